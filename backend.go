@@ -1,0 +1,170 @@
+package tollgate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
+)
+
+const (
+	// How long a store stays open for settlements that it has not taken yet: when
+	// Caddy exits, and when a reload has moved on to another store.
+	drainOnExit   = 3 * time.Second
+	drainOnReload = time.Hour
+
+	sweepFallbackEvery = 10 * time.Second
+)
+
+// backends holds a *backend for each storeSpec in use.
+var backends = caddy.NewUsagePool()
+
+func init() {
+	// A hijacked connection can outlast the servers, and keep its backend in use.
+	caddy.OnExit(func(context.Context) {
+		backends.Range(func(_, b any) bool {
+			b.(*backend).close(drainOnExit)
+			return true
+		})
+	})
+}
+
+// backend is a store, and the state around it that must outlive a reload.
+type backend struct {
+	spec storeSpec
+	log  *zap.Logger
+
+	mu     sync.Mutex // serializes open and close
+	opened atomic.Bool
+	closed bool
+
+	// These are set once opened is.
+	store   store.Store
+	errands *errand.Runner
+	keeper  *idempotency.Keeper
+	// fallback counts requests while the store cannot.
+	fallback *limit.Memory
+	stop     context.CancelFunc
+}
+
+// open opens the store if it is not open yet. Apps start in no fixed order, so a
+// request can come before Start.
+func (b *backend) open() error {
+	if b.opened.Load() {
+		return nil
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.closed:
+		return errors.New("the store is closed")
+	case b.opened.Load():
+		return nil
+	}
+	st, err := b.spec.open(b.log)
+	if err != nil {
+		return err
+	}
+	b.store, b.errands, b.fallback = st, errand.NewRunner(), limit.NewMemory(limit.SteadyClock())
+	b.keeper = idempotency.NewKeeper(st, b.errands, b.log)
+	ctx, stop := context.WithCancel(context.Background())
+	b.stop = stop
+	go errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep)
+	b.opened.Store(true)
+	return nil
+}
+
+// configure applies the settings that can change while the store is open.
+func (b *backend) configure(a *App) {
+	if st, ok := b.store.(*embedded.Store); ok {
+		st.SetMaxSize(cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize))
+	}
+}
+
+// Destruct implements caddy.Destructor.
+func (b *backend) Destruct() error {
+	if b.opened.Load() && b.errands.Pending() > 0 && !caddy.Exiting() {
+		go b.close(drainOnReload)
+	} else {
+		b.close(drainOnExit)
+	}
+	return nil
+}
+
+func (b *backend) close(drain time.Duration) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	wasOpen := b.opened.Load() && !b.closed
+	if b.closed = true; !wasOpen {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), drain)
+	defer cancel()
+	b.errands.Drain(ctx)
+	b.stop()
+	if err := b.store.Close(); err != nil {
+		b.log.Error("closing the store", zap.Error(err))
+	}
+}
+
+// backendRef is one config's use of a backend. The config counts as a user until
+// its Cleanup, and each request while it runs, which can be long after that.
+type backendRef struct {
+	spec storeSpec
+
+	mu      sync.Mutex
+	users   int
+	backend *backend
+}
+
+func (ref *backendRef) acquire() *backend {
+	ref.mu.Lock()
+	defer ref.mu.Unlock()
+	if ref.users++; ref.users == 1 {
+		b, _ := backends.LoadOrStore(ref.spec, &backend{spec: ref.spec, log: zap.New(currentLog{}).Named(appID)})
+		ref.backend = b.(*backend)
+	}
+	return ref.backend
+}
+
+func (ref *backendRef) release() {
+	ref.mu.Lock()
+	ref.users--
+	last := ref.users == 0
+	ref.mu.Unlock()
+	if last {
+		_, _ = backends.Delete(ref.spec) // Destruct logs its own errors
+	}
+}
+
+// currentLog writes to the default log of whichever config is running. A backend
+// outlives the config that opened it, and that config's log with it.
+type currentLog struct{ fields []zapcore.Field }
+
+func (currentLog) Enabled(level zapcore.Level) bool { return caddy.Log().Core().Enabled(level) }
+
+func (l currentLog) With(fields []zapcore.Field) zapcore.Core {
+	return currentLog{append(fields[:len(fields):len(fields)], l.fields...)}
+}
+
+func (l currentLog) Check(e zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
+	return caddy.Log().Core().With(l.fields).Check(e, checked)
+}
+
+func (l currentLog) Write(e zapcore.Entry, fields []zapcore.Field) error {
+	return caddy.Log().Core().With(l.fields).Write(e, fields)
+}
+
+func (currentLog) Sync() error { return caddy.Log().Sync() }

@@ -1,0 +1,83 @@
+package tollgate
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+func init() {
+	caddy.RegisterModule(new(Billing))
+}
+
+// Billing answers 402 to an account that is suspended, or has an invoice that is
+// overdue. It must come after `api_auth`. Anonymous callers pass.
+type Billing struct {
+	// How long after its due date an unpaid invoice stops the account. Default: 7d.
+	Grace *caddy.Duration `json:"grace,omitempty"`
+
+	// Where a debtor can pay, sent as `dashboard_url`. Accepts placeholders.
+	URL string `json:"url,omitempty"`
+
+	app   *App
+	grace time.Duration
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Billing) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.api_billing", New: func() caddy.Module { return new(Billing) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (h *Billing) Provision(ctx caddy.Context) (err error) {
+	h.app, err = appOf(ctx)
+	return errors.Join(err, h.compile())
+}
+
+func (h *Billing) compile() error {
+	h.grace = durationOr(h.Grace, 7*24*time.Hour)
+	return notNegative("grace", h.grace)
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *Billing) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return h.app.serve(w, r, next, h.serve)
+}
+
+func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if err := req.needCaller("api_billing"); err != nil {
+		return err
+	}
+	if req.caller.Known() {
+		if debt, owes := req.caller.Account.OverdueBy(h.grace, time.Now()); owes {
+			return problem.PaymentRequired(debt.String(), req.repl.ReplaceKnown(h.URL, ""))
+		}
+	}
+	return next.ServeHTTP(w, r)
+}
+
+// UnmarshalCaddyfile parses the directive:
+//
+//	api_billing [<matcher>] {
+//		grace <duration>
+//		url   <dashboard>
+//	}
+func (h *Billing) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return parseBlock(d, h.compile, options{
+		"grace": durationOrZero(&h.Grace),
+		"url":   text(&h.URL),
+	})
+}
+
+// Interface guards
+var (
+	_ caddy.Provisioner = (*Billing)(nil)
+	_ directive         = (*Billing)(nil)
+)

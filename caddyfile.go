@@ -1,0 +1,152 @@
+package tollgate
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+func init() {
+	httpcaddyfile.RegisterGlobalOption(appID, parseGlobalOption)
+
+	// Directives with the same anchor keep the order in which they stand here.
+	// Those that read responses go inside encode, and ahead of handle and route,
+	// so that they run wherever the proxy is.
+	for _, directive := range []struct {
+		name, before string
+		parse        httpcaddyfile.UnmarshalFunc
+	}{
+		{"api_auth", "request_header", parseHandler[Auth]},
+		{"api_require", "request_header", parseHandler[Require]},
+		{"api_limit", "request_header", parseRateLimit},
+		{"api_billing", "request_header", parseHandler[Billing]},
+		{"api_idempotency", "invoke", parseHandler[Idempotency]},
+	} {
+		httpcaddyfile.RegisterDirective(directive.name, directive.parse)
+		httpcaddyfile.RegisterDirectiveOrder(directive.name, httpcaddyfile.Before, directive.before)
+	}
+}
+
+// directive is a handler that a Caddyfile can declare.
+type directive interface {
+	caddyhttp.MiddlewareHandler
+	caddyfile.Unmarshaler
+}
+
+func parseHandler[T any, P interface {
+	*T
+	directive
+}](h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+	return parseRoute(h, P(new(T)), func() {})
+}
+
+// parseRoute parses a directive's matcher and the rest of it, and calls finish
+// before the handler is turned into JSON.
+func parseRoute(h httpcaddyfile.Helper, handler directive, finish func()) ([]httpcaddyfile.ConfigValue, error) {
+	h.Next()
+	matchers, err := h.ExtractMatcherSet()
+	if err != nil {
+		return nil, err
+	}
+	if err := handler.UnmarshalCaddyfile(h.Dispenser); err != nil {
+		return nil, err
+	}
+	finish()
+	return h.NewRoute(matchers, handler), nil
+}
+
+func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
+	app := new(App)
+	if earlier != nil {
+		d.Next()
+		return nil, d.Err("the tollgate option is given twice: merge the two")
+	}
+	if err := app.UnmarshalCaddyfile(d); err != nil {
+		return nil, err
+	}
+	return httpcaddyfile.App{Name: appID, Value: caddyconfig.JSON(app, nil)}, nil
+}
+
+// UnmarshalCaddyfile parses the global option:
+//
+//	tollgate {
+//		store embedded|redis ...
+//		errors problem|flat|stripe|caddy
+//		default_scopes secret|publishable [<scope>...]
+//		key <account> <secret>|sha256:<hex> {
+//			scopes      <scope>...
+//			type        secret|publishable
+//			environment live|sandbox
+//		}
+//		plan <name> {
+//			limit <n> <window>
+//		}
+//	}
+func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return parseBlock(d, a.compile, options{
+		"store": once(func(d *caddyfile.Dispenser) error {
+			a.Store = new(StoreConfig)
+			return a.Store.unmarshalCaddyfile(d)
+		}),
+		"errors":         text(&a.Errors),
+		"default_scopes": a.parseDefaultScopes,
+		"key":            a.parseKey,
+		"plan":           a.parsePlan,
+	})
+}
+
+func (a *App) parseDefaultScopes(d *caddyfile.Dispenser) error {
+	if !d.NextArg() {
+		return errors.New("want secret or publishable, and then scopes")
+	}
+	return declare(&a.DefaultScopes, d.Val(), append([]string{}, d.RemainingArgs()...))
+}
+
+func (a *App) parseKey(d *caddyfile.Dispenser) error {
+	var key KeyConfig
+	if !d.Args(&key.Account, &key.Secret) {
+		return errors.New("want an account and a secret")
+	}
+	err := parseBlock(d, func() error { return withKeyDefaults(key.key()).Validate() }, options{
+		"scopes":      list(&key.Scopes),
+		"type":        text(&key.Type),
+		"environment": text(&key.Environment),
+	})
+	a.Keys = append(a.Keys, key)
+	return err
+}
+
+func (a *App) parsePlan(d *caddyfile.Dispenser) error {
+	if !d.NextArg() {
+		return errors.New("needs a name")
+	}
+	var plan PlanConfig
+	name := d.Val()
+	check := func() error {
+		_, err := plan.compile(name)
+		return err
+	}
+	if err := parseBlock(d, check, options{"limit": limitOption(&plan.Limits)}); err != nil {
+		return err
+	}
+	return declare(&a.Plans, name, plan)
+}
+
+// declare adds something under a name that must be new.
+func declare[V any](m *map[string]V, name string, v V) error {
+	if _, taken := (*m)[name]; taken {
+		return fmt.Errorf("%s is given twice", name)
+	}
+	if *m == nil {
+		*m = make(map[string]V)
+	}
+	(*m)[name] = v
+	return nil
+}
+
+var _ caddyfile.Unmarshaler = (*App)(nil)

@@ -1,0 +1,174 @@
+package adminapi
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// Account is an account as the API shows it.
+type Account struct {
+	ID             string     `json:"id"`
+	Name           string     `json:"name"`
+	Plan           string     `json:"plan"`
+	Active         bool       `json:"active"`
+	Suspended      bool       `json:"suspended"`
+	StripeCustomer string     `json:"stripe_customer"`
+	CreatedAt      *time.Time `json:"created_at"`
+}
+
+func viewAccount(a auth.Account) Account {
+	return Account{a.ID, a.Name, a.Plan, !a.Inactive, a.Suspended, a.StripeCustomer, timeOrNull(a.CreatedAt)}
+}
+
+// AccountChange is the body of a PUT or PATCH of an account.
+type AccountChange struct {
+	Name           *string `json:"name,omitempty"`
+	Plan           *string `json:"plan,omitempty"`
+	Active         *bool   `json:"active,omitempty"`
+	Suspended      *bool   `json:"suspended,omitempty"`
+	StripeCustomer *string `json:"stripe_customer,omitempty"`
+}
+
+func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
+	assign(&a.Name, c.Name)
+	assign(&a.Plan, c.Plan)
+	assign(&a.Suspended, c.Suspended)
+	assign(&a.StripeCustomer, c.StripeCustomer)
+	if c.Active != nil {
+		a.Inactive = !*c.Active
+	}
+	var planErr error
+	if c.Plan != nil && a.Plan != "" && api.Plans[a.Plan] == nil {
+		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
+	}
+	return check(planErr, auth.ValidateText("name", a.Name), auth.ValidateText("stripe_customer", a.StripeCustomer))
+}
+
+func accountID(r *http.Request) (string, error) {
+	id := r.PathValue("id")
+	return id, check(auth.ValidateID("account", id))
+}
+
+// configured reports whether a key in the config belongs to the account, which then
+// exists without a stored record.
+func (api *API) configured(account string) bool { return len(api.configKeys(account)) > 0 }
+
+func (api *API) account(ctx context.Context, id string) (auth.Account, error) {
+	account, err := api.Store.Account(ctx, id)
+	if errors.Is(err, auth.ErrNotFound) && api.configured(id) {
+		return auth.Account{ID: id}, nil
+	}
+	return account, named("account", err)
+}
+
+func (api *API) listAccounts(r *http.Request) (any, error) {
+	cursor, n, err := pageOf(r)
+	if err != nil {
+		return nil, err
+	}
+	accounts, next, err := api.Store.Accounts(r.Context(), cursor, n)
+	return newPage(accounts, next, viewAccount), err
+}
+
+func (api *API) getAccount(r *http.Request) (any, error) {
+	id, err := accountID(r)
+	if err != nil {
+		return nil, err
+	}
+	account, err := api.account(r.Context(), id)
+	return viewAccount(account), err
+}
+
+func (api *API) putAccount(r *http.Request) (any, error) {
+	return api.changeAccount(r, func(a *auth.Account) error {
+		a.Name, a.Plan, a.Inactive, a.Suspended, a.StripeCustomer = "", "", false, false, ""
+		return nil
+	})
+}
+
+func (api *API) patchAccount(r *http.Request) (any, error) {
+	return api.changeAccount(r, func(a *auth.Account) error {
+		if a.CreatedAt.IsZero() && !api.configured(a.ID) {
+			return notFound("account")
+		}
+		return nil
+	})
+}
+
+// changeAccount applies a request's body to an account, after first has run on it.
+func (api *API) changeAccount(r *http.Request, first func(*auth.Account) error) (any, error) {
+	id, err := accountID(r)
+	if err != nil {
+		return nil, err
+	}
+	change, err := decode[AccountChange](r)
+	if err != nil {
+		return nil, err
+	}
+	account, err := api.Store.UpdateAccount(r.Context(), id, func(a *auth.Account) error {
+		if err := first(a); err != nil {
+			return err
+		}
+		return api.applyToAccount(change, a)
+	})
+	return viewAccount(account), err
+}
+
+// Invoice is an invoice as the API shows it.
+type Invoice struct {
+	ID     string     `json:"id"`
+	Status string     `json:"status"`
+	DueAt  *time.Time `json:"due_at"`
+}
+
+func viewInvoice(inv billing.Invoice) Invoice {
+	return Invoice{inv.ID, string(inv.Status), timeOrNull(inv.DueAt)}
+}
+
+// InvoiceChange is the body of a PUT of an invoice. A due date that is left out stays.
+type InvoiceChange struct {
+	Status string     `json:"status"`
+	DueAt  *time.Time `json:"due_at,omitempty"`
+}
+
+func (api *API) listInvoices(r *http.Request) (any, error) {
+	id, err := accountID(r)
+	if err != nil {
+		return nil, err
+	}
+	cursor, n, err := pageOf(r)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := api.account(r.Context(), id); err != nil {
+		return nil, err
+	}
+	invoices, next, err := api.Store.Invoices(r.Context(), id, cursor, n)
+	return newPage(invoices, next, viewInvoice), err
+}
+
+func (api *API) putInvoice(r *http.Request) (any, error) {
+	account, id := r.PathValue("id"), r.PathValue("invoice")
+	change, err := decode[InvoiceChange](r)
+	if err != nil {
+		return nil, err
+	}
+	due, err := storedTime("due_at", change.DueAt)
+	if err := check(err, auth.ValidateID("account", account), auth.ValidateID("invoice", id)); err != nil {
+		return nil, err
+	}
+	inv, err := api.Store.UpdateInvoice(r.Context(), account, id, func(inv *billing.Invoice) error {
+		inv.Status = billing.Status(change.Status)
+		if !due.IsZero() {
+			inv.DueAt = due
+		}
+		return check(inv.Validate())
+	})
+	return viewInvoice(inv), err
+}

@@ -1,0 +1,147 @@
+// Package adminapi is Tollgate's admin API: its routes, and the JSON that they
+// take and give. It does not decide who may call it.
+package adminapi
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/policy"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+)
+
+// API serves the routes over a store and a config.
+type API struct {
+	Store         store.Store
+	Keyring       auth.Keyring
+	DefaultScopes auth.DefaultScopes
+	Plans         policy.Plans
+	Rules         []*policy.Rule
+}
+
+// Route is one operation of the API.
+type Route struct {
+	Method, Path string
+	// Query lists the query parameters that it takes. Any other is refused, since a
+	// misspelt filter would select everything.
+	Query []string
+	// Status is that of a success.
+	Status int
+	serve  func(*API, *http.Request) (any, error)
+}
+
+var paged = []string{"limit", "cursor"}
+
+// Routes lists every operation.
+var Routes = []Route{
+	{"GET", "/accounts", paged, 200, (*API).listAccounts},
+	{"GET", "/accounts/{id}", nil, 200, (*API).getAccount},
+	{"PUT", "/accounts/{id}", nil, 200, (*API).putAccount},
+	{"PATCH", "/accounts/{id}", nil, 200, (*API).patchAccount},
+	{"GET", "/accounts/{id}/invoices", paged, 200, (*API).listInvoices},
+	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, (*API).putInvoice},
+
+	{"POST", "/keys", nil, 201, (*API).createKey},
+	{"GET", "/keys", append([]string{"account"}, paged...), 200, (*API).listKeys},
+	{"GET", "/keys/{id}", nil, 200, (*API).getKey},
+	{"PATCH", "/keys/{id}", nil, 200, (*API).patchKey},
+	{"DELETE", "/keys/{id}", nil, 200, (*API).revokeKey},
+	{"POST", "/keys/{id}/rotate", nil, 201, (*API).rotateKey},
+
+	{"GET", "/limits", limitSelectors, 200, (*API).getLimits},
+	{"DELETE", "/limits", limitSelectors, 200, (*API).resetLimits},
+}
+
+type apiKey struct{}
+
+var mux = newMux()
+
+func newMux() *http.ServeMux {
+	mux := http.NewServeMux()
+	methods := make(map[string][]string)
+	for _, route := range Routes {
+		mux.Handle(route.Method+" "+route.Path, route)
+		methods[route.Path] = append(methods[route.Path], route.Method)
+	}
+	for path, allowed := range methods {
+		mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Allow", strings.Join(allowed, ", "))
+			refuse(w, problem.New(http.StatusMethodNotAllowed, "method_not_allowed", "This route takes %s.", strings.Join(allowed, ", ")))
+		})
+	}
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) { refuse(w, notFound("route")) })
+	return mux
+}
+
+// ServeHTTP serves a request whose path is relative to where the API is mounted.
+func (api *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	mux.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), apiKey{}, api)))
+}
+
+func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	for name := range r.URL.Query() {
+		if !slices.Contains(route.Query, name) {
+			refuse(w, invalid("unknown query parameter %q", name))
+			return
+		}
+	}
+	r.Body = http.MaxBytesReader(w, r.Body, maxBodySize)
+	answer, err := route.serve(r.Context().Value(apiKey{}).(*API), r)
+	if err != nil {
+		refuse(w, err)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(route.Status)
+	_ = json.NewEncoder(w).Encode(answer) // fails only if the client has left
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	p, ok := errors.AsType[*problem.Problem](err)
+	switch {
+	case ok:
+	case errors.Is(err, auth.ErrKeyUnusable), errors.Is(err, billing.ErrTooManyUnpaid):
+		p = conflict("%v", err)
+	default:
+		p = problem.New(http.StatusServiceUnavailable, problem.StoreUnavailable.Code, "The store failed: %v", err)
+		p.RetryAfter = problem.StoreUnavailable.RetryAfter
+	}
+	p.Write(w, problem.RFC9457, w.Header().Get("X-Request-Id"))
+}
+
+func invalid(format string, args ...any) error {
+	return problem.New(http.StatusBadRequest, "invalid_request", format, args...)
+}
+
+// check turns the errors of a validation into a refusal.
+func check(errs ...error) error {
+	if err := errors.Join(errs...); err != nil {
+		return invalid("%s", strings.ReplaceAll(err.Error(), "\n", "; "))
+	}
+	return nil
+}
+
+func conflict(format string, args ...any) *problem.Problem {
+	return problem.New(http.StatusConflict, "conflict", format, args...)
+}
+
+// notFound does not repeat the ID, which could be a secret sent in its place.
+func notFound(what string) error {
+	return problem.New(http.StatusNotFound, "not_found", "There is no such %s.", what)
+}
+
+// named makes the store's ErrNotFound say what was looked for.
+func named(what string, err error) error {
+	if errors.Is(err, auth.ErrNotFound) {
+		return notFound(what)
+	}
+	return err
+}

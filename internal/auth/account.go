@@ -1,0 +1,50 @@
+package auth
+
+import (
+	"fmt"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// MaxTextBytes bounds IDs and names.
+const MaxTextBytes = 255
+
+// Account is a customer of the API. The zero value, with an ID, is an account
+// that has no stored record: active, and on no plan of its own.
+type Account struct {
+	ID             string    `json:"id"`
+	Name           string    `json:"name,omitempty"`
+	Plan           string    `json:"plan,omitempty"`
+	Inactive       bool      `json:"inactive,omitempty"`
+	StripeCustomer string    `json:"stripe_customer,omitempty"`
+	CreatedAt      time.Time `json:"created_at,omitzero"`
+	billing.Standing
+}
+
+// ValidateID checks text that identifies something and may be sent in a header.
+// what names it in the error.
+func ValidateID(what, id string) error {
+	if id == "" {
+		return fmt.Errorf("%s is empty", what)
+	}
+	// HTTP trims header values, so "acme " would reach the upstream as "acme".
+	if id != strings.TrimSpace(id) {
+		return fmt.Errorf("%s %q starts or ends with a space", what, id)
+	}
+	return ValidateText(what, id)
+}
+
+// ValidateText checks that s is short and printable. what names it in the error.
+func ValidateText(what, s string) error {
+	if len(s) > MaxTextBytes {
+		return fmt.Errorf("%s is %d bytes long; the most is %d", what, len(s), MaxTextBytes)
+	}
+	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+		return fmt.Errorf("%s %q is not printable text", what, s)
+	}
+	return nil
+}

@@ -1,0 +1,102 @@
+// Package billing decides whether an account owes money.
+package billing
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// MaxUnpaid bounds an account's unpaid invoices, which are cached with it.
+const MaxUnpaid = 1000
+
+// ErrTooManyUnpaid is returned for an invoice past MaxUnpaid.
+var ErrTooManyUnpaid = fmt.Errorf("an account can have at most %d unpaid invoices", MaxUnpaid)
+
+// Status is the state of an invoice.
+type Status string
+
+// The states of an invoice. An uncollectible one is still unpaid.
+const (
+	Open          Status = "open"
+	Paid          Status = "paid"
+	Void          Status = "void"
+	Uncollectible Status = "uncollectible"
+)
+
+// Unpaid reports whether an invoice in this state is owed.
+func (s Status) Unpaid() bool { return s == Open || s == Uncollectible }
+
+// Invoice is what Tollgate knows of a bill.
+type Invoice struct {
+	ID     string    `json:"id"`
+	Status Status    `json:"status"`
+	DueAt  time.Time `json:"due_at,omitzero"`
+}
+
+// Validate reports why an operator's invoice cannot be stored.
+func (inv Invoice) Validate() error {
+	switch {
+	case !inv.Status.Unpaid() && inv.Status != Paid && inv.Status != Void:
+		return fmt.Errorf("status must be open, paid, void or uncollectible, not %q", inv.Status)
+	case inv.Status.Unpaid() && inv.DueAt.IsZero():
+		return errors.New("an unpaid invoice needs due_at")
+	}
+	return nil
+}
+
+// Store keeps invoices.
+type Store interface {
+	// UpdateInvoice changes or creates an invoice, and with it the standing of
+	// its account, which is created if new. change may be called more than once.
+	UpdateInvoice(ctx context.Context, account, id string, change func(*Invoice) error) (Invoice, error)
+	// Invoices lists up to n of an account's invoices, by ID, from a cursor.
+	Invoices(ctx context.Context, account, cursor string, n int) (page []Invoice, next string, err error)
+}
+
+// Standing is all that decides whether an account is served.
+type Standing struct {
+	// Suspended is set by hand.
+	Suspended bool `json:"suspended,omitempty"`
+	// Unpaid holds the unpaid invoices that have a due date, earliest first.
+	Unpaid []Invoice `json:"unpaid,omitempty"`
+}
+
+// Record brings the standing in step with an invoice.
+func (s *Standing) Record(inv Invoice) error {
+	s.Unpaid = slices.DeleteFunc(s.Unpaid, func(old Invoice) bool { return old.ID == inv.ID })
+	if !inv.Status.Unpaid() || inv.DueAt.IsZero() {
+		return nil
+	}
+	if len(s.Unpaid) >= MaxUnpaid {
+		return ErrTooManyUnpaid
+	}
+	s.Unpaid = append(s.Unpaid, inv)
+	slices.SortStableFunc(s.Unpaid, func(a, b Invoice) int { return a.DueAt.Compare(b.DueAt) })
+	return nil
+}
+
+// Debt is why an account is refused.
+type Debt struct {
+	// Invoice is the oldest overdue invoice, or nil for a suspension.
+	Invoice *Invoice
+}
+
+// String tells the debtor what is wrong, in a sentence.
+func (d Debt) String() string {
+	if d.Invoice == nil {
+		return "This account is suspended."
+	}
+	return fmt.Sprintf("Invoice %s was due on %s and is unpaid.", d.Invoice.ID, d.Invoice.DueAt.UTC().Format(time.DateOnly))
+}
+
+// OverdueBy reports whether the account is suspended, or has an invoice that
+// is more than grace past due.
+func (s *Standing) OverdueBy(grace time.Duration, now time.Time) (Debt, bool) {
+	if len(s.Unpaid) > 0 && now.Sub(s.Unpaid[0].DueAt) > grace {
+		return Debt{Invoice: &s.Unpaid[0]}, true
+	}
+	return Debt{}, s.Suspended
+}

@@ -1,0 +1,75 @@
+package cli
+
+import (
+	"net/http"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+)
+
+var accounts = table[adminapi.Account]{
+	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER"},
+	func(a adminapi.Account) []string {
+		return []string{a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended), a.StripeCustomer}
+	},
+}
+
+func (c *client) accountCommands() *cobra.Command {
+	send := func(method string, change *adminapi.AccountChange) func(*cobra.Command, []string) error {
+		return func(cmd *cobra.Command, args []string) error {
+			return accounts.show(cmd, c, method, route("accounts", args[0]), change)
+		}
+	}
+	var change adminapi.AccountChange
+	withFlags := func(cmd *cobra.Command) *cobra.Command {
+		textFlag(cmd, &change.Name, "name", "A name for people to read")
+		textFlag(cmd, &change.Plan, "plan", "A plan that the config declares")
+		boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
+		boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
+		textFlag(cmd, &change.StripeCustomer, "stripe-customer", "The account's customer ID in Stripe")
+		return cmd
+	}
+	return group("accounts", "Lists and changes accounts",
+		command("list", "Lists the stored accounts", "accounts list",
+			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) }),
+		command("get <account>", "Shows an account", "accounts get acme",
+			func(cmd *cobra.Command, args []string) error {
+				return accounts.show(cmd, c, http.MethodGet, route("accounts", args[0]), nil)
+			}),
+		withFlags(command("put <account>", "Creates or replaces an account; what is not given goes back to its default",
+			`accounts put acme --name "Acme Ltd" --plan pro`, send(http.MethodPut, &change))),
+		withFlags(command("update <account>", "Changes what is given of an account",
+			"accounts update acme --plan pro", send(http.MethodPatch, &change))),
+		command("suspend <account>", "Makes an account's callers get 402", "accounts suspend acme",
+			send(http.MethodPatch, &adminapi.AccountChange{Suspended: new(true)})),
+		command("restore <account>", "Lifts a suspension made by hand", "accounts restore acme",
+			send(http.MethodPatch, &adminapi.AccountChange{Suspended: new(false)})),
+	)
+}
+
+var invoices = table[adminapi.Invoice]{
+	[]string{"ID", "STATUS", "DUE"},
+	func(inv adminapi.Invoice) []string { return []string{inv.ID, inv.Status, formatTime(inv.DueAt)} },
+}
+
+func (c *client) invoiceCommands() *cobra.Command {
+	var change adminapi.InvoiceChange
+	put := command("put <account> <invoice>", "Records an invoice, or its new status",
+		"invoices put acme 2030-001 --status open --due-at 2030-01-31",
+		func(cmd *cobra.Command, args []string) error {
+			return invoices.show(cmd, c, http.MethodPut, route("accounts", args[0], "invoices", args[1]), change)
+		})
+	put.Flags().StringVar(&change.Status, "status", "", "open, paid, void or uncollectible")
+	put.Flags().Var(parsed{"time", func(text string) (err error) {
+		change.DueAt, err = parseTime(text)
+		return err
+	}}, "due-at", "When it is due: a date, or an RFC 3339 time")
+
+	return group("invoices", "Lists and records an account's invoices", put,
+		command("list <account>", "Lists an account's invoices", "invoices list acme",
+			func(cmd *cobra.Command, args []string) error {
+				return invoices.list(cmd, c, route("accounts", args[0], "invoices"), nil)
+			}),
+	)
+}

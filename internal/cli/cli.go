@@ -1,0 +1,123 @@
+// Package cli holds the `caddy tollgate` commands, which call the admin API.
+package cli
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+const (
+	callTimeout   = time.Minute
+	maxAnswerSize = 64 << 20
+)
+
+// Send makes a request of the admin API. An answer that is not a success is an
+// error whose text ends with the answer's body, as Caddy's own client has it.
+type Send func(method, path string, body io.Reader) (*http.Response, error)
+
+// client is what the commands share.
+type client struct {
+	send   Send
+	asJSON bool
+}
+
+// AddCommands adds every command to root.
+func AddCommands(root *cobra.Command, send Send) {
+	c := &client{send: send}
+	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
+	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.keyCommands(), c.limitCommands())
+}
+
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	return asGroup(&cobra.Command{Use: name, Short: short}, commands...)
+}
+
+// asGroup makes a misspelt command an error. Cobra would print help, and exit with 0.
+func asGroup(cmd *cobra.Command, commands ...*cobra.Command) *cobra.Command {
+	cmd.Args = cobra.NoArgs
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+// command returns a command that takes the arguments named in use.
+func command(use, short, example string, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
+	return &cobra.Command{
+		Use:     use,
+		Short:   short,
+		Example: "  caddy tollgate " + example,
+		RunE:    run,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) != strings.Count(use, "<") {
+				return fmt.Errorf("usage: %s", cmd.UseLine())
+			}
+			return nil
+		},
+	}
+}
+
+// call sends body, unless it is nil, as JSON, and returns the answer.
+func (c *client) call(method, path string, body any) ([]byte, error) {
+	var content io.Reader
+	if body != nil {
+		encoded, err := json.Marshal(body)
+		if err != nil {
+			return nil, err
+		}
+		content = bytes.NewReader(encoded)
+	}
+	type result struct {
+		answer []byte
+		err    error
+	}
+	done := make(chan result, 1)
+	go func() {
+		resp, err := c.send(method, path, content)
+		if err != nil {
+			done <- result{nil, explain(err)}
+			return
+		}
+		defer resp.Body.Close()
+		answer, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswerSize))
+		done <- result{answer, err}
+	}()
+	select {
+	case r := <-done:
+		return r.answer, r.err
+	case <-time.After(callTimeout):
+		return nil, fmt.Errorf("no answer from Caddy in %s; a change may or may not have been made", callTimeout)
+	}
+}
+
+// explain reduces an error from Send to what the user needs of it.
+func explain(err error) error {
+	var refusal problem.Details
+	if _, body, ok := strings.Cut(err.Error(), "{"); ok && json.Unmarshal([]byte("{"+body), &refusal) == nil && refusal.Detail != "" {
+		return errors.New(printable(refusal.Detail))
+	}
+	if strings.HasPrefix(err.Error(), "performing request") {
+		return fmt.Errorf("%w (is Caddy running? --address or CADDY_ADMIN names its admin endpoint)", err)
+	}
+	return err
+}
+
+// route joins path segments, each of which may be any text.
+func route(segments ...string) string {
+	var path strings.Builder
+	for _, segment := range segments {
+		// Dots too, or an ID of ".." would be resolved away.
+		path.WriteString("/" + strings.ReplaceAll(url.PathEscape(segment), ".", "%2E"))
+	}
+	return path.String()
+}

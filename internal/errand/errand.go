@@ -1,0 +1,112 @@
+// Package errand runs the work that outlasts a request: writes that must reach
+// the store once it is back, and the renewal of leases.
+package errand
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// maxPending is where a Runner reports that it is full.
+	maxPending = 10_000
+
+	firstPause = 20 * time.Millisecond
+	lastPause  = 250 * time.Millisecond
+)
+
+// Runner retries errands in the background until they succeed.
+type Runner struct {
+	ctx     context.Context
+	stop    context.CancelFunc
+	pending atomic.Int64
+}
+
+// NewRunner returns a runner with nothing to do.
+func NewRunner() *Runner {
+	ctx, stop := context.WithCancel(context.Background())
+	return &Runner{ctx: ctx, stop: stop}
+}
+
+// Go calls try until it returns true, limit has passed, or the runner is
+// stopped, and then calls done.
+func (r *Runner) Go(limit time.Duration, try func(context.Context) bool, done func(succeeded bool)) {
+	r.pending.Add(1)
+	go func() {
+		defer r.pending.Add(-1)
+		ctx, cancel := context.WithTimeout(r.ctx, limit)
+		defer cancel()
+		done(retry(ctx, try))
+	}()
+}
+
+func retry(ctx context.Context, try func(context.Context) bool) bool {
+	for pause := firstPause; !try(ctx); pause = min(2*pause, lastPause) {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
+}
+
+// Pending returns how many errands are not done.
+func (r *Runner) Pending() int { return int(r.pending.Load()) }
+
+// Full reports whether work that could leave an errand should be refused. An
+// errand itself never is, since it records something that has happened.
+func (r *Runner) Full() bool { return r.Pending() >= maxPending }
+
+// Drain waits until no errand is pending or ctx ends, and then stops the runner.
+func (r *Runner) Drain(ctx context.Context) {
+	retry(ctx, func(context.Context) bool { return r.Pending() == 0 })
+	r.stop()
+}
+
+// Repeater calls a function at intervals. Until the first call it costs only a timer.
+type Repeater struct {
+	mu      sync.Mutex
+	timer   *time.Timer
+	stopped bool
+}
+
+// Repeat calls f each time that interval has passed since its last call ended.
+func Repeat(interval time.Duration, f func()) *Repeater {
+	r := new(Repeater)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.timer = time.AfterFunc(interval, func() {
+		f()
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if !r.stopped {
+			r.timer.Reset(interval)
+		}
+	})
+	return r
+}
+
+// Stop prevents further calls. It does not wait for one that has begun.
+func (r *Repeater) Stop() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.stopped = true
+	r.timer.Stop()
+}
+
+// Every calls f at intervals until ctx ends.
+func Every(ctx context.Context, interval time.Duration, f func()) {
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			f()
+		case <-ctx.Done():
+			return
+		}
+	}
+}

@@ -1,0 +1,168 @@
+package idempotency
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"maps"
+	"mime"
+	"mime/multipart"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// maxFields bounds the JSON members, form fields or parts that are held for
+// sorting. A body with more is compared as bytes.
+const maxFields = 1 << 16
+
+// Fingerprint tells whether two requests ask for the same thing.
+type Fingerprint struct {
+	_ struct{} `cbor:",toarray"`
+	// Target covers the method, host, path and query.
+	Target [sha256.Size]byte
+	// Content covers the media type, encoding and body.
+	Content [sha256.Size]byte
+}
+
+// Request is what a fingerprint covers.
+type Request struct {
+	Method, Host, URI            string
+	ContentType, ContentEncoding string
+	Body                         []byte
+}
+
+// Fingerprint returns the fingerprint of r.
+//
+// A retry that is serialized anew must match, so JSON, forms and multipart are
+// compared by meaning. Wherever upstreams could disagree on that meaning the
+// bytes are compared instead: the worst result is then a refusal, never the
+// replay of another request's response.
+func (r Request) Fingerprint() Fingerprint {
+	var buf [256]byte
+	target := appendText(appendText(appendText(buf[:0], r.Method), strings.ToLower(r.Host)), r.URI)
+	f := Fingerprint{Target: sha256.Sum256(target)}
+
+	kind, body, ok := r.canonical()
+	if !ok {
+		kind, body = "bytes "+r.ContentType, r.Body
+	}
+	digest := sha256.Sum256(body)
+	f.Content = sha256.Sum256(append(appendText(appendText(buf[:0], kind), r.ContentEncoding), digest[:]...))
+	return f
+}
+
+// canonical returns r's media type and body in a form that is the same for all
+// requests of the same meaning.
+func (r Request) canonical() (kind string, body []byte, ok bool) {
+	mediaType, params, err := mime.ParseMediaType(r.ContentType)
+	if err != nil || r.ContentEncoding != "" {
+		return "", nil, false
+	}
+	if strings.EqualFold(params["charset"], "utf-8") {
+		delete(params, "charset")
+	}
+	switch {
+	case mediaType == "application/json" || strings.HasSuffix(mediaType, "+json"):
+		body, ok = canonicalJSON(r.Body)
+	case mediaType == "application/x-www-form-urlencoded":
+		body, ok = canonicalForm(string(r.Body))
+	case strings.HasPrefix(mediaType, "multipart/"):
+		body, ok = canonicalMultipart(r.Body, params["boundary"])
+		delete(params, "boundary")
+	default:
+		body, ok = r.Body, true
+	}
+	kind = "parsed " + mediaType
+	for _, name := range slices.Sorted(maps.Keys(params)) {
+		kind += ";" + name + "=" + url.QueryEscape(params[name])
+	}
+	return kind, body, ok
+}
+
+type formField struct {
+	name, value string
+	hasValue    bool
+}
+
+// root is a field's name up to its first bracket.
+func (f formField) root() string {
+	root, _, _ := strings.Cut(f.name, "[")
+	return root
+}
+
+// canonicalForm sorts a form's fields. Fields of one name keep their order, and
+// so do all under a root that has a list, as in items[][id]=1&items[][n]=2.
+func canonicalForm(body string) ([]byte, bool) {
+	// Some servers take a semicolon for a separator, and others for text.
+	if strings.Contains(body, ";") || strings.Count(body, "&") >= maxFields {
+		return nil, false
+	}
+	var fields []formField
+	lists := make(map[string]bool)
+	for pair := range strings.FieldsFuncSeq(body, func(r rune) bool { return r == '&' }) {
+		rawName, rawValue, hasValue := strings.Cut(pair, "=")
+		name, nameErr := url.QueryUnescape(rawName)
+		value, valueErr := url.QueryUnescape(rawValue)
+		if nameErr != nil || valueErr != nil {
+			return nil, false
+		}
+		field := formField{name, value, hasValue}
+		if strings.Contains(name, "[]") || name == field.root() {
+			lists[field.root()] = true
+		}
+		fields = append(fields, field)
+	}
+	sortKey := func(f formField) string {
+		if lists[f.root()] {
+			return f.root()
+		}
+		return f.name
+	}
+	slices.SortStableFunc(fields, func(a, b formField) int { return strings.Compare(sortKey(a), sortKey(b)) })
+
+	out := make([]byte, 0, len(body)+2*len(fields))
+	for _, f := range fields {
+		out = appendText(out, f.name)
+		if f.hasValue {
+			out = appendText(append(out, '='), f.value)
+		} else {
+			out = append(out, '&')
+		}
+	}
+	return out, true
+}
+
+// canonicalMultipart lists a digest of each part's headers and content, in order.
+func canonicalMultipart(body []byte, boundary string) ([]byte, bool) {
+	// Text outside the parts is compared too, and the reader takes some bodies
+	// that were cut short for whole.
+	if !bytes.HasPrefix(bytes.TrimLeft(body, "\r\n"), []byte("--"+boundary)) ||
+		!bytes.HasSuffix(bytes.TrimRight(body, "\r\n"), []byte("--"+boundary+"--")) ||
+		bytes.Count(body, []byte("--"+boundary+"--")) != 1 {
+		return nil, false
+	}
+	var out []byte
+	parts := multipart.NewReader(bytes.NewReader(body), boundary)
+	for range maxFields {
+		part, err := parts.NextRawPart()
+		if err != nil {
+			// The reader wraps io.EOF when the body ends too soon.
+			return out, errors.Is(err, io.EOF) && errors.Unwrap(err) == nil
+		}
+		var header []byte
+		for _, name := range slices.Sorted(maps.Keys(part.Header)) {
+			for _, value := range part.Header[name] {
+				header = appendText(appendText(header, name), value)
+			}
+		}
+		digest := sha256.New()
+		digest.Write(appendText(nil, header))
+		if _, err := io.Copy(digest, part); err != nil {
+			return nil, false
+		}
+		out = digest.Sum(out)
+	}
+	return nil, false
+}

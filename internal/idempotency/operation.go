@@ -1,0 +1,140 @@
+// Package idempotency runs a keyed request at most once, and replays its response.
+package idempotency
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+// Errors of a Store.
+var (
+	// ErrNotSent marks a failure after which the store certainly did not change.
+	ErrNotSent = errors.New("the store was not changed")
+	// ErrNotOwner means that the record is now another attempt's.
+	ErrNotOwner = errors.New("the operation has been claimed again")
+	// ErrNoOperation means that there is no such record.
+	ErrNoOperation = errors.New("no such operation")
+	// ErrOutcomeKnown means that an operation is running, or has its response.
+	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be freed")
+)
+
+// ID names an operation: a shard, then a digest of its scope and key.
+type ID [16]byte
+
+// NewID returns the ID of a key within a scope. An account's operations lie in
+// the account's shard, so that each can commit with its charge.
+func NewID(account, key string, scope ...string) ID {
+	var buf [256]byte
+	b := appendText(appendText(buf[:0], account), key)
+	for _, part := range scope {
+		b = appendText(b, part)
+	}
+	sum := sha256.Sum256(b)
+	id := ID(sum[:16])
+	if account != "" {
+		id[0] = byte(shard.Of(account))
+	}
+	return id
+}
+
+// ParseID reads what String wrote.
+func ParseID(text string) (ID, bool) {
+	digits, ok := strings.CutPrefix(text, "op_")
+	b, err := hex.DecodeString(digits)
+	if !ok || err != nil || len(b) != len(ID{}) {
+		return ID{}, false
+	}
+	return ID(b), true
+}
+
+func (id ID) String() string { return "op_" + hex.EncodeToString(id[:]) }
+
+// Shard returns the shard that holds the operation.
+func (id ID) Shard() shard.Shard { return shard.Shard(id[0]) }
+
+// appendText appends s after its length, so that no two lists of texts run together alike.
+func appendText[T ~string | ~[]byte](b []byte, s T) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+}
+
+// Token tells one attempt at an operation from every other. Each call to a Store
+// carries it, which makes the call safe to repeat.
+type Token [12]byte
+
+// MaxPathBytes is how much of its path an Operation keeps.
+const MaxPathBytes = 512
+
+// Operation describes the request that claimed a key.
+type Operation struct {
+	Fingerprint Fingerprint `cbor:"1,keyasint"`
+	Account     string      `cbor:"2,keyasint,omitempty"`
+	Key         string      `cbor:"3,keyasint"`
+	Method      string      `cbor:"4,keyasint"`
+	Path        string      `cbor:"5,keyasint"`
+	RequestID   string      `cbor:"6,keyasint"`
+	// StartedAt is in Unix milliseconds.
+	StartedAt int64 `cbor:"7,keyasint"`
+}
+
+// State is how far an operation has come.
+type State uint8
+
+// The states. They are stored as these numbers.
+const (
+	Running State = 1
+	Done    State = 2
+	// Unknown means that the request may or may not have taken effect. A store
+	// reports a running operation as Unknown once its lease has lapsed.
+	Unknown State = 3
+)
+
+// Record is a stored operation.
+type Record struct {
+	ID        ID
+	Token     Token
+	State     State
+	Operation Operation
+	// Response is set once the state is Done.
+	Response *Response
+}
+
+// Claim is one attempt's hold on an operation.
+type Claim struct {
+	ID        ID
+	Token     Token
+	Operation Operation
+	// Replaces, unless zero, is the token of an Unknown record to take over.
+	Replaces Token
+	Lease    time.Duration
+	// TTL is how long the record lasts after it is settled or its lease lapses.
+	TTL time.Duration
+}
+
+// Store keeps operations. Each call is atomic, durable once it returns nil, and
+// safe to repeat. A call that fails may still take effect, unless its error is ErrNotSent.
+type Store interface {
+	// Claim takes a free key and returns nil, or returns the record that holds it.
+	Claim(ctx context.Context, c *Claim) (*Record, error)
+	// Renew extends the lease of a running claim, lapsed or not, or returns ErrNotOwner.
+	Renew(ctx context.Context, c *Claim) error
+	// Settle stores the response, or with nil marks the outcome unknown. It
+	// returns ErrNotOwner if another attempt has the record. If the record is
+	// gone it is written anew, which can only prevent a second execution.
+	Settle(ctx context.Context, c *Claim, resp *Response) error
+	// Release frees the key if the claim holds it unsettled, and stops a claim
+	// that is still on its way to the store from landing.
+	Release(ctx context.Context, c *Claim) error
+
+	// UnknownOperations lists up to n Unknown records, by ID, after the given one.
+	UnknownOperations(ctx context.Context, after ID, n int) ([]Record, error)
+	// ForgetOperation frees the key of an Unknown record, or returns
+	// ErrNoOperation or ErrOutcomeKnown.
+	ForgetOperation(ctx context.Context, id ID) error
+}

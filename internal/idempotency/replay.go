@@ -1,0 +1,93 @@
+package idempotency
+
+import (
+	"bytes"
+	"compress/gzip"
+	"compress/zlib"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/andybalholm/brotli"
+	"github.com/klauspost/compress/zstd"
+)
+
+// maxZstdWindow is the most that RFC 9659 lets a response ask of a decoder.
+const maxZstdWindow = 8 << 20
+
+// Replay answers a retry with resp. An error means that the answer broke off.
+func (resp *Response) Replay(w http.ResponseWriter, r *http.Request) error {
+	h := w.Header()
+	apply(h, resp.Header)
+	h["Idempotent-Replayed"] = []string{"true"}
+
+	body := resp.decoded(h, r.Header["Accept-Encoding"])
+	w.WriteHeader(resp.Status)
+	var err error
+	switch {
+	case body != nil:
+		defer body.Close()
+		_, err = io.Copy(w, body)
+	case len(resp.Body) > 0:
+		_, err = w.Write(resp.Body)
+	}
+	if err == nil && len(resp.Trailer) > 0 {
+		// Unflushed, a short body would get a Content-Length, and lose its trailers.
+		err = http.NewResponseController(w).Flush()
+		apply(h, resp.Trailer)
+	}
+	return err
+}
+
+// decoded returns the body without its content coding, and mends h to match, if
+// the client does not accept that coding. It returns nil to send the body as it is.
+func (resp *Response) decoded(h http.Header, acceptEncoding []string) io.ReadCloser {
+	coding := strings.ToLower(strings.Join(h["Content-Encoding"], ","))
+	if coding == "" || len(resp.Body) == 0 || accepts(acceptEncoding, coding) {
+		return nil
+	}
+	body, err := newDecoder(coding, bytes.NewReader(resp.Body))
+	if body == nil || err != nil {
+		return nil
+	}
+	// These describe the encoded bytes.
+	for _, name := range []string{"Content-Encoding", "Content-Length", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
+		delete(h, name)
+	}
+	if etag := h.Get("Etag"); strings.HasPrefix(etag, `"`) {
+		h.Set("Etag", "W/"+etag)
+	}
+	return body
+}
+
+// newDecoder returns nil for a coding that it does not know.
+func newDecoder(coding string, r io.Reader) (io.ReadCloser, error) {
+	switch coding {
+	case "gzip", "x-gzip":
+		return gzip.NewReader(r)
+	case "deflate":
+		return zlib.NewReader(r)
+	case "br":
+		return io.NopCloser(brotli.NewReader(r)), nil
+	case "zstd":
+		dec, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
+		if err != nil {
+			return nil, err
+		}
+		return dec.IOReadCloser(), nil
+	}
+	return nil, nil
+}
+
+// accepts reports whether Accept-Encoding names coding, with a weight above
+// zero. A wildcard does not count: the decoded body is always safe to send.
+func accepts(acceptEncoding []string, coding string) bool {
+	return slices.ContainsFunc(strings.Split(strings.Join(acceptEncoding, ","), ","), func(item string) bool {
+		name, param, _ := strings.Cut(strings.ToLower(item), ";")
+		weight, weighted := strings.CutPrefix(strings.TrimSpace(param), "q=")
+		q, _ := strconv.ParseFloat(weight, 64)
+		return strings.TrimSpace(name) == coding && (!weighted || q > 0)
+	})
+}

@@ -1,0 +1,118 @@
+// Package problem holds every refusal that Tollgate gives a caller, and the
+// formats in which they are written.
+package problem
+
+import (
+	"fmt"
+	"net/http"
+	"time"
+)
+
+// Problem is a refusal. Its code is a promise to clients; its message says what
+// the caller can do next, and may be reworded.
+type Problem struct {
+	Status  int
+	Code    string
+	Message string
+	// RetryAfter, if positive, says that the same request may pass after that long.
+	RetryAfter   time.Duration
+	DashboardURL string
+}
+
+func (p *Problem) Error() string { return p.Code + ": " + p.Message }
+
+// New returns a problem with a formatted message.
+func New(status int, code, format string, args ...any) *Problem {
+	return &Problem{Status: status, Code: code, Message: fmt.Sprintf(format, args...)}
+}
+
+func (p *Problem) retryAfter(d time.Duration) *Problem {
+	p.RetryAfter = max(d, time.Second)
+	return p
+}
+
+// Refusals that carry no detail of the request. They are shared: do not modify them.
+var (
+	PathInvalid = New(http.StatusBadRequest, "path_invalid",
+		`The path has a "." or ".." segment. Resolve it and send the request again.`)
+	CredentialsMissing = New(http.StatusUnauthorized, "credentials_missing",
+		`Send your API key as "Authorization: Bearer <key>".`)
+	PreflightRefused = New(http.StatusUnauthorized, "credentials_missing",
+		"A CORS preflight carries no credentials. The operator of this API can let it through with the allow_preflight option of api_auth.")
+	KeyInvalid = New(http.StatusUnauthorized, "api_key_invalid",
+		"This API key is not known. Check that it was copied whole, and is sent once.")
+	KeyRevoked = New(http.StatusUnauthorized, "api_key_revoked",
+		"This API key was revoked. Use another key.")
+	KeyExpired = New(http.StatusUnauthorized, "api_key_expired",
+		"This API key has expired. Use another key.")
+	AccountInactive = New(http.StatusUnauthorized, "account_inactive",
+		"This account is not active. Ask the operator of this API to activate it.")
+	PublishableRefused = Forbidden("a secret key, not a publishable one")
+
+	OperationInProgress = New(http.StatusConflict, "idempotency_in_progress",
+		"The first request with this idempotency key is still running. Retry with the same key.").retryAfter(time.Second)
+	OutcomeUnknown = New(http.StatusConflict, "idempotency_outcome_unknown",
+		"The first request with this idempotency key was sent on, but no whole answer came back, so it may have taken effect. "+
+			"Find out whether it did before you send it with a new key.")
+	BodyIncomplete = New(http.StatusBadRequest, "request_incomplete",
+		"The request body did not arrive whole. Nothing was done: retry with the same idempotency key.")
+
+	StoreUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
+		"The gateway cannot use its store. Retry the request as it is.").retryAfter(time.Second)
+	Overloaded = New(http.StatusServiceUnavailable, "store_unavailable",
+		"The gateway has no room for this request now. Retry it as it is.").retryAfter(time.Second)
+	NotRecorded = New(http.StatusServiceUnavailable, "store_unavailable",
+		"The request was carried out, but its result is not stored yet. Retry with the same idempotency key to get it.").retryAfter(time.Second)
+)
+
+// Forbidden refuses a known caller who lacks something, which it names.
+func Forbidden(needs string) *Problem {
+	return New(http.StatusForbidden, "forbidden", "This request needs %s.", needs)
+}
+
+// RateLimited refuses a request that would pass the limit of n in window.
+func RateLimited(n int64, window, wait time.Duration) *Problem {
+	return New(http.StatusTooManyRequests, "rate_limit_exceeded",
+		"This request would exceed the limit of %d in %s. Retry in %d s.", n, window, Seconds(wait)).retryAfter(wait)
+}
+
+// PaymentRequired refuses an account that owes money, for the given reason.
+func PaymentRequired(reason, dashboardURL string) *Problem {
+	p := New(http.StatusPaymentRequired, "payment_required", "%s Settle the account to go on.", reason)
+	p.DashboardURL = dashboardURL
+	return p
+}
+
+// IdempotencyKeyMissing refuses a request that lacks the named header.
+func IdempotencyKeyMissing(header string) *Problem {
+	return New(http.StatusBadRequest, "idempotency_key_missing",
+		"This request needs the header %s, with a value that is new for each operation, such as a UUID.", header)
+}
+
+// IdempotencyKeyInvalid refuses a malformed key.
+func IdempotencyKeyInvalid(cause error) *Problem {
+	return New(http.StatusBadRequest, "idempotency_key_invalid",
+		"The idempotency key %v. Send one key of 1 to 255 printable ASCII characters.", cause)
+}
+
+// IdempotencyKeyReused refuses a key that first came with another request.
+func IdempotencyKeyReused(status int, differs string) *Problem {
+	return New(status, "idempotency_key_reused",
+		"This idempotency key was first sent with another %s. Repeat that request exactly, or use a new key.", differs)
+}
+
+// ResponseNotStored answers a retry whose first response could not be kept.
+func ResponseNotStored(firstStatus int) *Problem {
+	return New(http.StatusConflict, "idempotency_response_not_stored",
+		"The first request with this idempotency key ended with status %d, but its response was too large to keep. "+
+			"It will not run again: fetch its result another way.", firstStatus)
+}
+
+// TooLarge refuses a body of more than limit bytes.
+func TooLarge(limit int64) *Problem {
+	return New(http.StatusRequestEntityTooLarge, "request_too_large",
+		"The request body is over the limit of %d bytes. Send a smaller one.", limit)
+}
+
+// Seconds rounds d up, so that a client that waits that long has waited enough.
+func Seconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }

@@ -1,0 +1,79 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// AccountByID implements auth.Lookup.
+func (c *Catalog) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
+	return c.accounts.get(id, func(e *entry[auth.Account]) (err error) {
+		e.stamps = []stamp{c.epochs.stamp(Ref{accounts, id})}
+		if e.value, err = c.Account(ctx, id); errors.Is(err, auth.ErrNotFound) {
+			e.value, err = auth.Account{ID: id}, nil
+		}
+		return err
+	})
+}
+
+// Account implements auth.Store.
+func (c *Catalog) Account(ctx context.Context, id string) (auth.Account, error) {
+	return read[auth.Account](ctx, c, Ref{accounts, id})
+}
+
+// Accounts implements auth.Store.
+func (c *Catalog) Accounts(ctx context.Context, cursor string, n int) ([]auth.Account, string, error) {
+	return list[auth.Account](ctx, c, accounts, "", cursor, n)
+}
+
+// UpdateAccount implements auth.Store.
+func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*auth.Account) error) (account auth.Account, err error) {
+	err = c.update(ctx, id, func(tx *txn) (err error) {
+		account, err = tx.updateAccount(id, change)
+		return err
+	})
+	return account, err
+}
+
+// updateAccount changes an account, and creates it if it is new.
+func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.Account, error) {
+	account := auth.Account{ID: id}
+	found, err := tx.get(Ref{accounts, id}, &account)
+	if err != nil {
+		return account, err
+	}
+	if err := change(&account); err != nil {
+		return account, err
+	}
+	if !found {
+		account.CreatedAt = now()
+	}
+	return account, tx.put(Ref{accounts, id}, account)
+}
+
+// UpdateInvoice implements billing.Store.
+func (c *Catalog) UpdateInvoice(ctx context.Context, account, id string, change func(*billing.Invoice) error) (inv billing.Invoice, err error) {
+	err = c.update(ctx, account, func(tx *txn) error {
+		inv = billing.Invoice{ID: id}
+		r := ref(invoices, account, id)
+		if _, err := tx.get(r, &inv); err != nil {
+			return err
+		}
+		if err := change(&inv); err != nil {
+			return err
+		}
+		if _, err := tx.updateAccount(account, func(a *auth.Account) error { return a.Record(inv) }); err != nil {
+			return err
+		}
+		return tx.put(r, inv)
+	})
+	return inv, err
+}
+
+// Invoices implements billing.Store.
+func (c *Catalog) Invoices(ctx context.Context, account, cursor string, n int) ([]billing.Invoice, string, error) {
+	return list[billing.Invoice](ctx, c, invoices, account+"\x00", cursor, n)
+}

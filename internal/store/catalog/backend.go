@@ -1,0 +1,84 @@
+// Package catalog keeps the records that change seldom and are read often:
+// accounts, keys and invoices. It is written once, over the few operations on
+// JSON documents that each store supplies, and caches what requests read.
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+// Table is a kind of document. Its name is part of the stored format.
+type Table string
+
+// The tables.
+const (
+	accounts  Table = "accounts"
+	keys      Table = "keys"
+	keyHashes Table = "key_hashes" // the name of a key, by its hash
+	keyIDs    Table = "key_ids"    // the name of a key, by its ID
+	keyUses   Table = "key_uses"
+	invoices  Table = "invoices"
+)
+
+// Tables lists every table.
+var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices}
+
+// Listed reports whether the table can be scanned.
+func (t Table) Listed() bool { return t == accounts || t == keys || t == invoices }
+
+// Ref locates a document. Its name is its owner, then a NUL and an ID if the
+// owner has more than one in the table.
+type Ref struct {
+	Table Table
+	Name  string
+}
+
+func ref(t Table, owner, id string) Ref { return Ref{t, owner + "\x00" + id} }
+
+// Owner returns the document's owner, which decides its shard.
+func (r Ref) Owner() string {
+	owner, _, _ := strings.Cut(r.Name, "\x00")
+	return owner
+}
+
+// Stripe returns the stripe of the document's owner.
+func (r Ref) Stripe() shard.Stripe { return shard.StripeOf(r.Owner()) }
+
+// Doc is a stored document.
+type Doc struct {
+	Ref
+	Value []byte
+}
+
+// Write replaces a document if it is still Old. A nil Old or New is no document.
+type Write struct {
+	Ref
+	Old, New []byte
+}
+
+// Outdates reports whether a cache could hold something that w makes wrong.
+// Only accounts are cached when they are absent.
+func (w Write) Outdates() bool { return w.Table == accounts || w.Table == keys && w.Old != nil }
+
+// Applies reports whether w may replace current.
+func (w Write) Applies(current []byte) bool { return bytes.Equal(current, w.Old) }
+
+// Backend stores documents, durably.
+type Backend interface {
+	// Read returns the value of each document, or nil for one that is absent.
+	Read(ctx context.Context, refs ...Ref) ([][]byte, error)
+	// Swap makes the writes, in order, and reports false if a document has
+	// changed. Consecutive writes of one owner are made together or not at all.
+	// Those of earlier owners may stand after a failure, so they must be
+	// harmless alone; making them again succeeds.
+	Swap(ctx context.Context, writes []Write) (bool, error)
+	// Overwrite stores documents that are neither listed nor cached.
+	Overwrite(ctx context.Context, docs []Doc) error
+	// Scan returns, in order, up to n documents whose names have the prefix and
+	// sort after the given name. It returns fewer only at the end.
+	Scan(ctx context.Context, t Table, prefix, after string, n int) ([]Doc, error)
+}

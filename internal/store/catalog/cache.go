@@ -1,0 +1,125 @@
+package catalog
+
+import (
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+const (
+	// cacheSize bounds the entries of each cache. Only what exists, or belongs to
+	// a good credential, is cached, so no flood of bad ones can push it out.
+	cacheSize = 250_000
+
+	// A shared store's entries are served without a word from it for as long as
+	// stale ones would be, within these bounds.
+	minTrust = time.Second
+	maxTrust = 8 * time.Second
+)
+
+// Epochs says which cached entries still hold. Each stripe has a number that
+// grows when one of its documents changes. An entry notes the number before it
+// is read from the store, so a read that races with a change is never served.
+type Epochs struct {
+	stripes [shard.Count * 256]atomic.Uint32
+
+	shared   bool
+	trustFor time.Duration
+	staleFor time.Duration
+	start    time.Time
+	checked  [shard.Count]atomic.Int64 // since start
+}
+
+// NewEpochs returns the epochs of a store that only this process writes to.
+func NewEpochs() *Epochs { return &Epochs{trustFor: maxTrust, start: time.Now()} }
+
+// NewSharedEpochs returns the epochs of a store that others write to as well. The
+// store must report their changes, and call Checked. While it cannot be read, an
+// entry is served until staleFor after it was last known to hold.
+func NewSharedEpochs(staleFor time.Duration) *Epochs {
+	return &Epochs{shared: true, trustFor: min(max(staleFor, minTrust), maxTrust), staleFor: staleFor, start: time.Now()}
+}
+
+// Invalidate drops the cached entries of a stripe.
+func (e *Epochs) Invalidate(s shard.Stripe) { e.stripes[s].Add(1) }
+
+// InvalidateShard drops the cached entries of a shard.
+func (e *Epochs) InvalidateShard(s shard.Shard) {
+	for i := range shard.Stripe(256) {
+		e.Invalidate(shard.Stripe(s)<<8 | i)
+	}
+}
+
+// Checked notes that every change made to a shard before the given time has been reported.
+func (e *Epochs) Checked(s shard.Shard, at time.Time) { e.checked[s].Store(int64(at.Sub(e.start))) }
+
+// stamp is the state of a stripe just before something in it was read.
+type stamp struct {
+	stripe shard.Stripe
+	epoch  uint32
+	at     time.Duration // since the start of the Epochs
+}
+
+func (e *Epochs) stamp(r Ref) stamp {
+	stripe := r.Stripe()
+	return stamp{stripe, e.stripes[stripe].Load(), time.Since(e.start)}
+}
+
+// age returns how long ago what was read under the stamps was last known to
+// hold, or false if it may since have changed.
+func (e *Epochs) age(stamps []stamp) (age time.Duration, holds bool) {
+	for _, s := range stamps {
+		if e.stripes[s.stripe].Load() != s.epoch {
+			return 0, false
+		}
+		if e.shared {
+			known := max(s.at, time.Duration(e.checked[s.stripe.Shard()].Load()))
+			age = max(age, time.Since(e.start)-known)
+		}
+	}
+	return age, true
+}
+
+type entry[V any] struct {
+	value  V
+	stamps []stamp
+}
+
+type cache[K comparable, V any] struct {
+	epochs  *Epochs
+	entries *otter.Cache[K, *entry[V]]
+}
+
+func newCache[K comparable, V any](epochs *Epochs) *cache[K, V] {
+	return &cache[K, V]{epochs, otter.Must(&otter.Options[K, *entry[V]]{MaximumSize: cacheSize})}
+}
+
+// get returns the cached value of key, or else what load puts in a new entry.
+func (c *cache[K, V]) get(key K, load func(*entry[V]) error) (*V, error) {
+	old, cached := c.entries.GetIfPresent(key)
+	if cached {
+		if age, holds := c.epochs.age(old.stamps); holds && age < c.epochs.trustFor {
+			return &old.value, nil
+		}
+	}
+	fresh := new(entry[V])
+	err := load(fresh)
+	switch {
+	case err == nil:
+		c.entries.Set(key, fresh)
+		return &fresh.value, nil
+	case !cached:
+	case errors.Is(err, auth.ErrNotFound):
+		c.entries.Invalidate(key)
+	default:
+		if age, holds := c.epochs.age(old.stamps); holds && age < c.epochs.staleFor {
+			return &old.value, nil
+		}
+	}
+	return nil, err
+}

@@ -1,0 +1,114 @@
+package catalog
+
+import (
+	"context"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+)
+
+// A key lies with its account, so that both change together. It is found through
+// pointers, which are written first: one that points at nothing is harmless.
+
+func keyRef(k *auth.Key) Ref { return ref(keys, k.Account, k.ID) }
+
+// follow returns where a pointer says that a key is.
+func (c *Catalog) follow(ctx context.Context, pointer Ref) (Ref, error) {
+	name, err := read[string](ctx, c, pointer)
+	return Ref{keys, name}, err
+}
+
+// KeyByHash implements auth.Lookup.
+func (c *Catalog) KeyByHash(ctx context.Context, h auth.Hash) (*auth.Key, error) {
+	return c.keys.get(h, func(e *entry[auth.Key]) error {
+		r, err := c.follow(ctx, Ref{keyHashes, h.String()})
+		if err != nil {
+			return err
+		}
+		e.stamps = []stamp{c.epochs.stamp(r)}
+		if e.value, err = read[auth.Key](ctx, c, r); err == nil && e.value.Hash != h {
+			return auth.ErrNotFound
+		}
+		return err
+	})
+}
+
+// Key implements auth.Store.
+func (c *Catalog) Key(ctx context.Context, id string) (auth.Key, error) {
+	r, err := c.follow(ctx, Ref{keyIDs, id})
+	if err != nil {
+		return auth.Key{}, err
+	}
+	return read[auth.Key](ctx, c, r)
+}
+
+// Keys implements auth.Store.
+func (c *Catalog) Keys(ctx context.Context, account, cursor string, n int) ([]auth.Key, string, error) {
+	if account != "" {
+		account += "\x00"
+	}
+	return list[auth.Key](ctx, c, keys, account, cursor, n)
+}
+
+// CreateKey implements auth.Store.
+func (c *Catalog) CreateKey(ctx context.Context, k auth.Key) error {
+	return c.update(ctx, k.Account, func(tx *txn) error {
+		// An earlier try may have been made after all, and then changed by another.
+		if found, err := tx.get(keyRef(&k), new(auth.Key)); found || err != nil {
+			return err
+		}
+		if err := tx.addKey(&k); err != nil {
+			return err
+		}
+		_, err := tx.updateAccount(k.Account, func(*auth.Account) error { return nil })
+		return err
+	})
+}
+
+func (tx *txn) addKey(k *auth.Key) error {
+	r := keyRef(k)
+	if err := tx.put(Ref{keyHashes, k.Hash.String()}, r.Name); err != nil {
+		return err
+	}
+	if err := tx.put(Ref{keyIDs, k.ID}, r.Name); err != nil {
+		return err
+	}
+	return tx.put(r, k)
+}
+
+// UpdateKey implements auth.Store.
+func (c *Catalog) UpdateKey(ctx context.Context, id string, change func(*auth.Key) error) (auth.Key, error) {
+	return c.updateKey(ctx, id, func(_ *txn, k *auth.Key) error { return change(k) })
+}
+
+// RotateKey implements auth.Store.
+func (c *Catalog) RotateKey(ctx context.Context, id string, overlap time.Duration) (successor auth.Key, secret string, err error) {
+	_, err = c.updateKey(ctx, id, func(tx *txn, k *auth.Key) (err error) {
+		if successor, secret, err = k.Rotate(overlap, now()); err != nil {
+			return err
+		}
+		return tx.addKey(&successor)
+	})
+	return successor, secret, err
+}
+
+func (c *Catalog) updateKey(ctx context.Context, id string, change func(*txn, *auth.Key) error) (k auth.Key, err error) {
+	r, err := c.follow(ctx, Ref{keyIDs, id})
+	if err != nil {
+		return k, err
+	}
+	err = c.update(ctx, r.Owner(), func(tx *txn) error {
+		k = auth.Key{}
+		switch found, err := tx.get(r, &k); {
+		case err != nil:
+			return err
+		case !found:
+			return auth.ErrNotFound
+		}
+		if err := change(tx, &k); err != nil {
+			return err
+		}
+		return tx.put(r, k)
+	})
+	return k, err
+}

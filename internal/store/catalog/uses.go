@@ -1,0 +1,89 @@
+package catalog
+
+import (
+	"context"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+)
+
+// SaveUsesEvery is how often a store should call SaveKeyUses.
+const SaveUsesEvery = 30 * time.Second
+
+const (
+	useShards = 64
+	// saveBatch keeps each write of key uses short.
+	saveBatch = 1000
+)
+
+// uses holds the key uses that are not saved yet: at most cacheSize of them.
+type uses [useShards]struct {
+	mu   sync.Mutex
+	last map[auth.Hash]use
+}
+
+type use struct {
+	key    *auth.Key
+	minute int64 // since the Unix epoch
+}
+
+// NoteKeyUse implements auth.Lookup.
+func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
+	sh := &c.uses[k.Hash[0]%useShards]
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	if sh.last == nil {
+		sh.last = make(map[auth.Hash]use)
+	}
+	if len(sh.last) < cacheSize/useShards {
+		sh.last[k.Hash] = use{k, now.Unix() / 60}
+	}
+}
+
+// SaveKeyUses stores the key uses that have been noted. They are only a guide, so
+// those that cannot be stored are dropped.
+func (c *Catalog) SaveKeyUses(ctx context.Context) {
+	var docs []Doc
+	for i := range c.uses {
+		sh := &c.uses[i]
+		sh.mu.Lock()
+		last := sh.last
+		sh.last = nil
+		sh.mu.Unlock()
+		for _, u := range last {
+			docs = append(docs, Doc{ref(keyUses, u.key.Account, u.key.ID), strconv.AppendInt(nil, u.minute, 10)})
+		}
+	}
+	for batch := range slices.Chunk(docs, saveBatch) {
+		if c.backend.Overwrite(ctx, batch) != nil {
+			return
+		}
+	}
+}
+
+// KeysLastUsed implements auth.Store.
+func (c *Catalog) KeysLastUsed(ctx context.Context, keys []auth.Key) ([]time.Time, error) {
+	refs := make([]Ref, len(keys))
+	for i, k := range keys {
+		refs[i] = ref(keyUses, k.Account, k.ID)
+	}
+	saved, err := c.backend.Read(ctx, refs...)
+	if err != nil {
+		return nil, err
+	}
+	times := make([]time.Time, len(keys))
+	for i, k := range keys {
+		minute, _ := strconv.ParseInt(string(saved[i]), 10, 64) // zero if never saved
+		sh := &c.uses[k.Hash[0]%useShards]
+		sh.mu.Lock()
+		minute = max(minute, sh.last[k.Hash].minute)
+		sh.mu.Unlock()
+		if minute > 0 {
+			times[i] = time.Unix(minute*60, 0).UTC()
+		}
+	}
+	return times, nil
+}

@@ -1,0 +1,69 @@
+package embedded
+
+import (
+	"bytes"
+	"context"
+	"errors"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+)
+
+var errChanged = errors.New("the document has changed")
+
+// documents implements catalog.Backend, with a bucket for each table.
+type documents struct{ *Store }
+
+func (d documents) Read(_ context.Context, refs ...catalog.Ref) ([][]byte, error) {
+	values := make([][]byte, len(refs))
+	err := d.db.View(func(tx *bolt.Tx) error {
+		for i, r := range refs {
+			values[i] = bytes.Clone(tx.Bucket([]byte(r.Table)).Get([]byte(r.Name)))
+		}
+		return nil
+	})
+	return values, err
+}
+
+func (d documents) Swap(ctx context.Context, writes []catalog.Write) (bool, error) {
+	err := d.writer.do(ctx, func(b *batch) error {
+		for _, w := range writes {
+			if !w.Applies(b.tx.Bucket([]byte(w.Table)).Get([]byte(w.Name))) {
+				return errChanged
+			}
+		}
+		for _, w := range writes {
+			if bucket := b.tx.Bucket([]byte(w.Table)); w.New == nil {
+				b.delete(bucket, []byte(w.Name))
+			} else {
+				b.put(bucket, []byte(w.Name), w.New)
+			}
+		}
+		return nil
+	})
+	if errors.Is(err, errChanged) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
+	return d.writer.do(ctx, func(b *batch) error {
+		for _, doc := range docs {
+			b.put(b.tx.Bucket([]byte(doc.Table)), []byte(doc.Name), doc.Value)
+		}
+		return nil
+	})
+}
+
+func (d documents) Scan(_ context.Context, t catalog.Table, prefix, after string, n int) (docs []catalog.Doc, err error) {
+	err = d.db.View(func(tx *bolt.Tx) error {
+		c := tx.Bucket([]byte(t)).Cursor()
+		for k, v := c.Seek([]byte(max(prefix, after+"\x00"))); k != nil && bytes.HasPrefix(k, []byte(prefix)) && len(docs) < n; k, v = c.Next() {
+			docs = append(docs, catalog.Doc{Ref: catalog.Ref{Table: t, Name: string(k)}, Value: bytes.Clone(v)})
+		}
+		return nil
+	})
+	return docs, err
+}

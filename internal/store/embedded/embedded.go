@@ -1,0 +1,158 @@
+// Package embedded is the store that needs no set-up: one bbolt file, and rate
+// windows in memory.
+package embedded
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"strconv"
+	"sync"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+)
+
+// FileName is the name of the store's file in its directory.
+const FileName = "tollgate.db"
+
+// DefaultMaxSize is the size at which a store takes no new operations, unless another is set.
+const DefaultMaxSize = 10 << 30
+
+const (
+	formatVersion = 1
+
+	// lockTimeout bounds the wait for another process to let go of the file.
+	lockTimeout = 3 * time.Second
+
+	expireEvery = time.Second
+	sweepEvery  = 5 * time.Second
+)
+
+var (
+	metaBucket = []byte("meta")
+	formatKey  = []byte("format")
+)
+
+// Store implements store.Store.
+type Store struct {
+	*catalog.Catalog
+	*limit.Memory
+
+	db     *bolt.DB
+	writer *writer
+	done   doneIndex
+
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+var _ store.Store = (*Store)(nil)
+
+// Open opens the store in dir, and creates it if there is none.
+func Open(dir string, log *zap.Logger) (*Store, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, fmt.Errorf("creating the store's directory: %w", err)
+	}
+	path := filepath.Join(dir, FileName)
+	s := &Store{Memory: limit.NewMemory(limit.SteadyClock())}
+	if err := s.load(path); err != nil {
+		if s.db != nil {
+			_ = s.db.Close() // the first error is the cause
+		}
+		return nil, err
+	}
+	syncDir(dir)
+	s.writer = newWriter(s.db, log)
+	s.Catalog = catalog.New(documents{s}, catalog.NewEpochs())
+
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.background.Go(func() { errand.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
+	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.Sweep(); s.expireOpen(ctx) }) })
+	s.background.Go(func() { errand.Every(ctx, catalog.SaveUsesEvery, func() { s.SaveKeyUses(ctx) }) })
+	return s, nil
+}
+
+func (s *Store) load(path string) (err error) {
+	// bbolt panics, or faults in its memory map, on some kinds of damage.
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%s is damaged, and was left as it is: %v", path, cause)
+		}
+	}()
+
+	// The list of free pages is rebuilt here, so that no commit has to write it.
+	s.db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bolt.FreelistMapType})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return fmt.Errorf("%s is in use by another process: stop that one, or give this one its own directory", path)
+	}
+	if err != nil {
+		return fmt.Errorf("opening %s: %w", path, err)
+	}
+	if err := s.db.Update(prepare); err != nil {
+		return fmt.Errorf("opening %s: %w", path, err)
+	}
+	return s.db.View(func(tx *bolt.Tx) error {
+		s.done.load(tx)
+		return s.loadWindows(tx)
+	})
+}
+
+// prepare checks the file's format, and readies it for a new process.
+func prepare(tx *bolt.Tx) error {
+	version := strconv.Itoa(formatVersion)
+	if first, _ := tx.Cursor().First(); first != nil {
+		var found []byte
+		if meta := tx.Bucket(metaBucket); meta != nil {
+			found = meta.Get(formatKey)
+		}
+		if string(found) != version {
+			return &store.FormatError{Store: "the store", Found: string(found), Known: formatVersion}
+		}
+	}
+	buckets := [][]byte{metaBucket, openBucket, doneBucket, windowBucket}
+	for _, table := range catalog.Tables {
+		buckets = append(buckets, []byte(table))
+	}
+	for _, name := range buckets {
+		if _, err := tx.CreateBucketIfNotExists(name); err != nil {
+			return err
+		}
+	}
+	if err := tx.Bucket(metaBucket).Put(formatKey, []byte(version)); err != nil {
+		return err
+	}
+	return orphanRunning(tx)
+}
+
+// syncDir makes a new file's name as durable as its content, where the system can.
+func syncDir(dir string) {
+	if d, err := os.Open(dir); err == nil {
+		_ = d.Sync()
+		_ = d.Close()
+	}
+}
+
+// SetMaxSize sets the size at which the store takes no new operations.
+func (s *Store) SetMaxSize(bytes int64) { s.writer.maxSize.Store(bytes) }
+
+// Close implements store.Store.
+func (s *Store) Close() error {
+	s.stop()
+	s.background.Wait()
+	s.SaveKeyUses(context.Background())
+	s.writer.close()
+	return errors.Join(s.db.Update(s.saveWindows), s.db.Close())
+}

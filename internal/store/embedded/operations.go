@@ -1,0 +1,243 @@
+package embedded
+
+import (
+	"context"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+)
+
+// expireBatch bounds the records that one commit expires, and so how long
+// requests wait behind it.
+const expireBatch = 500
+
+// find returns the live record of an operation, which has no state if there is none.
+func (s *Store) find(b *batch, id idempotency.ID) (record, error) {
+	value := b.tx.Bucket(openBucket).Get(id[:])
+	if expires := max(b.settled[id], s.done.get(id)); expires > b.now {
+		value = b.tx.Bucket(doneBucket).Get(doneKey(id, expires))
+	} else if value == nil {
+		return record{}, nil
+	}
+	r, err := decodeRecord(value)
+	if err != nil || r.expires <= b.now {
+		return record{}, err
+	}
+	return r, nil
+}
+
+// change runs a job on the live record of an operation.
+func (s *Store) change(ctx context.Context, id idempotency.ID, run func(*batch, record) error) error {
+	return s.writer.do(ctx, func(b *batch) error {
+		r, err := s.find(b, id)
+		if err != nil {
+			return s.writer.report(err)
+		}
+		return run(b, r)
+	})
+}
+
+// readDone returns a finished operation without a turn at the writer, or nil.
+func (s *Store) readDone(id idempotency.ID) (rec *idempotency.Record) {
+	expires, now := s.done.get(id), time.Now().UnixMilli()
+	if expires <= now {
+		return nil
+	}
+	// On any failure the writer looks again, and reports it.
+	_ = s.db.View(func(tx *bolt.Tx) error {
+		r, err := decodeRecord(tx.Bucket(doneBucket).Get(doneKey(id, expires)))
+		if err == nil {
+			rec, err = r.export(id, now)
+		}
+		return err
+	})
+	return rec
+}
+
+func putRunning(b *batch, c *idempotency.Claim, operation []byte) {
+	leaseEnds := b.now + c.Lease.Milliseconds()
+	r := record{idempotency.Running, c.Token, leaseEnds, leaseEnds + c.TTL.Milliseconds(), operation, nil}
+	b.put(b.tx.Bucket(openBucket), c.ID[:], r.encode())
+}
+
+// Claim implements idempotency.Store.
+func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
+	if rec := s.readDone(c.ID); rec != nil {
+		return rec, nil
+	}
+	var holder *idempotency.Record
+	operation := c.Operation.Encode()
+	err := s.change(ctx, c.ID, func(b *batch, r record) (err error) {
+		holder = nil
+		switch {
+		case r.state == idempotency.Running && r.token == c.Token:
+		case r.state == 0 || r.stateAt(b.now) == idempotency.Unknown && r.token == c.Replaces:
+			if err := b.admit(); err != nil {
+				return err
+			}
+		default:
+			holder, err = r.export(c.ID, b.now)
+			return err
+		}
+		putRunning(b, c, operation)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return holder, nil
+}
+
+// Renew implements idempotency.Store.
+func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
+	return s.change(ctx, c.ID, func(b *batch, r record) error {
+		if r.state != idempotency.Running || r.token != c.Token {
+			return idempotency.ErrNotOwner
+		}
+		putRunning(b, c, r.operation)
+		return nil
+	})
+}
+
+// Settle implements idempotency.Store.
+func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, resp *idempotency.Response) error {
+	settled := record{state: idempotency.Unknown, token: c.Token, operation: c.Operation.Encode()}
+	if resp != nil {
+		settled.state, settled.response = idempotency.Done, resp.Encode()
+	}
+	return s.change(ctx, c.ID, func(b *batch, r record) error {
+		switch {
+		case r.state != 0 && r.token != c.Token:
+			return idempotency.ErrNotOwner
+		case r.state == idempotency.Done || r.state == settled.state:
+			return nil
+		}
+		settled.expires = b.now + c.TTL.Milliseconds()
+		if settled.state == idempotency.Done {
+			s.putDone(b, c.ID, settled)
+		} else {
+			b.put(b.tx.Bucket(openBucket), c.ID[:], settled.encode())
+		}
+		return nil
+	})
+}
+
+func (s *Store) putDone(b *batch, id idempotency.ID, r record) {
+	if b.settled == nil {
+		b.settled = make(map[idempotency.ID]int64)
+		b.onCommit(func() { s.done.add(b.settled) })
+	}
+	b.settled[id] = r.expires
+	done := b.tx.Bucket(doneBucket)
+	done.FillPercent = 1 // nothing is inserted into its earlier pages
+	b.put(done, doneKey(id, r.expires), r.encode())
+	b.delete(b.tx.Bucket(openBucket), id[:])
+}
+
+// Release implements idempotency.Store. Jobs run in order, so no claim can land after it.
+func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
+	return s.change(ctx, c.ID, func(b *batch, r record) error {
+		if r.state == idempotency.Running && r.token == c.Token {
+			b.delete(b.tx.Bucket(openBucket), c.ID[:])
+		}
+		return nil
+	})
+}
+
+// ForgetOperation implements idempotency.Store.
+func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
+	return s.change(ctx, id, func(b *batch, r record) error {
+		switch r.stateAt(b.now) {
+		case 0:
+			return idempotency.ErrNoOperation
+		case idempotency.Unknown:
+			b.delete(b.tx.Bucket(openBucket), id[:])
+			return nil
+		default:
+			return idempotency.ErrOutcomeKnown
+		}
+	})
+}
+
+// eachOpen calls f for each record in openBucket from the given ID, until it returns false.
+func (s *Store) eachOpen(from idempotency.ID, f func(idempotency.ID, record) (bool, error)) error {
+	return s.db.View(func(tx *bolt.Tx) error {
+		c := tx.Bucket(openBucket).Cursor()
+		for id, value := c.Seek(from[:]); id != nil; id, value = c.Next() {
+			r, err := decodeRecord(value)
+			if err != nil {
+				return err
+			}
+			if more, err := f(idempotency.ID(id), r); !more || err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// UnknownOperations implements idempotency.Store.
+func (s *Store) UnknownOperations(_ context.Context, after idempotency.ID, n int) (page []idempotency.Record, err error) {
+	now := time.Now().UnixMilli()
+	err = s.eachOpen(after, func(id idempotency.ID, r record) (bool, error) {
+		if id == after || r.expires <= now || r.stateAt(now) != idempotency.Unknown {
+			return true, nil
+		}
+		rec, err := r.export(id, now)
+		if err != nil {
+			return false, err
+		}
+		page = append(page, *rec)
+		return len(page) < n, nil
+	})
+	return page, err
+}
+
+// expireOpen deletes unknown operations that have expired. Like expireDone, it
+// leaves what it cannot do to its next run; the writer logs why.
+func (s *Store) expireOpen(ctx context.Context) {
+	now := time.Now().UnixMilli()
+	var expired []idempotency.ID
+	_ = s.eachOpen(idempotency.ID{}, func(id idempotency.ID, r record) (bool, error) {
+		if r.expires <= now {
+			expired = append(expired, id)
+		}
+		return len(expired) < 10*expireBatch, nil
+	})
+	if len(expired) == 0 {
+		return
+	}
+	_ = s.writer.do(ctx, func(b *batch) error {
+		open := b.tx.Bucket(openBucket)
+		for _, id := range expired {
+			if r, err := decodeRecord(open.Get(id[:])); err == nil && r.expires <= b.now {
+				b.delete(open, id[:])
+			}
+		}
+		return nil
+	})
+}
+
+// expireDone deletes finished operations that have expired.
+func (s *Store) expireDone(ctx context.Context) {
+	for ctx.Err() == nil {
+		var keys [][]byte
+		err := s.writer.do(ctx, func(b *batch) error {
+			done := b.tx.Bucket(doneBucket)
+			keys = keysWhile(done, expireBatch, func(key []byte) bool {
+				_, expires := splitDoneKey(key)
+				return expires <= b.now
+			})
+			for _, key := range keys {
+				b.delete(done, key)
+			}
+			b.onCommit(func() { s.done.remove(keys) })
+			return nil
+		})
+		if err != nil || len(keys) < expireBatch {
+			return
+		}
+	}
+}

@@ -1,0 +1,149 @@
+package embedded
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"sync"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+)
+
+var (
+	// openBucket holds the operations that are running or unknown, by ID. It is small.
+	openBucket = []byte("operations_open")
+	// doneBucket holds the others, by expiry and then ID. That is their order of
+	// arrival, so a commit touches only the last pages, and expiry only the first.
+	doneBucket = []byte("operations_done")
+)
+
+// record is a stored operation. Its encoding is its fields in order, with the
+// length of the operation before it. Times are Unix milliseconds.
+type record struct {
+	state     idempotency.State
+	token     idempotency.Token
+	leaseEnds int64
+	expires   int64
+	operation []byte
+	response  []byte
+}
+
+const recordHeader = 1 + len(idempotency.Token{}) + 8 + 8 + 4
+
+func (r record) encode() []byte {
+	b := make([]byte, 0, recordHeader+len(r.operation)+len(r.response))
+	b = append(append(b, byte(r.state)), r.token[:]...)
+	b = binary.BigEndian.AppendUint64(b, uint64(r.leaseEnds))
+	b = binary.BigEndian.AppendUint64(b, uint64(r.expires))
+	b = binary.BigEndian.AppendUint32(b, uint32(len(r.operation)))
+	return append(append(b, r.operation...), r.response...)
+}
+
+// decodeRecord returns a record that refers to b.
+func decodeRecord(b []byte) (r record, err error) {
+	if len(b) < recordHeader || uint64(len(b)-recordHeader) < uint64(binary.BigEndian.Uint32(b[recordHeader-4:])) {
+		return r, fmt.Errorf("the record of an operation is damaged: it ends after %d bytes", len(b))
+	}
+	r.state = idempotency.State(b[0])
+	b = b[1+copy(r.token[:], b[1:]):]
+	r.leaseEnds = int64(binary.BigEndian.Uint64(b))
+	r.expires = int64(binary.BigEndian.Uint64(b[8:]))
+	n := binary.BigEndian.Uint32(b[16:])
+	r.operation, r.response = b[20:][:n], b[20:][n:]
+	return r, nil
+}
+
+func (r record) stateAt(now int64) idempotency.State {
+	if r.state == idempotency.Running && r.leaseEnds <= now {
+		return idempotency.Unknown
+	}
+	return r.state
+}
+
+func (r record) export(id idempotency.ID, now int64) (*idempotency.Record, error) {
+	return idempotency.DecodeRecord(id, r.token[:], r.stateAt(now), r.operation, r.response)
+}
+
+func doneKey(id idempotency.ID, expires int64) []byte {
+	return append(binary.BigEndian.AppendUint64(make([]byte, 0, 8+len(id)), uint64(expires)), id[:]...)
+}
+
+func splitDoneKey(key []byte) (id idempotency.ID, expires int64) {
+	return idempotency.ID(key[8:]), int64(binary.BigEndian.Uint64(key))
+}
+
+// doneIndex finds a record in doneBucket: it maps an ID to its expiry.
+type doneIndex struct {
+	mu      sync.RWMutex
+	expires map[idempotency.ID]int64
+}
+
+func (x *doneIndex) load(tx *bolt.Tx) {
+	x.expires = make(map[idempotency.ID]int64)
+	c := tx.Bucket(doneBucket).Cursor()
+	for key, _ := c.First(); key != nil; key, _ = c.Next() {
+		id, expires := splitDoneKey(key)
+		x.expires[id] = expires
+	}
+}
+
+// get returns zero for an ID that has no record.
+func (x *doneIndex) get(id idempotency.ID) int64 {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	return x.expires[id]
+}
+
+func (x *doneIndex) add(settled map[idempotency.ID]int64) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	for id, expires := range settled {
+		x.expires[id] = expires
+	}
+}
+
+// remove forgets the records with these keys, unless a later one has their ID.
+func (x *doneIndex) remove(keys [][]byte) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	for _, key := range keys {
+		if id, expires := splitDoneKey(key); x.expires[id] == expires {
+			delete(x.expires, id)
+		}
+	}
+}
+
+// orphanRunning marks every running operation unknown. Only one process has the
+// file at a time, so their owners are dead.
+func orphanRunning(tx *bolt.Tx) error {
+	bucket := tx.Bucket(openBucket)
+	orphans := make(map[string][]byte)
+	err := bucket.ForEach(func(id, value []byte) error {
+		r, err := decodeRecord(value)
+		if r.state == idempotency.Running {
+			r.state = idempotency.Unknown
+			orphans[string(id)] = r.encode()
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	for id, value := range orphans {
+		if err := bucket.Put([]byte(id), value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// keysWhile returns copies of up to n of a bucket's first keys, for as long as ok holds.
+func keysWhile(bucket *bolt.Bucket, n int, ok func(key []byte) bool) (keys [][]byte) {
+	c := bucket.Cursor()
+	for key, _ := c.First(); key != nil && len(keys) < n && ok(key); key, _ = c.Next() {
+		keys = append(keys, bytes.Clone(key))
+	}
+	return keys
+}

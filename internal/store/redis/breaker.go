@@ -1,0 +1,100 @@
+package redis
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
+
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+)
+
+// tripAfter is how many pipelines in a row must fail before a server is skipped.
+const tripAfter = 3
+
+// breaker keeps requests from waiting for a server that is out. While it is open
+// nothing is sent but the link's probes. It logs each outage at its start and end.
+type breaker struct {
+	log       *zap.Logger
+	sometimes rate.Sometimes
+
+	failures atomic.Int32
+	outage   atomic.Pointer[outage]
+}
+
+// outage is the error of a call that was skipped.
+type outage struct {
+	since time.Time
+	cause error
+}
+
+func (o *outage) Error() string   { return fmt.Sprintf("Redis is unavailable: %v", o.cause) }
+func (o *outage) Unwrap() []error { return []error{o.cause, idempotency.ErrNotSent} }
+
+// check returns an error if the breaker is open.
+func (b *breaker) check() error {
+	if o := b.outage.Load(); o != nil {
+		return o
+	}
+	return nil
+}
+
+// observe takes in the results of a pipeline.
+func (b *breaker) observe(calls []*call) {
+	var refused error
+	for _, c := range calls {
+		switch {
+		case c.err == nil:
+		case isReadOnly(c.err):
+			// A demoted primary goes on answering reads, which would hide this.
+			b.open(c.err)
+			return
+		case isOutage(c.err):
+			if b.failures.Add(1) >= tripAfter {
+				b.open(c.err)
+			}
+			return
+		default:
+			refused = c.err
+		}
+	}
+	b.failures.Store(0)
+	if refused != nil {
+		b.sometimes.Do(func() { b.log.Error("Redis refused a command", zap.Error(refused)) })
+	}
+}
+
+func (b *breaker) open(cause error) {
+	if b.outage.CompareAndSwap(nil, &outage{time.Now(), cause}) {
+		b.log.Error("Redis is unavailable, and is skipped until it is back", zap.Error(cause))
+	}
+}
+
+// close reports whether the breaker was open.
+func (b *breaker) close() bool {
+	b.failures.Store(0)
+	o := b.outage.Swap(nil)
+	if o != nil {
+		b.log.Info("Redis is back", zap.Duration("outage", time.Since(o.since)))
+	}
+	return o != nil
+}
+
+func isReadOnly(err error) bool { return goredis.IsReadOnlyError(err) }
+
+// isOutage tells a server that cannot serve from one that has refused a command.
+func isOutage(err error) bool {
+	if err == nil {
+		return false
+	}
+	if !errors.As(err, new(goredis.Error)) || isReadOnly(err) {
+		return true
+	}
+	return slices.ContainsFunc([]string{"LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "NOAUTH", "WRONGPASS", "max number of clients"},
+		func(prefix string) bool { return goredis.HasErrorPrefix(err, prefix) })
+}

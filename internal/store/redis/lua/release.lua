@@ -1,0 +1,13 @@
+-- Frees an operation's key, and voids the claim in case a copy of it is still on
+-- its way: in another connection's buffer, say, while Redis was frozen.
+--
+-- KEYS:  see operation.lua; then the key that voids the claim
+-- ARGV:  the ID; the token
+-- Reply: 'ok'
+
+if state == RUNNING and token == ARGV[2] then
+  remove()
+end
+-- Longer than TCP goes on resending for a connection that its owner has closed.
+redis.call('SET', KEYS[3], 1, 'EX', 180)
+return 'ok'

@@ -1,0 +1,13 @@
+-- Extends the lease of a running operation.
+--
+-- KEYS:  see operation.lua
+-- ARGV:  the ID; the token; the lease and the TTL in ms
+-- Reply: 'ok' or 'not_owner'
+
+if state ~= RUNNING or token ~= ARGV[2] then
+  return 'not_owner'
+end
+-- This write comes first because it needs no memory: see settle.lua.
+keep_open(ARGV[3] + ARGV[4])
+redis.call('HSET', record, 'l', now + ARGV[3])
+return 'ok'

@@ -1,0 +1,25 @@
+-- Stores an operation's response, or marks its outcome unknown.
+--
+-- KEYS:  see operation.lua
+-- ARGV:  the ID; the token; the TTL in ms; the operation; the response, or ''
+-- Reply: 'ok' or 'not_owner'
+
+if state and token ~= ARGV[2] then
+  return 'not_owner'
+end
+local settled = ARGV[5] == '' and UNKNOWN or DONE
+if state == DONE or state == settled then
+  return 'ok'
+end
+
+-- A script that has begun to write is let past maxmemory. So, by starting with a
+-- deletion, what has been carried out is stored even when no new claim would be.
+redis.call('ZREM', open, id)
+if settled == DONE then
+  redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'o', ARGV[4], 'r', ARGV[5])
+  redis.call('PEXPIRE', record, ARGV[3])
+else
+  redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'o', ARGV[4])
+  keep_open(tonumber(ARGV[3]))
+end
+return 'ok'

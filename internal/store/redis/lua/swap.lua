@@ -1,0 +1,38 @@
+-- Replaces documents of one owner, if none has changed, and announces it.
+--
+-- KEYS:  a receipt; the shard's version; then the table of each document
+-- ARGV:  the receipt's life in ms; the shard's new version, or '' if no cache is
+--        affected; the channel; the owner's stripe; then for each document its
+--        name, old value and new value, where '' is no document
+-- Reply: 'ok' or 'changed'
+
+if redis.call('EXISTS', KEYS[1]) == 1 then
+  return 'ok'
+end
+
+for i = 3, #KEYS do
+  local name, old, new = unpack(ARGV, 3 * i - 4, 3 * i - 2)
+  local current = redis.call('HGET', KEYS[i], name) or ''
+  -- A pointer that an earlier try left behind is as good as written.
+  if current ~= old and not (#KEYS == 3 and current == new) then
+    return 'changed'
+  end
+end
+
+-- Redis lets only a script's first write fail for lack of memory.
+redis.call('SET', KEYS[1], 1, 'PX', ARGV[1])
+for i = 3, #KEYS do
+  local name, _, new = unpack(ARGV, 3 * i - 4, 3 * i - 2)
+  if new == '' then
+    redis.call('HDEL', KEYS[i], name)
+  else
+    redis.call('HSET', KEYS[i], name, new)
+  end
+end
+
+if ARGV[2] ~= '' then
+  local old = redis.call('GETSET', KEYS[2], ARGV[2]) or ''
+  -- A user who may not publish still has the change noticed, through the version.
+  redis.pcall('PUBLISH', ARGV[3], ARGV[4] .. ' ' .. ARGV[2] .. ' ' .. old)
+end
+return 'ok'

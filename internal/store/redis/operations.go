@@ -1,0 +1,156 @@
+package redis
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+var (
+	claimScript   = loadScript("operation", "claim")
+	renewScript   = loadScript("operation", "renew")
+	settleScript  = loadScript("operation", "settle")
+	releaseScript = loadScript("operation", "release")
+	forgetScript  = loadScript("operation", "forget")
+	inspectScript = loadScript("operation", "inspect")
+)
+
+// operationCall lays out the keys and arguments that operation.lua describes.
+func (s *Store) operationCall(script *script, id idempotency.ID, extraKeys []string, args ...any) *call {
+	sh := id.Shard()
+	keys := append([]string{s.key(sh, "op:"+encodeID(id[1:])), s.key(sh, "open")}, extraKeys...)
+	return script.call(sh, keys, append([]any{id[:]}, args...)...)
+}
+
+// voidKey exists once a claim has been released.
+func (s *Store) voidKey(c *idempotency.Claim) string {
+	return s.key(c.ID.Shard(), "void:"+encodeID(c.Token[:]))
+}
+
+// Claim implements idempotency.Store.
+func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
+	call := s.operationCall(claimScript, c.ID, []string{s.voidKey(c)},
+		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.Operation.Encode(), c.Replaces[:])
+	if err := s.link.do(ctx, call); err != nil {
+		return nil, err
+	}
+	if call.text() == "ok" {
+		return nil, nil
+	}
+	return call.record(c.ID)
+}
+
+// record reads a reply made by describe in operation.lua.
+func (c *call) record(id idempotency.ID) (*idempotency.Record, error) {
+	parts := c.texts()
+	if len(parts) != 4 || len(parts[0]) != 1 {
+		return nil, c.unexpected()
+	}
+	return idempotency.DecodeRecord(id, []byte(parts[1]), idempotency.State(parts[0][0]-'0'), []byte(parts[2]), []byte(parts[3]))
+}
+
+// operate runs a script that replies "ok" or the name of an error.
+func (s *Store) operate(ctx context.Context, c *call) error {
+	if err := s.link.do(ctx, c); err != nil {
+		return err
+	}
+	switch c.text() {
+	case "ok":
+		return nil
+	case "not_owner":
+		return idempotency.ErrNotOwner
+	case "absent":
+		return idempotency.ErrNoOperation
+	case "known":
+		return idempotency.ErrOutcomeKnown
+	default:
+		return c.unexpected()
+	}
+}
+
+// Renew implements idempotency.Store.
+func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
+	return s.operate(ctx, s.operationCall(renewScript, c.ID, nil, c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds()))
+}
+
+// Settle implements idempotency.Store.
+func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, resp *idempotency.Response) error {
+	var response []byte
+	if resp != nil {
+		response = resp.Encode()
+	}
+	return s.operate(ctx, s.operationCall(settleScript, c.ID, nil, c.Token[:], c.TTL.Milliseconds(), c.Operation.Encode(), response))
+}
+
+// Release implements idempotency.Store.
+func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
+	return s.operate(ctx, s.operationCall(releaseScript, c.ID, []string{s.voidKey(c)}, c.Token[:]))
+}
+
+// ForgetOperation implements idempotency.Store.
+func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
+	receipt, ttl := s.receipt(id.Shard())
+	return s.operate(ctx, s.operationCall(forgetScript, id, []string{receipt}, ttl))
+}
+
+// UnknownOperations implements idempotency.Store.
+func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n int) ([]idempotency.Record, error) {
+	var page []idempotency.Record
+	for sh := int(after.Shard()); sh < shard.Count && len(page) < n; sh++ {
+		ids, err := s.openOperations(ctx, shard.Shard(sh), after)
+		if err != nil {
+			return nil, err
+		}
+		for batch := range slices.Chunk(ids, n) {
+			records, err := s.unknownAmong(ctx, batch)
+			if err != nil {
+				return nil, err
+			}
+			if page = append(page, records...); len(page) >= n {
+				return page[:n], nil
+			}
+		}
+	}
+	return page, nil
+}
+
+// openOperations returns, in order, the IDs after the given one that may be running or unknown.
+func (s *Store) openOperations(ctx context.Context, sh shard.Shard, after idempotency.ID) ([]idempotency.ID, error) {
+	c := command(sh, "zrange", s.key(sh, "open"), 0, -1)
+	if err := s.link.do(ctx, c); err != nil {
+		return nil, err
+	}
+	var ids []idempotency.ID
+	for _, member := range c.texts() {
+		if len(member) == len(after) && member > string(after[:]) {
+			ids = append(ids, idempotency.ID([]byte(member)))
+		}
+	}
+	slices.SortFunc(ids, func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) })
+	return ids, nil
+}
+
+func (s *Store) unknownAmong(ctx context.Context, ids []idempotency.ID) ([]idempotency.Record, error) {
+	calls := make([]*call, len(ids))
+	for i, id := range ids {
+		calls[i] = s.operationCall(inspectScript, id, nil)
+	}
+	if err := s.link.do(ctx, calls...); err != nil {
+		return nil, err
+	}
+	var records []idempotency.Record
+	for i, c := range calls {
+		if c.reply == nil {
+			continue
+		}
+		rec, err := c.record(ids[i])
+		if err != nil {
+			return nil, err
+		}
+		records = append(records, *rec)
+	}
+	return records, nil
+}

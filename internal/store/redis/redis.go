@@ -1,0 +1,98 @@
+// Package redis is the store that a fleet shares.
+//
+// Each decision is one Lua script, on Redis's clock, whose keys are all declared
+// and lie in one of 256 hash tags. Every script is safe to run twice, because a
+// call whose reply is lost is sent again.
+package redis
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+)
+
+const formatVersion = 1
+
+// Store implements store.Store.
+type Store struct {
+	*catalog.Catalog
+
+	opts  Options
+	log   *zap.Logger
+	link  *link
+	watch *watcher
+
+	// spaces holds the start of every key in each shard.
+	spaces [shard.Count]string
+	// id and serial make tokens that no other call, on any node, has.
+	id     string
+	serial atomic.Uint64
+
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+var _ store.Store = (*Store)(nil)
+
+// Open returns a store, whether or not Redis can be reached: it keeps trying. It
+// fails if the options are wrong, or if Redis holds a format that it cannot read.
+func Open(opts Options, log *zap.Logger) (*Store, error) {
+	dial, err := opts.dialer()
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{opts: opts, log: log, id: rand.Text()[:12]}
+	for i := range s.spaces {
+		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
+	}
+	epochs := catalog.NewSharedEpochs(opts.StaleAuth)
+	s.Catalog = catalog.New(documents{s}, epochs)
+	s.watch = newWatcher(s, epochs)
+	s.link = newLink(dial, &s.spaces, opts, log, s.watch.checkSoon)
+
+	if err := s.link.connect(); errors.As(err, new(*store.FormatError)) {
+		return nil, errors.Join(err, s.link.close())
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.watch.check(ctx)
+	s.background.Go(func() { s.link.maintain(ctx) })
+	s.background.Go(func() { s.watch.listen(ctx) })
+	s.background.Go(func() { s.watch.poll(ctx) })
+	s.background.Go(func() { errand.Every(ctx, catalog.SaveUsesEvery, func() { s.SaveKeyUses(ctx) }) })
+	return s, nil
+}
+
+// Close implements store.Store.
+func (s *Store) Close() error {
+	s.SaveKeyUses(context.Background())
+	s.stop()
+	s.background.Wait()
+	return s.link.close()
+}
+
+// key returns the name of a key in a shard. No caller's text is ever part of one.
+func (s *Store) key(sh shard.Shard, name string) string { return s.spaces[sh] + name }
+
+func (s *Store) token() string { return s.id + strconv.FormatUint(s.serial.Add(1), 36) }
+
+// receipt returns a new key in which a script that has no other way to know that
+// it has run can leave its reply, and for how many milliseconds.
+func (s *Store) receipt(sh shard.Shard) (key string, ttl int64) {
+	return s.key(sh, "r:"+s.token()), (2*s.opts.Timeout + time.Second).Milliseconds()
+}
+
+func encodeID(id []byte) string { return base64.RawURLEncoding.EncodeToString(id) }

@@ -1,0 +1,76 @@
+// Package store says what every store does. The stores are in the packages below it.
+package store
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+)
+
+// Store is the union of what the rules need. A store logs its own failures, and
+// bounds each of its waits.
+type Store interface {
+	auth.Store
+	billing.Store
+	limit.Store
+	idempotency.Store
+
+	// Close ends the store's background work and saves what is only in memory.
+	Close() error
+}
+
+// FormatError refuses a store that this version cannot read.
+type FormatError struct {
+	Store string
+	Found string
+	Known int
+}
+
+func (e *FormatError) Error() string {
+	return fmt.Sprintf("%s has format version %q, and this Tollgate reads version %d: run the version that wrote it, or a later one",
+		e.Store, e.Found, e.Known)
+}
+
+// Budget is a context under which calls to a store share one timeout, so that a
+// slow store delays a request once and not once for each handler. It is never
+// canceled: a write that is abandoned half way leaves more in doubt than one
+// that is seen through. The zero value is ready for use, by one goroutine at a time.
+type Budget struct{ spent time.Duration }
+
+type budgetKey struct{}
+
+// Deadline implements context.Context.
+func (*Budget) Deadline() (time.Time, bool) { return time.Time{}, false }
+
+// Done implements context.Context.
+func (*Budget) Done() <-chan struct{} { return nil }
+
+// Err implements context.Context.
+func (*Budget) Err() error { return nil }
+
+// Value implements context.Context.
+func (b *Budget) Value(key any) any {
+	if key == (budgetKey{}) {
+		return b
+	}
+	return nil
+}
+
+// BudgetOf returns the budget of ctx, or else a whole one.
+func BudgetOf(ctx context.Context) *Budget {
+	if b, ok := ctx.Value(budgetKey{}).(*Budget); ok {
+		return b
+	}
+	return new(Budget)
+}
+
+// Left returns what is left of a store's timeout.
+func (b *Budget) Left(timeout time.Duration) time.Duration { return timeout - b.spent }
+
+// SpendSince counts the time since start as spent.
+func (b *Budget) SpendSince(start time.Time) { b.spent += time.Since(start) }

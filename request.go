@@ -1,0 +1,194 @@
+package tollgate
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/google/uuid"
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/policy"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+)
+
+const (
+	requestVar = "tollgate"
+
+	requestIDHeader    = "X-Request-Id"
+	maxRequestIDLength = 128
+)
+
+// request is what Tollgate's handlers share about one HTTP request.
+type request struct {
+	id   string
+	repl *caddy.Replacer
+	// backend is set while a handler of ours is running.
+	backend *backend
+	// budget is the context of store calls that come before the upstream's.
+	budget store.Budget
+	writer responseWriter
+
+	// identified is set once api_auth has run, even if the caller is anonymous.
+	identified bool
+	preflight  bool
+	caller     auth.Caller
+	plan       *policy.Plan
+	// credential is a key that api_auth took off a public request, kept for another api_auth.
+	credential string
+
+	limits  admissions
+	claimed bool
+
+	// refused is set when one of our handlers has ended the request itself.
+	refused bool
+	refusal *problem.Problem
+}
+
+// String keeps the credential out of the placeholder {http.vars.tollgate}.
+func (req *request) String() string { return req.id }
+
+// step is a handler's own work. It refuses a request by returning a *problem.Problem.
+type step func(*request, http.ResponseWriter, *http.Request, caddyhttp.Handler) error
+
+// serve runs one handler's step. The first to run readies the request.
+func (a *App) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, step step) error {
+	req, _ := caddyhttp.GetVar(r.Context(), requestVar).(*request)
+	if req == nil {
+		req = a.newRequest(w, r)
+	}
+	if req.backend == nil {
+		req.backend = a.backend.acquire()
+		defer func() {
+			req.backend = nil
+			a.backend.release()
+		}()
+		req.writer = responseWriter{caddyhttp.ResponseWriterWrapper{ResponseWriter: w}, req}
+		w = &req.writer
+		if req.backend.open() != nil { // Start reports why
+			return a.refuse(req, w, problem.StoreUnavailable)
+		}
+	}
+	err := step(req, w, r, next)
+	if p, ok := errors.AsType[*problem.Problem](err); ok {
+		return a.refuse(req, w, p)
+	}
+	return err
+}
+
+func (a *App) newRequest(w http.ResponseWriter, r *http.Request) *request {
+	ctx := r.Context()
+	req := &request{
+		id:     requestID(r),
+		repl:   ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer),
+		caller: auth.Caller{Type: auth.Anonymous},
+		plan:   a.plans.Of(nil),
+	}
+	caddyhttp.SetVar(ctx, requestVar, req)
+	req.repl.Map(req.placeholder)
+
+	removeForgeries(r)
+	ids := []string{req.id, req.id}
+	r.Header[requestIDHeader], w.Header()[requestIDHeader] = ids[:1:1], ids[1:]
+	addToAccessLog(r, zap.String("request_id", req.id))
+	return req
+}
+
+// requestID returns the ID that a trusted proxy gave the request, or a new one.
+func requestID(r *http.Request) string {
+	given := r.Header[requestIDHeader]
+	if len(given) == 1 && given[0] != "" && len(given[0]) <= maxRequestIDLength && viaTrustedProxy(r) &&
+		!strings.ContainsFunc(given[0], func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return given[0]
+	}
+	return uuid.NewString()
+}
+
+func viaTrustedProxy(r *http.Request) bool {
+	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+	return trusted
+}
+
+func serverOf(r *http.Request) *caddyhttp.Server {
+	return r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+}
+
+// clientIP returns the client's address, as Caddy has determined it.
+func (a *App) clientIP(r *http.Request) string {
+	if viaTrustedProxy(r) && serverOf(r).TrustedProxiesStrict == 0 {
+		a.forgeableIPWarning.Do(func() {
+			a.log.Warn("clients can choose the address that they are counted by, through X-Forwarded-For; turn on trusted_proxies_strict")
+		})
+	}
+	ip, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
+	return ip
+}
+
+func addToAccessLog(r *http.Request, field zap.Field) {
+	if serverOf(r).Logs != nil {
+		r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields).Set(field)
+	}
+}
+
+// refuse ends a request with p, in the configured format.
+func (a *App) refuse(req *request, w http.ResponseWriter, p *problem.Problem) error {
+	req.refused, req.refusal = true, p
+	if a.format == problem.Caddy {
+		p.SetHeaders(w.Header())
+		return caddyhttp.Error(p.Status, errors.New(p.Message))
+	}
+	p.Write(w, a.format, req.id)
+	return nil
+}
+
+// asRefusal returns the refusal for an error from a rule that uses the store.
+// The store has logged its own failure, and the caller is not told of its details.
+func asRefusal(err error) *problem.Problem {
+	if p, ok := errors.AsType[*problem.Problem](err); ok {
+		return p
+	}
+	return problem.StoreUnavailable
+}
+
+// needCaller fails a request that reaches the named directive before api_auth.
+func (req *request) needCaller(directive string) error {
+	if req.identified {
+		return nil
+	}
+	req.refused = true
+	return caddyhttp.Error(http.StatusInternalServerError,
+		fmt.Errorf("%s needs to know the caller, but api_auth has not run for this request: put api_auth before it, with a matcher that covers it", directive))
+}
+
+// placeholder gives the values of {http.tollgate.*}, when they are asked for.
+func (req *request) placeholder(key string) (any, bool) {
+	name, ok := strings.CutPrefix(key, "http.tollgate.")
+	if !ok {
+		return nil, false
+	}
+	for _, field := range identityFields {
+		if field.placeholder == name {
+			return field.value(req), true
+		}
+	}
+	var refusal problem.Problem
+	if req.refusal != nil {
+		refusal = *req.refusal
+	}
+	switch name {
+	case "request_id":
+		return req.id, true
+	case "error.code":
+		return refusal.Code, true
+	case "error.message":
+		return refusal.Message, true
+	case "error.dashboard_url":
+		return refusal.DashboardURL, true
+	}
+	return nil, false
+}

@@ -1,0 +1,94 @@
+package tollgate
+
+import (
+	"errors"
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+)
+
+func init() {
+	caddy.RegisterModule(new(Require))
+}
+
+// Require answers 403 to a caller who lacks what it lists, and 401 to an
+// anonymous one. It must come after `api_auth`.
+type Require struct {
+	// The caller needs every one of these scopes.
+	Scopes []string `json:"scopes,omitempty"`
+
+	// The caller needs any one of these roles.
+	Roles []string `json:"roles,omitempty"`
+
+	// The credential must be of one of these types: `secret`, `publishable`,
+	// `jwt` or `session`.
+	Types []string `json:"types,omitempty"`
+
+	// The credential must be of this environment: `live` or `sandbox`.
+	Environment string `json:"environment,omitempty"`
+
+	app         *App
+	requirement auth.Requirement
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Require) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.api_require", New: func() caddy.Module { return new(Require) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (h *Require) Provision(ctx caddy.Context) (err error) {
+	h.app, err = appOf(ctx)
+	return errors.Join(err, h.compile())
+}
+
+func (h *Require) compile() error {
+	h.requirement = auth.Requirement{Scopes: h.Scopes, Roles: h.Roles, Environment: auth.Environment(h.Environment)}
+	for _, t := range h.Types {
+		h.requirement.Types = append(h.requirement.Types, auth.Type(t))
+	}
+	return h.requirement.Validate()
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *Require) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return h.app.serve(w, r, next, h.serve)
+}
+
+func (h *Require) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if err := req.needCaller("api_require"); err != nil {
+		return err
+	}
+	if refusal := h.requirement.Check(&req.caller); refusal != nil && !req.preflight {
+		return refusal
+	}
+	return next.ServeHTTP(w, r)
+}
+
+// UnmarshalCaddyfile parses the directive:
+//
+//	api_require [<matcher>] {
+//		scope       <scope>...
+//		role        <role>...
+//		type        <type>...
+//		environment live|sandbox
+//	}
+func (h *Require) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return parseBlock(d, h.compile, options{
+		"scope":       list(&h.Scopes),
+		"role":        list(&h.Roles),
+		"type":        list(&h.Types),
+		"environment": text(&h.Environment),
+	})
+}
+
+// Interface guards
+var (
+	_ caddy.Provisioner = (*Require)(nil)
+	_ directive         = (*Require)(nil)
+)

@@ -1,0 +1,146 @@
+package tollgate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
+	"github.com/caddy-tollgate/tollgate/internal/store/redis"
+)
+
+// StoreConfig chooses the store. At most one field may be set.
+type StoreConfig struct {
+	// A file on this machine, for one Caddy.
+	Embedded *EmbeddedConfig `json:"embedded,omitempty"`
+
+	// Redis, for any number of them.
+	Redis *RedisConfig `json:"redis,omitempty"`
+}
+
+// EmbeddedConfig configures the embedded store.
+type EmbeddedConfig struct {
+	// The store's directory. Default: `tollgate` in Caddy's data directory.
+	Dir string `json:"dir,omitempty"`
+
+	// The size, in bytes, at which new keyed requests get 503. Default: 10 GiB.
+	MaxSize int64 `json:"max_size,omitempty"`
+}
+
+// RedisConfig configures the Redis store.
+type RedisConfig struct {
+	// Where Redis is, as a URL that go-redis parses. Accepts the placeholders
+	// `{env.*}` and `{file.*}`.
+	URL string `json:"url"`
+
+	// The start of every Redis key. Deployments with different prefixes share
+	// nothing. Default: `tollgate`.
+	Prefix string `json:"prefix,omitempty"`
+
+	// The longest that Redis can delay a request before its upstream call.
+	// Default: 250ms.
+	Timeout caddy.Duration `json:"timeout,omitempty"`
+
+	// How long cached credentials serve while Redis cannot be reached. Default: 15m.
+	StaleAuth *caddy.Duration `json:"stale_auth,omitempty"`
+}
+
+// storeSpec is all that identifies a store. Configs with equal specs share one.
+type storeSpec interface {
+	open(*zap.Logger) (store.Store, error)
+}
+
+// embeddedSpec is the directory alone, since the file can be opened only once.
+type embeddedSpec string
+
+func (dir embeddedSpec) open(log *zap.Logger) (store.Store, error) {
+	return embedded.Open(string(dir), log)
+}
+
+type redisSpec redis.Options
+
+func (opts redisSpec) open(log *zap.Logger) (store.Store, error) {
+	redis.LogClientTo(log.Named("redis"))
+	return redis.Open(redis.Options(opts), log)
+}
+
+func (c *StoreConfig) resolve() (storeSpec, error) {
+	switch {
+	case c == nil || c.Redis == nil:
+		return c.embedded().resolve()
+	case c.Embedded == nil:
+		return c.Redis.resolve()
+	default:
+		return nil, errors.New("choose embedded or redis, not both")
+	}
+}
+
+func (c *StoreConfig) embedded() EmbeddedConfig {
+	if c == nil || c.Embedded == nil {
+		return EmbeddedConfig{}
+	}
+	return *c.Embedded
+}
+
+func (c EmbeddedConfig) resolve() (storeSpec, error) {
+	if c.MaxSize < 0 {
+		return nil, errors.New("max_size is negative")
+	}
+	dir, err := caddy.NewReplacer().ReplaceOrErr(c.Dir, true, true)
+	if err != nil {
+		return nil, err
+	}
+	dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), appID)))
+	return embeddedSpec(dir), err
+}
+
+func (c *RedisConfig) resolve() (storeSpec, error) {
+	url, err := expandSecret(c.URL)
+	if err != nil {
+		return nil, fmt.Errorf("url: %w", err)
+	}
+	opts := redis.Options{
+		URL:       url,
+		Prefix:    cmp.Or(c.Prefix, appID),
+		Timeout:   cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond),
+		StaleAuth: durationOr(c.StaleAuth, 15*time.Minute),
+	}
+	return redisSpec(opts), errors.Join(opts.Validate(), notNegative("stale_auth", opts.StaleAuth))
+}
+
+// unmarshalCaddyfile parses the rest of a store option:
+//
+//	store embedded [<dir>] {
+//		max_size <size>
+//	}
+//	store redis <url> {
+//		prefix     <prefix>
+//		timeout    <duration>
+//		stale_auth <duration>
+//	}
+func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	switch args := d.RemainingArgs(); {
+	case len(args) > 0 && len(args) <= 2 && args[0] == "embedded":
+		c.Embedded = new(EmbeddedConfig)
+		if len(args) == 2 {
+			c.Embedded.Dir = args[1]
+		}
+		return parseBlock(d, nil, options{"max_size": size(&c.Embedded.MaxSize)})
+	case len(args) == 2 && args[0] == "redis":
+		c.Redis = &RedisConfig{URL: args[1]}
+		return parseBlock(d, nil, options{
+			"prefix":     text(&c.Redis.Prefix),
+			"timeout":    duration(&c.Redis.Timeout),
+			"stale_auth": durationOrZero(&c.Redis.StaleAuth),
+		})
+	default:
+		return errors.New(`want "embedded [<dir>]" or "redis <url>"`)
+	}
+}
