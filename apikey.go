@@ -66,7 +66,7 @@ func (h *Auth) Provision(ctx caddy.Context) (err error) {
 func (h *Auth) compile() (err error) {
 	if h.Header != "" {
 		if h.header, err = headerName(h.Header); h.header == "Authorization" {
-			err = errors.New("Authorization is always read, as a Bearer token; name another header")
+			err = errors.New("the Authorization header is always read, as a Bearer token; name another header")
 		}
 	}
 	return errors.Join(err, validatePaths(h.Public))
@@ -74,7 +74,7 @@ func (h *Auth) compile() (err error) {
 
 func validatePaths(paths []string) error {
 	for _, path := range paths {
-		if path == "" || !strings.Contains("/*{", path[:1]) {
+		if path == "" || strings.IndexByte("/*{", path[0]) < 0 {
 			return fmt.Errorf("the path %q can never match: start it with / or *", path)
 		}
 	}

@@ -4,9 +4,9 @@ package main
 
 import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	_ "github.com/caddyserver/caddy/v2/modules/standard"
 
 	_ "github.com/caddy-tollgate/tollgate"
-	_ "github.com/caddyserver/caddy/v2/modules/standard"
 )
 
 func main() {

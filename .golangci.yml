@@ -1,0 +1,47 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - durationcheck
+    - errorlint
+    - funlen
+    - gocritic
+    - gocyclo
+    - misspell
+    - nilerr
+    - nolintlint
+    - revive
+    - unconvert
+    - unparam
+    - usestdlibvars
+  settings:
+    depguard:
+      rules:
+        rules-and-stores:
+          files: ["**/internal/**"]
+          deny:
+            - pkg: github.com/caddyserver
+              desc: only the top-level package knows Caddy
+    funlen:
+      lines: 60
+      statements: 45
+    gocyclo:
+      min-complexity: 18
+    misspell:
+      ignore-rules: [misspelt]
+  exclusions:
+    presets: [std-error-handling]
+    rules:
+      # A table of cases is long but simple, and the rig closes the bodies that it reads.
+      - path: (_test\.go|internal/testrig/)
+        linters: [funlen, bodyclose, usestdlibvars]
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/caddy-tollgate/tollgate]

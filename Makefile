@@ -1,0 +1,42 @@
+# The flags that xcaddy builds with, so that everything shares one build cache.
+export GOFLAGS += -trimpath -tags=nobadger,nomysql,nopgx
+export CGO_ENABLED = $(if $(RACE),1,0)
+
+MODULE := github.com/caddy-tollgate/tollgate
+CADDY_VERSION = $(shell go list -m -f '{{.Version}}' github.com/caddyserver/caddy/v2)
+LINT := go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+SOURCES := go.mod go.sum $(shell find . -name '*.lua' -o -name '*.go' ! -name '*_test.go')
+MODULES := $(dir $(wildcard go.mod */go.mod))
+
+BIN ?= bin/caddy
+RUN_DIR ?= .run
+
+.PHONY: build run test lint vet bench clean
+
+build: $(BIN)
+
+# With a version, xcaddy does not ask the module proxy about this module.
+$(BIN): $(SOURCES)
+	mkdir -p $(@D)
+	CGO_ENABLED=0 go tool xcaddy build $(CADDY_VERSION) --with $(MODULE)@v0.0.0=. --output $@
+
+run: $(BIN)
+	XDG_DATA_HOME=$(abspath $(RUN_DIR)) XDG_CONFIG_HOME=$(abspath $(RUN_DIR)) $(BIN) run --config examples/Caddyfile
+
+# RACE=1 adds the race detector.
+test: $(BIN)
+	@scripts/need redis-server curl
+	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
+
+lint:
+	@set -e; for module in $(MODULES); do (set -x; cd $$module; $(LINT) run); done
+
+vet:
+	@set -e; for module in $(MODULES); do (set -x; go -C $$module vet ./...); done
+
+bench:
+	@scripts/need redis-server wrk nginx
+	go test ./bench -run '^$$' -bench Chain -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
+
+clean:
+	rm -rf bin dist .run

@@ -1,0 +1,117 @@
+package embedded
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	"go.uber.org/zap/zaptest"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+func open(t *testing.T, dir string) *Store {
+	t.Helper()
+	s, err := Open(dir, zaptest.NewLogger(t))
+	testrig.Must(t, err)
+	return s
+}
+
+func TestConformance(t *testing.T) {
+	t.Parallel()
+	storetest.Run(t, func(t *testing.T) storetest.Open {
+		dir := t.TempDir()
+		return func() store.Store { return open(t, dir) }
+	})
+}
+
+// wantRefusedUntouched checks that the store in dir does not open, and that trying changes nothing.
+func wantRefusedUntouched(t *testing.T, dir string, messages ...string) {
+	t.Helper()
+	path := filepath.Join(dir, FileName)
+	before, err := os.ReadFile(path)
+	testrig.Must(t, err)
+	_, err = Open(dir, zaptest.NewLogger(t))
+	testrig.Fails(t, err, append(messages, path)...)
+	after, err := os.ReadFile(path)
+	testrig.Must(t, err)
+	testrig.Equal(t, "the file is as it was", bytes.Equal(before, after), true)
+}
+
+func TestNewerFormatIsRefusedByName(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	testrig.Must(t, open(t, dir).Close())
+	db, err := bolt.Open(filepath.Join(dir, FileName), 0o600, nil)
+	testrig.Must(t, err)
+	testrig.Must(t, db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte("2")) }))
+	testrig.Must(t, db.Close())
+	wantRefusedUntouched(t, dir, `format version "2"`, "reads version 1")
+}
+
+func TestOtherFileIsRefusedByName(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	testrig.Must(t, os.WriteFile(filepath.Join(dir, FileName), bytes.Repeat([]byte("not a store "), 5000), 0o600))
+	wantRefusedUntouched(t, dir)
+}
+
+func TestStoreInUseIsRefusedWithoutAHang(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	defer open(t, dir).Close()
+	wantRefusedUntouched(t, dir, "in use by another process")
+}
+
+func TestWarmKeyReadsNothing(t *testing.T) {
+	t.Parallel()
+	s := open(t, t.TempDir())
+	defer s.Close()
+	k := auth.Key{Account: "acme", Type: auth.Secret, Environment: auth.Live}
+	secret := k.Mint(time.Now())
+	testrig.Must(t, s.CreateKey(t.Context(), k))
+	authenticate := func() {
+		_, err := auth.Keyring{}.Authenticate(t.Context(), s, secret, time.Now())
+		testrig.Must(t, err)
+	}
+	authenticate()
+	reads := s.db.Stats().TxN
+	for range 1000 {
+		authenticate()
+	}
+	if more := s.db.Stats().TxN - reads; more > 2 { // expiry may have run
+		t.Errorf("1000 requests with a warm key made %d reads", more)
+	}
+}
+
+func TestExpiredRecordsLeaveTheFileAndTheIndex(t *testing.T) {
+	t.Parallel()
+	s := open(t, t.TempDir())
+	defer s.Close()
+	for i := range 20 {
+		c := &idempotency.Claim{ID: idempotency.NewID("acme", fmt.Sprint(i)), Token: idempotency.Token{1}, TTL: time.Millisecond}
+		var resp *idempotency.Response
+		if i%2 == 0 {
+			resp = &idempotency.Response{Status: 200}
+		}
+		testrig.Must(t, s.Settle(t.Context(), c, resp))
+	}
+	testrig.Eventually(t, "they are gone", func() bool {
+		s.done.mu.RLock()
+		left := len(s.done.expires)
+		s.done.mu.RUnlock()
+		testrig.Must(t, s.db.View(func(tx *bolt.Tx) error {
+			left += tx.Bucket(openBucket).Stats().KeyN + tx.Bucket(doneBucket).Stats().KeyN
+			return nil
+		}))
+		return left == 0
+	})
+}

@@ -1,0 +1,97 @@
+package redis
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"go.uber.org/zap/zaptest"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+func optionsFor(url string) Options {
+	return Options{URL: url, Prefix: "tollgate", Timeout: 10 * time.Second, StaleAuth: time.Minute}
+}
+
+func open(t *testing.T, opts Options) *Store {
+	t.Helper()
+	s, err := Open(opts, zaptest.NewLogger(t))
+	testrig.Must(t, err)
+	return s
+}
+
+func TestConformance(t *testing.T) {
+	t.Parallel()
+	storetest.Run(t, func(t *testing.T) storetest.Open {
+		opts := optionsFor(testrig.StartRedis(t).URL())
+		return func() store.Store { return open(t, opts) }
+	})
+}
+
+func TestNewerFormatIsRefusedByName(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t)
+	server.Do("set", "tollgate:{00}:format", "2")
+	_, err := Open(optionsFor(server.URL()), zaptest.NewLogger(t))
+	testrig.Fails(t, err, `prefix "tollgate"`, `format version "2"`, "reads version 1")
+}
+
+func TestBadURLIsNotQuoted(t *testing.T) {
+	t.Parallel()
+	for _, url := range []string{
+		"redis://user:hunter2@host:port", "redis://:hunter2%zz@host", "redis://user:12/hunter2@host", "redis://:a@b/hunter2@host",
+		"http://:hunter2@host", "redis://:hunter2@host?bogus=1", "redis://:12?hunter2@host", "hunter2:x@host",
+	} {
+		err := optionsFor(url).Validate()
+		testrig.Fails(t, err, "Redis URL")
+		testrig.Lacks(t, err.Error(), "hunter2")
+	}
+}
+
+func TestIdleCallerIsSmallAndForgotten(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	spend := func(l limit.Limit, requests int) string {
+		counter := limit.NewCounter("default", limit.Subject{Value: strings.Repeat("long", 100)})
+		for range requests {
+			_, err := s.Spend(t.Context(), limit.Spend{Counter: counter, Limits: []limit.Limit{l}, Cost: 1})
+			testrig.Must(t, err)
+		}
+		return s.windowKey(counter, l)
+	}
+
+	bytes, err := server.Do("memory", "usage", spend(limit.Limit{Requests: 10_000_000, Window: 24 * time.Hour}, 500)).Int()
+	testrig.Must(t, err)
+	t.Logf("an idle caller takes %d bytes", bytes)
+	if bytes > 300 {
+		t.Error("want at most 300")
+	}
+	key := spend(limit.Limit{Requests: 5, Window: 100 * time.Millisecond}, 1)
+	testrig.Eventually(t, "the window is forgotten", func() bool { return server.Do("exists", key).Val() == int64(0) })
+}
+
+func TestWarmKeyReadsNothing(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	k := auth.Key{Account: "acme", Type: auth.Secret, Environment: auth.Live}
+	secret := k.Mint(time.Now())
+	testrig.Must(t, s.CreateKey(t.Context(), k))
+	// The first check of the versions after a change may drop the key once.
+	testrig.Eventually(t, "1000 requests read no record", func() bool {
+		server.Do("config", "resetstat")
+		for range 1000 {
+			_, err := auth.Keyring{}.Authenticate(t.Context(), s, secret, time.Now())
+			testrig.Must(t, err)
+		}
+		return !strings.Contains(server.Do("info", "commandstats").String(), "cmdstat_hget")
+	})
+}

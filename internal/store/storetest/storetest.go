@@ -1,0 +1,68 @@
+// Package storetest is the one suite that every store must pass.
+package storetest
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/caddy-tollgate/tollgate/internal/store"
+)
+
+// Open opens a store. A second call, after the first store is closed, opens the same data.
+type Open func() store.Store
+
+// Run runs the suite. fresh gives each test data of its own.
+func Run(t *testing.T, fresh func(t *testing.T) Open) {
+	t.Helper()
+	for name, test := range map[string]func(*testing.T, store.Store){
+		"AccountsAreCreatedChangedAndListed":     testAccounts,
+		"ConcurrentUpdatesAreAllKept":            testConcurrentUpdates,
+		"KeysAreFoundByHashAndID":                testKeys,
+		"ChangesShowAtOnceThroughTheCache":       testCacheFollowsChanges,
+		"RotationKeepsTheOldKeyForItsOverlap":    testRotation,
+		"InvoicesDecideTheStanding":              testInvoices,
+		"LimiterAgreesWithAListOfTimestamps":     testLimiterProperty,
+		"LimitIsExactUnderConcurrency":           testLimitConcurrently,
+		"RequestSpendsAllLimitsOrNone":           testAllOrNone,
+		"AdmissionCanBeTakenBackAndReset":        testUnspendAndReset,
+		"OneOfManyClaimsWins":                    testOneClaimWins,
+		"SettledResponseComesBackWhole":          testSettle,
+		"OnlyTheOwnerReleasesRenewsOrSettles":    testOwnership,
+		"LapsedLeaseIsUnknownUntilItsOwnerActs":  testLapse,
+		"UnknownOperationsAreListedAndForgotten": testUnknown,
+		"RecordsExpire":                          testExpiry,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := fresh(t)()
+			defer closeStore(t, s)
+			test(t, s)
+		})
+	}
+	t.Run("EverythingOutlivesACleanStop", func(t *testing.T) {
+		t.Parallel()
+		testReopen(t, fresh(t))
+	})
+}
+
+func closeStore(t *testing.T, s store.Store) {
+	t.Helper()
+	if err := s.Close(); err != nil {
+		t.Error(err)
+	}
+}
+
+// ok returns v, and panics on an error, which fails the test with its stack.
+func ok[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func wantError(t *testing.T, got, want error) {
+	t.Helper()
+	if !errors.Is(got, want) {
+		t.Fatalf("got the error %v, want %v", got, want)
+	}
+}

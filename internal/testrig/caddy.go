@@ -1,0 +1,181 @@
+package testrig
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+const asCaddy = "TOLLGATE_TEST_AS_CADDY"
+
+// Main runs a package's tests. When they start their own binary as Caddy it runs
+// caddyMain instead, so that Caddy is built with the tests' flags, -race included.
+func Main(m *testing.M, caddyMain func()) {
+	if os.Getenv(asCaddy) != "" {
+		caddyMain()
+		return
+	}
+	os.Exit(m.Run())
+}
+
+// Config is the parts of a Caddyfile. In each, "; " and the space inside a
+// block's braces stand for line breaks.
+type Config struct {
+	// Global holds Caddy's own global options.
+	Global string
+	// Store is the store option, and App the rest of the tollgate option.
+	Store, App string
+	// Site holds the directives of the one site. PROXY in it stands for a
+	// reverse_proxy to the upstream.
+	Site string
+}
+
+// Lines puts line breaks in Caddyfile text that is written on one line.
+func Lines(text string) string {
+	return strings.NewReplacer("; ", "\n", "{ ", "{\n", " }", "\n}").Replace(text)
+}
+
+// Caddy is a Caddy process with one site, in front of an upstream.
+type Caddy struct {
+	*Process
+	*Client
+	Upstream *Upstream
+	// Config is what the next Start or Reload loads.
+	Config Config
+	// Env holds extra environment variables.
+	Env []string
+	// Dir is the process's working and home directory.
+	Dir             string
+	Addr, AdminAddr string
+}
+
+// NewCaddy returns a Caddy that is not started yet.
+func NewCaddy(t testing.TB, upstream *Upstream, config Config) *Caddy {
+	t.Helper()
+	c := &Caddy{Upstream: upstream, Config: config, Dir: t.TempDir(), Addr: FreeAddr(t), AdminAddr: FreeAddr(t)}
+	c.Client = NewClient(t, "http://"+c.Addr)
+	c.Process = NewProcess(t, "caddy", func() *exec.Cmd { return c.Command("run", "--config", c.WriteConfig()) })
+	t.Cleanup(func() {
+		for _, sign := range []string{"DATA RACE", "panic serving", "panic:"} {
+			if _, after, found := strings.Cut(c.Log(), sign); found {
+				t.Errorf("Caddy reported %s%s", sign, after[:min(len(after), 4000)])
+			}
+		}
+	})
+	return c
+}
+
+// StartCaddy starts a Caddy in front of a new upstream.
+func StartCaddy(t testing.TB, config Config) *Caddy {
+	t.Helper()
+	c := NewCaddy(t, StartUpstream(t), config)
+	c.Start()
+	return c
+}
+
+// Start starts Caddy, and fails the test if it does not come up.
+func (c *Caddy) Start() {
+	c.Process.t.Helper()
+	Must(c.Process.t, c.TryStart())
+}
+
+// TryStart starts Caddy, and returns its output as an error if it does not come up.
+func (c *Caddy) TryStart() error {
+	const ready = "serving initial configuration"
+	starts := strings.Count(c.Log(), ready)
+	return c.Run(func() bool { return strings.Count(c.Log(), ready) > starts })
+}
+
+// Caddyfile returns the whole config.
+func (c *Caddy) Caddyfile() string {
+	site := strings.ReplaceAll(c.Config.Site, "PROXY", "reverse_proxy "+c.Upstream.Addr)
+	return Lines(fmt.Sprintf("{\nadmin %s\npersist_config off\ndefault_bind 127.0.0.1\n%s\ntollgate {\n%s\n%s\n}\n}\nhttp://:%s {\n%s\n}\n",
+		c.AdminAddr, c.Config.Global, c.Config.Store, c.Config.App, Port(c.Addr), site))
+}
+
+// WriteConfig writes the config to a file, and returns its name.
+func (c *Caddy) WriteConfig() string {
+	name := filepath.Join(c.Dir, "test.caddyfile")
+	Must(c.Process.t, os.WriteFile(name, []byte(c.Caddyfile()), 0o600))
+	return name
+}
+
+// Command returns a caddy command that runs in this Caddy's environment.
+func (c *Caddy) Command(args ...string) *exec.Cmd {
+	self, err := os.Executable()
+	Must(c.Process.t, err)
+	cmd := exec.Command(self, args...)
+	cmd.Dir = c.Dir
+	cmd.Env = append(os.Environ(), asCaddy+"=1", "GORACE=atexit_sleep_ms=0",
+		"XDG_DATA_HOME="+c.Dir, "XDG_CONFIG_HOME="+c.Dir, "CADDY_ADMIN="+c.AdminAddr)
+	cmd.Env = append(cmd.Env, c.Env...)
+	return cmd
+}
+
+// Exec runs a caddy command. It returns its standard output, and its standard
+// error as an error if it fails.
+func (c *Caddy) Exec(args ...string) (string, error) {
+	var stderr bytes.Buffer
+	cmd := c.Command(args...)
+	cmd.Stderr = &stderr
+	stdout, err := cmd.Output()
+	if err != nil {
+		err = errors.Join(err, errors.New(stderr.String()))
+	}
+	return string(stdout), err
+}
+
+// Tollgate runs `caddy tollgate` with the given arguments, and fails the test if it fails.
+func (c *Caddy) Tollgate(args ...string) string {
+	c.Process.t.Helper()
+	out, err := c.Exec(append([]string{"tollgate"}, args...)...)
+	Must(c.Process.t, err)
+	return out
+}
+
+// Reload runs `caddy reload` with the config, even if that has not changed.
+func (c *Caddy) Reload() error {
+	_, err := c.Exec("reload", "--force", "--config", c.WriteConfig())
+	return err
+}
+
+// Admin calls Tollgate's admin API.
+func (c *Caddy) Admin(method, path, body string) *Response {
+	return NewClient(c.Process.t, "http://"+c.AdminAddr+"/tollgate/").Do(Request{Method: method, Path: path, Body: body})
+}
+
+// Key is an API key that was made for a test.
+type Key struct{ ID, Secret string }
+
+// CreateKey makes a key from the body of a POST to the admin API.
+func (c *Caddy) CreateKey(body string) (key Key) {
+	c.Process.t.Helper()
+	c.Admin("POST", "keys", body).Want(201).Decode(&key)
+	return key
+}
+
+// Embedded is the store option of the embedded store.
+const Embedded = "store embedded"
+
+// Store returns the store option for this server, with a timeout that a busy
+// machine will not reach.
+func (r *Redis) Store() string { return "store redis " + r.URL() + " { timeout 10s }" }
+
+// EachStore runs a test on each store, in parallel. It passes the store option.
+func EachStore(t *testing.T, test func(t *testing.T, store string)) {
+	t.Helper()
+	t.Parallel()
+	t.Run("embedded", func(t *testing.T) {
+		t.Parallel()
+		test(t, Embedded)
+	})
+	t.Run("redis", func(t *testing.T) {
+		t.Parallel()
+		test(t, StartRedis(t).Store())
+	})
+}

@@ -1,0 +1,66 @@
+package testrig
+
+import (
+	"context"
+	"os/exec"
+	"strings"
+	"testing"
+
+	goredis "github.com/redis/go-redis/v9"
+)
+
+// Redis is a redis-server process, which keeps its data over a restart.
+type Redis struct {
+	*Process
+	Addr string
+	// Client is connected to it, with no password.
+	Client *goredis.Client
+}
+
+// StartRedis starts a server with the given extra arguments.
+func StartRedis(t testing.TB, args ...string) *Redis {
+	t.Helper()
+	addr := FreeAddr(t)
+	return startRedis(t, addr, append([]string{
+		"--bind", "127.0.0.1", "--port", Port(addr), "--dir", t.TempDir(), "--save", "", "--appendonly", "yes",
+	}, args...))
+}
+
+func startRedis(t testing.TB, addr string, args []string) *Redis {
+	t.Helper()
+	path, err := exec.LookPath("redis-server")
+	if err != nil {
+		t.Fatalf("%v; make test installs it", err)
+	}
+	r := &Redis{
+		Process: NewProcess(t, "redis", func() *exec.Cmd { return exec.Command(path, args...) }),
+		Addr:    addr,
+		Client:  goredis.NewClient(&goredis.Options{Addr: addr, Protocol: 2}),
+	}
+	t.Cleanup(func() { _ = r.Client.Close() })
+	r.Start()
+	return r
+}
+
+// Start starts the server again after it was stopped.
+func (r *Redis) Start() {
+	r.t.Helper()
+	Must(r.t, r.Run(func() bool {
+		if !Listening(r.Addr) {
+			return false
+		}
+		err := r.Client.Ping(context.Background()).Err()
+		return err == nil || strings.HasPrefix(err.Error(), "NOAUTH")
+	}))
+}
+
+// URL returns the server's URL.
+func (r *Redis) URL() string { return "redis://" + r.Addr }
+
+// Do runs a command, and fails the test if it fails.
+func (r *Redis) Do(args ...any) *goredis.Cmd {
+	r.t.Helper()
+	cmd := r.Client.Do(context.Background(), args...)
+	Must(r.t, cmd.Err())
+	return cmd
+}
