@@ -110,7 +110,7 @@ func TestCommandsFailWithTheCause(t *testing.T) {
 		"keys lst":                            `unknown command "lst"`,
 		"accounts get":                        "usage: caddy tollgate accounts get <account>",
 		"accounts suspend nobody":             "Error: There is no such account.",
-		"keys create":                         "account is empty",
+		"keys create":                         "with --account",
 		"keys create --account a --limit 100": "such as 100/1m",
 		"limits get":                          "give one of",
 	} {
@@ -182,6 +182,8 @@ func TestBadAdminInputChangesNothing(t *testing.T) {
 		{"DELETE", "keys/key_unknown", "", 404, "no such key"},
 		{"GET", "keys?acount=acme", "", 400, "unknown query parameter"},
 		{"GET", "keys?account=", "", 400, "account is empty"},
+		{"GET", "keys?account=a;b", "", 400, "query is not valid"},
+		{"DELETE", "keys/sk_live_x", "", 400, "rotate that key"},
 		{"GET", "keys?limit=1001", "", 400, "from 1 to 1000"},
 		{"GET", "keys?cursor=!", "", 400, "cursor"},
 		{"PATCH", "accounts/nobody", `{"suspended": true}`, 404, "no such account"},

@@ -98,7 +98,8 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 	case h.AllowPreflight && isPreflight(r):
 		req.preflight = true
 		h.withholdKey(req, r)
-	case public:
+	// Some servers cut a path at a semicolon, which makes /admin;.css a match for *.css.
+	case public && !strings.ContainsAny(r.URL.Path, `;\`):
 		h.withholdKey(req, r)
 	default:
 		if err := h.authenticate(req, r); err != nil {
@@ -111,6 +112,9 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 func (h *Auth) authenticate(req *request, r *http.Request) error {
 	// An earlier api_auth may know the caller, and have removed the credential.
 	if !req.caller.Known() {
+		if req.tookForAnonymous != "" {
+			return req.misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", req.tookForAnonymous)
+		}
 		caller, err := h.identify(req, r)
 		if err != nil {
 			return asRefusal(err)
@@ -177,7 +181,7 @@ func (h *Auth) removeKey(header http.Header, key string) {
 // anonymous. A bearer token that does not look like a key may be the upstream's own.
 func (h *Auth) withholdKey(req *request, r *http.Request) {
 	key, _ := h.keyIn(r.Header)
-	if _, _, prefixed := auth.Prefix(key); prefixed || key != bearerToken(r.Header) {
+	if _, _, prefixed := auth.Prefix(key); prefixed || key != bearerToken(r.Header) || h.app.keyring[auth.HashOf(key)] != nil {
 		h.removeKey(r.Header, key)
 		req.credential = key
 	}

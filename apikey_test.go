@@ -151,12 +151,12 @@ func TestOnlyTheHeaderThatCarriedTheKeyIsRemoved(t *testing.T) {
 
 func TestPublicPathCannotLeadElsewhere(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_auth { public /docs/* /Health }; PROXY")
+	c := start(t, rig.Embedded, "", "api_auth { public /docs/* /Health *.css }; PROXY")
 	get := func(path string) *rig.Response { return c.Raw("GET " + path + " HTTP/1.1\nHost: api\n\n") }
 	for _, path := range []string{"/docs/a.html", "/DOCS/..a", "/health", "/docs/a?x=/../"} {
 		get(path).Want(200)
 	}
-	for _, path := range []string{"/docs", "/health/x", "/docsx/a"} {
+	for _, path := range []string{"/docs", "/health/x", "/docsx/a", "/admin;.css", `/docs/a\b`} {
 		get(path).Want(401)
 	}
 	for _, path := range []string{
@@ -215,6 +215,18 @@ func TestHandlerWithoutAuthFailsAndSaysWhy(t *testing.T) {
 		rig.Contains(t, c.Log(), directive+" needs to know the caller")
 	}
 	c.Upstream.WantDeliveries(0)
+}
+
+func TestHandlerBeforeAuthFailsAndStoresNothing(t *testing.T) {
+	t.Parallel()
+	c := start(t, rig.Embedded, "", "api_limit /limit; api_limit /explicit 9 1m; api_idempotency; handle { api_auth; PROXY }")
+	for range 2 {
+		c.Do(request{Path: "/limit", Key: acme}).Want(500)
+		c.Do(request{Key: acme, Idem: "a"}).WantFresh(500)
+	}
+	rig.Contains(t, c.Log(), "api_limit ran before api_auth", "api_idempotency ran before api_auth")
+	c.Do(request{Path: "/explicit", Key: acme}).Want(200)
+	c.Upstream.WantDeliveries(1)
 }
 
 func TestPreflightPassesOnlyWhereAllowed(t *testing.T) {

@@ -17,6 +17,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
+	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
 
 const (
@@ -88,7 +89,10 @@ func (b *backend) open() error {
 
 // configure applies the settings that can change while the store is open.
 func (b *backend) configure(a *App) {
-	if st, ok := b.store.(*embedded.Store); ok {
+	switch st := b.store.(type) {
+	case *redis.Store:
+		st.SetStaleAuth(a.Store.Redis.staleAuth())
+	case *embedded.Store:
 		st.SetMaxSize(cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize))
 	}
 }

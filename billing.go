@@ -42,7 +42,7 @@ func (h *Billing) Provision(ctx caddy.Context) (err error) {
 
 func (h *Billing) compile() error {
 	h.grace = durationOr(h.Grace, 7*24*time.Hour)
-	return notNegative("grace", h.grace)
+	return errors.Join(notNegative("grace", h.grace), checkPlaceholders(h.URL))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

@@ -82,6 +82,7 @@ func TestBadDirectiveFailsTheLoadAndNamesTheCause(t *testing.T) {
 		"api_limit 1 1m { limit 2 60s }":                 "two limits have the window",
 		"api_limit 1 1m { cost 2 }":                      "could never pass",
 		"api_limit { cost 0 }":                           "above zero",
+		"api_limit { by {http.tollgate.acount} }":        "no placeholder {http.tollgate.acount}",
 		"api_limit { by keys }":                          "by must be one of",
 		"api_limit { default admin 1 1m }":               `not "admin"`,
 		"api_limit 1 1m { default secret 1 1m }":         "would never apply",

@@ -56,7 +56,10 @@ func (h *Idempotency) serveKeyed(req *request, w http.ResponseWriter, r *http.Re
 	case err != nil && (h.OnStoreError != "allow" || errors.As(err, new(*problem.Problem))):
 		return asRefusal(err)
 	}
-	req.claimed = true
+	if req.claimed = true; !req.caller.Known() {
+		// Its replays would never reach api_auth, so nothing may be stored.
+		req.tookForAnonymous = "api_idempotency"
+	}
 	prepareToSendOnce(r, key, body.Bytes)
 	if attempt == nil {
 		return next.ServeHTTP(w, r)

@@ -182,6 +182,16 @@ func TestReloadOntoAnotherStoreLetsGoOfTheFirst(t *testing.T) {
 	start(t, first, "", chain).Do(charge).WantReplayOf(answer)
 }
 
+func TestReloadWithAWrongRedisPasswordFailsAndKeepsServing(t *testing.T) {
+	t.Parallel()
+	addr := rig.StartRedis(t, "--requirepass", "right").Addr
+	c := start(t, rig.RedisStore("redis://:right@"+addr, ""), "", chain)
+	c.Config.Store = rig.RedisStore("redis://:hunter2@"+addr, "")
+	rig.Fails(t, c.Reload(), "WRONGPASS")
+	c.Do(request{Key: acme, Idem: "a"}).Want(200)
+	rig.Lacks(t, c.Log(), "hunter2")
+}
+
 func TestKillKeepsKeysAndResponses(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "", chain)

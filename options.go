@@ -188,7 +188,7 @@ func oneOf(name, value string, choices ...string) error {
 // oneOfOrPlaceholder is oneOf for an option that may also be text with a placeholder.
 func oneOfOrPlaceholder(name, value string, choices ...string) (isPlaceholder bool, err error) {
 	if _, rest, ok := strings.Cut(value, "{"); ok && strings.Contains(rest, "}") {
-		return true, nil
+		return true, checkPlaceholders(value)
 	}
 	return false, oneOf(name, value, append(choices, "a {placeholder}")...)
 }

@@ -28,7 +28,7 @@ func init() {
 // plan's, or else that of the credential's type.
 type RateLimit struct {
 	// Handlers with one name share their counters, and a request spends from them
-	// once. Default: `default` if no other field is set, or else a name made from
+	// once, at the highest cost. Default: `default` if no other field is set, or else a name made from
 	// the fields and the handler's place among identical ones in its server.
 	Name string `json:"name,omitempty"`
 
@@ -146,8 +146,11 @@ func (h *RateLimit) serve(req *request, w http.ResponseWriter, r *http.Request, 
 			return err
 		}
 	}
-	if !req.preflight && !req.limits.has(h.rule.Name) {
-		if refusal := h.admit(req, w.Header(), r); refusal != nil {
+	if !req.identified && h.rule.NeedsCaller() {
+		req.tookForAnonymous = "api_limit"
+	}
+	if cost := h.cost() - req.limits.spent(h.rule.Name); cost > 0 && !req.preflight {
+		if refusal := h.admit(req, w.Header(), r, cost); refusal != nil {
 			req.limits.takeBack(&req.budget)
 			return refusal
 		}
@@ -155,8 +158,8 @@ func (h *RateLimit) serve(req *request, w http.ResponseWriter, r *http.Request, 
 	return next.ServeHTTP(w, r)
 }
 
-func (h *RateLimit) admit(req *request, header http.Header, r *http.Request) *problem.Problem {
-	a := admission{rule: h.rule.Name, spend: h.spend(req, r), store: req.backend.store}
+func (h *RateLimit) admit(req *request, header http.Header, r *http.Request, cost int64) *problem.Problem {
+	a := admission{rule: h.rule.Name, spend: h.spend(req, r, cost), store: req.backend.store}
 	d, err := a.store.Spend(&req.budget, a.spend)
 	if err != nil && cmp.Or(h.OnStoreError, "local") == "local" {
 		a.store = req.backend.fallback
@@ -182,7 +185,7 @@ func (h *RateLimit) admit(req *request, header http.Header, r *http.Request) *pr
 	return nil
 }
 
-func (h *RateLimit) spend(req *request, r *http.Request) limit.Spend {
+func (h *RateLimit) spend(req *request, r *http.Request, cost int64) limit.Spend {
 	party := policy.Party{Caller: &req.caller, Plan: req.plan}
 	if h.rule.By == policy.ByValue {
 		party.Value = expandValue(req.repl, h.By)
@@ -191,7 +194,7 @@ func (h *RateLimit) spend(req *request, r *http.Request) limit.Spend {
 		party.IP = h.app.clientIP(r)
 	}
 	subject, limits := h.rule.Apply(party)
-	return limit.Spend{Counter: limit.NewCounter(h.rule.Name, subject), Limits: limits, Cost: h.cost()}
+	return limit.Spend{Counter: limit.NewCounter(h.rule.Name, subject), Limits: limits, Cost: cost}
 }
 
 // expandValue replaces the placeholders in text that tells callers apart. It returns

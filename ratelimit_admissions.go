@@ -3,7 +3,6 @@ package tollgate
 import (
 	"context"
 	"net/http"
-	"slices"
 	"strconv"
 	"time"
 
@@ -34,8 +33,13 @@ type admissions struct {
 	shown    bool
 }
 
-func (as *admissions) has(rule string) bool {
-	return slices.ContainsFunc(as.made, func(a admission) bool { return a.rule == rule })
+func (as *admissions) spent(rule string) (cost int64) {
+	for _, a := range as.made {
+		if a.rule == rule {
+			cost += a.spend.Cost
+		}
+	}
+	return cost
 }
 
 func (as *admissions) add(a admission) {

@@ -150,6 +150,7 @@ func TestDirectivesShareCountersOnlyByName(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "", `api_limit /a 2 1h; api_limit /b 2 1h
 		api_limit /shared/dear 4 1h { name shared; cost 3 }; api_limit /shared/* 4 1h { name shared }
+		api_limit /weighted 10 1h { name weighted }; handle /weighted { api_limit 10 1h { name weighted; cost 4 }; PROXY }
 		handle /twice { api_limit; handle { api_limit; PROXY } }
 		PROXY`)
 	rig.Equal(t, "/a", passing(c, 3, request{Path: "/a"}), 2)
@@ -157,6 +158,7 @@ func TestDirectivesShareCountersOnlyByName(t *testing.T) {
 	c.Do(request{Path: "/shared/dear"}).Want(200).WantHeader("X-RateLimit-Remaining", "1")
 	c.Do(request{Path: "/shared/dear"}).Want(429)
 	rig.Equal(t, "/shared/cheap", passing(c, 3, request{Path: "/shared/cheap"}), 1)
+	rig.Equal(t, "/weighted", passing(c, 5, request{Path: "/weighted"}), 2)
 	c.Do(request{Path: "/twice"}).WantHeader("X-RateLimit-Remaining", "99")
 
 	c.Config.Site = "api_limit /new 2 1h; " + c.Config.Site

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -41,6 +42,8 @@ type request struct {
 	plan       *policy.Plan
 	// credential is a key that api_auth took off a public request, kept for another api_auth.
 	credential string
+	// tookForAnonymous names a directive that has acted as if there were no caller.
+	tookForAnonymous string
 
 	limits  admissions
 	claimed bool
@@ -160,9 +163,26 @@ func (req *request) needCaller(directive string) error {
 	if req.identified {
 		return nil
 	}
+	return req.misplaced("%s needs to know the caller, but api_auth has not run for this request: put api_auth before it, with a matcher that covers it", directive)
+}
+
+// misplaced fails a request that meets the directives in an order that is not safe. Caddy logs the error.
+func (req *request) misplaced(format string, args ...any) error {
 	req.refused = true
-	return caddyhttp.Error(http.StatusInternalServerError,
-		fmt.Errorf("%s needs to know the caller, but api_auth has not run for this request: put api_auth before it, with a matcher that covers it", directive))
+	return caddyhttp.Error(http.StatusInternalServerError, fmt.Errorf(format, args...))
+}
+
+var ourPlaceholder = regexp.MustCompile(`\{(http\.tollgate\.[^}]*)}`)
+
+// checkPlaceholders refuses a misspelt placeholder of ours, which would always be empty.
+func checkPlaceholders(template string) error {
+	req := request{plan: new(policy.Plan)}
+	for _, match := range ourPlaceholder.FindAllStringSubmatch(template, -1) {
+		if _, known := req.placeholder(match[1]); !known {
+			return fmt.Errorf("there is no placeholder %s", match[0])
+		}
+	}
+	return nil
 }
 
 // placeholder gives the values of {http.tollgate.*}, when they are asked for.

@@ -107,13 +107,14 @@ func (c *RedisConfig) resolve() (storeSpec, error) {
 		return nil, fmt.Errorf("url: %w", err)
 	}
 	opts := redis.Options{
-		URL:       url,
-		Prefix:    cmp.Or(c.Prefix, appID),
-		Timeout:   cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond),
-		StaleAuth: durationOr(c.StaleAuth, 15*time.Minute),
+		URL:     url,
+		Prefix:  cmp.Or(c.Prefix, appID),
+		Timeout: cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond),
 	}
-	return redisSpec(opts), errors.Join(opts.Validate(), notNegative("stale_auth", opts.StaleAuth))
+	return redisSpec(opts), errors.Join(opts.Validate(), notNegative("stale_auth", c.staleAuth()))
 }
+
+func (c *RedisConfig) staleAuth() time.Duration { return durationOr(c.StaleAuth, 15*time.Minute) }
 
 // unmarshalCaddyfile parses the rest of a store option:
 //

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -86,7 +87,12 @@ func (api *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	for name := range r.URL.Query() {
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		refuse(w, invalid("the query is not valid: %v", err))
+		return
+	}
+	for name := range query {
 		if !slices.Contains(route.Query, name) {
 			refuse(w, invalid("unknown query parameter %q", name))
 			return

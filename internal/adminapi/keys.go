@@ -141,6 +141,9 @@ func (api *API) configKey(id string) *auth.Key {
 }
 
 func (api *API) key(ctx context.Context, id string) (auth.Key, error) {
+	if err := notASecret(id); err != nil {
+		return auth.Key{}, err
+	}
 	if k := api.configKey(id); k != nil {
 		return *k, nil
 	}
@@ -154,7 +157,14 @@ func (api *API) storedKeyID(r *http.Request) (string, error) {
 	if api.configKey(id) != nil {
 		return "", conflict("This key is kept in the config: change or remove it there, and reload.")
 	}
-	return id, nil
+	return id, notASecret(id)
+}
+
+func notASecret(id string) error {
+	if _, _, isSecret := auth.Prefix(id); isSecret {
+		return invalid("give the key's ID, which starts with key_, and not the key itself; Caddy has logged this URL, so rotate that key")
+	}
+	return nil
 }
 
 func (api *API) createKey(r *http.Request) (any, error) {

@@ -80,8 +80,11 @@ func (api *API) parties(r *http.Request) ([]policy.Party, func(limit.Subject) bo
 		return parties, policy.CountsAccount, err
 	default:
 		addr, err := netip.ParseAddr(query.Get("ip"))
+		if err != nil {
+			return nil, nil, invalid("%q is not an IP address", query.Get("ip"))
+		}
 		party := policy.Party{Caller: &auth.Caller{Type: auth.Anonymous}, Plan: api.Plans.Of(nil), IP: addr.String()}
-		return []policy.Party{party}, func(s limit.Subject) bool { return policy.By(s.Kind) == policy.ByIP }, check(err)
+		return []policy.Party{party}, func(s limit.Subject) bool { return policy.By(s.Kind) == policy.ByIP }, nil
 	}
 }
 

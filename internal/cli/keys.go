@@ -69,6 +69,9 @@ func (c *client) keyCommands() *cobra.Command {
 	create := keyFlags(&change, command("create", "Makes a key, and its account if that is new",
 		"keys create --account acme --scopes payments --limit 100/1m",
 		func(cmd *cobra.Command, _ []string) error {
+			if change.Account == nil {
+				return errors.New("give the key's account with --account")
+			}
 			return newKeys.show(cmd, c, http.MethodPost, route("keys"), change)
 		}))
 	textFlag(create, &change.Account, "account", "The account that the key belongs to (required)")

@@ -75,6 +75,11 @@ type Rule struct {
 	Defaults map[auth.Type][]limit.Limit
 }
 
+// NeedsCaller reports whether the rule says nothing but "the caller's own limit".
+func (r *Rule) NeedsCaller() bool {
+	return r.By == ByCaller && len(r.Limits) == 0 && len(r.Defaults[auth.Anonymous]) == 0
+}
+
 // Party is all that a rule can count a request by.
 type Party struct {
 	Caller *auth.Caller

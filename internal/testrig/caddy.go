@@ -30,8 +30,8 @@ type Config struct {
 	Global string
 	// Store is the store option, and App the rest of the tollgate option.
 	Store, App string
-	// Site holds the directives of the one site. PROXY in it stands for a
-	// reverse_proxy to the upstream.
+	// Site holds the directives of the one site. UPSTREAM in it stands for the
+	// upstream's address, and PROXY for a reverse_proxy to that.
 	Site string
 }
 
@@ -93,7 +93,7 @@ func (c *Caddy) TryStart() error {
 
 // Caddyfile returns the whole config.
 func (c *Caddy) Caddyfile() string {
-	site := strings.ReplaceAll(c.Config.Site, "PROXY", "reverse_proxy "+c.Upstream.Addr)
+	site := strings.NewReplacer("PROXY", "reverse_proxy "+c.Upstream.Addr, "UPSTREAM", c.Upstream.Addr).Replace(c.Config.Site)
 	return Lines(fmt.Sprintf("{\nadmin %s\npersist_config off\ndefault_bind 127.0.0.1\n%s\ntollgate {\n%s\n%s\n}\n}\nhttp://:%s {\n%s\n}\n",
 		c.AdminAddr, c.Config.Global, c.Config.Store, c.Config.App, Port(c.Addr), site))
 }
@@ -159,12 +159,30 @@ func (c *Caddy) CreateKey(body string) (key Key) {
 	return key
 }
 
+// LiveHeap returns the bytes that Caddy's heap holds after a collection.
+func (c *Caddy) LiveHeap() int64 {
+	c.Process.t.Helper()
+	admin := NewClient(c.Process.t, "http://"+c.AdminAddr)
+	admin.Do(Request{Path: "/debug/pprof/heap?gc=1"}).Want(200)
+	var vars struct{ Memstats struct{ HeapAlloc int64 } }
+	admin.Do(Request{Path: "/debug/vars"}).Want(200).Decode(&vars)
+	return vars.Memstats.HeapAlloc
+}
+
 // Embedded is the store option of the embedded store.
 const Embedded = "store embedded"
 
-// Store returns the store option for this server, with a timeout that a busy
-// machine will not reach.
-func (r *Redis) Store() string { return "store redis " + r.URL() + " { timeout 10s }" }
+// Store returns the store option for this server.
+func (r *Redis) Store() string { return RedisStore(r.URL(), "") }
+
+// RedisStore returns a store option with more lines. Unless they have a timeout,
+// it has one that a busy machine will not reach.
+func RedisStore(url, lines string) string {
+	if !strings.Contains(lines, "timeout") {
+		lines += "; timeout 10s"
+	}
+	return "store redis " + url + " { " + lines + " }"
+}
 
 // EachStore runs a test on each store, in parallel. It passes the store option.
 func EachStore(t *testing.T, test func(t *testing.T, store string)) {

@@ -29,21 +29,23 @@ type Epochs struct {
 	stripes [shard.Count * 256]atomic.Uint32
 
 	shared   bool
-	trustFor time.Duration
-	staleFor time.Duration
+	staleFor atomic.Int64
 	start    time.Time
 	checked  [shard.Count]atomic.Int64 // since start
 }
 
 // NewEpochs returns the epochs of a store that only this process writes to.
-func NewEpochs() *Epochs { return &Epochs{trustFor: maxTrust, start: time.Now()} }
+func NewEpochs() *Epochs { return &Epochs{start: time.Now()} }
 
 // NewSharedEpochs returns the epochs of a store that others write to as well. The
-// store must report their changes, and call Checked. While it cannot be read, an
-// entry is served until staleFor after it was last known to hold.
-func NewSharedEpochs(staleFor time.Duration) *Epochs {
-	return &Epochs{shared: true, trustFor: min(max(staleFor, minTrust), maxTrust), staleFor: staleFor, start: time.Now()}
-}
+// store must report their changes, and call Checked.
+func NewSharedEpochs() *Epochs { return &Epochs{shared: true, start: time.Now()} }
+
+// SetStaleFor sets how long after an entry was last known to hold it is still
+// served, while the store cannot be read.
+func (e *Epochs) SetStaleFor(d time.Duration) { e.staleFor.Store(int64(d)) }
+
+func (e *Epochs) stale() time.Duration { return time.Duration(e.staleFor.Load()) }
 
 // Invalidate drops the cached entries of a stripe.
 func (e *Epochs) Invalidate(s shard.Stripe) { e.stripes[s].Add(1) }
@@ -103,7 +105,7 @@ func newCache[K comparable, V any](epochs *Epochs) *cache[K, V] {
 func (c *cache[K, V]) get(key K, load func(*entry[V]) error) (*V, error) {
 	old, cached := c.entries.GetIfPresent(key)
 	if cached {
-		if age, holds := c.epochs.age(old.stamps); holds && age < c.epochs.trustFor {
+		if age, holds := c.epochs.age(old.stamps); holds && age < min(max(c.epochs.stale(), minTrust), maxTrust) {
 			return &old.value, nil
 		}
 	}
@@ -117,7 +119,7 @@ func (c *cache[K, V]) get(key K, load func(*entry[V]) error) (*V, error) {
 	case errors.Is(err, auth.ErrNotFound):
 		c.entries.Invalidate(key)
 	default:
-		if age, holds := c.epochs.age(old.stamps); holds && age < c.epochs.staleFor {
+		if age, holds := c.epochs.age(old.stamps); holds && age < c.epochs.stale() {
 			return &old.value, nil
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -86,6 +87,12 @@ func (b *breaker) close() bool {
 }
 
 func isReadOnly(err error) bool { return goredis.IsReadOnlyError(err) }
+
+// isAuthError goes by the text, since the client of a Sentinel or Cluster flattens its causes.
+func isAuthError(err error) bool {
+	return err != nil && slices.ContainsFunc([]string{"WRONGPASS", "NOAUTH", "NOPERM", "without any password configured"},
+		func(sign string) bool { return strings.Contains(err.Error(), sign) })
+}
 
 // isOutage tells a server that cannot serve from one that has refused a command.
 func isOutage(err error) bool {

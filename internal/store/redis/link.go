@@ -74,6 +74,9 @@ func (l *link) probe(ctx context.Context) error {
 	if c.err == nil && c.text() != strconv.Itoa(formatVersion) {
 		return &store.FormatError{Store: fmt.Sprintf("the Redis prefix %q", l.opts.Prefix), Found: c.text(), Known: formatVersion}
 	}
+	if isAuthError(c.err) {
+		return fmt.Errorf("the user or password in the Redis URL was refused: %w", c.err)
+	}
 	return c.err
 }
 

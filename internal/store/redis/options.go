@@ -23,8 +23,6 @@ type Options struct {
 	Prefix string
 	// Timeout bounds each call, and all of one request's together.
 	Timeout time.Duration
-	// StaleAuth is how long cached credentials serve while Redis cannot be reached.
-	StaleAuth time.Duration
 }
 
 var validPrefix = regexp.MustCompile(`^[A-Za-z0-9_.:-]{1,64}$`)

@@ -48,7 +48,8 @@ type Store struct {
 var _ store.Store = (*Store)(nil)
 
 // Open returns a store, whether or not Redis can be reached: it keeps trying. It
-// fails if the options are wrong, or if Redis holds a format that it cannot read.
+// fails if the options are wrong, if Redis refuses their password, or if it holds a
+// format that this version cannot read.
 func Open(opts Options, log *zap.Logger) (*Store, error) {
 	dial, err := opts.dialer()
 	if err != nil {
@@ -58,12 +59,12 @@ func Open(opts Options, log *zap.Logger) (*Store, error) {
 	for i := range s.spaces {
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
 	}
-	epochs := catalog.NewSharedEpochs(opts.StaleAuth)
+	epochs := catalog.NewSharedEpochs()
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
 	s.link = newLink(dial, &s.spaces, opts, log, s.watch.checkSoon)
 
-	if err := s.link.connect(); errors.As(err, new(*store.FormatError)) {
+	if err := s.link.connect(); errors.As(err, new(*store.FormatError)) || isAuthError(err) {
 		return nil, errors.Join(err, s.link.close())
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -83,6 +84,9 @@ func (s *Store) Close() error {
 	s.background.Wait()
 	return s.link.close()
 }
+
+// SetStaleAuth sets how long cached credentials serve while Redis cannot be reached.
+func (s *Store) SetStaleAuth(d time.Duration) { s.watch.epochs.SetStaleFor(d) }
 
 // key returns the name of a key in a shard. No caller's text is ever part of one.
 func (s *Store) key(sh shard.Shard, name string) string { return s.spaces[sh] + name }

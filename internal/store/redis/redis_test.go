@@ -15,7 +15,7 @@ import (
 )
 
 func optionsFor(url string) Options {
-	return Options{URL: url, Prefix: "tollgate", Timeout: 10 * time.Second, StaleAuth: time.Minute}
+	return Options{URL: url, Prefix: "tollgate", Timeout: 10 * time.Second}
 }
 
 func open(t *testing.T, opts Options) *Store {
