@@ -11,7 +11,7 @@ MODULES := $(dir $(wildcard go.mod */go.mod))
 BIN ?= bin/caddy
 RUN_DIR ?= .run
 
-.PHONY: build run test lint vet bench clean
+.PHONY: build run test soak fuzz lint vet bench clean
 
 build: $(BIN)
 
@@ -27,6 +27,15 @@ run: $(BIN)
 test: $(BIN)
 	@scripts/need redis-server curl
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
+
+soak:
+	@scripts/need redis-server
+	go -C e2e test -run Chaos -timeout 2h -count 1 -v -operations 100000 $(TEST_FLAGS)
+
+FUZZ_TIME ?= 30s
+fuzz:
+	@set -e; grep -rE --include '*_test.go' -o '^func Fuzz\w+' . | while IFS=': ' read file _ name; do \
+		(set -x; go test $$(dirname $$file) -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZ_TIME)); done
 
 lint:
 	@set -e; for module in $(MODULES); do (set -x; cd $$module; $(LINT) run); done

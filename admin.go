@@ -48,6 +48,7 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 func (a *App) adminAPI(b *backend) *adminapi.API {
 	return &adminapi.API{
 		Store:         b.store,
+		Keeper:        b.keeper,
 		Keyring:       a.keyring,
 		DefaultScopes: a.defaultScopes,
 		Plans:         a.plans,

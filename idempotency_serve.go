@@ -43,6 +43,10 @@ func (h *Idempotency) serveKeyed(req *request, w http.ResponseWriter, r *http.Re
 	}
 	body, refusal := idempotency.ReadBody(r, h.maxRequestSize)
 	if refusal != nil {
+		if r.ProtoMajor == 1 {
+			// Otherwise the server waits for more of the body before it answers.
+			w.Header().Set("Connection", "close")
+		}
 		return refusal
 	}
 	defer body.Free()

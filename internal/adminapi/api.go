@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
@@ -21,6 +22,7 @@ import (
 // API serves the routes over a store and a config.
 type API struct {
 	Store         store.Store
+	Keeper        *idempotency.Keeper
 	Keyring       auth.Keyring
 	DefaultScopes auth.DefaultScopes
 	Plans         policy.Plans
@@ -58,6 +60,9 @@ var Routes = []Route{
 
 	{"GET", "/limits", limitSelectors, 200, (*API).getLimits},
 	{"DELETE", "/limits", limitSelectors, 200, (*API).resetLimits},
+
+	{"GET", "/operations", append([]string{"state"}, paged...), 200, (*API).listOperations},
+	{"DELETE", "/operations/{id}", nil, 200, (*API).forgetOperation},
 }
 
 type apiKey struct{}

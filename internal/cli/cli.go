@@ -36,7 +36,7 @@ type client struct {
 func AddCommands(root *cobra.Command, send Send) {
 	c := &client{send: send}
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
-	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.keyCommands(), c.limitCommands())
+	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.keyCommands(), c.limitCommands(), c.operationCommands())
 }
 
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {

@@ -40,9 +40,9 @@ type Keeper struct {
 	errands *errand.Runner
 	log     *zap.Logger
 
-	// ended holds, by Token, a channel for each attempt of this process. It is
-	// closed when the attempt's ending is in the store.
-	ended sync.Map
+	// attempts holds, by Token, each *Attempt of this process whose ending is not
+	// in the store yet.
+	attempts sync.Map
 }
 
 // NewKeeper returns a keeper that leaves failed settlements to errands.
@@ -96,9 +96,21 @@ func (k *Keeper) Begin(ctx context.Context, gone <-chan struct{}, p *Policy, id 
 }
 
 func (k *Keeper) endOf(token Token) (ended chan struct{}, ours bool) {
-	v, _ := k.ended.Load(token)
-	ended, ours = v.(chan struct{})
-	return ended, ours
+	if a, ok := k.attempts.Load(token); ok {
+		return a.(*Attempt).ended, true
+	}
+	return nil, false
+}
+
+// Forget frees the key of an operation whose outcome is unknown. The store takes
+// one whose lease lapsed in an outage for that, though we may be about to settle it.
+func (k *Keeper) Forget(ctx context.Context, id ID) error {
+	for _, a := range k.attempts.Range {
+		if a.(*Attempt).claim.ID == id {
+			return ErrOutcomeKnown
+		}
+	}
+	return k.store.ForgetOperation(ctx, id)
 }
 
 func (p *Policy) compare(first, retry Fingerprint) *problem.Problem {
@@ -148,7 +160,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 		return rec, err
 	}
 	a.ended = make(chan struct{})
-	k.ended.Store(a.claim.Token, a.ended)
+	k.attempts.Store(a.claim.Token, a)
 	if err != nil {
 		// The claim may have landed. Nothing will run under it, so it must not
 		// be left to lapse into an unknown outcome.
@@ -166,7 +178,7 @@ func (a *Attempt) renew() { _ = a.keeper.store.Renew(context.Background(), &a.cl
 func (a *Attempt) release(ctx context.Context) error { return a.keeper.store.Release(ctx, &a.claim) }
 
 func (a *Attempt) forget() {
-	a.keeper.ended.Delete(a.claim.Token)
+	a.keeper.attempts.Delete(a.claim.Token)
 	close(a.ended)
 }
 

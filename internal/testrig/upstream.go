@@ -113,6 +113,11 @@ func (u *Upstream) AwaitDeliveries(n int) {
 	Eventually(u.t, fmt.Sprintf("%d requests reach the upstream", n), func() bool { return len(u.Deliveries()) >= n })
 }
 
+// Drop makes the upstream read requests to a path, and then reset the connection or stream.
+func (u *Upstream) Drop(path string) {
+	u.HandleFunc(path, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+}
+
 // Hold makes requests to a path wait, before they are answered, until release is called.
 func (u *Upstream) Hold(path string) (release func()) {
 	released := make(chan struct{})

@@ -3,8 +3,10 @@ package embedded
 import (
 	"bytes"
 	"fmt"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -113,5 +115,57 @@ func TestExpiredRecordsLeaveTheFileAndTheIndex(t *testing.T) {
 			return nil
 		}))
 		return left == 0
+	})
+}
+
+func TestNearlyFullDiskTakesSettlementsButNoClaims(t *testing.T) {
+	t.Parallel()
+	s := open(t, t.TempDir())
+	defer s.Close()
+	var free atomic.Int64
+	free.Store(1 << 30)
+	testrig.Must(t, s.writer.do(t.Context(), func(b *batch) error {
+		b.writer.space.disk = func(string) (int64, int64, bool) { return free.Load(), 1 << 40, true }
+		return nil
+	}))
+	claim := func(key string) (*idempotency.Claim, error) {
+		c := &idempotency.Claim{ID: idempotency.NewID("acme", key), Token: idempotency.Token{1}, Lease: time.Hour, TTL: time.Hour}
+		_, err := s.Claim(t.Context(), c)
+		return c, err
+	}
+	running, err := claim("running")
+	testrig.Must(t, err)
+
+	free.Store(1 << 20)
+	_, err = claim("new")
+	testrig.Equal(t, "error", err, errFull)
+	testrig.Must(t, s.Settle(t.Context(), running, &idempotency.Response{Status: 200}))
+	free.Store(1 << 30)
+	_, err = claim("new")
+	testrig.Must(t, err)
+}
+
+func FuzzDecodeRecord(f *testing.F) {
+	op := idempotency.Operation{Key: "k", Method: "POST"}
+	resp := idempotency.Response{Status: 200, Body: []byte("body"), Header: []idempotency.Field{{Name: "A", Values: []string{"b"}}}}
+	whole := record{idempotency.Done, idempotency.Token{1}, 1, 2, op.Encode(), resp.Encode()}.encode()
+	for n := range len(whole) + 1 {
+		f.Add(whole[:n])
+	}
+	f.Fuzz(func(t *testing.T, stored []byte) {
+		r, err := decodeRecord(stored)
+		if err != nil {
+			return
+		}
+		testrig.Equal(t, "encoded again", string(r.encode()), string(stored))
+		rec, err := r.export(idempotency.ID{}, 0)
+		if err != nil || rec.State != idempotency.Done {
+			return
+		}
+		if len(stored) < len(whole) && bytes.HasPrefix(whole, stored) {
+			t.Fatal("a record that was cut short passed for whole")
+		}
+		// Whatever decodes can be replayed.
+		_ = rec.Response.Replay(httptest.NewRecorder(), httptest.NewRequest("POST", "/", nil))
 	})
 }

@@ -104,6 +104,7 @@ func newWriter(db *bolt.DB, log *zap.Logger) *writer {
 		closed:    make(chan struct{}),
 		log:       log.With(zap.String("file", db.Path())),
 		sometimes: rate.Sometimes{Interval: time.Minute},
+		space:     space{disk: diskSpace},
 	}
 	w.maxSize.Store(DefaultMaxSize)
 	go w.loop()
