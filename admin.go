@@ -49,6 +49,7 @@ func (a *App) adminAPI(b *backend) *adminapi.API {
 	return &adminapi.API{
 		Store:         b.store,
 		Keeper:        b.keeper,
+		Errands:       b.errands,
 		Keyring:       a.keyring,
 		DefaultScopes: a.defaultScopes,
 		Plans:         a.plans,

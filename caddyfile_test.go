@@ -114,6 +114,8 @@ func TestBadGlobalOptionFailsTheLoadAndNamesTheCause(t *testing.T) {
 		"store redis redis://:hunter2@h:x":           "the Redis URL must look like",
 		"store redis redis://:{env.EMPTY}@h":         "{env.EMPTY} is empty",
 		"store redis redis://h { prefix a{b} }":      "prefix must be",
+		"store redis redis://h { mode ring }":        "mode must be one of",
+		"store redis redis://h { mode sentinel }":    "needs ?master_name=",
 		"errors xml":                                 "problem, flat, stripe or caddy, at Caddyfile:3",
 		"default_scopes jwt a":                       "secret or publishable",
 		"plan a { limit 0 1m }":                      "not 0, at Caddyfile:4",

@@ -108,6 +108,16 @@ func list(dst *[]string) option {
 	}
 }
 
+func numberOrZero(dst *int64) option { return value(dst, parseCount) }
+
+func parseCount(s string) (int64, error) {
+	n, err := strconv.ParseInt(s, 10, 64)
+	if err != nil || n < 0 {
+		return 0, fmt.Errorf("%q is not a whole number", s)
+	}
+	return n, nil
+}
+
 // The options below refuse zero, which in JSON config stands for the default.
 
 func number(dst *int64) option { return value(dst, parsePositive) }

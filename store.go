@@ -40,6 +40,9 @@ type RedisConfig struct {
 	// `{env.*}` and `{file.*}`.
 	URL string `json:"url"`
 
+	// `standalone`, `sentinel` or `cluster`. Default: `standalone`.
+	Mode string `json:"mode,omitempty"`
+
 	// The start of every Redis key. Deployments with different prefixes share
 	// nothing. Default: `tollgate`.
 	Prefix string `json:"prefix,omitempty"`
@@ -50,6 +53,9 @@ type RedisConfig struct {
 
 	// How long cached credentials serve while Redis cannot be reached. Default: 15m.
 	StaleAuth *caddy.Duration `json:"stale_auth,omitempty"`
+
+	// How many replicas must acknowledge each claim and settlement. Default: 0.
+	WaitReplicas int64 `json:"wait_replicas,omitempty"`
 }
 
 // storeSpec is all that identifies a store. Configs with equal specs share one.
@@ -107,9 +113,11 @@ func (c *RedisConfig) resolve() (storeSpec, error) {
 		return nil, fmt.Errorf("url: %w", err)
 	}
 	opts := redis.Options{
-		URL:     url,
-		Prefix:  cmp.Or(c.Prefix, appID),
-		Timeout: cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond),
+		URL:          url,
+		Mode:         cmp.Or(c.Mode, redis.Standalone),
+		WaitReplicas: c.WaitReplicas,
+		Prefix:       cmp.Or(c.Prefix, appID),
+		Timeout:      cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond),
 	}
 	return redisSpec(opts), errors.Join(opts.Validate(), notNegative("stale_auth", c.staleAuth()))
 }
@@ -122,9 +130,11 @@ func (c *RedisConfig) staleAuth() time.Duration { return durationOr(c.StaleAuth,
 //		max_size <size>
 //	}
 //	store redis <url> {
-//		prefix     <prefix>
-//		timeout    <duration>
-//		stale_auth <duration>
+//		mode          standalone|sentinel|cluster
+//		prefix        <prefix>
+//		timeout       <duration>
+//		stale_auth    <duration>
+//		wait_replicas <n>
 //	}
 func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	switch args := d.RemainingArgs(); {
@@ -136,10 +146,13 @@ func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		return parseBlock(d, nil, options{"max_size": size(&c.Embedded.MaxSize)})
 	case len(args) == 2 && args[0] == "redis":
 		c.Redis = &RedisConfig{URL: args[1]}
-		return parseBlock(d, nil, options{
-			"prefix":     text(&c.Redis.Prefix),
-			"timeout":    duration(&c.Redis.Timeout),
-			"stale_auth": durationOrZero(&c.Redis.StaleAuth),
+		check := func() error { return oneOf("mode", c.Redis.Mode, redis.Standalone, redis.Sentinel, redis.Cluster) }
+		return parseBlock(d, check, options{
+			"mode":          text(&c.Redis.Mode),
+			"wait_replicas": numberOrZero(&c.Redis.WaitReplicas),
+			"prefix":        text(&c.Redis.Prefix),
+			"timeout":       duration(&c.Redis.Timeout),
+			"stale_auth":    durationOrZero(&c.Redis.StaleAuth),
 		})
 	default:
 		return errors.New(`want "embedded [<dir>]" or "redis <url>"`)

@@ -92,7 +92,8 @@ func TestBadRequestIsRefusedAndClaimsNothing(t *testing.T) {
 		exchange("Content-Length: 100\r\n\r\nhalf", true).WantCode(400, "request_incomplete")
 		exchange("Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n", true).WantCode(400, "request_incomplete")
 
-		c.Do(request{Path: "/small", Key: acme, Idem: "k", Body: strings.Repeat("x", 11)}).WantCode(413, "request_too_large")
+		c.Raw("POST /small HTTP/1.1\nHost: api\nAuthorization: Bearer "+acme+"\nIdempotency-Key: k\nTransfer-Encoding: chunked\n\nb\nelevenbytes\n0\n\n").
+			WantCode(413, "request_too_large").WantBody("10 bytes")
 		c.Do(request{Key: acme, Idem: strings.Repeat("k", 256)}).WantCode(400, "idempotency_key_invalid").WantBody("256 characters")
 		for _, header := range []string{"Idempotency-Key", "X-Idempotency-Key"} {
 			c.Do(request{Key: acme, Idem: "k", Header: []string{header, "other"}}).WantCode(400, "idempotency_key_invalid").WantBody("twice")

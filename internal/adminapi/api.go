@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
@@ -23,6 +24,7 @@ import (
 type API struct {
 	Store         store.Store
 	Keeper        *idempotency.Keeper
+	Errands       *errand.Runner
 	Keyring       auth.Keyring
 	DefaultScopes auth.DefaultScopes
 	Plans         policy.Plans
@@ -63,6 +65,8 @@ var Routes = []Route{
 
 	{"GET", "/operations", append([]string{"state"}, paged...), 200, (*API).listOperations},
 	{"DELETE", "/operations/{id}", nil, 200, (*API).forgetOperation},
+
+	{"GET", "/health", nil, 200, (*API).health},
 }
 
 type apiKey struct{}
@@ -111,6 +115,9 @@ func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
+	if health, ok := answer.(Health); ok && health.Error != "" {
+		route.Status = http.StatusServiceUnavailable
+	}
 	w.WriteHeader(route.Status)
 	_ = json.NewEncoder(w).Encode(answer) // fails only if the client has left
 }

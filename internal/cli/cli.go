@@ -4,7 +4,6 @@ package cli
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -36,7 +35,7 @@ type client struct {
 func AddCommands(root *cobra.Command, send Send) {
 	c := &client{send: send}
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
-	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.keyCommands(), c.limitCommands(), c.operationCommands())
+	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.keyCommands(), c.limitCommands(), c.operationCommands(), c.healthCommand())
 }
 
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
@@ -100,11 +99,21 @@ func (c *client) call(method, path string, body any) ([]byte, error) {
 	}
 }
 
+// failure is the JSON body of an answer that is not a success.
+type failure []byte
+
+func (f failure) Error() string {
+	var refusal problem.Details
+	if json.Unmarshal(f, &refusal) != nil || refusal.Detail == "" {
+		return printable(string(bytes.TrimSpace(f)))
+	}
+	return printable(refusal.Detail)
+}
+
 // explain reduces an error from Send to what the user needs of it.
 func explain(err error) error {
-	var refusal problem.Details
-	if _, body, ok := strings.Cut(err.Error(), "{"); ok && json.Unmarshal([]byte("{"+body), &refusal) == nil && refusal.Detail != "" {
-		return errors.New(printable(refusal.Detail))
+	if _, body, ok := strings.Cut(err.Error(), "{"); ok && json.Valid([]byte("{"+body)) {
+		return failure("{" + body)
 	}
 	if strings.HasPrefix(err.Error(), "performing request") {
 		return fmt.Errorf("%w (is Caddy running? --address or CADDY_ADMIN names its admin endpoint)", err)

@@ -30,6 +30,10 @@ func (t table[T]) show(cmd *cobra.Command, c *client, method, path string, body 
 	if err != nil {
 		return err
 	}
+	return t.printOne(cmd, c, answer)
+}
+
+func (t table[T]) printOne(cmd *cobra.Command, c *client, answer []byte) error {
 	if c.asJSON {
 		return printJSON(cmd.OutOrStdout(), answer)
 	}

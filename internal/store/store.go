@@ -20,8 +20,20 @@ type Store interface {
 	limit.Store
 	idempotency.Store
 
+	// Health says how the store is doing now.
+	Health(ctx context.Context) Health
 	// Close ends the store's background work and saves what is only in memory.
 	Close() error
+}
+
+// Health is the state of a store.
+type Health struct {
+	// Kind is "embedded", or "redis" and its mode.
+	Kind string
+	// Err is why some requests that need the store are refused, or nil.
+	Err error
+	// Warnings are about settings under which a promise may not hold.
+	Warnings []string
 }
 
 // FormatError refuses a store that this version cannot read.

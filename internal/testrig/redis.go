@@ -23,6 +23,7 @@ func StartRedis(t testing.TB, args ...string) *Redis {
 	addr := FreeAddr(t)
 	return startRedis(t, addr, append([]string{
 		"--bind", "127.0.0.1", "--port", Port(addr), "--dir", t.TempDir(), "--save", "", "--appendonly", "yes",
+		"--repl-diskless-sync-delay", "0",
 	}, args...))
 }
 

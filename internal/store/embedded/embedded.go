@@ -148,6 +148,11 @@ func syncDir(dir string) {
 // SetMaxSize sets the size at which the store takes no new operations.
 func (s *Store) SetMaxSize(bytes int64) { s.writer.maxSize.Store(bytes) }
 
+// Health implements store.Store.
+func (s *Store) Health(ctx context.Context) store.Health {
+	return store.Health{Kind: "embedded", Err: s.writer.do(ctx, (*batch).admit)}
+}
+
 // Close implements store.Store.
 func (s *Store) Close() error {
 	s.stop()

@@ -138,7 +138,8 @@ func TestNearlyFullDiskTakesSettlementsButNoClaims(t *testing.T) {
 
 	free.Store(1 << 20)
 	_, err = claim("new")
-	testrig.Equal(t, "error", err, errFull)
+	testrig.Fails(t, err, "nearly full")
+	testrig.Fails(t, s.Health(t.Context()).Err, "nearly full")
 	testrig.Must(t, s.Settle(t.Context(), running, &idempotency.Response{Status: 200}))
 	free.Store(1 << 30)
 	_, err = claim("new")

@@ -29,8 +29,13 @@ const (
 var (
 	errTimeout = errors.New("the disk did not answer in time")
 	errClosed  = fmt.Errorf("the store is closed: %w", idempotency.ErrNotSent)
-	errFull    = fmt.Errorf("the store is full: %w", idempotency.ErrNotSent)
 )
+
+// fullError says why the store has no room.
+type fullError string
+
+func (cause fullError) Error() string { return "the store takes nothing new: " + string(cause) }
+func (fullError) Unwrap() error       { return idempotency.ErrNotSent }
 
 // writer makes every change to the file. Whatever has queued up during one
 // commit shares the next, so the cost of syncing is spread under load, and a lone
@@ -82,7 +87,7 @@ func (b *batch) delete(bucket *bolt.Bucket, key []byte) {
 // onCommit calls f once the batch is on disk, before any of its jobs returns.
 func (b *batch) onCommit(f func()) { b.committed = append(b.committed, f) }
 
-// admit returns errFull unless there is room to take on new work.
+// admit returns an error unless there is room to take on new work.
 func (b *batch) admit() error {
 	w := b.writer
 	cause := w.space.shortage(b.tx, w.maxSize.Load())
@@ -93,7 +98,7 @@ func (b *batch) admit() error {
 		return nil
 	}
 	w.sometimes.Do(func() { w.log.Error("the store takes no new operations", zap.String("cause", cause)) })
-	return errFull
+	return fullError(cause)
 }
 
 func newWriter(db *bolt.DB, log *zap.Logger) *writer {

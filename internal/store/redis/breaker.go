@@ -30,9 +30,12 @@ type breaker struct {
 
 // outage is the error of a call that was skipped.
 type outage struct {
+	// since is zero for a server that is only waiting for its first probe.
 	since time.Time
 	cause error
 }
+
+func (o *outage) logged() bool { return o != nil && !o.since.IsZero() }
 
 func (o *outage) Error() string   { return fmt.Sprintf("Redis is unavailable: %v", o.cause) }
 func (o *outage) Unwrap() []error { return []error{o.cause, idempotency.ErrNotSent} }
@@ -50,7 +53,7 @@ func (b *breaker) observe(calls []*call) {
 	var refused error
 	for _, c := range calls {
 		switch {
-		case c.err == nil:
+		case c.err == nil || isRedirect(c.err):
 		case isReadOnly(c.err):
 			// A demoted primary goes on answering reads, which would hide this.
 			b.open(c.err)
@@ -71,8 +74,15 @@ func (b *breaker) observe(calls []*call) {
 }
 
 func (b *breaker) open(cause error) {
-	if b.outage.CompareAndSwap(nil, &outage{time.Now(), cause}) {
+	if o := b.outage.Load(); !o.logged() && b.outage.CompareAndSwap(o, &outage{time.Now(), cause}) {
 		b.log.Error("Redis is unavailable, and is skipped until it is back", zap.Error(cause))
+	}
+}
+
+// explain gives an outage its latest cause.
+func (b *breaker) explain(cause error) {
+	if o := b.outage.Load(); o != nil {
+		b.outage.CompareAndSwap(o, &outage{o.since, cause})
 	}
 }
 
@@ -80,13 +90,18 @@ func (b *breaker) open(cause error) {
 func (b *breaker) close() bool {
 	b.failures.Store(0)
 	o := b.outage.Swap(nil)
-	if o != nil {
+	if o.logged() {
 		b.log.Info("Redis is back", zap.Duration("outage", time.Since(o.since)))
 	}
 	return o != nil
 }
 
 func isReadOnly(err error) bool { return goredis.IsReadOnlyError(err) }
+
+// isRedirect reports whether a call met a Cluster slot that has moved, or is moving.
+func isRedirect(err error) bool {
+	return err != nil && (goredis.HasErrorPrefix(err, "MOVED") || goredis.HasErrorPrefix(err, "ASK") || goredis.HasErrorPrefix(err, "TRYAGAIN"))
+}
 
 // isAuthError goes by the text, since the client of a Sentinel or Cluster flattens its causes.
 func isAuthError(err error) bool {
@@ -96,7 +111,7 @@ func isAuthError(err error) bool {
 
 // isOutage tells a server that cannot serve from one that has refused a command.
 func isOutage(err error) bool {
-	if err == nil {
+	if err == nil || errors.Is(err, errTooFewReplicas) {
 		return false
 	}
 	if !errors.As(err, new(goredis.Error)) || isReadOnly(err) {

@@ -4,93 +4,57 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
-	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
-const probeEvery = 250 * time.Millisecond
+// redirectPause is the wait before a call is sent again to a slot that is moving.
+const redirectPause = 10 * time.Millisecond
 
 var (
 	errTimeout     = errors.New("no answer from Redis in time")
 	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, idempotency.ErrNotSent)
-
-	probeScript = loadScript("probe")
 )
 
-// server is a Redis primary, and the calls that wait for it.
-type server struct {
-	client  atomic.Pointer[goredis.Client]
-	queue   chan *call
-	timeout time.Duration
-	breaker breaker
-}
-
-// link carries calls to Redis, and finds it again after an outage.
+// link carries each call to the primary of its shard. Every primary has its own
+// pipelines and breaker, so one that is out holds up no other's calls.
 type link struct {
 	opts   Options
+	log    *zap.Logger
+	dial   func() goredis.UniversalClient
 	spaces *[shard.Count]string
-	server *server
-	stop   chan struct{}
 	// recovered is called at the end of an outage.
-	recovered func()
-}
+	recovered func(context.Context)
 
-func newLink(dial func() goredis.UniversalClient, spaces *[shard.Count]string, opts Options, log *zap.Logger, recovered func()) *link {
-	srv := &server{queue: make(chan *call, queueLength), timeout: opts.Timeout}
-	srv.breaker.log, srv.breaker.sometimes = log, rate.Sometimes{Interval: time.Minute}
-	srv.client.Store(dial().(*goredis.Client))
-	l := &link{opts: opts, spaces: spaces, server: srv, stop: make(chan struct{}), recovered: recovered}
-	for range lanes {
-		go srv.runLane(l.stop)
-	}
-	return l
-}
+	client atomic.Pointer[goredis.UniversalClient]
+	routes [shard.Count]atomic.Pointer[server]
+	// moved wakes maintain when a route is out of date.
+	moved chan struct{}
 
-// connect checks that Redis can be written to and holds our format. Until it
-// has succeeded, no call is sent.
-func (l *link) connect() error {
-	err := l.probe(context.Background())
-	if err != nil {
-		l.server.breaker.open(err)
-	}
-	return err
-}
-
-func (l *link) probe(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, l.opts.connectTimeout())
-	defer cancel()
-	c := probeScript.call(0, []string{l.spaces[0] + "format", l.spaces[0] + "probe"}, formatVersion)
-	execute(ctx, l.server.client.Load(), []*call{c})
-	if c.err == nil && c.text() != strconv.Itoa(formatVersion) {
-		return &store.FormatError{Store: fmt.Sprintf("the Redis prefix %q", l.opts.Prefix), Found: c.text(), Known: formatVersion}
-	}
-	if isAuthError(c.err) {
-		return fmt.Errorf("the user or password in the Redis URL was refused: %w", c.err)
-	}
-	return c.err
-}
-
-// maintain probes Redis while it is out, until ctx ends.
-func (l *link) maintain(ctx context.Context) {
-	errand.Every(ctx, probeEvery, func() {
-		if l.server.breaker.check() != nil && l.probe(ctx) == nil && l.server.breaker.close() {
-			l.recovered()
-		}
-	})
+	// These belong to connect, and then to maintain.
+	formatChecked bool
+	byAddr        map[string]*server
 }
 
 func (l *link) subscribe(ctx context.Context, channel string) *goredis.PubSub {
-	return l.server.client.Load().Subscribe(ctx, channel)
+	return (*l.client.Load()).Subscribe(ctx, channel)
+}
+
+// primaries returns each server, with the first of its shards.
+func (l *link) primaries() map[*server]shard.Shard {
+	servers := make(map[*server]shard.Shard)
+	for sh := shard.Count - 1; sh >= 0; sh-- {
+		servers[l.routes[sh].Load()] = shard.Shard(sh)
+	}
+	return servers
 }
 
 // do runs calls, in no particular order, and waits for them within the budget of
@@ -101,29 +65,54 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	if left <= 0 {
 		return errNeverQueued
 	}
-	if err := l.server.breaker.check(); err != nil {
-		return err
-	}
 	defer budget.SpendSince(time.Now())
 	timer := time.NewTimer(left)
 	defer timer.Stop()
 
-	for _, c := range calls {
-		c.done = make(chan struct{})
+	err := l.send(calls, timer.C)
+	for isRedirect(err) {
+		// Following ASK would gain nothing: a script with several keys is refused at
+		// both ends until its slot has moved.
 		select {
-		case l.server.queue <- c:
+		case l.moved <- struct{}{}:
+		default:
+		}
+		select {
+		case <-time.After(redirectPause):
 		case <-timer.C:
+			return err
+		}
+		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
+		if err = l.send(calls, timer.C); errors.Is(err, idempotency.ErrNotSent) {
+			return errTimeout // it was sent before
+		}
+	}
+	return err
+}
+
+// send queues the calls, and returns the first of their errors.
+func (l *link) send(calls []*call, timeout <-chan time.Time) (err error) {
+	for _, c := range calls {
+		if err := l.routes[c.shard].Load().breaker.check(); err != nil {
+			return err
+		}
+		c.done = make(chan struct{})
+		c.taken.Store(false)
+	}
+	for _, c := range calls {
+		select {
+		case l.routes[c.shard].Load().queueFor(c) <- c:
+		case <-timeout:
 			return giveUp(calls)
 		}
 	}
-	var err error
 	for _, c := range calls {
 		select {
 		case <-c.done:
 			if err == nil {
 				err = c.err
 			}
-		case <-timer.C:
+		case <-timeout:
 			return giveUp(calls)
 		}
 	}
@@ -142,6 +131,8 @@ func giveUp(calls []*call) error {
 }
 
 func (l *link) close() error {
-	close(l.stop)
-	return l.server.client.Load().Close()
+	for srv := range l.primaries() {
+		close(srv.stop)
+	}
+	return (*l.client.Load()).Close()
 }

@@ -34,6 +34,7 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
 	call := s.operationCall(claimScript, c.ID, []string{s.voidKey(c)},
 		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.Operation.Encode(), c.Replaces[:])
+	call.durable = true
 	if err := s.link.do(ctx, call); err != nil {
 		return nil, err
 	}
@@ -82,7 +83,9 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, resp *idempote
 	if resp != nil {
 		response = resp.Encode()
 	}
-	return s.operate(ctx, s.operationCall(settleScript, c.ID, nil, c.Token[:], c.TTL.Milliseconds(), c.Operation.Encode(), response))
+	call := s.operationCall(settleScript, c.ID, nil, c.Token[:], c.TTL.Milliseconds(), c.Operation.Encode(), response)
+	call.durable = true
+	return s.operate(ctx, call)
 }
 
 // Release implements idempotency.Store.

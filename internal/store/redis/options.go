@@ -1,12 +1,12 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,11 +19,22 @@ import (
 type Options struct {
 	// URL is in a form that go-redis parses. It may hold a password.
 	URL string
+	// Mode is Standalone, Sentinel or Cluster.
+	Mode string
 	// Prefix starts the name of every key and channel.
 	Prefix string
 	// Timeout bounds each call, and all of one request's together.
 	Timeout time.Duration
+	// WaitReplicas is how many replicas must have each claim and settlement.
+	WaitReplicas int64
 }
+
+// The ways in which Redis can be deployed.
+const (
+	Standalone = "standalone"
+	Sentinel   = "sentinel"
+	Cluster    = "cluster"
+)
 
 var validPrefix = regexp.MustCompile(`^[A-Za-z0-9_.:-]{1,64}$`)
 
@@ -41,27 +52,71 @@ func (o Options) dialer() (func() goredis.UniversalClient, error) {
 	if o.Timeout < time.Millisecond {
 		return nil, fmt.Errorf("timeout must be at least 1ms, not %s", o.Timeout)
 	}
-	opts, err := goredis.ParseURL(o.URL)
+	if o.WaitReplicas < 0 {
+		return nil, errors.New("wait_replicas is negative")
+	}
+	switch o.Mode {
+	case Standalone:
+		return parseURL(o, goredis.ParseURL, o.standalone)
+	case Sentinel:
+		if u, err := url.Parse(o.URL); err == nil && u.Query().Get("master_name") == "" {
+			return nil, errors.New("in the mode sentinel, the Redis URL needs ?master_name=<name>")
+		}
+		return parseURL(o, goredis.ParseFailoverURL, o.sentinel)
+	case Cluster:
+		return parseURL(o, goredis.ParseClusterURL, o.cluster)
+	default:
+		return nil, fmt.Errorf("mode must be standalone, sentinel or cluster, not %q", o.Mode)
+	}
+}
+
+func parseURL[T any](o Options, parse func(string) (*T, error), newClient func(T) goredis.UniversalClient) (func() goredis.UniversalClient, error) {
+	opts, err := parse(o.URL)
 	if err != nil {
 		return nil, urlError(o.URL, err)
 	}
-	return func() goredis.UniversalClient {
-		opts := *opts
-		o.tune(&opts)
-		return goredis.NewClient(&opts)
-	}, nil
+	return func() goredis.UniversalClient { return newClient(*opts) }, nil
 }
 
-// tune bounds a client's waits, which by default add up to about twenty seconds.
+// Each kind of client has its waits bounded: by default they add up to about twenty
+// seconds. Maintenance notifications are off, as they make a new client wait for DNS.
+const (
+	retries    = 2
+	minBackoff = time.Millisecond
+	maxBackoff = 10 * time.Millisecond
+)
+
+func (o Options) standalone(opts goredis.Options) goredis.UniversalClient {
+	o.tune(&opts)
+	return goredis.NewClient(&opts)
+}
+
 func (o Options) tune(opts *goredis.Options) {
-	opts.ContextTimeoutEnabled = true
-	opts.DialTimeout = o.connectTimeout()
-	opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout()
-	opts.DialerRetries = 1
-	opts.MaxRetries = cmp.Or(opts.MaxRetries, 2)
-	opts.MinRetryBackoff, opts.MaxRetryBackoff = time.Millisecond, 10*time.Millisecond
-	// These make NewClient wait for DNS.
+	opts.ContextTimeoutEnabled, opts.DialerRetries = true, 1
+	opts.DialTimeout, opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout(), o.connectTimeout()
+	opts.MaxRetries, opts.MinRetryBackoff, opts.MaxRetryBackoff = retries, minBackoff, maxBackoff
 	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+}
+
+func (o Options) sentinel(opts goredis.FailoverOptions) goredis.UniversalClient {
+	opts.ContextTimeoutEnabled, opts.DialerRetries = true, 1
+	opts.DialTimeout, opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout(), o.connectTimeout()
+	opts.MaxRetries, opts.MinRetryBackoff, opts.MaxRetryBackoff = retries, minBackoff, maxBackoff
+	// Every decision must be the primary's.
+	opts.ReplicaOnly, opts.RouteByLatency, opts.RouteRandomly = false, false, false
+	opts.SentinelAddrs = slices.Clone(opts.SentinelAddrs) // the client reorders them
+	return goredis.NewFailoverClient(&opts)
+}
+
+// cluster returns a client that is used only to find the primaries, and to subscribe.
+func (o Options) cluster(opts goredis.ClusterOptions) goredis.UniversalClient {
+	opts.ReadOnly, opts.RouteByLatency, opts.RouteRandomly = false, false, false
+	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	opts.NewClient = func(node *goredis.Options) *goredis.Client {
+		o.tune(node)
+		return goredis.NewClient(node)
+	}
+	return goredis.NewClusterClient(&opts)
 }
 
 // connectTimeout bounds work that no request waits for, and that may include a TLS handshake.

@@ -1,12 +1,15 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	goredis "github.com/redis/go-redis/v9"
+	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
@@ -27,6 +30,8 @@ type call struct {
 	shard  shard.Shard
 	script *script
 	args   []any
+	// durable calls succeed, with the reply "ok", only once the replicas have them.
+	durable bool
 
 	// taken is set by whichever comes first: a lane, to send the call, or its
 	// caller, to give it up. In the second case it was certainly not sent.
@@ -45,18 +50,51 @@ func (c *call) size() (bytes int) {
 	return bytes
 }
 
-// runLane sends the server's queued calls, in pipelines, until stop is closed.
-func (srv *server) runLane(stop <-chan struct{}) {
+// server is a Redis primary, and the calls that wait for it.
+type server struct {
+	client  atomic.Pointer[goredis.Client]
+	breaker breaker
+	opts    Options
+	// Calls that wait for replicas have a queue of their own, and hold up no others.
+	queue, durableQueue chan *call
+	stop                chan struct{}
+}
+
+func newServer(client *goredis.Client, opts Options, log *zap.Logger) *server {
+	srv := &server{opts: opts, queue: make(chan *call, queueLength), stop: make(chan struct{})}
+	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
+	srv.client.Store(client)
+	if opts.WaitReplicas > 0 {
+		srv.durableQueue = make(chan *call, queueLength)
+	}
+	for range lanes {
+		go srv.runLane(srv.queue, 0)
+		if srv.durableQueue != nil {
+			go srv.runLane(srv.durableQueue, opts.WaitReplicas)
+		}
+	}
+	return srv
+}
+
+func (srv *server) queueFor(c *call) chan<- *call {
+	if c.durable && srv.durableQueue != nil {
+		return srv.durableQueue
+	}
+	return srv.queue
+}
+
+// runLane sends a queue's calls, in pipelines, until the server is stopped.
+func (srv *server) runLane(queue <-chan *call, replicas int64) {
 	batch := make([]*call, 0, maxPipelineCalls)
 	for {
 		select {
-		case first := <-srv.queue:
-			batch = gather(batch[:0], first, srv.queue)
-		case <-stop:
+		case first := <-queue:
+			batch = gather(batch[:0], first, queue)
+		case <-srv.stop:
 			return
 		}
 		if len(batch) > 0 {
-			srv.send(batch)
+			srv.send(batch, replicas)
 		}
 		for _, c := range batch {
 			close(c.done)
@@ -82,22 +120,30 @@ func gather(batch []*call, next *call, queue <-chan *call) []*call {
 	}
 }
 
-func (srv *server) send(batch []*call) {
+func (srv *server) send(batch []*call, replicas int64) {
 	if err := srv.breaker.check(); err != nil {
 		for _, c := range batch {
 			c.err = err
 		}
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), srv.timeout)
+	ctx, cancel := context.WithTimeout(context.Background(), srv.opts.Timeout)
 	defer cancel()
-	execute(ctx, srv.client.Load(), batch)
+	pipeline{srv.client.Load(), replicas, srv.opts.Timeout / 2}.execute(ctx, batch)
 	srv.breaker.observe(batch)
 }
 
+// pipeline is a way to send calls together.
+type pipeline struct {
+	client *goredis.Client
+	// replicas is how many must acknowledge the writes, within patience.
+	replicas int64
+	patience time.Duration
+}
+
 // execute runs calls in one pipeline, and in a second those whose script Redis lacks.
-func execute(ctx context.Context, client *goredis.Client, calls []*call) {
-	roundTrip(ctx, client, calls, func(c *call) []any { return c.args })
+func (p pipeline) execute(ctx context.Context, calls []*call) {
+	p.roundTrip(ctx, calls, func(c *call) []any { return c.args })
 
 	lacksScript := func(c *call) bool { return c.err != nil && goredis.HasErrorPrefix(c.err, "NOSCRIPT") }
 	if !slices.ContainsFunc(calls, lacksScript) {
@@ -105,7 +151,7 @@ func execute(ctx context.Context, client *goredis.Client, calls []*call) {
 	}
 	again := slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return !lacksScript(c) })
 	loaded := make(map[*script]bool)
-	roundTrip(ctx, client, again, func(c *call) []any {
+	p.roundTrip(ctx, again, func(c *call) []any {
 		if loaded[c.script] {
 			return c.args
 		}
@@ -114,11 +160,16 @@ func execute(ctx context.Context, client *goredis.Client, calls []*call) {
 	})
 }
 
-func roundTrip(ctx context.Context, client *goredis.Client, calls []*call, args func(*call) []any) {
-	pipe := client.Pipeline()
+func (p pipeline) roundTrip(ctx context.Context, calls []*call, args func(*call) []any) {
+	pipe := p.client.Pipeline()
 	cmds := make([]*goredis.Cmd, len(calls))
 	for i, c := range calls {
 		cmds[i] = pipe.Do(ctx, args(c)...)
+	}
+	var wait *goredis.Cmd
+	if p.replicas > 0 {
+		// In the same pipeline, because WAIT covers the writes of its own connection.
+		wait = pipe.Do(ctx, "wait", p.replicas, max(p.patience.Milliseconds(), 1))
 	}
 	_, pipeErr := pipe.Exec(ctx)
 	for i, c := range calls {
@@ -128,6 +179,12 @@ func roundTrip(ctx context.Context, client *goredis.Client, calls []*call, args 
 			c.err = nil
 		case c.err == nil && c.reply == nil:
 			c.err = pipeErr // it was never answered
+		case wait != nil && c.text() == "ok":
+			if have, err := wait.Int64(); err != nil || have < p.replicas {
+				c.err = cmp.Or(err, errTooFewReplicas)
+			}
 		}
 	}
 }
+
+var errTooFewReplicas = errors.New("fewer replicas than wait_replicas acknowledged a write in time")

@@ -34,6 +34,8 @@ type Store struct {
 	log   *zap.Logger
 	link  *link
 	watch *watcher
+	// warned holds the durability warnings that were last logged.
+	warned []string
 
 	// spaces holds the start of every key in each shard.
 	spaces [shard.Count]string
@@ -62,14 +64,15 @@ func Open(opts Options, log *zap.Logger) (*Store, error) {
 	epochs := catalog.NewSharedEpochs()
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
-	s.link = newLink(dial, &s.spaces, opts, log, s.watch.checkSoon)
+	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, recovered: s.recovered}
 
-	if err := s.link.connect(); errors.As(err, new(*store.FormatError)) || isAuthError(err) {
+	if err := s.link.connect(); err != nil {
 		return nil, errors.Join(err, s.link.close())
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.watch.check(ctx)
+	s.warnOfDurability(ctx)
 	s.background.Go(func() { s.link.maintain(ctx) })
 	s.background.Go(func() { s.watch.listen(ctx) })
 	s.background.Go(func() { s.watch.poll(ctx) })
@@ -83,6 +86,12 @@ func (s *Store) Close() error {
 	s.stop()
 	s.background.Wait()
 	return s.link.close()
+}
+
+// recovered is called when an outage ends, perhaps on another server than it began on.
+func (s *Store) recovered(ctx context.Context) {
+	s.watch.checkSoon()
+	s.warnOfDurability(ctx)
 }
 
 // SetStaleAuth sets how long cached credentials serve while Redis cannot be reached.

@@ -1,10 +1,12 @@
 package redis
 
 import (
+	"crypto/rand"
 	"strings"
 	"testing"
 	"time"
 
+	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -14,8 +16,10 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
+func init() { LogClientTo(zap.NewNop()) }
+
 func optionsFor(url string) Options {
-	return Options{URL: url, Prefix: "tollgate", Timeout: 10 * time.Second}
+	return Options{URL: url, Mode: Standalone, Prefix: "tollgate", Timeout: 10 * time.Second}
 }
 
 func open(t *testing.T, opts Options) *Store {
@@ -26,10 +30,12 @@ func open(t *testing.T, opts Options) *Store {
 }
 
 func TestConformance(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, func(t *testing.T) storetest.Open {
-		opts := optionsFor(testrig.StartRedis(t).URL())
-		return func() store.Store { return open(t, opts) }
+	testrig.EachRedis(t, func(t *testing.T, deployment testrig.Deployment) {
+		storetest.Run(t, func(t *testing.T) storetest.Open {
+			opts := optionsFor(deployment.URL)
+			opts.Mode, opts.Prefix = deployment.Mode, rand.Text()
+			return func() store.Store { return open(t, opts) }
+		})
 	})
 }
 

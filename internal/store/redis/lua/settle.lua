@@ -9,6 +9,8 @@ if state and token ~= ARGV[2] then
 end
 local settled = ARGV[5] == '' and UNKNOWN or DONE
 if state == DONE or state == settled then
+  -- Write all the same, so that a WAIT on this connection covers the first write.
+  redis.call('PEXPIRE', record, math.max(redis.call('PTTL', record), 1))
   return 'ok'
 end
 

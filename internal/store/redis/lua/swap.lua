@@ -14,7 +14,8 @@ for i = 3, #KEYS do
   local name, old, new = unpack(ARGV, 3 * i - 4, 3 * i - 2)
   local current = redis.call('HGET', KEYS[i], name) or ''
   -- A pointer that an earlier try left behind is as good as written.
-  if current ~= old and not (#KEYS == 3 and current == new) then
+  local left_behind = #KEYS == 3 and ARGV[2] == '' and old == '' and current == new
+  if current ~= old and not left_behind then
     return 'changed'
   end
 end

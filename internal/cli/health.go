@@ -1,0 +1,41 @@
+package cli
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+)
+
+var healthTable = table[adminapi.Health]{
+	[]string{"STATUS", "STORE", "UNSETTLED"},
+	func(h adminapi.Health) []string { return []string{h.Status, h.Store, strconv.Itoa(h.Unsettled)} },
+}
+
+func (c *client) healthCommand() *cobra.Command {
+	return command("health", "Tries the store, and fails if it is out or full", "health", func(cmd *cobra.Command, _ []string) error {
+		answer, err := c.call(http.MethodGet, route("health"), nil)
+		if body, ok := errors.AsType[failure](err); ok {
+			answer = body
+		}
+		var health adminapi.Health
+		if json.Unmarshal(answer, &health) != nil || health.Store == "" {
+			return errors.Join(errors.New("could not get the store's health"), err)
+		}
+		if err := healthTable.printOne(cmd, c, answer); err != nil {
+			return err
+		}
+		for _, warning := range health.Warnings {
+			fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(warning))
+		}
+		if health.Error != "" {
+			return errors.New(printable(health.Error))
+		}
+		return nil
+	})
+}

@@ -1,0 +1,72 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/caddy-tollgate/tollgate/internal/store"
+)
+
+// Health implements store.Store.
+func (s *Store) Health(ctx context.Context) store.Health {
+	health := store.Health{Kind: "redis " + s.opts.Mode}
+	for srv := range s.link.primaries() {
+		health.Err = errors.Join(health.Err, srv.breaker.check())
+	}
+	for _, err := range s.link.probeAll(ctx, func(srv *server) bool { return srv.breaker.check() == nil }) {
+		health.Err = errors.Join(health.Err, err)
+	}
+	if health.Err == nil {
+		health.Warnings = s.durability(ctx)
+	}
+	return health
+}
+
+// warnOfDurability logs the warnings that it did not log last time.
+func (s *Store) warnOfDurability(ctx context.Context) {
+	warnings := s.durability(ctx)
+	for _, warning := range warnings {
+		if !slices.Contains(s.warned, warning) {
+			s.log.Warn(warning)
+		}
+	}
+	s.warned = warnings
+}
+
+// durability says how the primaries that are up could lose what they have acknowledged.
+func (s *Store) durability(ctx context.Context) (warnings []string) {
+	ctx, cancel := context.WithTimeout(ctx, s.opts.connectTimeout())
+	defer cancel()
+	for srv := range s.link.primaries() {
+		if srv.breaker.check() == nil {
+			warnings = append(warnings, durabilityOf(ctx, srv.client.Load())...)
+		}
+	}
+	slices.Sort(warnings)
+	return slices.Compact(warnings)
+}
+
+// durabilityOf reads what it can from INFO, which managed services allow, and only the rest from CONFIG.
+func durabilityOf(ctx context.Context, client *goredis.Client) (warnings []string) {
+	const risk = ", so a keyed request could run twice or a charge be lost"
+	info := client.InfoMap(ctx)
+	policy, aof := info.Item("Memory", "maxmemory_policy"), info.Item("Persistence", "aof_enabled")
+	fsync := client.ConfigGet(ctx, "appendfsync").Val()["appendfsync"]
+
+	if policy != "" && policy != "noeviction" {
+		warnings = append(warnings, "Redis may evict records under maxmemory-policy "+policy+risk+": set noeviction")
+	}
+	if aof == "0" {
+		warnings = append(warnings, "Redis has no AOF, and forgets at a restart"+risk+": set appendonly yes")
+	} else if fsync == "no" {
+		warnings = append(warnings, "Redis never syncs its AOF"+risk+": set appendfsync always")
+	}
+	if policy == "" || aof == "" || fsync == "" {
+		warnings = append(warnings, "could not tell whether Redis keeps what it acknowledges, as it did not answer CONFIG or INFO: "+
+			"check that it syncs an AOF and does not evict")
+	}
+	return warnings
+}

@@ -1,0 +1,220 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strconv"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+)
+
+const (
+	// A server that is out is probed at each tick, and one that is not at every eighth.
+	tick         = 250 * time.Millisecond
+	healthyTicks = 8
+)
+
+var (
+	probeScript = loadScript("probe")
+
+	errFormatUnchecked = errors.New("the server that holds the format version has not answered")
+)
+
+// connect makes the first contact. It fails only for what waiting cannot mend.
+func (l *link) connect() error {
+	client := l.dial()
+	l.client.Store(&client)
+	l.moved, l.byAddr = make(chan struct{}, 1), make(map[string]*server)
+
+	// A Cluster's shards have this server, with no client, until its primaries are known.
+	single, _ := client.(*goredis.Client)
+	first := newServer(single, l.opts, l.log)
+	for sh := range l.routes {
+		l.routes[sh].Store(first)
+	}
+	_, err := l.check(context.Background(), true)
+	if isAuthError(err) || errors.As(err, new(*store.FormatError)) {
+		return err
+	}
+	return nil
+}
+
+// maintain follows the primaries, and probes them, until ctx ends.
+func (l *link) maintain(ctx context.Context) {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for n := 1; ; n++ {
+		select {
+		case <-ticker.C:
+		case <-l.moved:
+			l.forgetPrimaries(ctx)
+			time.Sleep(redirectPause)
+		case <-ctx.Done():
+			return
+		}
+		recovered, err := l.check(ctx, n%healthyTicks == 0)
+		if err != nil && ctx.Err() == nil {
+			l.forgetPrimaries(ctx)
+		}
+		if recovered {
+			l.recovered(ctx)
+		}
+	}
+}
+
+// check brings the routes up to date, and probes the servers that are out, or all.
+func (l *link) check(ctx context.Context, all bool) (recovered bool, err error) {
+	recovered, err = l.route(ctx)
+	if first := l.routes[0].Load(); err != nil && first.client.Load() == nil {
+		first.breaker.open(l.describe(err))
+		return false, l.describe(err)
+	}
+	results := l.probeAll(ctx, func(srv *server) bool { return all || srv.breaker.check() != nil })
+	if ctx.Err() != nil {
+		return false, ctx.Err()
+	}
+	if cause, probed := results[l.routes[0].Load()]; probed {
+		l.formatChecked = cause == nil || l.formatChecked && !errors.As(cause, new(*store.FormatError))
+	}
+	for srv, cause := range results {
+		switch {
+		case cause == nil && l.formatChecked:
+			recovered = srv.breaker.close() || recovered
+		case cause == nil:
+			srv.breaker.open(errFormatUnchecked)
+		case !l.formatChecked:
+			srv.breaker.open(cause)
+		default:
+			srv.breaker.observe([]*call{{err: cause}})
+		}
+		if cause != nil {
+			srv.breaker.explain(cause)
+			err = cause
+		}
+	}
+	return recovered, err
+}
+
+// probeAll probes the chosen servers, at once.
+func (l *link) probeAll(ctx context.Context, chosen func(*server) bool) map[*server]error {
+	results := make(map[*server]error)
+	var mu sync.Mutex
+	var wg sync.WaitGroup
+	for srv, sh := range l.primaries() {
+		if chosen(srv) {
+			wg.Go(func() {
+				err := l.probe(ctx, srv, sh)
+				mu.Lock()
+				defer mu.Unlock()
+				results[srv] = err
+			})
+		}
+	}
+	wg.Wait()
+	return results
+}
+
+// probe checks that a server takes writes for a shard, and that the format is ours.
+func (l *link) probe(ctx context.Context, srv *server, sh shard.Shard) error {
+	client := srv.client.Load()
+	if client == nil {
+		return srv.breaker.check()
+	}
+	ctx, cancel := context.WithTimeout(ctx, l.opts.connectTimeout())
+	defer cancel()
+	keys := []string{l.spaces[sh] + "probe"}
+	if sh == 0 {
+		keys = append(keys, l.spaces[0]+"format")
+	}
+	c := probeScript.call(sh, keys, formatVersion)
+	pipeline{client: client}.execute(ctx, []*call{c})
+	if c.err == nil && c.text() != strconv.Itoa(formatVersion) {
+		return &store.FormatError{Store: fmt.Sprintf("the Redis prefix %q", l.opts.Prefix), Found: c.text(), Known: formatVersion}
+	}
+	return l.describe(c.err)
+}
+
+// describe says, of an error in connecting, what the operator should change.
+func (l *link) describe(err error) error {
+	switch {
+	case isAuthError(err) && l.opts.Mode == Sentinel:
+		return fmt.Errorf("a user or password was refused; the one before the URL's @ is Sentinel's, and ?password= is the data servers': %w", err)
+	case isAuthError(err):
+		return fmt.Errorf("the user or password in the Redis URL was refused: %w", err)
+	case isRedirect(err) && l.opts.Mode != Cluster:
+		return fmt.Errorf("this is a Redis Cluster, so the store needs mode cluster: %w", err)
+	default:
+		return err
+	}
+}
+
+// forgetPrimaries makes the client look for them anew.
+func (l *link) forgetPrimaries(ctx context.Context) {
+	old := *l.client.Load()
+	if cluster, ok := old.(*goredis.ClusterClient); ok {
+		cluster.ReloadState(ctx)
+		return
+	}
+	// Open connections may lead to a primary that has been demoted. New ones ask
+	// Sentinel, DNS or a proxy again.
+	if srv := l.routes[0].Load(); srv.breaker.check() != nil {
+		client := l.dial()
+		l.client.Store(&client)
+		srv.client.Store(client.(*goredis.Client))
+		_ = old.Close() // its calls have failed already
+	}
+}
+
+// route gives each shard of a Cluster to its primary. It reports whether that has
+// ended an outage.
+func (l *link) route(ctx context.Context) (recovered bool, err error) {
+	cluster, ok := (*l.client.Load()).(*goredis.ClusterClient)
+	if !ok {
+		return false, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*l.opts.connectTimeout())
+	defer cancel()
+	var clients [shard.Count]*goredis.Client
+	for sh := range clients {
+		if clients[sh], err = cluster.MasterForKey(ctx, l.spaces[sh]); err != nil {
+			return false, err
+		}
+	}
+
+	before := l.primaries()
+	for sh, client := range clients {
+		l.routes[sh].Store(l.serverFor(client))
+	}
+	after := l.primaries()
+	for srv := range before {
+		if _, kept := after[srv]; !kept {
+			recovered = srv.breaker.close() || recovered
+			maps.DeleteFunc(l.byAddr, func(_ string, other *server) bool { return other == srv })
+			// Calls that are on their way to its queue still get an answer.
+			time.AfterFunc(l.opts.Timeout, func() { close(srv.stop) })
+		}
+	}
+	return recovered, nil
+}
+
+func (l *link) serverFor(client *goredis.Client) *server {
+	addr := client.Options().Addr
+	srv := l.byAddr[addr]
+	if srv == nil {
+		srv = newServer(client, l.opts, l.log.With(zap.String("server", addr)))
+		if !l.formatChecked {
+			srv.breaker.outage.Store(&outage{cause: errFormatUnchecked})
+		}
+		l.byAddr[addr] = srv
+	}
+	srv.client.Store(client)
+	return srv
+}
