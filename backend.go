@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -36,6 +37,7 @@ func init() {
 	// A hijacked connection can outlast the servers, and keep its backend in use.
 	caddy.OnExit(func(context.Context) {
 		backends.Range(func(_, b any) bool {
+			b.(*backend).awaitAttempts()
 			b.(*backend).close(drainOnExit)
 			return true
 		})
@@ -47,6 +49,10 @@ type backend struct {
 	spec storeSpec
 	log  *zap.Logger
 
+	// attempts counts the keyed requests that are with the upstream, and
+	// gracePeriod is the HTTP app's.
+	attempts, gracePeriod atomic.Int64
+
 	mu     sync.Mutex // serializes open and close
 	opened atomic.Bool
 	closed bool
@@ -55,6 +61,7 @@ type backend struct {
 	store   store.Store
 	errands *errand.Runner
 	keeper  *idempotency.Keeper
+	till    *billing.Till
 	// fallback counts requests while the store cannot.
 	fallback *limit.Memory
 	stop     context.CancelFunc
@@ -80,6 +87,7 @@ func (b *backend) open() error {
 	}
 	b.store, b.errands, b.fallback = st, errand.NewRunner(), limit.NewMemory(limit.SteadyClock())
 	b.keeper = idempotency.NewKeeper(st, b.errands, b.log)
+	b.till = &billing.Till{Meter: st, Errands: b.errands, Log: b.log}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop = stop
 	go errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep)
@@ -89,12 +97,21 @@ func (b *backend) open() error {
 
 // configure applies the settings that can change while the store is open.
 func (b *backend) configure(a *App) {
+	b.gracePeriod.Store(int64(a.gracePeriod()))
 	switch st := b.store.(type) {
 	case *redis.Store:
 		st.SetStaleAuth(a.Store.Redis.staleAuth())
 	case *embedded.Store:
 		st.SetMaxSize(cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize))
 	}
+}
+
+// awaitAttempts waits for keyed requests whose clients have left. The server has
+// waited only for those that came over HTTP/1.
+func (b *backend) awaitAttempts() {
+	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(time.Duration(b.gracePeriod.Load()), defaultCallTimeout))
+	defer cancel()
+	errand.Retry(ctx, func(context.Context) bool { return b.attempts.Load() == 0 })
 }
 
 // Destruct implements caddy.Destructor.

@@ -54,12 +54,20 @@ func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 	if err := req.needCaller("api_billing"); err != nil {
 		return err
 	}
-	if req.caller.Known() {
+	if req.billing = h; req.caller.Known() {
 		if debt, owes := req.caller.Account.OverdueBy(h.grace, time.Now()); owes {
-			return problem.PaymentRequired(debt.String(), req.repl.ReplaceKnown(h.URL, ""))
+			return problem.PaymentRequired(debt.String(), req.dashboardURL())
 		}
 	}
 	return next.ServeHTTP(w, r)
+}
+
+// dashboardURL returns the url of the last api_billing that the request has met.
+func (req *request) dashboardURL() string {
+	if req.billing == nil {
+		return ""
+	}
+	return req.repl.ReplaceKnown(req.billing.URL, "")
 }
 
 // UnmarshalCaddyfile parses the directive:

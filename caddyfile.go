@@ -20,11 +20,14 @@ func init() {
 		name, before string
 		parse        httpcaddyfile.UnmarshalFunc
 	}{
+		{"api_stripe_webhook", "request_header", answering(parseHandler[StripeWebhook])},
 		{"api_auth", "request_header", parseHandler[Auth]},
 		{"api_require", "request_header", parseHandler[Require]},
 		{"api_limit", "request_header", parseRateLimit},
+		{"api_usage", "request_header", answering(parseHandler[Usage])},
 		{"api_billing", "request_header", parseHandler[Billing]},
 		{"api_idempotency", "invoke", parseHandler[Idempotency]},
+		{"api_meter", "invoke", parseHandler[Meter]},
 	} {
 		httpcaddyfile.RegisterDirective(directive.name, directive.parse)
 		httpcaddyfile.RegisterDirectiveOrder(directive.name, httpcaddyfile.Before, directive.before)
@@ -42,6 +45,18 @@ func parseHandler[T any, P interface {
 	directive
 }](h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
 	return parseRoute(h, P(new(T)), func() {})
+}
+
+// answering makes a directive that answers requests itself need a matcher, so that
+// it does not take a whole site by accident.
+func answering(parse httpcaddyfile.UnmarshalFunc) httpcaddyfile.UnmarshalFunc {
+	return func(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+		if h.Next(); h.CountRemainingArgs() == 0 {
+			return nil, h.Err("needs a matcher, such as a path, or * for every request")
+		}
+		h.Reset()
+		return parse(h)
+	}
 }
 
 // parseRoute parses a directive's matcher and the rest of it, and calls finish
@@ -84,6 +99,8 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //		}
 //		plan <name> {
 //			limit <n> <window>
+//			quota <n> day|month
+//			postpaid
 //		}
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
@@ -131,10 +148,20 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 		_, err := plan.compile(name)
 		return err
 	}
-	if err := parseBlock(d, check, options{"limit": limitOption(&plan.Limits)}); err != nil {
+	if err := parseBlock(d, check, options{"limit": limitOption(&plan.Limits), "quota": once(plan.parseQuota), "postpaid": flag(&plan.Postpaid)}); err != nil {
 		return err
 	}
 	return declare(&a.Plans, name, plan)
+}
+
+func (p *PlanConfig) parseQuota(d *caddyfile.Dispenser) (err error) {
+	var amount string
+	p.Quota = new(QuotaConfig)
+	if !d.Args(&amount, &p.Quota.Per) {
+		return errors.New("want an amount, and day or month")
+	}
+	p.Quota.Amount, err = parseCount(amount)
+	return err
 }
 
 // declare adds something under a name that must be new.

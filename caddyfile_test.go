@@ -87,6 +87,10 @@ func TestBadDirectiveFailsTheLoadAndNamesTheCause(t *testing.T) {
 		"api_limit { default admin 1 1m }":               `not "admin"`,
 		"api_limit 1 1m { default secret 1 1m }":         "would never apply",
 		"api_limit { on_store_error open }":              "local, allow, deny",
+		"api_meter -1":                                   "not a whole number",
+		"api_meter 1000000001":                           "cost must be from 0 to",
+		"api_meter { charge_on ok }":                     "not a status",
+		"api_usage":                                      "needs a matcher",
 		"api_billing { grace -1d }":                      "not a duration",
 		"api_idempotency { ttl 0s }":                     "longer than zero",
 		"api_idempotency { lease 1ms }":                  "lease must be from 100ms",
@@ -119,6 +123,7 @@ func TestBadGlobalOptionFailsTheLoadAndNamesTheCause(t *testing.T) {
 		"errors xml":                                 "problem, flat, stripe or caddy, at Caddyfile:3",
 		"default_scopes jwt a":                       "secret or publishable",
 		"plan a { limit 0 1m }":                      "not 0, at Caddyfile:4",
+		"plan a { quota 5 week }":                    `not 5 for a "week"`,
 		"plan a; plan a":                             "a is given twice",
 		"key hunter2":                                "want an account and a secret",
 		"key a hunter2 more":                         "too many arguments",
@@ -145,6 +150,7 @@ func jsonConfig(app, handlers string) string {
 func TestBadJSONFailsTheLoadAndNamesTheCause(t *testing.T) {
 	const one, two = `"limits": [{"requests": 1, "window": "1m"}]`, `"limits": [{"requests": 2, "window": "1m"}]`
 	for config, want := range map[string]string{
+		jsonConfig(`"store": {"redis": {"url": "redis://h"}}`, `{"handler": "api_idempotency", "max_response_size": 16777216}`): "timeout to be at least 1s",
 		jsonConfig(`"erors": "flat"`, ""):                                                                                `unknown field "erors"`,
 		jsonConfig(`"store": {"embedded": {}, "redis": {"url": "redis://h"}}`, ""):                                       "not both",
 		jsonConfig("", `{"handler": "api_limit", "limits": [{"window": "1m"}]}`):                                         "not 0",

@@ -64,15 +64,19 @@ func removeForgeries(r *http.Request) {
 		r.Body = trailerFilter{r.Body, r.Trailer}
 	}
 	// The proxy drops every header that Connection names.
-	removeFromConnection(r.Header, func(name string) bool { return isOurs(name) || strings.EqualFold(name, requestIDHeader) })
+	removeFromList(r.Header, "Connection", func(name string) bool { return isOurs(name) || strings.EqualFold(name, requestIDHeader) })
 }
 
-func removeFromConnection(h http.Header, unwanted func(name string) bool) {
-	for i, list := range h["Connection"] {
+// removeFromList removes names from a header that lists them, and the header if none is left.
+func removeFromList(h http.Header, header string, unwanted func(name string) bool) {
+	for i, list := range h[header] {
 		if strings.Contains(list, ",") || unwanted(list) {
 			names := slices.DeleteFunc(strings.Split(list, ","), func(name string) bool { return unwanted(strings.TrimSpace(name)) })
-			h["Connection"][i] = strings.Join(names, ",")
+			h[header][i] = strings.Join(names, ",")
 		}
+	}
+	if len(h[header]) == 1 && h[header][0] == "" {
+		delete(h, header)
 	}
 }
 
@@ -117,13 +121,17 @@ func (req *request) ownHeaders() []string {
 	return ownHeaders[:1]
 }
 
-// headerName checks the name of a header that the config has us read.
+// headerName checks the name of a request header that the config has us read.
 func headerName(name string) (string, error) {
-	if !httpguts.ValidHeaderFieldName(name) {
-		return "", fmt.Errorf("%q is not the name of a header", name)
-	}
 	if isOurs(name) {
 		return "", fmt.Errorf("%s cannot be read: no client can set a Tollgate-* header", name)
+	}
+	return anyHeaderName(name)
+}
+
+func anyHeaderName(name string) (string, error) {
+	if !httpguts.ValidHeaderFieldName(name) {
+		return "", fmt.Errorf("%q is not the name of a header", name)
 	}
 	return http.CanonicalHeaderKey(name), nil
 }

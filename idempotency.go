@@ -17,6 +17,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 	"golang.org/x/time/rate"
 
+	"github.com/caddy-tollgate/tollgate/internal/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
 
@@ -97,9 +98,13 @@ func (*Idempotency) CaddyModule() caddy.ModuleInfo {
 // Provision implements caddy.Provisioner.
 func (h *Idempotency) Provision(ctx caddy.Context) (err error) {
 	h.log, h.scopeWarning.Interval = ctx.Logger(), time.Minute
-	h.app, err = appOf(ctx)
-	return errors.Join(err, h.compile())
+	if h.app, err = appOf(ctx); err != nil {
+		return err
+	}
+	return errors.Join(h.compile(), h.app.Store.checkRecordSize(h.maxResponseSize))
 }
+
+const defaultCallTimeout = 5 * time.Minute
 
 // Bounds on the options of leases and records.
 const (
@@ -109,7 +114,7 @@ const (
 )
 
 func (h *Idempotency) compile() error {
-	h.timeout = cmp.Or(time.Duration(h.Timeout), 5*time.Minute)
+	h.timeout = cmp.Or(time.Duration(h.Timeout), defaultCallTimeout)
 	h.maxRequestSize = cmp.Or(h.MaxRequestSize, 10<<20)
 	h.maxResponseSize = cmp.Or(h.MaxResponseSize, 1<<20)
 	h.policy = idempotency.Policy{
@@ -133,8 +138,8 @@ func (h *Idempotency) compile() error {
 		between("lease", h.policy.Lease, minLease, maxLease),
 		notNegative("wait", h.policy.Wait),
 		notNegative("timeout", h.timeout),
-		between("max_request_size", h.maxRequestSize, 1, idempotency.MaxBodySize),
-		between("max_response_size", h.maxResponseSize, 1, idempotency.MaxBodySize))
+		between("max_request_size", h.maxRequestSize, 1, buffer.MaxBodySize),
+		between("max_response_size", h.maxResponseSize, 1, buffer.MaxBodySize))
 }
 
 func (h *Idempotency) compileMethods() error {

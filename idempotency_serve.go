@@ -11,6 +11,8 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -41,12 +43,8 @@ func (h *Idempotency) serveKeyed(req *request, w http.ResponseWriter, r *http.Re
 		})
 		return problem.CredentialsMissing
 	}
-	body, refusal := idempotency.ReadBody(r, h.maxRequestSize)
+	body, refusal := readBody(w, r, buffer.Requests, h.maxRequestSize)
 	if refusal != nil {
-		if r.ProtoMajor == 1 {
-			// Otherwise the server waits for more of the body before it answers.
-			w.Header().Set("Connection", "close")
-		}
 		return refusal
 	}
 	defer body.Free()
@@ -56,6 +54,7 @@ func (h *Idempotency) serveKeyed(req *request, w http.ResponseWriter, r *http.Re
 	switch {
 	case stored != nil:
 		body.Free()
+		req.replayed = true
 		return replay(w, r, stored)
 	case err != nil && (h.OnStoreError != "allow" || errors.As(err, new(*problem.Problem))):
 		return asRefusal(err)
@@ -118,9 +117,9 @@ func describeOperation(req *request, r *http.Request, key string, body []byte) i
 }
 
 func replay(w http.ResponseWriter, r *http.Request, stored *idempotency.Response) error {
-	room, refusal := stored.HoldForReplay()
-	if refusal != nil {
-		return refusal
+	room := buffer.Responses.Adopt(stored.Body) // the client may be slow to read it
+	if room == nil {
+		return problem.Overloaded
 	}
 	defer room.Free()
 	if stored.Replay(w, r) != nil {
@@ -131,26 +130,30 @@ func replay(w http.ResponseWriter, r *http.Request, stored *idempotency.Response
 
 // execute sends a claimed request on, and stores how it ended.
 func (h *Idempotency) execute(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, attempt *idempotency.Attempt) error {
-	rec := idempotency.NewRecorder(w, r, h.maxResponseSize, func(name string) bool { return slices.Contains(req.ownHeaders(), name) })
+	rec := idempotency.NewRecorder(w, r, h.maxResponseSize, func(name string) bool { return slices.Contains(req.ownHeaders(), name) || req.bill.owns(name) })
 	call := startUpstreamCall(req, r, h.timeout)
+	req.attempting = true
+	req.backend.attempts.Add(1)
+	defer req.backend.attempts.Add(-1)
+	end := func(course idempotency.Course) bool {
+		req.attempting = false
+		return attempt.End(course, rec, func(ending idempotency.Ending) *billing.Charge { return req.bill.closeWith(ending, rec) })
+	}
 
 	returned := false
 	defer func() {
 		// The proxy panics when the response breaks off.
 		if !returned {
 			call.finish()
-			attempt.End(idempotency.Broken, rec)
+			end(idempotency.Broken)
 		}
 	}()
 	err := next.ServeHTTP(rec, r)
 	returned = true
 
-	if attempt.End(call.course(req, r, rec.Status(), err), rec) {
+	if end(call.course(req, r, rec.Status(), err)) {
 		rec.Finish()
 		return err
 	}
-	if !rec.Discard() {
-		panic(http.ErrAbortHandler)
-	}
-	return problem.NotRecorded
+	return withdraw(rec.Writer, problem.NotRecorded)
 }

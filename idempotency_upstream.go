@@ -40,8 +40,11 @@ func prepareToSendOnce(r *http.Request, key string, body []byte) {
 	// The body is here already, and a switch of protocol could not be recorded.
 	delete(r.Header, "Expect")
 	delete(r.Header, "Upgrade")
-	removeFromConnection(r.Header, func(name string) bool { return strings.EqualFold(name, "Upgrade") })
+	removeFromList(r.Header, "Connection", func(name string) bool { return strings.EqualFold(name, "Upgrade") })
 }
+
+// statusClientClosedRequest is what the proxy itself writes, returning nil, when it is canceled.
+const statusClientClosedRequest = 499
 
 // selectedUpstream is the placeholder that the proxy sets when it has chosen where to send.
 const selectedUpstream = "http.reverse_proxy.upstream.address"
@@ -49,8 +52,8 @@ const selectedUpstream = "http.reverse_proxy.upstream.address"
 // upstreamCall watches a request on its way through the handlers after ours, and
 // keeps it going after the client has left: to cancel it would make the outcome unknown.
 type upstreamCall struct {
-	ctx      context.Context
-	finished context.CancelFunc
+	ctx    context.Context
+	cancel context.CancelFunc
 	// detach stops the client's leaving from ever canceling ctx.
 	detach func() bool
 
@@ -60,14 +63,13 @@ type upstreamCall struct {
 func startUpstreamCall(req *request, r *http.Request, timeout time.Duration) *upstreamCall {
 	call := new(upstreamCall)
 	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
-	running, finished := context.WithCancel(context.Background())
-	call.ctx, call.finished = ctx, finished
+	call.ctx, call.cancel = ctx, cancel
 	call.detach = context.AfterFunc(r.Context(), func() {
 		select {
 		case <-time.After(timeout):
-		case <-running.Done():
+			cancel()
+		case <-ctx.Done():
 		}
-		cancel()
 	})
 
 	req.repl.Delete(selectedUpstream) // forward_auth may have set it
@@ -79,19 +81,18 @@ func startUpstreamCall(req *request, r *http.Request, timeout time.Duration) *up
 	return call
 }
 
-// finish ends the watch. From here on the request is canceled when the client leaves.
-func (call *upstreamCall) finish() { call.finished() }
+// finish cancels the request, so that no proxy in an error route can send it
+// again, outside the claim.
+func (call *upstreamCall) finish() {
+	call.detach()
+	call.cancel()
+}
 
 // course finishes the call, and says what is known of it from the status that the
 // handlers after ours wrote, if any, and the error that they returned.
 func (call *upstreamCall) course(req *request, r *http.Request, status int, err error) idempotency.Course {
-	// The proxy writes this status itself, and returns nil, when it is canceled.
-	const clientClosedRequest = 499
-	timedOut := status == clientClosedRequest && call.ctx.Err() != nil
+	timedOut := status == statusClientClosedRequest && call.ctx.Err() != nil
 	call.finish()
-	if err == nil {
-		call.detach() // no error route will run, so nothing is left to cancel
-	}
 
 	unhandled, _ := caddyhttp.GetVar(r.Context(), "unhandled").(bool)
 	switch {

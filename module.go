@@ -16,9 +16,11 @@ import (
 	"sync"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -50,6 +52,7 @@ type App struct {
 	// named `default`, if there is one.
 	Plans map[string]PlanConfig `json:"plans,omitempty"`
 
+	ctx           caddy.Context
 	log           *zap.Logger
 	format        problem.Format
 	defaultScopes auth.DefaultScopes
@@ -84,6 +87,21 @@ type KeyConfig struct {
 type PlanConfig struct {
 	// The rate limits of each account, in each environment, over all of its keys.
 	Limits []LimitConfig `json:"limits,omitempty"`
+
+	// What `api_meter` gives each account before it spends credits. Default: nothing.
+	Quota *QuotaConfig `json:"quota,omitempty"`
+
+	// Count usage past quota and credits, and do not refuse it.
+	Postpaid bool `json:"postpaid,omitempty"`
+}
+
+// QuotaConfig is an amount of usage for each UTC calendar period.
+type QuotaConfig struct {
+	// From 0, which is nothing, to 1,000,000,000,000,000.
+	Amount int64 `json:"amount"`
+
+	// `day` or `month`.
+	Per string `json:"per"`
 }
 
 // CaddyModule returns the Caddy module information.
@@ -94,7 +112,7 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the config. It opens nothing, because `caddy validate` runs
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
-	a.log = ctx.Logger()
+	a.ctx, a.log = ctx, ctx.Logger()
 	if err := a.compile(); err != nil {
 		return err
 	}
@@ -133,7 +151,12 @@ func (a *App) compile() (err error) {
 
 func (p PlanConfig) compile(name string) (*policy.Plan, error) {
 	limits, err := compileLimits(p.Limits)
-	return &policy.Plan{Name: name, Limits: limits}, errors.Join(auth.ValidateID("its name", name), err)
+	plan := &policy.Plan{Name: name, Limits: limits, Terms: billing.Terms{Postpaid: p.Postpaid}}
+	if p.Quota != nil {
+		plan.Terms.Quota = billing.Quota(*p.Quota)
+		err = errors.Join(err, plan.Terms.Quota.Validate())
+	}
+	return plan, errors.Join(auth.ValidateID("its name", name), err)
 }
 
 func (a *App) loadKeys() error {
@@ -202,6 +225,14 @@ func (a *App) Start() error {
 	}
 	b.configure(a)
 	return nil
+}
+
+// gracePeriod returns the HTTP app's, where zero is no limit.
+func (a *App) gracePeriod() caddy.Duration {
+	if app, err := a.ctx.AppIfConfigured("http"); err == nil {
+		return app.(*caddyhttp.App).GracePeriod
+	}
+	return 0
 }
 
 // Stop leaves the store open for the requests that are still running.

@@ -13,6 +13,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/gate"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
@@ -46,7 +48,12 @@ type request struct {
 	tookForAnonymous string
 
 	limits  admissions
-	claimed bool
+	billing *Billing
+	bill    *bill
+	// claimed is set once api_idempotency has sent the request on, and attempting
+	// while it has yet to store how that ended.
+	claimed, attempting bool
+	replayed            bool
 
 	// refused is set when one of our handlers has ended the request itself.
 	refused bool
@@ -147,6 +154,24 @@ func (a *App) refuse(req *request, w http.ResponseWriter, p *problem.Problem) er
 	}
 	p.Write(w, a.format, req.id)
 	return nil
+}
+
+// withdraw puts a refusal in place of a response whose record could not be stored,
+// or breaks it off if the client has a part of it.
+func withdraw(w *gate.Writer, p *problem.Problem) error {
+	if !w.Discard() {
+		panic(http.ErrAbortHandler)
+	}
+	return p
+}
+
+func readBody(w http.ResponseWriter, r *http.Request, memory *buffer.Memory, limit int64) (*buffer.Buffer, *problem.Problem) {
+	body, refusal := memory.ReadBody(r, limit)
+	if refusal != nil && r.ProtoMajor == 1 {
+		// Otherwise the server waits for more of the body before it answers.
+		w.Header().Set("Connection", "close")
+	}
+	return body, refusal
 }
 
 // asRefusal returns the refusal for an error from a rule that uses the store.

@@ -117,9 +117,26 @@ func (c *RedisConfig) resolve() (storeSpec, error) {
 		Mode:         cmp.Or(c.Mode, redis.Standalone),
 		WaitReplicas: c.WaitReplicas,
 		Prefix:       cmp.Or(c.Prefix, appID),
-		Timeout:      cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond),
+		Timeout:      c.timeout(),
 	}
 	return redisSpec(opts), errors.Join(opts.Validate(), notNegative("stale_auth", c.staleAuth()))
+}
+
+func (c *RedisConfig) timeout() time.Duration {
+	return cmp.Or(time.Duration(c.Timeout), 250*time.Millisecond)
+}
+
+// checkRecordSize refuses responses that Redis could not take within its timeout.
+// They would never be stored, and would fail the calls that share their pipeline.
+func (c *StoreConfig) checkRecordSize(bytes int64) error {
+	const alwaysFits, bytesPerSecond = 1 << 20, 16 << 20
+	if c == nil || c.Redis == nil || bytes <= alwaysFits {
+		return nil
+	}
+	if needs := time.Duration(bytes) * time.Second / bytesPerSecond; needs > c.Redis.timeout() {
+		return fmt.Errorf("a max_response_size of %d bytes needs the Redis store's timeout to be at least %s", bytes, needs)
+	}
+	return nil
 }
 
 func (c *RedisConfig) staleAuth() time.Duration { return durationOr(c.StaleAuth, 15*time.Minute) }

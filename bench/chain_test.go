@@ -63,11 +63,15 @@ func BenchmarkChain(b *testing.B) {
 	contenders := []*contender{bareGet, barePost}
 
 	for _, store := range []struct{ name, option string }{{"embedded", rig.Embedded}, {"Redis", rig.StartRedis(b).Store()}} {
-		c := startCaddy(b, upstream, rig.Config{Store: store.option, Site: "api_auth; api_limit; api_billing; api_idempotency; " + proxy})
+		c := startCaddy(b, upstream, rig.Config{
+			Store: store.option, App: "plan default { quota 1000000000000 month }",
+			Site: "api_auth; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
+		})
 		key := []string{"Authorization: Bearer " + c.CreateKey(`{"account": "acme", "limits": [{"requests": 100000000, "window": "1m"}]}`).Secret}
 		contenders = append(contenders,
 			&contender{name: "GET, " + store.name, load: load{c.Addr, "/", "get", key}, baseline: bareGet},
 			&contender{name: "POST with a new key, " + store.name, load: load{c.Addr, "/", "post", key}, baseline: barePost},
+			&contender{name: "Metered GET, " + store.name, load: load{c.Addr, "/metered", "get", key}, baseline: bareGet},
 			&contender{name: "Replay, " + store.name, load: load{c.Addr, "/", "replay", key}, baseline: barePost},
 		)
 	}

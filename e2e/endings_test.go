@@ -244,3 +244,26 @@ func TestLargeResponseIsDeliveredButNotStored(t *testing.T) {
 		c.Upstream.WantDeliveries(4)
 	})
 }
+
+func TestErrorRouteCannotSendAKeyedRequestAgain(t *testing.T) {
+	t.Parallel()
+	c := start(t, rig.Embedded, "api_idempotency; PROXY; handle_errors { respond /drop/page sorry; PROXY }")
+	c.Upstream.Drop("/drop/")
+	c.Do(keyed("/drop/proxied", "")).Want(499)
+	c.Do(keyed("/drop/page", "")).Want(502).WantBody("sorry")
+	c.Upstream.WantDeliveries(2)
+}
+
+func TestStopWaitsForACallWhoseHTTP2ClientHasLeft(t *testing.T) {
+	t.Parallel()
+	c := rig.StartCaddy(t, rig.Config{App: acmeKey, Global: "servers { protocols h1 h2 h2c }", Site: "api_auth; api_idempotency; PROXY"})
+	protocols := new(http.Protocols)
+	protocols.SetUnencryptedHTTP2(true)
+	c.HTTP.Transport = &http.Transport{Protocols: protocols, DisableKeepAlives: true}
+	release := c.Upstream.Hold("/slow")
+	leave(t, c, keyed("/slow", "{}"))
+	time.AfterFunc(2*time.Second, release)
+	c.Stop()
+	c.Start()
+	rig.Equal(t, "replayed", c.Do(keyed("/slow", "{}")).Want(200).Replayed(), true)
+}

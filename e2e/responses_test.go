@@ -156,6 +156,7 @@ func TestEveryShapeOfResponseIsReplayedWhole(t *testing.T) {
 				if shape == "announced" {
 					w.Header().Set("Trailer", "X-Sum")
 				}
+				w.Header()["Content-Type"] = nil
 				w.WriteHeader(tc.status)
 				fmt.Fprint(w, tc.body)
 				if tc.after != nil {
@@ -166,7 +167,7 @@ func TestEveryShapeOfResponseIsReplayedWhole(t *testing.T) {
 			first := c.Do(keyed(path+shape, string(binary))).WantFresh(tc.status)
 			rig.Equal(t, "the request's body is whole", c.Upstream.Last().Body == string(binary), true)
 			for _, resp := range []*rig.Response{first, c.Do(keyed(path+shape, string(binary))).WantReplayOf(first)} {
-				rig.Equal(t, shape+" is whole", resp.WantHeader("X-Sum").Body == tc.body, true)
+				rig.Equal(t, shape+" is whole", resp.WantHeader("X-Sum").WantHeader("Content-Type").Body == tc.body, true)
 				rig.Equal(t, shape+" trailer", resp.Trailer.Get("X-Sum"), tc.trailer)
 			}
 		}

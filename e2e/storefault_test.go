@@ -95,6 +95,7 @@ func TestFullStoreRefusesBeforeTheUpstreamUntilExpiryMakesRoom(t *testing.T) {
 			rig.Equal(t, "the store filled", stored > 1 && stored < 30, true)
 			c.Upstream.WantDeliveries(2 + stored)
 
+			rig.Equal(t, "refusals that left work behind", health(c).Unsettled, 0)
 			c.Do(keyed("/kept", "")).WantReplayOf(kept)
 			release()
 			settled := (<-running).WantFresh(200)

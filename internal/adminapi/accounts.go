@@ -1,10 +1,13 @@
 package adminapi
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -13,17 +16,19 @@ import (
 
 // Account is an account as the API shows it.
 type Account struct {
-	ID             string     `json:"id"`
-	Name           string     `json:"name"`
-	Plan           string     `json:"plan"`
-	Active         bool       `json:"active"`
-	Suspended      bool       `json:"suspended"`
-	StripeCustomer string     `json:"stripe_customer"`
-	CreatedAt      *time.Time `json:"created_at"`
+	ID             string `json:"id"`
+	Name           string `json:"name"`
+	Plan           string `json:"plan"`
+	Active         bool   `json:"active"`
+	Suspended      bool   `json:"suspended"`
+	StripeCustomer string `json:"stripe_customer"`
+	// StripeSuspended is set while the customer's subscription is unpaid or canceled.
+	StripeSuspended bool       `json:"stripe_suspended"`
+	CreatedAt       *time.Time `json:"created_at"`
 }
 
 func viewAccount(a auth.Account) Account {
-	return Account{a.ID, a.Name, a.Plan, !a.Inactive, a.Suspended, a.StripeCustomer, timeOrNull(a.CreatedAt)}
+	return Account{a.ID, a.Name, a.Plan, !a.Inactive, a.Suspended, a.StripeCustomer, a.Stripe.Suspended(), timeOrNull(a.CreatedAt)}
 }
 
 // AccountChange is the body of a PUT or PATCH of an account.
@@ -47,7 +52,7 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 	if c.Plan != nil && a.Plan != "" && api.Plans[a.Plan] == nil {
 		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
 	}
-	return check(planErr, auth.ValidateText("name", a.Name), auth.ValidateText("stripe_customer", a.StripeCustomer))
+	return check(planErr, auth.ValidateText("name", a.Name), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
 }
 
 func accountID(r *http.Request) (string, error) {
@@ -125,10 +130,18 @@ type Invoice struct {
 	ID     string     `json:"id"`
 	Status string     `json:"status"`
 	DueAt  *time.Time `json:"due_at"`
+	// Source is admin or stripe.
+	Source string `json:"source"`
 }
 
 func viewInvoice(inv billing.Invoice) Invoice {
-	return Invoice{inv.ID, string(inv.Status), timeOrNull(inv.DueAt)}
+	return Invoice{inv.ID, string(inv.Status), timeOrNull(inv.DueAt), "admin"}
+}
+
+func viewStripeInvoice(inv billing.Invoice) Invoice {
+	view := viewInvoice(inv)
+	view.Source = "stripe"
+	return view
 }
 
 // InvoiceChange is the body of a PUT of an invoice. A due date that is left out stays.
@@ -146,11 +159,30 @@ func (api *API) listInvoices(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := api.account(r.Context(), id); err != nil {
+	account, err := api.account(r.Context(), id)
+	if err != nil {
 		return nil, err
 	}
-	invoices, next, err := api.Store.Invoices(r.Context(), id, cursor, n)
-	return newPage(invoices, next, viewInvoice), err
+	// The account's own come first. A cursor among Stripe's starts with a NUL.
+	own := []Invoice{}
+	cursor, inStripe := strings.CutPrefix(cursor, "\x00")
+	if !inStripe {
+		invoices, next, err := api.Store.Invoices(r.Context(), id, cursor, n)
+		if next == "" && len(invoices) == n && account.Stripe != nil {
+			next = "\x00"
+		}
+		if err != nil || next != "" || account.Stripe == nil {
+			return newPage(invoices, next, viewInvoice), err
+		}
+		own, cursor = newPage(invoices, "", viewInvoice).Items, ""
+	}
+	invoices, next, err := api.Store.StripeInvoices(r.Context(), account.StripeCustomer, cursor, n-len(own))
+	if next != "" {
+		next = "\x00" + next
+	}
+	page := newPage(invoices, next, viewStripeInvoice)
+	page.Items = slices.Insert(page.Items, 0, own...)
+	return page, err
 }
 
 func (api *API) putInvoice(r *http.Request) (any, error) {

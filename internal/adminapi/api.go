@@ -52,6 +52,8 @@ var Routes = []Route{
 	{"PATCH", "/accounts/{id}", nil, 200, (*API).patchAccount},
 	{"GET", "/accounts/{id}/invoices", paged, 200, (*API).listInvoices},
 	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, (*API).putInvoice},
+	{"POST", "/accounts/{id}/credits", nil, 200, (*API).grantCredits},
+	{"GET", "/accounts/{id}/usage", []string{"from", "to"}, 200, (*API).getUsage},
 
 	{"POST", "/keys", nil, 201, (*API).createKey},
 	{"GET", "/keys", append([]string{"account"}, paged...), 200, (*API).listKeys},
@@ -82,8 +84,7 @@ func newMux() *http.ServeMux {
 	}
 	for path, allowed := range methods {
 		mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Allow", strings.Join(allowed, ", "))
-			refuse(w, problem.New(http.StatusMethodNotAllowed, "method_not_allowed", "This route takes %s.", strings.Join(allowed, ", ")))
+			refuse(w, problem.MethodNotAllowed(strings.Join(allowed, ", ")))
 		})
 	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) { refuse(w, notFound("route")) })

@@ -1,4 +1,4 @@
-// Package billing decides whether an account owes money.
+// Package billing decides whether an account owes money, and meters what it uses.
 package billing
 
 import (
@@ -29,6 +29,9 @@ const (
 // Unpaid reports whether an invoice in this state is owed.
 func (s Status) Unpaid() bool { return s == Open || s == Uncollectible }
 
+// Known reports whether s is one of the states.
+func (s Status) Known() bool { return s.Unpaid() || s == Paid || s == Void }
+
 // Invoice is what Tollgate knows of a bill.
 type Invoice struct {
 	ID     string    `json:"id"`
@@ -39,7 +42,7 @@ type Invoice struct {
 // Validate reports why an operator's invoice cannot be stored.
 func (inv Invoice) Validate() error {
 	switch {
-	case !inv.Status.Unpaid() && inv.Status != Paid && inv.Status != Void:
+	case !inv.Status.Known():
 		return fmt.Errorf("status must be open, paid, void or uncollectible, not %q", inv.Status)
 	case inv.Status.Unpaid() && inv.DueAt.IsZero():
 		return errors.New("an unpaid invoice needs due_at")
@@ -59,23 +62,31 @@ type Store interface {
 // Standing is all that decides whether an account is served.
 type Standing struct {
 	// Suspended is set by hand.
-	Suspended bool `json:"suspended,omitempty"`
-	// Unpaid holds the unpaid invoices that have a due date, earliest first.
-	Unpaid []Invoice `json:"unpaid,omitempty"`
+	Suspended bool    `json:"suspended,omitempty"`
+	Unpaid    Arrears `json:"unpaid,omitempty"`
+	// Stripe is the account's customer, or nil. It is stored apart.
+	Stripe *Customer `json:"-"`
 }
 
-// Record brings the standing in step with an invoice.
-func (s *Standing) Record(inv Invoice) error {
-	s.Unpaid = slices.DeleteFunc(s.Unpaid, func(old Invoice) bool { return old.ID == inv.ID })
+// Arrears are the unpaid invoices that have a due date, earliest first.
+type Arrears []Invoice
+
+// Record brings the arrears in step with an invoice.
+func (a *Arrears) Record(inv Invoice) error {
+	*a = slices.DeleteFunc(*a, func(old Invoice) bool { return old.ID == inv.ID })
 	if !inv.Status.Unpaid() || inv.DueAt.IsZero() {
 		return nil
 	}
-	if len(s.Unpaid) >= MaxUnpaid {
+	if len(*a) >= MaxUnpaid {
 		return ErrTooManyUnpaid
 	}
-	s.Unpaid = append(s.Unpaid, inv)
-	slices.SortStableFunc(s.Unpaid, func(a, b Invoice) int { return a.DueAt.Compare(b.DueAt) })
+	*a = append(*a, inv)
+	slices.SortStableFunc(*a, func(a, b Invoice) int { return a.DueAt.Compare(b.DueAt) })
 	return nil
+}
+
+func (a Arrears) overdueBy(grace time.Duration, now time.Time) bool {
+	return len(a) > 0 && now.Sub(a[0].DueAt) > grace
 }
 
 // Debt is why an account is refused.
@@ -95,8 +106,12 @@ func (d Debt) String() string {
 // OverdueBy reports whether the account is suspended, or has an invoice that
 // is more than grace past due.
 func (s *Standing) OverdueBy(grace time.Duration, now time.Time) (Debt, bool) {
-	if len(s.Unpaid) > 0 && now.Sub(s.Unpaid[0].DueAt) > grace {
+	switch {
+	case s.Unpaid.overdueBy(grace, now):
 		return Debt{Invoice: &s.Unpaid[0]}, true
+	case s.Stripe != nil && s.Stripe.Unpaid.overdueBy(grace, now):
+		return Debt{Invoice: &s.Stripe.Unpaid[0]}, true
+	default:
+		return Debt{}, s.Suspended || s.Stripe.Suspended()
 	}
-	return Debt{}, s.Suspended
 }

@@ -9,9 +9,9 @@ import (
 )
 
 var accounts = table[adminapi.Account]{
-	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER"},
+	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER", "STRIPE SUSPENDED"},
 	func(a adminapi.Account) []string {
-		return []string{a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended), a.StripeCustomer}
+		return []string{a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended), a.StripeCustomer, formatBool(a.StripeSuspended)}
 	},
 }
 
@@ -49,8 +49,10 @@ func (c *client) accountCommands() *cobra.Command {
 }
 
 var invoices = table[adminapi.Invoice]{
-	[]string{"ID", "STATUS", "DUE"},
-	func(inv adminapi.Invoice) []string { return []string{inv.ID, inv.Status, formatTime(inv.DueAt)} },
+	[]string{"ID", "STATUS", "DUE", "SOURCE"},
+	func(inv adminapi.Invoice) []string {
+		return []string{inv.ID, inv.Status, formatTime(inv.DueAt), inv.Source}
+	},
 }
 
 func (c *client) invoiceCommands() *cobra.Command {

@@ -87,6 +87,10 @@ func (t table[T]) print(out io.Writer, heading bool, items ...json.RawMessage) e
 		}
 		lines = append(lines, t.row(v))
 	}
+	return printLines(out, lines)
+}
+
+func printLines(out io.Writer, lines [][]string) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, line := range lines {
 		cells := make([]string, len(line))

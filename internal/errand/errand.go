@@ -4,6 +4,7 @@ package errand
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +17,12 @@ const (
 	firstPause = 20 * time.Millisecond
 	lastPause  = 250 * time.Millisecond
 )
+
+// ErrNotSent marks a store's failure after which it certainly did not change.
+var ErrNotSent = errors.New("the store was not changed")
+
+// NotSent reports whether a failed write needs no errand to undo it.
+func NotSent(err error) bool { return errors.Is(err, ErrNotSent) }
 
 // Runner retries errands in the background until they succeed.
 type Runner struct {
@@ -38,11 +45,12 @@ func (r *Runner) Go(limit time.Duration, try func(context.Context) bool, done fu
 		defer r.pending.Add(-1)
 		ctx, cancel := context.WithTimeout(r.ctx, limit)
 		defer cancel()
-		done(retry(ctx, try))
+		done(Retry(ctx, try))
 	}()
 }
 
-func retry(ctx context.Context, try func(context.Context) bool) bool {
+// Retry calls try, with growing pauses, until it returns true or ctx ends.
+func Retry(ctx context.Context, try func(context.Context) bool) bool {
 	for pause := firstPause; !try(ctx); pause = min(2*pause, lastPause) {
 		select {
 		case <-time.After(pause):
@@ -62,7 +70,7 @@ func (r *Runner) Full() bool { return r.Pending() >= maxPending }
 
 // Drain waits until no errand is pending or ctx ends, and then stops the runner.
 func (r *Runner) Drain(ctx context.Context) {
-	retry(ctx, func(context.Context) bool { return r.Pending() == 0 })
+	Retry(ctx, func(context.Context) bool { return r.Pending() == 0 })
 	r.stop()
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -156,7 +157,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 		return nil, problem.Overloaded
 	}
 	rec, err := k.store.Claim(ctx, &a.claim)
-	if rec != nil || errors.Is(err, ErrNotSent) {
+	if rec != nil || errand.NotSent(err) {
 		return rec, err
 	}
 	a.ended = make(chan struct{})
@@ -184,7 +185,8 @@ func (a *Attempt) forget() {
 
 // End stores how the attempt ended, and reports whether the client may be sent
 // the rest of its response. If the store fails, it is tried again in the background.
-func (a *Attempt) End(course Course, rec *Recorder) (deliver bool) {
+// bill is told the ending first, and returns any charge to store with the response.
+func (a *Attempt) End(course Course, rec *Recorder, bill func(Ending) *billing.Charge) (deliver bool) {
 	if course == Answered && rec.Status() == 0 {
 		rec.WriteHeader(http.StatusOK)
 	}
@@ -192,13 +194,16 @@ func (a *Attempt) End(course Course, rec *Recorder) (deliver bool) {
 		course = Broken
 	}
 	ending := a.policy.Ending(course, rec.Status())
-	commit := a.release
+	charge, commit := bill(ending), a.release
 	switch ending {
 	case EndStored:
-		commit = a.settle(rec.response())
+		if rec.resp.Omitted {
+			a.logger().Warn("a response was not kept for replay: it is over max_response_size, or there was no memory for it")
+		}
+		commit = a.settle(Settlement{Response: rec.response(), Charge: charge})
 	case EndUnknown:
 		a.logger().Warn("the outcome of an operation is unknown")
-		commit = a.settle(nil)
+		commit = a.settle(Settlement{})
 	case EndReleased:
 	}
 	done := func() {
@@ -216,9 +221,9 @@ func (a *Attempt) End(course Course, rec *Recorder) (deliver bool) {
 	return err == nil || ending != EndStored
 }
 
-func (a *Attempt) settle(resp *Response) func(context.Context) error {
+func (a *Attempt) settle(s Settlement) func(context.Context) error {
 	return func(ctx context.Context) error {
-		err := a.keeper.store.Settle(ctx, &a.claim, resp)
+		err := a.keeper.store.Settle(ctx, &a.claim, s)
 		if errors.Is(err, ErrNotOwner) {
 			a.logger().Error("an operation was freed and claimed again while it ran, so it may have run twice")
 		}

@@ -10,13 +10,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
 // Errors of a Store.
 var (
-	// ErrNotSent marks a failure after which the store certainly did not change.
-	ErrNotSent = errors.New("the store was not changed")
 	// ErrNotOwner means that the record is now another attempt's.
 	ErrNotOwner = errors.New("the operation has been claimed again")
 	// ErrNoOperation means that there is no such record.
@@ -117,17 +116,25 @@ type Claim struct {
 	TTL time.Duration
 }
 
+// Settlement is how an operation ended.
+type Settlement struct {
+	// Response is nil if the outcome is unknown.
+	Response *Response
+	// Charge, if any, is the operation's account's, and commits with the response.
+	Charge *billing.Charge
+}
+
 // Store keeps operations. Each call is atomic, durable once it returns nil, and
-// safe to repeat. A call that fails may still take effect, unless its error is ErrNotSent.
+// safe to repeat. A call that fails may still take effect, unless errand.NotSent says not.
 type Store interface {
 	// Claim takes a free key and returns nil, or returns the record that holds it.
 	Claim(ctx context.Context, c *Claim) (*Record, error)
 	// Renew extends the lease of a running claim, lapsed or not, or returns ErrNotOwner.
 	Renew(ctx context.Context, c *Claim) error
-	// Settle stores the response, or with nil marks the outcome unknown. It
+	// Settle stores how an operation ended, and makes its charge, once. It
 	// returns ErrNotOwner if another attempt has the record. If the record is
 	// gone it is written anew, which can only prevent a second execution.
-	Settle(ctx context.Context, c *Claim, resp *Response) error
+	Settle(ctx context.Context, c *Claim, s Settlement) error
 	// Release frees the key if the claim holds it unsettled, and stops a claim
 	// that is still on its way to the store from landing.
 	Release(ctx context.Context, c *Claim) error

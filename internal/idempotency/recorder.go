@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/gate"
 )
 
@@ -16,7 +17,7 @@ type Recorder struct {
 	skip  func(name string) bool
 
 	resp Response
-	body Buffer
+	body buffer.Buffer
 }
 
 // NewRecorder returns a recorder that keeps a body of up to limit bytes, and
@@ -26,7 +27,7 @@ func NewRecorder(w http.ResponseWriter, r *http.Request, limit int64, perRequest
 		Writer: gate.NewWriter(w, r),
 		limit:  limit,
 		skip:   func(name string) bool { return name == "Set-Cookie" || perRequest(name) },
-		body:   Buffer{memory: responseMemory},
+		body:   buffer.Responses.Empty(),
 	}
 }
 
@@ -37,10 +38,11 @@ func (rec *Recorder) WriteHeader(status int) {
 		return
 	}
 	rec.resp = Response{Status: status, Header: changes(rec.Before(), rec.Header(), rec.skip)}
+	guessNoContentType(rec.Header())
 	rec.Writer.WriteHeader(status)
 	switch length := rec.Length(); {
 	case length <= 0:
-	case length <= rec.limit && rec.body.reserve(context.Background(), length):
+	case length <= rec.limit && rec.body.Reserve(context.Background(), length):
 		rec.body.Bytes = make([]byte, 0, length)
 	default:
 		rec.omit()
@@ -55,7 +57,7 @@ func (rec *Recorder) Write(p []byte) (int, error) {
 	}
 	switch size := int64(len(rec.body.Bytes) + len(p)); {
 	case rec.resp.Omitted || rec.Length() == 0:
-	case size <= rec.limit && rec.body.grow(context.Background(), size, rec.limit):
+	case size <= rec.limit && rec.body.Grow(context.Background(), size, rec.limit):
 		rec.body.Bytes = append(rec.body.Bytes, p...)
 	default:
 		rec.omit()

@@ -21,6 +21,7 @@ const maxZstdWindow = 8 << 20
 func (resp *Response) Replay(w http.ResponseWriter, r *http.Request) error {
 	h := w.Header()
 	apply(h, resp.Header)
+	guessNoContentType(h)
 	h["Idempotent-Replayed"] = []string{"true"}
 
 	body := resp.decoded(h, r.Header["Accept-Encoding"])
@@ -39,6 +40,14 @@ func (resp *Response) Replay(w http.ResponseWriter, r *http.Request) error {
 		apply(h, resp.Trailer)
 	}
 	return err
+}
+
+// guessNoContentType stops the server from guessing one, which it does or not by
+// how the body happens to be flushed.
+func guessNoContentType(h http.Header) {
+	if _, ok := h["Content-Type"]; !ok {
+		h["Content-Type"] = nil
+	}
 }
 
 // decoded returns the body without its content coding, and mends h to match, if

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
@@ -16,6 +17,7 @@ const DefaultPlan = "default"
 type Plan struct {
 	Name   string
 	Limits []limit.Limit
+	Terms  billing.Terms
 }
 
 // Plans holds the declared plans by name.

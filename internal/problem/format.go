@@ -62,6 +62,9 @@ func (p *Problem) SetHeaders(h http.Header) {
 	if p.RetryAfter > 0 {
 		h.Set("Retry-After", strconv.FormatInt(Seconds(p.RetryAfter), 10))
 	}
+	if p.Allow != "" {
+		h.Set("Allow", p.Allow)
+	}
 	switch {
 	case p.Code == CredentialsMissing.Code:
 		h.Set("WWW-Authenticate", "Bearer")

@@ -17,6 +17,8 @@ type Problem struct {
 	// RetryAfter, if positive, says that the same request may pass after that long.
 	RetryAfter   time.Duration
 	DashboardURL string
+	// Allow lists the methods, for a 405.
+	Allow string
 }
 
 func (p *Problem) Error() string { return p.Code + ": " + p.Message }
@@ -61,6 +63,8 @@ var (
 		"The gateway cannot use its store. Retry the request as it is.").retryAfter(time.Second)
 	Overloaded = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway has no room for this request now. Retry it as it is.").retryAfter(time.Second)
+	NotCharged = New(http.StatusServiceUnavailable, "store_unavailable",
+		"The request was carried out, and will be charged for, but its charge is not stored yet, so its response is withheld.").retryAfter(time.Second)
 	NotRecorded = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The request was carried out, but its result is not stored yet. Retry with the same idempotency key to get it.").retryAfter(time.Second)
 )
@@ -80,6 +84,31 @@ func RateLimited(n int64, window, wait time.Duration) *Problem {
 func PaymentRequired(reason, dashboardURL string) *Problem {
 	p := New(http.StatusPaymentRequired, "payment_required", "%s Settle the account to go on.", reason)
 	p.DashboardURL = dashboardURL
+	return p
+}
+
+// QuotaExhausted refuses a cost to an account that has too little quota, and no credits.
+func QuotaExhausted(cost, left int64, resets time.Time) *Problem {
+	return New(http.StatusPaymentRequired, "quota_exhausted",
+		"This request costs %d, and %d is left of the quota, which resets at %s. Add credits or change plan to go on now.",
+		cost, left, resets.Format(time.RFC3339))
+}
+
+// InsufficientCredits refuses a cost that quota and credits do not cover.
+func InsufficientCredits(cost, quota, credits int64) *Problem {
+	return New(http.StatusPaymentRequired, "insufficient_credits",
+		"This request costs %d, and the account has %d credits and %d of quota. Add credits to go on.", cost, credits, quota)
+}
+
+// SignatureInvalid refuses a webhook event.
+func SignatureInvalid(cause error) *Problem {
+	return New(http.StatusBadRequest, "signature_invalid", "The Stripe-Signature header %v. Check the endpoint's signing secret.", cause)
+}
+
+// MethodNotAllowed refuses a method that is not among those listed.
+func MethodNotAllowed(allowed string) *Problem {
+	p := New(http.StatusMethodNotAllowed, "method_not_allowed", "This route takes %s.", allowed)
+	p.Allow = allowed
 	return p
 }
 

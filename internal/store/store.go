@@ -17,6 +17,8 @@ import (
 type Store interface {
 	auth.Store
 	billing.Store
+	billing.Customers
+	billing.Meter
 	limit.Store
 	idempotency.Store
 

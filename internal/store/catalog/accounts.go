@@ -12,21 +12,37 @@ import (
 func (c *Catalog) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
 	return c.accounts.get(id, func(e *entry[auth.Account]) (err error) {
 		e.stamps = []stamp{c.epochs.stamp(Ref{accounts, id})}
-		if e.value, err = c.Account(ctx, id); errors.Is(err, auth.ErrNotFound) {
+		if e.value, err = read[auth.Account](ctx, c, Ref{accounts, id}); errors.Is(err, auth.ErrNotFound) {
 			e.value, err = auth.Account{ID: id}, nil
 		}
-		return err
+		if err != nil || e.value.StripeCustomer == "" {
+			return err
+		}
+		e.stamps = append(e.stamps, c.epochs.stamp(Ref{customers, e.value.StripeCustomer}))
+		return c.link(ctx, &e.value)
 	})
 }
 
 // Account implements auth.Store.
 func (c *Catalog) Account(ctx context.Context, id string) (auth.Account, error) {
-	return read[auth.Account](ctx, c, Ref{accounts, id})
+	account, err := read[auth.Account](ctx, c, Ref{accounts, id})
+	if err == nil {
+		err = c.link(ctx, &account)
+	}
+	return account, err
 }
 
 // Accounts implements auth.Store.
 func (c *Catalog) Accounts(ctx context.Context, cursor string, n int) ([]auth.Account, string, error) {
-	return list[auth.Account](ctx, c, accounts, "", cursor, n)
+	page, next, err := list[auth.Account](ctx, c, accounts, "", cursor, n)
+	if err != nil {
+		return nil, "", err
+	}
+	each := make([]*auth.Account, len(page))
+	for i := range page {
+		each[i] = &page[i]
+	}
+	return page, next, c.link(ctx, each...)
 }
 
 // UpdateAccount implements auth.Store.
@@ -35,6 +51,9 @@ func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*aut
 		account, err = tx.updateAccount(id, change)
 		return err
 	})
+	if err == nil {
+		err = c.link(ctx, &account)
+	}
 	return account, err
 }
 
@@ -65,7 +84,7 @@ func (c *Catalog) UpdateInvoice(ctx context.Context, account, id string, change 
 		if err := change(&inv); err != nil {
 			return err
 		}
-		if _, err := tx.updateAccount(account, func(a *auth.Account) error { return a.Record(inv) }); err != nil {
+		if _, err := tx.updateAccount(account, func(a *auth.Account) error { return a.Unpaid.Record(inv) }); err != nil {
 			return err
 		}
 		return tx.put(r, inv)

@@ -22,13 +22,16 @@ const (
 	keyIDs    Table = "key_ids"    // the name of a key, by its ID
 	keyUses   Table = "key_uses"
 	invoices  Table = "invoices"
+
+	customers      Table = "stripe_customers"
+	stripeInvoices Table = "stripe_invoices"
 )
 
 // Tables lists every table.
-var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices}
+var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices}
 
 // Listed reports whether the table can be scanned.
-func (t Table) Listed() bool { return t == accounts || t == keys || t == invoices }
+func (t Table) Listed() bool { return t != keyHashes && t != keyIDs && t != keyUses }
 
 // Ref locates a document. Its name is its owner, then a NUL and an ID if the
 // owner has more than one in the table.
@@ -61,8 +64,10 @@ type Write struct {
 }
 
 // Outdates reports whether a cache could hold something that w makes wrong.
-// Only accounts are cached when they are absent.
-func (w Write) Outdates() bool { return w.Table == accounts || w.Table == keys && w.Old != nil }
+// Only accounts and customers are cached when they are absent.
+func (w Write) Outdates() bool {
+	return w.Table == accounts || w.Table == customers || w.Table == keys && w.Old != nil
+}
 
 // Applies reports whether w may replace current.
 func (w Write) Applies(current []byte) bool { return bytes.Equal(current, w.Old) }

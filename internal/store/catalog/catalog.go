@@ -118,7 +118,8 @@ func read[T any](ctx context.Context, c *Catalog, r Ref) (v T, err error) {
 	if values[0] == nil {
 		return v, auth.ErrNotFound
 	}
-	return v, decode(Doc{r, values[0]}, &v)
+	err = decode(Doc{r, values[0]}, &v)
+	return v, err
 }
 
 // list returns up to n documents, and the cursor from which to go on if there are more.

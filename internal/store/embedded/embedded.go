@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -101,40 +102,46 @@ func (s *Store) load(path string) (err error) {
 	if err != nil {
 		return fmt.Errorf("opening %s: %w", path, err)
 	}
-	if err := s.db.Update(prepare); err != nil {
+	if err := s.prepare(); err != nil {
 		return fmt.Errorf("opening %s: %w", path, err)
 	}
+	// If the disk is full, their leases lapse instead, and what is stored still replays.
+	_ = s.db.Update(orphanRunning)
 	return s.db.View(func(tx *bolt.Tx) error {
 		s.done.load(tx)
 		return s.loadWindows(tx)
 	})
 }
 
-// prepare checks the file's format, and readies it for a new process.
-func prepare(tx *bolt.Tx) error {
+// prepare checks the file's format, and writes only if the file lacks a bucket.
+func (s *Store) prepare() error {
 	version := strconv.Itoa(formatVersion)
-	if first, _ := tx.Cursor().First(); first != nil {
+	missing := [][]byte{metaBucket, openBucket, doneBucket, windowBucket, ledgerBucket, tallyBucket, grantBucket}
+	for _, table := range catalog.Tables {
+		missing = append(missing, []byte(table))
+	}
+	err := s.db.View(func(tx *bolt.Tx) error {
+		missing = slices.DeleteFunc(missing, func(name []byte) bool { return tx.Bucket(name) != nil })
 		var found []byte
 		if meta := tx.Bucket(metaBucket); meta != nil {
 			found = meta.Get(formatKey)
 		}
-		if string(found) != version {
+		if first, _ := tx.Cursor().First(); first != nil && string(found) != version {
 			return &store.FormatError{Store: "the store", Found: string(found), Known: formatVersion}
 		}
-	}
-	buckets := [][]byte{metaBucket, openBucket, doneBucket, windowBucket}
-	for _, table := range catalog.Tables {
-		buckets = append(buckets, []byte(table))
-	}
-	for _, name := range buckets {
-		if _, err := tx.CreateBucketIfNotExists(name); err != nil {
-			return err
-		}
-	}
-	if err := tx.Bucket(metaBucket).Put(formatKey, []byte(version)); err != nil {
+		return nil
+	})
+	if err != nil || len(missing) == 0 {
 		return err
 	}
-	return orphanRunning(tx)
+	return s.db.Update(func(tx *bolt.Tx) error {
+		for _, name := range missing {
+			if _, err := tx.CreateBucket(name); err != nil {
+				return err
+			}
+		}
+		return tx.Bucket(metaBucket).Put(formatKey, []byte(version))
+	})
 }
 
 // syncDir makes a new file's name as durable as its content, where the system can.

@@ -104,7 +104,7 @@ func TestExpiredRecordsLeaveTheFileAndTheIndex(t *testing.T) {
 		if i%2 == 0 {
 			resp = &idempotency.Response{Status: 200}
 		}
-		testrig.Must(t, s.Settle(t.Context(), c, resp))
+		testrig.Must(t, s.Settle(t.Context(), c, idempotency.Settlement{Response: resp}))
 	}
 	testrig.Eventually(t, "they are gone", func() bool {
 		s.done.mu.RLock()
@@ -140,7 +140,7 @@ func TestNearlyFullDiskTakesSettlementsButNoClaims(t *testing.T) {
 	_, err = claim("new")
 	testrig.Fails(t, err, "nearly full")
 	testrig.Fails(t, s.Health(t.Context()).Err, "nearly full")
-	testrig.Must(t, s.Settle(t.Context(), running, &idempotency.Response{Status: 200}))
+	testrig.Must(t, s.Settle(t.Context(), running, idempotency.Settlement{Response: &idempotency.Response{Status: 200}}))
 	free.Store(1 << 30)
 	_, err = claim("new")
 	testrig.Must(t, err)

@@ -102,10 +102,10 @@ func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
 }
 
 // Settle implements idempotency.Store.
-func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, resp *idempotency.Response) error {
+func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempotency.Settlement) error {
 	settled := record{state: idempotency.Unknown, token: c.Token, operation: c.Operation.Encode()}
-	if resp != nil {
-		settled.state, settled.response = idempotency.Done, resp.Encode()
+	if ending.Response != nil {
+		settled.state, settled.response = idempotency.Done, ending.Response.Encode()
 	}
 	return s.change(ctx, c.ID, func(b *batch, r record) error {
 		switch {
@@ -117,6 +117,9 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, resp *idempote
 		settled.expires = b.now + c.TTL.Milliseconds()
 		if settled.state == idempotency.Done {
 			s.putDone(b, c.ID, settled)
+			if ending.Charge != nil {
+				b.charge(*ending.Charge)
+			}
 		} else {
 			b.put(b.tx.Bucket(openBucket), c.ID[:], settled.encode())
 		}

@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
+	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
@@ -28,14 +29,14 @@ const (
 
 var (
 	errTimeout = errors.New("the disk did not answer in time")
-	errClosed  = fmt.Errorf("the store is closed: %w", idempotency.ErrNotSent)
+	errClosed  = fmt.Errorf("the store is closed: %w", errand.ErrNotSent)
 )
 
 // fullError says why the store has no room.
 type fullError string
 
 func (cause fullError) Error() string { return "the store takes nothing new: " + string(cause) }
-func (fullError) Unwrap() error       { return idempotency.ErrNotSent }
+func (fullError) Unwrap() error       { return errand.ErrNotSent }
 
 // writer makes every change to the file. Whatever has queued up during one
 // commit shares the next, so the cost of syncing is spread under load, and a lone
@@ -74,6 +75,7 @@ type batch struct {
 	committed []func()
 	// settled holds the expiry of each record that became done in this batch.
 	settled map[idempotency.ID]int64
+	books   map[string]*book
 }
 
 func (b *batch) put(bucket *bolt.Bucket, key, value []byte) {
@@ -130,7 +132,7 @@ func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	case <-w.closed:
 		return errClosed
 	case <-timer.C:
-		return w.report(errors.Join(errTimeout, idempotency.ErrNotSent))
+		return w.report(errors.Join(errTimeout, errand.ErrNotSent))
 	}
 	select {
 	case <-j.done:
@@ -194,6 +196,7 @@ func (w *writer) commit(jobs []*job) error {
 	for _, j := range jobs {
 		j.err = j.run(b)
 	}
+	b.saveBooks()
 	if b.err != nil || !b.dirty {
 		return errors.Join(b.err, tx.Rollback())
 	}

@@ -34,7 +34,7 @@ func BenchmarkRedisCost(b *testing.B) {
 			c := newClaim(i, 1)
 			c.Operation = idempotency.Operation{Account: "acme", Key: strconv.Itoa(1e18) + i, Method: "POST", Path: "/v1/charges", RequestID: c.ID.String()}
 			must(s.Claim(b.Context(), c))
-			testrig.Must(b, s.Settle(b.Context(), c, response))
+			testrig.Must(b, s.Settle(b.Context(), c, idempotency.Settlement{Response: response}))
 		},
 		"key": func(s *Store, i string) {
 			k := auth.Key{Account: "account " + i, Type: auth.Secret, Environment: auth.Live, Scopes: auth.Scopes{"*"}}

@@ -68,9 +68,11 @@ func TestScriptThatIsSentAgainActsOnce(t *testing.T) {
 	testrig.Equal(t, "remaining", must(s.Spend(ctx, hourly("a", 10))).Remaining, 8)
 
 	lose(claimScript, func() { testrig.Equal(t, "the holder", must(s.Claim(ctx, newClaim("k", 1))), nil) })
-	lose(settleScript, func() { testrig.Must(t, s.Settle(ctx, newClaim("k", 1), nil)) })
+	lose(settleScript, func() { testrig.Must(t, s.Settle(ctx, newClaim("k", 1), idempotency.Settlement{})) })
 	lose(forgetScript, func() { testrig.Must(t, s.ForgetOperation(ctx, newClaim("k", 1).ID)) })
-	lose(settleScript, func() { testrig.Must(t, s.Settle(ctx, newClaim("k", 1), &idempotency.Response{Status: 201})) })
+	lose(settleScript, func() {
+		testrig.Must(t, s.Settle(ctx, newClaim("k", 1), idempotency.Settlement{Response: &idempotency.Response{Status: 201}}))
+	})
 	testrig.Equal(t, "status", must(s.Claim(ctx, newClaim("k", 2))).Response.Status, 201)
 
 	lose(swapScript, func() { must(s.UpdateAccount(ctx, "acme", func(a *auth.Account) error { a.Name += "x"; return nil })) })

@@ -11,7 +11,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
@@ -21,7 +21,7 @@ const redirectPause = 10 * time.Millisecond
 
 var (
 	errTimeout     = errors.New("no answer from Redis in time")
-	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, idempotency.ErrNotSent)
+	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, errand.ErrNotSent)
 )
 
 // link carries each call to the primary of its shard. Every primary has its own
@@ -83,7 +83,7 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 			return err
 		}
 		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
-		if err = l.send(calls, timer.C); errors.Is(err, idempotency.ErrNotSent) {
+		if err = l.send(calls, timer.C); errand.NotSent(err) {
 			return errTimeout // it was sent before
 		}
 	}

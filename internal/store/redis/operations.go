@@ -10,12 +10,13 @@ import (
 )
 
 var (
-	claimScript   = loadScript("operation", "claim")
-	renewScript   = loadScript("operation", "renew")
-	settleScript  = loadScript("operation", "settle")
-	releaseScript = loadScript("operation", "release")
-	forgetScript  = loadScript("operation", "forget")
-	inspectScript = loadScript("operation", "inspect")
+	claimScript        = loadScript("clock", "operation", "claim")
+	renewScript        = loadScript("clock", "operation", "renew")
+	settleScript       = loadScript("clock", "operation", "settle")
+	settleChargeScript = loadScript("clock", "operation", "ledger", "settle")
+	releaseScript      = loadScript("clock", "operation", "release")
+	forgetScript       = loadScript("clock", "operation", "forget")
+	inspectScript      = loadScript("clock", "operation", "inspect")
 )
 
 // operationCall lays out the keys and arguments that operation.lua describes.
@@ -78,12 +79,16 @@ func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
 }
 
 // Settle implements idempotency.Store.
-func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, resp *idempotency.Response) error {
+func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempotency.Settlement) error {
 	var response []byte
-	if resp != nil {
-		response = resp.Encode()
+	if ending.Response != nil {
+		response = ending.Response.Encode()
 	}
-	call := s.operationCall(settleScript, c.ID, nil, c.Token[:], c.TTL.Milliseconds(), c.Operation.Encode(), response)
+	script, keys, args := settleScript, []string(nil), []any{c.Token[:], c.TTL.Milliseconds(), c.Operation.Encode(), response}
+	if charge := ending.Charge; charge != nil {
+		script, keys, args = settleChargeScript, s.ledgerKeys(charge.Hold.Account), append(args, holdArgs(charge.Hold, charge.Cost)...)
+	}
+	call := s.operationCall(script, c.ID, keys, args...)
 	call.durable = true
 	return s.operate(ctx, call)
 }

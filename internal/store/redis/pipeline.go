@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -11,6 +12,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
@@ -177,6 +179,9 @@ func (p pipeline) roundTrip(ctx context.Context, calls []*call, args func(*call)
 		switch {
 		case errors.Is(c.err, goredis.Nil):
 			c.err = nil
+		case c.err != nil && goredis.HasErrorPrefix(c.err, "OOM"):
+			// Only a script's first write can be refused for this.
+			c.err = fmt.Errorf("%w: %w", c.err, errand.ErrNotSent)
 		case c.err == nil && c.reply == nil:
 			c.err = pipeErr // it was never answered
 		case wait != nil && c.text() == "ok":

@@ -12,6 +12,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -169,7 +170,7 @@ func testReopen(t *testing.T, open Open) {
 	spend := spendOf("caller", 1, limit.Limit{Requests: 1, Window: time.Hour})
 	testrig.Equal(t, "allowed", ok(s.Spend(ctx, spend)).Allowed, true)
 	c := claimed(t, s, "paid")
-	testrig.Must(t, s.Settle(ctx, c, sampleResponse()))
+	testrig.Must(t, s.Settle(ctx, c, idempotency.Settlement{Response: sampleResponse()}))
 	closeStore(t, s)
 
 	s = open()

@@ -89,11 +89,11 @@ func testOneClaimWins(t *testing.T, s store.Store) {
 func testSettle(t *testing.T, s store.Store) {
 	ctx, c := t.Context(), claimed(t, s, "k")
 	win(t, s, c) // each call may be repeated
-	testrig.Must(t, s.Settle(ctx, c, sampleResponse()))
-	testrig.Must(t, s.Settle(ctx, c, sampleResponse()))
+	testrig.Must(t, s.Settle(ctx, c, idempotency.Settlement{Response: sampleResponse()}))
+	testrig.Must(t, s.Settle(ctx, c, idempotency.Settlement{Response: sampleResponse()}))
 
 	// Nothing that its owner could send late undoes it.
-	testrig.Must(t, s.Settle(ctx, c, nil))
+	testrig.Must(t, s.Settle(ctx, c, idempotency.Settlement{}))
 	testrig.Must(t, s.Release(ctx, c))
 	wantError(t, s.Renew(ctx, c), idempotency.ErrNotOwner)
 	wantError(t, s.ForgetOperation(ctx, c.ID), idempotency.ErrOutcomeKnown)
@@ -109,7 +109,7 @@ func testOwnership(t *testing.T, s store.Store) {
 	testrig.Equal(t, "state", ok(s.Claim(ctx, other)).State, idempotency.Running)
 	testrig.Must(t, s.Release(ctx, other))
 	wantError(t, s.Renew(ctx, other), idempotency.ErrNotOwner)
-	wantError(t, s.Settle(ctx, other, sampleResponse()), idempotency.ErrNotOwner)
+	wantError(t, s.Settle(ctx, other, idempotency.Settlement{Response: sampleResponse()}), idempotency.ErrNotOwner)
 	wantError(t, s.ForgetOperation(ctx, owner.ID), idempotency.ErrOutcomeKnown)
 	testrig.Equal(t, "state", stateOf(t, s, "k"), idempotency.Running)
 
@@ -131,7 +131,7 @@ func testLapse(t *testing.T, s store.Store) {
 	ctx := t.Context()
 	testrig.Must(t, s.Renew(ctx, lapsed(t, s, "renewed")))
 	testrig.Equal(t, "renewed", stateOf(t, s, "renewed"), idempotency.Running)
-	testrig.Must(t, s.Settle(ctx, lapsed(t, s, "settled"), sampleResponse()))
+	testrig.Must(t, s.Settle(ctx, lapsed(t, s, "settled"), idempotency.Settlement{Response: sampleResponse()}))
 	testrig.Equal(t, "settled", stateOf(t, s, "settled"), idempotency.Done)
 	testrig.Must(t, s.Release(ctx, lapsed(t, s, "released")))
 	testrig.Equal(t, "released", stateOf(t, s, "released"), 0)
@@ -140,23 +140,23 @@ func testLapse(t *testing.T, s store.Store) {
 	second.Replaces, third.Replaces = first.Token, first.Token
 	win(t, s, second)
 	testrig.Equal(t, "a second takeover finds", ok(s.Claim(ctx, third)).Token, second.Token)
-	wantError(t, s.Settle(ctx, first, sampleResponse()), idempotency.ErrNotOwner)
+	wantError(t, s.Settle(ctx, first, idempotency.Settlement{Response: sampleResponse()}), idempotency.ErrNotOwner)
 
 	forgotten := lapsed(t, s, "forgotten")
 	testrig.Must(t, s.ForgetOperation(ctx, forgotten.ID))
-	testrig.Must(t, s.Settle(ctx, forgotten, sampleResponse()))
+	testrig.Must(t, s.Settle(ctx, forgotten, idempotency.Settlement{Response: sampleResponse()}))
 	testrig.Equal(t, "settled after all", stateOf(t, s, "forgotten"), idempotency.Done)
 }
 
 func testUnknown(t *testing.T, s store.Store) {
 	ctx := t.Context()
 	claimed(t, s, "running")
-	testrig.Must(t, s.Settle(ctx, claimed(t, s, "done"), sampleResponse()))
+	testrig.Must(t, s.Settle(ctx, claimed(t, s, "done"), idempotency.Settlement{Response: sampleResponse()}))
 	want := map[idempotency.ID]string{lapsed(t, s, "lapsed").ID: "lapsed"}
 	for i := range 12 {
 		c := newClaim(fmt.Sprint("reset ", i))
 		c.ID[0] = byte(i / 5) // several to a shard
-		testrig.Must(t, s.Settle(ctx, win(t, s, c), nil))
+		testrig.Must(t, s.Settle(ctx, win(t, s, c), idempotency.Settlement{}))
 		want[c.ID] = c.Operation.Key
 	}
 
@@ -189,12 +189,12 @@ func testExpiry(t *testing.T, s store.Store) {
 		return win(t, s, c)
 	}
 	short("running")
-	testrig.Must(t, s.Settle(ctx, short("done"), sampleResponse()))
-	testrig.Must(t, s.Settle(ctx, short("unknown"), nil))
+	testrig.Must(t, s.Settle(ctx, short("done"), idempotency.Settlement{Response: sampleResponse()}))
+	testrig.Must(t, s.Settle(ctx, short("unknown"), idempotency.Settlement{}))
 	testrig.Eventually(t, "both expire", func() bool { return stateOf(t, s, "done") == 0 && stateOf(t, s, "unknown") == 0 })
 	testrig.Equal(t, "a running operation, past its TTL", stateOf(t, s, "running"), idempotency.Running)
 	testrig.Equal(t, "listed", len(ok(s.UnknownOperations(ctx, idempotency.ID{}, 100))), 0)
 
-	testrig.Must(t, s.Settle(ctx, claimed(t, s, "done"), sampleResponse()))
+	testrig.Must(t, s.Settle(ctx, claimed(t, s, "done"), idempotency.Settlement{Response: sampleResponse()}))
 	wantResponse(t, ok(s.Claim(ctx, newClaim("done"))), sampleResponse())
 }

@@ -30,6 +30,10 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"OnlyTheOwnerReleasesRenewsOrSettles":    testOwnership,
 		"LapsedLeaseIsUnknownUntilItsOwnerActs":  testLapse,
 		"UnknownOperationsAreListedAndForgotten": testUnknown,
+		"CostIsSplitAndRefundedToItsPlaces":      testSplitAndRefund,
+		"ChargeCountsInThePeriodOfItsHold":       testPeriodOfHold,
+		"AmountsAreExactUpToTheCap":              testExactAmounts,
+		"LedgerAddsUpThroughFaults":              testLedgerProperty,
 		"RecordsExpire":                          testExpiry,
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -10,9 +10,6 @@
 local RUNNING, DONE, UNKNOWN = '1', '2', '3'
 local record, open, id = KEYS[1], KEYS[2], ARGV[1]
 
-local clock = redis.call('TIME')
-local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-
 local state, token, lease_ends = unpack(redis.call('HMGET', record, 's', 't', 'l'))
 local unknown = state == UNKNOWN or state == RUNNING and tonumber(lease_ends) <= now
 

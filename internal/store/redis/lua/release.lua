@@ -8,6 +8,7 @@
 if state == RUNNING and token == ARGV[2] then
   remove()
 end
+redis.call('DEL', KEYS[3]) -- so that the next write is let past maxmemory: see settle.lua
 -- Longer than TCP goes on resending for a connection that its owner has closed.
 redis.call('SET', KEYS[3], 1, 'EX', 180)
 return 'ok'

@@ -1,7 +1,8 @@
 -- Stores an operation's response, or marks its outcome unknown.
 --
--- KEYS:  see operation.lua
--- ARGV:  the ID; the token; the TTL in ms; the operation; the response, or ''
+-- KEYS:  see operation.lua; with a charge, then see ledger.lua, which is loaded too
+-- ARGV:  the ID; the token; the TTL in ms; the operation; the response, or '';
+--        with a charge, then its hold
 -- Reply: 'ok' or 'not_owner'
 
 if state and token ~= ARGV[2] then
@@ -20,6 +21,11 @@ redis.call('ZREM', open, id)
 if settled == DONE then
   redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'o', ARGV[4], 'r', ARGV[5])
   redis.call('PEXPIRE', record, ARGV[3])
+  if ARGV[6] then
+    local hold = read_hold(6)
+    refund(hold)
+    charge(hold)
+  end
 else
   redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'o', ARGV[4])
   keep_open(tonumber(ARGV[3]))

@@ -1,4 +1,5 @@
-package idempotency
+// Package buffer holds bodies in memory, within a bound on all of them together.
+package buffer
 
 import (
 	"context"
@@ -20,29 +21,31 @@ const (
 	// Small bodies have a pool of their own, so that large uploads, however slow
 	// or many, cannot shut out ordinary requests.
 	smallBody = 64 << 10
-	smallPool = 64 << 20
-	largePool = 128 << 20
 
 	maxMemoryWait = 5 * time.Second
 	// maxUploadTime stops a client that drips its body from keeping the room for it.
 	maxUploadTime = 5 * time.Minute
 )
 
-// Requests and responses have separate pools, since an attempt holds its
-// request while it waits for room for its response. They belong to the process.
+// The process's memories. An attempt holds its request while it waits for room for
+// its response, and anyone can send a body that is read before any credential is.
 var (
-	requestMemory  = newMemory()
-	responseMemory = newMemory()
+	Requests  = newMemory(64<<20, 128<<20)
+	Responses = newMemory(64<<20, 128<<20)
+	Untrusted = newMemory(32<<20, 32<<20)
 )
 
-// memory bounds the bytes that are buffered over all requests together.
-type memory struct{ small, large *semaphore.Weighted }
+// Memory bounds the bytes of its buffers.
+type Memory struct{ small, large *semaphore.Weighted }
 
-func newMemory() *memory {
-	return &memory{semaphore.NewWeighted(smallPool), semaphore.NewWeighted(largePool)}
+func newMemory(small, large int64) *Memory {
+	return &Memory{semaphore.NewWeighted(small), semaphore.NewWeighted(large)}
 }
 
-func (m *memory) pool(size int64) *semaphore.Weighted {
+// Empty returns a buffer with no room yet.
+func (m *Memory) Empty() Buffer { return Buffer{memory: m} }
+
+func (m *Memory) pool(size int64) *semaphore.Weighted {
 	if size <= smallBody {
 		return m.small
 	}
@@ -52,13 +55,13 @@ func (m *memory) pool(size int64) *semaphore.Weighted {
 // Buffer is a body, and the room that is reserved for it. Free it after use.
 type Buffer struct {
 	Bytes    []byte
-	memory   *memory
+	memory   *Memory
 	reserved int64
 }
 
-// reserve changes the buffer's room to size, and reports whether there was that
+// Reserve changes the buffer's room to size, and reports whether there was that
 // much within maxMemoryWait.
-func (b *Buffer) reserve(ctx context.Context, size int64) bool {
+func (b *Buffer) Reserve(ctx context.Context, size int64) bool {
 	if pool := b.memory.pool(size); !pool.TryAcquire(size) {
 		ctx, cancel := context.WithTimeout(ctx, maxMemoryWait)
 		defer cancel()
@@ -71,17 +74,15 @@ func (b *Buffer) reserve(ctx context.Context, size int64) bool {
 	return true
 }
 
-// grow makes room for size bytes of a body whose length is not known. Past
-// smallBody it reserves the limit at once: buffers that each held a part of what
-// they need could wait for each other.
-func (b *Buffer) grow(ctx context.Context, size, limit int64) bool {
+// Grow makes room for size bytes of a body whose length is not known.
+func (b *Buffer) Grow(ctx context.Context, size, limit int64) bool {
 	switch {
 	case size <= b.reserved:
 		return true
 	case size <= smallBody:
-		return b.reserve(ctx, min(2*size, smallBody, limit))
+		return b.Reserve(ctx, min(2*size, smallBody, limit))
 	default:
-		return b.reserve(ctx, limit)
+		return b.Reserve(ctx, min(2*size, limit))
 	}
 }
 
@@ -99,15 +100,15 @@ func (b *Buffer) Free() {
 }
 
 // ReadBody buffers the body of a request, which may have at most limit bytes.
-func ReadBody(r *http.Request, limit int64) (*Buffer, *problem.Problem) {
-	b := &Buffer{memory: requestMemory}
+func (m *Memory) ReadBody(r *http.Request, limit int64) (*Buffer, *problem.Problem) {
+	b := &Buffer{memory: m}
 	switch {
 	case r.ContentLength > limit:
 		return nil, problem.TooLarge(limit)
 	case r.ContentLength == 0 || r.Body == nil:
 		return b, nil
 	case r.ContentLength > 0:
-		if !b.reserve(r.Context(), r.ContentLength) {
+		if !b.Reserve(r.Context(), r.ContentLength) {
 			return nil, problem.Overloaded
 		}
 		b.Bytes = make([]byte, 0, r.ContentLength+1) // with a byte in which to see the end
@@ -132,7 +133,7 @@ func (b *Buffer) fill(ctx context.Context, body io.Reader, limit int64) *problem
 		switch size := int64(len(b.Bytes)); {
 		case size > limit:
 			return problem.TooLarge(limit)
-		case !b.grow(ctx, size, limit):
+		case !b.Grow(ctx, size, limit):
 			return problem.Overloaded
 		case errors.Is(err, io.EOF):
 			return nil
@@ -143,12 +144,12 @@ func (b *Buffer) fill(ctx context.Context, body io.Reader, limit int64) *problem
 	return problem.BodyIncomplete
 }
 
-// HoldForReplay reserves room for resp while it is sent to a client that may be slow.
-func (resp *Response) HoldForReplay() (*Buffer, *problem.Problem) {
-	size := int64(len(resp.Body))
-	// The body is in memory already, so waiting for room would not bound anything.
-	if size > 0 && !responseMemory.pool(size).TryAcquire(size) {
-		return nil, problem.Overloaded
+// Adopt counts bytes that are in memory already, for which a wait would bound
+// nothing. It returns nil if there is no room.
+func (m *Memory) Adopt(bytes []byte) *Buffer {
+	size := int64(len(bytes))
+	if size > 0 && !m.pool(size).TryAcquire(size) {
+		return nil
 	}
-	return &Buffer{memory: responseMemory, reserved: size}, nil
+	return &Buffer{Bytes: bytes, memory: m, reserved: size}
 }

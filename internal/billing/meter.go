@@ -1,0 +1,176 @@
+package billing
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Bounds on amounts. Below them every sum is exact on every store, Lua's doubles included.
+const (
+	MaxCredits = 9_000_000_000_000_000
+	MaxQuota   = 1_000_000_000_000_000
+	MaxCost    = 1_000_000_000
+)
+
+// KeepLapsedFor is how long after its lease lapsed a hold can still be kept.
+const KeepLapsedFor = 24 * time.Hour
+
+// Errors of a grant.
+var (
+	ErrGrantDiffers = errors.New("a grant with this id was made with another amount")
+	ErrOverCap      = fmt.Errorf("a balance must stay within %d credits of zero", int64(MaxCredits))
+)
+
+// Period is a UTC day, written as the number yyyymmdd, or a month, as yyyymm.
+type Period int32
+
+// DayOf returns the UTC day of a time.
+func DayOf(t time.Time) Period {
+	year, month, day := t.UTC().Date()
+	return Period(year*10000 + int(month)*100 + day)
+}
+
+// Month returns the month of a day.
+func (day Period) Month() Period { return day / 100 }
+
+// Start returns when a day begins.
+func (day Period) Start() time.Time {
+	return time.Date(int(day/10000), time.Month(day/100%100), int(day%100), 0, 0, 0, 0, time.UTC)
+}
+
+// Quota is what a plan gives free in each period. The zero value is no quota.
+type Quota struct {
+	Amount int64
+	// Per is "day" or "month".
+	Per string
+}
+
+// Validate reports why q cannot be a plan's.
+func (q Quota) Validate() error {
+	if q.Amount < 0 || q.Amount > MaxQuota || q.Per != "day" && q.Per != "month" {
+		return fmt.Errorf("a quota is from 0 to %d for a day or a month, not %d for a %q", int64(MaxQuota), q.Amount, q.Per)
+	}
+	return nil
+}
+
+// Declared reports whether the plan has a quota, even one of zero.
+func (q Quota) Declared() bool { return q.Per != "" }
+
+// Period returns the quota's period that holds a day. With no quota it is the month.
+func (q Quota) Period(day Period) Period {
+	if q.Per == "day" {
+		return day
+	}
+	return day.Month()
+}
+
+// Span returns when that period begins and ends.
+func (q Quota) Span(day Period) (start, end time.Time) {
+	if q.Per == "day" {
+		return day.Start(), day.Start().AddDate(0, 0, 1)
+	}
+	start = (day.Month()*100 + 1).Start()
+	return start, start.AddDate(0, 1, 0)
+}
+
+// Terms are how an account pays.
+type Terms struct {
+	Quota Quota
+	// Postpaid counts what quota and credits do not cover, and refuses nothing.
+	Postpaid bool
+}
+
+// Hold sets a request's cost aside while it runs. Its token makes each call safe to repeat.
+type Hold struct {
+	Account string
+	Token   [12]byte
+	Cost    int64
+	Terms   Terms
+	// Day is when the hold was made, and so where its charge counts.
+	Day   Period
+	Lease time.Duration
+	// Free counts the cost as sandbox usage, and takes nothing.
+	Free bool
+}
+
+// Charge turns a hold into usage, at a cost that may differ from the one held.
+type Charge struct {
+	Hold *Hold
+	Cost int64
+}
+
+// Funds is what an account has left to spend, holds taken off.
+type Funds struct{ Quota, Credits int64 }
+
+// Split is where a cost is taken from.
+type Split struct {
+	Quota    int64 `cbor:"1,keyasint,omitempty"`
+	Credits  int64 `cbor:"2,keyasint,omitempty"`
+	Postpaid int64 `cbor:"3,keyasint,omitempty"`
+}
+
+// Split takes a cost from quota first, and then from credits, which may overdraw
+// them unless the rest is postpaid. The Redis store's ledger.lua is its twin.
+func (f Funds) Split(cost int64, postpaid bool) Split {
+	s := Split{Quota: min(cost, f.Quota)}
+	s.Credits = cost - s.Quota
+	if postpaid {
+		s.Credits = min(s.Credits, max(f.Credits, 0))
+		s.Postpaid = cost - s.Quota - s.Credits
+	}
+	return s
+}
+
+// After returns what is left once a hold is charged at the given cost.
+func (f Funds) After(h *Hold, cost int64) Funds {
+	if h.Free {
+		return f
+	}
+	s := f.Split(cost, h.Terms.Postpaid)
+	return Funds{f.Quota - s.Quota, f.Credits - s.Credits}
+}
+
+// Cover reports whether a hold may be made. One that costs nothing, until the
+// upstream names its price, still needs something to be left.
+func (f Funds) Cover(h *Hold) bool {
+	return h.Free || h.Terms.Postpaid || f.Quota+max(f.Credits, 0) >= max(h.Cost, 1)
+}
+
+// Tally is an account's usage in one period.
+type Tally struct {
+	// Split is what has been charged. Holds are not in it.
+	Split
+	Sandbox int64 `cbor:"4,keyasint,omitempty"`
+	// QuotaTaken is the quota that has been charged or is held.
+	QuotaTaken int64 `cbor:"5,keyasint,omitempty"`
+}
+
+// Used returns all that has been charged.
+func (t Tally) Used() int64 { return t.Quota + t.Credits + t.Postpaid }
+
+// Balance is an account's prepaid credits.
+type Balance struct {
+	// Credits can be spent, or are overdrawn if negative. Held are set aside besides.
+	Credits int64 `cbor:"1,keyasint,omitempty"`
+	Held    int64 `cbor:"2,keyasint,omitempty"`
+}
+
+// Meter keeps balances and usage. Each call is atomic, durable and safe to repeat,
+// and first refunds the account's holds whose leases have lapsed.
+type Meter interface {
+	// Hold returns the funds as they were before it, and whether they covered it.
+	Hold(ctx context.Context, h *Hold) (before Funds, held bool, err error)
+	// RenewHold extends the lease of a hold that is still open.
+	RenewHold(ctx context.Context, h *Hold) error
+	// Keep makes a charge, also if its hold has lapsed within KeepLapsedFor.
+	Keep(ctx context.Context, c Charge) error
+	// Refund returns each part of a hold to where it came from.
+	Refund(ctx context.Context, h *Hold) error
+
+	// Grant adds credits, once for each id.
+	Grant(ctx context.Context, account, id string, amount int64) (Balance, error)
+	// Usage returns an account's balance, and its tally for each period.
+	Usage(ctx context.Context, account string, periods []Period) (Balance, []Tally, error)
+}

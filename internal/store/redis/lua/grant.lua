@@ -1,0 +1,19 @@
+-- Adds credits, once for each ID.
+--
+-- KEYS:  see ledger.lua
+-- ARGV:  the account; the grant's ID; its amount; the cap on a balance
+-- Reply: 'ok', 'differs' or 'over_cap'
+
+local field, amount, cap = 'g' .. ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local earlier, credits, held = unpack(redis.call('HMGET', ledger, field, 'credits', 'held'))
+if earlier and earlier ~= ARGV[3] then
+  return 'differs'
+end
+if not earlier and ((credits or 0) + (held or 0) + amount > cap or (credits or 0) + amount < -cap) then
+  return 'over_cap'
+end
+redis.call('HSET', ledger, 'account', ARGV[1], field, ARGV[3])
+if not earlier then
+  add('credits', amount)
+end
+return 'ok'

@@ -1,0 +1,187 @@
+package storetest
+
+import (
+	"crypto/rand"
+	"fmt"
+	mathrand "math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+const lastDay, firstDay billing.Period = 20301231, 20310101
+
+func newHold(cost int64, terms billing.Terms) *billing.Hold {
+	h := &billing.Hold{Account: "acme", Cost: cost, Terms: terms, Day: lastDay, Lease: time.Minute}
+	rand.Read(h.Token[:])
+	return h
+}
+
+func monthly(amount int64) billing.Terms {
+	return billing.Terms{Quota: billing.Quota{Amount: amount, Per: "month"}}
+}
+
+func holds(t *testing.T, s store.Store, h *billing.Hold) bool {
+	t.Helper()
+	_, held, err := s.Hold(t.Context(), h)
+	testrig.Must(t, err)
+	return held
+}
+
+func usage(t *testing.T, s store.Store, period billing.Period) (billing.Balance, billing.Tally) {
+	t.Helper()
+	balance, tallies, err := s.Usage(t.Context(), "acme", []billing.Period{period})
+	testrig.Must(t, err)
+	return balance, tallies[0]
+}
+
+func wantUsage(t *testing.T, s store.Store, period billing.Period, balance billing.Balance, tally billing.Tally) {
+	t.Helper()
+	gotBalance, gotTally := usage(t, s, period)
+	testrig.Equal(t, "balance", gotBalance, balance)
+	testrig.Equal(t, fmt.Sprint("the tally of ", period), gotTally, tally)
+}
+
+func testSplitAndRefund(t *testing.T, s store.Store) {
+	ctx, h := t.Context(), newHold(7, monthly(2))
+	testrig.Equal(t, "held with no credits", holds(t, s, h), false)
+	ok(s.Grant(ctx, "acme", "g", 10))
+	testrig.Equal(t, "held", holds(t, s, h), true)
+	wantUsage(t, s, lastDay, billing.Balance{Credits: 5, Held: 5}, billing.Tally{QuotaTaken: 2})
+	testrig.Must(t, s.Refund(ctx, h))
+	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: h, Cost: 7}))
+	wantUsage(t, s, lastDay, billing.Balance{Credits: 10}, billing.Tally{})
+}
+
+func testPeriodOfHold(t *testing.T, s store.Store) {
+	before, after := newHold(1, monthly(1)), newHold(1, monthly(1))
+	after.Day = firstDay
+	testrig.Equal(t, "held before midnight", holds(t, s, before), true)
+	testrig.Equal(t, "held after it", holds(t, s, after), true)
+	testrig.Must(t, s.Keep(t.Context(), billing.Charge{Hold: before, Cost: 1}))
+	wantUsage(t, s, lastDay.Month(), billing.Balance{}, billing.Tally{Split: billing.Split{Quota: 1}, QuotaTaken: 1})
+	wantUsage(t, s, firstDay.Month(), billing.Balance{}, billing.Tally{QuotaTaken: 1})
+}
+
+func testExactAmounts(t *testing.T, s store.Store) {
+	ctx, h := t.Context(), newHold(1, billing.Terms{})
+	for range 2 {
+		testrig.Equal(t, "credits", ok(s.Grant(ctx, "acme", "g", 1000000000000001)).Credits, 1000000000000001)
+	}
+	_, err := s.Grant(ctx, "acme", "g", 1000000000000002)
+	wantError(t, err, billing.ErrGrantDiffers)
+	holds(t, s, h)
+	_, err = s.Grant(ctx, "acme", "over", billing.MaxCredits-1000000000000000)
+	wantError(t, err, billing.ErrOverCap)
+	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: h, Cost: 1}))
+	wantUsage(t, s, lastDay, billing.Balance{Credits: 1000000000000000}, billing.Tally{Split: billing.Split{Credits: 1}})
+	testrig.Equal(t, "credits", ok(s.Grant(ctx, "acme", "over", billing.MaxCredits-1000000000000000)).Credits, billing.MaxCredits)
+}
+
+// ledgerRun does random things to a store's ledger, and the same to one in memory.
+// Its faults are calls that are repeated, and holds that are left to lapse.
+type ledgerRun struct {
+	t     *testing.T
+	s     store.Store
+	rng   *mathrand.Rand
+	model billing.Ledger
+	open  []*billing.Hold
+
+	granted, charged int64
+}
+
+// maybeTwice repeats a call now and then, as after a lost reply.
+func (r *ledgerRun) maybeTwice(call func() error) {
+	for range 1 + r.rng.IntN(4)/3 {
+		testrig.Must(r.t, call())
+	}
+}
+
+func (r *ledgerRun) grant(id string) {
+	amount := 1 + r.rng.Int64N(25)
+	r.maybeTwice(func() error { _, err := r.s.Grant(r.t.Context(), "acme", id, amount); return err })
+	testrig.Must(r.t, r.model.Grant(amount))
+	r.granted += amount
+}
+
+func (r *ledgerRun) hold() {
+	terms := []billing.Terms{{}, monthly(60), {Quota: billing.Quota{Amount: 40, Per: "day"}, Postpaid: true}}
+	h := newHold(r.rng.Int64N(10), terms[r.rng.IntN(3)])
+	h.Day, h.Free = lastDay-billing.Period(r.rng.IntN(3)), r.rng.IntN(10) == 0
+	lapses := r.rng.IntN(8) == 0
+	if lapses {
+		h.Lease = time.Millisecond
+	}
+	wantFunds, want := r.model.Hold(h, 0)
+	r.maybeTwice(func() error {
+		funds, held, err := r.s.Hold(r.t.Context(), h)
+		testrig.Equal(r.t, "the hold's result", fmt.Sprint(funds, held), fmt.Sprint(wantFunds, want))
+		return err
+	})
+	if lapses {
+		time.Sleep(3 * time.Millisecond)
+		r.model.Reap(1)
+	}
+	if want {
+		r.open = append(r.open, h)
+	}
+}
+
+func (r *ledgerRun) close(key string) {
+	ctx, i := r.t.Context(), r.rng.IntN(len(r.open))
+	charge := billing.Charge{Hold: r.open[i], Cost: r.rng.Int64N(12)}
+	r.open = slices.Delete(r.open, i, i+1)
+	r.model.Refund(charge.Hold)
+	switch r.rng.IntN(3) {
+	case 0:
+		r.maybeTwice(func() error { return r.s.Refund(ctx, charge.Hold) })
+		return
+	case 1:
+		r.maybeTwice(func() error { return r.s.Keep(ctx, charge) })
+	default:
+		c := newClaim(key)
+		c.ID = idempotency.NewID("acme", key)
+		win(r.t, r.s, c)
+		r.maybeTwice(func() error {
+			return r.s.Settle(ctx, c, idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &charge})
+		})
+	}
+	r.model.Charge(charge)
+	r.charged += charge.Cost
+}
+
+func testLedgerProperty(t *testing.T, s store.Store) {
+	tallies := make(map[billing.Period]*billing.Tally)
+	r := &ledgerRun{t: t, s: s, rng: mathrand.New(mathrand.NewPCG(5, 6))}
+	r.model.Tally = func(p billing.Period) *billing.Tally {
+		if tallies[p] == nil {
+			tallies[p] = new(billing.Tally)
+		}
+		return tallies[p]
+	}
+	for step := range 600 {
+		switch choice := r.rng.IntN(10); {
+		case choice == 0:
+			r.grant(fmt.Sprint(step))
+		case choice < 6 || len(r.open) == 0:
+			r.hold()
+		default:
+			r.close(fmt.Sprint(step))
+		}
+		balance, month := usage(t, s, lastDay.Month())
+		testrig.Equal(t, "balance + held + spent", balance.Credits+balance.Held+month.Credits, r.granted)
+		testrig.Equal(t, "all usage", month.Used()+month.Sandbox, r.charged)
+		testrig.Equal(t, "balance", balance, r.model.Balance)
+	}
+	for period, tally := range tallies {
+		wantUsage(t, s, period, r.model.Balance, *tally)
+	}
+	if month := tallies[lastDay.Month()]; min(month.Quota, month.Credits, month.Postpaid, month.Sandbox) == 0 {
+		t.Errorf("some kind of usage was never tried: %+v", month)
+	}
+}

@@ -1,0 +1,119 @@
+package tollgate
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
+)
+
+func init() {
+	caddy.RegisterModule(new(StripeWebhook))
+}
+
+const maxStripeEventSize = 1 << 20
+
+// StripeWebhook takes Stripe's events, and keeps invoices and subscriptions in
+// step for the accounts whose `stripe_customer` matches. It comes before
+// `api_auth`: an event's signature is its credential.
+type StripeWebhook struct {
+	// The endpoint's signing secrets, of which any one may match. Accept the
+	// placeholders `{env.*}` and `{file.*}`.
+	Secrets []string `json:"secrets"`
+
+	// Apply test-mode events too. Without it they are acknowledged and ignored.
+	TestMode bool `json:"test_mode,omitempty"`
+
+	app     *App
+	log     *zap.Logger
+	secrets []string
+}
+
+// CaddyModule returns the Caddy module information.
+func (*StripeWebhook) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.api_stripe_webhook", New: func() caddy.Module { return new(StripeWebhook) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (h *StripeWebhook) Provision(ctx caddy.Context) (err error) {
+	if len(h.Secrets) == 0 {
+		return errors.New("give the endpoint's signing secret")
+	}
+	for _, template := range h.Secrets {
+		secret, err := expandSecret(template)
+		if err != nil {
+			return fmt.Errorf("secret: %w", err)
+		}
+		h.secrets = append(h.secrets, secret)
+	}
+	h.log = ctx.Logger()
+	h.app, err = appOf(ctx)
+	return err
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *StripeWebhook) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return h.app.serve(w, r, next, h.serve)
+}
+
+// receipt is the answer to an event, which shows in Stripe's dashboard.
+type receipt struct {
+	Applied bool   `json:"applied"`
+	Reason  string `json:"reason,omitempty"`
+}
+
+func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
+	if r.Method != http.MethodPost {
+		return problem.MethodNotAllowed(http.MethodPost)
+	}
+	body, refusal := readBody(w, r, buffer.Untrusted, maxStripeEventSize)
+	if refusal != nil {
+		return refusal
+	}
+	defer body.Free()
+	if err := stripe.Verify(r.Header.Get("Stripe-Signature"), body.Bytes, h.secrets, time.Now()); err != nil {
+		return problem.SignatureInvalid(err)
+	}
+
+	// Whatever is signed gets a 2xx unless a retry could help, or Stripe delays invoices.
+	event, err := stripe.Parse(body.Bytes)
+	switch {
+	case err != nil:
+		h.log.Warn("could not read an event from Stripe", zap.String("request_id", req.id), zap.Error(err))
+		return writeJSON(w, receipt{Reason: "the event could not be read"})
+	case event == nil:
+		return writeJSON(w, receipt{Reason: "the event changes no invoice or subscription"})
+	case !event.Livemode && !h.TestMode:
+		return writeJSON(w, receipt{Reason: "a test-mode event applies only under the option test_mode"})
+	}
+	if err := event.Apply(r.Context(), req.backend.store); err != nil {
+		return asRefusal(err)
+	}
+	return writeJSON(w, receipt{Applied: true})
+}
+
+// UnmarshalCaddyfile parses the directive:
+//
+//	api_stripe_webhook <matcher> {
+//		secret <whsec>...
+//		test_mode
+//	}
+func (h *StripeWebhook) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return parseBlock(d, nil, options{"secret": list(&h.Secrets), "test_mode": flag(&h.TestMode)})
+}
+
+// Interface guards
+var (
+	_ caddy.Provisioner = (*StripeWebhook)(nil)
+	_ directive         = (*StripeWebhook)(nil)
+)
