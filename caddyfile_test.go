@@ -175,10 +175,12 @@ func TestUnnamedLimitsInJSONKeepApartOverAReload(t *testing.T) {
 			Method: "POST", Path: "/config/apps/http/servers/srv0/routes", Header: []string{"Cache-Control", "must-revalidate"},
 			Body: `{"handle": [{"handler": "vars"}]}`,
 		}).Want(200)
+		c.AwaitHandover()
 	}
 	rig.NewClient(t, "http://"+c.AdminAddr).Do(request{
 		Method: "PATCH", Path: "/config/apps/http/servers/srv0/routes", Body: "[" + route("/a") + "," + route("/b") + "]",
 	}).Want(200)
+	c.AwaitHandover()
 	c.Do(request{Path: "/a"}).Want(200)
 	load()
 	c.Do(request{Path: "/a"}).Want(429)

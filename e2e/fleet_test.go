@@ -60,7 +60,9 @@ func TestFleetSharesLimitsKeysAndOperations(t *testing.T) {
 		fleet[1].Do(request{Key: key.Secret}).Want(401)
 		for _, node := range fleet {
 			rig.Eventually(t, "the key is refused", func() bool { return node.Do(request{Key: key.Secret}).Status == 401 })
-			rig.Equal(t, "health", fmt.Sprint(health(node)), fmt.Sprint(adminapi.Health{Status: "ok", Store: "redis " + redis.Mode}))
+			h := health(node)
+			rig.Equal(t, "health", h.Status+" "+h.Store, "ok redis "+redis.Mode)
+			rig.Equal(t, "warns of a failover", strings.Contains(fmt.Sprint(h.Warnings), "set wait_replicas"), redis.Sentinel != nil)
 			rig.Lacks(t, node.Log(), "Redis is")
 		}
 	})

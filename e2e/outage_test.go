@@ -142,6 +142,18 @@ func TestSentinelFailoverLosesNoClaimWithWaitReplicas(t *testing.T) {
 	retry(t, c, keyed("/before", "")).WantReplayOf(before)
 }
 
+func TestSilentSentinelDoesNotStopARecovery(t *testing.T) {
+	t.Parallel()
+	redis := rig.StartSentinel(t, "", "")
+	silent := rig.StartRelay(t, redis.Sentinel.Addr)
+	redis.URL += "&addr=" + silent.Addr
+	c := start(t, redis.Store("timeout 1s"), "api_idempotency; PROXY")
+	retry(t, c, keyed("/before", "")).Want(200)
+	silent.Stall()
+	redis.Servers[0].Kill()
+	retry(t, c, keyed("/after", "")).Want(200)
+}
+
 func TestWaitReplicasClosesTheGapOfAFailover(t *testing.T) {
 	t.Parallel()
 	for replicas, executions := range []int{2, 1} {

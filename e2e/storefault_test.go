@@ -81,6 +81,7 @@ func TestFullStoreRefusesBeforeTheUpstreamUntilExpiryMakesRoom(t *testing.T) {
 			t.Parallel()
 			c := start(t, store(t), "api_idempotency /big/* { ttl 6s }; api_idempotency; PROXY")
 			c.Upstream.HandleFunc("/big/", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 400_000)) })
+			key := c.CreateKey(`{"account": "acme"}`)
 			release := c.Upstream.Hold("/slow")
 			kept, running := c.Do(keyed("/kept", "")).Want(200), c.Go(keyed("/slow", ""))
 			c.Upstream.AwaitDeliveries(2)
@@ -95,6 +96,7 @@ func TestFullStoreRefusesBeforeTheUpstreamUntilExpiryMakesRoom(t *testing.T) {
 			rig.Equal(t, "the store filled", stored > 1 && stored < 30, true)
 			c.Upstream.WantDeliveries(2 + stored)
 
+			c.Admin("DELETE", "keys/"+key.ID, "").Want(200)
 			rig.Equal(t, "refusals that left work behind", health(c).Unsettled, 0)
 			c.Do(keyed("/kept", "")).WantReplayOf(kept)
 			release()

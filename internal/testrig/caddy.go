@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 )
@@ -141,7 +142,21 @@ func (c *Caddy) Tollgate(args ...string) string {
 // Reload runs `caddy reload` with the config, even if that has not changed.
 func (c *Caddy) Reload() error {
 	_, err := c.Exec("reload", "--force", "--config", c.WriteConfig())
+	c.AwaitHandover()
 	return err
+}
+
+// AwaitHandover waits until an old config's listeners are closed, where the system
+// tells. Until then one can accept a connection, and hang up on it.
+func (c *Caddy) AwaitHandover() {
+	Eventually(c.Process.t, "the old listeners are closed", func() bool {
+		sockets, _ := os.ReadFile("/proc/net/tcp")
+		listeners := func(addr string) int {
+			port, _ := strconv.Atoi(Port(addr))
+			return strings.Count(string(sockets), fmt.Sprintf(":%04X 00000000:0000 0A", port))
+		}
+		return listeners(c.Addr) <= 1 && listeners(c.AdminAddr) <= 1
+	})
 }
 
 // Admin calls Tollgate's admin API.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strconv"
 
 	goredis "github.com/redis/go-redis/v9"
 
@@ -42,7 +43,7 @@ func (s *Store) durability(ctx context.Context) (warnings []string) {
 	defer cancel()
 	for srv := range s.link.primaries() {
 		if srv.breaker.check() == nil {
-			warnings = append(warnings, durabilityOf(ctx, srv.client.Load())...)
+			warnings = append(warnings, s.durabilityOf(ctx, srv.client.Load())...)
 		}
 	}
 	slices.Sort(warnings)
@@ -50,7 +51,7 @@ func (s *Store) durability(ctx context.Context) (warnings []string) {
 }
 
 // durabilityOf reads what it can from INFO, which managed services allow, and only the rest from CONFIG.
-func durabilityOf(ctx context.Context, client *goredis.Client) (warnings []string) {
+func (s *Store) durabilityOf(ctx context.Context, client *goredis.Client) (warnings []string) {
 	const risk = ", so a keyed request could run twice or a charge be lost"
 	info := client.InfoMap(ctx)
 	policy, aof := info.Item("Memory", "maxmemory_policy"), info.Item("Persistence", "aof_enabled")
@@ -63,6 +64,19 @@ func durabilityOf(ctx context.Context, client *goredis.Client) (warnings []strin
 		warnings = append(warnings, "Redis has no AOF, and forgets at a restart"+risk+": set appendonly yes")
 	} else if fsync == "no" {
 		warnings = append(warnings, "Redis never syncs its AOF"+risk+": set appendfsync always")
+	}
+	number := func(section, name string) int64 {
+		n, _ := strconv.ParseInt(info.Item(section, name), 10, 64) // zero if it is not told
+		return n
+	}
+	switch replicas := number("Replication", "connected_slaves"); {
+	case replicas > 0 && s.opts.WaitReplicas == 0:
+		warnings = append(warnings, "a failover, even a planned one, loses the latest writes"+risk+": set wait_replicas")
+	case replicas < s.opts.WaitReplicas && info.Err() == nil:
+		warnings = append(warnings, "Redis has fewer replicas than wait_replicas, so keyed requests and charges fail")
+	}
+	if limit := number("Memory", "maxmemory"); limit > 0 && number("Memory", "used_memory") >= limit/20*19 {
+		warnings = append(warnings, "Redis is within 5% of maxmemory, at which new keyed and metered requests get 503")
 	}
 	if policy == "" || aof == "" || fsync == "" {
 		warnings = append(warnings, "could not tell whether Redis keeps what it acknowledges, as it did not answer CONFIG or INFO: "+

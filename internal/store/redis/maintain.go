@@ -51,7 +51,7 @@ func (l *link) connect() error {
 func (l *link) maintain(ctx context.Context) {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	for n := 1; ; n++ {
+	for n, failures := 1, 0; ; n++ {
 		select {
 		case <-ticker.C:
 		case <-l.moved:
@@ -61,8 +61,11 @@ func (l *link) maintain(ctx context.Context) {
 			return
 		}
 		recovered, err := l.check(ctx, n%healthyTicks == 0)
+		// A new client needs more than one probe if a Sentinel is silent.
 		if err != nil && ctx.Err() == nil {
-			l.forgetPrimaries(ctx)
+			if failures++; failures%3 == 0 || isReadOnly(err) || l.opts.Mode == Cluster {
+				l.forgetPrimaries(ctx)
+			}
 		}
 		if recovered {
 			l.recovered(ctx)
@@ -124,11 +127,20 @@ func (l *link) probeAll(ctx context.Context, chosen func(*server) bool) map[*ser
 
 // probe checks that a server takes writes for a shard, and that the format is ours.
 func (l *link) probe(ctx context.Context, srv *server, sh shard.Shard) error {
+	err := l.probeWithin(ctx, srv, sh, l.opts.connectTimeout())
+	if err == nil && srv.breaker.check() != nil {
+		// An outage is not over while the server is too slow for requests.
+		err = l.probeWithin(ctx, srv, sh, l.opts.Timeout)
+	}
+	return err
+}
+
+func (l *link) probeWithin(ctx context.Context, srv *server, sh shard.Shard, timeout time.Duration) error {
 	client := srv.client.Load()
 	if client == nil {
 		return srv.breaker.check()
 	}
-	ctx, cancel := context.WithTimeout(ctx, l.opts.connectTimeout())
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	keys := []string{l.spaces[sh] + "probe"}
 	if sh == 0 {

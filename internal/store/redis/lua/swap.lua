@@ -20,7 +20,11 @@ for i = 3, #KEYS do
   end
 end
 
--- Redis lets only a script's first write fail for lack of memory.
+-- Redis lets only a script's first write fail for lack of memory. A change to what
+-- is cached, such as a revocation, must not, so it starts with a deletion.
+if ARGV[2] ~= '' and ARGV[6] ~= '' then
+  redis.call('DEL', KEYS[1])
+end
 redis.call('SET', KEYS[1], 1, 'PX', ARGV[1])
 for i = 3, #KEYS do
   local name, _, new = unpack(ARGV, 3 * i - 4, 3 * i - 2)
