@@ -9,6 +9,8 @@ SOURCES := go.mod go.sum $(shell find . -name '*.lua' -o -name '*.go' ! -name '*
 MODULES := $(dir $(wildcard go.mod */go.mod))
 
 BIN ?= bin/caddy
+# More flags for xcaddy, such as: --with github.com/caddy-tollgate/tollgate/kafka
+WITH ?=
 RUN_DIR ?= .run
 
 .PHONY: build run test soak fuzz lint vet bench clean
@@ -18,7 +20,7 @@ build: $(BIN)
 # With a version, xcaddy does not ask the module proxy about this module.
 $(BIN): $(SOURCES)
 	mkdir -p $(@D)
-	CGO_ENABLED=0 go tool xcaddy build $(CADDY_VERSION) --with $(MODULE)@v0.0.0=. --output $@
+	CGO_ENABLED=0 go tool xcaddy build $(CADDY_VERSION) --with $(MODULE)@v0.0.0=. $(WITH) --output $@
 
 run: $(BIN)
 	XDG_DATA_HOME=$(abspath $(RUN_DIR)) XDG_CONFIG_HOME=$(abspath $(RUN_DIR)) $(BIN) run --config examples/Caddyfile
@@ -43,9 +45,11 @@ lint:
 vet:
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module vet ./...); done
 
+# BENCH=. runs the others too.
+BENCH ?= Chain
 bench:
 	@scripts/need redis-server wrk nginx
-	go test ./bench -run '^$$' -bench Chain -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
+	go test ./bench -run '^$$' -bench $(BENCH) -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
 
 clean:
 	rm -rf bin dist .run

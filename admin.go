@@ -38,7 +38,7 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 	}
 	b := app.backend.acquire()
 	defer app.backend.release()
-	if err := b.open(); err != nil {
+	if err := b.open(app); err != nil {
 		return err
 	}
 	http.StripPrefix(adminPrefix, app.adminAPI(b)).ServeHTTP(w, r)
@@ -46,7 +46,12 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (a *App) adminAPI(b *backend) *adminapi.API {
+	var sinks []string
+	for _, s := range a.sinks {
+		sinks = append(sinks, s.name)
+	}
 	return &adminapi.API{
+		Sinks:         sinks,
 		Store:         b.store,
 		Keeper:        b.keeper,
 		Errands:       b.errands,

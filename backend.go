@@ -16,6 +16,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
@@ -62,6 +64,10 @@ type backend struct {
 	errands *errand.Runner
 	keeper  *idempotency.Keeper
 	till    *billing.Till
+	router  outbox.Router
+	relays  *outbox.Relays
+	// app is the one whose settings are in force.
+	app *App
 	// fallback counts requests while the store cannot.
 	fallback *limit.Memory
 	stop     context.CancelFunc
@@ -69,7 +75,7 @@ type backend struct {
 
 // open opens the store if it is not open yet. Apps start in no fixed order, so a
 // request can come before Start.
-func (b *backend) open() error {
+func (b *backend) open(a *App) error {
 	if b.opened.Load() {
 		return nil
 	}
@@ -81,22 +87,34 @@ func (b *backend) open() error {
 	case b.opened.Load():
 		return nil
 	}
-	st, err := b.spec.open(b.log)
+	st, err := b.spec.open(&b.router, b.log)
 	if err != nil {
 		return err
 	}
 	b.store, b.errands, b.fallback = st, errand.NewRunner(), limit.NewMemory(limit.SteadyClock())
-	b.keeper = idempotency.NewKeeper(st, b.errands, b.log)
+	b.keeper = idempotency.NewKeeper(st, b.errands, b.log, b.refuseOperations)
+	b.relays = &outbox.Relays{Store: st, Router: &b.router, Log: b.log}
 	b.till = &billing.Till{Meter: st, Errands: b.errands, Log: b.log}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop = stop
 	go errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep)
+	b.apply(a)
 	b.opened.Store(true)
 	return nil
 }
 
 // configure applies the settings that can change while the store is open.
 func (b *backend) configure(a *App) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.app != a && !b.closed {
+		b.apply(a)
+	}
+}
+
+func (b *backend) apply(a *App) {
+	b.app = a
+	b.relays.Run(a.routes())
 	b.gracePeriod.Store(int64(a.gracePeriod()))
 	switch st := b.store.(type) {
 	case *redis.Store:
@@ -104,6 +122,13 @@ func (b *backend) configure(a *App) {
 	case *embedded.Store:
 		st.SetMaxSize(cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize))
 	}
+}
+
+func (b *backend) refuseOperations() *problem.Problem {
+	if b.router.Full(outbox.OperationCompleted, outbox.OperationUnknown) {
+		return problem.Backlogged
+	}
+	return nil
 }
 
 // awaitAttempts waits for keyed requests whose clients have left. The server has
@@ -134,6 +159,7 @@ func (b *backend) close(drain time.Duration) {
 	ctx, cancel := context.WithTimeout(context.Background(), drain)
 	defer cancel()
 	b.errands.Drain(ctx)
+	b.relays.Stop()
 	b.stop()
 	if err := b.store.Close(); err != nil {
 		b.log.Error("closing the store", zap.Error(err))

@@ -102,6 +102,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //			quota <n> day|month
 //			postpaid
 //		}
+//		events webhook|kafka ...
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
@@ -114,6 +115,7 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"default_scopes": a.parseDefaultScopes,
 		"key":            a.parseKey,
 		"plan":           a.parsePlan,
+		"events":         a.parseSink,
 	})
 }
 

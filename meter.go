@@ -16,6 +16,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/gate"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -109,12 +110,16 @@ func (b *bill) open(header http.Header) error {
 	if !req.caller.Known() || h.cost == 0 && h.costHeader == "" {
 		return nil
 	}
+	if req.backend.router.Full(outbox.UsageRecorded) {
+		return problem.Backlogged
+	}
 	tab, err := req.backend.till.Open(&req.budget, billing.Hold{
 		Account: req.caller.Account.ID,
 		Cost:    h.cost,
 		Terms:   req.plan.Terms,
 		Day:     billing.DayOf(time.Now()),
 		Lease:   h.lease,
+		Origin:  billing.Origin{RequestID: req.id, KeyID: req.caller.KeyID, Environment: string(req.caller.Environment)},
 		Free:    h.FreeSandbox && req.caller.Environment == auth.Sandbox,
 	})
 	b.tab = tab

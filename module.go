@@ -52,6 +52,10 @@ type App struct {
 	// named `default`, if there is one.
 	Plans map[string]PlanConfig `json:"plans,omitempty"`
 
+	// Where events are published. With no sink, none is written.
+	Events []*SinkConfig `json:"events,omitempty"`
+
+	sinks         []sink
 	ctx           caddy.Context
 	log           *zap.Logger
 	format        problem.Format
@@ -116,7 +120,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err := a.compile(); err != nil {
 		return err
 	}
-	if err := a.loadKeys(); err != nil {
+	if err := errors.Join(a.loadKeys(), a.loadSinks()); err != nil {
 		return err
 	}
 	spec, err := a.Store.resolve()
@@ -220,7 +224,7 @@ func expandSecret(template string) (string, error) {
 func (a *App) Start() error {
 	b := a.backend.acquire()
 	defer a.backend.release()
-	if err := b.open(); err != nil {
+	if err := b.open(a); err != nil {
 		return err
 	}
 	b.configure(a)

@@ -80,7 +80,7 @@ func (a *App) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handl
 		}()
 		req.writer = responseWriter{caddyhttp.ResponseWriterWrapper{ResponseWriter: w}, req}
 		w = &req.writer
-		if req.backend.open() != nil { // Start reports why
+		if req.backend.open(a) != nil { // Start reports why
 			return a.refuse(req, w, problem.StoreUnavailable)
 		}
 	}

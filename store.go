@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
@@ -60,21 +61,21 @@ type RedisConfig struct {
 
 // storeSpec is all that identifies a store. Configs with equal specs share one.
 type storeSpec interface {
-	open(*zap.Logger) (store.Store, error)
+	open(*outbox.Router, *zap.Logger) (store.Store, error)
 }
 
 // embeddedSpec is the directory alone, since the file can be opened only once.
 type embeddedSpec string
 
-func (dir embeddedSpec) open(log *zap.Logger) (store.Store, error) {
-	return embedded.Open(string(dir), log)
+func (dir embeddedSpec) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
+	return embedded.Open(string(dir), router, log)
 }
 
 type redisSpec redis.Options
 
-func (opts redisSpec) open(log *zap.Logger) (store.Store, error) {
+func (opts redisSpec) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
 	redis.LogClientTo(log.Named("redis"))
-	return redis.Open(redis.Options(opts), log)
+	return redis.Open(redis.Options(opts), router, log)
 }
 
 func (c *StoreConfig) resolve() (storeSpec, error) {

@@ -51,6 +51,13 @@ func startCaddy(b *testing.B, upstream string, config rig.Config) *rig.Caddy {
 	return c
 }
 
+type storeOption struct{ name, option string }
+
+func stores(b *testing.B) []storeOption {
+	b.Helper()
+	return []storeOption{{"embedded", rig.Embedded}, {"Redis", rig.StartRedis(b).Store()}}
+}
+
 // proxy keeps an idle connection for each of wrk's, where Caddy's default keeps 32.
 const proxy = "PROXY { transport http { keepalive_idle_conns_per_host 2048 } }"
 
@@ -62,7 +69,7 @@ func BenchmarkChain(b *testing.B) {
 	barePost := &contender{name: "POST, bare", load: load{bare, "/", "post", sameSize}}
 	contenders := []*contender{bareGet, barePost}
 
-	for _, store := range []struct{ name, option string }{{"embedded", rig.Embedded}, {"Redis", rig.StartRedis(b).Store()}} {
+	for _, store := range stores(b) {
 		c := startCaddy(b, upstream, rig.Config{
 			Store: store.option, App: "plan default { quota 1000000000000 month }",
 			Site: "api_auth; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,

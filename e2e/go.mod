@@ -6,9 +6,15 @@ require (
 	github.com/andybalholm/brotli v1.3.0
 	github.com/caddy-tollgate/tollgate v0.0.0
 	github.com/caddyserver/caddy/v2 v2.11.9
-	github.com/klauspost/compress v1.20.1
+	github.com/klauspost/compress v1.20.3
+	github.com/standard-webhooks/standard-webhooks/libraries v1.3.0
+	github.com/twmb/franz-go v1.22.3
+	github.com/twmb/franz-go/pkg/kfake v0.0.0-20260918054303-01f206a7e32c
+	github.com/twmb/franz-go/pkg/kmsg v1.15.1
 	golang.org/x/sys v0.50.0
 )
+
+require github.com/pierrec/lz4/v4 v4.1.33 // indirect
 
 require (
 	cel.dev/cel-go v0.32.0 // indirect

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"net/http/httptest"
@@ -9,6 +10,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/twmb/franz-go/pkg/kfake"
 
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -51,4 +54,21 @@ func TestRedisOverTLSOrASocketAsTheDocumentedUser(t *testing.T) {
 	rig.Equal(t, "warnings", len(health(c).Warnings), 0)
 
 	start(t, rig.RedisStore("unix://tollgate:password@"+socket, ""), site).Do(request{Key: secret, Idem: "a"}).WantReplayOf(first)
+}
+
+func TestKafkaOverTLSWithEachSASLMechanism(t *testing.T) {
+	t.Parallel()
+	cert, key := writeCertificate(t)
+	pair, err := tls.LoadX509KeyPair(cert, key)
+	rig.Must(t, err)
+	for _, mechanism := range []string{"PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"} {
+		addr := rig.FreeAddr(t)
+		startKafka(t, addr, kfake.TLS(&tls.Config{Certificates: []tls.Certificate{pair}}), kfake.EnableSASL(), kfake.Superuser(mechanism, "tollgate", "hunter2"))
+		c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{App: "events kafka " + addr + " { topic events; tls; sasl " + mechanism + " tollgate {env.PASSWORD} }"})
+		c.Env = []string{"SSL_CERT_FILE=" + cert, "PASSWORD=hunter2"}
+		c.Start()
+		c.CreateKey(`{"account": "acme"}`)
+		awaitDrained(t, c)
+		rig.Equal(t, "dead letters", health(c).Events.Dead, 0)
+	}
 }

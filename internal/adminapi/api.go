@@ -29,6 +29,7 @@ type API struct {
 	DefaultScopes auth.DefaultScopes
 	Plans         policy.Plans
 	Rules         []*policy.Rule
+	Sinks         []string
 }
 
 // Route is one operation of the API.
@@ -67,6 +68,10 @@ var Routes = []Route{
 
 	{"GET", "/operations", append([]string{"state"}, paged...), 200, (*API).listOperations},
 	{"DELETE", "/operations/{id}", nil, 200, (*API).forgetOperation},
+
+	{"GET", "/events", nil, 200, (*API).getEvents},
+	{"GET", "/events/dead", paged, 200, (*API).listDead},
+	{"POST", "/events/redrive", nil, 200, (*API).redrive},
 
 	{"GET", "/health", nil, 200, (*API).health},
 }

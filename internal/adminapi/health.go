@@ -11,6 +11,8 @@ type Health struct {
 	Warnings []string `json:"warnings"`
 	// Unsettled counts the endings of requests that this node is still trying to store.
 	Unsettled int `json:"unsettled"`
+	// Events is nil if it cannot be read.
+	Events *Events `json:"events"`
 }
 
 func (api *API) health(r *http.Request) (any, error) {
@@ -18,6 +20,9 @@ func (api *API) health(r *http.Request) (any, error) {
 	health := Health{Status: "ok", Store: state.Kind, Warnings: append([]string{}, state.Warnings...), Unsettled: api.Errands.Pending()}
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()
+	}
+	if events, err := api.events(r.Context()); err == nil {
+		health.Events = &events
 	}
 	return health, nil
 }

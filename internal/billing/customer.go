@@ -8,8 +8,11 @@ import (
 	"time"
 )
 
-// maxSubscriptions bounds those remembered of a customer. The longest unchanged goes first.
-const maxSubscriptions = 100
+// These bound what is remembered of a customer. The oldest goes first.
+const (
+	maxSubscriptions = 100
+	maxAccounts      = 100
+)
 
 // Customer is what Stripe has told us of one of its customers. It is kept apart
 // from any account, so that events which come before the two are linked still apply.
@@ -17,6 +20,15 @@ type Customer struct {
 	// Unpaid is as in a Standing.
 	Unpaid        Arrears                 `json:"unpaid,omitempty"`
 	Subscriptions map[string]Subscription `json:"subscriptions,omitempty"`
+	// Accounts are the latest that have been linked to it. Some may no longer be.
+	Accounts []string `json:"accounts,omitempty"`
+}
+
+// Link notes that an account has this customer.
+func (c *Customer) Link(account string) {
+	if !slices.Contains(c.Accounts, account) {
+		c.Accounts = append(c.Accounts[max(0, len(c.Accounts)-maxAccounts+1):], account)
+	}
 }
 
 // Subscription is the state of one, as of an event.

@@ -97,13 +97,14 @@ func (l *Ledger) Refund(h *Hold) bool {
 	return l.undo(holdKey(h)) || lapsed
 }
 
-// Charge records usage whose hold has been closed with Refund.
-func (l *Ledger) Charge(c Charge) {
+// Charge records usage whose hold has been closed with Refund. It reports whether
+// that was the last of the quota, and of the credits. What is only held does not count.
+func (l *Ledger) Charge(c Charge) (quotaGone, creditsGone bool) {
 	h := c.Hold
 	if h.Free {
 		l.Tally(h.Day).Sandbox += c.Cost
 		l.Tally(h.Day.Month()).Sandbox += c.Cost
-		return
+		return false, false
 	}
 	s := l.funds(h).Split(c.Cost, h.Terms.Postpaid)
 	l.move(s, h.Day, 1)
@@ -112,6 +113,8 @@ func (l *Ledger) Charge(c Charge) {
 		t.Credits += s.Credits
 		t.Postpaid += s.Postpaid
 	}
+	quota, credits := h.Terms.Quota, l.Credits+l.Held
+	return s.Quota > 0 && l.Tally(quota.Period(h.Day)).Quota >= quota.Amount, credits <= 0 && credits+s.Credits > 0
 }
 
 // Grant adds credits.

@@ -92,7 +92,15 @@ type Hold struct {
 	Day   Period
 	Lease time.Duration
 	// Free counts the cost as sandbox usage, and takes nothing.
-	Free bool
+	Free   bool
+	Origin Origin
+}
+
+// Origin is the request that a hold is for, as its events tell of it.
+type Origin struct {
+	RequestID   string `json:"request_id"`
+	KeyID       string `json:"key_id,omitempty"`
+	Environment string `json:"environment"`
 }
 
 // Charge turns a hold into usage, at a cost that may differ from the one held.

@@ -13,8 +13,14 @@ import (
 )
 
 var healthTable = table[adminapi.Health]{
-	[]string{"STATUS", "STORE", "UNSETTLED"},
-	func(h adminapi.Health) []string { return []string{h.Status, h.Store, strconv.Itoa(h.Unsettled)} },
+	[]string{"STATUS", "STORE", "UNSETTLED", "PENDING EVENTS", "OLDEST", "DEAD LETTERS"},
+	func(h adminapi.Health) []string {
+		row := []string{h.Status, h.Store, strconv.Itoa(h.Unsettled)}
+		if h.Events == nil {
+			return append(row, "", "", "")
+		}
+		return append(row, formatInt(h.Events.Pending), h.Events.OldestAge.String(), formatInt(h.Events.Dead))
+	},
 }
 
 func (c *client) healthCommand() *cobra.Command {

@@ -40,15 +40,17 @@ type Keeper struct {
 	store   Store
 	errands *errand.Runner
 	log     *zap.Logger
+	refusal func() *problem.Problem
 
 	// attempts holds, by Token, each *Attempt of this process whose ending is not
 	// in the store yet.
 	attempts sync.Map
 }
 
-// NewKeeper returns a keeper that leaves failed settlements to errands.
-func NewKeeper(store Store, errands *errand.Runner, log *zap.Logger) *Keeper {
-	return &Keeper{store: store, errands: errands, log: log}
+// NewKeeper returns a keeper that leaves failed settlements to errands. It asks
+// refusal, before each claim, whether new operations are to be turned away.
+func NewKeeper(store Store, errands *errand.Runner, log *zap.Logger, refusal func() *problem.Problem) *Keeper {
+	return &Keeper{store: store, errands: errands, log: log, refusal: refusal}
 }
 
 // Begin claims an operation. It returns an attempt, which the caller must run and
@@ -153,11 +155,17 @@ type Attempt struct {
 
 func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	k := a.keeper
+	// With no room for more work, what has been done is still replayed.
+	refusal := k.refusal()
 	if k.errands.Full() {
-		return nil, problem.Overloaded
+		refusal = problem.Overloaded
 	}
+	a.claim.OnlyRead = refusal != nil
 	rec, err := k.store.Claim(ctx, &a.claim)
-	if rec != nil || errand.NotSent(err) {
+	if errors.Is(err, ErrNoOperation) {
+		return nil, refusal
+	}
+	if rec != nil || a.claim.OnlyRead || errand.NotSent(err) {
 		return rec, err
 	}
 	a.ended = make(chan struct{})

@@ -111,6 +111,8 @@ type Claim struct {
 	Operation Operation
 	// Replaces, unless zero, is the token of an Unknown record to take over.
 	Replaces Token
+	// OnlyRead makes a claim that would succeed fail with ErrNoOperation instead.
+	OnlyRead bool
 	Lease    time.Duration
 	// TTL is how long the record lasts after it is settled or its lease lapses.
 	TTL time.Duration

@@ -63,6 +63,8 @@ var (
 		"The gateway cannot use its store. Retry the request as it is.").retryAfter(time.Second)
 	Overloaded = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway has no room for this request now. Retry it as it is.").retryAfter(time.Second)
+	Backlogged = New(http.StatusServiceUnavailable, "store_unavailable",
+		"The gateway has too many events that it has not delivered yet. Retry the request as it is.").retryAfter(time.Second)
 	NotCharged = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The request was carried out, and will be charged for, but its charge is not stored yet, so its response is withheld.").retryAfter(time.Second)
 	NotRecorded = New(http.StatusServiceUnavailable, "store_unavailable",

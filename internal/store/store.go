@@ -10,6 +10,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 // Store is the union of what the rules need. A store logs its own failures, and
@@ -21,6 +22,7 @@ type Store interface {
 	billing.Meter
 	limit.Store
 	idempotency.Store
+	outbox.Store
 
 	// Health says how the store is doing now.
 	Health(ctx context.Context) Health

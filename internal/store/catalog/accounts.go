@@ -64,7 +64,11 @@ func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.
 	if err != nil {
 		return account, err
 	}
+	before := account
 	if err := change(&account); err != nil {
+		return account, err
+	}
+	if err := tx.noteSuspension(&before, &account); err != nil {
 		return account, err
 	}
 	if !found {

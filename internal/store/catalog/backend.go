@@ -8,6 +8,7 @@ import (
 	"context"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
@@ -79,8 +80,9 @@ type Backend interface {
 	// Swap makes the writes, in order, and reports false if a document has
 	// changed. Consecutive writes of one owner are made together or not at all.
 	// Those of earlier owners may stand after a failure, so they must be
-	// harmless alone; making them again succeeds.
-	Swap(ctx context.Context, writes []Write) (bool, error)
+	// harmless alone; making them again succeeds. The events are written with
+	// the last owner's.
+	Swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error)
 	// Overwrite stores documents that are neither listed nor cached.
 	Overwrite(ctx context.Context, docs []Doc) error
 	// Scan returns, in order, up to n documents whose names have the prefix and

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
@@ -53,6 +54,7 @@ type txn struct {
 	backend Backend
 	read    map[Ref][]byte
 	writes  []Write
+	events  []outbox.Draft
 }
 
 // get reads a document into v, and reports whether there is one.
@@ -90,7 +92,7 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 		if err := change(tx); err != nil || len(tx.writes) == 0 {
 			return err
 		}
-		if done, err := c.swap(ctx, tx.writes); done || err != nil {
+		if done, err := c.swap(ctx, tx.writes, tx.events); done || err != nil {
 			return err
 		}
 		time.Sleep(rand.N(time.Duration(try+1) * time.Millisecond))
@@ -98,8 +100,8 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 	return errContended
 }
 
-func (c *Catalog) swap(ctx context.Context, writes []Write) (bool, error) {
-	done, err := c.backend.Swap(ctx, writes)
+func (c *Catalog) swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error) {
+	done, err := c.backend.Swap(ctx, writes, events)
 	// Also after an error, since the write may have been made.
 	for _, w := range writes {
 		if w.Outdates() {

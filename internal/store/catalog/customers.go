@@ -32,8 +32,14 @@ func (c *Catalog) updateCustomer(ctx context.Context, id string, change func(*tx
 		if _, err := tx.get(Ref{customers, id}, &customer); err != nil {
 			return err
 		}
+		suspended := customer.Suspended()
 		if err := change(tx, &customer); err != nil {
 			return err
+		}
+		if customer.Suspended() != suspended {
+			if err := tx.noteCustomerSuspension(id, &customer); err != nil {
+				return err
+			}
 		}
 		return tx.put(Ref{customers, id}, customer)
 	})

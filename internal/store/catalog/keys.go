@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 // A key lies with its account, so that both change together. It is found through
@@ -67,6 +68,7 @@ func (c *Catalog) CreateKey(ctx context.Context, k auth.Key) error {
 
 func (tx *txn) addKey(k *auth.Key) error {
 	r := keyRef(k)
+	tx.events = append(tx.events, outbox.OfKey(outbox.KeyCreated, k))
 	if err := tx.put(Ref{keyHashes, k.Hash.String()}, r.Name); err != nil {
 		return err
 	}
@@ -105,8 +107,12 @@ func (c *Catalog) updateKey(ctx context.Context, id string, change func(*txn, *a
 		case !found:
 			return auth.ErrNotFound
 		}
+		revoked := k.Revoked()
 		if err := change(tx, &k); err != nil {
 			return err
+		}
+		if k.Revoked() && !revoked {
+			tx.events = append(tx.events, outbox.OfKey(outbox.KeyRevoked, &k))
 		}
 		return tx.put(r, k)
 	})

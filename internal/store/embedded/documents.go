@@ -7,6 +7,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
@@ -26,7 +27,7 @@ func (d documents) Read(_ context.Context, refs ...catalog.Ref) ([][]byte, error
 	return values, err
 }
 
-func (d documents) Swap(ctx context.Context, writes []catalog.Write) (bool, error) {
+func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []outbox.Draft) (bool, error) {
 	err := d.writer.do(ctx, func(b *batch) error {
 		for _, w := range writes {
 			if !w.Applies(b.tx.Bucket([]byte(w.Table)).Get([]byte(w.Name))) {
@@ -39,6 +40,9 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write) (bool, erro
 			} else {
 				b.put(bucket, []byte(w.Name), w.New)
 			}
+		}
+		for _, draft := range events {
+			d.emit(b, draft)
 		}
 		return nil
 	})

@@ -20,6 +20,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
@@ -53,6 +54,8 @@ type Store struct {
 	db     *bolt.DB
 	writer *writer
 	done   doneIndex
+	router *outbox.Router
+	queued queueCounts
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
@@ -61,12 +64,12 @@ type Store struct {
 var _ store.Store = (*Store)(nil)
 
 // Open opens the store in dir, and creates it if there is none.
-func Open(dir string, log *zap.Logger) (*Store, error) {
+func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("creating the store's directory: %w", err)
 	}
 	path := filepath.Join(dir, FileName)
-	s := &Store{Memory: limit.NewMemory(limit.SteadyClock())}
+	s := &Store{router: router, Memory: limit.NewMemory(limit.SteadyClock())}
 	if err := s.load(path); err != nil {
 		if s.db != nil {
 			_ = s.db.Close() // the first error is the cause
@@ -80,7 +83,7 @@ func Open(dir string, log *zap.Logger) (*Store, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.background.Go(func() { errand.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
-	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.Sweep(); s.expireOpen(ctx) }) })
+	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.Sweep(); s.sweepOpen(ctx) }) })
 	s.background.Go(func() { errand.Every(ctx, catalog.SaveUsesEvery, func() { s.SaveKeyUses(ctx) }) })
 	return s, nil
 }
@@ -109,14 +112,14 @@ func (s *Store) load(path string) (err error) {
 	_ = s.db.Update(orphanRunning)
 	return s.db.View(func(tx *bolt.Tx) error {
 		s.done.load(tx)
-		return s.loadWindows(tx)
+		return errors.Join(s.queued.load(tx), s.loadWindows(tx))
 	})
 }
 
 // prepare checks the file's format, and writes only if the file lacks a bucket.
 func (s *Store) prepare() error {
 	version := strconv.Itoa(formatVersion)
-	missing := [][]byte{metaBucket, openBucket, doneBucket, windowBucket, ledgerBucket, tallyBucket, grantBucket}
+	missing := [][]byte{metaBucket, openBucket, doneBucket, windowBucket, ledgerBucket, tallyBucket, grantBucket, eventBucket}
 	for _, table := range catalog.Tables {
 		missing = append(missing, []byte(table))
 	}

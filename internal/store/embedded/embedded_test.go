@@ -15,6 +15,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -22,7 +23,7 @@ import (
 
 func open(t *testing.T, dir string) *Store {
 	t.Helper()
-	s, err := Open(dir, zaptest.NewLogger(t))
+	s, err := Open(dir, new(outbox.Router), zaptest.NewLogger(t))
 	testrig.Must(t, err)
 	return s
 }
@@ -41,7 +42,7 @@ func wantRefusedUntouched(t *testing.T, dir string, messages ...string) {
 	path := filepath.Join(dir, FileName)
 	before, err := os.ReadFile(path)
 	testrig.Must(t, err)
-	_, err = Open(dir, zaptest.NewLogger(t))
+	_, err = Open(dir, new(outbox.Router), zaptest.NewLogger(t))
 	testrig.Fails(t, err, append(messages, path)...)
 	after, err := os.ReadFile(path)
 	testrig.Must(t, err)

@@ -9,6 +9,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 var (
@@ -107,16 +108,26 @@ func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
 func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 	return s.writer.do(ctx, func(b *batch) error {
 		if b.ledger(c.Hold.Account).Refund(c.Hold) {
-			b.charge(c)
+			s.charge(b, c)
 		}
 		return nil
 	})
 }
 
-func (b *batch) charge(c billing.Charge) {
+func (s *Store) charge(b *batch, c billing.Charge) {
 	ledger := b.ledger(c.Hold.Account)
 	ledger.Refund(c.Hold)
-	ledger.Charge(c)
+	quotaGone, creditsGone := ledger.Charge(c)
+	if !s.emitting() {
+		return
+	}
+	draft := outbox.OfCharge(c)
+	s.emit(b, draft)
+	for kind, gone := range map[outbox.Type]bool{outbox.QuotaExhausted: quotaGone, outbox.CreditsExhausted: creditsGone} {
+		if draft.Type = kind; gone {
+			s.emit(b, draft)
+		}
+	}
 }
 
 // Refund implements billing.Meter.

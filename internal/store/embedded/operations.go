@@ -7,6 +7,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 // expireBatch bounds the records that one commit expires, and so how long
@@ -74,6 +75,9 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 		switch {
 		case r.state == idempotency.Running && r.token == c.Token:
 		case r.state == 0 || r.stateAt(b.now) == idempotency.Unknown && r.token == c.Replaces:
+			if c.OnlyRead {
+				return idempotency.ErrNoOperation
+			}
 			if err := b.admit(); err != nil {
 				return err
 			}
@@ -114,11 +118,14 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		case r.state == idempotency.Done || r.state == settled.state:
 			return nil
 		}
+		if told := r.state != 0 && r.leaseEnds == 0; s.emitting() && (ending.Response != nil || !told) {
+			s.emit(b, outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response))
+		}
 		settled.expires = b.now + c.TTL.Milliseconds()
 		if settled.state == idempotency.Done {
 			s.putDone(b, c.ID, settled)
 			if ending.Charge != nil {
-				b.charge(*ending.Charge)
+				s.charge(b, *ending.Charge)
 			}
 		} else {
 			b.put(b.tx.Bucket(openBucket), c.ID[:], settled.encode())
@@ -198,24 +205,34 @@ func (s *Store) UnknownOperations(_ context.Context, after idempotency.ID, n int
 	return page, err
 }
 
-// expireOpen deletes unknown operations that have expired. Like expireDone, it
-// leaves what it cannot do to its next run; the writer logs why.
-func (s *Store) expireOpen(ctx context.Context) {
+// sweepOpen tells of the operations whose owners have gone, and deletes the unknown
+// ones that have expired. Like expireDone, it leaves what it cannot do to its next
+// run; the writer logs why.
+func (s *Store) sweepOpen(ctx context.Context) {
 	now := time.Now().UnixMilli()
-	var expired []idempotency.ID
+	var due []idempotency.ID
 	_ = s.eachOpen(idempotency.ID{}, func(id idempotency.ID, r record) (bool, error) {
-		if r.expires <= now {
-			expired = append(expired, id)
+		if r.expires <= now || r.untold(now) {
+			due = append(due, id)
 		}
-		return len(expired) < 10*expireBatch, nil
+		return len(due) < 10*expireBatch, nil
 	})
-	if len(expired) == 0 {
+	if len(due) == 0 {
 		return
 	}
 	_ = s.writer.do(ctx, func(b *batch) error {
 		open := b.tx.Bucket(openBucket)
-		for _, id := range expired {
-			if r, err := decodeRecord(open.Get(id[:])); err == nil && r.expires <= b.now {
+		for _, id := range due {
+			r, err := decodeRecord(open.Get(id[:]))
+			if err != nil {
+				continue
+			}
+			if rec, err := r.export(id, b.now); err == nil && r.untold(b.now) {
+				s.emit(b, outbox.OfOperation(id, r.token, &rec.Operation, nil))
+				r.leaseEnds = 0
+				b.put(open, id[:], r.encode())
+			}
+			if r.expires <= b.now {
 				b.delete(open, id[:])
 			}
 		}

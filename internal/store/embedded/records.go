@@ -22,8 +22,9 @@ var (
 // record is a stored operation. Its encoding is its fields in order, with the
 // length of the operation before it. Times are Unix milliseconds.
 type record struct {
-	state     idempotency.State
-	token     idempotency.Token
+	state idempotency.State
+	token idempotency.Token
+	// leaseEnds is zero once the outcome has been told of as unknown.
 	leaseEnds int64
 	expires   int64
 	operation []byte
@@ -60,6 +61,11 @@ func (r record) stateAt(now int64) idempotency.State {
 		return idempotency.Unknown
 	}
 	return r.state
+}
+
+// untold reports whether the outcome has become unknown with no event to say so.
+func (r record) untold(now int64) bool {
+	return r.leaseEnds != 0 && r.stateAt(now) == idempotency.Unknown
 }
 
 func (r record) export(id idempotency.ID, now int64) (*idempotency.Record, error) {

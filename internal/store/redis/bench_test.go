@@ -12,6 +12,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -46,7 +47,7 @@ func BenchmarkRedisCost(b *testing.B) {
 			server := testrig.StartRedis(b)
 			opts := optionsFor(server.URL())
 			opts.Timeout = time.Second
-			s := must(Open(opts, zap.NewNop()))
+			s := must(Open(opts, new(outbox.Router), zap.NewNop()))
 			defer s.Close()
 			cpu := func() float64 {
 				return infoNumber(server, "used_cpu_sys_main_thread") + infoNumber(server, "used_cpu_user_main_thread")

@@ -4,11 +4,12 @@ import (
 	"context"
 	"slices"
 
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
-var swapScript = loadScript("swap")
+var swapScript = loadScript("outbox", "swap")
 
 // documents implements catalog.Backend. A table is a hash in each shard. One that
 // is listed also has a sorted set of all its names, which is written first: a
@@ -43,7 +44,7 @@ func (d documents) Read(ctx context.Context, refs ...catalog.Ref) ([][]byte, err
 	return values, nil
 }
 
-func (d documents) Swap(ctx context.Context, writes []catalog.Write) (bool, error) {
+func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []outbox.Draft) (bool, error) {
 	var additions []*call
 	for _, w := range writes {
 		if w.Table.Listed() && w.Old == nil {
@@ -59,8 +60,13 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write) (bool, erro
 		if n < 0 {
 			n = len(writes)
 		}
-		c := d.swapCall(writes[:n])
-		if err := d.link.do(ctx, c); err != nil || c.text() != "ok" {
+		c := d.emitting(d.swapCall(writes[:n]), func() []outbox.Draft {
+			if n < len(writes) {
+				return nil
+			}
+			return events
+		})
+		if err := d.write(ctx, c); err != nil || c.text() != "ok" {
 			return false, err
 		}
 		writes = writes[n:]

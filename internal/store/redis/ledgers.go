@@ -6,13 +6,14 @@ import (
 	"strconv"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
 var (
 	holdScript      = loadScript("clock", "ledger", "hold")
 	renewHoldScript = loadScript("clock", "renew_hold")
-	keepScript      = loadScript("clock", "ledger", "keep")
+	keepScript      = loadScript("outbox", "clock", "ledger", "charge", "keep")
 	refundScript    = loadScript("clock", "ledger", "refund")
 	grantScript     = loadScript("clock", "ledger", "grant")
 	usageScript     = loadScript("clock", "ledger", "usage")
@@ -81,9 +82,9 @@ func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
 
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
-	c := s.holdCall(keepScript, charge.Hold, charge.Cost)
+	c := s.emitting(s.holdCall(keepScript, charge.Hold, charge.Cost), func() []outbox.Draft { return []outbox.Draft{outbox.OfCharge(charge)} })
 	c.durable = true
-	return s.link.do(ctx, c)
+	return s.write(ctx, c)
 }
 
 // Refund implements billing.Meter.

@@ -44,8 +44,8 @@ type link struct {
 	byAddr        map[string]*server
 }
 
-func (l *link) subscribe(ctx context.Context, channel string) *goredis.PubSub {
-	return (*l.client.Load()).Subscribe(ctx, channel)
+func (l *link) subscribe(ctx context.Context, channels ...string) *goredis.PubSub {
+	return (*l.client.Load()).Subscribe(ctx, channels...)
 }
 
 // primaries returns each server, with the first of its shards.

@@ -6,14 +6,15 @@ import (
 	"slices"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
 var (
 	claimScript        = loadScript("clock", "operation", "claim")
 	renewScript        = loadScript("clock", "operation", "renew")
-	settleScript       = loadScript("clock", "operation", "settle")
-	settleChargeScript = loadScript("clock", "operation", "ledger", "settle")
+	settleScript       = loadScript("outbox", "clock", "operation", "settle")
+	settleChargeScript = loadScript("outbox", "clock", "operation", "ledger", "charge", "settle")
 	releaseScript      = loadScript("clock", "operation", "release")
 	forgetScript       = loadScript("clock", "operation", "forget")
 	inspectScript      = loadScript("clock", "operation", "inspect")
@@ -34,15 +35,19 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 // Claim implements idempotency.Store.
 func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
 	call := s.operationCall(claimScript, c.ID, []string{s.voidKey(c)},
-		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.Operation.Encode(), c.Replaces[:])
+		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.Operation.Encode(), c.Replaces[:], c.OnlyRead)
 	call.durable = true
 	if err := s.link.do(ctx, call); err != nil {
 		return nil, err
 	}
-	if call.text() == "ok" {
+	switch call.text() {
+	case "ok":
 		return nil, nil
+	case "absent":
+		return nil, idempotency.ErrNoOperation
+	default:
+		return call.record(c.ID)
 	}
-	return call.record(c.ID)
 }
 
 // record reads a reply made by describe in operation.lua.
@@ -56,7 +61,7 @@ func (c *call) record(id idempotency.ID) (*idempotency.Record, error) {
 
 // operate runs a script that replies "ok" or the name of an error.
 func (s *Store) operate(ctx context.Context, c *call) error {
-	if err := s.link.do(ctx, c); err != nil {
+	if err := s.write(ctx, c); err != nil {
 		return err
 	}
 	switch c.text() {
@@ -88,7 +93,13 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 	if charge := ending.Charge; charge != nil {
 		script, keys, args = settleChargeScript, s.ledgerKeys(charge.Hold.Account), append(args, holdArgs(charge.Hold, charge.Cost)...)
 	}
-	call := s.operationCall(script, c.ID, keys, args...)
+	call := s.emitting(s.operationCall(script, c.ID, keys, args...), func() []outbox.Draft {
+		drafts := []outbox.Draft{outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response)}
+		if ending.Charge != nil {
+			drafts = append(drafts, outbox.OfCharge(*ending.Charge))
+		}
+		return drafts
+	})
 	call.durable = true
 	return s.operate(ctx, call)
 }
@@ -131,12 +142,7 @@ func (s *Store) openOperations(ctx context.Context, sh shard.Shard, after idempo
 	if err := s.link.do(ctx, c); err != nil {
 		return nil, err
 	}
-	var ids []idempotency.ID
-	for _, member := range c.texts() {
-		if len(member) == len(after) && member > string(after[:]) {
-			ids = append(ids, idempotency.ID([]byte(member)))
-		}
-	}
+	ids := slices.DeleteFunc(parseIDs(c.texts()), func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
 	slices.SortFunc(ids, func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) })
 	return ids, nil
 }

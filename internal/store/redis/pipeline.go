@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
@@ -34,6 +35,8 @@ type call struct {
 	args   []any
 	// durable calls succeed, with the reply "ok", only once the replicas have them.
 	durable bool
+	// events are those that the script may write.
+	events []outbox.Draft
 
 	// taken is set by whichever comes first: a lane, to send the call, or its
 	// caller, to give it up. In the second case it was certainly not sent.

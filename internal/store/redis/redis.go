@@ -19,6 +19,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
@@ -30,10 +31,12 @@ const formatVersion = 1
 type Store struct {
 	*catalog.Catalog
 
-	opts  Options
-	log   *zap.Logger
-	link  *link
-	watch *watcher
+	opts   Options
+	log    *zap.Logger
+	link   *link
+	watch  *watcher
+	router *outbox.Router
+	marks  marks
 	// warned holds the durability warnings that were last logged.
 	warned []string
 
@@ -52,12 +55,12 @@ var _ store.Store = (*Store)(nil)
 // Open returns a store, whether or not Redis can be reached: it keeps trying. It
 // fails if the options are wrong, if Redis refuses their password, or if it holds a
 // format that this version cannot read.
-func Open(opts Options, log *zap.Logger) (*Store, error) {
+func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	dial, err := opts.dialer()
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{opts: opts, log: log, id: rand.Text()[:12]}
+	s := &Store{opts: opts, router: router, log: log, id: rand.Text()[:12]}
 	for i := range s.spaces {
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
 	}
@@ -77,6 +80,7 @@ func Open(opts Options, log *zap.Logger) (*Store, error) {
 	s.background.Go(func() { s.watch.listen(ctx) })
 	s.background.Go(func() { s.watch.poll(ctx) })
 	s.background.Go(func() { errand.Every(ctx, catalog.SaveUsesEvery, func() { s.SaveKeyUses(ctx) }) })
+	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.sweepOpen(ctx) }) })
 	return s, nil
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -24,7 +25,7 @@ func optionsFor(url string) Options {
 
 func open(t *testing.T, opts Options) *Store {
 	t.Helper()
-	s, err := Open(opts, zaptest.NewLogger(t))
+	s, err := Open(opts, new(outbox.Router), zaptest.NewLogger(t))
 	testrig.Must(t, err)
 	return s
 }
@@ -43,7 +44,7 @@ func TestNewerFormatIsRefusedByName(t *testing.T) {
 	t.Parallel()
 	server := testrig.StartRedis(t)
 	server.Do("set", "tollgate:{00}:format", "2")
-	_, err := Open(optionsFor(server.URL()), zaptest.NewLogger(t))
+	_, err := Open(optionsFor(server.URL()), new(outbox.Router), zaptest.NewLogger(t))
 	testrig.Fails(t, err, `prefix "tollgate"`, `format version "2"`, "reads version 1")
 }
 

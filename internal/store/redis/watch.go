@@ -91,7 +91,7 @@ func (w *watcher) check(ctx context.Context) {
 // listen follows the announcements until ctx ends.
 func (w *watcher) listen(ctx context.Context) {
 	for {
-		sub := w.store.link.subscribe(ctx, w.store.changesChannel())
+		sub := w.store.link.subscribe(ctx, w.store.changesChannel(), w.store.eventsChannel())
 		stop := context.AfterFunc(ctx, func() { _ = sub.Close() })
 		w.receive(ctx, sub)
 		stop()
@@ -120,7 +120,11 @@ func (w *watcher) receive(ctx context.Context, sub *goredis.PubSub) {
 		case *goredis.Subscription:
 			w.checkSoon() // for what was announced while we were not listening
 		case *goredis.Message:
-			w.announced(msg.Payload)
+			if msg.Channel == w.store.eventsChannel() {
+				w.store.eventsAnnounced(msg.Payload)
+			} else {
+				w.announced(msg.Payload)
+			}
 		}
 	}
 }

@@ -1,7 +1,7 @@
 -- Turns a hold into usage, once.
 --
 -- KEYS:  see ledger.lua
--- ARGV:  the hold, with the cost to charge
+-- ARGV:  the hold, with the cost to charge; then see outbox.lua, with its event
 -- Reply: 'ok'
 
 local hold = read_hold(1)

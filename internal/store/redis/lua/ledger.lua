@@ -103,15 +103,3 @@ local function take(hold, quota, credits)
   return from_quota, from_credits
 end
 
---- Records usage whose hold has been closed.
----@param hold table
-local function charge(hold)
-  if hold.free then
-    return tally(hold.day, 's', hold.cost)
-  end
-  local from_quota, from_credits = take(hold, funds(hold))
-  tally(hold.day, 'q', from_quota)
-  tally(hold.day, 'c', from_credits)
-  tally(hold.day, 'p', hold.cost - from_quota - from_credits)
-end
-

@@ -1,8 +1,9 @@
 -- Library: the record of an idempotent operation.
 --
 -- A record is a hash: s, its state; t, its owner's token; l, when its lease ends,
--- in ms; o, the operation; r, the response. A shard's running and unknown
--- operations are also in a sorted set, by expiry, from which they are listed.
+-- in ms, or 0 once its lapse has been told of; o, the operation; r, the response.
+-- A shard's running and unknown operations are also in a sorted set, by when their
+-- leases end or else they expire, from which they are listed and swept.
 --
 -- KEYS: the record; the sorted set; then the script's own
 -- ARGV: the operation's ID; then the script's own
@@ -20,13 +21,13 @@ local function describe()
   return { unknown and UNKNOWN or state, token, parts[1], parts[2] or '' }
 end
 
---- Keeps a running or unknown record for this many ms.
+--- Keeps a running or unknown record for life ms, and has it swept after due ms.
+---@param due number
 ---@param life number
-local function keep_open(life)
+local function keep_open(due, life)
   redis.call('PEXPIRE', record, life)
-  redis.call('ZADD', open, now + life, id)
+  redis.call('ZADD', open, now + due, id)
   if redis.call('PTTL', open) < life then
-    redis.call('ZREMRANGEBYSCORE', open, 0, now - 1)
     redis.call('PEXPIRE', open, 2 * life)
   end
 end

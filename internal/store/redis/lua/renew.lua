@@ -8,6 +8,6 @@ if state ~= RUNNING or token ~= ARGV[2] then
   return 'not_owner'
 end
 -- This write comes first because it needs no memory: see settle.lua.
-keep_open(ARGV[3] + ARGV[4])
+keep_open(ARGV[3], ARGV[3] + ARGV[4])
 redis.call('HSET', record, 'l', now + ARGV[3])
 return 'ok'

@@ -2,7 +2,8 @@
 --
 -- KEYS:  see operation.lua; with a charge, then see ledger.lua, which is loaded too
 -- ARGV:  the ID; the token; the TTL in ms; the operation; the response, or '';
---        with a charge, then its hold
+--        with a charge, then its hold; then see outbox.lua, with the operation's
+--        event and any charge's
 -- Reply: 'ok' or 'not_owner'
 
 if state and token ~= ARGV[2] then
@@ -18,6 +19,9 @@ end
 -- A script that has begun to write is let past maxmemory. So, by starting with a
 -- deletion, what has been carried out is stored even when no new claim would be.
 redis.call('ZREM', open, id)
+if settled == DONE or lease_ends ~= '0' then
+  emit(drafts[1])
+end
 if settled == DONE then
   redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'o', ARGV[4], 'r', ARGV[5])
   redis.call('PEXPIRE', record, ARGV[3])
@@ -28,6 +32,6 @@ if settled == DONE then
   end
 else
   redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'o', ARGV[4])
-  keep_open(tonumber(ARGV[3]))
+  keep_open(ARGV[3], tonumber(ARGV[3]))
 end
 return 'ok'

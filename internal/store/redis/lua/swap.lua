@@ -3,7 +3,7 @@
 -- KEYS:  a receipt; the shard's version; then the table of each document
 -- ARGV:  the receipt's life in ms; the shard's new version, or '' if no cache is
 --        affected; the channel; the owner's stripe; then for each document its
---        name, old value and new value, where '' is no document
+--        name, old value and new value, where '' is no document; then see outbox.lua
 -- Reply: 'ok' or 'changed'
 
 if redis.call('EXISTS', KEYS[1]) == 1 then
@@ -33,6 +33,10 @@ for i = 3, #KEYS do
   else
     redis.call('HSET', KEYS[i], name, new)
   end
+end
+
+for _, draft in ipairs(drafts) do
+  emit(draft)
 end
 
 if ARGV[2] ~= '' then

@@ -1,0 +1,164 @@
+// Package outbox publishes events at least once. Each is written in the commit that
+// it tells of, to a queue for each sink, and a relay delivers it afterwards.
+package outbox
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+)
+
+// Type is a kind of event, without TypePrefix.
+type Type string
+
+// TypePrefix starts the type of every published event.
+const TypePrefix = "tollgate."
+
+// The types. The Redis store's scripts name some of them too.
+const (
+	OperationCompleted Type = "operation.completed"
+	OperationUnknown   Type = "operation.unknown"
+	UsageRecorded      Type = "usage.recorded"
+	QuotaExhausted     Type = "quota.exhausted"
+	CreditsExhausted   Type = "credits.exhausted"
+	KeyCreated         Type = "key.created"
+	KeyRevoked         Type = "key.revoked"
+	AccountSuspended   Type = "account.suspended"
+	AccountRestored    Type = "account.restored"
+)
+
+// Types lists every type.
+var Types = []Type{
+	OperationCompleted, OperationUnknown, UsageRecorded, QuotaExhausted, CreditsExhausted,
+	KeyCreated, KeyRevoked, AccountSuspended, AccountRestored,
+}
+
+// Draft is an event that has yet to be written.
+type Draft struct {
+	Type Type
+	// seed makes the event's ID, with its type.
+	seed    []byte
+	subject string
+	data    any
+}
+
+type operationData struct {
+	OperationID    string    `json:"operation_id"`
+	IdempotencyKey string    `json:"idempotency_key"`
+	Method         string    `json:"method"`
+	Path           string    `json:"path"`
+	RequestID      string    `json:"request_id"`
+	StartedAt      time.Time `json:"started_at"`
+	Status         int       `json:"status,omitempty"`
+}
+
+// OfOperation tells that an attempt was answered with resp, or if that is nil, that
+// its outcome is unknown.
+func OfOperation(id idempotency.ID, token idempotency.Token, op *idempotency.Operation, resp *idempotency.Response) Draft {
+	kind, data := OperationUnknown, operationData{id.String(), op.Key, op.Method, op.Path, op.RequestID, time.UnixMilli(op.StartedAt).UTC(), 0}
+	if resp != nil {
+		kind, data.Status = OperationCompleted, resp.Status
+	}
+	return Draft{kind, token[:], op.Account, data}
+}
+
+type usageData struct {
+	Cost int64  `json:"cost"`
+	Date string `json:"date"`
+	Free bool   `json:"free"`
+	billing.Origin
+}
+
+// OfCharge tells of a charge. As QuotaExhausted or CreditsExhausted, it tells that
+// this one used up the last.
+func OfCharge(c billing.Charge) Draft {
+	h := c.Hold
+	return Draft{UsageRecorded, h.Token[:], h.Account, usageData{c.Cost, h.Day.Start().Format(time.DateOnly), h.Free, h.Origin}}
+}
+
+type keyData struct {
+	KeyID       string           `json:"key_id"`
+	Name        string           `json:"name"`
+	Type        auth.Type        `json:"type"`
+	Environment auth.Environment `json:"environment"`
+}
+
+// OfKey tells that a key was made or revoked.
+func OfKey(kind Type, k *auth.Key) Draft {
+	return Draft{kind, []byte(k.ID), k.Account, keyData{k.ID, k.Name, k.Type, k.Environment}}
+}
+
+type suspensionData struct {
+	Source string `json:"source"`
+}
+
+// OfSuspension tells that an account was suspended or restored, by "admin" or "stripe".
+func OfSuspension(account string, suspended bool, source string) Draft {
+	kind := AccountRestored
+	if suspended {
+		kind = AccountSuspended
+	}
+	return Draft{kind, []byte(rand.Text()), account, suspensionData{source}}
+}
+
+// Body is the stored form of an event, but for its type.
+type Body struct {
+	Seed    []byte          `json:"seed"`
+	Subject string          `json:"subject,omitempty"`
+	Time    time.Time       `json:"time"`
+	Data    json.RawMessage `json:"data"`
+}
+
+// Entry is the stored form of an event in a queue. The Redis store's outbox.lua
+// puts one together too.
+type Entry struct {
+	Type Type `json:"type"`
+	Body Body `json:"body"`
+	// Rejections counts the sink's, of which Reason was the last. RetryAt is the next try.
+	Rejections int       `json:"rejections,omitempty"`
+	Reason     string    `json:"reason,omitempty"`
+	RetryAt    time.Time `json:"retry_at,omitzero"`
+}
+
+// encode cannot fail for the types above, whose times are near the present.
+func encode(v any) []byte {
+	encoded, err := json.Marshal(v)
+	if err != nil {
+		panic(err)
+	}
+	return encoded
+}
+
+// Body returns the draft's encoded Body, as of now.
+func (d Draft) Body() []byte {
+	return encode(Body{d.seed, d.subject, time.Now().UTC().Truncate(time.Millisecond), encode(d.data)})
+}
+
+// NewEntry returns the encoded Entry of a type and an encoded Body.
+func NewEntry(kind Type, body []byte) []byte {
+	return append(append([]byte(`{"type":"`+kind+`","body":`), body...), '}')
+}
+
+// Event is a CloudEvent, as it is published.
+type Event struct {
+	SpecVersion     string          `json:"specversion"`
+	ID              string          `json:"id"`
+	Source          string          `json:"source"`
+	Type            string          `json:"type"`
+	Subject         string          `json:"subject,omitempty"`
+	Time            time.Time       `json:"time"`
+	DataContentType string          `json:"datacontenttype"`
+	Data            json.RawMessage `json:"data"`
+}
+
+// Event returns the entry as it is published, the same each time.
+func (e Entry) Event() Event {
+	sum := sha256.Sum256(append([]byte(e.Type), e.Body.Seed...))
+	return Event{"1.0", "evt_" + hex.EncodeToString(sum[:16]), "tollgate", TypePrefix + string(e.Type), e.Body.Subject, e.Body.Time, "application/json", e.Body.Data}
+}

@@ -1,0 +1,176 @@
+package outbox
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// Lane is one of a sink's queues.
+type Lane string
+
+// The lanes. An event that the sink rejects waits in Retrying, where it holds up no other.
+const (
+	Pending  Lane = "pending"
+	Retrying Lane = "retrying"
+	Dead     Lane = "dead"
+)
+
+// Lanes lists every lane.
+var Lanes = []Lane{Pending, Retrying, Dead}
+
+// Queue is one lane of one sink.
+type Queue struct {
+	Sink string
+	Lane Lane
+}
+
+// Item is an encoded Entry, and its place in a queue.
+type Item struct {
+	Position string
+	Value    []byte
+}
+
+// Entry decodes the item.
+func (item Item) Entry() (e Entry, err error) {
+	if err := json.Unmarshal(item.Value, &e); err != nil {
+		return e, fmt.Errorf("the event at %q is damaged: %w", item.Position, err)
+	}
+	return e, nil
+}
+
+// Depth is how much a queue holds.
+type Depth struct {
+	Count int64
+	// Oldest is the time of its first event.
+	Oldest time.Time
+}
+
+// Observe counts in a queue, or a part of one, that starts with first.
+func (d *Depth) Observe(count int64, first []byte) {
+	d.Count += count
+	if e, err := (Item{Value: first}).Entry(); err == nil && (d.Oldest.IsZero() || e.Body.Time.Before(d.Oldest)) {
+		d.Oldest = e.Body.Time
+	}
+}
+
+// Store keeps the queues. Events enter them in the store's other commits, for the
+// routes of its Router. Each call is safe to repeat.
+type Store interface {
+	// NextEvents returns up to n from the front of a queue. It may miss those that
+	// came since the last Depths, if the Router was not told of them.
+	NextEvents(ctx context.Context, q Queue, n int) ([]Item, error)
+	// ListEvents returns up to n after a position.
+	ListEvents(ctx context.Context, q Queue, after string, n int) ([]Item, error)
+	RemoveEvents(ctx context.Context, q Queue, items []Item) error
+	// MoveEvents puts the items that are still in q at the back of a lane, with their new values.
+	MoveEvents(ctx context.Context, q Queue, to Lane, items []Item) error
+	// Depths returns those of a sink's Lanes, in that order.
+	Depths(ctx context.Context, sink string) ([]Depth, error)
+	// Lead makes holder the one relay of a sink, for a lease, unless another is.
+	// A lease of zero gives that up.
+	Lead(ctx context.Context, sink, holder string, lease time.Duration) (bool, error)
+}
+
+// Route is a sink, and which events go to it.
+type Route struct {
+	// Name is that of its queues.
+	Name       string
+	Types      []Type
+	Retries    int
+	MaxBacklog int64
+	Open       func() (Sink, error)
+
+	// backlog is as last measured, with what this process has written and delivered since.
+	backlog atomic.Int64
+	wake    chan struct{}
+}
+
+// Wants reports whether events of a type go to the route.
+func (r *Route) Wants(kind Type) bool { return slices.Contains(r.Types, kind) }
+
+// Router tells a store where events go. The zero value sends them nowhere.
+type Router struct{ routes atomic.Pointer[[]*Route] }
+
+// Routes returns the routes that are in force.
+func (r *Router) Routes() []*Route {
+	if routes := r.routes.Load(); routes != nil {
+		return *routes
+	}
+	return nil
+}
+
+// Full reports whether a route that wants one of these types is at its backlog's limit.
+func (r *Router) Full(kinds ...Type) bool {
+	return slices.ContainsFunc(r.Routes(), func(route *Route) bool {
+		return route.backlog.Load() >= route.MaxBacklog && slices.ContainsFunc(kinds, route.Wants)
+	})
+}
+
+// Written counts an event that this process has written.
+func (r *Router) Written(kind Type) {
+	for _, route := range r.Routes() {
+		if route.Wants(kind) {
+			route.backlog.Add(1)
+		}
+	}
+}
+
+// Wake tells a sink's relay that it has events.
+func (r *Router) Wake(sink string) {
+	for _, route := range r.Routes() {
+		if route.Name == sink {
+			select {
+			case route.wake <- struct{}{}:
+			default:
+			}
+		}
+	}
+}
+
+// Status is the state of one sink's queues.
+type Status struct {
+	// Pending counts those that wait for a retry too.
+	Pending Depth
+	Dead    int64
+}
+
+// StatusOf measures a sink's queues.
+func StatusOf(ctx context.Context, store Store, sink string) (Status, error) {
+	depths, err := store.Depths(ctx, sink)
+	if err != nil {
+		return Status{}, err
+	}
+	status, retrying := Status{depths[0], depths[2].Count}, depths[1]
+	status.Pending.Count += retrying.Count
+	if retrying.Count > 0 && (status.Pending.Oldest.IsZero() || retrying.Oldest.Before(status.Pending.Oldest)) {
+		status.Pending.Oldest = retrying.Oldest
+	}
+	return status, nil
+}
+
+// Redrive sends a sink's dead letters again: all of them, or the one with an ID.
+func Redrive(ctx context.Context, store Store, sink, id string) (moved int, err error) {
+	status, err := StatusOf(ctx, store, sink)
+	dead, after := Queue{sink, Dead}, ""
+	// No more than there are now: those that die again meanwhile stay dead.
+	for left := int(status.Dead); left > 0 && err == nil; left -= batchSize {
+		var items, chosen []Item
+		if items, err = store.ListEvents(ctx, dead, after, min(left, batchSize)); err != nil {
+			break
+		}
+		for _, item := range items {
+			after = item.Position
+			if e, err := item.Entry(); err == nil && (id == "" || e.Event().ID == id) {
+				chosen = append(chosen, Item{item.Position, encode(Entry{Type: e.Type, Body: e.Body})})
+			}
+		}
+		if err = store.MoveEvents(ctx, dead, Pending, chosen); err == nil {
+			moved += len(chosen)
+		}
+	}
+	return moved, err
+}

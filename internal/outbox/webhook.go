@@ -1,0 +1,117 @@
+package outbox
+
+import (
+	"bytes"
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	webhookTimeout = 10 * time.Second
+	minSecretBytes = 16
+)
+
+// Webhook is a Sink that posts arrays of events, signed as Standard Webhooks describes.
+type Webhook struct {
+	url    string
+	key    []byte
+	client *http.Client
+}
+
+// NewWebhook returns a webhook. Its errors, and those of its deliveries, never quote
+// the URL, which may hold a token.
+func NewWebhook(address, secret string) (*Webhook, error) {
+	if u, err := url.Parse(address); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return nil, errors.New("the URL must start with http:// or https:// and a host")
+	}
+	key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, "whsec_"))
+	if err != nil || len(key) < minSecretBytes {
+		return nil, fmt.Errorf("the secret must be whsec_ and at least %d bytes in base64, as from: openssl rand -base64 32", minSecretBytes)
+	}
+	return &Webhook{address, key, &http.Client{
+		Timeout:       webhookTimeout,
+		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}}, nil
+}
+
+// Close implements Sink.
+func (w *Webhook) Close() { w.client.CloseIdleConnections() }
+
+// Publish implements Sink. A batch that is rejected is halved, until the events at fault stand alone.
+func (w *Webhook) Publish(ctx context.Context, events []Event) []error {
+	err := w.post(ctx, events)
+	if len(events) == 1 || !errors.As(err, new(Rejection)) {
+		return slices.Repeat([]error{err}, len(events))
+	}
+	half := len(events) / 2
+	results := w.Publish(ctx, events[:half])
+	if last := results[half-1]; last != nil && !errors.As(last, new(Rejection)) {
+		return append(results, slices.Repeat([]error{last}, len(events)-half)...)
+	}
+	return append(results, w.Publish(ctx, events[half:])...)
+}
+
+func (w *Webhook) post(ctx context.Context, events []Event) error {
+	body := encode(events)
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, w.url, bytes.NewReader(body))
+	if err != nil {
+		return withoutURL(err)
+	}
+	sum := sha256.Sum256(body)
+	id, stamp := fmt.Sprintf("msg_%x", sum[:16]), strconv.FormatInt(time.Now().Unix(), 10)
+	mac := hmac.New(sha256.New, w.key)
+	mac.Write([]byte(id + "." + stamp + "."))
+	mac.Write(body)
+	req.Header = http.Header{
+		"Content-Type":      {"application/cloudevents-batch+json"},
+		"User-Agent":        {"Tollgate"},
+		"Webhook-Id":        {id},
+		"Webhook-Timestamp": {stamp},
+		"Webhook-Signature": {"v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))},
+	}
+	resp, err := w.client.Do(req)
+	if err != nil {
+		return withoutURL(err)
+	}
+	defer resp.Body.Close()
+	_, _ = io.CopyN(io.Discard, resp.Body, 64<<10) // so that the connection can be used again
+	return verdict(resp)
+}
+
+func withoutURL(err error) error {
+	if e, ok := errors.AsType[*url.Error](err); ok {
+		return e.Err
+	}
+	return err
+}
+
+// verdict tells a refusal of the events from one of the address, the secret or the moment.
+func verdict(resp *http.Response) error {
+	answer := fmt.Sprintf("the webhook answered %d", resp.StatusCode)
+	switch resp.StatusCode {
+	case http.StatusBadRequest, http.StatusConflict, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
+		return Rejection(answer)
+	}
+	if resp.StatusCode/100 == 2 {
+		return nil
+	}
+	failure, after := pauseError{error: errors.New(answer)}, resp.Header.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(after, 10, 31); err == nil {
+		failure.pause = time.Duration(seconds) * time.Second
+	} else if at, err := http.ParseTime(after); err == nil {
+		failure.pause = time.Until(at)
+	}
+	return failure
+}

@@ -1,0 +1,227 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+var (
+	moveScript   = loadScript("move_events")
+	depthsScript = loadScript("depths")
+	leadScript   = loadScript("lead")
+
+	errBadPosition = errors.New("not a position in a queue")
+)
+
+// A queue is a stream in each shard, so that an event lies with what it tells of.
+// A position is a shard's byte and then a stream ID.
+func (s *Store) queueKey(sh shard.Shard, q outbox.Queue) string {
+	return s.key(sh, "events:"+q.Sink+":"+string(q.Lane))
+}
+
+func (s *Store) eventsChannel() string { return s.opts.Prefix + ":events" }
+
+// marks says, for each queue, which shards may have events, so that a relay reads no others.
+type marks struct{ byQueue sync.Map }
+
+func (m *marks) of(q outbox.Queue) *[shard.Count]atomic.Bool {
+	marked, ok := m.byQueue.Load(q)
+	if !ok {
+		marked, _ = m.byQueue.LoadOrStore(q, new([shard.Count]atomic.Bool))
+	}
+	return marked.(*[shard.Count]atomic.Bool)
+}
+
+// eventsAnnounced takes in "<shard> <sink>", as outbox.lua sends it when a queue was empty.
+func (s *Store) eventsAnnounced(payload string) {
+	number, sink, _ := strings.Cut(payload, " ")
+	if sh, err := strconv.ParseUint(number, 10, 8); err == nil {
+		s.marks.of(outbox.Queue{Sink: sink, Lane: outbox.Pending})[sh].Store(true)
+		s.router.Wake(sink)
+	}
+}
+
+// emitting gives a call, of a script that starts with outbox.lua, the events that it
+// may write. drafts is called only if there is a sink.
+func (s *Store) emitting(c *call, drafts func() []outbox.Draft) *call {
+	routes := s.router.Routes()
+	if len(routes) == 0 {
+		c.args = append(c.args, 0)
+		return c
+	}
+	keyCount := c.args[2].(int)
+	args := append(make([]any, 0, len(c.args)+16), c.args[:3+keyCount]...)
+	args[2] = keyCount + len(routes)
+	for _, route := range routes {
+		args = append(args, s.queueKey(c.shard, outbox.Queue{Sink: route.Name, Lane: outbox.Pending}))
+	}
+	args = append(args, c.args[3+keyCount:]...)
+	events := drafts()
+	for _, draft := range events {
+		args = append(args, string(draft.Type), draft.Body())
+	}
+	for _, route := range routes {
+		var types strings.Builder
+		for _, kind := range route.Types {
+			types.WriteString(string(kind) + " ")
+		}
+		args = append(args, strconv.Itoa(int(c.shard))+" "+route.Name, types.String())
+	}
+	args = append(args, s.eventsChannel(), len(events), len(routes))
+	c.args, c.events = args, events
+	return c
+}
+
+// write runs a call from emitting, and counts its events toward the backlog.
+func (s *Store) write(ctx context.Context, c *call) error {
+	err := s.link.do(ctx, c)
+	if err == nil && c.text() == "ok" {
+		for _, draft := range c.events {
+			s.router.Written(draft.Type)
+		}
+	}
+	return err
+}
+
+// items reads the reply of an XRANGE.
+func (c *call) items() (items []outbox.Item) {
+	entries, _ := c.reply.([]any)
+	for _, entry := range entries {
+		if pair, _ := entry.([]any); len(pair) == 2 {
+			id, _ := pair[0].(string)
+			fields := (&call{reply: pair[1]}).texts()
+			items = append(items, outbox.Item{Position: string([]byte{byte(c.shard)}) + id, Value: []byte(strings.Join(fields[min(1, len(fields)):], ""))})
+		}
+	}
+	return items
+}
+
+// NextEvents implements outbox.Store.
+func (s *Store) NextEvents(ctx context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
+	// A mark is taken off before the read, so an event that comes after leaves a new one.
+	marked := s.marks.of(q)
+	var calls []*call
+	for i, start := 0, rand.N(shard.Count); i < shard.Count && len(calls) < n; i++ {
+		if sh := shard.Shard(start + i); marked[sh].Swap(false) {
+			calls = append(calls, command(sh, "xrange", s.queueKey(sh, q), "-", "+", "count"))
+		}
+	}
+	for _, c := range calls {
+		c.args = append(c.args, n/len(calls))
+	}
+	err := s.link.do(ctx, calls...)
+	var items []outbox.Item
+	for _, c := range calls {
+		before := len(items)
+		if err == nil {
+			items = append(items, c.items()...)
+		}
+		if len(items) > before {
+			marked[c.shard].Store(true)
+		}
+	}
+	return items, err
+}
+
+// ListEvents implements outbox.Store.
+func (s *Store) ListEvents(ctx context.Context, q outbox.Queue, after string, n int) ([]outbox.Item, error) {
+	first, from := 0, "-"
+	if after != "" {
+		first, from = int(after[0]), "("+after[1:]
+	}
+	var items []outbox.Item
+	for sh := first; sh < shard.Count && len(items) < n; sh, from = sh+1, "-" {
+		c := command(shard.Shard(sh), "xrange", s.queueKey(shard.Shard(sh), q), from, "+", "count", n-len(items))
+		if err := s.link.do(ctx, c); err != nil {
+			return nil, err
+		}
+		items = append(items, c.items()...)
+	}
+	return items, nil
+}
+
+// byShard makes one call for each shard of the items, and has add put each item in its own.
+func (s *Store) byShard(ctx context.Context, items []outbox.Item, start func(shard.Shard) *call, add func(id string, value []byte) []any) error {
+	var of [shard.Count]*call
+	var calls []*call
+	for _, item := range items {
+		if item.Position == "" {
+			return errBadPosition
+		}
+		sh := item.Position[0]
+		if of[sh] == nil {
+			of[sh] = start(shard.Shard(sh))
+			calls = append(calls, of[sh])
+		}
+		of[sh].args = append(of[sh].args, add(item.Position[1:], item.Value)...)
+	}
+	return s.link.do(ctx, calls...)
+}
+
+// RemoveEvents implements outbox.Store.
+func (s *Store) RemoveEvents(ctx context.Context, q outbox.Queue, items []outbox.Item) error {
+	return s.byShard(ctx, items,
+		func(sh shard.Shard) *call { return command(sh, "xdel", s.queueKey(sh, q)) },
+		func(id string, _ []byte) []any { return []any{id} })
+}
+
+// MoveEvents implements outbox.Store.
+func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, lane outbox.Lane, items []outbox.Item) error {
+	to := outbox.Queue{Sink: q.Sink, Lane: lane}
+	err := s.byShard(ctx, items,
+		func(sh shard.Shard) *call {
+			return moveScript.call(sh, []string{s.queueKey(sh, q), s.queueKey(sh, to)})
+		},
+		func(id string, value []byte) []any { return []any{id, value} })
+	if err == nil {
+		for _, item := range items {
+			s.marks.of(to)[item.Position[0]].Store(true)
+		}
+	}
+	return err
+}
+
+// Depths implements outbox.Store. It marks the shards that have events, for
+// NextEvents, in case an announcement was lost.
+func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error) {
+	calls := make([]*call, shard.Count)
+	for i := range calls {
+		var keys []string
+		for _, lane := range outbox.Lanes {
+			keys = append(keys, s.queueKey(shard.Shard(i), outbox.Queue{Sink: sink, Lane: lane}))
+		}
+		calls[i] = depthsScript.call(shard.Shard(i), keys)
+	}
+	if err := s.link.do(ctx, calls...); err != nil {
+		return nil, err
+	}
+	depths := make([]outbox.Depth, len(outbox.Lanes))
+	for _, c := range calls {
+		for i, parts := 0, c.texts(); 2*i+1 < len(parts) && i < len(depths); i++ {
+			if count, _ := strconv.ParseInt(parts[2*i], 10, 64); count > 0 {
+				depths[i].Observe(count, []byte(parts[2*i+1]))
+				s.marks.of(outbox.Queue{Sink: sink, Lane: outbox.Lanes[i]})[c.shard].Store(true)
+			}
+		}
+	}
+	return depths, nil
+}
+
+// Lead implements outbox.Store.
+func (s *Store) Lead(ctx context.Context, sink, holder string, lease time.Duration) (bool, error) {
+	sh := shard.Of(sink)
+	c := leadScript.call(sh, []string{s.key(sh, "relay:"+sink)}, holder, lease.Milliseconds())
+	if err := s.link.do(ctx, c); err != nil {
+		return false, err
+	}
+	return c.text() == holder, nil
+}
