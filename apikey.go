@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -40,6 +39,12 @@ type Auth struct {
 	// Send the credential upstream too. By default it is removed.
 	KeepCredentials bool `json:"keep_credentials,omitempty"`
 
+	// Accept JWTs too.
+	JWT *JWTConfig `json:"jwt,omitempty"`
+
+	// Accept sessions too.
+	Session *SessionConfig `json:"session,omitempty"`
+
 	app    *App
 	header string
 }
@@ -51,17 +56,38 @@ func (*Auth) CaddyModule() caddy.ModuleInfo {
 
 // Provision implements caddy.Provisioner.
 func (h *Auth) Provision(ctx caddy.Context) (err error) {
-	if err := errors.Join(h.compile(), h.Public.Provision(ctx)); err != nil {
+	if h.app, err = appOf(ctx); err != nil {
 		return err
 	}
-	if h.header != "" {
-		// Caddy copies the request for its logs before any handler runs.
-		ctx.Logger().Warn("Caddy's access and error logs print this header, with the key in it, unless a log filter deletes it",
-			zap.String("filter", "request>headers>"+h.header+" delete"))
+	if h.JWT != nil {
+		if err := h.JWT.provision(); err != nil {
+			return fmt.Errorf("jwt: %w", err)
+		}
+		if h.JWT.JWKSURL != "" && h.JWT.Audience == "" {
+			ctx.Logger().Warn("with no audience, a JWT that the provider issued for any other application is accepted")
+		}
 	}
-	h.app, err = appOf(ctx)
+	if h.Session != nil {
+		if err := h.Session.provision(h.app.Store); err != nil {
+			return fmt.Errorf("session: %w", err)
+		}
+		warnOfLoggedHeader(ctx, h.Session.header)
+	}
+	err = errors.Join(h.compile(), h.Public.Provision(ctx))
+	warnOfLoggedHeader(ctx, h.header)
 	return err
 }
+
+// warnOfLoggedHeader is all that we can do: Caddy copies a request for its logs before any handler runs.
+func warnOfLoggedHeader(ctx caddy.Context, name string) {
+	if name != "" {
+		ctx.Logger().Warn("Caddy's access and error logs print this header, with any credential in it, unless a log filter deletes it",
+			zap.String("filter", "request>headers>"+name+" delete"))
+	}
+}
+
+// Cleanup implements caddy.CleanerUpper.
+func (h *Auth) Cleanup() error { return h.JWT.cleanup() }
 
 func (h *Auth) compile() (err error) {
 	if h.Header != "" {
@@ -110,81 +136,24 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 }
 
 func (h *Auth) authenticate(req *request, r *http.Request) error {
-	// An earlier api_auth may know the caller, and have removed the credential.
-	if !req.caller.Known() {
-		if req.tookForAnonymous != "" {
-			return req.misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", req.tookForAnonymous)
-		}
-		caller, err := h.identify(req, r)
-		if err != nil {
-			return asRefusal(err)
-		}
+	if req.tookForAnonymous != "" && !req.caller.Known() {
+		return req.misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", req.tookForAnonymous)
+	}
+	caller, err := h.identify(req, r)
+	switch {
+	case err != nil:
+		return asRefusal(err)
+	case !req.caller.Known():
 		req.caller, req.plan = caller, h.app.plans.Of(caller.Account)
 		req.setIdentityHeaders(r.Header)
 		req.repl.Set("http.auth.user.id", caller.Account.ID)
+	case caller.Account.ID != req.account() || !slices.Equal(caller.Roles, req.caller.Roles) || !slices.Equal(caller.Scopes, req.caller.Scopes):
+		return req.misplaced("two api_auth directives read one credential differently: give them the same claims and fields")
 	}
-	if req.caller.Type == auth.Publishable && !h.AllowPublishable {
+	if caller.Type == auth.Publishable && !h.AllowPublishable {
 		return problem.PublishableRefused
 	}
 	return nil
-}
-
-func (h *Auth) identify(req *request, r *http.Request) (auth.Caller, error) {
-	key, ok := h.keyIn(r.Header)
-	switch {
-	case !ok:
-		return auth.Caller{}, problem.KeyInvalid
-	case key != "":
-		h.removeKey(r.Header, key)
-	case req.credential != "":
-		key = req.credential
-	case isPreflight(r):
-		return auth.Caller{}, problem.PreflightRefused
-	default:
-		return auth.Caller{}, problem.CredentialsMissing
-	}
-	return h.app.keyring.Authenticate(&req.budget, req.backend.store, key, time.Now())
-}
-
-// keyIn returns the API key that a request presents, if any. It fails if the key's
-// header is repeated, where the upstream might read the value that we did not.
-func (h *Auth) keyIn(header http.Header) (key string, ok bool) {
-	if values := header[h.header]; len(values) > 1 || len(values) == 1 && values[0] != "" {
-		return values[0], len(values) == 1
-	}
-	return bearerToken(header), len(header["Authorization"]) <= 1
-}
-
-func bearerToken(header http.Header) string {
-	if values := header["Authorization"]; len(values) > 0 {
-		if scheme, token, _ := strings.Cut(values[0], " "); strings.EqualFold(scheme, "Bearer") {
-			return strings.TrimLeft(token, " ")
-		}
-	}
-	return ""
-}
-
-// removeKey removes the headers that carry key. Other credentials are the upstream's.
-func (h *Auth) removeKey(header http.Header, key string) {
-	if h.KeepCredentials {
-		return
-	}
-	if bearerToken(header) == key {
-		delete(header, "Authorization")
-	}
-	if slices.Contains(header[h.header], key) {
-		delete(header, h.header)
-	}
-}
-
-// withholdKey keeps an API key from the upstream on a request that passes as
-// anonymous. A bearer token that does not look like a key may be the upstream's own.
-func (h *Auth) withholdKey(req *request, r *http.Request) {
-	key, _ := h.keyIn(r.Header)
-	if _, _, prefixed := auth.Prefix(key); prefixed || key != bearerToken(r.Header) || h.app.keyring[auth.HashOf(key)] != nil {
-		h.removeKey(r.Header, key)
-		req.credential = key
-	}
 }
 
 func isPreflight(r *http.Request) bool {
@@ -220,6 +189,8 @@ func originalRequest(r *http.Request) http.Request {
 //		allow_preflight
 //		public <path>...
 //		keep_credentials
+//		jwt { ... }
+//		session { ... }
 //	}
 func (h *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
@@ -229,11 +200,20 @@ func (h *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"allow_preflight":   flag(&h.AllowPreflight),
 		"public":            list((*[]string)(&h.Public)),
 		"keep_credentials":  flag(&h.KeepCredentials),
+		"jwt": once(func(d *caddyfile.Dispenser) error {
+			h.JWT = new(JWTConfig)
+			return h.JWT.unmarshalCaddyfile(d)
+		}),
+		"session": once(func(d *caddyfile.Dispenser) error {
+			h.Session = new(SessionConfig)
+			return h.Session.unmarshalCaddyfile(d)
+		}),
 	})
 }
 
 // Interface guards
 var (
-	_ caddy.Provisioner = (*Auth)(nil)
-	_ directive         = (*Auth)(nil)
+	_ caddy.Provisioner  = (*Auth)(nil)
+	_ caddy.CleanerUpper = (*Auth)(nil)
+	_ directive          = (*Auth)(nil)
 )

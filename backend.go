@@ -180,7 +180,7 @@ func (ref *backendRef) acquire() *backend {
 	ref.mu.Lock()
 	defer ref.mu.Unlock()
 	if ref.users++; ref.users == 1 {
-		b, _ := backends.LoadOrStore(ref.spec, &backend{spec: ref.spec, log: zap.New(currentLog{}).Named(appID)})
+		b, _ := backends.LoadOrStore(ref.spec, &backend{spec: ref.spec, log: lastingLog()})
 		ref.backend = b.(*backend)
 	}
 	return ref.backend
@@ -195,6 +195,8 @@ func (ref *backendRef) release() {
 		_, _ = backends.Delete(ref.spec) // Destruct logs its own errors
 	}
 }
+
+func lastingLog() *zap.Logger { return zap.New(currentLog{}).Named(appID) }
 
 // currentLog writes to the default log of whichever config is running. A backend
 // outlives the config that opened it, and that config's log with it.

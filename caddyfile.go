@@ -24,6 +24,7 @@ func init() {
 		{"api_auth", "request_header", parseHandler[Auth]},
 		{"api_require", "request_header", parseHandler[Require]},
 		{"api_limit", "request_header", parseRateLimit},
+		{"api_admin", "request_header", parseAdmin},
 		{"api_usage", "request_header", answering(parseHandler[Usage])},
 		{"api_billing", "request_header", parseHandler[Billing]},
 		{"api_idempotency", "invoke", parseHandler[Idempotency]},

@@ -156,6 +156,11 @@ func TestBadJSONFailsTheLoadAndNamesTheCause(t *testing.T) {
 	const one, two = `"limits": [{"requests": 1, "window": "1m"}]`, `"limits": [{"requests": 2, "window": "1m"}]`
 	for config, want := range map[string]string{
 		jsonConfig(`"store": {"redis": {"url": "redis://h"}}`, `{"handler": "api_idempotency", "max_response_size": 16777216}`): "timeout to be at least 1s",
+		jsonConfig("", `{"handler": "api_auth", "jwt": {"secret": "thirty-one bytes is one too few"}}`):                         "at least 32 bytes",
+		jsonConfig("", `{"handler": "api_auth", "jwt": {"secret": "a", "jwks_url": "https://h"}}`):                              "give one of",
+		jsonConfig("", `{"handler": "api_auth", "jwt": {"public_key": "key.pem"}}`):                                             "not in PEM",
+		jsonConfig("", `{"handler": "api_auth", "session": {"redis_prefix": "s:"}}`):                                            "needs the Redis store",
+		jsonConfig("", `{"handler": "api_auth", "session": {"trusted_origins": ["example.com"]}}`):                              "scheme is required",
 		jsonConfig(`"erors": "flat"`, ""):                                                                                `unknown field "erors"`,
 		jsonConfig(`"store": {"embedded": {}, "redis": {"url": "redis://h"}}`, ""):                                       "not both",
 		jsonConfig("", `{"handler": "api_limit", "limits": [{"window": "1m"}]}`):                                         "not 0",

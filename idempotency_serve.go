@@ -85,7 +85,7 @@ func (h *Idempotency) operationID(req *request, r *http.Request, key string) (id
 	case value != "":
 		return idempotency.NewID(account, key, "value", environment, kind, value), true
 	case !c.Known():
-		credential := cmp.Or(strings.Join(r.Header["Authorization"], "\n"), req.credential)
+		credential := cmp.Or(strings.Join(r.Header["Authorization"], "\n"), req.credential.value)
 		return idempotency.NewID("", key, "authorization", credential), credential != ""
 	case h.Scope == "key":
 		return idempotency.NewID(account, key, "key", environment, kind, c.Subject, c.KeyID), true

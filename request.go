@@ -42,8 +42,8 @@ type request struct {
 	preflight  bool
 	caller     auth.Caller
 	plan       *policy.Plan
-	// credential is a key that api_auth took off a public request, kept for another api_auth.
-	credential string
+	// credential is what api_auth took off the request, kept for another api_auth.
+	credential credential
 	// tookForAnonymous names a directive that has acted as if there were no caller.
 	tookForAnonymous string
 

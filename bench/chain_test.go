@@ -14,6 +14,8 @@ import (
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/jwt"
 
 	_ "github.com/caddy-tollgate/tollgate"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -71,13 +73,17 @@ func BenchmarkChain(b *testing.B) {
 
 	for _, store := range stores(b) {
 		c := startCaddy(b, upstream, rig.Config{
-			Store: store.option, App: "plan default { quota 1000000000000 month }",
-			Site: "api_auth; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
+			Store: store.option, App: "plan default { quota 1000000000000 month; limit 100000000 1m }",
+			Site: "api_auth { jwt { secret " + jwtSecret + " }; session { cookie s } }; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
 		})
 		key := []string{"Authorization: Bearer " + c.CreateKey(`{"account": "acme", "limits": [{"requests": 100000000, "window": "1m"}]}`).Secret}
+		var session struct{ Token string }
+		c.Admin("POST", "sessions", `{"account": "acme", "subject": "user-7"}`).Want(201).Decode(&session)
 		contenders = append(contenders,
 			&contender{name: "GET, " + store.name, load: load{c.Addr, "/", "get", key}, baseline: bareGet},
 			&contender{name: "POST with a new key, " + store.name, load: load{c.Addr, "/", "post", key}, baseline: barePost},
+			&contender{name: "GET by JWT, " + store.name, load: load{c.Addr, "/", "get", []string{"Authorization: Bearer " + mintJWT(b)}}, baseline: bareGet},
+			&contender{name: "GET by session, " + store.name, load: load{c.Addr, "/", "get", []string{"Cookie: s=" + session.Token}}, baseline: bareGet},
 			&contender{name: "Metered GET, " + store.name, load: load{c.Addr, "/metered", "get", key}, baseline: bareGet},
 			&contender{name: "Replay, " + store.name, load: load{c.Addr, "/", "replay", key}, baseline: barePost},
 		)
@@ -86,6 +92,17 @@ func BenchmarkChain(b *testing.B) {
 		contenders = append(contenders, &contender{name: "GET, peer", load: load{startPeer(b, upstream), "/", "get", sameSize}, baseline: bareGet})
 	}
 	compare(b, contenders)
+}
+
+const jwtSecret = "0123456789abcdef0123456789abcdef"
+
+func mintJWT(b *testing.B) string {
+	b.Helper()
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.HS256, Key: []byte(jwtSecret)}, nil)
+	rig.Must(b, err)
+	token, err := jwt.Signed(signer).Claims(jwt.Claims{Subject: "user-7", Expiry: jwt.NewNumericDate(time.Now().Add(24 * time.Hour))}).Serialize()
+	rig.Must(b, err)
+	return token
 }
 
 func startPeer(b *testing.B, upstream string) (addr string) {

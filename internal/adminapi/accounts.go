@@ -72,6 +72,11 @@ func (api *API) account(ctx context.Context, id string) (auth.Account, error) {
 	return account, named("account", err)
 }
 
+func (api *API) ensureAccount(ctx context.Context, id string) error {
+	_, err := api.Store.UpdateAccount(ctx, id, func(*auth.Account) error { return nil })
+	return err
+}
+
 func (api *API) listAccounts(r *http.Request) (any, error) {
 	cursor, n, err := pageOf(r)
 	if err != nil {

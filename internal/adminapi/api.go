@@ -30,6 +30,9 @@ type API struct {
 	Plans         policy.Plans
 	Rules         []*policy.Rule
 	Sinks         []string
+	// Audit, unless nil, is told of each change that was made, or may have been, with
+	// the ID of what it made.
+	Audit func(id string, err error)
 }
 
 // Route is one operation of the API.
@@ -62,6 +65,9 @@ var Routes = []Route{
 	{"PATCH", "/keys/{id}", nil, 200, (*API).patchKey},
 	{"DELETE", "/keys/{id}", nil, 200, (*API).revokeKey},
 	{"POST", "/keys/{id}/rotate", nil, 201, (*API).rotateKey},
+
+	{"POST", "/sessions", nil, 201, (*API).createSession},
+	{"DELETE", "/sessions/{id}", nil, 200, (*API).deleteSession},
 
 	{"GET", "/limits", limitSelectors, 200, (*API).getLimits},
 	{"DELETE", "/limits", limitSelectors, 200, (*API).resetLimits},
@@ -114,7 +120,11 @@ func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 	}
 	r.Body = http.MaxBytesReader(w, r.Body, maxBodySize)
-	answer, err := route.serve(r.Context().Value(apiKey{}).(*API), r)
+	api := r.Context().Value(apiKey{}).(*API)
+	answer, err := route.serve(api, r)
+	if api.Audit != nil && route.Method != http.MethodGet && !errors.As(err, new(*problem.Problem)) {
+		api.Audit(madeID(answer), err)
+	}
 	if err != nil {
 		refuse(w, err)
 		return
@@ -126,6 +136,19 @@ func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	w.WriteHeader(route.Status)
 	_ = json.NewEncoder(w).Encode(answer) // fails only if the client has left
+}
+
+func madeID(answer any) string {
+	switch answer := answer.(type) {
+	case Key:
+		return answer.ID
+	case Session:
+		return answer.ID
+	case Granted:
+		return answer.ID
+	default:
+		return ""
+	}
 }
 
 func refuse(w http.ResponseWriter, err error) {

@@ -170,7 +170,7 @@ func (api *API) grantCredits(r *http.Request) (any, error) {
 		return nil, invalid("amount must be a whole number, not zero, and within %d of it", int64(billing.MaxCredits))
 	}
 	// The record comes first, so that no account has money and is missing from the list.
-	if _, err := api.Store.UpdateAccount(r.Context(), account, func(*auth.Account) error { return nil }); err != nil {
+	if err := api.ensureAccount(r.Context(), account); err != nil {
 		return nil, err
 	}
 	balance, err := api.Store.Grant(r.Context(), account, grant.ID, grant.Amount)

@@ -49,6 +49,11 @@ var (
 		"This API key has expired. Use another key.")
 	AccountInactive = New(http.StatusUnauthorized, "account_inactive",
 		"This account is not active. Ask the operator of this API to activate it.")
+	SessionInvalid = New(http.StatusUnauthorized, "session_invalid",
+		"This session is not known, or has ended. Log in again.")
+	KeysUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
+		"The gateway cannot fetch the key that this token names. Retry the request as it is.").retryAfter(3 * time.Second)
+	CrossSite          = Forbidden("to come from this site, or from a trusted_origin, since it writes by cookie")
 	PublishableRefused = Forbidden("a secret key, not a publishable one")
 
 	OperationInProgress = New(http.StatusConflict, "idempotency_in_progress",
@@ -70,6 +75,11 @@ var (
 	NotRecorded = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The request was carried out, but its result is not stored yet. Retry with the same idempotency key to get it.").retryAfter(time.Second)
 )
+
+// TokenInvalid refuses a JWT. cause completes the sentence "The token ...".
+func TokenInvalid(cause string) *Problem {
+	return New(http.StatusUnauthorized, "token_invalid", "The token %s. Get a new one.", cause)
+}
 
 // Forbidden refuses a known caller who lacks something, which it names.
 func Forbidden(needs string) *Problem {

@@ -17,6 +17,7 @@ import (
 // bounds each of its waits.
 type Store interface {
 	auth.Store
+	auth.Sessions
 	billing.Store
 	billing.Customers
 	billing.Meter

@@ -1,5 +1,5 @@
 // Package catalog keeps the records that change seldom and are read often:
-// accounts, keys and invoices. It is written once, over the few operations on
+// accounts, keys, sessions and invoices. It is written once, over the few operations on
 // JSON documents that each store supplies, and caches what requests read.
 package catalog
 
@@ -26,10 +26,13 @@ const (
 
 	customers      Table = "stripe_customers"
 	stripeInvoices Table = "stripe_invoices"
+
+	sessions Table = "sessions"
+	expiries Table = "expiries" // what to delete, by when
 )
 
 // Tables lists every table.
-var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices}
+var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices, sessions, expiries}
 
 // Listed reports whether the table can be scanned.
 func (t Table) Listed() bool { return t != keyHashes && t != keyIDs && t != keyUses }
@@ -37,8 +40,8 @@ func (t Table) Listed() bool { return t != keyHashes && t != keyIDs && t != keyU
 // Ref locates a document. Its name is its owner, then a NUL and an ID if the
 // owner has more than one in the table.
 type Ref struct {
-	Table Table
-	Name  string
+	Table Table  `json:"table"`
+	Name  string `json:"name"`
 }
 
 func ref(t Table, owner, id string) Ref { return Ref{t, owner + "\x00" + id} }
@@ -67,7 +70,7 @@ type Write struct {
 // Outdates reports whether a cache could hold something that w makes wrong.
 // Only accounts and customers are cached when they are absent.
 func (w Write) Outdates() bool {
-	return w.Table == accounts || w.Table == customers || w.Table == keys && w.Old != nil
+	return w.Table == accounts || w.Table == customers || (w.Table == keys || w.Table == sessions) && w.Old != nil
 }
 
 // Applies reports whether w may replace current.

@@ -26,6 +26,7 @@ type Catalog struct {
 
 	keys     *cache[auth.Hash, auth.Key]
 	accounts *cache[string, auth.Account]
+	sessions *cache[auth.Hash, auth.StoredSession]
 	uses     uses
 
 	// turns queues this process's updates by shard, to spare them from
@@ -40,6 +41,7 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 		epochs:   epochs,
 		keys:     newCache[auth.Hash, auth.Key](epochs),
 		accounts: newCache[string, auth.Account](epochs),
+		sessions: newCache[auth.Hash, auth.StoredSession](epochs),
 	}
 	for i := range c.turns {
 		c.turns[i] = make(chan struct{}, 1)
@@ -73,6 +75,18 @@ func (tx *txn) put(r Ref, v any) error {
 		tx.writes = append(tx.writes, Write{r, tx.read[r], value})
 	}
 	return err
+}
+
+// delete returns auth.ErrNotFound if there is no document.
+func (tx *txn) delete(r Ref) error {
+	switch found, err := tx.get(r, new(json.RawMessage)); {
+	case err != nil:
+		return err
+	case !found:
+		return auth.ErrNotFound
+	}
+	tx.writes = append(tx.writes, Write{Ref: r, Old: tx.read[r]})
+	return nil
 }
 
 // maxTurnWait bounds the wait behind this process's other updates. Past it an

@@ -10,9 +10,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
-// SaveUsesEvery is how often a store should call SaveKeyUses.
-const SaveUsesEvery = 30 * time.Second
-
 const (
 	useShards = 64
 	// saveBatch keeps each write of key uses short.

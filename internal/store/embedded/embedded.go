@@ -84,7 +84,7 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	s.stop = stop
 	s.background.Go(func() { errand.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
 	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.Sweep(); s.sweepOpen(ctx) }) })
-	s.background.Go(func() { errand.Every(ctx, catalog.SaveUsesEvery, func() { s.SaveKeyUses(ctx) }) })
+	s.background.Go(func() { s.Maintain(ctx) })
 	return s, nil
 }
 

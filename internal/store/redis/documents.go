@@ -45,11 +45,14 @@ func (d documents) Read(ctx context.Context, refs ...catalog.Ref) ([][]byte, err
 }
 
 func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []outbox.Draft) (bool, error) {
-	var additions []*call
+	var additions, removals []*call
 	for _, w := range writes {
-		if w.Table.Listed() && w.Old == nil {
-			sh, key := d.index(w.Table)
+		switch sh, key := d.index(w.Table); {
+		case !w.Table.Listed():
+		case w.Old == nil:
 			additions = append(additions, command(sh, "zadd", key, 0, w.Name))
+		case w.New == nil:
+			removals = append(removals, command(sh, "zrem", key, w.Name))
 		}
 	}
 	if err := d.link.do(ctx, additions...); err != nil {
@@ -71,6 +74,7 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 		}
 		writes = writes[n:]
 	}
+	_ = d.link.do(ctx, removals...) // a name that stays is passed over
 	return true, nil
 }
 

@@ -79,7 +79,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s.background.Go(func() { s.link.maintain(ctx) })
 	s.background.Go(func() { s.watch.listen(ctx) })
 	s.background.Go(func() { s.watch.poll(ctx) })
-	s.background.Go(func() { errand.Every(ctx, catalog.SaveUsesEvery, func() { s.SaveKeyUses(ctx) }) })
+	s.background.Go(func() { s.Maintain(ctx) })
 	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.sweepOpen(ctx) }) })
 	return s, nil
 }

@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"reflect"
@@ -161,6 +162,27 @@ func testInvoices(t *testing.T, s store.Store) {
 		return s.Invoices(ctx, "acme", cursor, n)
 	})
 	testrig.Equal(t, "invoices", len(listed), 3)
+}
+
+func testSessions(t *testing.T, s store.Store) {
+	ctx, now := t.Context(), time.Now()
+	var made []auth.StoredSession
+	for hours := range 3 {
+		session := auth.StoredSession{Person: auth.Person{Account: "acme", Subject: "u"}, ExpiresAt: now.Add(time.Duration(1+2*hours) * time.Hour)}
+		session.Mint()
+		testrig.Must(t, s.CreateSession(ctx, session))
+		testrig.Equal(t, "subject", ok(s.SessionByHash(ctx, session.Hash)).Subject, "u")
+		made = append(made, session)
+	}
+	testrig.Must(t, s.DeleteSession(ctx, auth.SessionID(made[1].Hash)))
+	wantError(t, s.DeleteSession(ctx, auth.SessionID(made[1].Hash)), auth.ErrNotFound)
+	s.(interface {
+		DeleteExpired(context.Context, time.Time)
+	}).DeleteExpired(ctx, now.Add(4*time.Hour))
+	for i, want := range []error{auth.ErrNotFound, auth.ErrNotFound, nil} {
+		_, err := s.SessionByHash(ctx, made[i].Hash)
+		wantError(t, err, want)
+	}
 }
 
 func testReopen(t *testing.T, open Open) {

@@ -34,6 +34,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"ChargeCountsInThePeriodOfItsHold":       testPeriodOfHold,
 		"AmountsAreExactUpToTheCap":              testExactAmounts,
 		"LedgerAddsUpThroughFaults":              testLedgerProperty,
+		"SessionsAreDeletedByHandOrOnceExpired":  testSessions,
 		"RecordsExpire":                          testExpiry,
 	} {
 		t.Run(name, func(t *testing.T) {
