@@ -9,7 +9,7 @@ SOURCES := go.mod go.sum $(shell find . -name '*.lua' -o -name '*.go' ! -name '*
 MODULES := $(dir $(wildcard go.mod */go.mod))
 
 BIN ?= bin/caddy
-# More flags for xcaddy, such as: --with github.com/caddy-tollgate/tollgate/kafka
+# More flags for xcaddy, such as: --with github.com/caddy-tollgate/tollgate/kafka=./kafka
 WITH ?=
 RUN_DIR ?= .run
 

@@ -144,7 +144,9 @@ func (h *Idempotency) execute(req *request, w http.ResponseWriter, r *http.Reque
 	defer func() {
 		// The proxy panics when the response breaks off.
 		if !returned {
-			call.finish()
+			if call.finish() && req.bill != nil {
+				req.bill.abandoned = true
+			}
 			end(idempotency.Broken)
 		}
 	}()

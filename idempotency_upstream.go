@@ -60,21 +60,26 @@ type upstreamCall struct {
 	wantedConn, gotConn atomic.Bool
 }
 
-func startUpstreamCall(req *request, r *http.Request, timeout time.Duration) *upstreamCall {
-	call := new(upstreamCall)
+// outliveClient returns a context that ends some time after r's client has left.
+// linger is asked then how long. detach keeps that from ever happening.
+func outliveClient(r *http.Request, linger func() time.Duration) (_ context.Context, cancel context.CancelFunc, detach func() bool) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
-	call.ctx, call.cancel = ctx, cancel
-	call.detach = context.AfterFunc(r.Context(), func() {
+	return ctx, cancel, context.AfterFunc(r.Context(), func() {
 		select {
-		case <-time.After(timeout):
+		case <-time.After(linger()):
 			cancel()
 		case <-ctx.Done():
 		}
 	})
+}
+
+func startUpstreamCall(req *request, r *http.Request, timeout time.Duration) *upstreamCall {
+	call := new(upstreamCall)
+	call.ctx, call.cancel, call.detach = outliveClient(r, func() time.Duration { return timeout })
 
 	req.repl.Delete(selectedUpstream) // forward_auth may have set it
 	// In place, because placeholders read this very request.
-	*r = *r.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+	*r = *r.WithContext(httptrace.WithClientTrace(call.ctx, &httptrace.ClientTrace{
 		GetConn: func(string) { call.wantedConn.Store(true) },
 		GotConn: func(httptrace.GotConnInfo) { call.gotConn.Store(true) },
 	}))
@@ -82,17 +87,17 @@ func startUpstreamCall(req *request, r *http.Request, timeout time.Duration) *up
 }
 
 // finish cancels the request, so that no proxy in an error route can send it
-// again, outside the claim.
-func (call *upstreamCall) finish() {
+// again, outside the claim. It reports whether the timeout had ended it already.
+func (call *upstreamCall) finish() (timedOut bool) {
 	call.detach()
-	call.cancel()
+	defer call.cancel()
+	return call.ctx.Err() != nil
 }
 
 // course finishes the call, and says what is known of it from the status that the
 // handlers after ours wrote, if any, and the error that they returned.
 func (call *upstreamCall) course(req *request, r *http.Request, status int, err error) idempotency.Course {
-	timedOut := status == statusClientClosedRequest && call.ctx.Err() != nil
-	call.finish()
+	timedOut := call.finish() && status == statusClientClosedRequest
 
 	unhandled, _ := caddyhttp.GetVar(r.Context(), "unhandled").(bool)
 	switch {

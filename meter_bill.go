@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
@@ -30,11 +32,21 @@ type bill struct {
 	cost   int64
 	// priced is set once the upstream has named a cost, good or bad.
 	priced bool
+	// awaitingCost is set while an announced trailer has yet to name the cost. The
+	// response is then read to its end, even if the client leaves.
+	awaitingCost atomic.Bool
+	// abandoned is set if a keyed response was cut off because its client had left.
+	abandoned bool
 	// err is why a charge could not be stored.
 	err error
 }
 
 func (b *bill) serve(w *meterWriter, r *http.Request, next caddyhttp.Handler) error {
+	if b.tab != nil && b.meter.costHeader != "" {
+		defer b.awaitingCost.Store(false)
+		ctx, _, _ := outliveClient(r, b.linger)
+		*r = *r.WithContext(ctx)
+	}
 	returned := false
 	defer func() {
 		// The proxy panics when either side leaves a response half way.
@@ -57,6 +69,13 @@ func (b *bill) serve(w *meterWriter, r *http.Request, next caddyhttp.Handler) er
 	}
 	w.Finish()
 	return err
+}
+
+func (b *bill) linger() time.Duration {
+	if b.awaitingCost.Load() {
+		return defaultCallTimeout
+	}
+	return 0
 }
 
 // due reports whether the request, as far as it has been answered, is to be charged.
@@ -84,7 +103,7 @@ func (b *bill) closeWith(ending idempotency.Ending, rec *idempotency.Recorder) *
 	b.takeCost(rec.Header())
 	switch {
 	case b.tab == nil:
-	case ending == idempotency.EndUnknown:
+	case ending == idempotency.EndUnknown && !b.abandoned:
 		b.status = 0
 		b.tab.Refund()
 	case ending == idempotency.EndStored && b.due():
@@ -157,6 +176,7 @@ func (w *meterWriter) WriteHeader(status int) {
 	}
 	b.status = status
 	b.takeCost(h)
+	b.awaitingCost.Store(!b.priced && b.due() && w.Announced(b.meter.costHeader))
 	removeFromList(h, "Trailer", func(name string) bool { return strings.EqualFold(name, b.meter.costHeader) })
 	b.showFunds(h)
 	w.Writer.WriteHeader(status)
@@ -170,11 +190,17 @@ func (w *meterWriter) WriteHeader(status int) {
 
 func (w *meterWriter) Write(p []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
-	return w.Writer.Write(p)
+	if n, err := w.Writer.Write(p); !w.bill.awaitingCost.Load() {
+		return n, err
+	}
+	return len(p), nil
 }
 
 // FlushError serves http.ResponseController.
 func (w *meterWriter) FlushError() error {
 	w.WriteHeader(http.StatusOK)
-	return w.Writer.FlushError()
+	if err := w.Writer.FlushError(); !w.bill.awaitingCost.Load() {
+		return err
+	}
+	return nil
 }

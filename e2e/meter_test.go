@@ -159,6 +159,28 @@ func TestStreamIsChargedThoughTheClientLeaves(t *testing.T) {
 	})
 }
 
+func TestLeavingEarlyDoesNotLowerTheCharge(t *testing.T) {
+	t.Parallel()
+	c := startMetered(t, rig.Embedded, "", "api_auth; api_idempotency { timeout 100ms }; api_meter { cost_header X-Cost }; PROXY")
+	c.Upstream.HandleFunc("/{name}", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Trailer", "X-Cost")
+		for i := 0; (i < 10 || r.PathValue("name") == "endless") && r.Context().Err() == nil; i++ {
+			fmt.Fprint(w, "x")
+			w.(http.Flusher).Flush()
+			time.Sleep(50 * time.Millisecond)
+		}
+		w.Header().Set("X-Cost", "70")
+	})
+	grant(c, 100)
+	for _, r := range []request{{Path: "/priced", Key: acme}, keyed("/endless", "")} {
+		resp, err := c.HTTP.Do(c.Build(r))
+		rig.Must(t, err)
+		rig.Must(t, resp.Body.Close())
+	}
+	rig.Eventually(t, "nothing is held", func() bool { return usage(c).Held == 0 })
+	wantBooks(t, c, 71, 29)
+}
+
 func TestHoldIsRenewedWhileItsNodeLivesAndRefundedAfter(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := startMetered(t, store, "", "api_auth; api_meter { lease 1500ms }; PROXY")

@@ -1,6 +1,8 @@
 // Package kafka adds the Kafka event sink to Tollgate. Build it in with
 //
 //	xcaddy build --with github.com/caddy-tollgate/tollgate/kafka
+//
+// In a checkout, put =./kafka after that.
 package kafka
 
 import (

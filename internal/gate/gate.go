@@ -105,7 +105,7 @@ func (g *Writer) sendHeader() {
 func (g *Writer) Trailers() http.Header {
 	var trailers http.Header
 	for name, values := range g.Header() {
-		if strings.HasPrefix(name, http.TrailerPrefix) || g.announced(name) {
+		if strings.HasPrefix(name, http.TrailerPrefix) || g.Announced(name) {
 			if trailers == nil {
 				trailers = make(http.Header)
 			}
@@ -115,7 +115,8 @@ func (g *Writer) Trailers() http.Header {
 	return trailers
 }
 
-func (g *Writer) announced(name string) bool {
+// Announced reports whether the Trailer header names a trailer.
+func (g *Writer) Announced(name string) bool {
 	for _, list := range g.Header()["Trailer"] {
 		for item := range strings.SplitSeq(list, ",") {
 			if strings.EqualFold(strings.TrimSpace(item), name) {

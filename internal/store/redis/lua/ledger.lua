@@ -26,7 +26,7 @@ end
 ---@param n number
 local function add(field, n)
   if n ~= 0 then
-    redis.call('HINCRBY', ledger, field, n)
+    redis.call('HINCRBY', ledger, field, string.format('%.0f', n)) -- some servers would pass 1e+8
   end
 end
 
