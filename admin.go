@@ -1,10 +1,12 @@
 package tollgate
 
 import (
+	"context"
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -51,14 +53,18 @@ func (a *App) adminAPI(b *backend) *adminapi.API {
 		sinks = append(sinks, s.name)
 	}
 	return &adminapi.API{
-		Sinks:         sinks,
-		Store:         b.store,
-		Keeper:        b.keeper,
-		Errands:       b.errands,
-		Keyring:       a.keyring,
-		DefaultScopes: a.defaultScopes,
-		Plans:         a.plans,
-		Rules:         a.rules.rules,
+		Sinks:            sinks,
+		Blocks:           b.blocks,
+		Forgive:          func(ctx context.Context, t abuse.Target) { a.forgive(ctx, b, t) },
+		Shadow:           b.shadow,
+		ShadowConfigured: a.Shadow,
+		Store:            b.store,
+		Keeper:           b.keeper,
+		Errands:          b.errands,
+		Keyring:          a.keyring,
+		DefaultScopes:    a.defaultScopes,
+		Plans:            a.plans,
+		Rules:            a.rules.rules,
 	}
 }
 

@@ -59,6 +59,7 @@ func (h *Auth) Provision(ctx caddy.Context) (err error) {
 	if h.app, err = appOf(ctx); err != nil {
 		return err
 	}
+	h.app.auths = append(h.app.auths, h)
 	if h.JWT != nil {
 		if err := h.JWT.provision(); err != nil {
 			return fmt.Errorf("jwt: %w", err)
@@ -127,8 +128,14 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 	// Some servers cut a path at a semicolon, which makes /admin;.css a match for *.css.
 	case public && !strings.ContainsAny(r.URL.Path, `;\`):
 		h.withholdKey(req, r)
+		if refusal := req.guard.admitAnonymous(req, w, r); refusal != nil {
+			return refusal
+		}
 	default:
-		if err := h.authenticate(req, r); err != nil {
+		err := h.authenticate(req, r)
+		if refusal, ok := errors.AsType[*problem.Problem](err); ok {
+			return req.guard.countRefusal(req, w, r, refusal)
+		} else if err != nil {
 			return err
 		}
 	}

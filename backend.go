@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -67,10 +68,15 @@ type backend struct {
 	router  outbox.Router
 	relays  *outbox.Relays
 	// app is the one whose settings are in force.
-	app *App
-	// fallback counts requests while the store cannot.
-	fallback *limit.Memory
-	stop     context.CancelFunc
+	app    *App
+	blocks *abuse.List
+	shadow *abuse.Shadow
+	// fallback and rhythms count requests while the store cannot.
+	rhythms      *abuse.LocalRhythms
+	fallback     *limit.Memory
+	followBlocks func()
+	stop         context.CancelFunc
+	background   sync.WaitGroup
 }
 
 // open opens the store if it is not open yet. Apps start in no fixed order, so a
@@ -97,7 +103,13 @@ func (b *backend) open(a *App) error {
 	b.till = &billing.Till{Meter: st, Errands: b.errands, Log: b.log}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop = stop
-	go errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep)
+	b.blocks, b.shadow, b.rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
+	b.background.Go(func() { errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep) })
+	b.background.Go(func() { b.shadow.Run(ctx) })
+	b.followBlocks = sync.OnceFunc(func() {
+		_ = b.blocks.Sync(ctx) // before the first request, or else when the store is back
+		b.background.Go(func() { b.blocks.Follow(ctx) })
+	})
 	b.apply(a)
 	b.opened.Store(true)
 	return nil
@@ -113,7 +125,9 @@ func (b *backend) configure(a *App) {
 }
 
 func (b *backend) apply(a *App) {
-	b.app = a
+	if b.app = a; a.guarded {
+		b.followBlocks()
+	}
 	b.relays.Run(a.routes())
 	b.gracePeriod.Store(int64(a.gracePeriod()))
 	switch st := b.store.(type) {
@@ -161,6 +175,8 @@ func (b *backend) close(drain time.Duration) {
 	b.errands.Drain(ctx)
 	b.relays.Stop()
 	b.stop()
+	b.background.Wait()
+	b.shadow.Save(ctx)
 	if err := b.store.Close(); err != nil {
 		b.log.Error("closing the store", zap.Error(err))
 	}

@@ -20,9 +20,11 @@ func init() {
 		name, before string
 		parse        httpcaddyfile.UnmarshalFunc
 	}{
+		{"api_guard", "request_header", parseHandler[Guard]},
 		{"api_stripe_webhook", "request_header", answering(parseHandler[StripeWebhook])},
 		{"api_auth", "request_header", parseHandler[Auth]},
 		{"api_require", "request_header", parseHandler[Require]},
+		{"api_scraper_guard", "request_header", parseHandler[ScraperGuard]},
 		{"api_limit", "request_header", parseRateLimit},
 		{"api_admin", "request_header", parseAdmin},
 		{"api_usage", "request_header", answering(parseHandler[Usage])},
@@ -104,6 +106,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //			postpaid
 //		}
 //		events webhook|kafka ...
+//		shadow
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
@@ -117,6 +120,7 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"key":            a.parseKey,
 		"plan":           a.parsePlan,
 		"events":         a.parseSink,
+		"shadow":         flag(&a.Shadow),
 	})
 }
 

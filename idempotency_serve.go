@@ -96,7 +96,6 @@ func (h *Idempotency) operationID(req *request, r *http.Request, key string) (id
 
 func describeOperation(req *request, r *http.Request, key string, body []byte) idempotency.Operation {
 	sent := originalRequest(r)
-	path := sent.URL.EscapedPath()
 	return idempotency.Operation{
 		Fingerprint: idempotency.Request{
 			Method: sent.Method,
@@ -110,10 +109,17 @@ func describeOperation(req *request, r *http.Request, key string, body []byte) i
 		Account:   req.account(),
 		Key:       key,
 		Method:    sent.Method,
-		Path:      path[:min(len(path), idempotency.MaxPathBytes)],
+		Path:      shortPath(r),
 		RequestID: req.id,
 		StartedAt: time.Now().UnixMilli(),
 	}
+}
+
+// shortPath returns as much as is recorded of the path that the client sent.
+func shortPath(r *http.Request) string {
+	const maxBytes = 512
+	path := originalRequest(r).URL.EscapedPath()
+	return path[:min(len(path), maxBytes)]
 }
 
 func replay(w http.ResponseWriter, r *http.Request, stored *idempotency.Response) error {

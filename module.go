@@ -55,6 +55,15 @@ type App struct {
 	// Where events are published. With no sink, none is written.
 	Events []*SinkConfig `json:"events,omitempty"`
 
+	// Start in shadow mode, in which the guards and limits only record what they would
+	// do. The admin API can switch it at run time.
+	Shadow bool `json:"shadow,omitempty"`
+
+	// The handlers add to these as they are provisioned.
+	auths   []*Auth
+	guards  []*Guard
+	guarded bool
+
 	sinks         []sink
 	ctx           caddy.Context
 	log           *zap.Logger

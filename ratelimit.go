@@ -11,8 +11,8 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
@@ -54,7 +54,7 @@ type RateLimit struct {
 	// or `deny` with 503. Default: `local`.
 	OnStoreError string `json:"on_store_error,omitempty"`
 
-	// Serve the requests that would be refused, and note each in the access log.
+	// Serve the requests that would be refused, and record each.
 	Shadow bool `json:"shadow,omitempty"`
 
 	app  *App
@@ -170,8 +170,7 @@ func (h *RateLimit) admit(req *request, header http.Header, r *http.Request, cos
 		return nil
 	case err != nil:
 		return problem.StoreUnavailable
-	case h.Shadow && !d.Allowed:
-		addToAccessLog(r, zap.String("shadowed", h.rule.Name))
+	case !d.Allowed && h.app.shadowed(req, r, h.Shadow, abuse.LimitRule(h.rule.Name), "refuse"):
 		return nil
 	case !d.Allowed:
 		req.limits.showRefusal(header, d, h.HideHeaders)
@@ -194,7 +193,7 @@ func (h *RateLimit) spend(req *request, r *http.Request, cost int64) limit.Spend
 		party.IP = h.app.clientIP(r)
 	}
 	subject, limits := h.rule.Apply(party)
-	return limit.Spend{Counter: limit.NewCounter(h.rule.Name, subject), Limits: limits, Cost: cost}
+	return limit.Spend{Counter: limit.NewCounter(h.rule.Name, subject), Limits: limits, Cost: cost, Expendable: !req.caller.Known() || party.Value != ""}
 }
 
 // expandValue replaces the placeholders in text that tells callers apart. It returns

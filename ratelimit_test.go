@@ -174,7 +174,7 @@ func TestHiddenAndShadowLimits(t *testing.T) {
 	c.Do(request{Path: "/hidden"}).Want(429).WantHeader("X-RateLimit-Limit").WantHeader("Retry-After", "3600")
 	rig.Equal(t, "passed in shadow", passing(c, 3, request{Path: "/shadow"}), 3)
 	c.Stop()
-	rig.Contains(t, c.Log(), `"shadowed":"trial"`)
+	rig.Contains(t, c.Log(), `"shadowed":"limit:trial"`)
 }
 
 func TestOnStoreErrorOfALimit(t *testing.T) {

@@ -47,7 +47,13 @@ type request struct {
 	// tookForAnonymous names a directive that has acted as if there were no caller.
 	tookForAnonymous string
 
-	limits  admissions
+	limits admissions
+	// guard is the api_guard that counts a bad credential, unless this is a login.
+	guard                *Guard
+	login, badCredential bool
+	// allowedIP exempts the request from both guards. timed is set once a scraper guard has seen it.
+	allowedIP, timed bool
+
 	billing *Billing
 	bill    *bill
 	// claimed is set once api_idempotency has sent the request on, and attempting

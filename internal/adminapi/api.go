@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/errand"
@@ -30,6 +31,14 @@ type API struct {
 	Plans         policy.Plans
 	Rules         []*policy.Rule
 	Sinks         []string
+
+	Blocks *abuse.List
+	// Forgive clears the counts behind a soft block.
+	Forgive func(context.Context, abuse.Target)
+	Shadow  *abuse.Shadow
+	// ShadowConfigured is the config's value of the switch.
+	ShadowConfigured bool
+
 	// Audit, unless nil, is told of each change that was made, or may have been, with
 	// the ID of what it made.
 	Audit func(id string, err error)
@@ -74,6 +83,13 @@ var Routes = []Route{
 
 	{"GET", "/operations", append([]string{"state"}, paged...), 200, (*API).listOperations},
 	{"DELETE", "/operations/{id}", nil, 200, (*API).forgetOperation},
+
+	{"GET", "/blocks", paged, 200, (*API).listBlocks},
+	{"POST", "/blocks", nil, 201, (*API).addBlocks},
+	{"DELETE", "/blocks/{id}", nil, 200, (*API).liftBlock},
+	{"GET", "/shadow", nil, 200, (*API).getShadow},
+	{"PUT", "/shadow", nil, 200, (*API).putShadow},
+	{"GET", "/shadow/events", paged, 200, (*API).listShadowEvents},
 
 	{"GET", "/events", nil, 200, (*API).getEvents},
 	{"GET", "/events/dead", paged, 200, (*API).listDead},
@@ -143,6 +159,8 @@ func madeID(answer any) string {
 	case Key:
 		return answer.ID
 	case Session:
+		return answer.ID
+	case Block:
 		return answer.ID
 	case Granted:
 		return answer.ID

@@ -36,7 +36,8 @@ func AddCommands(root *cobra.Command, send Send) {
 	c := &client{send: send}
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
 	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(),
-		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(), c.eventCommands(), c.healthCommand())
+		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(),
+		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.healthCommand())
 }
 
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {

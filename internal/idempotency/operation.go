@@ -67,9 +67,6 @@ func appendText[T ~string | ~[]byte](b []byte, s T) []byte {
 // carries it, which makes the call safe to repeat.
 type Token [12]byte
 
-// MaxPathBytes is how much of its path an Operation keeps.
-const MaxPathBytes = 512
-
 // Operation describes the request that claimed a key.
 type Operation struct {
 	Fingerprint Fingerprint `cbor:"1,keyasint"`

@@ -81,6 +81,9 @@ type Spend struct {
 	Counter Counter
 	Limits  []Limit
 	Cost    int64
+	// Expendable marks a counter of which strangers can make any number. Those get
+	// only half of a store's memory, and so cannot shut out known callers.
+	Expendable bool
 }
 
 // Store keeps the logs. Each call is atomic.

@@ -65,10 +65,14 @@ func (m *Memory) Spend(_ context.Context, s Spend) (Decision, error) {
 
 	now := m.now().UnixMicro()
 	d := Decision{Allowed: true, At: time.UnixMicro(now)}
+	room := maxWindows / memoryShards
+	if s.Expendable {
+		room /= 2
+	}
 	var windows [MaxLimits]window
 	for i, l := range s.Limits {
 		w, known := sh.windows[windowKey{s.Counter, l.Window.Microseconds()}]
-		if !known && len(sh.windows) >= maxWindows/memoryShards {
+		if !known && len(sh.windows) >= room {
 			return Decision{}, ErrFull
 		}
 		w.expire(now, l.Window.Microseconds())

@@ -53,6 +53,7 @@ var (
 		"This session is not known, or has ended. Log in again.")
 	KeysUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway cannot fetch the key that this token names. Retry the request as it is.").retryAfter(3 * time.Second)
+	Blocked            = New(http.StatusForbidden, "blocked", "This caller is blocked. Ask the operator of this API to lift the block.")
 	CrossSite          = Forbidden("to come from this site, or from a trusted_origin, since it writes by cookie")
 	PublishableRefused = Forbidden("a secret key, not a publishable one")
 
@@ -90,6 +91,17 @@ func Forbidden(needs string) *Problem {
 func RateLimited(n int64, window, wait time.Duration) *Problem {
 	return New(http.StatusTooManyRequests, "rate_limit_exceeded",
 		"This request would exceed the limit of %d in %s. Retry in %d s.", n, window, Seconds(wait)).retryAfter(wait)
+}
+
+// TemporarilyBlocked refuses a caller whom a guard has stopped for a time.
+func TemporarilyBlocked(wait time.Duration) *Problem {
+	return New(http.StatusTooManyRequests, "temporarily_blocked",
+		"There have been too many failed or automated requests like this one. Retry in %d s.", Seconds(wait)).retryAfter(wait)
+}
+
+// IsBadCredential reports whether p refuses a credential that was presented.
+func (p *Problem) IsBadCredential() bool {
+	return p.Status == http.StatusUnauthorized && p.Code != CredentialsMissing.Code && p != AccountInactive
 }
 
 // PaymentRequired refuses an account that owes money, for the given reason.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -24,6 +25,9 @@ type Store interface {
 	limit.Store
 	idempotency.Store
 	outbox.Store
+	abuse.Blocks
+	abuse.Rhythms
+	abuse.ShadowStore
 
 	// Health says how the store is doing now.
 	Health(ctx context.Context) Health

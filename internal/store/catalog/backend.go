@@ -29,13 +29,18 @@ const (
 
 	sessions Table = "sessions"
 	expiries Table = "expiries" // what to delete, by when
+
+	settings     Table = "settings"
+	shadowEvents Table = "shadow_events"
 )
 
 // Tables lists every table.
-var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices, sessions, expiries}
+var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices, sessions, expiries, settings, shadowEvents}
 
 // Listed reports whether the table can be scanned.
-func (t Table) Listed() bool { return t != keyHashes && t != keyIDs && t != keyUses }
+func (t Table) Listed() bool {
+	return t != keyHashes && t != keyIDs && t != keyUses && t != shadowEvents
+}
 
 // Ref locates a document. Its name is its owner, then a NUL and an ID if the
 // owner has more than one in the table.
@@ -68,9 +73,9 @@ type Write struct {
 }
 
 // Outdates reports whether a cache could hold something that w makes wrong.
-// Only accounts and customers are cached when they are absent.
+// Only accounts, customers and settings are cached when they are absent.
 func (w Write) Outdates() bool {
-	return w.Table == accounts || w.Table == customers || (w.Table == keys || w.Table == sessions) && w.Old != nil
+	return w.Table == accounts || w.Table == customers || w.Table == settings || (w.Table == keys || w.Table == sessions) && w.Old != nil
 }
 
 // Applies reports whether w may replace current.

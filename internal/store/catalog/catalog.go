@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
@@ -27,6 +28,7 @@ type Catalog struct {
 	keys     *cache[auth.Hash, auth.Key]
 	accounts *cache[string, auth.Account]
 	sessions *cache[auth.Hash, auth.StoredSession]
+	switches *cache[Ref, abuse.Switch]
 	uses     uses
 
 	// turns queues this process's updates by shard, to spare them from
@@ -42,6 +44,7 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 		keys:     newCache[auth.Hash, auth.Key](epochs),
 		accounts: newCache[string, auth.Account](epochs),
 		sessions: newCache[auth.Hash, auth.StoredSession](epochs),
+		switches: newCache[Ref, abuse.Switch](epochs),
 	}
 	for i := range c.turns {
 		c.turns[i] = make(chan struct{}, 1)

@@ -18,6 +18,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
@@ -50,6 +51,7 @@ var (
 type Store struct {
 	*catalog.Catalog
 	*limit.Memory
+	*abuse.LocalRhythms
 
 	db     *bolt.DB
 	writer *writer
@@ -69,7 +71,7 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 		return nil, fmt.Errorf("creating the store's directory: %w", err)
 	}
 	path := filepath.Join(dir, FileName)
-	s := &Store{router: router, Memory: limit.NewMemory(limit.SteadyClock())}
+	s := &Store{router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
 	if err := s.load(path); err != nil {
 		if s.db != nil {
 			_ = s.db.Close() // the first error is the cause
@@ -119,7 +121,10 @@ func (s *Store) load(path string) (err error) {
 // prepare checks the file's format, and writes only if the file lacks a bucket.
 func (s *Store) prepare() error {
 	version := strconv.Itoa(formatVersion)
-	missing := [][]byte{metaBucket, openBucket, doneBucket, windowBucket, ledgerBucket, tallyBucket, grantBucket, eventBucket}
+	missing := [][]byte{
+		metaBucket, openBucket, doneBucket, windowBucket, ledgerBucket, tallyBucket, grantBucket, eventBucket,
+		blockBucket, blockKeyBucket, blockExpiryBucket,
+	}
 	for _, table := range catalog.Tables {
 		missing = append(missing, []byte(table))
 	}

@@ -2,8 +2,6 @@ package redis
 
 import (
 	"context"
-	"encoding/binary"
-	"math"
 	"strconv"
 	"time"
 
@@ -38,14 +36,13 @@ func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, e
 	if err := s.link.do(ctx, c); err != nil {
 		return limit.Decision{}, err
 	}
-	reply := []byte(c.text())
-	if len(reply) != 16*(1+len(spend.Limits)) {
+	reply := c.doubles()
+	if len(reply) != 2*(1+len(spend.Limits)) {
 		return limit.Decision{}, c.unexpected()
 	}
-	number := func(i int) int64 { return int64(math.Float64frombits(binary.BigEndian.Uint64(reply[8*i:]))) }
-	d := limit.Decision{Allowed: number(0) == 1, At: time.UnixMicro(number(1))}
+	d := limit.Decision{Allowed: reply[0] == 1, At: time.UnixMicro(reply[1])}
 	for i, l := range spend.Limits {
-		d.Observe(l, number(2+2*i), time.Duration(number(3+2*i))*time.Microsecond)
+		d.Observe(l, reply[2+2*i], time.Duration(reply[3+2*i])*time.Microsecond)
 	}
 	return d, nil
 }

@@ -1,0 +1,249 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+// startGuarded starts nodes behind a trusted proxy, with an upstream that takes the password "right".
+func startGuarded(t *testing.T, store, guard, more string) []*rig.Caddy {
+	t.Helper()
+	nodes := 2
+	if store == rig.Embedded {
+		nodes = 1
+	}
+	fleet := startFleet(t, nodes, rig.Config{
+		Store: store, Global: "servers { trusted_proxies static 127.0.0.1/32; trusted_proxies_strict }",
+		Site: "api_guard { login /login { username json:user }; " + guard + " }; api_auth { public /login /form /open }; " + more + "; PROXY",
+	})
+	fleet[0].Upstream.HandleFunc("/login", func(w http.ResponseWriter, r *http.Request) {
+		time.Sleep(20 * time.Millisecond)
+		if !strings.Contains(rig.DeliveryOf(r).Body, "right") {
+			w.WriteHeader(http.StatusUnauthorized)
+		}
+	})
+	return fleet
+}
+
+func from(ip string, r request) request {
+	r.Header = append([]string{"X-Forwarded-For", ip}, r.Header...)
+	return r
+}
+
+func login(ip, user, password string) request {
+	return from(ip, request{Method: "POST", Path: "/login", Body: fmt.Sprintf(`{"user": %q, "password": %q}`, user, password)})
+}
+
+func listBlocks(c *rig.Caddy) []adminapi.Block {
+	var page adminapi.Page[adminapi.Block]
+	c.Admin("GET", "blocks", "").Want(200).Decode(&page)
+	return page.Items
+}
+
+func TestFailedLoginsAreThrottledThenBlocked(t *testing.T) {
+	rig.EveryStore(t, func(t *testing.T, store string) {
+		fleet := startGuarded(t, store, "throttle 10ms; block_for 1h", "")
+		c, node := fleet[0], func(i int) *rig.Caddy { return fleet[i%len(fleet)] }
+		for i := range 10 {
+			node(i).Do(login("192.0.2.1", "own", "right")).Want(200)
+			resp := node(i).Do(login("::ffff:192.0.2.1", fmt.Sprint(i), "wrong")).Want(401)
+			rig.Equal(t, fmt.Sprint("failure ", i+1, " is throttled"), resp.Header.Get("Retry-After") != "", i >= 7)
+		}
+		rig.Equal(t, "has Retry-After", c.Do(login("192.0.2.1", "own", "right")).WantCode(429, "temporarily_blocked").Header.Get("Retry-After") > "3000", true)
+		c.Upstream.WantDeliveries(20)
+		rig.Eventually(t, "anonymous requests are refused", func() bool { return c.Do(from("192.0.2.1", request{Path: "/open"})).Status == 429 })
+		c.Do(from("192.0.2.1", request{Path: "/open", Key: "junk"})).Want(429)
+		c.Do(from("192.0.2.1", request{Key: "junk"})).Want(429)
+		c.Do(from("192.0.2.1", request{Key: acme})).Want(200)
+		c.Tollgate("blocks", "delete", listBlocks(c)[0].ID)
+		c.Do(login("192.0.2.1", "own", "right")).Want(200).WantHeader("Retry-After")
+
+		guesses := rig.AtOnce(80, func(i int) *rig.Response {
+			return node(i).Do(login(fmt.Sprintf("2001:db8::%x", i), fmt.Sprint("u", i), "wrong"))
+		})
+		rig.Equal(t, "guesses at once, within a /64", fmt.Sprint(rig.Tally(guesses)), "map[401:10 429:70]")
+		good := rig.AtOnce(60, func(i int) *rig.Response { return node(i).Do(login("192.0.2.2", "office", "right")) })
+		rig.Equal(t, "good logins at once", fmt.Sprint(rig.Tally(good)), "map[200:60]")
+
+		for i := range 20 {
+			node(i).Do(login(fmt.Sprint("198.51.100.", i), []string{"Victim", " vICTIM"}[i%2], "wrong")).Want(401)
+		}
+		c.Do(login("198.51.100.99", "victim", "right")).Want(429)
+		c.Do(login("198.51.100.1", "other", "right")).Want(200)
+	})
+}
+
+func TestBadKeysBlockAnAddressUntilItEndsByItself(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		c := startGuarded(t, store, "ip_failures 3; throttle 0s; block_for 2s; allow_ip 10.0.0.0/8", "")[0]
+		for range 5 {
+			c.Do(from("192.0.2.1", request{})).Want(401)
+			c.Do(from("10.0.0.1", request{Key: "junk"})).Want(401)
+		}
+		for _, status := range []int{401, 401, 401, 429} {
+			c.Do(from("192.0.2.1", request{Key: "junk"})).Want(status)
+		}
+		retry(t, c, login("192.0.2.1", "u", "right")).Want(200)
+		rig.Eventually(t, "it is unlisted", func() bool { return len(listBlocks(c)) == 0 })
+	})
+}
+
+func TestDoubtfulLoginCountsAgainstItsAddressAlone(t *testing.T) {
+	t.Parallel()
+	c := startGuarded(t, rig.Embedded, "ip_failures 1; user_failures 1; login /form { username form:user; failure 200 }; login /basic { username basic }", "")[0]
+	for i, r := range []request{
+		{Path: "/login", Body: `{"user": "a", "pad": "` + strings.Repeat("x", 1<<20) + `"}`}, {Path: "/login", Body: `{"user": "a"`},
+		{Path: "/login", Body: `{"user": "a", "USER": "b"}`}, {Path: "/form", Body: "user=a&user=b"},
+	} {
+		r.Method = "POST"
+		r = from(fmt.Sprint("192.0.2.", i), r)
+		c.Do(r)
+		rig.Equal(t, "the upstream has the body", c.Upstream.Last().Body == r.Body, true)
+		r.Body = ""
+		c.Do(r).Want(429)
+	}
+	c.Do(from("192.0.2.8", request{Method: "POST", Path: "/form", Body: "user=Form%40Example"}))
+	c.Do(from("192.0.2.9", request{Path: "/basic", Key: "junk"})).Want(401)
+	var users []string
+	for _, b := range listBlocks(c) {
+		if b.Kind == "user" {
+			users = append(users, b.Value)
+		}
+	}
+	rig.Equal(t, "blocked users", fmt.Sprint(users), "[form@example]")
+}
+
+func TestUntrustedPeerCannotChooseItsAddress(t *testing.T) {
+	t.Parallel()
+	c := rig.StartCaddy(t, rig.Config{Site: "api_guard { ip_failures 2; throttle 0s }; api_auth; PROXY"})
+	for i, status := range []int{401, 401, 429} {
+		c.Do(from(fmt.Sprint("192.0.2.", i), request{Key: "junk"})).Want(status)
+	}
+	rig.Equal(t, "blocked", listBlocks(c)[0].Value, "127.0.0.1")
+}
+
+func TestBlocksSpreadAndOutliveARestart(t *testing.T) {
+	rig.EveryStore(t, func(t *testing.T, store string) {
+		fleet := startGuarded(t, store, "block_ip 100.64.0.0/10; block_agent SQLmap", "")
+		c, other := fleet[0], fleet[len(fleet)-1]
+		feed := filepath.Join(t.TempDir(), "feed")
+		rig.Must(t, os.WriteFile(feed, []byte("\ufeff; a feed\r\n203.0.113.0/24 ; SBL1\r\n\r\n2001:db8::1\t7 # seen\r\n"), 0o600))
+		rig.Contains(t, c.Tollgate("blocks", "import", feed, "--json"), `"added": 2`)
+		c.Tollgate("blocks", "add", "BadBot/1", "--kind", "agent", "--ttl", "1h")
+		c.Admin("POST", "blocks", `{"kind": "user", "value": "Root"}`).Want(201)
+		rig.Must(t, os.WriteFile(feed, []byte("192.0.2.1\nnonsense\n"), 0o600))
+		_, err := c.Exec("tollgate", "blocks", "import", feed)
+		rig.Fails(t, err, "line 2", "nothing was imported")
+
+		agent := func(name string) request { return request{Key: acme, Header: []string{"User-Agent", name}} }
+		listed := from("::ffff:203.0.113.9", request{Key: acme})
+		blocked := []request{listed, from("100.64.0.1", request{}), from("2001:db8::2", request{}), agent("x badbot/1.0"), agent("sqlmap"), login("192.0.2.1", "ROOT", "right")}
+		for _, r := range blocked {
+			c.Do(r).WantCode(403, "blocked")
+			rig.Eventually(t, "the other node refuses", func() bool { return other.Do(r).Status == 403 })
+		}
+		c.Kill()
+		c.Start()
+		for _, r := range blocked {
+			c.Do(r).WantCode(403, "blocked")
+		}
+		c.Do(from("192.0.2.1", agent("goodbot"))).Want(200)
+
+		id := listBlocks(c)[1].ID
+		c.Admin("DELETE", "blocks/"+id, "").Want(200)
+		c.Admin("DELETE", "blocks/"+id, "").Want(404)
+		c.Do(listed).Want(200)
+		rig.Eventually(t, "the other node serves", func() bool { return other.Do(listed).Status == 200 })
+	})
+}
+
+func TestGuardHoldsWhileRedisIsDown(t *testing.T) {
+	t.Parallel()
+	server := rig.StartRedis(t)
+	c := startGuarded(t, server.Store(), "ip_failures 2; throttle 0s", "")[0]
+	c.Tollgate("blocks", "add", "203.0.113.9")
+	server.Kill()
+	c.Do(from("203.0.113.9", request{Path: "/open"})).Want(403)
+	for _, status := range []int{401, 401, 429} {
+		c.Do(login("192.0.2.1", "u", "wrong")).Want(status)
+	}
+	c.Do(from("192.0.2.1", request{Path: "/open"})).Want(429)
+}
+
+func TestShadowModeServesAndRecords(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		fleet := startGuarded(t, store, "ip_failures 1; block_ip 203.0.113.9", "api_limit /limited 1 1h { name tight }; api_billing")
+		c, other := fleet[0], fleet[len(fleet)-1]
+		limited, listed := request{Path: "/limited", Key: acme}, from("203.0.113.9", request{Key: acme})
+		c.Do(limited).Want(200)
+		other.Do(limited).Want(429)
+		c.Tollgate("shadow", "on")
+		id := c.Do(limited).Want(200).Header.Get("X-Request-Id")
+		c.Do(listed).Want(200)
+		c.Do(login("192.0.2.1", "u", "wrong")).Want(401)
+		c.Do(login("192.0.2.1", "u", "right")).Want(200)
+		c.Admin("GET", "shadow", "").WantBody(`{"enabled":true,"counts":{"block_ip":1,"ip_failures":1,"limit:tight":1}}`)
+		rig.Contains(t, strings.Join(strings.Fields(other.Tollgate("shadow", "events")), " "), "limit:tight refuse acme 127.0.0.1 GET /limited "+id)
+		rig.Eventually(t, "the other node is in shadow", func() bool { return other.Do(limited).Status == 200 })
+		rig.Equal(t, "blocks", len(listBlocks(c)), 0)
+
+		c.Do(request{Key: "junk"}).Want(401)
+		c.Admin("PATCH", "accounts/acme", `{"suspended": true}`).Want(200)
+		c.Do(listed).Want(402)
+		c.Tollgate("shadow", "off")
+		c.Do(listed).Want(403)
+		c.Config.App += "shadow"
+		rig.Must(t, c.Reload())
+		c.Do(listed).Want(402)
+	})
+}
+
+func TestOrdinaryCallersPassAmongStuffersAndScrapers(t *testing.T) {
+	rig.EveryStore(t, func(t *testing.T, store string) {
+		fleet := startGuarded(t, store, "throttle 100ms", "api_scraper_guard { samples 10; min_variation 0.5; throttle 100ms }")
+		var callers sync.WaitGroup
+		// pace makes requests with the given gaps, in turn, and returns what happened, each run of one kind once.
+		pace := func(r request, n int, gaps ...time.Duration) (seen string) {
+			next := time.Now()
+			for i := 0; i < n && !strings.HasSuffix(seen, "blocked"); i++ {
+				outcome := " served"
+				switch resp := fleet[i%len(fleet)].Do(r); {
+				case resp.Code() == "temporarily_blocked":
+					outcome = " blocked"
+				case resp.Header.Get("Retry-After") != "":
+					outcome = " throttled"
+				case resp.Status != 200 && resp.Status != 401:
+					t.Error(resp)
+				}
+				seen = strings.TrimSuffix(seen, outcome) + outcome
+				next = next.Add(gaps[i%len(gaps)] * time.Millisecond)
+				time.Sleep(time.Until(next))
+			}
+			return seen
+		}
+		expect := func(who, want string, r request, n int, gaps ...time.Duration) {
+			callers.Go(func() {
+				if got := pace(r, n, gaps...); got != want {
+					t.Errorf("%s was%s", who, got)
+				}
+			})
+		}
+		for i := range 3 {
+			ip := fmt.Sprint("192.0.2.", i)
+			key := fleet[0].CreateKey(`{"account": "acme"}`).Secret
+			expect("a stuffer", " served throttled blocked", login(ip, fmt.Sprint("u", i), "wrong"), 20, 0, 0, 0, 1000)
+			expect("a person behind the same NAT", " served", from(ip, request{Key: key}), 16, 10, 1200, 30, 20)
+			expect("a scraper", " served throttled blocked", from(fmt.Sprint("198.51.100.", i), request{Path: "/open"}), 30, 600)
+		}
+		callers.Wait()
+	})
+}

@@ -1,0 +1,157 @@
+package abuse
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/errand"
+)
+
+const (
+	followEvery = 250 * time.Millisecond
+	readBatch   = 2000
+	sweepEvery  = 40 // times that the store is followed
+	// A list is read anew this often, which drops what has expired. A lifted block is
+	// kept for longer than that, so no node that follows the store can miss it.
+	rebuildEvery = time.Hour
+	keepLifted   = 2 * rebuildEvery
+)
+
+// Errors of a List.
+var (
+	ErrNotBlocked = errors.New("no such block")
+	ErrListFull   = errors.New("the blocklist is full")
+)
+
+// List is a store's blocks, in memory. It reads only what has changed, and goes on
+// answering while the store cannot.
+type List struct {
+	Store Blocks
+
+	mu  sync.RWMutex
+	set Set
+
+	// following serializes reads of the store, and guards the rest.
+	following sync.Mutex
+	sequence  int64
+	builtAt   time.Time
+}
+
+// Follow keeps the list in step until ctx ends.
+func (l *List) Follow(ctx context.Context) {
+	n := 0
+	errand.Every(ctx, followEvery, func() {
+		_ = l.Sync(ctx) // the store logs its failure
+		if n++; n%sweepEvery == 0 {
+			l.change(func(s *Set) { s.sweepSoft(time.Now()) })
+		}
+	})
+}
+
+func (l *List) change(f func(*Set)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	f(&l.set)
+}
+
+func (l *List) add(blocks ...Block) {
+	l.change(func(s *Set) {
+		for _, b := range blocks {
+			s.Add(b)
+		}
+	})
+}
+
+// Sync reads what has changed in the store.
+func (l *List) Sync(ctx context.Context) error {
+	l.following.Lock()
+	defer l.following.Unlock()
+	latest, err := l.read(ctx)
+	if l.builtAt.IsZero() && err == nil {
+		l.builtAt = time.Now()
+	}
+	// A store whose numbers have gone back has lost something.
+	if err != nil || latest >= l.sequence && time.Since(l.builtAt) < rebuildEvery {
+		return err
+	}
+	fresh := &List{Store: l.Store}
+	if _, err := fresh.read(ctx); err != nil {
+		return err
+	}
+	l.sequence, l.builtAt = fresh.sequence, time.Now()
+	l.change(func(s *Set) { *s = fresh.set })
+	return nil
+}
+
+func (l *List) read(ctx context.Context) (latest int64, err error) {
+	for {
+		blocks, latest, err := l.Store.ReadBlocks(ctx, l.sequence, readBatch)
+		if err != nil || len(blocks) == 0 {
+			return latest, err
+		}
+		l.add(blocks...)
+		l.sequence = blocks[len(blocks)-1].Sequence
+	}
+}
+
+// Put stores an operator's blocks, which are in force here when it returns.
+func (l *List) Put(ctx context.Context, blocks []Block) error {
+	now, added := time.Now(), make(map[Kind]int)
+	for _, b := range blocks {
+		if l.Left(b.Target, now) <= 0 {
+			added[b.Kind]++
+		}
+	}
+	for kind, n := range added {
+		l.mu.RLock()
+		n += l.set.count(kind)
+		l.mu.RUnlock()
+		if n > Capacity[kind] {
+			return fmt.Errorf("%w: it takes %d of the kind %s", ErrListFull, Capacity[kind], kind)
+		}
+	}
+	return l.write(ctx, blocks...)
+}
+
+func (l *List) write(ctx context.Context, blocks ...Block) error {
+	if err := l.Store.WriteBlocks(ctx, blocks); err != nil {
+		return err
+	}
+	return l.Sync(ctx)
+}
+
+// Lift ends a block.
+func (l *List) Lift(ctx context.Context, t Target) error {
+	if err := l.Sync(ctx); err != nil {
+		return err
+	}
+	if l.Left(t, time.Now()) <= 0 {
+		return ErrNotBlocked
+	}
+	return l.write(ctx, Block{Target: t, Lifted: true, Until: time.Now().Add(keepLifted).UnixMilli()})
+}
+
+// Soften blocks a target for a time: here at once, and elsewhere if the store can be told.
+func (l *List) Soften(ctx context.Context, t Target, length time.Duration) {
+	b := Block{Target: t, Until: time.Now().Add(length).UnixMilli()}
+	l.add(b)
+	_ = l.Store.WriteBlocks(ctx, []Block{b})
+}
+
+// Listed is as for a Set.
+func (l *List) Listed(addr netip.Addr, agent string, now time.Time) Kind {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.set.Listed(addr, agent, now)
+}
+
+// Left returns how long a target stays blocked, which is not positive if it is not.
+func (l *List) Left(t Target, now time.Time) time.Duration {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.set.left(t, now)
+}

@@ -1,0 +1,51 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caddy-tollgate/tollgate/internal/textfile"
+)
+
+const maxTextFile = 1 << 30
+
+// openInput opens a file, or standard input for "-".
+func openInput(cmd *cobra.Command, name string) (io.ReadCloser, error) {
+	if name == "-" {
+		return io.NopCloser(cmd.InOrStdin()), nil
+	}
+	return os.Open(name)
+}
+
+func readText(cmd *cobra.Command, name string) (string, error) {
+	in, err := openInput(cmd, name)
+	if err != nil {
+		return "", err
+	}
+	defer in.Close()
+	data, err := io.ReadAll(io.LimitReader(in, maxTextFile+1))
+	if err != nil {
+		return "", err
+	}
+	if len(data) > maxTextFile {
+		return "", fmt.Errorf("%s is over 1 GiB: split it", name)
+	}
+	text, guessed, err := textfile.Decode(data)
+	if guessed {
+		fmt.Fprintln(cmd.ErrOrStderr(), "The file is not UTF-8, so it was read as Windows-1252. If it is in another code page, save it as UTF-8.")
+	}
+	return text, err
+}
+
+// progress shows how far a long job has come, if standard error is a terminal.
+func progress(cmd *cobra.Command, done, total int) {
+	if info, err := os.Stderr.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
+		fmt.Fprintf(cmd.ErrOrStderr(), "\r%d of %d", done, total)
+		if done == total {
+			fmt.Fprintln(cmd.ErrOrStderr())
+		}
+	}
+}

@@ -1,0 +1,77 @@
+package redis
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"math"
+	"strconv"
+
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+var (
+	writeBlocksScript = loadScript("clock", "write_blocks")
+	readBlocksScript  = loadScript("clock", "read_blocks")
+	beatScript        = loadScript("beat")
+)
+
+// blocksCall lays out the keys that write_blocks.lua describes.
+func (s *Store) blocksCall(script *script, args ...any) *call {
+	sh := shard.Of("blocks")
+	return script.call(sh, []string{s.key(sh, "blocks"), s.key(sh, "blocks:until"), s.key(sh, "blocks:lifted"), s.key(sh, "blocks:latest")}, args...)
+}
+
+// WriteBlocks implements abuse.Blocks.
+func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
+	args := make([]any, 0, 3*len(blocks))
+	for _, b := range blocks {
+		args = append(args, b.Key(), b.Until, b.Lifted)
+	}
+	return s.link.do(ctx, s.blocksCall(writeBlocksScript, args...))
+}
+
+// ReadBlocks implements abuse.Blocks.
+func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []abuse.Block, latest int64, err error) {
+	c := s.blocksCall(readBlocksScript, after, n)
+	if err := s.link.do(ctx, c); err != nil {
+		return nil, 0, err
+	}
+	parts := c.texts()
+	if len(parts)%4 != 1 {
+		return nil, 0, c.unexpected()
+	}
+	number := func(text string) int64 {
+		f, parseErr := strconv.ParseFloat(text, 64)
+		err = errors.Join(err, parseErr)
+		return int64(f)
+	}
+	for rest := parts[1:]; len(rest) > 0; rest = rest[4:] {
+		blocks = append(blocks, abuse.Block{Target: abuse.ParseKey(rest[0]), Sequence: number(rest[1]), Until: number(rest[2]), Lifted: rest[3] == "1"})
+	}
+	latest = number(parts[0])
+	return blocks, latest, err
+}
+
+// Beat implements abuse.Rhythms.
+func (s *Store) Beat(ctx context.Context, counter limit.Counter, keep int) ([]int64, error) {
+	sh := shard.Shard(counter[0])
+	receipt, ttl := s.receipt(sh)
+	c := beatScript.call(sh, []string{receipt, s.key(sh, "beats:"+encodeID(counter[1:]))}, ttl, keep, abuse.RhythmIdle.Milliseconds())
+	if err := s.link.do(ctx, c); err != nil {
+		return nil, err
+	}
+	return c.doubles(), nil
+}
+
+// doubles returns a reply that is whole numbers, packed as big-endian doubles.
+func (c *call) doubles() []int64 {
+	packed := []byte(c.text())
+	numbers := make([]int64, len(packed)/8)
+	for i := range numbers {
+		numbers[i] = int64(math.Float64frombits(binary.BigEndian.Uint64(packed[8*i:])))
+	}
+	return numbers
+}

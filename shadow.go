@@ -1,0 +1,44 @@
+package tollgate
+
+import (
+	"net/http"
+	"strconv"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+// inShadow reports whether a directive, whose own option is given, is in shadow mode.
+func (a *App) inShadow(req *request, option bool) bool {
+	return option || req.backend.shadow.Enabled(&req.budget, a.Shadow)
+}
+
+// shadowed reports whether an action is only to be recorded, and if so records it.
+func (a *App) shadowed(req *request, r *http.Request, option bool, rule, action string) bool {
+	if !a.inShadow(req, option) {
+		return false
+	}
+	addToAccessLog(r, zap.String("shadowed", rule))
+	req.backend.shadow.Note(abuse.ShadowEvent{
+		Time: time.Now().UTC(), Rule: rule, Action: action,
+		Account: req.account(), IP: a.clientIP(r), Method: r.Method, Path: shortPath(r), RequestID: req.id,
+	})
+	return true
+}
+
+// sanction carries out a guard's verdict, and returns the refusal, if it comes to one.
+func (a *App) sanction(req *request, w http.ResponseWriter, r *http.Request, s *Sanctions, v abuse.Verdict) *problem.Problem {
+	switch {
+	case v.Refuse > 0 && !a.shadowed(req, r, s.Shadow, v.Rule, "refuse"):
+		return problem.TemporarilyBlocked(v.Refuse)
+	case v.Throttle && s.throttle() > 0 && !a.shadowed(req, r, s.Shadow, v.Rule, "throttle"):
+		if !abuse.Throttled.Delay(r.Context().Done(), s.throttle()) {
+			return problem.TemporarilyBlocked(s.throttle())
+		}
+		w.Header().Set("Retry-After", strconv.FormatInt(problem.Seconds(s.throttle()), 10))
+	}
+	return nil
+}
