@@ -9,8 +9,8 @@ SOURCES := go.mod go.sum $(shell find . -name '*.lua' -o -name '*.go' ! -name '*
 MODULES := $(dir $(wildcard go.mod */go.mod))
 
 BIN ?= bin/caddy
-# More flags for xcaddy, such as: --with github.com/caddy-tollgate/tollgate/kafka=./kafka
-WITH ?=
+# WITH holds more flags for xcaddy. KAFKA=1 adds the Kafka sink.
+override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
 .PHONY: build run test soak fuzz lint vet bench clean

@@ -164,7 +164,7 @@ func (c *SinkConfig) load() (kind string, open func() (outbox.Sink, error), err 
 func (c *KafkaConfig) load() (func() (outbox.Sink, error), error) {
 	module, err := caddy.GetModule("tollgate.sinks.kafka")
 	if err != nil {
-		return nil, errors.New("this Caddy was built without the Kafka sink: add --with github.com/caddy-tollgate/tollgate/kafka to xcaddy build, with =./kafka after it in a checkout")
+		return nil, errors.New("this Caddy was built without the Kafka sink: add --with github.com/caddy-tollgate/tollgate/kafka to xcaddy build, or in a checkout run make -B build KAFKA=1")
 	}
 	if len(c.Brokers) == 0 || c.Topic == "" {
 		return nil, errors.New("needs a broker and a topic")

@@ -2,6 +2,7 @@ package tollgate
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -42,7 +43,7 @@ type bill struct {
 }
 
 func (b *bill) serve(w *meterWriter, r *http.Request, next caddyhttp.Handler) error {
-	if b.tab != nil && b.meter.costHeader != "" {
+	if b.tab != nil && b.meter.costHeader != "" && !b.req.attempting {
 		defer b.awaitingCost.Store(false)
 		ctx, _, _ := outliveClient(r, b.linger)
 		*r = *r.WithContext(ctx)
@@ -120,7 +121,7 @@ func (b *bill) takeCost(h http.Header) {
 	if name == "" {
 		return
 	}
-	values := append(h[name], h[http.TrailerPrefix+name]...)
+	values := slices.Concat(h[name], h[http.TrailerPrefix+name])
 	delete(h, name)
 	delete(h, http.TrailerPrefix+name)
 	if len(values) == 0 || b.priced {

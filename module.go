@@ -236,7 +236,11 @@ func (a *App) Start() error {
 	if err := b.open(a); err != nil {
 		return err
 	}
-	b.configure(a)
+	// A load can still fail, and must not have sent events to its sinks by then. So
+	// while another config serves from this store, that one's Stop hands it over.
+	if active, err := activeApp(); err != nil || active == a || active.backend.spec != a.backend.spec {
+		b.configure(a)
+	}
 	return nil
 }
 
@@ -250,7 +254,6 @@ func (a *App) gracePeriod() caddy.Duration {
 
 // Stop leaves the store open for the requests that are still running.
 func (a *App) Stop() error {
-	// If this config has failed to load, the one that stays takes the store back.
 	if active, err := activeApp(); err == nil && active != a {
 		return active.Start()
 	}

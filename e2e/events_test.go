@@ -238,6 +238,36 @@ func TestPendingEventsFollowASinkThroughAReload(t *testing.T) {
 	})
 }
 
+func TestFailedReloadLosesNoEvent(t *testing.T) {
+	t.Parallel()
+	s := startSink(t, sinkSecret)
+	c := startMetered(t, rig.Embedded, postpaid+s.option(""), meteredSite)
+	c.Config.App, c.Config.Site = acmeKey, "}; http://:"+rig.Port(s.Addr)+" { respond taken"
+	underLoad(t, c, func() {
+		for range 8 {
+			rig.Fails(t, c.Reload(), "address already in use")
+		}
+	})
+	awaitDrained(t, c)
+	rig.Equal(t, "usage.recorded", int64(len(s.distinct("usage.recorded"))), usage(c).Used)
+}
+
+func TestLapseIsToldOfThoughARetryTakesOver(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		s := startSink(t, sinkSecret)
+		c := startMetered(t, store, s.option(""), "api_auth; api_idempotency { lease 200ms; on_unknown release }; PROXY")
+		release := c.Upstream.Hold("/slow")
+		c.Go(keyed("/slow", ""))
+		c.Upstream.AwaitDeliveries(1)
+		c.Kill()
+		release()
+		c.Start()
+		retry(t, c, keyed("/slow", "")).WantFresh(200)
+		awaitDrained(t, c)
+		rig.Equal(t, "operation.unknown", len(s.distinct("operation.unknown")), 1)
+	})
+}
+
 func TestSettlementExampleBooksEachEventOnce(t *testing.T) {
 	t.Parallel()
 	binary, books, addr := filepath.Join(t.TempDir(), "settlement"), filepath.Join(t.TempDir(), "books"), rig.FreeAddr(t)

@@ -112,7 +112,12 @@ func underLoad(t *testing.T, c *rig.Caddy, disturb func()) {
 	for client := range 4 {
 		clients.Go(func() {
 			for i := 0; !stop.Load() && i < 20_000; i++ {
-				retry(t, c, keyed(fmt.Sprint("/", client, "/", i), "{}")).Want(200)
+				r := keyed(fmt.Sprint("/", client, "/", i), "{}")
+				resp := retry(t, c, r)
+				if resp.Status == 0 { // a listener was handed over
+					resp = retry(t, c, r)
+				}
+				resp.Want(200)
 				done.Add(1)
 			}
 		})

@@ -2,7 +2,7 @@
 //
 //	xcaddy build --with github.com/caddy-tollgate/tollgate/kafka
 //
-// In a checkout, put =./kafka after that.
+// In a checkout, run make -B build KAFKA=1.
 package kafka
 
 import (

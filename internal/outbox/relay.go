@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	batchSize = 500
+	batchSize  = 500
+	retryBatch = 10
 
 	// One node relays for each sink. It renews its lease, and every node measures
 	// the backlog, at each beat.
@@ -81,7 +82,7 @@ func (rs *Relays) Run(routes []*Route) {
 	ctx, stop := context.WithCancel(context.Background())
 	rs.stop = stop
 	for _, route := range routes {
-		r := &relay{Route: route, router: rs.Router, store: rs.Store, log: rs.Log.With(zap.String("sink", route.Name)), holder: rand.Text()}
+		r := &relay{Route: route, router: rs.Router, store: rs.Store, log: rs.Log.With(zap.String("sink", route.Name)), holder: rand.Text(), size: batchSize}
 		rs.running.Go(func() { r.run(ctx) })
 	}
 }
@@ -111,6 +112,8 @@ type relay struct {
 	// These belong to deliver.
 	sink  Sink
 	pause time.Duration
+	// size is that of the next batch. It shrinks for a sink that is too slow for a whole one.
+	size int
 }
 
 func (r *relay) run(ctx context.Context) {
@@ -142,18 +145,22 @@ func (r *relay) deliver(ctx context.Context) {
 	defer cutOff()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, cutOff) })()
 
-	var retried time.Time
+	var retryAt time.Time
 	for ctx.Err() == nil {
-		lane := Pending
-		if time.Since(retried) >= retryEvery {
-			lane, retried = Retrying, time.Now()
+		// Rejected events get a short turn, and their failures pause no others.
+		retrying := false
+		if time.Now().After(retryAt) {
+			if retrying, _ = r.pass(sending, Queue{r.Name, Retrying}, min(r.size, retryBatch)); !retrying {
+				retryAt = time.Now().Add(retryEvery)
+			}
 		}
-		busy, err := r.pass(sending, Queue{r.Name, lane})
+		busy, err := r.pass(sending, Queue{r.Name, Pending}, r.size)
 		wake, wait := r.wake, retryEvery
 		switch {
 		case err != nil && ctx.Err() == nil:
 			wake, wait = nil, r.backOff(err)
-		case busy || lane == Retrying:
+		case busy || retrying:
+			r.size = min(2*r.size, batchSize)
 			continue
 		}
 		select {
@@ -169,14 +176,15 @@ func (r *relay) backOff(err error) time.Duration {
 	if r.pause == 0 {
 		r.log.Error("the sink takes no events; they are kept, and sent when it does", zap.Error(err))
 	}
+	r.size = max(r.size/4, 1)
 	r.pause = min(max(2*r.pause, firstPause), lastPause)
 	asked, _ := errors.AsType[pauseError](err)
 	return max(r.pause, min(asked.pause, longestRetry))
 }
 
 // pass publishes one batch. It reports whether there may be more, or how the sink failed.
-func (r *relay) pass(ctx context.Context, q Queue) (busy bool, err error) {
-	items, entries := r.due(ctx, q)
+func (r *relay) pass(ctx context.Context, q Queue, size int) (busy bool, err error) {
+	items, entries := r.due(ctx, q, size)
 	if len(items) == 0 {
 		return false, nil
 	}
@@ -211,11 +219,11 @@ func (r *relay) pass(ctx context.Context, q Queue) (busy bool, err error) {
 	noted := errors.Join(r.store.RemoveEvents(ctx, q, delivered),
 		r.store.MoveEvents(ctx, q, Retrying, rejected[Retrying]), r.store.MoveEvents(ctx, q, Dead, rejected[Dead]))
 	r.backlog.Add(-int64(len(delivered) + len(rejected[Dead])))
-	return noted == nil, err
+	return noted == nil && err == nil, err
 }
 
 // due returns the events at the front of a queue that are to be sent now.
-func (r *relay) due(ctx context.Context, q Queue) (items []Item, entries []Entry) {
+func (r *relay) due(ctx context.Context, q Queue, size int) (items []Item, entries []Entry) {
 	if !r.leading.Load() {
 		return nil, nil
 	}
@@ -225,7 +233,7 @@ func (r *relay) due(ctx context.Context, q Queue) (items []Item, entries []Entry
 		case err != nil:
 			r.log.Error("an event cannot be read, and is kept as a dead letter", zap.Error(err))
 			_ = r.store.MoveEvents(ctx, q, Dead, []Item{item}) // or at the next pass
-		case !e.RetryAt.After(time.Now()):
+		case len(items) < size && !e.RetryAt.After(time.Now()):
 			items, entries = append(items, item), append(entries, e)
 		}
 	}

@@ -79,7 +79,7 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 		return nil, err
 	}
 	syncDir(dir)
-	s.writer = newWriter(s.db, log)
+	s.writer = newWriter(s.db, router, log)
 	s.Catalog = catalog.New(documents{s}, catalog.NewEpochs())
 
 	ctx, stop := context.WithCancel(context.Background())

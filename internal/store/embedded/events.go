@@ -42,7 +42,7 @@ func (c *queueCounts) add(q outbox.Queue, n int64) int64 {
 // emit writes an event for the sinks that want it.
 func (s *Store) emit(b *batch, draft outbox.Draft) {
 	var entry []byte
-	for _, route := range s.router.Routes() {
+	for _, route := range b.routes {
 		if !route.Wants(draft.Type) {
 			continue
 		}
@@ -53,8 +53,6 @@ func (s *Store) emit(b *batch, draft outbox.Draft) {
 		s.push(b, outbox.Queue{Sink: route.Name, Lane: outbox.Pending}, entry)
 	}
 }
-
-func (s *Store) emitting() bool { return len(s.router.Routes()) > 0 }
 
 func (s *Store) push(b *batch, q outbox.Queue, entry []byte) {
 	bucket, err := b.tx.Bucket(eventBucket).CreateBucketIfNotExists([]byte(queueName(q)))

@@ -118,7 +118,7 @@ func (s *Store) charge(b *batch, c billing.Charge) {
 	ledger := b.ledger(c.Hold.Account)
 	ledger.Refund(c.Hold)
 	quotaGone, creditsGone := ledger.Charge(c)
-	if !s.emitting() {
+	if len(b.routes) == 0 {
 		return
 	}
 	draft := outbox.OfCharge(c)

@@ -85,6 +85,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 			holder, err = r.export(c.ID, b.now)
 			return err
 		}
+		s.tellLapse(b, c.ID, r)
 		putRunning(b, c, operation)
 		return nil
 	})
@@ -118,7 +119,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		case r.state == idempotency.Done || r.state == settled.state:
 			return nil
 		}
-		if told := r.state != 0 && r.leaseEnds == 0; s.emitting() && (ending.Response != nil || !told) {
+		if told := r.state != 0 && r.leaseEnds == 0; len(b.routes) > 0 && (ending.Response != nil || !told) {
 			s.emit(b, outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response))
 		}
 		settled.expires = b.now + c.TTL.Milliseconds()
@@ -163,6 +164,7 @@ func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 		case 0:
 			return idempotency.ErrNoOperation
 		case idempotency.Unknown:
+			s.tellLapse(b, id, r)
 			b.delete(b.tx.Bucket(openBucket), id[:])
 			return nil
 		default:
@@ -205,6 +207,19 @@ func (s *Store) UnknownOperations(_ context.Context, after idempotency.ID, n int
 	return page, err
 }
 
+// tellLapse writes the event of an outcome that has become unknown with none, and
+// reports whether it did.
+func (s *Store) tellLapse(b *batch, id idempotency.ID, r record) bool {
+	if !r.untold(b.now) {
+		return false
+	}
+	rec, err := r.export(id, b.now)
+	if err == nil {
+		s.emit(b, outbox.OfOperation(id, r.token, &rec.Operation, nil))
+	}
+	return err == nil
+}
+
 // sweepOpen tells of the operations whose owners have gone, and deletes the unknown
 // ones that have expired. Like expireDone, it leaves what it cannot do to its next
 // run; the writer logs why.
@@ -227,8 +242,7 @@ func (s *Store) sweepOpen(ctx context.Context) {
 			if err != nil {
 				continue
 			}
-			if rec, err := r.export(id, b.now); err == nil && r.untold(b.now) {
-				s.emit(b, outbox.OfOperation(id, r.token, &rec.Operation, nil))
+			if s.tellLapse(b, id, r) {
 				r.leaseEnds = 0
 				b.put(open, id[:], r.encode())
 			}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
@@ -43,6 +44,7 @@ func (fullError) Unwrap() error       { return errand.ErrNotSent }
 // change waits for nothing.
 type writer struct {
 	db      *bolt.DB
+	router  *outbox.Router
 	jobs    chan *job
 	closing chan struct{}
 	closed  chan struct{}
@@ -69,6 +71,8 @@ type batch struct {
 	// now is in Unix milliseconds.
 	now    int64
 	writer *writer
+	// routes stay the same for the whole commit.
+	routes []*outbox.Route
 
 	dirty     bool
 	err       error
@@ -103,9 +107,10 @@ func (b *batch) admit() error {
 	return fullError(cause)
 }
 
-func newWriter(db *bolt.DB, log *zap.Logger) *writer {
+func newWriter(db *bolt.DB, router *outbox.Router, log *zap.Logger) *writer {
 	w := &writer{
 		db:        db,
+		router:    router,
 		jobs:      make(chan *job, maxBatch),
 		closing:   make(chan struct{}),
 		closed:    make(chan struct{}),
@@ -192,7 +197,7 @@ func (w *writer) commit(jobs []*job) error {
 	if err != nil {
 		return err
 	}
-	b := &batch{tx: tx, now: time.Now().UnixMilli(), writer: w}
+	b := &batch{tx: tx, now: time.Now().UnixMilli(), writer: w, routes: w.router.Routes()}
 	for _, j := range jobs {
 		j.err = j.run(b)
 	}

@@ -27,19 +27,23 @@ func (s *Store) sweepOpen(ctx context.Context) {
 		return
 	}
 	for _, c := range calls {
-		ids := parseIDs(c.texts())
-		lapsed, err := s.unknownAmong(ctx, ids)
-		if err != nil {
-			continue
-		}
-		lapses := make([]*call, len(lapsed))
-		for i, rec := range lapsed {
-			lapses[i] = s.emitting(s.operationCall(lapseScript, rec.ID, nil, rec.Token[:]), func() []outbox.Draft {
-				return []outbox.Draft{outbox.OfOperation(rec.ID, rec.Token, &rec.Operation, nil)}
-			})
-		}
-		_ = s.link.do(ctx, lapses...)
+		_ = s.tellLapses(ctx, parseIDs(c.texts())...)
 	}
+}
+
+// tellLapses writes the event of each of these operations whose lease has lapsed with none.
+func (s *Store) tellLapses(ctx context.Context, ids ...idempotency.ID) error {
+	lapsed, err := s.unknownAmong(ctx, ids)
+	if err != nil {
+		return err
+	}
+	calls := make([]*call, len(lapsed))
+	for i, rec := range lapsed {
+		calls[i] = s.emitting(s.operationCall(lapseScript, rec.ID, nil, rec.Token[:]), func() []outbox.Draft {
+			return []outbox.Draft{outbox.OfOperation(rec.ID, rec.Token, &rec.Operation, nil)}
+		})
+	}
+	return s.link.do(ctx, calls...)
 }
 
 func parseIDs(members []string) (ids []idempotency.ID) {

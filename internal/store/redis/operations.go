@@ -34,6 +34,11 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 
 // Claim implements idempotency.Store.
 func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
+	if c.Replaces != (idempotency.Token{}) {
+		if err := s.tellLapses(ctx, c.ID); err != nil {
+			return nil, err
+		}
+	}
 	call := s.operationCall(claimScript, c.ID, []string{s.voidKey(c)},
 		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.Operation.Encode(), c.Replaces[:], c.OnlyRead)
 	call.durable = true
@@ -111,6 +116,9 @@ func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
 
 // ForgetOperation implements idempotency.Store.
 func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
+	if err := s.tellLapses(ctx, id); err != nil {
+		return err
+	}
 	receipt, ttl := s.receipt(id.Shard())
 	return s.operate(ctx, s.operationCall(forgetScript, id, []string{receipt}, ttl))
 }
