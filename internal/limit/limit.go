@@ -10,6 +10,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -84,6 +85,11 @@ type Spend struct {
 	// Expendable marks a counter of which strangers can make any number. Those get
 	// only half of a store's memory, and so cannot shut out known callers.
 	Expendable bool
+}
+
+// Equal reports whether two spends ask the same.
+func (s Spend) Equal(other Spend) bool {
+	return s.Counter == other.Counter && s.Cost == other.Cost && slices.Equal(s.Limits, other.Limits)
 }
 
 // Store keeps the logs. Each call is atomic.

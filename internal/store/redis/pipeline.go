@@ -35,6 +35,8 @@ type call struct {
 	args   []any
 	// durable calls succeed, with the reply "ok", only once the replicas have them.
 	durable bool
+	// onSend, unless nil, is called just before the call is sent, and may change args.
+	onSend func()
 	// events are those that the script may write.
 	events []outbox.Draft
 
@@ -112,6 +114,9 @@ func (srv *server) runLane(queue <-chan *call, replicas int64) {
 func gather(batch []*call, next *call, queue <-chan *call) []*call {
 	for bytes := 0; ; {
 		if next.taken.CompareAndSwap(false, true) {
+			if next.onSend != nil {
+				next.onSend()
+			}
 			batch, bytes = append(batch, next), bytes+next.size()
 		}
 		if len(batch) >= maxPipelineCalls || bytes >= maxPipelineBytes {

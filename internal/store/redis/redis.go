@@ -31,12 +31,13 @@ const formatVersion = 1
 type Store struct {
 	*catalog.Catalog
 
-	opts   Options
-	log    *zap.Logger
-	link   *link
-	watch  *watcher
-	router *outbox.Router
-	marks  marks
+	opts     Options
+	log      *zap.Logger
+	link     *link
+	watch    *watcher
+	router   *outbox.Router
+	marks    marks
+	spenders [shard.Count]spenders
 	// warned holds the durability warnings that were last logged.
 	warned []string
 

@@ -1,8 +1,10 @@
--- Admits a request to all of its limits or to none. A refusal writes nothing.
+-- Admits as many of some equal requests as all of their limits have room for. If
+-- that is none, it writes nothing.
 --
--- KEYS, ARGV: see window.lua; the time is not used
--- Reply: big-endian doubles: 1 if admitted or else 0; the time; then for each
---        limit what is used of it, and its reset in microseconds
+-- KEYS, ARGV: see window.lua; its own is the number of requests
+-- Reply: big-endian doubles: how many are admitted; the time; then for each limit
+--        what is used of it, and in microseconds its reset for those admitted and
+--        its reset for the rest
 
 local receipt = redis.call('GET', KEYS[1])
 if receipt then
@@ -31,7 +33,8 @@ local function walk(key, from, visit)
   until not more
 end
 
-local logs, allowed = {}, true
+local requests = tonumber(ARGV[3])
+local logs, admitted = {}, requests
 for i = 2, #KEYS do
   local log = { key = KEYS[i], requests = tonumber(ARGV[2 * i]), length = tonumber(ARGV[2 * i + 1]), used = 0, expired = 0 }
   local last = redis.call('LINDEX', log.key, -1)
@@ -46,25 +49,31 @@ for i = 2, #KEYS do
       return false
     end)
   end
-  allowed = allowed and log.used + cost <= log.requests
+  local room = log.requests - log.used
+  if room < admitted * cost then
+    admitted = room > 0 and math.floor(room / cost) or 0
+  end
   logs[i - 1] = log
 end
+
+local spent = admitted * cost
 
 ---@param log table
 local function admit(log)
   local at, shared = now, log.first_at and slot(log.last_at, log.length) >= slot(now, log.length)
-  log.used = log.used + cost
+  log.used = log.used + spent
   if shared then
     at = math.max(log.last_at, now)
-    redis.call('LSET', log.key, -1, struct.pack(ENTRY, at, log.last_count + cost, log.used))
+    redis.call('LSET', log.key, -1, struct.pack(ENTRY, at, log.last_count + spent, log.used))
   else
-    redis.call('RPUSH', log.key, struct.pack(ENTRY, at, cost, log.used))
+    redis.call('RPUSH', log.key, struct.pack(ENTRY, at, spent, log.used))
   end
   if not log.first_at or shared and log.first_at == log.last_at then
     log.first_at = at
   end
   if log.expired > 0 then
     redis.call('LTRIM', log.key, log.expired, -1)
+    log.expired = 0
   end
   redis.call('PEXPIRE', log.key, math.ceil((at + log.length - now) / 1000) + 1)
 end
@@ -87,20 +96,15 @@ local function wait(log)
   return reset
 end
 
-local reply = struct.pack('>dd', allowed and 1 or 0, now)
+local reply = struct.pack('>dd', admitted, now)
 for _, log in ipairs(logs) do
-  local reset
-  if allowed then
-    if cost > 0 then
-      admit(log)
-    end
-    reset = log.first_at and log.first_at + log.length - now or 0
-  else
-    reset = wait(log)
+  if spent > 0 then
+    admit(log)
   end
-  reply = reply .. struct.pack('>dd', log.used, reset)
+  local reset = log.first_at and log.first_at + log.length - now or 0
+  reply = reply .. struct.pack('>ddd', log.used, reset, admitted < requests and wait(log) or 0)
 end
-if allowed and cost > 0 then
+if spent > 0 then
   redis.call('SET', KEYS[1], reply, 'PX', ARGV[1])
 end
 return reply

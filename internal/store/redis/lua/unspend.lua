@@ -1,6 +1,6 @@
 -- Takes back an admission. Its entry stays, with a count that may be zero.
 --
--- KEYS, ARGV: see window.lua; the time is that of the admission
+-- KEYS, ARGV: see window.lua; its own is the time of the admission
 -- Reply: 'ok'
 
 if not redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1]) then

@@ -5,7 +5,7 @@
 -- counts in the list, which is kept up only in the last entry.
 --
 -- KEYS: a receipt; then a log for each limit
--- ARGV: the receipt's life in ms; the cost; a time; then for each limit its
+-- ARGV: the receipt's life in ms; the cost; the script's own; then for each limit its
 --       number of requests and its window in microseconds
 
 local ENTRY = '>ddd'
