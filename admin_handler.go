@@ -29,8 +29,9 @@ type Admin struct {
 	log *zap.Logger
 }
 
-// A publishable key is in every visitor's browser, whatever role it was given.
-var adminRequirement = auth.Requirement{Roles: []string{"admin"}, Types: []auth.Type{auth.Secret, auth.JWT, auth.Session}}
+// Whatever role it was given, a publishable key is in every visitor's browser, and a
+// sandbox key is not guarded as one that can mint live keys must be.
+var adminRequirement = auth.Requirement{Roles: []string{"admin"}, Types: []auth.Type{auth.Secret, auth.JWT, auth.Session}, Environment: auth.Live}
 
 // CaddyModule returns the Caddy module information.
 func (*Admin) CaddyModule() caddy.ModuleInfo {
@@ -69,7 +70,7 @@ func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	api := h.app.adminAPI(req.backend)
 	api.Audit = func(id string, err error) {
 		h.log.Info("admin change",
-			zap.String("method", r.Method), zap.String("path", r.URL.Path), zap.String("id", id), zap.Error(err),
+			zap.String("method", r.Method), zap.String("uri", r.URL.RequestURI()), zap.String("id", id), zap.Error(err),
 			zap.String("account", req.account()), zap.String("subject", req.caller.Subject), zap.String("key_id", req.caller.KeyID),
 			zap.String("request_id", req.id))
 	}

@@ -24,6 +24,7 @@ var identityFields = [...]struct {
 	{"Tollgate-Scopes", "scopes", func(req *request) string { return strings.Join(req.caller.Scopes, " ") }},
 	{"Tollgate-Plan", "plan", func(req *request) string { return req.plan.Name }},
 	{"Tollgate-Subject", "subject", func(req *request) string { return req.caller.Subject }},
+	{"Tollgate-Session-Id", "session_id", func(req *request) string { return req.caller.SessionID }},
 	{"Tollgate-Role", "role", func(req *request) string { return strings.Join(req.caller.Roles, " ") }},
 }
 

@@ -84,8 +84,8 @@ func (c *SessionConfig) provision(store *StoreConfig) error {
 func (c *SessionConfig) credentialIn(r *http.Request) (credential, error) {
 	found := credential{source: fromSessionHeader}
 	values := r.Header[c.header]
-	if len(values) == 0 && c.Cookie != "" {
-		found.source = fromCookie
+	if strings.Join(values, "") == "" && c.Cookie != "" {
+		found.source, values = fromCookie, nil
 		for _, cookie := range r.CookiesNamed(c.Cookie) {
 			values = append(values, cookie.Value)
 		}
@@ -125,7 +125,11 @@ func (c *SessionConfig) authenticate(req *request, r *http.Request, cred credent
 	if cred.source == fromCookie && c.crossSiteWrite(r) {
 		return auth.Caller{}, problem.CrossSite
 	}
-	return person.Caller(&req.budget, req.backend.store, auth.Session)
+	caller, err := person.Caller(&req.budget, req.backend.store, auth.Session)
+	if auth.IsSessionToken(cred.value) {
+		caller.SessionID = auth.SessionID(auth.HashOf(cred.value))
+	}
+	return caller, err
 }
 
 func (c *SessionConfig) find(req *request, token string, now time.Time) (*auth.Person, error) {

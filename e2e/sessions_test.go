@@ -36,6 +36,7 @@ func TestSessionWorksUntilItEndsOnEveryNode(t *testing.T) {
 		last.Do(byCookie(ann.Token)).Want(200).WantHeader("X-RateLimit-Limit", "500")
 		h := last.Upstream.Last().Header
 		rig.Equal(t, "upstream", fmt.Sprint(h["Cookie"], h["Tollgate-Type"], h["Tollgate-Subject"], h["Tollgate-Scopes"]), "[theme=dark; lang=en] [session] [u1] [a b]")
+		rig.Equal(t, "session ID", h.Get("Tollgate-Session-Id"), ann.ID)
 		post := func(token string) *rig.Response {
 			return last.Do(request{Idem: "same", Header: []string{"X-Session-Token", token}})
 		}
@@ -133,10 +134,12 @@ func TestAdminAPIIsServedOnlyToTheRole(t *testing.T) {
 	for _, key := range []string{
 		acme, "sk_live_admin", hs256(t, jwt.MapClaims{"sub": "admin", "scope": "* admin", "role": "Admin"}),
 		c.CreateKey(`{"account": "backend", "type": "publishable", "role": "admin"}`).Secret,
+		c.CreateKey(`{"account": "backend", "environment": "sandbox", "role": "admin"}`).Secret,
 	} {
 		mintKey("/admin", request{Key: key}).WantCode(403, "forbidden")
 	}
 	mintKey("/admin", request{}).Want(401)
+	mintKey("/admin/", request{Key: withRole.Secret}).Want(404)
 	mintKey("/open", request{Key: withRole.Secret}).Want(401)
 	mintKey("/bare", request{Key: withRole.Secret}).Want(500)
 	c.Admin("GET", "accounts/customer", "").Want(404)

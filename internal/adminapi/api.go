@@ -120,6 +120,10 @@ func newMux() *http.ServeMux {
 
 // ServeHTTP serves a request whose path is relative to where the API is mounted.
 func (api *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if strings.Contains(r.URL.EscapedPath(), "//") || !strings.HasPrefix(r.URL.Path, "/") {
+		refuse(w, notFound("route")) // the mux would redirect to a path outside the mount
+		return
+	}
 	mux.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), apiKey{}, api)))
 }
 

@@ -63,6 +63,8 @@ type Caller struct {
 	// KeyID is set for an API key, and Subject for a person.
 	KeyID   string
 	Subject string
+	// SessionID is set for a session of Tollgate's own.
+	SessionID string
 	// Limits are the credential's own, if it has any.
 	Limits []limit.Limit
 }

@@ -38,7 +38,7 @@ var (
 	PathInvalid = New(http.StatusBadRequest, "path_invalid",
 		`The path has a "." or ".." segment. Resolve it and send the request again.`)
 	CredentialsMissing = New(http.StatusUnauthorized, "credentials_missing",
-		`Send your API key as "Authorization: Bearer <key>".`)
+		`Send your API key or token as "Authorization: Bearer <key>", or log in.`)
 	PreflightRefused = New(http.StatusUnauthorized, "credentials_missing",
 		"A CORS preflight carries no credentials. The operator of this API can let it through with the allow_preflight option of api_auth.")
 	KeyInvalid = New(http.StatusUnauthorized, "api_key_invalid",

@@ -34,8 +34,8 @@ type JWKS struct {
 	log *zap.Logger
 
 	keys atomic.Pointer[KeySet]
-	// refreshAt is in Unix nanoseconds.
-	refreshAt atomic.Int64
+	// In Unix nanoseconds. From staleAt the keys are not used until a fetch has been tried.
+	refreshAt, staleAt atomic.Int64
 
 	mu        sync.Mutex
 	fetching  chan struct{}
@@ -63,6 +63,9 @@ func NewJWKS(address string, log *zap.Logger) (*JWKS, error) {
 func (j *JWKS) Current(now time.Time) *KeySet {
 	if now.UnixNano() >= j.refreshAt.Load() {
 		j.startFetch(now)
+	}
+	if now.UnixNano() >= j.staleAt.Load() {
+		return nil // after an idle spell, one of them may have been withdrawn
 	}
 	return j.keys.Load()
 }
@@ -121,6 +124,7 @@ func (j *JWKS) finishFetch(body []byte, err error) {
 		j.refreshAt.Store(j.fetchedAt.Add(refreshAfter).UnixNano())
 	}
 	j.err = err
+	j.staleAt.Store(j.fetchedAt.Add(2 * refreshAfter).UnixNano())
 	close(j.fetching)
 	j.fetching = nil
 }
