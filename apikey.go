@@ -128,13 +128,13 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 	// Some servers cut a path at a semicolon, which makes /admin;.css a match for *.css.
 	case public && !strings.ContainsAny(r.URL.Path, `;\`):
 		h.withholdKey(req, r)
-		if refusal := req.guard.admitAnonymous(req, w, r); refusal != nil {
+		if refusal := req.admitAnonymous(w, r); refusal != nil {
 			return refusal
 		}
 	default:
 		err := h.authenticate(req, r)
 		if refusal, ok := errors.AsType[*problem.Problem](err); ok {
-			return req.guard.countRefusal(req, w, r, refusal)
+			return req.countRefusal(w, r, refusal)
 		} else if err != nil {
 			return err
 		}

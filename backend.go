@@ -107,7 +107,9 @@ func (b *backend) open(a *App) error {
 	b.background.Go(func() { errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep) })
 	b.background.Go(func() { b.shadow.Run(ctx) })
 	b.followBlocks = sync.OnceFunc(func() {
-		_ = b.blocks.Sync(ctx) // before the first request, or else when the store is back
+		if b.blocks.Sync(ctx) != nil {
+			b.log.Warn("the stored blocks could not be read, and are not in force until the store is back")
+		}
 		b.background.Go(func() { b.blocks.Follow(ctx) })
 	})
 	b.apply(a)

@@ -48,11 +48,9 @@ type request struct {
 	tookForAnonymous string
 
 	limits admissions
-	// guard is the api_guard that counts a bad credential, unless this is a login.
-	guard                *Guard
-	login, badCredential bool
-	// allowedIP exempts the request from both guards. timed is set once a scraper guard has seen it.
-	allowedIP, timed bool
+	// A guard with the shadow option is tried beside the others, and stands in for none.
+	enforced, tried watch
+	badCredential   bool
 
 	billing *Billing
 	bill    *bill

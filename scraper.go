@@ -24,7 +24,8 @@ func init() {
 
 // ScraperGuard slows and then blocks a caller whose requests come too regularly
 // for a person. Cron jobs and pollers are regular too, so match only the routes
-// that people use. Only the first that a request meets applies.
+// that people use. Only the first that a request meets applies, and the first
+// that has `shadow` beside it.
 type ScraperGuard struct {
 	// How many gaps between a caller's requests are judged. Default: 20.
 	Samples int64 `json:"samples,omitempty"`
@@ -70,8 +71,8 @@ func (h *ScraperGuard) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 }
 
 func (h *ScraperGuard) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if !req.allowedIP && !req.preflight && !req.timed {
-		req.timed = true
+	if watch := req.watchOf(&h.Sanctions); !watch.allowedIP && !watch.timed && !req.preflight {
+		watch.timed = true
 		if refusal := h.app.sanction(req, w, r, &h.Sanctions, h.judge(req, r)); refusal != nil {
 			return refusal
 		}

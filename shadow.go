@@ -35,6 +35,9 @@ func (a *App) sanction(req *request, w http.ResponseWriter, r *http.Request, s *
 	case v.Refuse > 0 && !a.shadowed(req, r, s.Shadow, v.Rule, "refuse"):
 		return problem.TemporarilyBlocked(v.Refuse)
 	case v.Throttle && s.throttle() > 0 && !a.shadowed(req, r, s.Shadow, v.Rule, "throttle"):
+		if r.ProtoMajor == 1 && r.ContentLength > 0 {
+			abuse.ReadAhead(r) // until the body is read, the server does not notice the client leave
+		}
 		if !abuse.Throttled.Delay(r.Context().Done(), s.throttle()) {
 			return problem.TemporarilyBlocked(s.throttle())
 		}

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"os"
@@ -177,6 +178,8 @@ func TestGuardHoldsWhileRedisIsDown(t *testing.T) {
 		c.Do(login("192.0.2.1", "u", "wrong")).Want(status)
 	}
 	c.Do(from("192.0.2.1", request{Path: "/open"})).Want(429)
+	server.Start()
+	rig.Eventually(t, "the soft block is listed", func() bool { return strings.Contains(c.Admin("GET", "blocks", "").Body, "192.0.2.1") })
 }
 
 func TestShadowModeServesAndRecords(t *testing.T) {
@@ -246,4 +249,73 @@ func TestOrdinaryCallersPassAmongStuffersAndScrapers(t *testing.T) {
 		}
 		callers.Wait()
 	})
+}
+
+func TestLoginsWhoseClientsLeaveAreCounted(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		c := startGuarded(t, store, "ip_failures 3; throttle 0s; login /form", "")[0]
+		defer c.Upstream.Hold("/form")()
+		for i := range 3 {
+			ctx, leave := context.WithCancel(t.Context())
+			answer := c.Go(from("192.0.2.1", request{Method: "POST", Path: "/form", Context: ctx}))
+			c.Upstream.AwaitDeliveries(i + 1)
+			leave()
+			<-answer
+		}
+		c.Do(login("192.0.2.1", "u", "right")).Want(429)
+	})
+}
+
+func TestGuardInShadowLeavesAnotherInForce(t *testing.T) {
+	t.Parallel()
+	c := startGuarded(t, rig.Embedded, "ip_failures 3; throttle 0s", "api_guard /* { login /login; ip_failures 1; shadow }")[0]
+	for _, r := range []request{login("192.0.2.1", "u", "wrong"), from("192.0.2.2", request{Key: "junk"})} {
+		for _, status := range []int{401, 401, 401, 429} {
+			c.Do(r).Want(status)
+		}
+	}
+	c.Admin("GET", "shadow", "").WantBody(`"ip_failures":6`)
+}
+
+func TestGoodLoginsAtOncePassWhileThrottled(t *testing.T) {
+	t.Parallel()
+	c := startGuarded(t, rig.Embedded, "throttle 1s", "")[0]
+	for range 7 {
+		c.Do(login("192.0.2.1", "u", "wrong")).Want(401)
+	}
+	good := rig.AtOnce(60, func(int) *rig.Response { return c.Do(login("192.0.2.1", "u", "right")) })
+	rig.Equal(t, "answers", fmt.Sprint(rig.Tally(good)), "map[200:60]")
+}
+
+func TestThrottledPostEndsWhenItsClientLeaves(t *testing.T) {
+	t.Parallel()
+	c := startGuarded(t, rig.Embedded, "ip_failures 4; throttle 1m; login /form", "log")[0]
+	for range 3 {
+		c.Do(login("192.0.2.1", "u", "wrong")).Want(401)
+	}
+	conn := c.Dial()
+	fmt.Fprint(conn, "POST /form HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 192.0.2.1\r\nContent-Length: 3\r\n\r\na=1")
+	rig.Must(t, conn.CloseWrite())
+	rig.Eventually(t, "the request ends", func() bool { return strings.Contains(c.Log(), `"uri":"/form"`) })
+	c.Upstream.WantDeliveries(3)
+}
+
+func TestFeedIsReadStrictlyAndShortensNoBlock(t *testing.T) {
+	t.Parallel()
+	c := startGuarded(t, rig.Embedded, "", "")[0]
+	for _, feed := range []string{"10.1.0.1 - 10.1.0.9 ; SBL1", "10.3.0.0 255.255.255.0 ; net", "10.2.0.1;10.2.0.9", "10.6.0.0 /24", "10.7.0.1 – 10.7.0.9"} {
+		_, err := c.Pipe(feed, "tollgate", "blocks", "import", "-")
+		rig.Fails(t, err, "line 1 has more than one address")
+	}
+	_, err := c.Pipe("# nothing\n", "tollgate", "blocks", "import", "-")
+	rig.Fails(t, err, "lists nothing")
+
+	c.Tollgate("blocks", "add", "badbot", "--kind", "agent")
+	_, err = c.Pipe("BadBot ; seen\nEvil (a; http://b) // scraper\n\"Quoted\"", "tollgate", "blocks", "import", "-", "--kind", "agent", "--ttl", "1h")
+	rig.Must(t, err)
+	var got []string
+	for _, b := range listBlocks(c) {
+		got = append(got, fmt.Sprintf("%s ends: %t", b.Value, b.ExpiresAt != nil))
+	}
+	rig.Equal(t, "blocks", strings.Join(got, ", "), "badbot ends: false, evil (a; http://b) ends: true, quoted ends: true")
 }

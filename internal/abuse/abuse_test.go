@@ -33,7 +33,7 @@ func verdicts(requests int, gap func(delay time.Duration) time.Duration) (seen [
 
 func TestMetronomeIsThrottledThenBlockedAndAPersonUntouched(t *testing.T) {
 	rng := rand.New(rand.NewPCG(9, 10))
-	for _, period := range []time.Duration{200 * time.Millisecond, 30 * time.Second} {
+	for _, period := range []time.Duration{200 * time.Millisecond, 2 * time.Second, 3 * time.Second, 30 * time.Second} {
 		for name, gap := range map[string]func(time.Duration) time.Duration{
 			"on a timer":          func(time.Duration) time.Duration { return period + time.Duration(rng.Int64N(5e6)) },
 			"after each answer":   func(delay time.Duration) time.Duration { return period + delay },

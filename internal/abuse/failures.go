@@ -11,7 +11,9 @@ import (
 const (
 	// maxLoginWait bounds a login's wait for the results of those before it.
 	maxLoginWait = 15 * time.Second
-	loginPoll    = 50 * time.Millisecond
+	// Meanwhile it asks again, at intervals that grow between these.
+	firstLoginPoll = 50 * time.Millisecond
+	lastLoginPoll  = 400 * time.Millisecond
 
 	// maxDelayed bounds the requests that are throttled, and also those that wait, in this process.
 	maxDelayed = 1000
@@ -79,6 +81,10 @@ type entry struct {
 	limit.Decision
 	store limit.Store
 	spend limit.Spend
+}
+
+func (e entry) takeBack(ctx context.Context) {
+	_ = e.store.Unspend(ctx, e.spend, e.At) // or else it goes with its window
 }
 
 func (f Failures) window(name string, s Suspect, cost int64) limit.Spend {
@@ -160,20 +166,22 @@ type Login struct {
 
 // Begin reserves a login's failures. Past a threshold it waits for the results of
 // those in flight, so parallel guesses gain nothing, and parallel good logins all
-// pass. Unless the verdict refuses, the login must be ended.
-func (f Failures) Begin(ctx context.Context, gone <-chan struct{}, suspects ...Suspect) (*Login, Verdict) {
-	login := &Login{failures: f, suspects: suspects}
-	for deadline := time.Now().Add(maxLoginWait); ; ctx = context.Background() {
+// pass. It returns a login, which must be ended, or else the verdict that refuses it.
+// The first try is made under ctx, and each later one under what again returns.
+func (f Failures) Begin(ctx context.Context, again func() context.Context, gone <-chan struct{}, suspects ...Suspect) (*Login, Verdict) {
+	login, deadline := &Login{failures: f, suspects: suspects}, time.Now().Add(maxLoginWait)
+	for poll := firstLoginPoll; ; ctx, poll = again(), min(2*poll, lastLoginPoll) {
 		full := login.reserve(ctx)
-		v := f.Judge(ctx, suspects...)
-		if v.Refuse <= 0 && (full == nil || f.Shadow) {
-			return login, v
+		if full == nil || f.Shadow {
+			// A block clears the tries, so it is looked for after they are reserved.
+			if v := f.Judge(ctx, suspects...); v.Refuse > 0 {
+				login.release(ctx)
+				return nil, v
+			}
+			return login, Verdict{}
 		}
 		login.release(ctx)
-		if v.Refuse > 0 {
-			return nil, v
-		}
-		if time.Now().After(deadline) || !queued.Delay(gone, loginPoll/2+rand.N(loginPoll)) {
+		if time.Now().After(deadline) || !queued.Delay(gone, poll/2+rand.N(poll)) {
 			return nil, Verdict{Rule: full.Rule(), Refuse: time.Second}
 		}
 	}
@@ -193,18 +201,32 @@ func (l *Login) reserve(ctx context.Context) *Suspect {
 
 func (l *Login) release(ctx context.Context) {
 	for _, e := range l.reserved {
-		_ = e.store.Unspend(ctx, e.spend, e.At) // or else it goes with its window
+		e.takeBack(ctx)
 	}
 	l.reserved = nil
 }
 
-// End counts the login's result. A success clears nothing: a stuffer has an account too.
-func (l *Login) End(ctx context.Context, failed bool) {
-	if !failed {
-		l.release(ctx)
-		return
-	}
-	for _, s := range l.suspects {
-		l.failures.confirm(ctx, s)
+// Result is how a login ended.
+type Result uint8
+
+// The results.
+const (
+	// Passed clears nothing: a stuffer has an account too.
+	Passed Result = iota
+	Failed
+	// Abandoned counts against the address alone. Where a failure takes longer than a
+	// success, its client has learnt the answer by not waiting for it.
+	Abandoned
+)
+
+// End counts the login's result.
+func (l *Login) End(ctx context.Context, result Result) {
+	for i, s := range l.suspects {
+		switch {
+		case result == Failed || result == Abandoned && s.Kind == IP:
+			l.failures.confirm(ctx, s)
+		case i < len(l.reserved):
+			l.reserved[i].takeBack(ctx)
+		}
 	}
 }

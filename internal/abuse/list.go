@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -34,6 +35,8 @@ type List struct {
 
 	mu  sync.RWMutex
 	set Set
+	// unsaved holds up to readBatch soft blocks.
+	unsaved []Block
 
 	// following serializes reads of the store, and guards the rest.
 	following sync.Mutex
@@ -45,6 +48,9 @@ type List struct {
 func (l *List) Follow(ctx context.Context) {
 	n := 0
 	errand.Every(ctx, followEvery, func() {
+		var unsaved []Block
+		l.change(func(*Set) { unsaved, l.unsaved = l.unsaved, nil })
+		l.save(ctx, unsaved...)
 		_ = l.Sync(ctx) // the store logs its failure
 		if n++; n%sweepEvery == 0 {
 			l.change(func(s *Set) { s.sweepSoft(time.Now()) })
@@ -117,6 +123,16 @@ func (l *List) Put(ctx context.Context, blocks []Block) error {
 	return l.write(ctx, blocks...)
 }
 
+// Extend is Put, but for the blocks that would end sooner than one that is in force.
+func (l *List) Extend(ctx context.Context, blocks []Block) error {
+	if err := l.Sync(ctx); err != nil {
+		return err
+	}
+	return l.Put(ctx, slices.DeleteFunc(slices.Clone(blocks), func(b Block) bool {
+		return b.Until != 0 && l.Left(b.Target, time.UnixMilli(b.Until)) > time.Second
+	}))
+}
+
 func (l *List) write(ctx context.Context, blocks ...Block) error {
 	if err := l.Store.WriteBlocks(ctx, blocks); err != nil {
 		return err
@@ -139,7 +155,14 @@ func (l *List) Lift(ctx context.Context, t Target) error {
 func (l *List) Soften(ctx context.Context, t Target, length time.Duration) {
 	b := Block{Target: t, Until: time.Now().Add(length).UnixMilli()}
 	l.add(b)
-	_ = l.Store.WriteBlocks(ctx, []Block{b})
+	l.save(ctx, b)
+}
+
+// save writes soft blocks, or keeps them to be written once the store is back.
+func (l *List) save(ctx context.Context, blocks ...Block) {
+	if len(blocks) > 0 && l.Store.WriteBlocks(ctx, blocks) != nil {
+		l.change(func(*Set) { l.unsaved = append(l.unsaved, blocks[:min(len(blocks), readBatch-len(l.unsaved))]...) })
+	}
 }
 
 // Listed is as for a Set.

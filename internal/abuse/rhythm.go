@@ -87,15 +87,20 @@ func (m Metronome) Judge(times []int64) Verdict {
 }
 
 // undelayed returns the variation without the gaps that our own throttling could have
-// stretched. Otherwise it would make a fast caller look irregular, and free it.
+// stretched. Otherwise it would make a regular caller look irregular, and free it.
 func (m Metronome) undelayed(gaps []float64) float64 {
 	const slack = 250_000
-	delay := float64(m.Throttle.Microseconds())
-	short := slices.DeleteFunc(slices.Clone(gaps), func(gap float64) bool { return gap >= delay })
-	if !nearing(int64(len(short)), int64(m.Samples)) || slices.Max(gaps) > delay+slices.Max(short)+slack {
+	delay, usual := float64(m.Throttle.Microseconds()), slices.Sorted(slices.Values(gaps))[len(gaps)/2]
+	// A caller who pauses after each answer adds the delay. One on a faster timer only waits it out.
+	from, to := usual+delay-slack, usual+delay+slack
+	if usual < delay {
+		from = delay
+	}
+	steady := slices.DeleteFunc(slices.Clone(gaps), func(gap float64) bool { return gap >= from && gap <= to })
+	if !nearing(int64(len(steady)), int64(m.Samples)) {
 		return math.Inf(1)
 	}
-	return variation(short)
+	return variation(steady)
 }
 
 // variation is the standard deviation over the mean.

@@ -32,22 +32,30 @@ func (s UsernameSource) Read(r *http.Request) string {
 		name, _, _ := r.BasicAuth()
 		return FoldUser(name)
 	}
-	if s.format == "" || r.Body == nil || r.ContentLength > maxLoginBody {
+	if s.format == "" {
 		return ""
 	}
-	body, err := io.ReadAll(io.LimitReader(r.Body, maxLoginBody+1))
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(body), r.Body), r.Body}
-	switch {
-	case err != nil || len(body) > maxLoginBody:
+	switch body, whole := ReadAhead(r); {
+	case !whole:
 		return ""
 	case s.format == "json":
 		return FoldUser(jsonField(body, s.field))
 	default:
 		return FoldUser(formField(string(body), s.field))
 	}
+}
+
+// ReadAhead returns a request's body if it is small, and leaves it to be read again.
+func ReadAhead(r *http.Request) (body []byte, whole bool) {
+	if r.Body == nil || r.ContentLength > maxLoginBody {
+		return nil, false
+	}
+	body, err := io.ReadAll(io.LimitReader(r.Body, maxLoginBody+1))
+	r.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(body), r.Body), r.Body}
+	return body, err == nil && len(body) <= maxLoginBody
 }
 
 func formField(body, field string) string {

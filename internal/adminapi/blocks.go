@@ -67,7 +67,11 @@ func (api *API) addBlocks(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, check(err)
 	}
-	if err = api.Blocks.Put(r.Context(), blocks); errors.Is(err, abuse.ErrListFull) {
+	put := api.Blocks.Put
+	if body.Values != nil {
+		put = api.Blocks.Extend // a feed must not shorten an operator's own block
+	}
+	if err = put(r.Context(), blocks); errors.Is(err, abuse.ErrListFull) {
 		return nil, conflict("%v", err)
 	}
 	if body.Values != nil {

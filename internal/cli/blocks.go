@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -68,28 +69,37 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block adminapi.Ne
 	return errors.Join(err, additions.printOne(cmd, c, append(answer, '\n')))
 }
 
-// parseBlocklist reads one value a line. Feeds start comments with # or ;, and put
-// other columns after an address. An agent may hold a ; itself.
+var (
+	// Feeds start comments in several ways. An agent may hold a ; or // itself, but not after a space.
+	comment = regexp.MustCompile(`(^|\s)(#|;|//).*`)
+	// restOfRange is what, after an address, makes it more than one.
+	restOfRange = regexp.MustCompile(`^(\p{Pd}|/|to$)`)
+)
+
+// parseBlocklist reads one value a line.
 func parseBlocklist(text string, kind abuse.Kind) (values []string, err error) {
 	for i, line := range strings.Split(text, "\n") {
-		line, _, _ = strings.Cut(strings.ReplaceAll(" "+line, "\t#", " #"), " #")
-		if line = strings.TrimSpace(line); line == "" || line[0] == ';' || line[0] == '#' || strings.HasPrefix(line, "//") {
-			continue
+		if strings.ContainsAny(line, "#;/") {
+			line = comment.ReplaceAllString(line, "")
 		}
-		if kind == abuse.IP {
+		if line = strings.Trim(strings.TrimSpace(line), `"`); kind == abuse.IP {
 			columns := append(strings.FieldsFunc(line, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(`;,#"`, r) }), "", "")
-			if _, err := abuse.ParseRange(columns[1]); (err == nil || columns[1] == "-") && !strings.ContainsAny(line, ";#") {
-				return nil, fmt.Errorf("line %d has two addresses: write a range as CIDR, and one value on each line", i+1)
+			if _, err := abuse.ParseRange(columns[1]); err == nil || restOfRange.MatchString(columns[1]) {
+				return nil, fmt.Errorf("line %d has more than one address: write a range as CIDR, with no space, and one value on each line", i+1)
 			}
-			if line = columns[0]; line == "" {
-				continue
-			}
+			line = columns[0]
+		}
+		if line == "" {
+			continue
 		}
 		target, err := abuse.NewTarget(kind, line)
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w (--kind says what the file lists)", i+1, err)
 		}
 		values = append(values, target.Value)
+	}
+	if len(values) == 0 {
+		return nil, errors.New("the file lists nothing")
 	}
 	slices.Sort(values) // which the embedded store takes fastest
 	return slices.Compact(values), nil

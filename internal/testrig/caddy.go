@@ -120,10 +120,13 @@ func (c *Caddy) Command(args ...string) *exec.Cmd {
 
 // Exec runs a caddy command. It returns its standard output, and its standard
 // error as an error if it fails.
-func (c *Caddy) Exec(args ...string) (string, error) {
+func (c *Caddy) Exec(args ...string) (string, error) { return c.Pipe("", args...) }
+
+// Pipe is Exec with standard input.
+func (c *Caddy) Pipe(input string, args ...string) (string, error) {
 	var stderr bytes.Buffer
 	cmd := c.Command(args...)
-	cmd.Stderr = &stderr
+	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
 	stdout, err := cmd.Output()
 	if err != nil {
 		err = errors.Join(err, errors.New(stderr.String()))
