@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
 func init() {
@@ -52,9 +53,11 @@ func (h *Admin) check() error {
 	return nil
 }
 
+var adminDecisions = metrics.DecisionsOf("api_admin")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Admin) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, adminDecisions)
 }
 
 func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

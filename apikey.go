@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -108,9 +109,11 @@ func validatePaths(paths []string) error {
 	return nil
 }
 
+var authDecisions = metrics.DecisionsOf("api_auth")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, authDecisions)
 }
 
 func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
@@ -153,7 +156,9 @@ func (h *Auth) authenticate(req *request, r *http.Request) error {
 	case !req.caller.Known():
 		req.caller, req.plan = caller, h.app.plans.Of(caller.Account)
 		req.setIdentityHeaders(r.Header)
-		req.repl.Set("http.auth.user.id", caller.Account.ID)
+		req.repl.Delete(userPlaceholder) // another handler's would hide ours
+		req.log("account", caller.Account.ID)
+		req.log("key_id", caller.KeyID)
 	case caller.Account.ID != req.account() || !slices.Equal(caller.Roles, req.caller.Roles) || !slices.Equal(caller.Scopes, req.caller.Scopes):
 		return req.misplaced("two api_auth directives read one credential differently: give them the same claims and fields")
 	}

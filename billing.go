@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -45,9 +46,11 @@ func (h *Billing) compile() error {
 	return errors.Join(notNegative("grace", h.grace), checkPlaceholders(h.URL))
 }
 
+var billingDecisions = metrics.DecisionsOf("api_billing")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Billing) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, billingDecisions)
 }
 
 func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

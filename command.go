@@ -3,6 +3,7 @@ package tollgate
 import (
 	"io"
 	"net/http"
+	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
@@ -34,18 +35,29 @@ from the CADDY_ADMIN environment variable; or else it is localhost:2019.`,
 }
 
 // adminClient reaches the admin endpoint that the command's flags lead to.
-type adminClient struct{ address, config, adapter string }
+type adminClient struct {
+	address, config, adapter string
+
+	once sync.Once
+	err  error
+}
 
 func (c *adminClient) send(method, path string, body io.Reader) (*http.Response, error) {
-	if c.address == "" {
-		config, file, _, err := caddycmd.LoadConfig(c.config, c.adapter)
-		if err != nil {
-			return nil, err
-		}
-		if c.address, err = caddycmd.DetermineAdminAPIAddress("", config, file, c.adapter); err != nil {
-			return nil, err
-		}
-		c.address = caddy.NewReplacer().ReplaceKnown(c.address, "")
+	if c.once.Do(func() { c.err = c.findAddress() }); c.err != nil {
+		return nil, c.err
 	}
 	return caddycmd.AdminAPIRequest(c.address, method, adminPrefix+path, nil, body)
+}
+
+func (c *adminClient) findAddress() error {
+	if c.address != "" {
+		return nil
+	}
+	config, file, _, err := caddycmd.LoadConfig(c.config, c.adapter)
+	if err != nil {
+		return err
+	}
+	address, err := caddycmd.DetermineAdminAPIAddress("", config, file, c.adapter)
+	c.address = caddy.NewReplacer().ReplaceKnown(address, "")
+	return err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
 func init() {
@@ -152,9 +153,11 @@ func (h *Guard) threshold(kind abuse.Kind) int64 {
 	return cmp.Or(h.IPFailures, 10)
 }
 
+var guardDecisions = metrics.DecisionsOf("api_guard")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Guard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, guardDecisions)
 }
 
 // UnmarshalCaddyfile parses the directive:

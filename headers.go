@@ -37,13 +37,27 @@ func (req *request) account() string {
 }
 
 func (req *request) setIdentityHeaders(h http.Header) {
-	// The values are not shared between requests: Caddy edits headers in place.
-	values := make([]string, len(identityFields))
-	for i, field := range identityFields {
-		if values[i] = field.value(req); values[i] != "" {
-			h[field.header] = values[i : i+1 : i+1]
+	for _, field := range identityFields {
+		if value := field.value(req); value != "" {
+			h[field.header] = req.values.of(value)
 		}
 	}
+}
+
+// headerValues spares the usual request an allocation for each header that we set. They
+// are not shared between requests, because Caddy edits headers in place.
+type headerValues struct {
+	room [9]string
+	used int
+}
+
+func (v *headerValues) of(value string) []string {
+	if v.used == len(v.room) {
+		return []string{value}
+	}
+	v.room[v.used] = value
+	v.used++
+	return v.room[v.used-1 : v.used : v.used]
 }
 
 // isOurs reports whether an upstream could read name as a Tollgate-* header. CGI

@@ -19,6 +19,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
 func init() {
@@ -189,9 +190,11 @@ func listOr(list []string, fallback ...string) []string {
 	return list
 }
 
+var idempotencyDecisions = metrics.DecisionsOf("api_idempotency")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Idempotency) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, idempotencyDecisions)
 }
 
 func (h *Idempotency) covers(req *request, r *http.Request) bool {

@@ -54,7 +54,7 @@ func (h *Idempotency) serveKeyed(req *request, w http.ResponseWriter, r *http.Re
 	switch {
 	case stored != nil:
 		body.Free()
-		req.replayed = true
+		req.replayed, req.outcome = true, "replayed"
 		return replay(w, r, stored)
 	case err != nil && (h.OnStoreError != "allow" || errors.As(err, new(*problem.Problem))):
 		return asRefusal(err)

@@ -16,6 +16,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/gate"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -83,9 +84,11 @@ func (h *Meter) compile() error {
 		oneOf("on_store_error", h.OnStoreError, "deny", "allow"))
 }
 
+var meterDecisions = metrics.DecisionsOf("api_meter")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Meter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, meterDecisions)
 }
 
 func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

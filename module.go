@@ -126,7 +126,7 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx, a.log = ctx, ctx.Logger()
-	if err := a.compile(); err != nil {
+	if err := errors.Join(a.compile(), registerMetrics(ctx.GetMetricsRegistry())); err != nil {
 		return err
 	}
 	if err := errors.Join(a.loadKeys(), a.loadSinks()); err != nil {
@@ -217,16 +217,6 @@ func (c KeyConfig) key() *auth.Key {
 func withKeyDefaults(k *auth.Key) *auth.Key {
 	k.Type, k.Environment = cmp.Or(k.Type, auth.Secret), cmp.Or(k.Environment, auth.Live)
 	return k
-}
-
-// expandSecret replaces the global placeholders in a secret. One that is empty is
-// an error: it would stand for no protection at all.
-func expandSecret(template string) (string, error) {
-	secret, err := caddy.NewReplacer().ReplaceOrErr(template, true, true)
-	if err == nil && secret == "" {
-		err = errors.New("the secret is empty")
-	}
-	return secret, err
 }
 
 // Start opens the store, unless a request or an earlier config has.

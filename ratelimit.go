@@ -15,6 +15,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -135,9 +136,11 @@ func (h *RateLimit) compileLimits(configs []LimitConfig) ([]limit.Limit, error) 
 
 func (h *RateLimit) cost() int64 { return cmp.Or(h.Cost, 1) }
 
+var limitDecisions = metrics.DecisionsOf("api_limit")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *RateLimit) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, limitDecisions)
 }
 
 func (h *RateLimit) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

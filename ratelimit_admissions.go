@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -31,6 +32,7 @@ type admissions struct {
 	// tightest is what the response's headers describe, if shown is set.
 	tightest limit.Decision
 	shown    bool
+	values   [3]string
 }
 
 func (as *admissions) spent(rule string) (cost int64) {
@@ -65,8 +67,16 @@ func (as *admissions) show(h http.Header, d limit.Decision) {
 	}
 	as.tightest, as.shown = d, true
 	reset := d.At.Add(d.Reset + time.Second - 1).Unix()
-	values := []string{strconv.FormatInt(d.Limit.Requests, 10), strconv.FormatInt(d.Remaining, 10), strconv.FormatInt(reset, 10)}
-	h[limitHeader], h[remainingHeader], h[resetHeader] = values[0:1:1], values[1:2:2], values[2:3:3]
+	var buf [3 * 21]byte
+	text := buf[:0]
+	for _, n := range [...]int64{d.Limit.Requests, d.Remaining, reset} {
+		text = append(strconv.AppendInt(text, n, 10), ' ')
+	}
+	rest := string(text) // one allocation for all three
+	for i, name := range [...]string{limitHeader, remainingHeader, resetHeader} {
+		as.values[i], rest, _ = strings.Cut(rest, " ")
+		h[name] = as.values[i : i+1 : i+1]
+	}
 }
 
 // showRefusal replaces the headers of earlier rules, which say that there is room.

@@ -1,8 +1,11 @@
 package tollgate
 
 import (
+	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"regexp"
 	"strings"
@@ -15,13 +18,15 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/gate"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 const (
-	requestVar = "tollgate"
+	requestVar      = "tollgate"
+	userPlaceholder = "http.auth.user.id"
 
 	requestIDHeader    = "X-Request-Id"
 	maxRequestIDLength = 128
@@ -31,11 +36,14 @@ const (
 type request struct {
 	id   string
 	repl *caddy.Replacer
+	// logFields is nil if the server keeps no access log.
+	logFields *caddyhttp.ExtraLogFields
 	// backend is set while a handler of ours is running.
 	backend *backend
 	// budget is the context of store calls that come before the upstream's.
 	budget store.Budget
 	writer responseWriter
+	values headerValues
 
 	// identified is set once api_auth has run, even if the caller is anonymous.
 	identified bool
@@ -62,6 +70,10 @@ type request struct {
 	// refused is set when one of our handlers has ended the request itself.
 	refused bool
 	refusal *problem.Problem
+	// outcome is that of the running handler, unless it allows the request. logged is
+	// set once the access log has one.
+	outcome string
+	logged  bool
 }
 
 // String keeps the credential out of the placeholder {http.vars.tollgate}.
@@ -71,11 +83,8 @@ func (req *request) String() string { return req.id }
 type step func(*request, http.ResponseWriter, *http.Request, caddyhttp.Handler) error
 
 // serve runs one handler's step. The first to run readies the request.
-func (a *App) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, step step) error {
-	req, _ := caddyhttp.GetVar(r.Context(), requestVar).(*request)
-	if req == nil {
-		req = a.newRequest(w, r)
-	}
+func (a *App) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, step step, decisions *metrics.Decisions) error {
+	req := a.requestOf(w, r)
 	if req.backend == nil {
 		req.backend = a.backend.acquire()
 		defer func() {
@@ -84,15 +93,37 @@ func (a *App) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handl
 		}()
 		req.writer = responseWriter{caddyhttp.ResponseWriterWrapper{ResponseWriter: w}, req}
 		w = &req.writer
-		if req.backend.open(a) != nil { // Start reports why
-			return a.refuse(req, w, problem.StoreUnavailable)
-		}
+	}
+	defer req.conclude(decisions)   // also when the proxy panics, as a response breaks off
+	if req.backend.open(a) != nil { // Start reports why
+		return a.refuse(req, w, problem.StoreUnavailable)
 	}
 	err := step(req, w, r, next)
 	if p, ok := errors.AsType[*problem.Problem](err); ok {
 		return a.refuse(req, w, p)
 	}
 	return err
+}
+
+// conclude counts the decision of a handler that is returning. The innermost returns
+// first, and only that one can have done anything but let the request through.
+func (req *request) conclude(decisions *metrics.Decisions) {
+	outcome := cmp.Or(req.outcome, metrics.Allowed)
+	decisions.Count(outcome)
+	if req.outcome != "" || !req.logged {
+		req.log("decision", outcome)
+	}
+	req.outcome, req.logged = "", true
+}
+
+func (a *App) requestOf(w http.ResponseWriter, r *http.Request) *request {
+	if ours, ok := w.(*responseWriter); ok { // which is quicker than the context
+		return ours.req
+	}
+	if req, ok := caddyhttp.GetVar(r.Context(), requestVar).(*request); ok {
+		return req
+	}
+	return a.newRequest(w, r)
 }
 
 func (a *App) newRequest(w http.ResponseWriter, r *http.Request) *request {
@@ -107,9 +138,11 @@ func (a *App) newRequest(w http.ResponseWriter, r *http.Request) *request {
 	req.repl.Map(req.placeholder)
 
 	removeForgeries(r)
-	ids := []string{req.id, req.id}
-	r.Header[requestIDHeader], w.Header()[requestIDHeader] = ids[:1:1], ids[1:]
-	addToAccessLog(r, zap.String("request_id", req.id))
+	r.Header[requestIDHeader], w.Header()[requestIDHeader] = req.values.of(req.id), req.values.of(req.id)
+	if serverOf(r).Logs != nil {
+		req.logFields = ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields)
+	}
+	req.log("request_id", req.id)
 	return req
 }
 
@@ -120,7 +153,11 @@ func requestID(r *http.Request) string {
 		!strings.ContainsFunc(given[0], func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return given[0]
 	}
-	return uuid.NewString()
+	// A version 4 UUID. It is no secret, and the runtime's generator is much the quicker.
+	var id uuid.UUID
+	binary.BigEndian.PutUint64(id[:], rand.Uint64()&^0xf000|0x4000)
+	binary.BigEndian.PutUint64(id[8:], rand.Uint64()>>2|1<<63)
+	return id.String()
 }
 
 func viaTrustedProxy(r *http.Request) bool {
@@ -143,15 +180,16 @@ func (a *App) clientIP(r *http.Request) string {
 	return ip
 }
 
-func addToAccessLog(r *http.Request, field zap.Field) {
-	if serverOf(r).Logs != nil {
-		r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields).Set(field)
+// log sets a field of the request's line in the access log.
+func (req *request) log(name, value string) {
+	if req.logFields != nil && value != "" {
+		req.logFields.Set(zap.String(name, value))
 	}
 }
 
 // refuse ends a request with p, in the configured format.
 func (a *App) refuse(req *request, w http.ResponseWriter, p *problem.Problem) error {
-	req.refused, req.refusal = true, p
+	req.refused, req.refusal, req.outcome = true, p, p.Code
 	if a.format == problem.Caddy {
 		p.SetHeaders(w.Header())
 		return caddyhttp.Error(p.Status, errors.New(p.Message))
@@ -197,7 +235,7 @@ func (req *request) needCaller(directive string) error {
 
 // misplaced fails a request that meets the directives in an order that is not safe. Caddy logs the error.
 func (req *request) misplaced(format string, args ...any) error {
-	req.refused = true
+	req.refused, req.outcome = true, "misconfigured"
 	return caddyhttp.Error(http.StatusInternalServerError, fmt.Errorf(format, args...))
 }
 
@@ -216,6 +254,9 @@ func checkPlaceholders(template string) error {
 
 // placeholder gives the values of {http.tollgate.*}, when they are asked for.
 func (req *request) placeholder(key string) (any, bool) {
+	if key == userPlaceholder && req.caller.Known() {
+		return req.account(), true
+	}
 	name, ok := strings.CutPrefix(key, "http.tollgate.")
 	if !ok {
 		return nil, false

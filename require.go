@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
 func init() {
@@ -54,9 +55,11 @@ func (h *Require) compile() error {
 	return h.requirement.Validate()
 }
 
+var requireDecisions = metrics.DecisionsOf("api_require")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Require) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, requireDecisions)
 }
 
 func (h *Require) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

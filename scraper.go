@@ -15,6 +15,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/policy"
 )
 
@@ -65,9 +66,11 @@ func (h *ScraperGuard) compile() (err error) {
 	return errors.Join(err, between("samples", samples, 3, 1000), h.check())
 }
 
+var scraperGuardDecisions = metrics.DecisionsOf("api_scraper_guard")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *ScraperGuard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, scraperGuardDecisions)
 }
 
 func (h *ScraperGuard) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

@@ -5,9 +5,8 @@ import (
 	"strconv"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -21,7 +20,8 @@ func (a *App) shadowed(req *request, r *http.Request, option bool, rule, action 
 	if !a.inShadow(req, option) {
 		return false
 	}
-	addToAccessLog(r, zap.String("shadowed", rule))
+	req.log("shadowed", rule)
+	metrics.Shadowed.WithLabelValues(rule, action).Inc()
 	req.backend.shadow.Note(abuse.ShadowEvent{
 		Time: time.Now().UTC(), Rule: rule, Action: action,
 		Account: req.account(), IP: a.clientIP(r), Method: r.Method, Path: shortPath(r), RequestID: req.id,
@@ -41,6 +41,7 @@ func (a *App) sanction(req *request, w http.ResponseWriter, r *http.Request, s *
 		if !abuse.Throttled.Delay(r.Context().Done(), s.throttle()) {
 			return problem.TemporarilyBlocked(s.throttle())
 		}
+		metrics.Throttled.WithLabelValues(v.Rule).Inc()
 		w.Header().Set("Retry-After", strconv.FormatInt(problem.Seconds(s.throttle()), 10))
 	}
 	return nil

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
@@ -60,9 +61,11 @@ func (h *StripeWebhook) Provision(ctx caddy.Context) (err error) {
 	return err
 }
 
+var stripeWebhookDecisions = metrics.DecisionsOf("api_stripe_webhook")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *StripeWebhook) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, stripeWebhookDecisions)
 }
 
 // receipt is the answer to an event, which shows in Stripe's dashboard.

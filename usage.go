@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -34,9 +35,11 @@ func (h *Usage) Provision(ctx caddy.Context) (err error) {
 	return err
 }
 
+var usageDecisions = metrics.DecisionsOf("api_usage")
+
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Usage) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve)
+	return h.app.serve(w, r, next, h.serve, usageDecisions)
 }
 
 func (h *Usage) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

@@ -3,13 +3,10 @@ package bench
 
 import (
 	"flag"
-	"fmt"
 	"os"
 	"os/exec"
-	"regexp"
 	"slices"
 	"testing"
-	"text/tabwriter"
 	"time"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
@@ -23,7 +20,8 @@ import (
 
 var (
 	rounds      = flag.Int("rounds", 7, "how many times each case is run")
-	duration    = flag.Duration("duration", 3*time.Second, "how long each run lasts, in whole seconds")
+	duration    = flag.Duration("duration", 2*time.Second, "how long each run lasts, in whole seconds")
+	warmUp      = flag.Duration("warm-up", 5*time.Second, "how long each case runs before the rounds: until its heap has grown to its limit")
 	connections = flag.Int("connections", 64, "how many connections wrk keeps busy")
 	only        = flag.String("only", "", "run only the cases whose names match this regular expression")
 	peerCaddy   = flag.String("peer-caddy", "", "another Caddy binary to run in the same rounds")
@@ -35,15 +33,6 @@ var (
 var collector = []string{"GOGC=off", "GOMEMLIMIT=512MiB"}
 
 func TestMain(m *testing.M) { rig.Main(m, caddycmd.Main) }
-
-// contender is one row of the results.
-type contender struct {
-	name string
-	load load
-	// baseline is what its throughput is a share of, in the same round.
-	baseline *contender
-	runs     []figures
-}
 
 func startCaddy(b *testing.B, upstream string, config rig.Config) *rig.Caddy {
 	b.Helper()
@@ -69,7 +58,7 @@ func BenchmarkChain(b *testing.B) {
 	sameSize := []string{"Authorization: Bearer sk_live_000000000000000000000000000000000000000000000000"}
 	bareGet := &contender{name: "GET, bare", load: load{bare, "/", "get", sameSize}}
 	barePost := &contender{name: "POST, bare", load: load{bare, "/", "post", sameSize}}
-	contenders := []*contender{bareGet, barePost}
+	var contenders []*contender
 
 	for _, store := range stores(b) {
 		c := startCaddy(b, upstream, rig.Config{
@@ -91,7 +80,7 @@ func BenchmarkChain(b *testing.B) {
 	if *peerCaddy != "" {
 		contenders = append(contenders, &contender{name: "GET, peer", load: load{startPeer(b, upstream), "/", "get", sameSize}, baseline: bareGet})
 	}
-	compare(b, contenders)
+	compare(b, contenders...)
 }
 
 const jwtSecret = "0123456789abcdef0123456789abcdef"
@@ -116,52 +105,4 @@ func startPeer(b *testing.B, upstream string) (addr string) {
 	})
 	rig.Must(b, peer.Run(listening(addr)))
 	return addr
-}
-
-// compare runs the contenders in turn, round after round, so that a change in the
-// machine's speed falls on all alike. Then it prints their figures.
-func compare(b *testing.B, contenders []*contender) {
-	b.Helper()
-	selected, err := regexp.Compile(*only)
-	rig.Must(b, err)
-	contenders = slices.DeleteFunc(slices.Clone(contenders), func(c *contender) bool {
-		return !slices.ContainsFunc(contenders, func(other *contender) bool {
-			return (other == c || other.baseline == c) && selected.MatchString(other.name)
-		})
-	})
-	for _, c := range contenders {
-		c.load.wantSuccess(b)
-		c.load.run(b, *connections, 2*time.Second) // to warm up
-	}
-	for range *rounds {
-		for _, c := range contenders {
-			c.runs = append(c.runs, c.load.run(b, *connections, *duration))
-		}
-		slices.Reverse(contenders)
-	}
-	if *rounds%2 == 1 {
-		slices.Reverse(contenders)
-	}
-
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "\nMedians of %d rounds\tRequests/s\tShare (range)\tp50 ms\tp99 ms\n", *rounds)
-	for _, c := range contenders {
-		rate, _, _ := spread(c.runs, figures.rate)
-		p50, _, _ := spread(c.runs, func(f figures) float64 { return f.P50 })
-		p99, _, _ := spread(c.runs, func(f figures) float64 { return f.P99 })
-		fmt.Fprintf(table, "%s\t%.0f\t%s\t%.1f\t%.1f\n", c.name, rate, c.share(), p50/1000, p99/1000)
-	}
-	rig.Must(b, table.Flush())
-}
-
-func (c *contender) share() string {
-	if c.baseline == nil {
-		return "1"
-	}
-	shares := make([]float64, len(c.runs))
-	for i, run := range c.runs {
-		shares[i] = run.rate() / c.baseline.runs[i].rate()
-	}
-	median, least, most := spread(shares, func(share float64) float64 { return share })
-	return fmt.Sprintf("%.2f (%.2f-%.2f)", median, least, most)
 }

@@ -77,32 +77,32 @@ func (api *API) ensureAccount(ctx context.Context, id string) error {
 	return err
 }
 
-func (api *API) listAccounts(r *http.Request) (any, error) {
+func (api *API) listAccounts(r *http.Request) (Page[Account], error) {
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[Account]{}, err
 	}
 	accounts, next, err := api.Store.Accounts(r.Context(), cursor, n)
 	return newPage(accounts, next, viewAccount), err
 }
 
-func (api *API) getAccount(r *http.Request) (any, error) {
+func (api *API) getAccount(r *http.Request) (Account, error) {
 	id, err := accountID(r)
 	if err != nil {
-		return nil, err
+		return Account{}, err
 	}
 	account, err := api.account(r.Context(), id)
 	return viewAccount(account), err
 }
 
-func (api *API) putAccount(r *http.Request) (any, error) {
+func (api *API) putAccount(r *http.Request) (Account, error) {
 	return api.changeAccount(r, func(a *auth.Account) error {
 		a.Name, a.Plan, a.Inactive, a.Suspended, a.StripeCustomer = "", "", false, false, ""
 		return nil
 	})
 }
 
-func (api *API) patchAccount(r *http.Request) (any, error) {
+func (api *API) patchAccount(r *http.Request) (Account, error) {
 	return api.changeAccount(r, func(a *auth.Account) error {
 		if a.CreatedAt.IsZero() && !api.configured(a.ID) {
 			return notFound("account")
@@ -112,14 +112,14 @@ func (api *API) patchAccount(r *http.Request) (any, error) {
 }
 
 // changeAccount applies a request's body to an account, after first has run on it.
-func (api *API) changeAccount(r *http.Request, first func(*auth.Account) error) (any, error) {
+func (api *API) changeAccount(r *http.Request, first func(*auth.Account) error) (Account, error) {
 	id, err := accountID(r)
 	if err != nil {
-		return nil, err
+		return Account{}, err
 	}
 	change, err := decode[AccountChange](r)
 	if err != nil {
-		return nil, err
+		return Account{}, err
 	}
 	account, err := api.Store.UpdateAccount(r.Context(), id, func(a *auth.Account) error {
 		if err := first(a); err != nil {
@@ -155,18 +155,18 @@ type InvoiceChange struct {
 	DueAt  *time.Time `json:"due_at,omitempty"`
 }
 
-func (api *API) listInvoices(r *http.Request) (any, error) {
+func (api *API) listInvoices(r *http.Request) (Page[Invoice], error) {
 	id, err := accountID(r)
 	if err != nil {
-		return nil, err
+		return Page[Invoice]{}, err
 	}
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[Invoice]{}, err
 	}
 	account, err := api.account(r.Context(), id)
 	if err != nil {
-		return nil, err
+		return Page[Invoice]{}, err
 	}
 	// The account's own come first. A cursor among Stripe's starts with a NUL.
 	own := []Invoice{}
@@ -190,15 +190,15 @@ func (api *API) listInvoices(r *http.Request) (any, error) {
 	return page, err
 }
 
-func (api *API) putInvoice(r *http.Request) (any, error) {
+func (api *API) putInvoice(r *http.Request) (Invoice, error) {
 	account, id := r.PathValue("id"), r.PathValue("invoice")
 	change, err := decode[InvoiceChange](r)
 	if err != nil {
-		return nil, err
+		return Invoice{}, err
 	}
 	due, err := storedTime("due_at", change.DueAt)
 	if err := check(err, auth.ValidateID("account", account), auth.ValidateID("invoice", id)); err != nil {
-		return nil, err
+		return Invoice{}, err
 	}
 	inv, err := api.Store.UpdateInvoice(r.Context(), account, id, func(inv *billing.Invoice) error {
 		inv.Status = billing.Status(change.Status)

@@ -3,11 +3,14 @@
 package adminapi
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
+	"io"
 	"net/http"
 	"net/url"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -39,8 +42,8 @@ type API struct {
 	// ShadowConfigured is the config's value of the switch.
 	ShadowConfigured bool
 
-	// Audit, unless nil, is told of each change that was made, or may have been, with
-	// the ID of what it made.
+	// Audit, unless nil, is told of each export, and of each change that was made, or may
+	// have been, with the ID of what it made.
 	Audit func(id string, err error)
 }
 
@@ -52,50 +55,70 @@ type Route struct {
 	Query []string
 	// Status is that of a success.
 	Status int
+	handler
+}
+
+type handler struct {
+	// Answer is the type of a success's body.
+	Answer reflect.Type
 	serve  func(*API, *http.Request) (any, error)
+	// maxUpload, unless zero, bounds a body that is read as a stream.
+	maxUpload int64
+}
+
+func answers[T any](serve func(*API, *http.Request) (T, error)) handler {
+	return handler{Answer: reflect.TypeFor[T](), serve: func(api *API, r *http.Request) (any, error) { return serve(api, r) }}
+}
+
+func (h handler) uploading(maxBytes int64) handler {
+	h.maxUpload = maxBytes
+	return h
 }
 
 var paged = []string{"limit", "cursor"}
 
 // Routes lists every operation.
 var Routes = []Route{
-	{"GET", "/accounts", paged, 200, (*API).listAccounts},
-	{"GET", "/accounts/{id}", nil, 200, (*API).getAccount},
-	{"PUT", "/accounts/{id}", nil, 200, (*API).putAccount},
-	{"PATCH", "/accounts/{id}", nil, 200, (*API).patchAccount},
-	{"GET", "/accounts/{id}/invoices", paged, 200, (*API).listInvoices},
-	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, (*API).putInvoice},
-	{"POST", "/accounts/{id}/credits", nil, 200, (*API).grantCredits},
-	{"GET", "/accounts/{id}/usage", []string{"from", "to"}, 200, (*API).getUsage},
+	{"GET", "/accounts", paged, 200, answers((*API).listAccounts)},
+	{"GET", "/accounts/{id}", nil, 200, answers((*API).getAccount)},
+	{"PUT", "/accounts/{id}", nil, 200, answers((*API).putAccount)},
+	{"PATCH", "/accounts/{id}", nil, 200, answers((*API).patchAccount)},
+	{"GET", "/accounts/{id}/invoices", paged, 200, answers((*API).listInvoices)},
+	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, answers((*API).putInvoice)},
+	{"POST", "/accounts/{id}/credits", nil, 200, answers((*API).grantCredits)},
+	{"GET", "/accounts/{id}/usage", []string{"from", "to"}, 200, answers((*API).getUsage)},
 
-	{"POST", "/keys", nil, 201, (*API).createKey},
-	{"GET", "/keys", append([]string{"account"}, paged...), 200, (*API).listKeys},
-	{"GET", "/keys/{id}", nil, 200, (*API).getKey},
-	{"PATCH", "/keys/{id}", nil, 200, (*API).patchKey},
-	{"DELETE", "/keys/{id}", nil, 200, (*API).revokeKey},
-	{"POST", "/keys/{id}/rotate", nil, 201, (*API).rotateKey},
+	{"POST", "/keys", nil, 201, answers((*API).createKey)},
+	{"GET", "/keys", append([]string{"account"}, paged...), 200, answers((*API).listKeys)},
+	{"GET", "/keys/{id}", nil, 200, answers((*API).getKey)},
+	{"PATCH", "/keys/{id}", nil, 200, answers((*API).patchKey)},
+	{"DELETE", "/keys/{id}", nil, 200, answers((*API).revokeKey)},
+	{"POST", "/keys/{id}/rotate", nil, 201, answers((*API).rotateKey)},
+	{"POST", "/keys/import", []string{"dry_run"}, 200, answers((*API).importKeys).uploading(maxKeyRowsSize)},
 
-	{"POST", "/sessions", nil, 201, (*API).createSession},
-	{"DELETE", "/sessions/{id}", nil, 200, (*API).deleteSession},
+	{"POST", "/sessions", nil, 201, answers((*API).createSession)},
+	{"DELETE", "/sessions/{id}", nil, 200, answers((*API).deleteSession)},
 
-	{"GET", "/limits", limitSelectors, 200, (*API).getLimits},
-	{"DELETE", "/limits", limitSelectors, 200, (*API).resetLimits},
+	{"GET", "/limits", limitSelectors, 200, answers((*API).getLimits)},
+	{"DELETE", "/limits", limitSelectors, 200, answers((*API).resetLimits)},
 
-	{"GET", "/operations", append([]string{"state"}, paged...), 200, (*API).listOperations},
-	{"DELETE", "/operations/{id}", nil, 200, (*API).forgetOperation},
+	{"GET", "/operations", append([]string{"state"}, paged...), 200, answers((*API).listOperations)},
+	{"DELETE", "/operations/{id}", nil, 200, answers((*API).forgetOperation)},
 
-	{"GET", "/blocks", paged, 200, (*API).listBlocks},
-	{"POST", "/blocks", nil, 201, (*API).addBlocks},
-	{"DELETE", "/blocks/{id}", nil, 200, (*API).liftBlock},
-	{"GET", "/shadow", nil, 200, (*API).getShadow},
-	{"PUT", "/shadow", nil, 200, (*API).putShadow},
-	{"GET", "/shadow/events", paged, 200, (*API).listShadowEvents},
+	{"GET", "/blocks", paged, 200, answers((*API).listBlocks)},
+	{"POST", "/blocks", nil, 201, answers((*API).addBlocks)},
+	{"DELETE", "/blocks/{id}", nil, 200, answers((*API).liftBlock)},
+	{"GET", "/shadow", nil, 200, answers((*API).getShadow)},
+	{"PUT", "/shadow", nil, 200, answers((*API).putShadow)},
+	{"GET", "/shadow/events", paged, 200, answers((*API).listShadowEvents)},
 
-	{"GET", "/events", nil, 200, (*API).getEvents},
-	{"GET", "/events/dead", paged, 200, (*API).listDead},
-	{"POST", "/events/redrive", nil, 200, (*API).redrive},
+	{"GET", "/events", nil, 200, answers((*API).getEvents)},
+	{"GET", "/events/dead", paged, 200, answers((*API).listDead)},
+	{"POST", "/events/redrive", nil, 200, answers((*API).redrive)},
 
-	{"GET", "/health", nil, 200, (*API).health},
+	{"GET", "/health", nil, 200, answers((*API).health)},
+	{"GET", "/export", nil, 200, answers((*API).export)},
+	{"POST", "/import", nil, 200, answers((*API).importAll).uploading(maxExportSize)},
 }
 
 type apiKey struct{}
@@ -109,12 +132,14 @@ func newMux() *http.ServeMux {
 		mux.Handle(route.Method+" "+route.Path, route)
 		methods[route.Path] = append(methods[route.Path], route.Method)
 	}
+	unmatched := http.NewServeMux()
 	for path, allowed := range methods {
-		mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
+		unmatched.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
 			refuse(w, problem.MethodNotAllowed(strings.Join(allowed, ", ")))
 		})
 	}
-	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) { refuse(w, notFound("route")) })
+	unmatched.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) { refuse(w, notFound("route")) })
+	mux.Handle("/", unmatched)
 	return mux
 }
 
@@ -139,18 +164,27 @@ func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			return
 		}
 	}
-	r.Body = http.MaxBytesReader(w, r.Body, maxBodySize)
+	if r.Body = http.MaxBytesReader(w, r.Body, cmp.Or(route.maxUpload, maxBodySize)); route.maxUpload > 0 {
+		r.Body = steadyBody{r.Body, http.NewResponseController(w)}
+	}
 	api := r.Context().Value(apiKey{}).(*API)
 	answer, err := route.serve(api, r)
-	if api.Audit != nil && route.Method != http.MethodGet && !errors.As(err, new(*problem.Problem)) {
+	stream, isExport := answer.(Stream)
+	if api.Audit != nil && (route.Method != http.MethodGet || isExport) && !errors.As(err, new(*problem.Problem)) {
 		api.Audit(madeID(answer), err)
 	}
 	if err != nil {
+		if route.maxUpload > 0 {
+			_, _ = io.Copy(io.Discard, r.Body) // a client that is still sending would miss the refusal
+		}
 		refuse(w, err)
 		return
 	}
+	if w.Header().Set("Cache-Control", "no-store"); isExport {
+		stream.serve(w)
+		return
+	}
 	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-store")
 	if health, ok := answer.(Health); ok && health.Error != "" {
 		route.Status = http.StatusServiceUnavailable
 	}

@@ -80,14 +80,14 @@ func (api *API) addBlocks(r *http.Request) (any, error) {
 	return viewBlock(blocks[0]), err
 }
 
-func (api *API) listBlocks(r *http.Request) (any, error) {
+func (api *API) listBlocks(r *http.Request) (Page[Block], error) {
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[Block]{}, err
 	}
 	after, err := strconv.ParseInt(cmp.Or(cursor, "0"), 10, 64)
 	if err != nil {
-		return nil, errBadCursor
+		return Page[Block]{}, errBadCursor
 	}
 	blocks, _, err := api.Store.ReadBlocks(r.Context(), after, n)
 	var next string
@@ -97,14 +97,14 @@ func (api *API) listBlocks(r *http.Request) (any, error) {
 	return newPage(slices.DeleteFunc(blocks, func(b abuse.Block) bool { return !b.InForce(time.Now()) }), next, viewBlock), err
 }
 
-func (api *API) liftBlock(r *http.Request) (any, error) {
+func (api *API) liftBlock(r *http.Request) (Deleted, error) {
 	target, ok := abuse.ParseID(r.PathValue("id"))
 	if !ok {
-		return nil, notFound("block")
+		return Deleted{}, notFound("block")
 	}
 	err := api.Blocks.Lift(r.Context(), target)
 	if errors.Is(err, abuse.ErrNotBlocked) {
-		return nil, notFound("block")
+		return Deleted{}, notFound("block")
 	}
 	if target.Soft {
 		api.Forgive(r.Context(), target)
@@ -124,7 +124,7 @@ type ShadowChange struct {
 	Enabled *bool `json:"enabled"`
 }
 
-func (api *API) getShadow(r *http.Request) (any, error) {
+func (api *API) getShadow(r *http.Request) (Shadow, error) {
 	rules := slices.Clone(abuse.GuardRules)
 	for _, rule := range api.Rules {
 		rules = append(rules, abuse.LimitRule(rule.Name))
@@ -133,29 +133,29 @@ func (api *API) getShadow(r *http.Request) (any, error) {
 	return Shadow{api.Shadow.Enabled(r.Context(), api.ShadowConfigured), counts}, err
 }
 
-func (api *API) putShadow(r *http.Request) (any, error) {
+func (api *API) putShadow(r *http.Request) (Shadow, error) {
 	change, err := decode[ShadowChange](r)
 	if err != nil {
-		return nil, err
+		return Shadow{}, err
 	}
 	if change.Enabled == nil {
-		return nil, invalid("give enabled, as true or false")
+		return Shadow{}, invalid("give enabled, as true or false")
 	}
 	if err := api.Store.SetShadowSwitch(r.Context(), abuse.Switch{Enabled: *change.Enabled, Configured: api.ShadowConfigured}); err != nil {
-		return nil, err
+		return Shadow{}, err
 	}
 	return api.getShadow(r)
 }
 
 // listShadowEvents has the time of the last event of a page for its cursor.
-func (api *API) listShadowEvents(r *http.Request) (any, error) {
+func (api *API) listShadowEvents(r *http.Request) (Page[abuse.ShadowEvent], error) {
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[abuse.ShadowEvent]{}, err
 	}
 	before, err := time.Parse(time.RFC3339Nano, cursor)
 	if err != nil && cursor != "" {
-		return nil, errBadCursor
+		return Page[abuse.ShadowEvent]{}, errBadCursor
 	}
 	events, err := api.Shadow.Events(r.Context())
 	events = slices.DeleteFunc(events, func(e abuse.ShadowEvent) bool { return cursor != "" && !e.Time.Before(before) })

@@ -37,17 +37,14 @@ func (api *API) events(ctx context.Context) (Events, error) {
 		if err != nil {
 			return events, err
 		}
-		backlog := Backlog{Pending: status.Pending.Count, Dead: status.Dead}
-		if oldest := status.Pending.Oldest; !oldest.IsZero() {
-			backlog.OldestAge = Duration(max(time.Since(oldest), 0).Round(time.Millisecond))
-		}
+		backlog := Backlog{status.Pending.Count, status.Dead, Duration(status.Pending.Age(time.Now()))}
 		events.Sinks = append(events.Sinks, SinkBacklog{sink, backlog})
 		events.Backlog = Backlog{events.Pending + backlog.Pending, events.Dead + backlog.Dead, max(events.OldestAge, backlog.OldestAge)}
 	}
 	return events, nil
 }
 
-func (api *API) getEvents(r *http.Request) (any, error) { return api.events(r.Context()) }
+func (api *API) getEvents(r *http.Request) (Events, error) { return api.events(r.Context()) }
 
 // DeadLetter is an event that a sink has rejected for good.
 type DeadLetter struct {
@@ -58,17 +55,17 @@ type DeadLetter struct {
 }
 
 // listDead goes through the sinks in turn. A cursor is a sink, a space and a position.
-func (api *API) listDead(r *http.Request) (any, error) {
+func (api *API) listDead(r *http.Request) (Page[DeadLetter], error) {
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[DeadLetter]{}, err
 	}
 	sink, after, _ := strings.Cut(cursor, " ")
 	var letters []DeadLetter
 	for _, sink := range api.Sinks[max(slices.Index(api.Sinks, sink), 0):] {
 		items, err := api.Store.ListEvents(r.Context(), outbox.Queue{Sink: sink, Lane: outbox.Dead}, after, n-len(letters))
 		if err != nil {
-			return nil, err
+			return Page[DeadLetter]{}, err
 		}
 		for _, item := range items {
 			e, err := item.Entry()
@@ -97,20 +94,20 @@ type Redriven struct {
 	Redriven int `json:"redriven"`
 }
 
-func (api *API) redrive(r *http.Request) (any, error) {
+func (api *API) redrive(r *http.Request) (Redriven, error) {
 	choice, err := decode[Redrive](r)
 	if err != nil {
-		return nil, err
+		return Redriven{}, err
 	}
 	if choice.Sink != "" && !slices.Contains(api.Sinks, choice.Sink) {
-		return nil, notFound("sink")
+		return Redriven{}, notFound("sink")
 	}
 	var answer Redriven
 	for _, sink := range api.Sinks {
 		if choice.Sink == "" || choice.Sink == sink {
 			moved, err := outbox.Redrive(r.Context(), api.Store, sink, choice.ID)
 			if err != nil {
-				return nil, err
+				return Redriven{}, err
 			}
 			answer.Redriven += moved
 		}

@@ -13,11 +13,14 @@ type Health struct {
 	Unsettled int `json:"unsettled"`
 	// Events is nil if it cannot be read.
 	Events *Events `json:"events"`
+	// Import is nil unless one is running on this node.
+	Import *Progress `json:"import"`
 }
 
-func (api *API) health(r *http.Request) (any, error) {
+func (api *API) health(r *http.Request) (Health, error) {
 	state := api.Store.Health(r.Context())
 	health := Health{Status: "ok", Store: state.Kind, Warnings: append([]string{}, state.Warnings...), Unsettled: api.Errands.Pending()}
+	health.Import = importing.Load()
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()
 	}

@@ -74,9 +74,9 @@ func (api *API) viewKeys(ctx context.Context, keys []auth.Key, next string) (Pag
 }
 
 // viewChangedKey leaves out the last use if it cannot be read: the change was made.
-func (api *API) viewChangedKey(ctx context.Context, k auth.Key, err error) (any, error) {
+func (api *API) viewChangedKey(ctx context.Context, k auth.Key, err error) (Key, error) {
 	if err != nil {
-		return nil, named("key", err)
+		return Key{}, named("key", err)
 	}
 	page, _ := api.viewKeys(ctx, []auth.Key{k}, "")
 	return page.Items[0], nil
@@ -167,14 +167,14 @@ func notASecret(id string) error {
 	return nil
 }
 
-func (api *API) createKey(r *http.Request) (any, error) {
+func (api *API) createKey(r *http.Request) (Key, error) {
 	change, err := decode[KeyChange](r)
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	k := auth.Key{Type: auth.Secret, Environment: auth.Live}
 	if err := change.applyTo(&k); err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	if change.Scopes == nil {
 		k.Scopes = api.DefaultScopes.For(k.Type)
@@ -187,22 +187,22 @@ func (api *API) createKey(r *http.Request) (any, error) {
 
 // listKeys lists the config's keys, then the store's. A cursor among the former
 // is a NUL, with which no name in the store starts, and a count.
-func (api *API) listKeys(r *http.Request) (any, error) {
+func (api *API) listKeys(r *http.Request) (Page[Key], error) {
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[Key]{}, err
 	}
 	account := r.URL.Query().Get("account")
 	if r.URL.Query().Has("account") {
 		if err := check(auth.ValidateID("account", account)); err != nil {
-			return nil, err
+			return Page[Key]{}, err
 		}
 	}
 	var keys []auth.Key
 	if count, inConfig := strings.CutPrefix(cmp.Or(cursor, "\x000"), "\x00"); inConfig {
 		listed, err := strconv.ParseUint(count, 10, 31)
 		if err != nil {
-			return nil, errBadCursor
+			return Page[Key]{}, errBadCursor
 		}
 		keys = api.configKeys(account)
 		if keys, cursor = keys[min(int(listed), len(keys)):], ""; len(keys) >= n {
@@ -211,28 +211,28 @@ func (api *API) listKeys(r *http.Request) (any, error) {
 	}
 	stored, next, err := api.Store.Keys(r.Context(), account, cursor, n-len(keys))
 	if err != nil {
-		return nil, err
+		return Page[Key]{}, err
 	}
 	return api.viewKeys(r.Context(), append(keys, stored...), next)
 }
 
-func (api *API) getKey(r *http.Request) (any, error) {
+func (api *API) getKey(r *http.Request) (Key, error) {
 	k, err := api.key(r.Context(), r.PathValue("id"))
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	page, err := api.viewKeys(r.Context(), []auth.Key{k}, "")
 	return page.Items[0], err
 }
 
-func (api *API) patchKey(r *http.Request) (any, error) {
+func (api *API) patchKey(r *http.Request) (Key, error) {
 	id, err := api.storedKeyID(r)
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	change, err := decode[KeyChange](r)
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	k, err := api.Store.UpdateKey(r.Context(), id, func(k *auth.Key) error {
 		old := *k
@@ -247,28 +247,23 @@ func (api *API) patchKey(r *http.Request) (any, error) {
 	return api.viewChangedKey(r.Context(), k, err)
 }
 
-func (api *API) revokeKey(r *http.Request) (any, error) {
+func (api *API) revokeKey(r *http.Request) (Key, error) {
 	id, err := api.storedKeyID(r)
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
-	k, err := api.Store.UpdateKey(r.Context(), id, func(k *auth.Key) error {
-		if !k.Revoked() {
-			k.RevokedAt = time.Now().UTC().Truncate(time.Millisecond)
-		}
-		return nil
-	})
+	k, err := api.Store.UpdateKey(r.Context(), id, auth.Revoke)
 	return api.viewChangedKey(r.Context(), k, err)
 }
 
-func (api *API) rotateKey(r *http.Request) (any, error) {
+func (api *API) rotateKey(r *http.Request) (Key, error) {
 	id, err := api.storedKeyID(r)
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	rotation, err := decode[Rotation](r)
 	if err != nil {
-		return nil, err
+		return Key{}, err
 	}
 	successor, secret, err := api.Store.RotateKey(r.Context(), id, time.Duration(rotation.Overlap))
 	view := api.viewKey(successor)

@@ -97,16 +97,16 @@ func (api *API) partiesWith(ctx context.Context, accountID string, keys ...auth.
 	return parties, err
 }
 
-func (api *API) getLimits(r *http.Request) (any, error) {
+func (api *API) getLimits(r *http.Request) (Page[Window], error) {
 	windows, err := api.windows(r)
 	if err != nil {
-		return nil, err
+		return Page[Window]{}, err
 	}
 	page := Page[Window]{Items: []Window{}}
 	for _, w := range windows {
 		d, err := api.Store.Spend(r.Context(), limit.Spend{Counter: w.counter(), Limits: []limit.Limit{w.limit}})
 		if err != nil {
-			return nil, err
+			return Page[Window]{}, err
 		}
 		view := Window{w.rule, w.subject.Kind, w.subject.Qualifier, Limit{w.limit.Requests, Duration(w.limit.Window)}, d.Remaining, nil}
 		if d.Reset > 0 {
@@ -117,14 +117,14 @@ func (api *API) getLimits(r *http.Request) (any, error) {
 	return page, nil
 }
 
-func (api *API) resetLimits(r *http.Request) (any, error) {
+func (api *API) resetLimits(r *http.Request) (Page[Window], error) {
 	windows, err := api.windows(r)
 	if err != nil {
-		return nil, err
+		return Page[Window]{}, err
 	}
 	for _, w := range windows {
 		if err := api.Store.ResetLimits(r.Context(), w.counter(), []limit.Limit{w.limit}); err != nil {
-			return nil, err
+			return Page[Window]{}, err
 		}
 	}
 	return api.getLimits(r)

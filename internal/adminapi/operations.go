@@ -33,17 +33,17 @@ type Deleted struct {
 	Deleted bool   `json:"deleted"`
 }
 
-func (api *API) listOperations(r *http.Request) (any, error) {
+func (api *API) listOperations(r *http.Request) (Page[Operation], error) {
 	if r.URL.Query().Get("state") != stateUnknown {
-		return nil, invalid("give state=unknown: only those operations can be listed")
+		return Page[Operation]{}, invalid("give state=unknown: only those operations can be listed")
 	}
 	cursor, n, err := pageOf(r)
 	if err != nil {
-		return nil, err
+		return Page[Operation]{}, err
 	}
 	after, ok := idempotency.ParseID(cursor)
 	if !ok && cursor != "" {
-		return nil, errBadCursor
+		return Page[Operation]{}, errBadCursor
 	}
 	records, err := api.Store.UnknownOperations(r.Context(), after, n+1)
 	var next string
@@ -53,17 +53,17 @@ func (api *API) listOperations(r *http.Request) (any, error) {
 	return newPage(records, next, viewOperation), err
 }
 
-func (api *API) forgetOperation(r *http.Request) (any, error) {
+func (api *API) forgetOperation(r *http.Request) (Deleted, error) {
 	id, ok := idempotency.ParseID(r.PathValue("id"))
 	if !ok {
-		return nil, notFound("operation")
+		return Deleted{}, notFound("operation")
 	}
 	err := api.Keeper.Forget(r.Context(), id)
 	switch {
 	case errors.Is(err, idempotency.ErrNoOperation):
-		return nil, notFound("operation")
+		return Deleted{}, notFound("operation")
 	case errors.Is(err, idempotency.ErrOutcomeKnown):
-		return nil, conflict("This operation is running or has finished. Only one whose outcome is unknown can be freed.")
+		return Deleted{}, conflict("This operation is running or has finished. Only one whose outcome is unknown can be freed.")
 	}
 	return Deleted{id.String(), true}, err
 }

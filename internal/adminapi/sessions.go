@@ -37,10 +37,10 @@ func checkTTL(ttl Duration) error {
 	return nil
 }
 
-func (api *API) createSession(r *http.Request) (any, error) {
+func (api *API) createSession(r *http.Request) (Session, error) {
 	body, err := decode[NewSession](r)
 	if err != nil {
-		return nil, err
+		return Session{}, err
 	}
 	ttl := *cmp.Or(body.TTL, new(defaultSessionTTL))
 	session := auth.StoredSession{
@@ -51,16 +51,16 @@ func (api *API) createSession(r *http.Request) (any, error) {
 		session.Roles, err = []string{body.Role}, auth.ValidateRole(body.Role)
 	}
 	if err := check(err, session.Validate(), session.Scopes.Validate(), checkTTL(ttl)); err != nil {
-		return nil, err
+		return Session{}, err
 	}
 	if err := api.ensureAccount(r.Context(), body.Account); err != nil {
-		return nil, err
+		return Session{}, err
 	}
 	token := session.Mint()
 	return Session{auth.SessionID(session.Hash), token, session.ExpiresAt}, api.Store.CreateSession(r.Context(), session)
 }
 
-func (api *API) deleteSession(r *http.Request) (any, error) {
+func (api *API) deleteSession(r *http.Request) (Deleted, error) {
 	id := r.PathValue("id")
 	return Deleted{id, true}, named("session", api.Store.DeleteSession(r.Context(), id))
 }

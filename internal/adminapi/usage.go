@@ -103,27 +103,27 @@ func debtOf(account *auth.Account) Debt {
 }
 
 // getUsage answers for any ID, since an account needs no record to have usage.
-func (api *API) getUsage(r *http.Request) (any, error) {
+func (api *API) getUsage(r *http.Request) (Usage, error) {
 	id, err := accountID(r)
 	if err != nil {
-		return nil, err
+		return Usage{}, err
 	}
 	now := time.Now()
 	to, toErr := dateParameter(r, "to", now)
 	start, _ := billing.Quota{}.Span(billing.DayOf(to))
 	from, fromErr := dateParameter(r, "from", start)
 	if err := check(fromErr, toErr); err != nil {
-		return nil, err
+		return Usage{}, err
 	}
 	if from.After(to) || to.Sub(from) >= maxUsageDays*24*time.Hour {
-		return nil, invalid("from and to must span from 1 to %d days", maxUsageDays)
+		return Usage{}, invalid("from and to must span from 1 to %d days", maxUsageDays)
 	}
 	account, err := api.Store.Account(r.Context(), id)
 	if errors.Is(err, auth.ErrNotFound) {
 		account, err = auth.Account{ID: id}, nil
 	}
 	if err != nil {
-		return nil, err
+		return Usage{}, err
 	}
 	return UsageOf(r.Context(), api.Store, &account, api.Plans.Of(&account), now, daysBetween(from, to))
 }
@@ -154,31 +154,31 @@ type Granted struct {
 	Balance
 }
 
-func (api *API) grantCredits(r *http.Request) (any, error) {
+func (api *API) grantCredits(r *http.Request) (Granted, error) {
 	account, err := accountID(r)
 	if err != nil {
-		return nil, err
+		return Granted{}, err
 	}
 	grant, err := decode[Grant](r)
 	if err != nil {
-		return nil, err
+		return Granted{}, err
 	}
 	if err := check(auth.ValidateID("id", grant.ID)); err != nil {
-		return nil, err
+		return Granted{}, err
 	}
 	if grant.Amount == 0 || grant.Amount > billing.MaxCredits || grant.Amount < -billing.MaxCredits {
-		return nil, invalid("amount must be a whole number, not zero, and within %d of it", int64(billing.MaxCredits))
+		return Granted{}, invalid("amount must be a whole number, not zero, and within %d of it", int64(billing.MaxCredits))
 	}
 	// The record comes first, so that no account has money and is missing from the list.
 	if err := api.ensureAccount(r.Context(), account); err != nil {
-		return nil, err
+		return Granted{}, err
 	}
 	balance, err := api.Store.Grant(r.Context(), account, grant.ID, grant.Amount)
 	switch {
 	case errors.Is(err, billing.ErrGrantDiffers):
-		return nil, conflict("%v", err)
+		return Granted{}, conflict("%v", err)
 	case errors.Is(err, billing.ErrOverCap):
-		return nil, check(err)
+		return Granted{}, check(err)
 	}
 	return Granted{account, grant, Balance(balance)}, err
 }

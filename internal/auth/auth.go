@@ -49,6 +49,11 @@ type Store interface {
 	UpdateKey(ctx context.Context, id string, change func(*Key) error) (Key, error)
 	// RotateKey stores a key's successor, and the key's new expiry, together.
 	RotateKey(ctx context.Context, id string, overlap time.Duration) (successor Key, secret string, err error)
+	// KeysByHash returns those of the keys that are stored, in any order.
+	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
+	// AddKeys stores keys that KeysByHash did not find, and any new accounts of theirs,
+	// with no events. It reorders them. After a failure some may be stored.
+	AddKeys(ctx context.Context, keys []*Key, progress func(done int)) error
 	// KeysLastUsed returns when each key was last used, to the minute, or the zero time.
 	KeysLastUsed(ctx context.Context, keys []Key) ([]time.Time, error)
 }

@@ -158,6 +158,11 @@ type Tally struct {
 // Used returns all that has been charged.
 func (t Tally) Used() int64 { return t.Quota + t.Credits + t.Postpaid }
 
+// Add counts another tally in.
+func (t *Tally) Add(u Tally) {
+	*t = Tally{Split{t.Quota + u.Quota, t.Credits + u.Credits, t.Postpaid + u.Postpaid}, t.Sandbox + u.Sandbox, t.QuotaTaken + u.QuotaTaken}
+}
+
 // Balance is an account's prepaid credits.
 type Balance struct {
 	// Credits can be spent, or are overdrawn if negative. Held are set aside besides.

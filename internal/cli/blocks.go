@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -42,8 +41,8 @@ func (c *client) blockCommands() *cobra.Command {
 				block.Value = args[0]
 				return blocks.show(cmd, c, http.MethodPost, route("blocks"), block)
 			})),
-		withFlags(command("import <file>", "Blocks each line of a file, or of standard input for -", "blocks import drop.txt --ttl 2d",
-			func(cmd *cobra.Command, args []string) error { return c.importBlocks(cmd, args[0], block) })),
+		withFlags(command("import [file]", "Blocks each line of a file, or of standard input", "blocks import drop.txt --ttl 2d",
+			func(cmd *cobra.Command, args []string) error { return c.importBlocks(cmd, fileArg(args), block) })),
 		command("delete <block-id>", "Lifts a block", "blocks delete blk_aXA6MjAzLjAuMTEzLjc", c.deleteOne("blocks")),
 	)
 }
@@ -58,15 +57,16 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block adminapi.Ne
 		return fmt.Errorf("%w; nothing was imported", err)
 	}
 	var total adminapi.Added
+	meter := newMeter(cmd, "Importing")
 	for block.Values = range slices.Chunk(values, adminapi.MaxBlockValues) {
 		if _, err := c.call(http.MethodPost, route("blocks"), block); err != nil {
 			return fmt.Errorf("after %d blocks: %w", total.Added, err)
 		}
 		total.Added += len(block.Values)
-		progress(cmd, total.Added, len(values))
+		meter.show(total.Added, len(values))
 	}
-	answer, err := json.Marshal(total)
-	return errors.Join(err, additions.printOne(cmd, c, append(answer, '\n')))
+	meter.clear()
+	return additions.printValue(cmd, c, total)
 }
 
 var (

@@ -37,7 +37,7 @@ func AddCommands(root *cobra.Command, send Send) {
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
 	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(),
 		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(),
-		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.healthCommand())
+		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.healthCommand(), c.exportCommand(), c.importCommand())
 }
 
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
@@ -60,7 +60,7 @@ func command(use, short, example string, run func(cmd *cobra.Command, args []str
 		Example: "  caddy tollgate " + example,
 		RunE:    run,
 		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) != strings.Count(use, "<") {
+			if least := strings.Count(use, "<"); len(args) < least || len(args) > least+strings.Count(use, "[") {
 				return fmt.Errorf("usage: %s", cmd.UseLine())
 			}
 			return nil
@@ -84,13 +84,7 @@ func (c *client) call(method, path string, body any) ([]byte, error) {
 	}
 	done := make(chan result, 1)
 	go func() {
-		resp, err := c.send(method, path, content)
-		if err != nil {
-			done <- result{nil, explain(err)}
-			return
-		}
-		defer resp.Body.Close()
-		answer, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswerSize))
+		answer, err := c.exchange(method, path, content)
 		done <- result{answer, err}
 	}()
 	select {
@@ -99,6 +93,15 @@ func (c *client) call(method, path string, body any) ([]byte, error) {
 	case <-time.After(callTimeout):
 		return nil, fmt.Errorf("no answer from Caddy in %s; a change may or may not have been made", callTimeout)
 	}
+}
+
+func (c *client) exchange(method, path string, body io.Reader) ([]byte, error) {
+	resp, err := c.send(method, path, body)
+	if err != nil {
+		return nil, explain(err)
+	}
+	defer resp.Body.Close()
+	return io.ReadAll(io.LimitReader(resp.Body, maxAnswerSize))
 }
 
 // failure is the JSON body of an answer that is not a success.

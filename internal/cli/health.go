@@ -3,7 +3,6 @@ package cli
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/http"
 	"strconv"
 
@@ -36,9 +35,7 @@ func (c *client) healthCommand() *cobra.Command {
 		if err := healthTable.printOne(cmd, c, answer); err != nil {
 			return err
 		}
-		for _, warning := range health.Warnings {
-			fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(warning))
-		}
+		warn(cmd, health.Warnings...)
 		if health.Error != "" {
 			return errors.New(printable(health.Error))
 		}

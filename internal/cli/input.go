@@ -40,12 +40,5 @@ func readText(cmd *cobra.Command, name string) (string, error) {
 	return text, err
 }
 
-// progress shows how far a long job has come, if standard error is a terminal.
-func progress(cmd *cobra.Command, done, total int) {
-	if info, err := os.Stderr.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
-		fmt.Fprintf(cmd.ErrOrStderr(), "\r%d of %d", done, total)
-		if done == total {
-			fmt.Fprintln(cmd.ErrOrStderr())
-		}
-	}
-}
+// fileArg returns a command's optional file, or "-".
+func fileArg(args []string) string { return append(args, "-")[0] }

@@ -89,7 +89,7 @@ func (c *client) keyCommands() *cobra.Command {
 		"keys rotate key_0123456789abcdef0123 --overlap 24h", onKey(newKeys, http.MethodPost, &rotation, "rotate"))
 	durationFlag(rotate, &rotation.Overlap, "overlap", "How long the old key goes on working (default: it stops now)")
 
-	return group("keys", "Makes, lists, changes and revokes API keys", create, list, rotate,
+	return group("keys", "Makes, lists, changes and revokes API keys", create, list, rotate, c.importKeysCommand(),
 		command("get <key-id>", "Shows a key", "keys get key_0123456789abcdef0123", onKey(keys, http.MethodGet, nil)),
 		keyFlags(&change, command("update <key-id>", "Changes what is given of a key",
 			"keys update key_0123456789abcdef0123 --limit 10/1s --limit 1000/1h", onKey(keys, http.MethodPatch, &change))),

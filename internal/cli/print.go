@@ -40,6 +40,20 @@ func (t table[T]) printOne(cmd *cobra.Command, c *client, answer []byte) error {
 	return t.print(cmd.OutOrStdout(), true, answer)
 }
 
+func (t table[T]) printValue(cmd *cobra.Command, c *client, v T) error {
+	answer, err := json.Marshal(v)
+	if err != nil {
+		return err
+	}
+	return t.printOne(cmd, c, append(answer, '\n'))
+}
+
+func warn(cmd *cobra.Command, warnings ...string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(warning))
+	}
+}
+
 // showAll makes a call that answers with a list of T, and prints it.
 func (t table[T]) showAll(cmd *cobra.Command, c *client, method, path string, query url.Values) error {
 	out, count := cmd.OutOrStdout(), 0

@@ -55,6 +55,18 @@ func ParseID(text string) (ID, bool) {
 
 func (id ID) String() string { return "op_" + hex.EncodeToString(id[:]) }
 
+// MarshalText implements encoding.TextMarshaler.
+func (id ID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (id *ID) UnmarshalText(text []byte) error {
+	parsed, ok := ParseID(string(text))
+	if *id = parsed; !ok {
+		return errors.New("not the ID of an operation")
+	}
+	return nil
+}
+
 // Shard returns the shard that holds the operation.
 func (id ID) Shard() shard.Shard { return shard.Shard(id[0]) }
 
@@ -113,6 +125,16 @@ type Claim struct {
 	Lease    time.Duration
 	// TTL is how long the record lasts after it is settled or its lease lapses.
 	TTL time.Duration
+
+	encoded []byte
+}
+
+// EncodedOperation returns the stored form of the claim's operation, which must not change afterwards.
+func (c *Claim) EncodedOperation() []byte {
+	if c.encoded == nil {
+		c.encoded = c.Operation.Encode()
+	}
+	return c.encoded
 }
 
 // Settlement is how an operation ended.

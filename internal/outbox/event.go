@@ -39,6 +39,12 @@ var Types = []Type{
 	KeyCreated, KeyRevoked, AccountSuspended, AccountRestored,
 }
 
+// OfRequest reports whether events of the type commit with a claim or a charge, and
+// not with a key or an account.
+func (t Type) OfRequest() bool {
+	return t == OperationCompleted || t == OperationUnknown || t == UsageRecorded || t == QuotaExhausted || t == CreditsExhausted
+}
+
 // Draft is an event that has yet to be written.
 type Draft struct {
 	Type Type
@@ -120,6 +126,8 @@ type Body struct {
 type Entry struct {
 	Type Type `json:"type"`
 	Body Body `json:"body"`
+	// Committed is in microseconds by the store's clock, if that needs it for an export.
+	Committed int64 `json:"committed,omitempty"`
 	// Rejections counts the sink's, of which Reason was the last. RetryAt is the next try.
 	Rejections int       `json:"rejections,omitempty"`
 	Reason     string    `json:"reason,omitempty"`
@@ -134,6 +142,9 @@ func encode(v any) []byte {
 	}
 	return encoded
 }
+
+// Encode returns the stored form of e.
+func (e Entry) Encode() []byte { return encode(e) }
 
 // Body returns the draft's encoded Body, as of now.
 func (d Draft) Body() []byte {

@@ -57,6 +57,14 @@ func (d *Depth) Observe(count int64, first []byte) {
 	}
 }
 
+// Age returns that of the first event, or zero if there is none.
+func (d Depth) Age(now time.Time) time.Duration {
+	if d.Oldest.IsZero() {
+		return 0
+	}
+	return max(now.Sub(d.Oldest), 0).Round(time.Millisecond)
+}
+
 // Store keeps the queues. Events enter them in the store's other commits, for the
 // routes of its Router. Each call is safe to repeat.
 type Store interface {
@@ -165,7 +173,7 @@ func Redrive(ctx context.Context, store Store, sink, id string) (moved int, err 
 		for _, item := range items {
 			after = item.Position
 			if e, err := item.Entry(); err == nil && (id == "" || e.Event().ID == id) {
-				chosen = append(chosen, Item{item.Position, encode(Entry{Type: e.Type, Body: e.Body})})
+				chosen = append(chosen, Item{item.Position, Entry{Type: e.Type, Body: e.Body, Committed: e.Committed}.Encode()})
 			}
 		}
 		if err = store.MoveEvents(ctx, dead, Pending, chosen); err == nil {

@@ -206,7 +206,7 @@ func (r *relay) pass(ctx context.Context, q Queue, size int) (busy bool, err err
 			delivered = append(delivered, items[i])
 		case isRejection:
 			lane := r.reject(&entries[i], reason)
-			rejected[lane] = append(rejected[lane], Item{items[i].Position, encode(entries[i])})
+			rejected[lane] = append(rejected[lane], Item{items[i].Position, entries[i].Encode()})
 		default:
 			err = result
 		}

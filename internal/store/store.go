@@ -4,10 +4,12 @@ package store
 import (
 	"context"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -28,6 +30,7 @@ type Store interface {
 	abuse.Blocks
 	abuse.Rhythms
 	abuse.ShadowStore
+	backup.Store
 
 	// Health says how the store is doing now.
 	Health(ctx context.Context) Health
@@ -95,3 +98,27 @@ func (b *Budget) Left(timeout time.Duration) time.Duration { return timeout - b.
 
 // SpendSince counts the time since start as spent.
 func (b *Budget) SpendSince(start time.Time) { b.spent += time.Since(start) }
+
+var timers = sync.Pool{New: func() any { return time.NewTimer(0) }}
+
+// Timer returns a timer for what is left of a store's timeout. Give it back with Stop.
+func (b *Budget) Timer(timeout time.Duration) Timer {
+	t := timers.Get().(*time.Timer)
+	t.Reset(b.Left(timeout))
+	return Timer{t.C, t, b, time.Now()}
+}
+
+// Timer bounds one wait for a store.
+type Timer struct {
+	C      <-chan time.Time
+	timer  *time.Timer
+	budget *Budget
+	start  time.Time
+}
+
+// Stop counts the wait as spent. The timer must not be used again.
+func (t Timer) Stop() {
+	t.timer.Stop()
+	timers.Put(t.timer)
+	t.budget.SpendSince(t.start)
+}

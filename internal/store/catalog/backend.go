@@ -5,6 +5,7 @@ package catalog
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"strings"
 
@@ -60,6 +61,11 @@ func (r Ref) Owner() string {
 // Stripe returns the stripe of the document's owner.
 func (r Ref) Stripe() shard.Stripe { return shard.StripeOf(r.Owner()) }
 
+// Compare orders documents by table, and then by name.
+func (r Ref) Compare(other Ref) int {
+	return cmp.Or(cmp.Compare(r.Table, other.Table), cmp.Compare(r.Name, other.Name))
+}
+
 // Doc is a stored document.
 type Doc struct {
 	Ref
@@ -93,6 +99,9 @@ type Backend interface {
 	Swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error)
 	// Overwrite stores documents that are neither listed nor cached.
 	Overwrite(ctx context.Context, docs []Doc) error
+	// Insert stores those of the documents that are absent, but not together. outdates
+	// says whether another node's cache could hold that one is absent.
+	Insert(ctx context.Context, docs []Doc, outdates bool) error
 	// Scan returns, in order, up to n documents whose names have the prefix and
 	// sort after the given name. It returns fewer only at the end.
 	Scan(ctx context.Context, t Table, prefix, after string, n int) ([]Doc, error)

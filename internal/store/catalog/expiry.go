@@ -24,7 +24,11 @@ func (c *Catalog) Maintain(ctx context.Context) {
 
 // expire has a document deleted some time after at. Its name must never be used again.
 func (tx *txn) expire(r Ref, at time.Time) error {
-	return tx.put(Ref{expiries, at.UTC().Format(expiryLayout) + " " + r.Name}, r)
+	return tx.put(expiryRef(r, at), r)
+}
+
+func expiryRef(r Ref, at time.Time) Ref {
+	return Ref{expiries, at.UTC().Format(expiryLayout) + " " + r.Name}
 }
 
 // DeleteExpired deletes the documents that had expired by a time. After a failure,

@@ -11,7 +11,9 @@ import (
 // A key lies with its account, so that both change together. It is found through
 // pointers, which are written first: one that points at nothing is harmless.
 
-func keyRef(k *auth.Key) Ref { return ref(keys, k.Account, k.ID) }
+func keyRef(k *auth.Key) Ref  { return ref(keys, k.Account, k.ID) }
+func hashRef(k *auth.Key) Ref { return Ref{keyHashes, k.Hash.String()} }
+func idRef(k *auth.Key) Ref   { return Ref{keyIDs, k.ID} }
 
 // follow returns where a pointer says that a key is.
 func (c *Catalog) follow(ctx context.Context, pointer Ref) (Ref, error) {
@@ -69,10 +71,10 @@ func (c *Catalog) CreateKey(ctx context.Context, k auth.Key) error {
 func (tx *txn) addKey(k *auth.Key) error {
 	r := keyRef(k)
 	tx.events = append(tx.events, outbox.OfKey(outbox.KeyCreated, k))
-	if err := tx.put(Ref{keyHashes, k.Hash.String()}, r.Name); err != nil {
+	if err := tx.put(hashRef(k), r.Name); err != nil {
 		return err
 	}
-	if err := tx.put(Ref{keyIDs, k.ID}, r.Name); err != nil {
+	if err := tx.put(idRef(k), r.Name); err != nil {
 		return err
 	}
 	return tx.put(r, k)

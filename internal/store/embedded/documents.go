@@ -55,10 +55,25 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
 	return d.writer.do(ctx, func(b *batch) error {
 		for _, doc := range docs {
-			b.put(b.tx.Bucket([]byte(doc.Table)), []byte(doc.Name), doc.Value)
+			b.put(b.bulkBucket(doc.Table), []byte(doc.Name), doc.Value)
 		}
 		return nil
 	})
+}
+
+func (d documents) Insert(ctx context.Context, docs []catalog.Doc, _ bool) error {
+	return restore(ctx, d.Store, docs, func(b *batch, doc catalog.Doc) {
+		if bucket := b.bulkBucket(doc.Table); bucket.Get([]byte(doc.Name)) == nil {
+			b.put(bucket, []byte(doc.Name), doc.Value)
+		}
+	})
+}
+
+// bulkBucket returns a table's bucket, set to leave little room in the pages that it splits.
+func (b *batch) bulkBucket(t catalog.Table) *bolt.Bucket {
+	bucket := b.tx.Bucket([]byte(t))
+	bucket.FillPercent = 0.9
+	return bucket
 }
 
 func (d documents) Scan(_ context.Context, t catalog.Table, prefix, after string, n int) (docs []catalog.Doc, err error) {

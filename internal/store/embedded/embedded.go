@@ -15,7 +15,6 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -34,9 +33,6 @@ const DefaultMaxSize = 10 << 30
 
 const (
 	formatVersion = 1
-
-	// lockTimeout bounds the wait for another process to let go of the file.
-	lockTimeout = 3 * time.Second
 
 	expireEvery = time.Second
 	sweepEvery  = 5 * time.Second
@@ -71,12 +67,14 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 		return nil, fmt.Errorf("creating the store's directory: %w", err)
 	}
 	path := filepath.Join(dir, FileName)
-	s := &Store{router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
-	if err := s.load(path); err != nil {
-		if s.db != nil {
-			_ = s.db.Close() // the first error is the cause
-		}
+	db, err := openFile(path)
+	if err != nil {
 		return nil, err
+	}
+	s := &Store{db: db, router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
+	if err := s.load(); err != nil {
+		_ = db.Close() // the first error is the cause
+		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
 	syncDir(dir)
 	s.writer = newWriter(s.db, router, log)
@@ -90,25 +88,10 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) load(path string) (err error) {
-	// bbolt panics, or faults in its memory map, on some kinds of damage.
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("%s is damaged, and was left as it is: %v", path, cause)
-		}
-	}()
-
-	// The list of free pages is rebuilt here, so that no commit has to write it.
-	s.db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bolt.FreelistMapType})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return fmt.Errorf("%s is in use by another process: stop that one, or give this one its own directory", path)
-	}
-	if err != nil {
-		return fmt.Errorf("opening %s: %w", path, err)
-	}
+func (s *Store) load() (err error) {
+	defer catchDamage(&err, debug.SetPanicOnFault(true))
 	if err := s.prepare(); err != nil {
-		return fmt.Errorf("opening %s: %w", path, err)
+		return err
 	}
 	// If the disk is full, their leases lapse instead, and what is stored still replays.
 	_ = s.db.Update(orphanRunning)
@@ -150,14 +133,6 @@ func (s *Store) prepare() error {
 		}
 		return tx.Bucket(metaBucket).Put(formatKey, []byte(version))
 	})
-}
-
-// syncDir makes a new file's name as durable as its content, where the system can.
-func syncDir(dir string) {
-	if d, err := os.Open(dir); err == nil {
-		_ = d.Sync()
-		_ = d.Close()
-	}
 }
 
 // SetMaxSize sets the size at which the store takes no new operations.

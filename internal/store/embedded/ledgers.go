@@ -33,6 +33,8 @@ func tallyKey(account string, p billing.Period) []byte {
 	return binary.BigEndian.AppendUint32([]byte(account+"\x00"), uint32(p))
 }
 
+func grantKey(account, id string) []byte { return []byte(account + "\x00" + id) }
+
 // ledger returns an account's ledger. Its changes are written when the batch ends.
 func (b *batch) ledger(account string) *billing.Ledger {
 	if bk, ok := b.books[account]; ok {
@@ -141,7 +143,7 @@ func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 // Grant implements billing.Meter.
 func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (billing.Balance, error) {
 	var balance billing.Balance
-	key := []byte(account + "\x00" + id)
+	key := grantKey(account, id)
 	err := s.writer.do(ctx, func(b *batch) error {
 		ledger := b.ledger(account)
 		var earlier int64

@@ -69,7 +69,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 		return rec, nil
 	}
 	var holder *idempotency.Record
-	operation := c.Operation.Encode()
+	operation := c.EncodedOperation()
 	err := s.change(ctx, c.ID, func(b *batch, r record) (err error) {
 		holder = nil
 		switch {
@@ -108,7 +108,7 @@ func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
 
 // Settle implements idempotency.Store.
 func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempotency.Settlement) error {
-	settled := record{state: idempotency.Unknown, token: c.Token, operation: c.Operation.Encode()}
+	settled := record{state: idempotency.Unknown, token: c.Token, operation: c.EncodedOperation()}
 	if ending.Response != nil {
 		settled.state, settled.response = idempotency.Done, ending.Response.Encode()
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
@@ -104,6 +105,7 @@ func (b *batch) admit() error {
 		return nil
 	}
 	w.sometimes.Do(func() { w.log.Error("the store takes no new operations", zap.String("cause", cause)) })
+	metrics.StoreErrors.Inc()
 	return fullError(cause)
 }
 
@@ -126,9 +128,7 @@ func newWriter(db *bolt.DB, router *outbox.Router, log *zap.Logger) *writer {
 // do runs a job and waits until its changes are on disk. After an error the job
 // may still be running, so what it sets must not be read.
 func (w *writer) do(ctx context.Context, run func(*batch) error) error {
-	budget := store.BudgetOf(ctx)
-	defer budget.SpendSince(time.Now())
-	timer := time.NewTimer(budget.Left(timeout))
+	timer := store.BudgetOf(ctx).Timer(timeout)
 	defer timer.Stop()
 
 	j := &job{run: run, done: make(chan struct{})}
@@ -150,6 +150,7 @@ func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 }
 
 func (w *writer) report(err error) error {
+	metrics.StoreErrors.Inc()
 	w.sometimes.Do(func() { w.log.Error("writing to the store failed", zap.Error(err)) })
 	return err
 }
@@ -205,6 +206,8 @@ func (w *writer) commit(jobs []*job) error {
 	if b.err != nil || !b.dirty {
 		return errors.Join(b.err, tx.Rollback())
 	}
+	w.db.AllocSize = int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
+	defer metrics.StoreTook(time.Now())
 	if err := tx.Commit(); err != nil {
 		return err
 	}

@@ -2,6 +2,8 @@ package redis
 
 import (
 	"context"
+	"errors"
+	"maps"
 	"slices"
 
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
@@ -9,7 +11,10 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
-var swapScript = loadScript("outbox", "swap")
+var (
+	swapScript   = loadScript("clock", "outbox", "swap")
+	insertScript = loadScript("insert")
+)
 
 // documents implements catalog.Backend. A table is a hash in each shard. One that
 // is listed also has a sorted set of all its names, which is written first: a
@@ -26,19 +31,49 @@ func (d documents) index(t catalog.Table) (shard.Shard, string) {
 	return sh, d.key(sh, string(t)+":index")
 }
 
-func (d documents) Read(ctx context.Context, refs ...catalog.Ref) ([][]byte, error) {
-	calls := make([]*call, len(refs))
-	for i, r := range refs {
-		sh, key := d.table(r)
-		calls[i] = command(sh, "hget", key, r.Name)
+// grouper packs work on many documents into few calls: one for each Redis key, unless
+// that would be long.
+type grouper struct {
+	start func(sh shard.Shard, key string) *call
+	open  map[string]*call
+	calls []*call
+}
+
+func groupCommands(name string) *grouper {
+	return &grouper{start: func(sh shard.Shard, key string) *call { return command(sh, name, key) }}
+}
+
+// callOn returns a call on a key that has room for more arguments.
+func (g *grouper) callOn(sh shard.Shard, key string) *call {
+	if g.open == nil {
+		g.open = make(map[string]*call)
 	}
-	if err := d.link.do(ctx, calls...); err != nil {
+	if c := g.open[key]; c == nil || len(c.args) >= waveArgs/2 {
+		g.open[key] = g.start(sh, key)
+		g.calls = append(g.calls, g.open[key])
+	}
+	return g.open[key]
+}
+
+func (d documents) Read(ctx context.Context, refs ...catalog.Ref) ([][]byte, error) {
+	reads, wanted := groupCommands("hmget"), make(map[*call][]int)
+	for i, r := range refs {
+		c := reads.callOn(d.table(r))
+		c.args, wanted[c] = append(c.args, r.Name), append(wanted[c], i)
+	}
+	if err := d.link.doInWaves(ctx, reads.calls); err != nil {
 		return nil, err
 	}
 	values := make([][]byte, len(refs))
-	for i, c := range calls {
-		if c.reply != nil {
-			values[i] = []byte(c.text())
+	for c, places := range wanted {
+		texts := c.texts()
+		if len(texts) != len(places) {
+			return nil, c.unexpected()
+		}
+		for i, text := range texts {
+			if text != "" {
+				values[places[i]] = []byte(text)
+			}
 		}
 	}
 	return values, nil
@@ -96,17 +131,34 @@ func (d documents) swapCall(writes []catalog.Write) *call {
 }
 
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
-	byKey := make(map[string]*call)
-	var calls []*call
+	return d.writeAll(ctx, groupCommands("hset"), docs)
+}
+
+func (d documents) writeAll(ctx context.Context, writes *grouper, docs []catalog.Doc) error {
 	for _, doc := range docs {
-		sh, key := d.table(doc.Ref)
-		if byKey[key] == nil {
-			byKey[key] = command(sh, "hset", key)
-			calls = append(calls, byKey[key])
-		}
-		byKey[key].args = append(byKey[key].args, doc.Name, doc.Value)
+		c := writes.callOn(d.table(doc.Ref))
+		c.args = append(c.args, doc.Name, doc.Value)
 	}
-	return d.link.do(ctx, calls...)
+	return d.link.doInWaves(ctx, writes.calls)
+}
+
+// Insert announces nothing. Other nodes see each shard's new version at their next check.
+func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool) error {
+	names, versions := groupCommands("zadd"), make(map[shard.Shard]*call)
+	for _, doc := range docs {
+		if doc.Table.Listed() {
+			c := names.callOn(d.index(doc.Table))
+			c.args = append(c.args, 0, doc.Name)
+		}
+		if sh := doc.Stripe().Shard(); outdates && versions[sh] == nil {
+			versions[sh] = command(sh, "set", d.key(sh, "version"), d.token())
+		}
+	}
+	if err := d.link.doInWaves(ctx, names.calls); err != nil {
+		return err
+	}
+	inserts := &grouper{start: func(sh shard.Shard, key string) *call { return insertScript.call(sh, []string{key}) }}
+	return errors.Join(d.writeAll(ctx, inserts, docs), d.link.doInWaves(ctx, slices.Collect(maps.Values(versions))))
 }
 
 func (d documents) Scan(ctx context.Context, t catalog.Table, prefix, after string, n int) ([]catalog.Doc, error) {

@@ -50,7 +50,7 @@ func (s *Store) eventsAnnounced(payload string) {
 	}
 }
 
-// emitting gives a call, of a script that starts with outbox.lua, the events that it
+// emitting gives a call, of a script that has outbox.lua, the events that it
 // may write. drafts is called only if there is a sink.
 func (s *Store) emitting(c *call, drafts func() []outbox.Draft) *call {
 	routes := s.router.Routes()

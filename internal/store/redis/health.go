@@ -26,6 +26,16 @@ func (s *Store) Health(ctx context.Context) store.Health {
 	return health
 }
 
+// OpenBreakers returns how many primaries are being skipped.
+func (s *Store) OpenBreakers() (n int) {
+	for srv := range s.link.primaries() {
+		if srv.breaker.check() != nil {
+			n++
+		}
+	}
+	return n
+}
+
 // warnOfDurability logs the warnings that it did not log last time.
 func (s *Store) warnOfDurability(ctx context.Context) {
 	warnings := s.durability(ctx)

@@ -13,7 +13,7 @@ const sweepEvery = 5 * time.Second
 
 var (
 	dueScript   = loadScript("clock", "due")
-	lapseScript = loadScript("outbox", "clock", "operation", "lapse")
+	lapseScript = loadScript("clock", "outbox", "operation", "lapse")
 )
 
 // sweepOpen tells of the operations whose leases have lapsed, and drops those that

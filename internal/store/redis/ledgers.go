@@ -13,7 +13,7 @@ import (
 var (
 	holdScript      = loadScript("clock", "ledger", "hold")
 	renewHoldScript = loadScript("clock", "renew_hold")
-	keepScript      = loadScript("outbox", "clock", "ledger", "charge", "keep")
+	keepScript      = loadScript("clock", "outbox", "ledger", "charge", "keep")
 	refundScript    = loadScript("clock", "ledger", "refund")
 	grantScript     = loadScript("clock", "ledger", "grant")
 	usageScript     = loadScript("clock", "ledger", "usage")

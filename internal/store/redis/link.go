@@ -12,12 +12,17 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
-// redirectPause is the wait before a call is sent again to a slot that is moving.
-const redirectPause = 10 * time.Millisecond
+const (
+	// redirectPause is the wait before a call is sent again to a slot that is moving.
+	redirectPause = 10 * time.Millisecond
+	// waveArgs is about how many arguments the calls of a wave have together.
+	waveArgs = 4000
+)
 
 var (
 	errTimeout     = errors.New("no answer from Redis in time")
@@ -60,13 +65,19 @@ func (l *link) primaries() map[*server]shard.Shard {
 // do runs calls, in no particular order, and waits for them within the budget of
 // ctx. After an error their replies must not be read.
 func (l *link) do(ctx context.Context, calls ...*call) error {
+	err := l.try(ctx, calls)
+	if err != nil {
+		metrics.StoreErrors.Inc()
+	}
+	return err
+}
+
+func (l *link) try(ctx context.Context, calls []*call) error {
 	budget := store.BudgetOf(ctx)
-	left := budget.Left(l.opts.Timeout)
-	if left <= 0 {
+	if budget.Left(l.opts.Timeout) <= 0 {
 		return errNeverQueued
 	}
-	defer budget.SpendSince(time.Now())
-	timer := time.NewTimer(left)
+	timer := budget.Timer(l.opts.Timeout)
 	defer timer.Stop()
 
 	err := l.send(calls, timer.C)
@@ -88,6 +99,22 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 		}
 	}
 	return err
+}
+
+// doInWaves is do for any amount of work. It sends no more at once than Redis gets
+// through in a small part of the timeout, and holds up requests no longer than that.
+func (l *link) doInWaves(ctx context.Context, calls []*call) error {
+	for len(calls) > 0 {
+		n := 0
+		for args := 0; n < len(calls) && args < waveArgs; n++ {
+			args += len(calls[n].args)
+		}
+		if err := l.do(ctx, calls[:n]...); err != nil {
+			return err
+		}
+		calls = calls[n:]
+	}
+	return nil
 }
 
 // send queues the calls, and returns the first of their errors.

@@ -13,8 +13,8 @@ import (
 var (
 	claimScript        = loadScript("clock", "operation", "claim")
 	renewScript        = loadScript("clock", "operation", "renew")
-	settleScript       = loadScript("outbox", "clock", "operation", "settle")
-	settleChargeScript = loadScript("outbox", "clock", "operation", "ledger", "charge", "settle")
+	settleScript       = loadScript("clock", "outbox", "operation", "settle")
+	settleChargeScript = loadScript("clock", "outbox", "operation", "ledger", "charge", "settle")
 	releaseScript      = loadScript("clock", "operation", "release")
 	forgetScript       = loadScript("clock", "operation", "forget")
 	inspectScript      = loadScript("clock", "operation", "inspect")
@@ -40,7 +40,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 		}
 	}
 	call := s.operationCall(claimScript, c.ID, []string{s.voidKey(c)},
-		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.Operation.Encode(), c.Replaces[:], c.OnlyRead)
+		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.EncodedOperation(), c.Replaces[:], c.OnlyRead)
 	call.durable = true
 	if err := s.link.do(ctx, call); err != nil {
 		return nil, err
@@ -94,7 +94,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 	if ending.Response != nil {
 		response = ending.Response.Encode()
 	}
-	script, keys, args := settleScript, []string(nil), []any{c.Token[:], c.TTL.Milliseconds(), c.Operation.Encode(), response}
+	script, keys, args := settleScript, []string(nil), []any{c.Token[:], c.TTL.Milliseconds(), c.EncodedOperation(), response}
 	if charge := ending.Charge; charge != nil {
 		script, keys, args = settleChargeScript, s.ledgerKeys(charge.Hold.Account), append(args, holdArgs(charge.Hold, charge.Cost)...)
 	}
@@ -125,32 +125,36 @@ func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 
 // UnknownOperations implements idempotency.Store.
 func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n int) ([]idempotency.Record, error) {
+	ids, err := s.openOperations(ctx, after)
+	if err != nil {
+		return nil, err
+	}
 	var page []idempotency.Record
-	for sh := int(after.Shard()); sh < shard.Count && len(page) < n; sh++ {
-		ids, err := s.openOperations(ctx, shard.Shard(sh), after)
+	for batch := range slices.Chunk(ids, maxPipelineCalls) {
+		records, err := s.unknownAmong(ctx, batch)
 		if err != nil {
 			return nil, err
 		}
-		for batch := range slices.Chunk(ids, n) {
-			records, err := s.unknownAmong(ctx, batch)
-			if err != nil {
-				return nil, err
-			}
-			if page = append(page, records...); len(page) >= n {
-				return page[:n], nil
-			}
+		if page = append(page, records...); len(page) >= n {
+			return page[:n], nil
 		}
 	}
 	return page, nil
 }
 
 // openOperations returns, in order, the IDs after the given one that may be running or unknown.
-func (s *Store) openOperations(ctx context.Context, sh shard.Shard, after idempotency.ID) ([]idempotency.ID, error) {
-	c := command(sh, "zrange", s.key(sh, "open"), 0, -1)
-	if err := s.link.do(ctx, c); err != nil {
+func (s *Store) openOperations(ctx context.Context, after idempotency.ID) (ids []idempotency.ID, err error) {
+	var calls []*call
+	for sh := int(after.Shard()); sh < shard.Count; sh++ {
+		calls = append(calls, command(shard.Shard(sh), "zrange", s.key(shard.Shard(sh), "open"), 0, -1))
+	}
+	if err := s.link.do(ctx, calls...); err != nil {
 		return nil, err
 	}
-	ids := slices.DeleteFunc(parseIDs(c.texts()), func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
+	for _, c := range calls {
+		ids = append(ids, parseIDs(c.texts())...)
+	}
+	ids = slices.DeleteFunc(ids, func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
 	slices.SortFunc(ids, func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) })
 	return ids, nil
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -13,15 +14,12 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
 )
 
 const (
-	// lanes is how many pipelines a server can have in flight. With few, the calls
-	// that arrive during one round trip share the next; a lone call waits for nothing.
-	lanes = 2
-
 	queueLength = 4096
 	// A pipeline is cut at whichever of these it reaches first.
 	maxPipelineCalls = 512
@@ -73,13 +71,9 @@ func newServer(client *goredis.Client, opts Options, log *zap.Logger) *server {
 	srv.client.Store(client)
 	if opts.WaitReplicas > 0 {
 		srv.durableQueue = make(chan *call, queueLength)
+		go srv.runLane(srv.durableQueue, opts.WaitReplicas)
 	}
-	for range lanes {
-		go srv.runLane(srv.queue, 0)
-		if srv.durableQueue != nil {
-			go srv.runLane(srv.durableQueue, opts.WaitReplicas)
-		}
-	}
+	go srv.runLane(srv.queue, 0)
 	return srv
 }
 
@@ -90,12 +84,14 @@ func (srv *server) queueFor(c *call) chan<- *call {
 	return srv.queue
 }
 
-// runLane sends a queue's calls, in pipelines, until the server is stopped.
+// runLane sends a queue's calls, one pipeline at a time, until the server is stopped.
+// The calls that arrive during one round trip share the next; a lone call waits for nothing.
 func (srv *server) runLane(queue <-chan *call, replicas int64) {
 	batch := make([]*call, 0, maxPipelineCalls)
 	for {
 		select {
 		case first := <-queue:
+			runtime.Gosched() // so that requests that are ready to run can join
 			batch = gather(batch[:0], first, queue)
 		case <-srv.stop:
 			return
@@ -139,6 +135,7 @@ func (srv *server) send(batch []*call, replicas int64) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), srv.opts.Timeout)
 	defer cancel()
+	defer metrics.StoreTook(time.Now())
 	pipeline{srv.client.Load(), replicas, srv.opts.Timeout / 2}.execute(ctx, batch)
 	srv.breaker.observe(batch)
 }

@@ -50,6 +50,16 @@ func (c *call) texts() []string {
 	return texts
 }
 
+// lists returns a reply that is a list of lists of strings. Anything else in it becomes an empty list.
+func (c *call) lists() [][]string {
+	items, _ := c.reply.([]any)
+	lists := make([][]string, len(items))
+	for i, item := range items {
+		lists[i] = (&call{reply: item}).texts()
+	}
+	return lists
+}
+
 // text returns a reply that is a string, or "" for any other.
 func (c *call) text() string {
 	text, _ := c.reply.(string)

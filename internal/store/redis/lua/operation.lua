@@ -1,7 +1,8 @@
 -- Library: the record of an idempotent operation.
 --
 -- A record is a hash: s, its state; t, its owner's token; l, when its lease ends,
--- in ms, or 0 once its lapse has been told of; o, the operation; r, the response.
+-- in ms, or 0 once its lapse has been told of, or once it is settled when that was,
+-- in microseconds; o, the operation; r, the response.
 -- A shard's running and unknown operations are also in a sorted set, by when their
 -- leases end or else they expire, from which they are listed and swept.
 --

@@ -1,5 +1,5 @@
 -- Library: writing events. It takes its own keys and arguments off the end, so it
--- is loaded first.
+-- is loaded before any library that has some. It needs clock.lua.
 --
 -- KEYS: last, each sink's pending queue in this shard
 -- ARGV: last, 0 if there is no sink. Or else: each event's type and body; for each
@@ -28,7 +28,7 @@ local function emit(draft, as)
   for _, sink in ipairs(sinks) do
     local kind = as or draft.type
     if string.find(sink.types, kind .. ' ', 1, true) then
-      redis.call('XADD', sink.queue, '*', 'e', '{"type":"' .. kind .. '","body":' .. draft.body .. '}')
+      redis.call('XADD', sink.queue, '*', 'e', '{"type":"' .. kind .. '","committed":' .. micros() .. ',"body":' .. draft.body .. '}')
       -- A relay goes on reading a queue until it is empty.
       if redis.call('XLEN', sink.queue) == 1 then
         redis.pcall('PUBLISH', channel, sink.announcement)

@@ -23,7 +23,7 @@ if settled == DONE or lease_ends ~= '0' then
   emit(drafts[1])
 end
 if settled == DONE then
-  redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'o', ARGV[4], 'r', ARGV[5])
+  redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'l', micros(), 'o', ARGV[4], 'r', ARGV[5])
   redis.call('PEXPIRE', record, ARGV[3])
   if ARGV[6] then
     local hold = read_hold(6)
@@ -31,7 +31,7 @@ if settled == DONE then
     charge(hold)
   end
 else
-  redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'o', ARGV[4])
+  redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'l', micros(), 'o', ARGV[4])
   keep_open(ARGV[3], tonumber(ARGV[3]))
 end
 return 'ok'

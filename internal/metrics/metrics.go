@@ -1,0 +1,65 @@
+// Package metrics holds Tollgate's Prometheus metrics. They belong to the process, and
+// so outlive a reload. No label holds a key, an account or an address.
+package metrics
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+const namespace = "tollgate"
+
+// Allowed is the outcome of a request that a handler has passed on, or answered itself.
+const Allowed = "allowed"
+
+func counter(name, help string, labels ...string) *prometheus.CounterVec {
+	return prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}, labels)
+}
+
+var (
+	decisions = counter("decisions_total", "Requests by handler, and by outcome: allowed, replayed, misconfigured or a refusal's code.", "handler", "outcome")
+
+	// Throttled counts by rule.
+	Throttled = counter("throttled_total", "Requests that a guard has delayed.", "rule")
+	// Shadowed counts by rule and action.
+	Shadowed = counter("shadowed_total", "Requests that would have been throttled or refused but for shadow mode.", "rule", "action")
+
+	// StoreErrors counts the calls that a store has failed.
+	StoreErrors = prometheus.NewCounter(prometheus.CounterOpts{
+		Namespace: namespace, Name: "store_errors_total", Help: "Calls that the store failed, or that were not made because it is out or full.",
+	})
+	storeDuration = prometheus.NewHistogram(prometheus.HistogramOpts{
+		Namespace: namespace, Name: "store_duration_seconds", Help: "How long each commit to disk, or each pipeline to Redis, took.",
+		Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, 1, 5},
+	})
+)
+
+// Counters returns every metric that is counted as things happen.
+func Counters() []prometheus.Collector {
+	return []prometheus.Collector{decisions, Throttled, Shadowed, StoreErrors, storeDuration}
+}
+
+// StoreTook counts a commit or a round trip that began at start.
+func StoreTook(start time.Time) { storeDuration.Observe(time.Since(start).Seconds()) }
+
+// Decisions counts one handler's.
+type Decisions struct {
+	handler string
+	// allowed spares the usual request a search by labels.
+	allowed prometheus.Counter
+}
+
+// DecisionsOf returns the counter of the named handler.
+func DecisionsOf(handler string) *Decisions {
+	return &Decisions{handler, decisions.WithLabelValues(handler, Allowed)}
+}
+
+// Count counts a request.
+func (d *Decisions) Count(outcome string) {
+	if outcome == Allowed {
+		d.allowed.Inc()
+	} else {
+		decisions.WithLabelValues(d.handler, outcome).Inc()
+	}
+}

@@ -1,0 +1,76 @@
+package catalog
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/backup"
+)
+
+var importMark = Ref{settings, "import"}
+
+// Export emits the document, unless it says something of this store alone.
+func (d Doc) Export(emit func(backup.Item) error) error {
+	if d.Ref == importMark {
+		return nil
+	}
+	if !json.Valid(d.Value) {
+		return decode(d, new(json.RawMessage))
+	}
+	return emit(backup.Item{Document: &backup.Document{Table: string(d.Table), Name: d.Name, Value: d.Value}})
+}
+
+// UpdateImportMark implements backup.Store.
+func (c *Catalog) UpdateImportMark(ctx context.Context, change func(*backup.Mark) error) error {
+	return c.update(ctx, importMark.Name, func(tx *txn) error {
+		var mark backup.Mark
+		if _, err := tx.get(importMark, &mark); err != nil {
+			return err
+		}
+		if err := change(&mark); err != nil {
+			return err
+		}
+		return tx.put(importMark, mark)
+	})
+}
+
+// RestoreDocuments implements backup.Store.
+func (c *Catalog) RestoreDocuments(ctx context.Context, exported []*backup.Document) error {
+	var derived, docs []Doc
+	for _, d := range exported {
+		doc := Doc{Ref{Table(d.Table), d.Name}, d.Value}
+		more, err := derive(doc)
+		if err != nil {
+			return err
+		}
+		derived, docs = append(derived, more...), append(docs, doc)
+	}
+	if err := c.backend.Insert(ctx, derived, false); err != nil {
+		return err
+	}
+	err := c.backend.Insert(ctx, docs, true)
+	for _, doc := range docs {
+		c.epochs.Invalidate(doc.Stripe())
+	}
+	return err
+}
+
+// derive returns the documents that are written before one, and only refer to it.
+func derive(doc Doc) ([]Doc, error) {
+	switch doc.Table {
+	case keys:
+		var k auth.Key
+		err := decode(doc, &k)
+		return []Doc{pointer(hashRef(&k), &k), pointer(idRef(&k), &k)}, err
+	case sessions:
+		var s auth.StoredSession
+		if err := decode(doc, &s); err != nil {
+			return nil, err
+		}
+		value, err := json.Marshal(doc.Ref)
+		return []Doc{{expiryRef(doc.Ref, s.ExpiresAt), value}}, err
+	default:
+		return nil, nil
+	}
+}

@@ -1,0 +1,327 @@
+package redis
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+)
+
+const (
+	// scanCount is how much one call of an export reads.
+	scanCount = 1000
+	// maxRereads bounds how often a shard's documents are read anew, because they changed.
+	maxRereads = 20
+)
+
+var (
+	scanTablesScript      = loadScript("clock", "scan_tables")
+	exportLedgerScript    = loadScript("clock", "export_ledger")
+	exportOperationScript = loadScript("export_operation")
+
+	errMoved = errors.New("Redis restarted, failed over or moved a slot, so keys may have been missed: try again")
+)
+
+// export is one pass over a Redis that goes on serving. No script could read all of an
+// account at once, so each ledger is read first, with the time. Every settlement and
+// event has the time of its commit, and those after their ledger's are left out.
+type export struct {
+	*Store
+	emit func(backup.Item) error
+
+	// These are when a shard's documents, and then an account's ledger, were read, in
+	// microseconds by Redis's clock.
+	documentsAt [shard.Count]int64
+	ledgerAt    map[string]int64
+}
+
+// Export implements backup.Store.
+func (s *Store) Export(ctx context.Context, emit func(backup.Item) error) error {
+	x := &export{Store: s, emit: emit, ledgerAt: make(map[string]int64)}
+	before := s.layout(ctx)
+	for _, part := range []func(context.Context) error{x.documents, x.ledgers, x.operations, x.events} {
+		if err := part(ctx); err != nil {
+			return err
+		}
+	}
+	if after := s.layout(ctx); after != before || strings.Contains(after, "[") {
+		return errMoved
+	}
+	return nil
+}
+
+// layout names each primary's process and its slots, as far as it tells. A slot that
+// is moving is in square brackets.
+func (s *Store) layout(ctx context.Context) string {
+	var primaries []string
+	for _, sh := range s.link.primaries() {
+		info, nodes := command(sh, "info", "server"), command(sh, "cluster", "nodes")
+		var facts []string
+		if s.link.do(ctx, info) == nil {
+			_, id, _ := strings.Cut(info.text(), "run_id:")
+			facts = strings.SplitN(id, "\r\n", 2)[:1]
+		}
+		if s.opts.Mode == Cluster && s.link.do(ctx, nodes) == nil {
+			_, own, _ := strings.Cut(nodes.text(), "myself")
+			_, slots, _ := strings.Cut(strings.SplitN(own, "\n", 2)[0], "connected")
+			facts = append(facts, slots)
+		}
+		primaries = append(primaries, strings.Join(facts, " "))
+	}
+	slices.Sort(primaries)
+	return strings.Join(primaries, "\n")
+}
+
+// late reports whether a commit came after its account's ledger was read. If there was
+// no ledger to read, there had been no charge when the documents were.
+func (x *export) late(committed int64, sh shard.Shard, account string) bool {
+	return committed > max(x.ledgerAt[account], x.documentsAt[sh])
+}
+
+func (x *export) documents(ctx context.Context) error {
+	for sh := range shard.Count {
+		docs, err := x.documentsOf(ctx, shard.Shard(sh))
+		for i := 0; i < len(docs) && err == nil; i++ {
+			err = docs[i].Export(x.emit)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// documentsOf reads a shard's tables as they were at one moment: in one call if they
+// are small, or else in several between which its version has not changed.
+func (x *export) documentsOf(ctx context.Context, sh shard.Shard) ([]catalog.Doc, error) {
+	keys := []string{x.key(sh, "version")}
+	for _, table := range backup.Tables {
+		keys = append(keys, x.key(sh, table))
+	}
+	var found map[catalog.Ref]string // since a scan may repeat itself
+	var version string
+	var cursors []any
+	for reads := 0; reads <= maxRereads; {
+		if cursors == nil {
+			found, cursors = make(map[catalog.Ref]string), slices.Repeat([]any{"0"}, len(backup.Tables))
+		}
+		c := scanTablesScript.call(sh, keys, append([]any{5 * scanCount}, cursors...)...)
+		if err := x.link.do(ctx, c); err != nil {
+			return nil, err
+		}
+		head, tables := c.texts(), c.lists()
+		if len(tables) != 2+len(cursors) {
+			return nil, c.unexpected()
+		}
+		if len(found) > 0 && head[1] != version {
+			cursors, reads = nil, reads+1
+			continue
+		}
+		version = head[1]
+		if !readTables(tables[2:], cursors, found) {
+			x.documentsAt[sh] = integer(head[0])
+			return sortedDocs(found), nil
+		}
+	}
+	return nil, errors.New("keys and accounts are being changed too fast to be read whole: try again")
+}
+
+// readTables takes in a reply of scan_tables.lua, and reports whether there is more.
+func readTables(tables [][]string, cursors []any, found map[catalog.Ref]string) (more bool) {
+	for i, table := range tables {
+		cursors[i], more = table[0], more || table[0] != ""
+		for pair := range slices.Chunk(table[1:], 2) {
+			found[catalog.Ref{Table: catalog.Table(backup.Tables[i]), Name: pair[0]}] = pair[1]
+		}
+	}
+	return more
+}
+
+func sortedDocs(found map[catalog.Ref]string) (docs []catalog.Doc) {
+	for _, r := range slices.SortedFunc(maps.Keys(found), catalog.Ref.Compare) {
+		docs = append(docs, catalog.Doc{Ref: r, Value: []byte(found[r])})
+	}
+	return docs
+}
+
+// place is where a key is: its shard, and its name after the kind that was scanned for.
+type place struct {
+	shard shard.Shard
+	name  string
+}
+
+// scan gives, a batch at a time, the keys whose names start with kind. One may come twice.
+func (x *export) scan(ctx context.Context, kind string, each func([]place) error) error {
+	for _, sh := range x.link.primaries() {
+		for cursor := ""; cursor != "0"; {
+			c := command(sh, "scan", cmp.Or(cursor, "0"), "match", x.opts.Prefix+":{??}:"+kind+"*", "count", scanCount)
+			if err := errors.Join(x.link.do(ctx, c), ctx.Err()); err != nil {
+				return err
+			}
+			if len(c.lists()) != 2 {
+				return c.unexpected()
+			}
+			var places []place
+			for _, key := range c.lists()[1] {
+				n, _ := strconv.ParseUint(key[len(x.opts.Prefix)+2:][:2], 16, 8) // the pattern has placed them
+				places = append(places, place{shard.Shard(n), key[len(x.key(0, kind)):]})
+			}
+			if err := each(places); err != nil {
+				return err
+			}
+			cursor = c.texts()[0]
+		}
+	}
+	return nil
+}
+
+// readEach runs a script on each key of a kind, a few at a time, and gives the replies
+// that are not empty.
+func (x *export) readEach(ctx context.Context, kind string, script *script, each func(place, []string) error) error {
+	return x.scan(ctx, kind, func(places []place) error {
+		places = slices.DeleteFunc(places, func(p place) bool { return strings.Contains(p.name, ":") })
+		// A reply can be as large as a response, and a whole batch must come within the timeout.
+		for n := 1; len(places) > 0; {
+			calls := make([]*call, min(n, len(places)))
+			for i, p := range places[:len(calls)] {
+				calls[i] = script.call(p.shard, []string{x.key(p.shard, kind+p.name)})
+			}
+			if err := x.link.do(ctx, calls...); err != nil {
+				return err
+			}
+			largest := 1
+			for i, c := range calls {
+				if reply := c.texts(); len(reply) > 0 {
+					largest = max(largest, len(reply[len(reply)-1]))
+					if err := each(places[i], reply); err != nil {
+						return err
+					}
+				}
+			}
+			places, n = places[len(calls):], max(min(4*n, 64, maxPipelineBytes/largest), 1)
+		}
+		return nil
+	})
+}
+
+func (x *export) ledgers(ctx context.Context) error {
+	return x.readEach(ctx, "ledger:", exportLedgerScript, func(_ place, reply []string) error {
+		fields := make(map[string]string)
+		for pair := range slices.Chunk(reply[1:], 2) {
+			fields[pair[0]] = pair[1]
+		}
+		ledger := parseLedger(fields)
+		if x.ledgerAt[ledger.Account] != 0 || ledger.Empty() {
+			return nil
+		}
+		x.ledgerAt[ledger.Account] = integer(reply[0])
+		return x.emit(backup.Item{Ledger: ledger})
+	})
+}
+
+// parseLedger reads the fields that ledger.lua describes.
+func parseLedger(fields map[string]string) *backup.Ledger {
+	ledger := backup.NewLedger(fields["account"], billing.Balance{Credits: integer(fields["credits"]), Held: integer(fields["held"])})
+	for field, value := range fields {
+		if id, isGrant := strings.CutPrefix(field, "g"); isGrant {
+			ledger.NoteGrant(id, integer(value))
+		} else if period := field[:len(field)-1]; integer(period) > 0 {
+			var numbers []int64
+			for _, letter := range tallyFields {
+				numbers = append(numbers, integer(fields[period+string(letter)]))
+			}
+			ledger.NoteTally(billing.Period(integer(period)), tallyOf(numbers))
+		}
+	}
+	return ledger
+}
+
+func (x *export) operations(ctx context.Context) error {
+	return x.readEach(ctx, "op:", exportOperationScript, func(p place, reply []string) error {
+		id, err := base64.RawURLEncoding.AppendDecode([]byte{byte(p.shard)}, []byte(p.name))
+		if err != nil || len(id) != len(idempotency.ID{}) || len(reply) != 6 {
+			return fmt.Errorf("the record of the operation %q is damaged", p.name)
+		}
+		life, state, at := integer(reply[0]), idempotency.State(integer(reply[1])), integer(reply[3])
+		op := &backup.Operation{
+			ID: idempotency.ID(id), Token: []byte(reply[2]), Request: []byte(reply[4]), Response: []byte(reply[5]),
+			ExpiresAt: time.UnixMilli(time.Now().UnixMilli() + life).UTC(), Untold: state == idempotency.Running && at != 0,
+		}
+		rec, err := idempotency.DecodeRecord(op.ID, op.Token, idempotency.Unknown, op.Request, nil)
+		if err != nil {
+			return err
+		}
+		// With neither its charge nor its response, it still must not run again.
+		if state != idempotency.Running && x.late(at, p.shard, rec.Operation.Account) {
+			op.Response, op.Untold = nil, true
+		}
+		return x.emit(backup.Item{Operation: op})
+	})
+}
+
+func (x *export) events(ctx context.Context) error {
+	queues := make(map[place]bool)
+	err := x.scan(ctx, "events:", func(places []place) error {
+		for _, p := range places {
+			sink, _, _ := strings.Cut(p.name, ":")
+			queues[place{p.shard, sink}] = true
+		}
+		return nil
+	})
+	for p := range queues {
+		// In this order, an event that moves on meanwhile is met again, and not missed.
+		for i := 0; i < len(outbox.Lanes) && err == nil; i++ {
+			err = x.queue(ctx, p.shard, outbox.Queue{Sink: p.name, Lane: outbox.Lanes[i]})
+		}
+	}
+	return err
+}
+
+func (x *export) queue(ctx context.Context, sh shard.Shard, q outbox.Queue) error {
+	for from := "-"; ; {
+		c := command(sh, "xrange", x.queueKey(sh, q), from, "+", "count", scanCount)
+		if err := x.link.do(ctx, c); err != nil {
+			return err
+		}
+		items := c.items()
+		for _, item := range items {
+			entry, err := item.Entry()
+			if from = "(" + item.Position[1:]; err == nil && !x.lateEvent(sh, entry) {
+				entry.Committed = 0 // which is by this Redis's clock alone
+				err = x.emit(backup.Item{Event: &backup.Event{Sink: q.Sink, Lane: q.Lane, Entry: entry}})
+			}
+			if err != nil {
+				return err
+			}
+		}
+		if len(items) < scanCount {
+			return nil
+		}
+	}
+}
+
+func (x *export) lateEvent(sh shard.Shard, e outbox.Entry) bool {
+	if e.Type.OfRequest() {
+		return x.late(e.Committed, sh, e.Body.Subject)
+	}
+	return e.Committed > x.documentsAt[sh]
+}
+
+// integer returns zero for text that is no number, as an absent field is.
+func integer(text string) int64 {
+	n, _ := strconv.ParseInt(text, 10, 64)
+	return n
+}

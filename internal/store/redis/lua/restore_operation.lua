@@ -1,0 +1,21 @@
+-- Writes a record from an export, unless there is one.
+--
+-- KEYS:  see operation.lua
+-- ARGV:  the ID; the token; its life in ms; the operation; the response, or ''; 1 if
+--        its unknown outcome has yet to be told of
+-- Reply: 'ok'
+
+local life = tonumber(ARGV[3])
+if state then
+  return 'ok'
+elseif ARGV[5] ~= '' then
+  redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'l', 0, 'o', ARGV[4], 'r', ARGV[5])
+  redis.call('PEXPIRE', record, life)
+elseif ARGV[6] == '1' then
+  redis.call('HSET', record, 's', RUNNING, 't', ARGV[2], 'l', now, 'o', ARGV[4])
+  keep_open(0, life)
+else
+  redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'l', 0, 'o', ARGV[4])
+  keep_open(life, life)
+end
+return 'ok'

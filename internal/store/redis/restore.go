@@ -1,0 +1,58 @@
+package redis
+
+import (
+	"context"
+	"strconv"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/shard"
+)
+
+var (
+	restoreLedgerScript    = loadScript("restore_ledger")
+	restoreOperationScript = loadScript("clock", "operation", "restore_operation")
+)
+
+// RestoreLedgers implements backup.Store.
+func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*backup.Ledger) error {
+	calls := make([]*call, len(ledgers))
+	for i, l := range ledgers {
+		args := []any{l.Account, "g" + receipt, "credits", l.Credits}
+		for period, usage := range l.Usage {
+			t := usage.Tally()
+			for j, n := range []int64{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.QuotaTaken} {
+				if n != 0 {
+					args = append(args, strconv.Itoa(int(period))+tallyFields[j:j+1], n)
+				}
+			}
+		}
+		for id, amount := range l.Grants {
+			args = append(args, "g"+id, amount)
+		}
+		calls[i] = restoreLedgerScript.call(shard.Of(l.Account), s.ledgerKeys(l.Account)[:1], args...)
+	}
+	return s.link.doInWaves(ctx, calls)
+}
+
+// RestoreOperations implements backup.Store.
+func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) error {
+	var calls []*call
+	for _, op := range ops {
+		if life := time.Until(op.ExpiresAt).Milliseconds(); life > 0 {
+			calls = append(calls, s.operationCall(restoreOperationScript, op.ID, nil, op.Token, life, op.Request, op.Response, op.Untold))
+		}
+	}
+	return s.link.doInWaves(ctx, calls)
+}
+
+// RestoreEvents implements backup.Store. A relay finds them at its next beat.
+func (s *Store) RestoreEvents(ctx context.Context, events []*backup.Event) error {
+	calls := make([]*call, len(events))
+	for i, e := range events {
+		sh := shard.Of(e.Entry.Body.Subject)
+		calls[i] = command(sh, "xadd", s.queueKey(sh, outbox.Queue{Sink: e.Sink, Lane: e.Lane}), "*", "e", e.Entry.Encode())
+	}
+	return s.link.doInWaves(ctx, calls)
+}
