@@ -13,7 +13,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test soak fuzz lint vet bench clean
+.PHONY: build run test soak fuzz lint vet bench dist clean
 
 build: $(BIN)
 
@@ -27,7 +27,7 @@ run: $(BIN)
 
 # RACE=1 adds the race detector.
 test: $(BIN)
-	@scripts/need redis-server curl
+	@scripts/need redis-server curl promtool
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
 
 soak:
@@ -45,11 +45,16 @@ lint:
 vet:
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module vet ./...); done
 
-# BENCH=. runs the others too.
+# docs/performance.md names the others.
 BENCH ?= Chain
 bench:
 	@scripts/need redis-server wrk nginx
 	go test ./bench -run '^$$' -bench $(BENCH) -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
+
+VERSION = $(shell git describe --tags --always)
+dist:
+	mkdir -p dist
+	git archive --prefix tollgate-$(VERSION)/ --output dist/tollgate-$(VERSION).tar.gz HEAD
 
 clean:
 	rm -rf bin dist .run

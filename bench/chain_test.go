@@ -42,15 +42,24 @@ func startCaddy(b *testing.B, upstream string, config rig.Config) *rig.Caddy {
 	return c
 }
 
-type storeOption struct{ name, option string }
+type storeOption struct {
+	name string
+	// start returns the store option of a new, empty store.
+	start func(*testing.B) string
+}
 
-func stores(b *testing.B) []storeOption {
-	b.Helper()
-	return []storeOption{{"embedded", rig.Embedded}, {"Redis", rig.StartRedis(b).Store()}}
+var stores = []storeOption{
+	{"embedded", func(*testing.B) string { return rig.Embedded }},
+	{"Redis", func(b *testing.B) string { return rig.StartRedis(b).Store() }},
 }
 
 // proxy keeps an idle connection for each of wrk's, where Caddy's default keeps 32.
 const proxy = "PROXY { transport http { keepalive_idle_conns_per_host 2048 } }"
+
+const onlyHeaders = `header { X-Request-Id 00000000-0000-4000-8000-000000000000; X-Ratelimit-Limit 100000000; X-Ratelimit-Remaining 99999999; X-Ratelimit-Reset 1800000000 }
+	request_header -Authorization; request_header X-Request-Id 00000000-0000-4000-8000-000000000000; request_header Tollgate-Account acme
+	request_header Tollgate-Key-Id key_00000000000000000000; request_header Tollgate-Type secret; request_header Tollgate-Environment live
+	request_header Tollgate-Scopes "all"; request_header Tollgate-Plan default; `
 
 func BenchmarkChain(b *testing.B) {
 	upstream := startNginx(b)
@@ -58,11 +67,13 @@ func BenchmarkChain(b *testing.B) {
 	sameSize := []string{"Authorization: Bearer sk_live_000000000000000000000000000000000000000000000000"}
 	bareGet := &contender{name: "GET, bare", load: load{bare, "/", "get", sameSize}}
 	barePost := &contender{name: "POST, bare", load: load{bare, "/", "post", sameSize}}
-	var contenders []*contender
+	// What the chain's headers alone cost Caddy, the upstream and wrk.
+	headers := startCaddy(b, upstream, rig.Config{Site: onlyHeaders + proxy}).Addr
+	contenders := []*contender{{name: "GET, only the same headers", load: load{headers, "/", "get", sameSize}, baseline: bareGet}}
 
-	for _, store := range stores(b) {
+	for _, store := range stores {
 		c := startCaddy(b, upstream, rig.Config{
-			Store: store.option, App: "plan default { quota 1000000000000 month; limit 100000000 1m }",
+			Store: store.start(b), App: "plan default { quota 1000000000000 month; limit 100000000 1m }",
 			Site: "api_auth { jwt { secret " + jwtSecret + " }; session { cookie s } }; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
 		})
 		key := []string{"Authorization: Bearer " + c.CreateKey(`{"account": "acme", "limits": [{"requests": 100000000, "window": "1m"}]}`).Secret}

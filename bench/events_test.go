@@ -17,14 +17,14 @@ import (
 // relay keeps up with metered requests at full speed.
 func BenchmarkEvents(b *testing.B) {
 	upstream := startNginx(b)
-	for _, store := range stores(b) {
+	for _, store := range stores {
 		var delivered atomic.Int64
 		sink := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 			body, _ := io.ReadAll(r.Body)
 			delivered.Add(int64(bytes.Count(body, []byte(`"specversion"`))))
 		}))
 		c := startCaddy(b, upstream, rig.Config{
-			Store: store.option, Site: "api_auth; api_meter; " + proxy,
+			Store: store.start(b), Site: "api_auth; api_meter; " + proxy,
 			App: "key acme k; plan default { postpaid }; events webhook " + sink.URL + " { secret whsec_MDEyMzQ1Njc4OWFiY2RlZg== }",
 		})
 		awaitDelivered := func(n int64) time.Duration {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -25,7 +26,7 @@ type load struct {
 }
 
 // figures are what one run of wrk measured. Latencies are in microseconds.
-type figures struct{ Requests, Micros, Failed, P50, P99 float64 }
+type figures struct{ Requests, Micros, Failed, P50, P99, Max float64 }
 
 func (f figures) rate() float64 { return f.Requests / f.Micros * 1e6 }
 
@@ -51,7 +52,7 @@ func (l load) wantSuccess(b *testing.B) {
 	b.Helper()
 	r := rig.Request{Path: l.path}
 	for _, header := range l.headers {
-		r.Header = append(r.Header, strings.SplitN(header, ": ", 2)...)
+		r.Header = append(r.Header, strings.SplitN(regexp.MustCompile(`<n/\d+>`).ReplaceAllString(header, "0"), ": ", 2)...)
 	}
 	rig.NewClient(b, "http://"+l.addr).Do(r).Want(200)
 }

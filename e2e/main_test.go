@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"os"
 	"testing"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
@@ -44,4 +45,11 @@ func retry(t *testing.T, c *rig.Caddy, r request) (resp *rig.Response) {
 		return resp.Header.Get("Retry-After") == ""
 	})
 	return resp
+}
+
+func readFile(t *testing.T, name string) []byte {
+	t.Helper()
+	data, err := os.ReadFile(name)
+	rig.Must(t, err)
+	return data
 }

@@ -2,6 +2,7 @@ package adminapi
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -137,7 +138,7 @@ func (api *API) importAll(r *http.Request) (answer Imported, err error) {
 	if errors.Is(err, backup.ErrNotEmpty) || errors.Is(err, backup.ErrUnfinished) {
 		return answer, conflict("Nothing was imported: %v.", err)
 	}
-	return answer, unfinished(err)
+	return answer, cmp.Or(unfinished(err), api.Blocks.Sync(r.Context()))
 }
 
 func unfinished(err error) error {

@@ -1,6 +1,8 @@
 package redis
 
 import (
+	"encoding/binary"
+	"fmt"
 	"regexp"
 	"strconv"
 	"sync"
@@ -12,12 +14,52 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
 func infoNumber(server *testrig.Redis, name string) float64 {
 	return must(strconv.ParseFloat(regexp.MustCompile(`\n` + name + `:([\d.]+)`).FindStringSubmatch(server.Info("default"))[1], 64))
+}
+
+func commandStat(server *testrig.Redis, command, name string) float64 {
+	found := regexp.MustCompile(`cmdstat_` + command + `:.*?\b` + name + `=(\d+)`).FindStringSubmatch(server.Info("commandstats"))
+	if found == nil {
+		return 0
+	}
+	return must(strconv.ParseFloat(found[1], 64))
+}
+
+// BenchmarkFullWindow measures a window that is full, and the one script that finds all
+// but its last entry expired.
+func BenchmarkFullWindow(b *testing.B) {
+	for _, l := range []limit.Limit{{Requests: 1000, Window: time.Minute}, {Requests: 10_000_000, Window: 24 * time.Hour}} {
+		b.Run(fmt.Sprint(l.Requests, " in ", l.Window), func(b *testing.B) {
+			server := testrig.StartRedis(b)
+			s := must(Open(optionsFor(server.URL()), new(outbox.Router), zap.NewNop()))
+			defer s.Close()
+			spend := limit.Spend{Limits: []limit.Limit{l}, Cost: 1}
+			must(s.Spend(b.Context(), spend)) // to load the script
+			key, each := s.windowKey(spend.Counter, l), l.Requests/limit.Slots
+			var size, micros float64
+			for b.Loop() {
+				entries := []any{"rpush", key}
+				for i := range int64(limit.Slots) {
+					at := time.Now().Add(-2 * l.Window * time.Duration(min(limit.Slots-1-i, 1))).UnixMicro()
+					entries = append(entries, must(binary.Append(nil, binary.BigEndian, []float64{float64(at), float64(each), float64(each * (i + 1))})))
+				}
+				server.Do("del", key)
+				server.Do(entries...)
+				size = must(server.Do("memory", "usage", key, "samples", 0).Float64())
+				server.Do("config", "resetstat")
+				testrig.Equal(b, "remaining", must(s.Spend(b.Context(), spend)).Remaining, l.Requests-each-1)
+				micros += commandStat(server, "evalsha", "usec")
+			}
+			b.ReportMetric(size, "redis-B")
+			b.ReportMetric(micros/float64(b.N), "script-µs")
+		})
+	}
 }
 
 // BenchmarkRedisCost measures what each kind of work costs Redis, in its main
@@ -53,6 +95,7 @@ func BenchmarkRedisCost(b *testing.B) {
 				return infoNumber(server, "used_cpu_sys_main_thread") + infoNumber(server, "used_cpu_user_main_thread")
 			}
 			cpuBefore, memoryBefore := cpu(), infoNumber(server, "used_memory")
+			scriptsBefore := commandStat(server, "evalsha", "calls")
 			b.ResetTimer()
 			var next atomic.Int64
 			var wg sync.WaitGroup
@@ -65,6 +108,7 @@ func BenchmarkRedisCost(b *testing.B) {
 			}
 			wg.Wait()
 			b.StopTimer()
+			b.ReportMetric((commandStat(server, "evalsha", "calls")-scriptsBefore)/float64(b.N), "scripts/op")
 			b.ReportMetric((cpu()-cpuBefore)*1e6/float64(b.N), "redis-µs/op")
 			testrig.Eventually(b, "the receipts expire", func() bool { return b.N == 1 || len(server.Client.Keys(b.Context(), "*:r:*").Val()) == 0 })
 			b.ReportMetric((infoNumber(server, "used_memory")-memoryBefore)/float64(b.N), "redis-B/op")
