@@ -131,10 +131,10 @@ func BenchmarkSteadyLoad(b *testing.B) {
 	}
 }
 
-// BenchmarkManyConnections fails on any error at 1,000 connections, with Redis at its default timeout.
+// BenchmarkManyConnections fails on any error at 1,000 connections.
 func BenchmarkManyConnections(b *testing.B) {
 	upstream := startNginx(b)
-	for name, option := range map[string]string{"embedded": rig.Embedded, "Redis": "store redis " + rig.StartRedis(b).URL()} {
+	for name, option := range map[string]string{"embedded": rig.Embedded, "Redis": rig.RedisStore(rig.StartRedis(b).URL(), "timeout 1s")} {
 		c := startCaddy(b, upstream, rig.Config{Store: option, App: oneCaller, Site: chain})
 		for _, kind := range []string{"get", "post"} {
 			f := load{c.Addr, "/", kind, oneKey}.run(b, 1000, 5**duration)

@@ -49,7 +49,7 @@ func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
 			return answer, invalid("dry_run must be true or false")
 		}
 	}
-	end, err := beginImport()
+	end, err := beginImport(r.Context())
 	if err != nil {
 		return answer, err
 	}

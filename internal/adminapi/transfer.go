@@ -3,6 +3,7 @@ package adminapi
 import (
 	"bufio"
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -14,6 +15,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -32,8 +34,11 @@ type Progress struct {
 // importing is set while this process runs an import, of which it takes one at a time.
 var importing atomic.Pointer[Progress]
 
-func beginImport() (end func(), err error) {
-	if !importing.CompareAndSwap(nil, new(Progress)) {
+// beginImport waits a little, since one whose client has just left may still be ending.
+func beginImport(ctx context.Context) (end func(), err error) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	if !errand.Retry(ctx, func(context.Context) bool { return importing.CompareAndSwap(nil, new(Progress)) }) {
 		return nil, conflict("Another import is running on this node.")
 	}
 	return func() { importing.Store(nil) }, nil
@@ -107,7 +112,7 @@ type Imported struct {
 
 // importAll keeps the export in a file until it has seen the end of it.
 func (api *API) importAll(r *http.Request) (answer Imported, err error) {
-	end, err := beginImport()
+	end, err := beginImport(r.Context())
 	if err != nil {
 		return answer, err
 	}

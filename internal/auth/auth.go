@@ -52,7 +52,7 @@ type Store interface {
 	// KeysByHash returns those of the keys that are stored, in any order.
 	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
 	// AddKeys stores keys that KeysByHash did not find, and any new accounts of theirs,
-	// with no events. It reorders them. After a failure some may be stored.
+	// with no events. After a failure some may be stored. progress may be called concurrently.
 	AddKeys(ctx context.Context, keys []*Key, progress func(done int)) error
 	// KeysLastUsed returns when each key was last used, to the minute, or the zero time.
 	KeysLastUsed(ctx context.Context, keys []Key) ([]time.Time, error)

@@ -35,13 +35,10 @@ func newMeter(cmd *cobra.Command, doing string) *meter {
 }
 
 func (m *meter) show(done, total int) {
-	if time.Since(m.last) < m.every {
+	if total == 0 || time.Since(m.last) < m.every {
 		return
 	}
-	text := m.doing
-	if total > 0 {
-		text = fmt.Sprintf("%s: %d of %d", m.doing, done, total)
-	}
+	text := fmt.Sprintf("%s: %d of %d", m.doing, done, total)
 	if m.last = time.Now(); m.terminal {
 		m.width = max(m.width, len(text))
 		fmt.Fprintf(m.out, "\r%-*s", m.width, text)

@@ -1,7 +1,7 @@
 package cli
 
 import (
-	"bytes"
+	"bufio"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -117,11 +117,7 @@ func (c *client) importKeysCommand() *cobra.Command {
 	var dryRun bool
 	cmd := command("import [file]", "Brings in keys from CSV, TSV, JSON or JSON Lines, in a file or on standard input",
 		"keys import keys.csv --dry-run", func(cmd *cobra.Command, args []string) error {
-			rows, err := readKeys(cmd, fileArg(args), defaults)
-			if err != nil {
-				return fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(err.Error(), "\n", "; ")))
-			}
-			answer, err := c.upload(cmd, route("keys", "import")+"?dry_run="+strconv.FormatBool(dryRun), rows)
+			answer, err := c.importKeys(cmd, fileArg(args), defaults, dryRun)
 			if err != nil {
 				return err
 			}
@@ -139,14 +135,32 @@ revoked if its row is not active.`
 	return cmd
 }
 
-// readKeys returns a file's keys as the admin API takes them, so that only their hashes are sent.
-func readKeys(cmd *cobra.Command, file string, defaults keyfile.Defaults) (io.Reader, error) {
+// importKeys sends a file's keys as it reads them. At a bad row it breaks the request
+// off, and Caddy writes nothing until it has seen the end of one.
+func (c *client) importKeys(cmd *cobra.Command, file string, defaults keyfile.Defaults, dryRun bool) ([]byte, error) {
 	text, err := readText(cmd, file)
 	if err != nil {
 		return nil, err
 	}
-	var body bytes.Buffer
-	rows, lines, count, meter := json.NewEncoder(&body), strings.Count(text, "\n"), 0, newMeter(cmd, "Reading")
+	body, rows := io.Pipe()
+	read := make(chan error, 1)
+	go func() {
+		err := writeKeyRows(cmd, rows, text, defaults)
+		read <- err
+		rows.CloseWithError(err)
+	}()
+	answer, err := c.upload(cmd, route("keys", "import")+"?dry_run="+strconv.FormatBool(dryRun), body)
+	body.Close()
+	if bad := <-read; bad != nil && !errors.Is(bad, io.ErrClosedPipe) {
+		return nil, fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(bad.Error(), "\n", "; ")))
+	}
+	return answer, err
+}
+
+// writeKeyRows writes a file's keys as the admin API takes them, with only their hashes.
+func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, defaults keyfile.Defaults) error {
+	body := bufio.NewWriterSize(w, 64<<10)
+	rows, lines, count, meter := json.NewEncoder(body), strings.Count(text, "\n"), 0, newMeter(cmd, "Reading")
 	ignored, err := keyfile.Read(text, defaults, func(row keyfile.Row) error {
 		if count++; count > adminapi.MaxKeyRows {
 			return errors.New("one import takes up to " + strconv.Itoa(adminapi.MaxKeyRows) + " keys: split the file")
@@ -165,5 +179,5 @@ func readKeys(cmd *cobra.Command, file string, defaults keyfile.Defaults) (io.Re
 	if len(ignored) > 0 {
 		warn(cmd, "these columns are ignored: "+strings.Join(ignored, ", "))
 	}
-	return &body, err
+	return cmp.Or(err, body.Flush())
 }

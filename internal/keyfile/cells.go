@@ -31,7 +31,7 @@ func parseEnvironment(text string) auth.Environment {
 var scientific = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
 
 func notRounded(what, text string) error {
-	if scientific.MatchString(text) {
+	if strings.Contains(text, "E+") && scientific.MatchString(text) {
 		return fmt.Errorf("a spreadsheet has rounded the %s to %s: export that column again, as text", what, text)
 	}
 	return nil
@@ -106,6 +106,11 @@ func parseExpiry(text string) (time.Time, error) {
 var errNoTime = errors.New("is not a time such as 2030-01-31 or 2030-01-31 12:00:00+01")
 
 func parseTime(text string) (time.Time, error) {
+	for _, layout := range [...]string{time.DateTime + "Z07", time.RFC3339, time.DateTime} { // the usual ones, quickly
+		if t, err := time.Parse(layout, text); err == nil {
+			return t, nil
+		}
+	}
 	switch n, err := strconv.ParseInt(text, 10, 64); {
 	case err == nil && len(text) == 10:
 		return time.Unix(n, 0), nil

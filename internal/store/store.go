@@ -96,8 +96,8 @@ func BudgetOf(ctx context.Context) *Budget {
 // Left returns what is left of a store's timeout.
 func (b *Budget) Left(timeout time.Duration) time.Duration { return timeout - b.spent }
 
-// SpendSince counts the time since start as spent.
-func (b *Budget) SpendSince(start time.Time) { b.spent += time.Since(start) }
+// Spend counts a wait for the store.
+func (b *Budget) Spend(d time.Duration) { b.spent += max(d, 0) }
 
 var timers = sync.Pool{New: func() any { return time.NewTimer(0) }}
 
@@ -116,9 +116,10 @@ type Timer struct {
 	start  time.Time
 }
 
-// Stop counts the wait as spent. The timer must not be used again.
-func (t Timer) Stop() {
+// Stop counts the wait, up to when the store answered: on a busy node a request then
+// waits for a CPU, which is not the store's delay. The timer must not be used again.
+func (t Timer) Stop(answered time.Time) {
 	t.timer.Stop()
 	timers.Put(t.timer)
-	t.budget.SpendSince(t.start)
+	t.budget.Spend(answered.Sub(t.start))
 }

@@ -7,6 +7,9 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
@@ -43,41 +46,68 @@ func readAll[T any](ctx context.Context, c *Catalog, refs []Ref) (found []T, err
 	return found, err
 }
 
-// AddKeys implements auth.Store. It writes one table at a time, in the order of
-// its names: in any other, each commit to a B-tree would rewrite most of its pages.
+// AddKeys implements auth.Store. It writes each table in the order of its names: in
+// any other, each commit to a B-tree would rewrite most of its pages.
 func (c *Catalog) AddKeys(ctx context.Context, added []*auth.Key, progress func(done int)) error {
-	byHash := func(a, b *auth.Key) int { return bytes.Compare(a.Hash[:], b.Hash[:]) }
-	byID := func(a, b *auth.Key) int { return strings.Compare(a.ID, b.ID) }
-	byAccount := func(a, b *auth.Key) int { return cmp.Or(strings.Compare(a.Account, b.Account), byID(a, b)) }
-	// A blank account is what a cache holds for an absent one, so none is outdated.
-	insert := func(ctx context.Context, docs []Doc) error { return c.backend.Insert(ctx, docs, false) }
-	passes := []struct {
-		order func(a, b *auth.Key) int
-		doc   func(*auth.Key) Doc
-		write func(context.Context, []Doc) error
-	}{
-		// A pointer that is there was left by an import that broke off.
-		{byHash, func(k *auth.Key) Doc { return pointer(hashRef(k), k) }, c.backend.Overwrite},
-		{byID, func(k *auth.Key) Doc { return pointer(idRef(k), k) }, c.backend.Overwrite},
-		{byAccount, blankAccount, insert},
-		{byAccount, func(k *auth.Key) Doc { return newDoc(keyRef(k), k) }, insert},
-	}
-	written := 0
-	for _, pass := range passes {
-		slices.SortFunc(added, pass.order)
-		for batch := range slices.Chunk(added, bulkBatch) {
-			docs := make([]Doc, len(batch))
-			for i, k := range batch {
-				docs[i] = pass.doc(k)
-			}
-			if err := cmp.Or(pass.write(ctx, slices.CompactFunc(docs, func(a, b Doc) bool { return a.Ref == b.Ref })), ctx.Err()); err != nil {
-				return err
-			}
-			written += len(batch)
-			progress(written / len(passes))
+	const tables = 4
+	var written atomic.Int64
+	counting := func(write func(context.Context, []Doc) error) func([]Doc) error {
+		return func(docs []Doc) error {
+			progress(int(written.Add(int64(len(docs)))-int64(len(docs))) / tables)
+			return cmp.Or(write(ctx, slices.CompactFunc(docs, func(a, b Doc) bool { return a.Ref == b.Ref })), ctx.Err())
 		}
 	}
-	return nil
+	// A pointer that is there was left by an import that broke off. A blank account is
+	// what a cache holds for an absent one, so none is outdated.
+	overwrite := counting(c.backend.Overwrite)
+	insert := counting(func(ctx context.Context, docs []Doc) error { return c.backend.Insert(ctx, docs, false) })
+
+	var first errgroup.Group
+	var inOrder []*auth.Key
+	first.Go(func() error {
+		return writeEach(sorted(added, byHash), func(k *auth.Key) Doc { return pointer(hashRef(k), k) }, overwrite)
+	})
+	first.Go(func() error {
+		return writeEach(sorted(added, byID), func(k *auth.Key) Doc { return pointer(idRef(k), k) }, overwrite)
+	})
+	first.Go(func() error {
+		inOrder = sorted(added, byAccount)
+		return writeEach(inOrder, blankAccount, insert)
+	})
+	if err := first.Wait(); err != nil {
+		return err
+	}
+	return writeEach(inOrder, func(k *auth.Key) Doc { return newDoc(keyRef(k), k) }, insert)
+}
+
+func byHash(a, b *auth.Key) int { return bytes.Compare(a.Hash[:], b.Hash[:]) }
+func byID(a, b *auth.Key) int   { return strings.Compare(a.ID, b.ID) }
+
+func byAccount(a, b *auth.Key) int {
+	if a.Account == b.Account {
+		return byID(a, b)
+	}
+	return strings.Compare(a.Account, b.Account)
+}
+
+func sorted(keys []*auth.Key, order func(a, b *auth.Key) int) []*auth.Key {
+	return slices.SortedFunc(slices.Values(keys), order)
+}
+
+// writeEach writes a document for each key, a batch at a time, while it makes the next batch.
+func writeEach(keys []*auth.Key, doc func(*auth.Key) Doc, write func([]Doc) error) error {
+	var writing errgroup.Group
+	for batch := range slices.Chunk(keys, bulkBatch) {
+		docs := make([]Doc, len(batch))
+		for i, k := range batch {
+			docs[i] = doc(k)
+		}
+		if err := writing.Wait(); err != nil {
+			return err
+		}
+		writing.Go(func() error { return write(docs) })
+	}
+	return writing.Wait()
 }
 
 func blankAccount(k *auth.Key) Doc {

@@ -129,7 +129,7 @@ func newWriter(db *bolt.DB, router *outbox.Router, log *zap.Logger) *writer {
 // may still be running, so what it sets must not be read.
 func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	timer := store.BudgetOf(ctx).Timer(timeout)
-	defer timer.Stop()
+	defer func() { timer.Stop(time.Now()) }()
 
 	j := &job{run: run, done: make(chan struct{})}
 	select {

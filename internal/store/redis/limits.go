@@ -38,9 +38,10 @@ type group struct {
 	size     int64
 	deadline time.Time
 
-	done  chan struct{}
-	reply []int64
-	err   error
+	done     chan struct{}
+	answered time.Time
+	reply    []int64
+	err      error
 }
 
 // refusal holds at least until its reset, since time alone makes room.
@@ -93,7 +94,7 @@ func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, e
 		s.decide(ctx, sp, g, now)
 	} else {
 		<-g.done // by the group's deadline, which is no later than ours
-		budget.SpendSince(now)
+		budget.Spend(g.answered.Sub(now))
 	}
 	if g.err != nil {
 		return limit.Decision{}, g.err
@@ -117,8 +118,10 @@ func (s *Store) decide(ctx context.Context, sp *spenders, g *group, asked time.T
 	g.err = s.link.do(ctx, c)
 	size := seal()
 	if g.err != nil {
+		g.answered = time.Now()
 		return
 	}
+	g.answered = c.answered
 	if g.reply = c.doubles(); len(g.reply) != 2+3*len(g.spend.Limits) {
 		g.err = c.unexpected()
 	} else if last := g.decision(size - 1); !last.Allowed && g.spend.Cost > 0 {

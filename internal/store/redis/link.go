@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,22 +66,27 @@ func (l *link) primaries() map[*server]shard.Shard {
 // do runs calls, in no particular order, and waits for them within the budget of
 // ctx. After an error their replies must not be read.
 func (l *link) do(ctx context.Context, calls ...*call) error {
-	err := l.try(ctx, calls)
+	budget := store.BudgetOf(ctx)
+	if budget.Left(l.opts.Timeout) <= 0 {
+		metrics.StoreErrors.Inc()
+		return errNeverQueued
+	}
+	timer := budget.Timer(l.opts.Timeout)
+	err := l.follow(calls, timer.C)
 	if err != nil {
 		metrics.StoreErrors.Inc()
+	}
+	if err == nil && len(calls) == 1 {
+		timer.Stop(calls[0].answered)
+	} else {
+		timer.Stop(time.Now())
 	}
 	return err
 }
 
-func (l *link) try(ctx context.Context, calls []*call) error {
-	budget := store.BudgetOf(ctx)
-	if budget.Left(l.opts.Timeout) <= 0 {
-		return errNeverQueued
-	}
-	timer := budget.Timer(l.opts.Timeout)
-	defer timer.Stop()
-
-	err := l.send(calls, timer.C)
+// follow sends calls, and again those whose slot has moved.
+func (l *link) follow(calls []*call, timeout <-chan time.Time) error {
+	err := l.send(calls, timeout)
 	for isRedirect(err) {
 		// Following ASK would gain nothing: a script with several keys is refused at
 		// both ends until its slot has moved.
@@ -90,11 +96,11 @@ func (l *link) try(ctx context.Context, calls []*call) error {
 		}
 		select {
 		case <-time.After(redirectPause):
-		case <-timer.C:
+		case <-timeout:
 			return err
 		}
 		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
-		if err = l.send(calls, timer.C); errand.NotSent(err) {
+		if err = l.send(calls, timeout); errand.NotSent(err) {
 			return errTimeout // it was sent before
 		}
 	}
@@ -136,12 +142,10 @@ func (l *link) send(calls []*call, timeout <-chan time.Time) (err error) {
 	for _, c := range calls {
 		select {
 		case <-c.done:
-			if err == nil {
-				err = c.err
-			}
 		case <-timeout:
 			return giveUp(calls)
 		}
+		err = cmp.Or(err, c.err)
 	}
 	return err
 }

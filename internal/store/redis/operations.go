@@ -130,7 +130,7 @@ func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n i
 		return nil, err
 	}
 	var page []idempotency.Record
-	for batch := range slices.Chunk(ids, maxPipelineCalls) {
+	for batch := range slices.Chunk(ids, max(n, 100)) {
 		records, err := s.unknownAmong(ctx, batch)
 		if err != nil {
 			return nil, err

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -20,6 +21,12 @@ import (
 )
 
 const (
+	// A server has one pipeline in flight, so the calls that arrive during one round trip
+	// share the next, and a lone call waits for nothing. But one that takes longer than
+	// headStart does not hold up the next, until there are as many as lanes.
+	headStart = 10 * time.Millisecond
+	lanes     = 8
+
 	queueLength = 4096
 	// A pipeline is cut at whichever of these it reaches first.
 	maxPipelineCalls = 512
@@ -40,10 +47,11 @@ type call struct {
 
 	// taken is set by whichever comes first: a lane, to send the call, or its
 	// caller, to give it up. In the second case it was certainly not sent.
-	taken atomic.Bool
-	done  chan struct{}
-	reply any
-	err   error
+	taken    atomic.Bool
+	done     chan struct{}
+	answered time.Time
+	reply    any
+	err      error
 }
 
 func (c *call) size() (bytes int) {
@@ -71,9 +79,9 @@ func newServer(client *goredis.Client, opts Options, log *zap.Logger) *server {
 	srv.client.Store(client)
 	if opts.WaitReplicas > 0 {
 		srv.durableQueue = make(chan *call, queueLength)
-		go srv.runLane(srv.durableQueue, opts.WaitReplicas)
+		srv.startLanes(srv.durableQueue, opts.WaitReplicas)
 	}
-	go srv.runLane(srv.queue, 0)
+	srv.startLanes(srv.queue, 0)
 	return srv
 }
 
@@ -84,30 +92,64 @@ func (srv *server) queueFor(c *call) chan<- *call {
 	return srv.queue
 }
 
-// runLane sends a queue's calls, one pipeline at a time, until the server is stopped.
-// The calls that arrive during one round trip share the next; a lone call waits for nothing.
-func (srv *server) runLane(queue <-chan *call, replicas int64) {
-	batch := make([]*call, 0, maxPipelineCalls)
-	for {
-		select {
-		case first := <-queue:
-			runtime.Gosched() // so that requests that are ready to run can join
-			batch = gather(batch[:0], first, queue)
-		case <-srv.stop:
-			return
+// turn is the right to gather a queue's next pipeline.
+type turn struct {
+	sync.Mutex
+	busyUntil time.Time
+}
+
+// yield lets the requests that are ready to run add their calls first. On a node so
+// busy that this takes long, pipelines are full enough without, and it is left out.
+func (t *turn) yield() {
+	if start := time.Now(); start.After(t.busyUntil) {
+		if runtime.Gosched(); time.Since(start) > 2*headStart {
+			t.busyUntil = start.Add(time.Second)
 		}
-		if len(batch) > 0 {
-			srv.send(batch, replicas)
-		}
-		for _, c := range batch {
-			close(c.done)
-		}
-		clear(batch)
 	}
 }
 
+// startLanes has a queue's calls sent, in pipelines, until the server is stopped.
+func (srv *server) startLanes(queue <-chan *call, replicas int64) {
+	turn := new(turn)
+	for range lanes {
+		go func() {
+			for running := true; running; {
+				running = srv.sendNext(queue, replicas, turn)
+			}
+		}()
+	}
+}
+
+// sendNext waits for its turn, and sends one pipeline. It reports false if the server is stopped.
+func (srv *server) sendNext(queue <-chan *call, replicas int64, turn *turn) bool {
+	var batch []*call
+	turn.Lock()
+	select {
+	case first := <-queue:
+		turn.yield()
+		batch = gather(first, queue)
+	case <-srv.stop:
+		turn.Unlock()
+		return false
+	}
+	late := time.AfterFunc(headStart, turn.Unlock)
+	if len(batch) > 0 {
+		srv.send(batch, replicas)
+	}
+	now := time.Now()
+	for _, c := range batch {
+		c.answered = now
+		close(c.done)
+	}
+	if late.Stop() {
+		turn.Unlock()
+	}
+	return true
+}
+
 // gather takes next and whatever else is queued, but for calls that were given up.
-func gather(batch []*call, next *call, queue <-chan *call) []*call {
+func gather(next *call, queue <-chan *call) []*call {
+	batch := make([]*call, 0, min(1+len(queue), maxPipelineCalls))
 	for bytes := 0; ; {
 		if next.taken.CompareAndSwap(false, true) {
 			if next.onSend != nil {
