@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [nobadger, nomysql, nopgx, install]
+
 linters:
   default: standard
   enable:

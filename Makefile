@@ -1,5 +1,6 @@
 # The flags that xcaddy builds with, so that everything shares one build cache.
-export GOFLAGS += -trimpath -tags=nobadger,nomysql,nopgx
+TAGS := nobadger,nomysql,nopgx
+export GOFLAGS += -trimpath -tags=$(TAGS)
 export CGO_ENABLED = $(if $(RACE),1,0)
 
 MODULE := github.com/caddy-tollgate/tollgate
@@ -13,7 +14,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test soak fuzz lint vet bench dist clean
+.PHONY: build run test test-install soak fuzz lint vet bench dist clean
 
 build: $(BIN)
 
@@ -29,6 +30,10 @@ run: $(BIN)
 test: $(BIN)
 	@scripts/need redis-server curl promtool
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
+
+test-install:
+	@scripts/need curl git
+	go test -tags $(TAGS),install -run Install -timeout 1h -count 1 $(TEST_FLAGS) .
 
 soak:
 	@scripts/need redis-server
@@ -52,9 +57,10 @@ bench:
 	go test ./bench -run '^$$' -bench $(BENCH) -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
 
 VERSION = $(shell git describe --tags --always)
+DIST ?= dist
 dist:
-	mkdir -p dist
-	git archive --prefix tollgate-$(VERSION)/ --output dist/tollgate-$(VERSION).tar.gz HEAD
+	mkdir -p $(DIST)
+	git archive --prefix tollgate-$(VERSION)/ --output $(DIST)/tollgate-$(VERSION).tar.gz HEAD
 
 clean:
 	rm -rf bin dist .run

@@ -10,10 +10,20 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// runSession runs the README's terminal session in one shell, against a gateway on
-// the given port, and checks that each command prints the lines shown below it.
-func runSession(t *testing.T, port string, env []string) {
+// runSession serves the demo with a command, and runs the README's terminal session beside
+// it, in one shell. It checks that each command prints the lines shown below it.
+func runSession(t *testing.T, dir string, serve ...string) {
 	t.Helper()
+	port, data := rig.Port(rig.FreeAddr(t)), t.TempDir()
+	env := append(os.Environ(), "API_PORT="+port, "UPSTREAM_PORT="+rig.Port(rig.FreeAddr(t)), "CADDY_ADMIN="+rig.FreeAddr(t),
+		"RUN_DIR="+data, "XDG_DATA_HOME="+data, "XDG_CONFIG_HOME="+data, "no_proxy=localhost")
+	demo := rig.NewProcess(t, serve[0], func() *exec.Cmd {
+		cmd := exec.Command(serve[0], serve[1:]...)
+		cmd.Dir, cmd.Env = dir, env
+		return cmd
+	})
+	rig.Must(t, demo.Run(func() bool { return strings.Contains(demo.Log(), "serving initial configuration") }))
+
 	readme, err := os.ReadFile("README.md")
 	rig.Must(t, err)
 	session := regexp.MustCompile("(?s)```console\n\\$ (.*?)\n```").FindSubmatch(readme)[1]
@@ -26,7 +36,7 @@ func runSession(t *testing.T, port string, env []string) {
 		script.WriteString(command + "\necho '" + separator + "'\n")
 	}
 	shell := exec.Command("sh", "-e", "-c", script.String())
-	shell.Env = append([]string{"no_proxy=localhost"}, env...)
+	shell.Dir, shell.Env = dir, env
 	out, err := shell.Output()
 	if err != nil {
 		t.Fatalf("%v, after:\n%s", err, out)
@@ -44,13 +54,5 @@ func TestReadmeSessionAgainstMakeRun(t *testing.T) {
 	if out, err := exec.Command("make", "build").CombinedOutput(); err != nil {
 		t.Fatalf("%v:\n%s", err, out)
 	}
-	port := rig.Port(rig.FreeAddr(t))
-	env := append(os.Environ(), "API_PORT="+port, "UPSTREAM_PORT="+rig.Port(rig.FreeAddr(t)), "CADDY_ADMIN="+rig.FreeAddr(t), "RUN_DIR="+t.TempDir())
-	demo := rig.NewProcess(t, "make", func() *exec.Cmd {
-		cmd := exec.Command("make", "run")
-		cmd.Env = env
-		return cmd
-	})
-	rig.Must(t, demo.Run(func() bool { return strings.Contains(demo.Log(), "serving initial configuration") }))
-	runSession(t, port, env)
+	runSession(t, ".", "make", "run")
 }

@@ -63,7 +63,8 @@ func TestCurlChargesOnceThroughALostResponse(t *testing.T) {
 func TestStripeSDKParsesEachRefusal(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
-	c := startLikeStripe(t, server.Store(), `uri strip_prefix /v1; api_auth; api_limit /limited 1 1h; api_billing
+	c := startLikeStripe(t, server.Store(), `uri strip_prefix /v1; api_auth { jwt { secret 0123456789abcdef0123456789abcdef } }; api_limit /limited 1 1h; api_billing
+		api_guard /blocked { block_ip 127.0.0.1 }; api_guard /guarded { ip_failures 1 }; api_meter /metered
 		api_idempotency { required; methods POST GET; wait 0s; max_request_size 100; max_response_size 100 }; PROXY`)
 	c.Upstream.Drop("/drop")
 	c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat(" ", 101)) })
@@ -116,6 +117,11 @@ func TestStripeSDKParsesEachRefusal(t *testing.T) {
 	check(call(acme, "/a", "k", strings.Repeat("x", 101)), 413, invalid, "request_too_large")
 	check(call(acme, "/paid", "/paid", "amount=1"), 422, idempotency, "idempotency_key_reused")
 	check(call(acme, "/limited", "k", ""), 429, invalid, "rate_limit_exceeded")
+	check(call("e30.e30.e30", "/a", "k", ""), 401, invalid, "token_invalid")
+	check(call(acme, "/metered", "k", ""), 402, invalid, "insufficient_credits")
+	check(call(acme, "/blocked", "k", ""), 403, invalid, "blocked")
+	_ = call("junk", "/guarded", "k", "")
+	check(call("junk", "/guarded", "k", ""), 429, invalid, "temporarily_blocked")
 	server.Kill()
 	check(call(acme, "/a", "k", ""), 503, stripe.ErrorTypeAPI, "store_unavailable")
 }
