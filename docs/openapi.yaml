@@ -820,12 +820,13 @@ components:
         line: {type: integer, format: int64, description: What an error calls the row.}
     KeysImported:
       type: object
-      required: [dry_run, added, revoked, unchanged]
+      required: [dry_run, added, revoked, unchanged, differing]
       properties:
         dry_run: {type: boolean}
         added: {type: integer, format: int64}
         revoked: {type: integer, format: int64}
         unchanged: {type: integer, format: int64}
+        differing: {type: integer, format: int64, description: Unchanged keys whose rows have other scopes or another expiry.}
     NewSession:
       type: object
       additionalProperties: false

@@ -53,8 +53,8 @@ func (b business) populate(t *testing.T) {
 	b.Admin("PATCH", "accounts/acme", `{"plan": "pro", "name": "Ácme"}`).Want(200)
 	b.Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": 1000000000000001}`).Want(200)
 	b.Admin("PUT", "accounts/debtor/invoices/in-1", `{"status": "open", "due_at": "2020-01-31T00:00:00Z"}`).Want(200)
-	b.Admin("PATCH", "accounts/stripe", `{"stripe_customer": "cus_1"}`).Want(200)
-	deliver(b.Caddy, stripeEvent(t, "invoice.payment_failed", daysAgo(30), "in_1", "cus_1", "open", ""))
+	b.Admin("PATCH", "accounts/stripe", `{"stripe_customer": "cus_2"}`).Want(200)
+	deliver(b.Caddy, stripeEvent(t, "invoice.payment_failed", daysAgo(30), "in_1", "cus_2", "open", ""))
 	b.Admin("POST", "blocks", `{"kind": "agent", "value": "badbot"}`).Want(201)
 	b.Admin("PUT", "shadow", `{"enabled": false}`).Want(200)
 	b.Do(keyed("/charges", `{"amount": 5}`)).WantFresh(200)
@@ -233,4 +233,14 @@ func TestExportUnderLoadIsConsistent(t *testing.T) {
 			rig.Equal(t, "the books", got, books{granted - 7*n, 7 * n, n, n, n, got.keys, 2, got.keys})
 		}
 	})
+}
+
+func TestExportFailsWhileASlotMoves(t *testing.T) {
+	t.Parallel()
+	cluster := rig.StartCluster(t)
+	c := startBusiness(t, cluster.Store(""))
+	cluster.Servers[0].Do("cluster", "setslot", 0, "migrating", cluster.Servers[1].Do("cluster", "myid").Val())
+	c.Admin("GET", "export", "").Want(503).WantBody("a slot moved")
+	cluster.Servers[0].Do("cluster", "setslot", 0, "stable")
+	c.Admin("GET", "export", "").Want(200)
 }

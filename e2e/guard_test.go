@@ -215,7 +215,7 @@ func TestOrdinaryCallersPassAmongStuffersAndScrapers(t *testing.T) {
 		fleet := startGuarded(t, store, "throttle 100ms", "api_scraper_guard { samples 10; min_variation 0.5; throttle 100ms }")
 		var callers sync.WaitGroup
 		// pace makes requests with the given gaps, in turn, and returns what happened, each run of one kind once.
-		pace := func(r request, n int, gaps ...time.Duration) (seen string) {
+		pace := func(r request, n int, gaps ...int) (seen string) {
 			next := time.Now()
 			for i := 0; i < n && !strings.HasSuffix(seen, "blocked"); i++ {
 				outcome := " served"
@@ -228,12 +228,12 @@ func TestOrdinaryCallersPassAmongStuffersAndScrapers(t *testing.T) {
 					t.Error(resp)
 				}
 				seen = strings.TrimSuffix(seen, outcome) + outcome
-				next = next.Add(gaps[i%len(gaps)] * time.Millisecond)
+				next = next.Add(time.Duration(gaps[i%len(gaps)]) * time.Millisecond)
 				time.Sleep(time.Until(next))
 			}
 			return seen
 		}
-		expect := func(who, want string, r request, n int, gaps ...time.Duration) {
+		expect := func(who, want string, r request, n int, gaps ...int) {
 			callers.Go(func() {
 				if got := pace(r, n, gaps...); got != want {
 					t.Errorf("%s was%s", who, got)

@@ -50,6 +50,8 @@ func TestImportedKeysWorkAndNeverComeBack(t *testing.T) {
 		wantImport(t, c, file, 0, 0, 6, flags...)
 		rig.Equal(t, "content", contentOf(c.Admin("GET", "export", "").Body), before)
 		c.Do(request{Key: "legacy"}).WantCode(401, "api_key_revoked")
+		out, err := importKeys(c, "key,account,scopes\nsk_test_b,7,narrow")
+		rig.Contains(t, fmt.Sprint(out, err), `"unchanged":1,"differing":1`)
 		wantImport(t, c, "key,account,active\nsk_test_b,7,no", 0, 1, 0)
 		c.Do(request{Key: "sk_test_b"}).WantCode(401, "api_key_revoked")
 		rig.Lacks(t, c.Log(), "legacy", "sk_test_b")
@@ -60,16 +62,16 @@ func TestOneBadRowImportsNothing(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "PROXY")
 		var many strings.Builder
-		many.WriteString("key,account,active,owner\n")
+		many.WriteString("key,account,active,\n")
 		for i := range 6000 {
-			fmt.Fprintf(&many, "sk_live_%d,a%d,t,x\n", i, i%300)
+			fmt.Fprintf(&many, "sk_live_%d,a%d,t,x\n", i, max(i-5700, 0)) // more in one shard than an export reads at once
 		}
 		for row, cause := range map[string]string{
 			"sk_live_x,,t,x": "account is empty", "sk_live_5,b,t,x": "line 7 has the same key",
 			acme + ",thief,t,x": `of the account "acme"`, acme + ",acme,f,x": "kept in the config",
 		} {
 			_, err := importKeys(c, many.String()+row)
-			rig.Fails(t, err, "line 6002", cause, "nothing was imported", "these columns are ignored: owner")
+			rig.Fails(t, err, "line 6002", cause, "nothing was imported", "these columns are ignored: number 4")
 		}
 		c.Admin("POST", "keys/import", `{"account": "a", "type": "secret", "environment": "live"}`).Want(400).WantBody("line 1: it has no key_hash")
 		c.Admin("GET", "accounts", "").WantBody(`"items":[]`)

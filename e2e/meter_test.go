@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -203,7 +204,7 @@ func TestUpstreamNamesTheCost(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := startMetered(t, store, "", "api_auth; api_idempotency; api_meter 2 { cost_header X-Cost }; PROXY")
 		c.Upstream.HandleFunc("/{where}", func(w http.ResponseWriter, r *http.Request) {
-			name, costs := "X-Cost", append(r.URL.Query()["cost"], r.Header["X-Cost"]...)
+			name, costs := "X-Cost", slices.Concat(r.URL.Query()["cost"], r.Header["X-Cost"])
 			if r.PathValue("where") != "header" {
 				if r.PathValue("where") == "trailer" {
 					w.Header().Set("Trailer", name)

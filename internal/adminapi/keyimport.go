@@ -41,6 +41,8 @@ type KeysImported struct {
 	Added     int  `json:"added"`
 	Revoked   int  `json:"revoked"`
 	Unchanged int  `json:"unchanged"`
+	// Differing counts the unchanged keys whose rows have other scopes or another expiry.
+	Differing int `json:"differing"`
 }
 
 func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
@@ -62,7 +64,7 @@ func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
 	if errors.As(err, new(*auth.RowError)) {
 		return answer, invalid("%v; nothing was imported", err)
 	}
-	answer.Added, answer.Revoked, answer.Unchanged = len(plan.Add), len(plan.Revoke), plan.Unchanged
+	answer = KeysImported{answer.DryRun, len(plan.Add), len(plan.Revoke), plan.Unchanged, plan.Differing}
 	if err != nil || answer.DryRun {
 		return answer, err
 	}

@@ -31,8 +31,9 @@ func (e *RowError) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e.
 type ImportPlan struct {
 	Add    []*Key
 	Revoke []string
-	// Unchanged counts the other rows.
-	Unchanged int
+	// Unchanged counts the other rows, and Differing those of them whose key is in use
+	// with other scopes or another expiry.
+	Unchanged, Differing int
 }
 
 // PlanImport holds rows against each other, the keyring and the store. It sorts
@@ -73,7 +74,11 @@ func storedAmong(ctx context.Context, store Store, rows []*ImportRow) (Keyring, 
 }
 
 func (row *ImportRow) repeats(other *ImportRow) bool {
-	return row.sameCaller(&other.Key) && row.Revoked() == other.Revoked() && row.ExpiresAt.Equal(other.ExpiresAt) && slices.Equal(row.Scopes, other.Scopes)
+	return row.sameCaller(&other.Key) && row.Revoked() == other.Revoked() && row.sameRights(&other.Key)
+}
+
+func (k *Key) sameRights(other *Key) bool {
+	return k.ExpiresAt.Equal(other.ExpiresAt) && slices.Equal(k.Scopes, other.Scopes)
 }
 
 func (k *Key) sameCaller(other *Key) bool {
@@ -88,7 +93,9 @@ func (plan *ImportPlan) take(row *ImportRow, configured, stored *Key) error {
 	case !row.sameCaller(known):
 		return fmt.Errorf("this key is already %s, a %s %s key of the account %q", known.ID, known.Environment, known.Type, known.Account)
 	case !row.Revoked() || known.Revoked():
-		plan.Unchanged++
+		if plan.Unchanged++; !known.Revoked() && !row.sameRights(known) {
+			plan.Differing++
+		}
 	case configured != nil:
 		return fmt.Errorf("this key is not active, but is kept in the config as %s: remove it there", known.ID)
 	default:

@@ -93,7 +93,7 @@ type Operation struct {
 	// Request and Response are in their stored form.
 	Request  []byte `json:"request"`
 	Response []byte `json:"response,omitempty"`
-	// Untold is set if the outcome is unknown, and no event has said so.
+	// Untold is set if the outcome is unknown, and no event may have said so.
 	Untold bool `json:"untold,omitempty"`
 }
 

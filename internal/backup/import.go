@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/errand"
 )
 
 // A batch is written when it reaches either of these. It must fit a store's timeout.
@@ -14,10 +16,13 @@ const (
 	batchBytes = 1 << 20
 )
 
+// retryFor is how long a store may fail a batch before the import gives up.
+const retryFor = 5 * time.Second
+
 // Refusals of an import, before anything is written.
 var (
 	ErrNotEmpty   = errors.New("the store already has accounts, keys or balances: import into an empty one")
-	ErrUnfinished = errors.New("the store has a part of another export: finish that import, or import into an empty store")
+	ErrUnfinished = errors.New("the store has a part of another export: import that same file again, or start over with an empty store")
 )
 
 // Import writes an export, which Verify has summarized, to a store. It reports false
@@ -110,7 +115,7 @@ func (b *batch) flush(ctx context.Context) error {
 }
 
 // restore writes the items that are of one kind, if there are any.
-func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write func(context.Context, []*T) error) error {
+func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write func(context.Context, []*T) error) (err error) {
 	var chosen []*T
 	for _, item := range items {
 		if v := kind(item); v != nil {
@@ -120,7 +125,13 @@ func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write
 	if len(chosen) == 0 {
 		return nil
 	}
-	return write(ctx, chosen)
+	patience, cancel := context.WithTimeout(ctx, retryFor)
+	defer cancel()
+	errand.Retry(patience, func(context.Context) bool {
+		err = write(ctx, chosen)
+		return err == nil
+	})
+	return err
 }
 
 func (b *batch) restoreLedgers(ctx context.Context, ledgers []*Ledger) error {

@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/keyfile"
 )
@@ -118,8 +119,12 @@ func (c *client) importKeysCommand() *cobra.Command {
 	cmd := command("import [file]", "Brings in keys from CSV, TSV, JSON or JSON Lines, in a file or on standard input",
 		"keys import keys.csv --dry-run", func(cmd *cobra.Command, args []string) error {
 			answer, err := c.importKeys(cmd, fileArg(args), defaults, dryRun)
-			if err != nil {
+			var imported adminapi.KeysImported
+			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
 				return err
+			}
+			if imported.Differing > 0 {
+				warn(cmd, fmt.Sprintf(`keys that keep other scopes or another expiry than their rows have: %d; "keys update" changes one`, imported.Differing))
 			}
 			return keyImports.printOne(cmd, c, answer)
 		})
@@ -161,6 +166,7 @@ func (c *client) importKeys(cmd *cobra.Command, file string, defaults keyfile.De
 func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, defaults keyfile.Defaults) error {
 	body := bufio.NewWriterSize(w, 64<<10)
 	rows, lines, count, meter := json.NewEncoder(body), strings.Count(text, "\n"), 0, newMeter(cmd, "Reading")
+	scopeless := 0
 	ignored, err := keyfile.Read(text, defaults, func(row keyfile.Row) error {
 		if count++; count > adminapi.MaxKeyRows {
 			return errors.New("one import takes up to " + strconv.Itoa(adminapi.MaxKeyRows) + " keys: split the file")
@@ -170,6 +176,9 @@ func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, defaults keyfile
 			KeyHash: row.Hash, Account: row.Account, Name: row.Name, Type: row.Type, Environment: row.Environment,
 			Scopes: row.Scopes, Active: &row.Active, Line: row.Line,
 		}
+		if row.Scopes == nil && row.Active && row.Type == auth.Secret {
+			scopeless++
+		}
 		if !row.ExpiresAt.IsZero() {
 			sent.ExpiresAt = &row.ExpiresAt
 		}
@@ -178,6 +187,9 @@ func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, defaults keyfile
 	meter.clear()
 	if len(ignored) > 0 {
 		warn(cmd, "these columns are ignored: "+strings.Join(ignored, ", "))
+	}
+	if scopeless > 0 && err == nil {
+		warn(cmd, fmt.Sprintf("secret keys that name no scopes, and get default_scopes, or else all: %d", scopeless))
 	}
 	return cmp.Or(err, body.Flush())
 }

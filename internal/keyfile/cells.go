@@ -37,6 +37,18 @@ func notRounded(what, text string) error {
 	return nil
 }
 
+// standIn is what a program or a person writes where it has no key to show.
+var standIn = regexp.MustCompile(`(?i)^(null|nil|none|nan|n/a|undefined|true|false|redacted|hidden|.{1,2}|#.*|\[.*]|<.*>|\(.*\))$`)
+
+// notAStandIn refuses text that, taken for a key, anyone could guess.
+func notAStandIn(secret string) error {
+	masked := strings.Contains(secret, "**") || strings.Contains(secret, "...") || strings.ContainsAny(secret, "…•●")
+	if masked || len(secret) < 20 && standIn.MatchString(secret) {
+		return errors.New("its key is masked, or only stands in for one: export the whole key, or its SHA-256 as key_hash")
+	}
+	return nil
+}
+
 func parseActive(text string) (bool, error) {
 	switch strings.ToLower(text) {
 	case "t", "true", "1", "y", "yes":
@@ -89,8 +101,10 @@ var (
 // parseExpiry returns the zero time for never. A time with no zone is in UTC.
 func parseExpiry(text string) (time.Time, error) {
 	switch strings.ToLower(text) {
-	case "", "infinity", "never", "0000-00-00", "0000-00-00 00:00:00":
+	case "", "infinity", "never":
 		return time.Time{}, nil
+	case "0000-00-00", "0000-00-00 00:00:00":
+		return time.Time{}, fmt.Errorf("expires_at %q could be never or long ago: write NULL, or a date", text)
 	}
 	t, err := parseTime(text)
 	// The zero time stands for never, so it must not pass for "long ago".

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -75,18 +76,23 @@ func (r *record) set(c column, name, text string) error {
 // maxIgnored bounds the ignored columns that are named.
 const maxIgnored = 50
 
+// startOfJSON does not match a title in brackets.
+var startOfJSON = regexp.MustCompile(`^\s*(\{\s*["}]|\[\s*[][{"])`)
+
 type reader struct {
 	defaults Defaults
 	each     func(Row) error
 	rows     int
 	ignored  []string
+	// hasActive is whether the first row says if it is active.
+	hasActive bool
 }
 
 // Read gives each row of CSV, TSV, JSON or JSON Lines, up to the first that is bad. It
 // returns the names of the columns that it ignores.
 func Read(text string, defaults Defaults, each func(Row) error) (ignored []string, err error) {
 	r := reader{defaults: defaults, each: each}
-	if start := strings.TrimSpace(text); strings.HasPrefix(start, "{") || strings.HasPrefix(start, "[") {
+	if startOfJSON.MatchString(text) {
 		err = r.readJSON(text)
 	} else {
 		err = r.readTable(text)
@@ -105,6 +111,12 @@ func (r *reader) ignore(name string) {
 
 func (r *reader) take(line int, rec *record) error {
 	row, err := r.parse(rec)
+	if r.rows == 0 {
+		r.hasActive = rec.has[colActive]
+	} else if err == nil && r.hasActive != rec.has[colActive] {
+		// Some encoders leave out a member that is false.
+		err = errors.New("only some rows say whether they are active: write it in all")
+	}
 	if err != nil {
 		return &auth.RowError{Line: line, Err: err}
 	}
@@ -150,7 +162,7 @@ func identify(k *auth.Key, secret, hash string) error {
 	} else if secret == "" {
 		return nil
 	}
-	if err := cmp.Or(notRounded("key", secret), k.Adopt(secret)); err != nil {
+	if err := cmp.Or(notRounded("key", secret), notAStandIn(secret), k.Adopt(secret)); err != nil {
 		return err
 	}
 	if hash != "" && k.Hash != given {

@@ -94,7 +94,7 @@ func (r *reader) readTable(text string) error {
 			continue
 		}
 		line, _ := rows.FieldPos(0)
-		rec, err := recordOf(cells, columns, rows.LazyQuotes)
+		rec, err := r.recordOf(cells, h.names, columns, rows.LazyQuotes)
 		if err != nil {
 			return &auth.RowError{Line: h.line + line, Err: err}
 		}
@@ -104,7 +104,7 @@ func (r *reader) readTable(text string) error {
 	}
 }
 
-func recordOf(cells []string, columns []column, lazy bool) (rec record, err error) {
+func (r *reader) recordOf(cells, names []string, columns []column, lazy bool) (rec record, err error) {
 	// A row that is cut short could have lost its expiry, and one that is long has slipped.
 	if len(cells) < len(columns) || strings.TrimSpace(strings.Join(cells[len(columns):], "")) != "" {
 		return rec, fmt.Errorf("it has %d cells, and the header has %d", len(cells), len(columns))
@@ -115,6 +115,8 @@ func recordOf(cells []string, columns []column, lazy bool) (rec record, err erro
 		}
 		if c != ignored {
 			_ = rec.set(c, "", cells[i]) // the header has no repeat
+		} else if strings.TrimSpace(names[i]) == "" && strings.TrimSpace(cells[i]) != "" {
+			r.ignore(fmt.Sprintf("number %d (which has no name)", i+1))
 		}
 	}
 	return rec, nil

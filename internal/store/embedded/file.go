@@ -10,6 +10,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -31,9 +32,11 @@ func openFile(path string) (*bolt.DB, error) {
 	err := inspect(path)
 	if err == nil {
 		// The list of free pages is rebuilt here, so that no commit has to write it.
-		db, err = bolt.Open(path, 0o600, &bolt.Options{
-			Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bolt.FreelistMapType, InitialMmapSize: mapSize(),
-		})
+		opts := bolt.Options{Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bolt.FreelistMapType, InitialMmapSize: mapSize()}
+		if db, err = bolt.Open(path, 0o600, &opts); errors.Is(err, syscall.ENOMEM) { // under ulimit -v
+			opts.InitialMmapSize = 0
+			db, err = bolt.Open(path, 0o600, &opts)
+		}
 	}
 	switch {
 	case err == nil:

@@ -32,7 +32,7 @@ var (
 	exportLedgerScript    = loadScript("clock", "export_ledger")
 	exportOperationScript = loadScript("export_operation")
 
-	errMoved = errors.New("Redis restarted, failed over or moved a slot, so keys may have been missed: try again")
+	errMoved = errors.New("a primary restarted or failed over, or a slot moved, so keys may have been missed: try again")
 )
 
 // export is one pass over a Redis that goes on serving. No script could read all of an
@@ -258,7 +258,9 @@ func (x *export) operations(ctx context.Context) error {
 		life, state, at := integer(reply[0]), idempotency.State(integer(reply[1])), integer(reply[3])
 		op := &backup.Operation{
 			ID: idempotency.ID(id), Token: []byte(reply[2]), Request: []byte(reply[4]), Response: []byte(reply[5]),
-			ExpiresAt: time.UnixMilli(time.Now().UnixMilli() + life).UTC(), Untold: state == idempotency.Running && at != 0,
+			ExpiresAt: time.UnixMilli(time.Now().UnixMilli() + life).UTC(),
+			// Also if its lapse has been told of, since that event may be too late for this export.
+			Untold: state == idempotency.Running,
 		}
 		rec, err := idempotency.DecodeRecord(op.ID, op.Token, idempotency.Unknown, op.Request, nil)
 		if err != nil {
