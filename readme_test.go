@@ -17,7 +17,7 @@ func runSession(t *testing.T, dir string, serve ...string) {
 	port, data := rig.Port(rig.FreeAddr(t)), t.TempDir()
 	env := append(os.Environ(), "API_PORT="+port, "UPSTREAM_PORT="+rig.Port(rig.FreeAddr(t)), "CADDY_ADMIN="+rig.FreeAddr(t),
 		"RUN_DIR="+data, "XDG_DATA_HOME="+data, "XDG_CONFIG_HOME="+data, "no_proxy=localhost")
-	demo := rig.NewProcess(t, serve[0], func() *exec.Cmd {
+	demo := rig.NewProcess(t, "demo", func() *exec.Cmd {
 		cmd := exec.Command(serve[0], serve[1:]...)
 		cmd.Dir, cmd.Env = dir, env
 		return cmd
