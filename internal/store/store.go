@@ -4,7 +4,6 @@ package store
 import (
 	"context"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -98,28 +97,3 @@ func (b *Budget) Left(timeout time.Duration) time.Duration { return timeout - b.
 
 // Spend counts a wait for the store.
 func (b *Budget) Spend(d time.Duration) { b.spent += max(d, 0) }
-
-var timers = sync.Pool{New: func() any { return time.NewTimer(0) }}
-
-// Timer returns a timer for what is left of a store's timeout. Give it back with Stop.
-func (b *Budget) Timer(timeout time.Duration) Timer {
-	t := timers.Get().(*time.Timer)
-	t.Reset(b.Left(timeout))
-	return Timer{t.C, t, b, time.Now()}
-}
-
-// Timer bounds one wait for a store.
-type Timer struct {
-	C      <-chan time.Time
-	timer  *time.Timer
-	budget *Budget
-	start  time.Time
-}
-
-// Stop counts the wait, up to when the store answered: on a busy node a request then
-// waits for a CPU, which is not the store's delay. The timer must not be used again.
-func (t Timer) Stop(answered time.Time) {
-	t.timer.Stop()
-	timers.Put(t.timer)
-	t.budget.Spend(answered.Sub(t.start))
-}

@@ -128,8 +128,10 @@ func newWriter(db *bolt.DB, router *outbox.Router, log *zap.Logger) *writer {
 // do runs a job and waits until its changes are on disk. After an error the job
 // may still be running, so what it sets must not be read.
 func (w *writer) do(ctx context.Context, run func(*batch) error) error {
-	timer := store.BudgetOf(ctx).Timer(timeout)
-	defer func() { timer.Stop(time.Now()) }()
+	budget, start := store.BudgetOf(ctx), time.Now()
+	defer func() { budget.Spend(time.Since(start)) }()
+	timer := time.NewTimer(budget.Left(timeout))
+	defer timer.Stop()
 
 	j := &job{run: run, done: make(chan struct{})}
 	select {

@@ -71,15 +71,17 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
-	timer := budget.Timer(l.opts.Timeout)
+	start, timer := time.Now(), time.NewTimer(budget.Left(l.opts.Timeout))
+	defer timer.Stop()
 	err := l.follow(calls, timer.C)
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}
 	if err == nil && len(calls) == 1 {
-		timer.Stop(calls[0].answered)
+		// On a busy node a request then waits for a CPU, which is not the store's delay.
+		budget.Spend(calls[0].answered.Sub(start))
 	} else {
-		timer.Stop(time.Now())
+		budget.Spend(time.Since(start))
 	}
 	return err
 }
