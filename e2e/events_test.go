@@ -242,7 +242,8 @@ func TestFailedReloadLosesNoEvent(t *testing.T) {
 	t.Parallel()
 	s := startSink(t, sinkSecret)
 	c := startMetered(t, rig.Embedded, postpaid+s.option(""), meteredSite)
-	c.Config.App, c.Config.Site = acmeKey, "}; http://:"+rig.Port(s.Addr)+" { respond taken"
+	// This config has no sink, and can serve requests until it finds its second port taken.
+	c.Config.App, c.Config.Site = acmeKey+postpaid, meteredSite+"; }; http://:"+rig.Port(s.Addr)+" { respond taken"
 	underLoad(t, c, func() {
 		for range 8 {
 			rig.Fails(t, c.Reload(), "address already in use")
