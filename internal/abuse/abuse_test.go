@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
 var defaults = Metronome{Samples: 20, MinVariation: 0.3, Throttle: 2 * time.Second, BlockFor: time.Minute}
@@ -68,13 +69,6 @@ func TestDelayedRequestsAreBoundedAndEndWithTheirClients(t *testing.T) {
 	})
 }
 
-func liveHeap() float64 {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return float64(stats.HeapAlloc)
-}
-
 func TestSetAgreesWithAListOfRanges(t *testing.T) {
 	rng := rand.New(rand.NewPCG(11, 12))
 	random := func() netip.Addr {
@@ -104,7 +98,7 @@ func TestSetAgreesWithAListOfRanges(t *testing.T) {
 }
 
 func TestManyCallersDoNotGrowMemoryPastItsBound(t *testing.T) {
-	before, rhythms, set := liveHeap(), NewLocalRhythms(), new(Set)
+	before, rhythms, set := testrig.LiveHeap(), NewLocalRhythms(), new(Set)
 	for i := range 1_000_000 {
 		name := strconv.Itoa(i)
 		set.Add(Block{Target: Target{User, true, name}, Until: 1})
@@ -113,8 +107,8 @@ func TestManyCallersDoNotGrowMemoryPastItsBound(t *testing.T) {
 		}
 	}
 	rhythms.times.CleanUp()
-	if grown := liveHeap() - before; len(set.soft) != maxSoft || grown > 2*rhythmBytes {
-		t.Errorf("%d soft blocks, and %.0f bytes", len(set.soft), grown)
+	if grown := testrig.LiveHeap() - before; len(set.soft) != maxSoft || grown > 2*rhythmBytes {
+		t.Errorf("%d soft blocks, and %d bytes", len(set.soft), grown)
 	}
 	runtime.KeepAlive(rhythms)
 }
@@ -132,11 +126,11 @@ func BenchmarkListed(b *testing.B) {
 	} {
 		b.Run(family, func(b *testing.B) {
 			const scatter = 2654435761 // odd, so no two numbers collide
-			list, before, now := new(List), liveHeap(), time.Now()
+			list, before, now := new(List), testrig.LiveHeap(), time.Now()
 			for i := range uint32(listed) {
 				list.add(Block{Target: Target{Kind: IP, Value: address(i * scatter).String()}})
 			}
-			megabytes := (liveHeap() - before) / 1e6
+			megabytes := float64(testrig.LiveHeap()-before) / 1e6
 			for i := uint32(0); b.Loop(); i = (i + 7919) % (2 * listed) {
 				if (list.Listed(address(i*scatter), "curl", now) == IP) != (i < listed) {
 					b.Fatalf("a wrong answer for %s", address(i*scatter))

@@ -26,13 +26,6 @@ func TestLimiterAgreesWithAListOfTimestamps(t *testing.T) {
 	}
 }
 
-func liveHeap() int64 {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
-}
-
 func spendOf(caller int, l limit.Limit) limit.Spend {
 	return limit.Spend{Counter: limit.NewCounter("default", limit.Subject{Value: strconv.Itoa(caller)}), Limits: []limit.Limit{l}, Cost: 1}
 }
@@ -42,19 +35,19 @@ func TestIdleCallerIsSmallAndForgotten(t *testing.T) {
 	for _, l := range []limit.Limit{{Requests: 10, Window: time.Minute}, {Requests: 10_000_000, Window: 24 * time.Hour}} {
 		now := time.Now()
 		m := limit.NewMemory(func() time.Time { return now })
-		empty := liveHeap()
+		empty := testrig.LiveHeap()
 		for i := range 3 * callers {
 			_, err := m.Spend(t.Context(), spendOf(i%callers, l))
 			testrig.Must(t, err)
 		}
-		each := (liveHeap() - empty) / callers
+		each := (testrig.LiveHeap() - empty) / callers
 		t.Logf("an idle caller with %+v takes %d bytes", l, each)
 		if each > 300 {
 			t.Error("want at most 300")
 		}
 		now = now.Add(l.Window)
 		m.Sweep()
-		if left := (liveHeap() - empty) / callers; left > 1 {
+		if left := (testrig.LiveHeap() - empty) / callers; left > 1 {
 			t.Errorf("after the window, each still takes %d bytes", left)
 		}
 		runtime.KeepAlive(m)

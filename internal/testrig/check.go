@@ -1,6 +1,7 @@
 package testrig
 
 import (
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -62,4 +63,12 @@ func Fails(t testing.TB, err error, parts ...string) {
 		t.Fatalf("want an error with %q, got none", parts)
 	}
 	Contains(t, err.Error(), parts...)
+}
+
+// LiveHeap collects garbage, and returns how many bytes of this process's heap are left.
+func LiveHeap() int64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int64(stats.HeapAlloc)
 }

@@ -24,6 +24,9 @@ type Relay struct {
 	// dropMatching marks the replies that are lost with no sign of it.
 	dropMatching []byte
 	lost         int
+	// before is called ahead of each request that holds beforeText.
+	before     func()
+	beforeText []byte
 }
 
 type link struct {
@@ -97,12 +100,17 @@ func pump(to io.Writer, from io.Reader, pass func([]byte) bool) {
 
 func (r *Relay) awaitRequest(l *link, data []byte) {
 	var stalled chan struct{}
+	before := func() {}
 	r.locked(func() {
+		if r.before != nil && bytes.Contains(data, r.beforeText) {
+			before = r.before
+		}
 		if stalled = r.stalled; r.loseReplyTo != nil && bytes.Contains(data, r.loseReplyTo) {
 			r.loseReplyTo = nil
 			l.doomed.Store(true)
 		}
 	})
+	before()
 	if stalled != nil {
 		<-stalled
 	}
@@ -118,6 +126,11 @@ func (r *Relay) passReply(l *link, data []byte) (pass bool) {
 		l.close()
 	}
 	return pass
+}
+
+// Before holds each request that holds text back until do has returned.
+func (r *Relay) Before(text string, do func()) {
+	r.locked(func() { r.beforeText, r.before = []byte(text), do })
 }
 
 // LoseReplyTo lets the next request that holds text through, and cuts its

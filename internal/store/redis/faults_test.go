@@ -4,7 +4,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -128,13 +127,6 @@ func TestUpdatesFromTwoNodesAreAllKept(t *testing.T) {
 	testrig.Must(t, errors.Join(nodes[0].Close(), nodes[1].Close()))
 }
 
-func liveHeap() int64 {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
-}
-
 // It measures the heap, so it does not run in parallel.
 func TestInvalidKeysTakeNoMemoryAndEvictNothing(t *testing.T) {
 	server := testrig.StartRedis(t)
@@ -150,7 +142,7 @@ func TestInvalidKeysTakeNoMemoryAndEvictNothing(t *testing.T) {
 	testrig.Must(t, authenticate(secret))
 
 	const callers = 500
-	before := liveHeap()
+	before := testrig.LiveHeap()
 	var wg sync.WaitGroup
 	for caller := range callers {
 		wg.Go(func() {
@@ -163,7 +155,7 @@ func TestInvalidKeysTakeNoMemoryAndEvictNothing(t *testing.T) {
 		})
 	}
 	wg.Wait()
-	if grown := liveHeap() - before; grown > 4<<20 {
+	if grown := testrig.LiveHeap() - before; grown > 4<<20 {
 		t.Errorf("the heap has grown by %d bytes", grown)
 	}
 	server.Kill()
