@@ -23,6 +23,8 @@ const (
 	timeout = 5 * time.Second
 
 	maxBatch = 1024
+	// A commit is dear enough to be worth several yields before it.
+	maxYields = 4
 
 	// failurePause is how long the store takes nothing new after a commit has
 	// failed. A small claim might fit where its response would not.
@@ -160,6 +162,7 @@ func (w *writer) report(err error) error {
 func (w *writer) loop() {
 	defer close(w.closed)
 	jobs := make([]*job, 0, maxBatch)
+	var yielder store.Yielder
 	for {
 		select {
 		case j := <-w.jobs:
@@ -167,6 +170,7 @@ func (w *writer) loop() {
 		case <-w.closing:
 			return
 		}
+		yielder.Yield(maxYields, func() int { return len(w.jobs) })
 		for len(jobs) < maxBatch && len(w.jobs) > 0 {
 			jobs = append(jobs, <-w.jobs)
 		}

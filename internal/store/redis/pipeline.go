@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -18,6 +17,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 const (
@@ -26,6 +26,9 @@ const (
 	// headStart does not hold up the next, until there are as many as lanes.
 	headStart = 10 * time.Millisecond
 	lanes     = 8
+
+	// More yields before a pipeline gain nothing: a round trip is cheap.
+	yields = 1
 
 	queueLength = 4096
 	// A pipeline is cut at whichever of these it reaches first.
@@ -95,17 +98,7 @@ func (srv *server) queueFor(c *call) chan<- *call {
 // turn is the right to gather a queue's next pipeline.
 type turn struct {
 	sync.Mutex
-	busyUntil time.Time
-}
-
-// yield lets the requests that are ready to run add their calls first. On a node so
-// busy that this takes long, pipelines are full enough without, and it is left out.
-func (t *turn) yield() {
-	if start := time.Now(); start.After(t.busyUntil) {
-		if runtime.Gosched(); time.Since(start) > 2*headStart {
-			t.busyUntil = start.Add(time.Second)
-		}
-	}
+	store.Yielder
 }
 
 // startLanes has a queue's calls sent, in pipelines, until the server is stopped.
@@ -126,7 +119,7 @@ func (srv *server) sendNext(queue <-chan *call, replicas int64, turn *turn) bool
 	turn.Lock()
 	select {
 	case first := <-queue:
-		turn.yield()
+		turn.Yield(yields, func() int { return len(queue) })
 		batch = gather(first, queue)
 	case <-srv.stop:
 		turn.Unlock()
