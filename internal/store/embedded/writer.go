@@ -143,12 +143,21 @@ func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	case <-timer.C:
 		return w.report(errors.Join(errTimeout, errand.ErrNotSent))
 	}
+	return w.await(j, timer.C)
+}
+
+func (w *writer) await(j *job, expired <-chan time.Time) error {
 	select {
 	case <-j.done:
 		return j.err
 	case <-w.closed:
-		return errClosed
-	case <-timer.C:
+		select {
+		case <-j.done: // in the last commit
+			return j.err
+		default:
+			return errClosed
+		}
+	case <-expired:
 		return w.report(errTimeout)
 	}
 }
