@@ -17,9 +17,9 @@ type Yielder struct {
 }
 
 // Yield lets the requests that are ready to run join a queue: again while its length
-// grows, at most the given number of times. With none ready it returns at once, so a
-// lone request waits for nothing. On a node so busy that this takes long, batches are
-// full enough without, and it is left out.
+// grows, at most the given number of times. With no goroutine ready it returns at
+// once. On a node so busy that this takes long, batches are full enough without, and
+// it is left out.
 func (y *Yielder) Yield(times int, length func() int) {
 	start := time.Now()
 	if start.Before(y.busyUntil) {

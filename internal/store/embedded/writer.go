@@ -44,7 +44,7 @@ func (fullError) Unwrap() error       { return errand.ErrNotSent }
 
 // writer makes every change to the file. Whatever has queued up during one
 // commit shares the next, so the cost of syncing is spread under load, and a lone
-// change waits for nothing.
+// change never waits for a batch to fill.
 type writer struct {
 	db      *bolt.DB
 	router  *outbox.Router

@@ -22,8 +22,8 @@ import (
 
 const (
 	// A server has one pipeline in flight, so the calls that arrive during one round trip
-	// share the next, and a lone call waits for nothing. But one that takes longer than
-	// headStart does not hold up the next, until there are as many as lanes.
+	// share the next, and a lone call never waits for company. But one that takes longer
+	// than headStart does not hold up the next, until there are as many as lanes.
 	headStart = 10 * time.Millisecond
 	lanes     = 8
 
