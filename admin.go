@@ -60,7 +60,7 @@ func (a *App) adminAPI(b *backend) *adminapi.API {
 		ShadowConfigured: a.Shadow,
 		Store:            b.store,
 		Keeper:           b.keeper,
-		Errands:          b.errands,
+		Retrier:          b.retrier,
 		Keyring:          a.keyring,
 		DefaultScopes:    a.defaultScopes,
 		Plans:            a.plans,

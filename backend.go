@@ -13,8 +13,8 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
@@ -62,9 +62,9 @@ type backend struct {
 
 	// These are set once opened is.
 	store   store.Store
-	errands *errand.Runner
+	retrier *background.Retrier
 	keeper  *idempotency.Keeper
-	till    *billing.Till
+	till    *billing.Reserver
 	router  outbox.Router
 	relays  *outbox.Relays
 	// app is the one whose settings are in force.
@@ -97,14 +97,14 @@ func (b *backend) open(a *App) error {
 	if err != nil {
 		return err
 	}
-	b.store, b.errands, b.fallback = st, errand.NewRunner(), limit.NewMemory(limit.SteadyClock())
-	b.keeper = idempotency.NewKeeper(st, b.errands, b.log, b.refuseOperations)
+	b.store, b.retrier, b.fallback = st, background.NewRetrier(), limit.NewMemory(limit.SteadyClock())
+	b.keeper = idempotency.NewKeeper(st, b.retrier, b.log, b.refuseOperations)
 	b.relays = &outbox.Relays{Store: st, Router: &b.router, Log: b.log}
-	b.till = &billing.Till{Meter: st, Errands: b.errands, Log: b.log}
+	b.till = &billing.Reserver{Meter: st, Retrier: b.retrier, Log: b.log}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop = stop
 	b.blocks, b.shadow, b.rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
-	b.background.Go(func() { errand.Every(ctx, sweepFallbackEvery, b.fallback.Sweep) })
+	b.background.Go(func() { background.Every(ctx, sweepFallbackEvery, b.fallback.Sweep) })
 	b.background.Go(func() { b.shadow.Run(ctx) })
 	b.followBlocks = sync.OnceFunc(func() {
 		if b.blocks.Sync(ctx) != nil {
@@ -152,12 +152,12 @@ func (b *backend) refuseOperations() *problem.Problem {
 func (b *backend) awaitAttempts() {
 	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(time.Duration(b.gracePeriod.Load()), defaultCallTimeout))
 	defer cancel()
-	errand.Retry(ctx, func(context.Context) bool { return b.attempts.Load() == 0 })
+	background.Retry(ctx, func(context.Context) bool { return b.attempts.Load() == 0 })
 }
 
 // Destruct implements caddy.Destructor.
 func (b *backend) Destruct() error {
-	if b.opened.Load() && b.errands.Pending() > 0 && !caddy.Exiting() {
+	if b.opened.Load() && b.retrier.Pending() > 0 && !caddy.Exiting() {
 		go b.close(drainOnReload)
 	} else {
 		b.close(drainOnExit)
@@ -174,7 +174,7 @@ func (b *backend) close(drain time.Duration) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), drain)
 	defer cancel()
-	b.errands.Drain(ctx)
+	b.retrier.Drain(ctx)
 	b.relays.Stop()
 	b.stop()
 	b.background.Wait()

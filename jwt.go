@@ -8,7 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/token"
+	"github.com/caddy-tollgate/tollgate/internal/auth/token"
 )
 
 // JWTConfig makes `api_auth` accept JWTs as bearer tokens. Exactly one of secret,

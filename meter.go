@@ -116,7 +116,7 @@ func (b *bill) open(header http.Header) error {
 	if req.backend.router.Full(outbox.UsageRecorded) {
 		return problem.Backlogged
 	}
-	tab, err := req.backend.till.Open(&req.budget, billing.Hold{
+	tab, err := req.backend.till.Reserve(&req.budget, billing.Hold{
 		Account: req.caller.Account.ID,
 		Cost:    h.cost,
 		Terms:   req.plan.Terms,

@@ -27,7 +27,7 @@ type bill struct {
 	meter *Meter
 	req   *request
 	// tab is nil for a request that is free.
-	tab *billing.Tab
+	tab *billing.Reservation
 
 	status int
 	cost   int64

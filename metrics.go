@@ -73,7 +73,7 @@ func (gauges) Collect(samples chan<- prometheus.Metric) {
 	}
 	set(storeUp, up)
 	set(breakersOpen, skipped)
-	set(unsettled, float64(b.errands.Pending()))
+	set(unsettled, float64(b.retrier.Pending()))
 	if unknown, err := b.store.UnknownOperations(ctx, idempotency.ID{}, maxUnknownCounted); err == nil {
 		set(operationsUnknown, float64(len(unknown)))
 	}

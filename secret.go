@@ -10,7 +10,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
-	"github.com/caddy-tollgate/tollgate/internal/textfile"
+	"github.com/caddy-tollgate/tollgate/internal/charset"
 )
 
 // maxSecretFile is Caddy's own bound on {file.*}.
@@ -48,7 +48,7 @@ func readSecretFile(name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	text, _, err := textfile.Decode(data)
+	text, _, err := charset.Decode(data)
 	if len(data) > maxSecretFile {
 		err = errors.New("a secret's file can have up to 1 MiB")
 	}

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 const (
@@ -47,7 +47,7 @@ type List struct {
 // Follow keeps the list in step until ctx ends.
 func (l *List) Follow(ctx context.Context) {
 	n := 0
-	errand.Every(ctx, followEvery, func() {
+	background.Every(ctx, followEvery, func() {
 		var unsaved []Block
 		l.change(func(*Set) { unsaved, l.unsaved = l.unsaved, nil })
 		l.save(ctx, unsaved...)

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
@@ -80,7 +80,7 @@ func (s *Shadow) Note(e ShadowEvent) {
 }
 
 // Run saves what is noted until ctx ends.
-func (s *Shadow) Run(ctx context.Context) { errand.Every(ctx, time.Second, func() { s.Save(ctx) }) }
+func (s *Shadow) Run(ctx context.Context) { background.Every(ctx, time.Second, func() { s.Save(ctx) }) }
 
 func shadowCount(rule string, n int64) limit.Spend {
 	return limit.Spend{

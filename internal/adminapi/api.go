@@ -16,10 +16,10 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/policy"
+	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
@@ -28,7 +28,7 @@ import (
 type API struct {
 	Store         store.Store
 	Keeper        *idempotency.Keeper
-	Errands       *errand.Runner
+	Retrier       *background.Retrier
 	Keyring       auth.Keyring
 	DefaultScopes auth.DefaultScopes
 	Plans         policy.Plans

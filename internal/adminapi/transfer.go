@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -38,7 +38,7 @@ var importing atomic.Pointer[Progress]
 func beginImport(ctx context.Context) (end func(), err error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	if !errand.Retry(ctx, func(context.Context) bool { return importing.CompareAndSwap(nil, new(Progress)) }) {
+	if !background.Retry(ctx, func(context.Context) bool { return importing.CompareAndSwap(nil, new(Progress)) }) {
 		return nil, conflict("Another import is running on this node.")
 	}
 	return func() { importing.Store(nil) }, nil

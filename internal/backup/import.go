@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 // A batch is written when it reaches either of these. It must fit a store's timeout.
@@ -127,7 +127,7 @@ func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write
 	}
 	patience, cancel := context.WithTimeout(ctx, retryFor)
 	defer cancel()
-	errand.Retry(patience, func(context.Context) bool {
+	background.Retry(patience, func(context.Context) bool {
 		err = write(ctx, chosen)
 		return err == nil
 	})

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/textfile"
+	"github.com/caddy-tollgate/tollgate/internal/charset"
 )
 
 const maxTextFile = 1 << 30
@@ -33,7 +33,7 @@ func readText(cmd *cobra.Command, name string) (string, error) {
 	if len(data) > maxTextFile {
 		return "", fmt.Errorf("%s is over 1 GiB: split it", name)
 	}
-	text, guessed, err := textfile.Decode(data)
+	text, guessed, err := charset.Decode(data)
 	if guessed {
 		fmt.Fprintln(cmd.ErrOrStderr(), "The file is not UTF-8, so it was read as Windows-1252. If it is in another code page, save it as UTF-8.")
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 // meter shows on standard error how far a long job has come: in one line on a
@@ -62,7 +62,7 @@ func (c *client) upload(cmd *cobra.Command, path string, body io.Reader) (answer
 	}()
 	meter := newMeter(cmd, "Importing")
 	defer meter.clear()
-	errand.Every(uploading, meter.every+meter.every/10, func() {
+	background.Every(uploading, meter.every+meter.every/10, func() {
 		var health adminapi.Health
 		if state, err := c.call(http.MethodGet, route("health"), nil); err == nil && json.Unmarshal(state, &health) == nil && health.Import != nil {
 			meter.show(health.Import.Done, health.Import.Total)

@@ -17,8 +17,8 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/keyfile"
 	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/keyfile"
 )
 
 func numbers(counts ...int) (cells []string) {

@@ -10,8 +10,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -38,7 +38,7 @@ type Policy struct {
 // store in a process, so it outlives a reload.
 type Keeper struct {
 	store   Store
-	errands *errand.Runner
+	retrier *background.Retrier
 	log     *zap.Logger
 	refusal func() *problem.Problem
 
@@ -47,10 +47,10 @@ type Keeper struct {
 	attempts sync.Map
 }
 
-// NewKeeper returns a keeper that leaves failed settlements to errands. It asks
+// NewKeeper returns a keeper that leaves failed settlements to retrier. It asks
 // refusal, before each claim, whether new operations are to be turned away.
-func NewKeeper(store Store, errands *errand.Runner, log *zap.Logger, refusal func() *problem.Problem) *Keeper {
-	return &Keeper{store: store, errands: errands, log: log, refusal: refusal}
+func NewKeeper(store Store, retrier *background.Retrier, log *zap.Logger, refusal func() *problem.Problem) *Keeper {
+	return &Keeper{store: store, retrier: retrier, log: log, refusal: refusal}
 }
 
 // Begin claims an operation. It returns an attempt, which the caller must run and
@@ -150,14 +150,14 @@ type Attempt struct {
 	policy *Policy
 	claim  Claim
 	ended  chan struct{}
-	lease  *errand.Repeater
+	lease  *background.Repeater
 }
 
 func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	k := a.keeper
 	// With no room for more work, what has been done is still replayed.
 	refusal := k.refusal()
-	if k.errands.Full() {
+	if k.retrier.Full() {
 		refusal = problem.Overloaded
 	}
 	a.claim.OnlyRead = refusal != nil
@@ -165,7 +165,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	if errors.Is(err, ErrNoOperation) {
 		return nil, refusal
 	}
-	if rec != nil || a.claim.OnlyRead || errand.NotSent(err) {
+	if rec != nil || a.claim.OnlyRead || background.NotSent(err) {
 		return rec, err
 	}
 	a.ended = make(chan struct{})
@@ -176,7 +176,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 		a.persist(a.release, a.forget)
 		return nil, err
 	}
-	a.lease = errand.Repeat(a.claim.Lease/3, a.renew)
+	a.lease = background.Repeat(a.claim.Lease/3, a.renew)
 	return nil, nil
 }
 
@@ -244,7 +244,7 @@ func final(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
 
 // persist tries commit for as long as the record could last, then calls done.
 func (a *Attempt) persist(commit func(context.Context) error, done func()) {
-	a.keeper.errands.Go(a.claim.Lease+a.claim.TTL,
+	a.keeper.retrier.Go(a.claim.Lease+a.claim.TTL,
 		func(ctx context.Context) bool { return final(commit(ctx)) },
 		func(succeeded bool) {
 			if !succeeded {

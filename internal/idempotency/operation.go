@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 // Errors of a Store.
@@ -146,7 +146,7 @@ type Settlement struct {
 }
 
 // Store keeps operations. Each call is atomic, durable once it returns nil, and
-// safe to repeat. A call that fails may still take effect, unless errand.NotSent says not.
+// safe to repeat. A call that fails may still take effect, unless background.NotSent says not.
 type Store interface {
 	// Claim takes a free key and returns nil, or returns the record that holds it.
 	Claim(ctx context.Context, c *Claim) (*Record, error)

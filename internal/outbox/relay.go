@@ -10,7 +10,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 const (
@@ -120,7 +120,7 @@ func (r *relay) run(ctx context.Context) {
 	var beating sync.WaitGroup
 	beating.Go(func() {
 		r.beat(ctx)
-		errand.Every(ctx, beat, func() { r.beat(ctx) })
+		background.Every(ctx, beat, func() { r.beat(ctx) })
 	})
 	r.deliver(ctx)
 	beating.Wait()

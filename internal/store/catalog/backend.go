@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 // Table is a kind of document. Its name is part of the stored format.

@@ -8,7 +8,7 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (

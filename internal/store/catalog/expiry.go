@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 const (
@@ -16,7 +16,7 @@ const (
 
 // Maintain saves key uses and deletes what has expired, until ctx ends.
 func (c *Catalog) Maintain(ctx context.Context) {
-	errand.Every(ctx, maintainEvery, func() {
+	background.Every(ctx, maintainEvery, func() {
 		c.SaveKeyUses(ctx)
 		c.DeleteExpired(ctx, time.Now())
 	})

@@ -18,7 +18,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
@@ -82,8 +82,8 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
-	s.background.Go(func() { errand.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
-	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.Sweep(); s.sweepOpen(ctx) }) })
+	s.background.Go(func() { background.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
+	s.background.Go(func() { background.Every(ctx, sweepEvery, func() { s.Sweep(); s.sweepOpen(ctx) }) })
 	s.background.Go(func() { s.Maintain(ctx) })
 	return s, nil
 }

@@ -11,7 +11,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
@@ -33,14 +33,14 @@ const (
 
 var (
 	errTimeout = errors.New("the disk did not answer in time")
-	errClosed  = fmt.Errorf("the store is closed: %w", errand.ErrNotSent)
+	errClosed  = fmt.Errorf("the store is closed: %w", background.ErrNotSent)
 )
 
 // fullError says why the store has no room.
 type fullError string
 
 func (cause fullError) Error() string { return "the store takes nothing new: " + string(cause) }
-func (fullError) Unwrap() error       { return errand.ErrNotSent }
+func (fullError) Unwrap() error       { return background.ErrNotSent }
 
 // writer makes every change to the file. Whatever has queued up during one
 // commit shares the next, so the cost of syncing is spread under load, and a lone
@@ -141,7 +141,7 @@ func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	case <-w.closed:
 		return errClosed
 	case <-timer.C:
-		return w.report(errors.Join(errTimeout, errand.ErrNotSent))
+		return w.report(errors.Join(errTimeout, background.ErrNotSent))
 	}
 	return w.await(j, timer.C)
 }

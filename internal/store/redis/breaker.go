@@ -12,7 +12,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 // tripAfter is how many pipelines in a row must fail before a server is skipped.
@@ -38,7 +38,7 @@ type outage struct {
 func (o *outage) logged() bool { return o != nil && !o.since.IsZero() }
 
 func (o *outage) Error() string   { return fmt.Sprintf("Redis is unavailable: %v", o.cause) }
-func (o *outage) Unwrap() []error { return []error{o.cause, errand.ErrNotSent} }
+func (o *outage) Unwrap() []error { return []error{o.cause, background.ErrNotSent} }
 
 // check returns an error if the breaker is open.
 func (b *breaker) check() error {

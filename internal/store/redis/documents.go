@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var (

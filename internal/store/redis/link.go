@@ -12,10 +12,10 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -27,7 +27,7 @@ const (
 
 var (
 	errTimeout     = errors.New("no answer from Redis in time")
-	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, errand.ErrNotSent)
+	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, background.ErrNotSent)
 )
 
 // link carries each call to the primary of its shard. Every primary has its own
@@ -102,7 +102,7 @@ func (l *link) follow(calls []*call, timeout <-chan time.Time) error {
 			return err
 		}
 		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
-		if err = l.send(calls, timeout); errand.NotSent(err) {
+		if err = l.send(calls, timeout); background.NotSent(err) {
 			return errTimeout // it was sent before
 		}
 	}

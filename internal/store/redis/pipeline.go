@@ -13,11 +13,11 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -221,7 +221,7 @@ func (p pipeline) roundTrip(ctx context.Context, calls []*call, args func(*call)
 			c.err = nil
 		case c.err != nil && goredis.HasErrorPrefix(c.err, "OOM"):
 			// Only a script's first write can be refused for this.
-			c.err = fmt.Errorf("%w: %w", c.err, errand.ErrNotSent)
+			c.err = fmt.Errorf("%w: %w", c.err, background.ErrNotSent)
 		case c.err == nil && c.reply == nil:
 			c.err = pipeErr // it was never answered
 		case wait != nil && c.text() == "ok":

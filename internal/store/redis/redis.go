@@ -18,11 +18,11 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/errand"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const formatVersion = 1
@@ -81,7 +81,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s.background.Go(func() { s.watch.listen(ctx) })
 	s.background.Go(func() { s.watch.poll(ctx) })
 	s.background.Go(func() { s.Maintain(ctx) })
-	s.background.Go(func() { errand.Every(ctx, sweepEvery, func() { s.sweepOpen(ctx) }) })
+	s.background.Go(func() { background.Every(ctx, sweepEvery, func() { s.sweepOpen(ctx) }) })
 	return s, nil
 }
 

@@ -1,6 +1,6 @@
-// Package errand runs the work that outlasts a request: writes that must reach
+// Package background runs the work that outlasts a request: writes that must reach
 // the store once it is back, and the renewal of leases.
-package errand
+package background
 
 import (
 	"context"
@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxPending is where a Runner reports that it is full.
+	// maxPending is where a Retrier reports that it is full.
 	maxPending = 10_000
 
 	firstPause = 20 * time.Millisecond
@@ -21,25 +21,25 @@ const (
 // ErrNotSent marks a store's failure after which it certainly did not change.
 var ErrNotSent = errors.New("the store was not changed")
 
-// NotSent reports whether a failed write needs no errand to undo it.
+// NotSent reports whether a failed write needs no undoing.
 func NotSent(err error) bool { return errors.Is(err, ErrNotSent) }
 
-// Runner retries errands in the background until they succeed.
-type Runner struct {
+// Retrier tries writes again in the background until they succeed.
+type Retrier struct {
 	ctx     context.Context
 	stop    context.CancelFunc
 	pending atomic.Int64
 }
 
-// NewRunner returns a runner with nothing to do.
-func NewRunner() *Runner {
+// NewRetrier returns a retrier with nothing to do.
+func NewRetrier() *Retrier {
 	ctx, stop := context.WithCancel(context.Background())
-	return &Runner{ctx: ctx, stop: stop}
+	return &Retrier{ctx: ctx, stop: stop}
 }
 
-// Go calls try until it returns true, limit has passed, or the runner is
+// Go calls try until it returns true, limit has passed, or the retrier is
 // stopped, and then calls done.
-func (r *Runner) Go(limit time.Duration, try func(context.Context) bool, done func(succeeded bool)) {
+func (r *Retrier) Go(limit time.Duration, try func(context.Context) bool, done func(succeeded bool)) {
 	r.pending.Add(1)
 	go func() {
 		defer r.pending.Add(-1)
@@ -61,15 +61,15 @@ func Retry(ctx context.Context, try func(context.Context) bool) bool {
 	return true
 }
 
-// Pending returns how many errands are not done.
-func (r *Runner) Pending() int { return int(r.pending.Load()) }
+// Pending returns how many writes are not done.
+func (r *Retrier) Pending() int { return int(r.pending.Load()) }
 
-// Full reports whether work that could leave an errand should be refused. An
-// errand itself never is, since it records something that has happened.
-func (r *Runner) Full() bool { return r.Pending() >= maxPending }
+// Full reports whether work that could leave a write to retry should be refused. The
+// write itself never is, since it records something that has happened.
+func (r *Retrier) Full() bool { return r.Pending() >= maxPending }
 
-// Drain waits until no errand is pending or ctx ends, and then stops the runner.
-func (r *Runner) Drain(ctx context.Context) {
+// Drain waits until no write is pending or ctx ends, and then stops the retrier.
+func (r *Retrier) Drain(ctx context.Context) {
 	Retry(ctx, func(context.Context) bool { return r.Pending() == 0 })
 	r.stop()
 }

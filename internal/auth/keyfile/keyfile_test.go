@@ -7,13 +7,13 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/charset"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
-	"github.com/caddy-tollgate/tollgate/internal/textfile"
 )
 
 // describe reads a file, in which HASH stands for the hash of the key "old".
 func describe(file string) (string, error) {
-	text, _, err := textfile.Decode([]byte(strings.ReplaceAll(file, "HASH", strings.ToUpper(auth.HashOf("old").String()))))
+	text, _, err := charset.Decode([]byte(strings.ReplaceAll(file, "HASH", strings.ToUpper(auth.HashOf("old").String()))))
 	if err != nil {
 		return "", err
 	}

@@ -1,5 +1,5 @@
-// Package textfile reads text as editors, spreadsheets and shells save it.
-package textfile
+// Package charset reads text as editors, spreadsheets and shells save it.
+package charset
 
 import (
 	"bytes"
