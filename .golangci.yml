@@ -25,10 +25,17 @@ linters:
     depguard:
       rules:
         rules-and-stores:
-          files: ["**/internal/**"]
+          files: ["**/internal/**", "!**/internal/config/**"]
           deny:
             - pkg: github.com/caddyserver
-              desc: only the top-level package knows Caddy
+              desc: only the top-level package and internal/config know Caddy
+            - pkg: github.com/caddy-tollgate/tollgate/internal/config
+              desc: it would bring Caddy in
+        below-the-exchange:
+          files: ["**/internal/**", "!**/internal/config/**", "!**/internal/exchange/**"]
+          deny:
+            - pkg: github.com/caddy-tollgate/tollgate/internal/exchange
+              desc: imports run from the exchange to the stores and the rules
     funlen:
       lines: 60
       statements: 45

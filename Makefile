@@ -28,7 +28,7 @@ run: $(BIN)
 
 # RACE=1 adds the race detector.
 test: $(BIN)
-	@scripts/need redis-server curl promtool
+	@scripts/need redis-server curl promtool php-fpm
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
 
 test-install:

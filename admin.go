@@ -2,17 +2,94 @@ package tollgate
 
 import (
 	"context"
+	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/node"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
-func init() {
-	caddy.RegisterModule(adminEndpoint{})
+// Admin serves Tollgate's admin API, over every account, to callers who have the
+// role `admin`. It must come after `api_auth`. It logs each change with who made it.
+type Admin struct {
+	// The path under which the routes are, such as `/admin`. Default: none. In a
+	// Caddyfile, the default is what a path matcher has before its `/*`.
+	Prefix string `json:"prefix,omitempty"`
+
+	directive
+}
+
+// Whatever role it was given, a publishable key is in every visitor's browser, and a
+// sandbox key is not guarded as one that can mint live keys must be.
+var adminRequirement = auth.Requirement{Roles: []string{"admin"}, Types: []auth.Type{auth.Secret, auth.JWT, auth.Session}, Environment: auth.Live}
+
+// CaddyModule returns the Caddy module information.
+func (*Admin) CaddyModule() caddy.ModuleInfo { return handlerInfo[Admin]("api_admin") }
+
+// Provision implements caddy.Provisioner.
+func (h *Admin) Provision(ctx caddy.Context) error { return h.provision(ctx, h.check) }
+
+func (h *Admin) check() error {
+	if h.Prefix != "" && h.Prefix[0] != '/' || strings.Contains(h.Prefix, "*") {
+		return errors.New("the prefix must be a path with no wildcard")
+	}
+	return nil
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *Admin) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return h.run(w, r, next, h.serve)
+}
+
+func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if err := req.NeedCaller("api_admin"); err != nil {
+		return err
+	}
+	if req.Preflight() {
+		return next.ServeHTTP(w, r)
+	}
+	if refusal := adminRequirement.Check(&req.Caller); refusal != nil {
+		return refusal
+	}
+	api := h.app.adminAPI(req.Node)
+	api.Audit = func(id string, err error) {
+		h.log.Info("admin change",
+			zap.String("method", r.Method), zap.String("uri", r.URL.RequestURI()), zap.String("id", id), zap.Error(err),
+			zap.String("account", req.Account()), zap.String("subject", req.Caller.Subject), zap.String("key_id", req.Caller.KeyID),
+			zap.String("request_id", req.ID))
+	}
+	http.StripPrefix(strings.TrimSuffix(h.Prefix, "/"), api).ServeHTTP(w, r)
+	return nil
+}
+
+// UnmarshalCaddyfile parses the directive:
+//
+//	api_admin [<matcher>] {
+//		prefix <path>
+//	}
+func (h *Admin) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return config.Block(d, h.check, config.Options{"prefix": config.Text(&h.Prefix)})
+}
+
+func parseAdmin(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+	handler := new(Admin)
+	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
+		handler.Prefix = strings.TrimRight(h.Val(), "/*")
+	}
+	h.Reset()
+	return config.Route(h, handler, func() {})
 }
 
 const adminPrefix = "/tollgate"
@@ -33,39 +110,33 @@ func (adminEndpoint) Routes() []caddy.AdminRoute {
 // serveAdmin finds the app for each request, because after a failed reload the
 // router belongs to the config that failed.
 func serveAdmin(w http.ResponseWriter, r *http.Request) error {
-	app, err := activeApp()
-	if err != nil {
+	app := activeApp()
+	if app == nil {
 		problem.New(http.StatusNotFound, "not_found", "The running config does not use Tollgate.").Write(w, problem.RFC9457, "")
 		return nil
 	}
-	b := app.backend.acquire()
-	defer app.backend.release()
-	if err := b.open(app); err != nil {
+	n := app.node.Acquire()
+	defer app.node.Release()
+	if err := app.node.Open(n); err != nil {
 		return err
 	}
-	http.StripPrefix(adminPrefix, app.adminAPI(b)).ServeHTTP(w, r)
+	http.StripPrefix(adminPrefix, app.adminAPI(n)).ServeHTTP(w, r)
 	return nil
 }
 
-func (a *App) adminAPI(b *backend) *adminapi.API {
-	var sinks []string
-	for _, s := range a.sinks {
-		sinks = append(sinks, s.name)
+func (a *App) adminAPI(n *node.Node) *adminapi.API {
+	api := &adminapi.API{
+		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
+		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,
+		ShadowConfigured: a.Shadow, Warnings: a.warnings.All(),
+		Forgive: func(ctx context.Context, t abuse.Target) {
+			for _, g := range a.guards {
+				n.Failures(g, false).Forgive(ctx, g.Suspect(t.Kind, t.Value))
+			}
+		},
 	}
-	return &adminapi.API{
-		Sinks:            sinks,
-		Blocks:           b.blocks,
-		Forgive:          func(ctx context.Context, t abuse.Target) { a.forgive(ctx, b, t) },
-		Shadow:           b.shadow,
-		ShadowConfigured: a.Shadow,
-		Store:            b.store,
-		Keeper:           b.keeper,
-		Retrier:          b.retrier,
-		Keyring:          a.keyring,
-		DefaultScopes:    a.defaultScopes,
-		Plans:            a.plans,
-		Rules:            a.rules.rules,
+	for _, sink := range a.sinks {
+		api.Sinks = append(api.Sinks, sink.Name)
 	}
+	return api
 }
-
-var _ caddy.AdminRouter = adminEndpoint{}

@@ -1,25 +1,23 @@
 package tollgate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
-	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
+	"github.com/caddy-tollgate/tollgate/internal/auth/token"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/exchange"
 )
-
-func init() {
-	caddy.RegisterModule(new(Auth))
-}
 
 // Auth lets in only callers with a good credential, and tells the upstream who
 // they are in `Tollgate-*` headers, which no client can set or remove.
@@ -46,151 +44,66 @@ type Auth struct {
 	// Accept sessions too.
 	Session *SessionConfig `json:"session,omitempty"`
 
-	app    *App
-	header string
+	directive
+	rules exchange.Authenticator
+	keys  config.JWTKeys
 }
 
 // CaddyModule returns the Caddy module information.
-func (*Auth) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_auth", New: func() caddy.Module { return new(Auth) }}
-}
+func (*Auth) CaddyModule() caddy.ModuleInfo { return handlerInfo[Auth]("api_auth") }
 
 // Provision implements caddy.Provisioner.
-func (h *Auth) Provision(ctx caddy.Context) (err error) {
-	if h.app, err = appOf(ctx); err != nil {
-		return err
-	}
-	h.app.auths = append(h.app.auths, h)
-	if h.JWT != nil {
-		if err := h.JWT.provision(); err != nil {
-			return fmt.Errorf("jwt: %w", err)
-		}
-		if h.JWT.JWKSURL != "" && h.JWT.Audience == "" {
-			ctx.Logger().Warn("with no audience, a JWT that the provider issued for any other application is accepted")
-		}
-	}
-	if h.Session != nil {
-		if err := h.Session.provision(h.app.Store); err != nil {
-			return fmt.Errorf("session: %w", err)
-		}
-		warnOfLoggedHeader(ctx, h.Session.header)
-	}
-	err = errors.Join(h.compile(), h.Public.Provision(ctx))
-	warnOfLoggedHeader(ctx, h.header)
-	return err
+func (h *Auth) Provision(ctx caddy.Context) error {
+	return h.provision(ctx, h.compile, h.loadJWT, h.loadSessions, func() error {
+		h.rules.Keyring = h.app.keyring
+		h.app.settings.Readers = append(h.app.settings.Readers, &h.rules.Reader)
+		h.warnOfLoggedHeader(h.rules.Header)
+		return h.Public.Provision(ctx)
+	})
 }
 
-// warnOfLoggedHeader is all that we can do: Caddy copies a request for its logs before any handler runs.
-func warnOfLoggedHeader(ctx caddy.Context, name string) {
+// warnOfLoggedHeader is all that we can do: Caddy copies a request for its logs before
+// any handler runs. It is not shown by health, which cannot tell if there is a filter.
+func (h *Auth) warnOfLoggedHeader(name string) {
 	if name != "" {
-		ctx.Logger().Warn("Caddy's access and error logs print this header, with any credential in it, unless a log filter deletes it",
+		h.log.Warn("Caddy's access and error logs print this header, with any credential in it, unless a log filter deletes it",
 			zap.String("filter", "request>headers>"+name+" delete"))
 	}
 }
 
 // Cleanup implements caddy.CleanerUpper.
-func (h *Auth) Cleanup() error { return h.JWT.cleanup() }
+func (h *Auth) Cleanup() error { return h.keys.Release() }
 
 func (h *Auth) compile() (err error) {
+	h.rules.AllowPublishable, h.rules.AllowPreflight, h.rules.KeepCredentials = h.AllowPublishable, h.AllowPreflight, h.KeepCredentials
 	if h.Header != "" {
-		if h.header, err = headerName(h.Header); h.header == "Authorization" {
+		if h.rules.Header, err = config.RequestHeader(h.Header); h.rules.Header == "Authorization" {
 			err = errors.New("the Authorization header is always read, as a Bearer token; name another header")
 		}
 	}
-	return errors.Join(err, validatePaths(h.Public))
+	return errors.Join(err, config.Paths(h.Public))
 }
-
-func validatePaths(paths []string) error {
-	for _, path := range paths {
-		if path == "" || strings.IndexByte("/*{", path[0]) < 0 {
-			return fmt.Errorf("the path %q can never match: start it with / or *", path)
-		}
-	}
-	return nil
-}
-
-var authDecisions = metrics.DecisionsOf("api_auth")
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, authDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
 func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if hasDotSegment(originalRequest(r).URL.Path) || hasDotSegment(r.URL.Path) {
-		return problem.PathInvalid
-	}
-	req.identified = true
 	public, err := h.Public.MatchWithError(r)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case h.AllowPreflight && isPreflight(r):
-		req.preflight = true
-		h.withholdKey(req, r)
-	// Some servers cut a path at a semicolon, which makes /admin;.css a match for *.css.
-	case public && !strings.ContainsAny(r.URL.Path, `;\`):
-		h.withholdKey(req, r)
-		if refusal := req.admitAnonymous(w, r); refusal != nil {
-			return refusal
-		}
-	default:
-		err := h.authenticate(req, r)
-		if refusal, ok := errors.AsType[*problem.Problem](err); ok {
-			return req.countRefusal(w, r, refusal)
-		} else if err != nil {
-			return err
-		}
+	}
+	known := req.Caller.Known()
+	if err = req.Identify(w, r, &h.rules, public); !known && req.Caller.Known() {
+		req.repl.Delete(userPlaceholder) // another handler's would hide ours
+		req.log("account", req.Account())
+		req.log("key_id", req.Caller.KeyID)
+	}
+	if err != nil {
+		return err
 	}
 	return next.ServeHTTP(w, r)
-}
-
-func (h *Auth) authenticate(req *request, r *http.Request) error {
-	if req.tookForAnonymous != "" && !req.caller.Known() {
-		return req.misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", req.tookForAnonymous)
-	}
-	caller, err := h.identify(req, r)
-	switch {
-	case err != nil:
-		return asRefusal(err)
-	case !req.caller.Known():
-		req.caller, req.plan = caller, h.app.plans.Of(caller.Account)
-		req.setIdentityHeaders(r.Header)
-		req.repl.Delete(userPlaceholder) // another handler's would hide ours
-		req.log("account", caller.Account.ID)
-		req.log("key_id", caller.KeyID)
-	case caller.Account.ID != req.account() || !slices.Equal(caller.Roles, req.caller.Roles) || !slices.Equal(caller.Scopes, req.caller.Scopes):
-		return req.misplaced("two api_auth directives read one credential differently: give them the same claims and fields")
-	}
-	if caller.Type == auth.Publishable && !h.AllowPublishable {
-		return problem.PublishableRefused
-	}
-	return nil
-}
-
-func isPreflight(r *http.Request) bool {
-	return r.Method == http.MethodOptions && r.ContentLength == 0 &&
-		r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
-}
-
-// hasDotSegment reports whether a decoded path has a segment that some server
-// reads as "." or "..". Caddy's matchers see the path with those resolved, and the
-// upstream gets it as it came, so /public/../admin could be two different places.
-func hasDotSegment(path string) bool {
-	if !strings.Contains(path, ".") {
-		return false
-	}
-	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
-		if name, _, _ := strings.Cut(segment, ";"); name == "." || name == ".." {
-			return true
-		}
-	}
-	return false
-}
-
-// originalRequest returns the method and URL as the client sent them, before any rewrite.
-func originalRequest(r *http.Request) http.Request {
-	return r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
 }
 
 // UnmarshalCaddyfile parses the directive:
@@ -206,26 +119,178 @@ func originalRequest(r *http.Request) http.Request {
 //	}
 func (h *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return parseBlock(d, h.compile, options{
-		"header":            text(&h.Header),
-		"allow_publishable": flag(&h.AllowPublishable),
-		"allow_preflight":   flag(&h.AllowPreflight),
-		"public":            list((*[]string)(&h.Public)),
-		"keep_credentials":  flag(&h.KeepCredentials),
-		"jwt": once(func(d *caddyfile.Dispenser) error {
-			h.JWT = new(JWTConfig)
-			return h.JWT.unmarshalCaddyfile(d)
-		}),
-		"session": once(func(d *caddyfile.Dispenser) error {
-			h.Session = new(SessionConfig)
-			return h.Session.unmarshalCaddyfile(d)
-		}),
+	return config.Block(d, h.compile, config.Options{
+		"header":            config.Text(&h.Header),
+		"allow_publishable": config.Flag(&h.AllowPublishable),
+		"allow_preflight":   config.Flag(&h.AllowPreflight),
+		"public":            config.List((*[]string)(&h.Public)),
+		"keep_credentials":  config.Flag(&h.KeepCredentials),
+		"jwt":               config.Nested(&h.JWT, (*JWTConfig).unmarshalCaddyfile),
+		"session":           config.Nested(&h.Session, (*SessionConfig).unmarshalCaddyfile),
 	})
 }
 
-// Interface guards
-var (
-	_ caddy.Provisioner  = (*Auth)(nil)
-	_ caddy.CleanerUpper = (*Auth)(nil)
-	_ directive          = (*Auth)(nil)
-)
+// JWTConfig makes `api_auth` accept JWTs as bearer tokens. Exactly one of secret,
+// public_key and jwks_url must be set. They accept the placeholders `{env.*}` and
+// `{file.*}`. A claim's name may be a path with dots.
+type JWTConfig struct {
+	// An HMAC secret of at least 32 bytes.
+	Secret string `json:"secret,omitempty"`
+
+	// A public key or certificate, in PEM.
+	PublicKey string `json:"public_key,omitempty"`
+
+	// Where the identity provider publishes its keys.
+	JWKSURL string `json:"jwks_url,omitempty"`
+
+	// What `iss` must be.
+	Issuer string `json:"issuer,omitempty"`
+
+	// What `aud` must be or include.
+	Audience string `json:"audience,omitempty"`
+
+	// The claim that names the account. Default: none; the account is `jwt:<sub>`.
+	AccountClaim string `json:"account_claim,omitempty"`
+
+	// The claim with the role or roles. Default: `role`.
+	RoleClaim string `json:"role_claim,omitempty"`
+
+	// The claim with the scopes. Default: `scope`.
+	ScopeClaim string `json:"scope_claim,omitempty"`
+
+	// How far the issuer's clock may be from ours. Default: 30s.
+	Leeway *caddy.Duration `json:"leeway,omitempty"`
+}
+
+func (h *Auth) loadJWT() error {
+	c := h.JWT
+	if c == nil {
+		return nil
+	}
+	keys, err := h.keys.Load(c.Secret, c.PublicKey, c.JWKSURL)
+	leeway := config.DurationOr(c.Leeway, 30*time.Second)
+	if err := errors.Join(err, config.Between("leeway", leeway, 0, time.Hour)); err != nil {
+		return fmt.Errorf("jwt: %w", err)
+	}
+	h.rules.JWT = token.NewVerifier(token.Verifier{
+		Keys: keys, Issuer: c.Issuer, Audience: c.Audience, Leeway: leeway,
+		AccountClaim: c.AccountClaim, RoleClaim: cmp.Or(c.RoleClaim, "role"), ScopeClaim: cmp.Or(c.ScopeClaim, "scope"),
+	})
+	if c.JWKSURL != "" && c.Audience == "" {
+		h.app.warnings.Add("with no audience, a JWT that the provider issued for any other application is accepted; set audience in api_auth's jwt block")
+	}
+	return nil
+}
+
+// unmarshalCaddyfile parses the block of api_auth's jwt option:
+//
+//	jwt {
+//		secret|public_key|jwks_url <value>
+//		issuer        <issuer>
+//		audience      <audience>
+//		account_claim <claim>
+//		role_claim    <claim>
+//		scope_claim   <claim>
+//		leeway        <duration>
+//	}
+func (c *JWTConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	return config.Block(d, nil, config.Options{
+		"secret":        config.Text(&c.Secret),
+		"public_key":    config.Text(&c.PublicKey),
+		"jwks_url":      config.Text(&c.JWKSURL),
+		"issuer":        config.Text(&c.Issuer),
+		"audience":      config.Text(&c.Audience),
+		"account_claim": config.Text(&c.AccountClaim),
+		"role_claim":    config.Text(&c.RoleClaim),
+		"scope_claim":   config.Text(&c.ScopeClaim),
+		"leeway":        config.DurationOrZero(&c.Leeway),
+	})
+}
+
+// SessionConfig makes `api_auth` accept sessions: those made through the admin API,
+// and those that an existing app keeps in Redis.
+type SessionConfig struct {
+	// The cookie that carries the token. Default: none is read.
+	Cookie string `json:"cookie,omitempty"`
+
+	// The header that carries the token. Default: `X-Session-Token`.
+	Header string `json:"header,omitempty"`
+
+	// Other origins, such as `https://app.example.com`, that may write by cookie.
+	TrustedOrigins []string `json:"trusted_origins,omitempty"`
+
+	// Also read an existing app's sessions, as JSON at this prefix and the token, in
+	// the Redis store's database. They are never written.
+	RedisPrefix string `json:"redis_prefix,omitempty"`
+
+	// The member of such a session that names the account. Default: `account`; or
+	// if it has none, the account is `session:<subject>`.
+	AccountField string `json:"account_field,omitempty"`
+
+	// The member that names the user. Default: `subject`, or else `user_id`.
+	SubjectField string `json:"subject_field,omitempty"`
+
+	// The member with the role or roles. Default: none, since an app's own
+	// administrators need not be Tollgate's.
+	RoleField string `json:"role_field,omitempty"`
+}
+
+func (c *SessionConfig) compile() (sessions *credential.Sessions, header string, err error) {
+	header, headerErr := config.RequestHeader(cmp.Or(c.Header, "X-Session-Token"))
+	sessions, err = credential.NewSessions(header, c.Cookie, c.TrustedOrigins)
+	if strings.Contains(c.RedisPrefix, "{") {
+		err = errors.New("redis_prefix cannot hold a brace")
+	}
+	return sessions, header, errors.Join(headerErr, err)
+}
+
+func (h *Auth) loadSessions() error {
+	c := h.Session
+	if c == nil {
+		return nil
+	}
+	sessions, header, err := c.compile()
+	switch {
+	case err != nil:
+		return fmt.Errorf("session: %w", err)
+	case c.RedisPrefix == "" && c.AccountField+c.SubjectField+c.RoleField != "":
+		return errors.New("session: account_field, subject_field and role_field need redis_prefix")
+	case c.RedisPrefix == "":
+	case h.app.Store == nil || h.app.Store.Redis == nil:
+		return errors.New("session: redis_prefix needs the Redis store")
+	default:
+		sessions.Foreign = token.NewForeignSessions(token.ForeignSessions{
+			Prefix: c.RedisPrefix, AccountField: c.AccountField, SubjectField: c.SubjectField, RoleField: c.RoleField,
+		})
+	}
+	h.rules.Sessions = sessions
+	h.warnOfLoggedHeader(header)
+	return nil
+}
+
+// unmarshalCaddyfile parses the block of api_auth's session option:
+//
+//	session {
+//		cookie         <name>
+//		header         <name>
+//		trusted_origin <origin>...
+//		redis_prefix   <prefix>
+//		account_field  <field>
+//		subject_field  <field>
+//		role_field     <field>
+//	}
+func (c *SessionConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	check := func() error {
+		_, _, err := c.compile()
+		return err
+	}
+	return config.Block(d, check, config.Options{
+		"cookie":         config.Text(&c.Cookie),
+		"header":         config.Text(&c.Header),
+		"trusted_origin": config.List(&c.TrustedOrigins),
+		"redis_prefix":   config.Text(&c.RedisPrefix),
+		"account_field":  config.Text(&c.AccountField),
+		"subject_field":  config.Text(&c.SubjectField),
+		"role_field":     config.Text(&c.RoleField),
+	})
+}

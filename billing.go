@@ -9,13 +9,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
+	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
-
-func init() {
-	caddy.RegisterModule(new(Billing))
-}
 
 // Billing answers 402 to an account that is suspended, or has an invoice that is
 // overdue. It must come after `api_auth`. Anonymous callers pass.
@@ -26,39 +22,32 @@ type Billing struct {
 	// Where a debtor can pay, sent as `dashboard_url`. Accepts placeholders.
 	URL string `json:"url,omitempty"`
 
-	app   *App
+	directive
 	grace time.Duration
 }
 
 // CaddyModule returns the Caddy module information.
-func (*Billing) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_billing", New: func() caddy.Module { return new(Billing) }}
-}
+func (*Billing) CaddyModule() caddy.ModuleInfo { return handlerInfo[Billing]("api_billing") }
 
 // Provision implements caddy.Provisioner.
-func (h *Billing) Provision(ctx caddy.Context) (err error) {
-	h.app, err = appOf(ctx)
-	return errors.Join(err, h.compile())
-}
+func (h *Billing) Provision(ctx caddy.Context) error { return h.provision(ctx, h.compile) }
 
 func (h *Billing) compile() error {
-	h.grace = durationOr(h.Grace, 7*24*time.Hour)
-	return errors.Join(notNegative("grace", h.grace), checkPlaceholders(h.URL))
+	h.grace = config.DurationOr(h.Grace, 7*24*time.Hour)
+	return errors.Join(config.NotNegative("grace", h.grace), config.CheckPlaceholders(h.URL))
 }
-
-var billingDecisions = metrics.DecisionsOf("api_billing")
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Billing) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, billingDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
 func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.needCaller("api_billing"); err != nil {
+	if err := req.NeedCaller("api_billing"); err != nil {
 		return err
 	}
-	if req.billing = h; req.caller.Known() {
-		if debt, owes := req.caller.Account.OverdueBy(h.grace, time.Now()); owes {
+	if req.billing = h; req.Caller.Known() {
+		if debt, owes := req.Caller.Account.OverdueBy(h.grace, time.Now()); owes {
 			return problem.PaymentRequired(debt.String(), req.dashboardURL())
 		}
 	}
@@ -81,14 +70,8 @@ func (req *request) dashboardURL() string {
 //	}
 func (h *Billing) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return parseBlock(d, h.compile, options{
-		"grace": durationOrZero(&h.Grace),
-		"url":   text(&h.URL),
+	return config.Block(d, h.compile, config.Options{
+		"grace": config.DurationOrZero(&h.Grace),
+		"url":   config.Text(&h.URL),
 	})
 }
-
-// Interface guards
-var (
-	_ caddy.Provisioner = (*Billing)(nil)
-	_ directive         = (*Billing)(nil)
-)

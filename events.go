@@ -4,14 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
-	"slices"
-	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/config"
 )
 
 // SinkConfig is somewhere that events are published. Exactly one of its
@@ -72,112 +68,28 @@ type SASLConfig struct {
 	Password  string `json:"password"`
 }
 
-// sink is a SinkConfig that has been checked, with its secrets read.
-type sink struct {
-	config *SinkConfig
-	name   string
-	open   func() (outbox.Sink, error)
-}
-
 func (a *App) loadSinks() error {
-	count := make(map[string]int)
-	for _, config := range a.Events {
-		config = cmp.Or(config, new(SinkConfig))
-		kind, open, err := config.load()
-		if count[kind]++; count[kind] > 1 {
-			kind += fmt.Sprint("-", count[kind])
+	for _, c := range a.Events {
+		c = cmp.Or(c, new(SinkConfig))
+		var err error
+		sink := c.sink()
+		switch {
+		case c.Webhook != nil && c.Kafka == nil:
+			err = sink.UseWebhook(c.Webhook.URL, c.Webhook.Secret)
+		case c.Kafka != nil && c.Webhook == nil:
+			err = sink.UseKafka(c.Kafka.Brokers, c.Kafka.Topic, c.Kafka.TLS, (*config.SASL)(c.Kafka.SASL))
+		default:
+			err = errors.New("set one of webhook and kafka")
 		}
-		s := sink{config, cmp.Or(config.Name, kind), open}
-		if slices.ContainsFunc(a.sinks, func(other sink) bool { return other.name == s.name }) {
-			err = errors.New("two sinks have this name")
+		if err := errors.Join(err, a.sinks.Add(sink)); err != nil {
+			return fmt.Errorf("events %s: %w", sink.Name, err)
 		}
-		if err := errors.Join(err, config.check()); err != nil {
-			return fmt.Errorf("events %s: %w", s.name, err)
-		}
-		a.sinks = append(a.sinks, s)
 	}
 	return nil
 }
 
-// routes returns new routes for the app's sinks.
-func (a *App) routes() (routes []*outbox.Route) {
-	for _, s := range a.sinks {
-		routes = append(routes, &outbox.Route{
-			Name: s.name, Types: s.config.types(), Retries: int(s.config.retries()), MaxBacklog: s.config.maxBacklog(), Open: s.open,
-		})
-	}
-	return routes
-}
-
-func (c *SinkConfig) retries() int64    { return *cmp.Or(c.Retries, new(int64(5))) }
-func (c *SinkConfig) maxBacklog() int64 { return cmp.Or(c.MaxBacklog, 1_000_000) }
-
-func (c *SinkConfig) types() (types []outbox.Type) {
-	if len(c.Types) == 0 {
-		return outbox.Types
-	}
-	for _, name := range c.Types {
-		types = append(types, outbox.Type(strings.TrimPrefix(name, outbox.TypePrefix)))
-	}
-	return types
-}
-
-var validSinkName = regexp.MustCompile(`^[\w-]{0,64}$`)
-
-func (c *SinkConfig) check() error {
-	for _, kind := range c.types() {
-		if !slices.Contains(outbox.Types, kind) {
-			return fmt.Errorf("there is no type %q: the types are %s", kind, outbox.Types)
-		}
-	}
-	if !validSinkName.MatchString(c.Name) {
-		return errors.New("a name is up to 64 letters, digits, _ and -")
-	}
-	return errors.Join(between("retries", c.retries(), 0, 1000), between("max_backlog", c.maxBacklog(), 1, 1e12))
-}
-
-func (c *SinkConfig) load() (kind string, open func() (outbox.Sink, error), err error) {
-	switch {
-	case c.Webhook != nil && c.Kafka == nil:
-		url, urlErr := expandSecret(c.Webhook.URL)
-		secret, secretErr := expandSecret(c.Webhook.Secret)
-		kind, err = "webhook", errors.Join(urlErr, secretErr)
-		open = func() (outbox.Sink, error) {
-			webhook, err := outbox.NewWebhook(url, secret)
-			if err != nil {
-				return nil, err
-			}
-			return webhook, nil
-		}
-	case c.Kafka != nil && c.Webhook == nil:
-		kind = "kafka"
-		open, err = c.Kafka.load()
-	default:
-		err = errors.New("set one of webhook and kafka")
-	}
-	if err == nil {
-		_, err = open() // which does not connect
-	}
-	return kind, open, err
-}
-
-func (c *KafkaConfig) load() (func() (outbox.Sink, error), error) {
-	module, err := caddy.GetModule("tollgate.sinks.kafka")
-	if err != nil {
-		return nil, errors.New("this Caddy was built without the Kafka sink: add --with github.com/caddy-tollgate/tollgate/kafka to xcaddy build, or in a checkout run make -B build KAFKA=1")
-	}
-	if len(c.Brokers) == 0 || c.Topic == "" {
-		return nil, errors.New("needs a broker and a topic")
-	}
-	opts := outbox.KafkaOptions{Brokers: c.Brokers, Topic: c.Topic, TLS: c.TLS}
-	if c.SASL != nil {
-		var userErr error
-		opts.Mechanism = cmp.Or(c.SASL.Mechanism, "none")
-		opts.User, userErr = expandSecret(c.SASL.User)
-		opts.Password, err = expandSecret(c.SASL.Password)
-		err = errors.Join(userErr, err)
-	}
-	return func() (outbox.Sink, error) { return module.New().(outbox.KafkaDriver).Open(opts) }, err
+func (c *SinkConfig) sink() *config.Sink {
+	return &config.Sink{Name: c.Name, Types: c.Types, Retries: *cmp.Or(c.Retries, new(int64(5))), MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000)}
 }
 
 // parseSink parses the rest of an events option:
@@ -194,27 +106,24 @@ func (c *KafkaConfig) load() (func() (outbox.Sink, error), error) {
 // Both also take name, types, retries and max_backlog.
 func (a *App) parseSink(d *caddyfile.Dispenser) error {
 	c := new(SinkConfig)
-	known := options{
-		"name":        text(&c.Name),
-		"types":       list(&c.Types),
-		"max_backlog": number(&c.MaxBacklog),
-		"retries": value(&c.Retries, func(s string) (*int64, error) {
-			n, err := parseCount(s)
-			return &n, err
-		}),
+	known := config.Options{
+		"name":        config.Text(&c.Name),
+		"types":       config.List(&c.Types),
+		"max_backlog": config.Number(&c.MaxBacklog),
+		"retries":     config.Value(&c.Retries, config.Pointer(config.ParseCount)),
 	}
 	switch args := d.RemainingArgs(); {
 	case len(args) == 2 && args[0] == "webhook":
 		c.Webhook = &WebhookConfig{URL: args[1]}
-		known["secret"] = text(&c.Webhook.Secret)
+		known["secret"] = config.Text(&c.Webhook.Secret)
 	case len(args) >= 2 && args[0] == "kafka":
 		c.Kafka = &KafkaConfig{Brokers: args[1:]}
-		known["topic"], known["tls"], known["sasl"] = text(&c.Kafka.Topic), flag(&c.Kafka.TLS), once(c.Kafka.parseSASL)
+		known["topic"], known["tls"], known["sasl"] = config.Text(&c.Kafka.Topic), config.Flag(&c.Kafka.TLS), config.Once(c.Kafka.parseSASL)
 	default:
 		return errors.New(`want "webhook <url>" or "kafka <broker>..."`)
 	}
 	a.Events = append(a.Events, c)
-	return parseBlock(d, c.check, known)
+	return config.Block(d, func() error { return c.sink().Check() }, known)
 }
 
 func (c *KafkaConfig) parseSASL(d *caddyfile.Dispenser) error {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
-	"net/netip"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -12,14 +11,10 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
-
-func init() {
-	caddy.RegisterModule(new(Guard))
-}
 
 // Guard refuses callers who are on a blocklist, and slows and then blocks those
 // whose credentials or logins keep failing. It comes before `api_auth`.
@@ -47,9 +42,8 @@ type Guard struct {
 
 	Sanctions
 
-	app     *App
-	blocked abuse.Set
-	allowed []netip.Prefix
+	directive
+	rules abuse.Guard
 }
 
 // Sanctions are what a guard does to a caller.
@@ -64,15 +58,13 @@ type Sanctions struct {
 	Shadow bool `json:"shadow,omitempty"`
 }
 
-func (s *Sanctions) throttle() time.Duration { return durationOr(s.Throttle, 2*time.Second) }
-func (s *Sanctions) blockFor() time.Duration { return cmp.Or(time.Duration(s.BlockFor), 5*time.Minute) }
-
-func (s *Sanctions) check() error {
-	return errors.Join(between("throttle", s.throttle(), 0, time.Minute), limit.Validate([]limit.Limit{{Requests: 1, Window: s.blockFor()}}))
+func (s *Sanctions) compile() (abuse.Sanctions, error) {
+	c := abuse.Sanctions{Throttle: config.DurationOr(s.Throttle, 2*time.Second), BlockFor: cmp.Or(time.Duration(s.BlockFor), 5*time.Minute), Shadow: s.Shadow}
+	return c, errors.Join(config.Between("throttle", c.Throttle, 0, time.Minute), limit.Validate([]limit.Limit{{Requests: 1, Window: c.BlockFor}}))
 }
 
-func (s *Sanctions) withOptions(known options) options {
-	known["throttle"], known["block_for"], known["shadow"] = durationOrZero(&s.Throttle), duration(&s.BlockFor), flag(&s.Shadow)
+func (s *Sanctions) withOptions(known config.Options) config.Options {
+	known["throttle"], known["block_for"], known["shadow"] = config.DurationOrZero(&s.Throttle), config.Duration(&s.BlockFor), config.Flag(&s.Shadow)
 	return known
 }
 
@@ -88,8 +80,7 @@ type LoginConfig struct {
 	// The statuses of a failed login. Default: 401 and 403.
 	Failures []string `json:"failures,omitempty"`
 
-	username abuse.UsernameSource
-	failures idempotency.Statuses
+	route abuse.LoginRoute
 }
 
 func (c *LoginConfig) compile() (err error) {
@@ -97,67 +88,65 @@ func (c *LoginConfig) compile() (err error) {
 		return errors.New("a login needs a path")
 	}
 	var statusErr error
-	c.username, err = abuse.ParseUsernameSource(c.Username)
-	c.failures, statusErr = idempotency.ParseStatuses(listOr(c.Failures, "401", "403"))
-	return errors.Join(err, statusErr, validatePaths(c.Paths))
+	c.route.Username, err = abuse.ParseUsernameSource(c.Username)
+	c.route.Failures, statusErr = httpstatus.Parse(config.ListOr(c.Failures, "401", "403"))
+	return errors.Join(err, statusErr, config.Paths(c.Paths))
 }
 
 // CaddyModule returns the Caddy module information.
-func (*Guard) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_guard", New: func() caddy.Module { return new(Guard) }}
-}
+func (*Guard) CaddyModule() caddy.ModuleInfo { return handlerInfo[Guard]("api_guard") }
 
 // Provision implements caddy.Provisioner.
-func (h *Guard) Provision(ctx caddy.Context) (err error) {
-	if h.app, err = appOf(ctx); err != nil {
-		return err
-	}
-	h.app.guards, h.app.guarded = append(h.app.guards, h), true
-	for _, login := range h.Logins {
-		if err := login.compile(); err != nil {
-			return err
+func (h *Guard) Provision(ctx caddy.Context) error {
+	return h.provision(ctx, h.compile, func() error {
+		h.app.guards, h.app.guarded = append(h.app.guards, &h.rules), true
+		for _, login := range h.Logins {
+			if err := login.compile(); err != nil {
+				return err
+			}
+			if err := login.Paths.Provision(ctx); err != nil {
+				return err
+			}
 		}
-		err = errors.Join(err, login.Paths.Provision(ctx))
-	}
-	return errors.Join(err, h.compile())
+		return nil
+	})
 }
 
 func (h *Guard) compile() error {
-	h.blocked, h.allowed = abuse.Set{}, nil
-	for kind, values := range map[abuse.Kind][]string{abuse.IP: h.BlockIPs, abuse.Agent: h.BlockAgents} {
-		for _, value := range values {
-			target, err := abuse.NewTarget(kind, value)
-			if err != nil {
-				return err
-			}
-			h.blocked.Add(abuse.Block{Target: target})
-		}
+	sanctions, err := h.Sanctions.compile()
+	h.rules = abuse.Guard{
+		Sanctions: sanctions, IPFailures: cmp.Or(h.IPFailures, 10), UserFailures: cmp.Or(h.UserFailures, 20),
+		Window: cmp.Or(time.Duration(h.Window), 5*time.Minute),
 	}
-	for _, value := range h.AllowIPs {
-		prefix, err := abuse.ParseRange(value)
-		if err != nil {
-			return err
-		}
-		h.allowed = append(h.allowed, prefix)
-	}
-	return errors.Join(h.check(), limit.Validate([]limit.Limit{{Requests: 1, Window: h.window()}}),
-		between("ip_failures", h.threshold(abuse.IP), 1, limit.MaxRequests), between("user_failures", h.threshold(abuse.User), 1, limit.MaxRequests))
+	return errors.Join(err, h.rules.SetLists(h.BlockIPs, h.BlockAgents, h.AllowIPs),
+		limit.Validate([]limit.Limit{{Requests: 1, Window: h.rules.Window}}),
+		config.Between("ip_failures", h.rules.IPFailures, 1, limit.MaxRequests),
+		config.Between("user_failures", h.rules.UserFailures, 1, limit.MaxRequests))
 }
-
-func (h *Guard) window() time.Duration { return cmp.Or(time.Duration(h.Window), 5*time.Minute) }
-
-func (h *Guard) threshold(kind abuse.Kind) int64 {
-	if kind == abuse.User {
-		return cmp.Or(h.UserFailures, 20)
-	}
-	return cmp.Or(h.IPFailures, 10)
-}
-
-var guardDecisions = metrics.DecisionsOf("api_guard")
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Guard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, guardDecisions)
+	return h.run(w, r, next, h.serve)
+}
+
+func (h *Guard) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	h.app.usesClientIP(req, r)
+	for _, login := range h.Logins {
+		if match, _ := login.Paths.MatchWithError(r); match {
+			return req.Guard(w, r, &h.rules, &login.route, req.then(next))
+		}
+	}
+	return req.Guard(w, r, &h.rules, nil, req.then(next))
+}
+
+// loginPaths returns the paths of a handler's logins, if it is a guard.
+func loginPaths(handler caddyhttp.MiddlewareHandler) (paths []string) {
+	if h, ok := handler.(*Guard); ok {
+		for _, login := range h.Logins {
+			paths = append(paths, login.Paths...)
+		}
+	}
+	return paths
 }
 
 // UnmarshalCaddyfile parses the directive:
@@ -179,23 +168,17 @@ func (h *Guard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 //	}
 func (h *Guard) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return parseBlock(d, h.compile, h.withOptions(options{
-		"block_ip":      list(&h.BlockIPs),
-		"block_agent":   list(&h.BlockAgents),
-		"allow_ip":      list(&h.AllowIPs),
-		"ip_failures":   number(&h.IPFailures),
-		"user_failures": number(&h.UserFailures),
-		"window":        duration(&h.Window),
+	return config.Block(d, h.compile, h.withOptions(config.Options{
+		"block_ip":      config.List(&h.BlockIPs),
+		"block_agent":   config.List(&h.BlockAgents),
+		"allow_ip":      config.List(&h.AllowIPs),
+		"ip_failures":   config.Number(&h.IPFailures),
+		"user_failures": config.Number(&h.UserFailures),
+		"window":        config.Duration(&h.Window),
 		"login": func(d *caddyfile.Dispenser) error {
 			login := &LoginConfig{Paths: d.RemainingArgs()}
 			h.Logins = append(h.Logins, login)
-			return parseBlock(d, login.compile, options{"username": text(&login.Username), "failure": list(&login.Failures)})
+			return config.Block(d, login.compile, config.Options{"username": config.Text(&login.Username), "failure": config.List(&login.Failures)})
 		},
 	}))
 }
-
-// Interface guards
-var (
-	_ caddy.Provisioner = (*Guard)(nil)
-	_ directive         = (*Guard)(nil)
-)

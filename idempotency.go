@@ -6,25 +6,20 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
-	"golang.org/x/net/http/httpguts"
 	"golang.org/x/time/rate"
 
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
-
-func init() {
-	caddy.RegisterModule(new(Idempotency))
-}
 
 // Idempotency sends a request that has an idempotency key upstream at most once,
 // and answers its retries with the stored response.
@@ -78,130 +73,98 @@ type Idempotency struct {
 	// The largest response body, in bytes, that is stored. Default: 1 MiB.
 	MaxResponseSize int64 `json:"max_response_size,omitempty"`
 
-	app          *App
-	log          *zap.Logger
+	directive
+	rules        exchange.ClaimRules
+	scopeByValue bool
 	scopeWarning rate.Sometimes
-
-	policy          idempotency.Policy
-	methods         []string
-	headers         []string
-	scopeByValue    bool
-	timeout         time.Duration
-	maxRequestSize  int64
-	maxResponseSize int64
 }
 
 // CaddyModule returns the Caddy module information.
 func (*Idempotency) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_idempotency", New: func() caddy.Module { return new(Idempotency) }}
+	return handlerInfo[Idempotency]("api_idempotency")
 }
 
 // Provision implements caddy.Provisioner.
-func (h *Idempotency) Provision(ctx caddy.Context) (err error) {
-	h.log, h.scopeWarning.Interval = ctx.Logger(), time.Minute
-	if h.app, err = appOf(ctx); err != nil {
-		return err
-	}
-	return errors.Join(h.compile(), h.app.Store.checkRecordSize(h.maxResponseSize))
+func (h *Idempotency) Provision(ctx caddy.Context) error {
+	h.scopeWarning.Interval = time.Minute
+	return h.provision(ctx, h.compile, func() error { return h.app.Store.checkRecordSize(h.rules.MaxResponseSize) })
 }
-
-const defaultCallTimeout = 5 * time.Minute
-
-// Bounds on the options of leases and records.
-const (
-	minLease = 100 * time.Millisecond
-	maxLease = time.Hour
-	maxTTL   = 366 * 24 * time.Hour
-)
 
 func (h *Idempotency) compile() error {
-	h.timeout = cmp.Or(time.Duration(h.Timeout), defaultCallTimeout)
-	h.maxRequestSize = cmp.Or(h.MaxRequestSize, 10<<20)
-	h.maxResponseSize = cmp.Or(h.MaxResponseSize, 1<<20)
-	h.policy = idempotency.Policy{
-		TTL:            cmp.Or(time.Duration(h.TTL), 24*time.Hour),
-		Lease:          cmp.Or(time.Duration(h.Lease), 15*time.Second),
-		Wait:           durationOr(h.Wait, 5*time.Second),
-		ReleaseUnknown: h.OnUnknown == "release",
-		ForgiveContent: h.OnMismatch == "replay",
-		MismatchStatus: http.StatusUnprocessableEntity,
+	h.rules = exchange.ClaimRules{
+		Policy: idempotency.Policy{
+			TTL:            cmp.Or(time.Duration(h.TTL), 24*time.Hour),
+			Lease:          cmp.Or(time.Duration(h.Lease), 15*time.Second),
+			Wait:           config.DurationOr(h.Wait, 5*time.Second),
+			ReleaseUnknown: h.OnUnknown == "release",
+			ForgiveContent: h.OnMismatch == "replay",
+			MismatchStatus: http.StatusUnprocessableEntity,
+		},
+		Required: h.Required, Scope: h.Scope, FailOpen: h.OnStoreError == "allow",
+		Timeout:        cmp.Or(time.Duration(h.Timeout), exchange.DefaultTimeout),
+		MaxRequestSize: cmp.Or(h.MaxRequestSize, 10<<20), MaxResponseSize: cmp.Or(h.MaxResponseSize, 1<<20),
 	}
-	if h.OnMismatch == strconv.Itoa(http.StatusBadRequest) {
-		h.policy.MismatchStatus = http.StatusBadRequest
+	if h.OnMismatch == "400" {
+		h.rules.MismatchStatus = http.StatusBadRequest
 	}
-	var scopeErr error
-	h.scopeByValue, scopeErr = oneOfOrPlaceholder("scope", h.Scope, "account", "key", "public")
-	return errors.Join(scopeErr, h.compileMethods(), h.compileHeaders(), h.compileReleaseOn(),
-		oneOf("on_mismatch", h.OnMismatch, "422", "400", "replay"),
-		oneOf("on_unknown", h.OnUnknown, "hold", "release"),
-		oneOf("on_store_error", h.OnStoreError, "deny", "allow"),
-		between("ttl", h.policy.TTL, time.Millisecond, maxTTL),
-		between("lease", h.policy.Lease, minLease, maxLease),
-		notNegative("wait", h.policy.Wait),
-		notNegative("timeout", h.timeout),
-		between("max_request_size", h.maxRequestSize, 1, buffer.MaxBodySize),
-		between("max_response_size", h.maxResponseSize, 1, buffer.MaxBodySize))
-}
-
-func (h *Idempotency) compileMethods() error {
-	h.methods = nil
-	for _, method := range listOr(h.Methods, http.MethodPost, http.MethodPatch, http.MethodDelete) {
-		// A misspelt method would leave the real one unprotected, unnoticed.
-		method = strings.ToUpper(method)
-		if err := oneOf("a method", method, "POST", "PUT", "PATCH", "DELETE", "GET", "HEAD", "OPTIONS"); err != nil {
-			return err
-		}
-		h.methods = append(h.methods, method)
-	}
-	return nil
-}
-
-func (h *Idempotency) compileHeaders() error {
-	h.headers = nil
-	for _, header := range listOr(h.Headers, resendHeaders...) {
-		name, err := headerName(header)
-		if err != nil {
-			return err
-		}
-		h.headers = append(h.headers, name)
-	}
-	return nil
+	var scopeErr, methodErr, headerErr error
+	h.scopeByValue, scopeErr = config.OneOfOrPlaceholder("scope", h.Scope, "account", "key", "public")
+	h.rules.Methods, methodErr = config.Each(config.ListOr(h.Methods, "POST", "PATCH", "DELETE"), config.Method)
+	h.rules.Headers, headerErr = config.Each(config.ListOr(h.Headers, idempotency.KeyHeaders...), config.RequestHeader)
+	return errors.Join(scopeErr, methodErr, headerErr, h.compileReleaseOn(),
+		config.OneOf("on_mismatch", h.OnMismatch, "422", "400", "replay"),
+		config.OneOf("on_unknown", h.OnUnknown, "hold", "release"),
+		config.OneOf("on_store_error", h.OnStoreError, "deny", "allow"),
+		config.Between("ttl", h.rules.TTL, time.Millisecond, 366*24*time.Hour),
+		config.Lease(h.rules.Lease),
+		config.NotNegative("wait", h.rules.Wait),
+		config.NotNegative("timeout", h.rules.Timeout),
+		config.Between("max_request_size", h.rules.MaxRequestSize, 1, buffer.MaxBodySize),
+		config.Between("max_response_size", h.rules.MaxResponseSize, 1, buffer.MaxBodySize))
 }
 
 func (h *Idempotency) compileReleaseOn() (err error) {
-	if !slices.Equal(h.ReleaseOn, []string{"none"}) {
-		h.policy.ReleaseOn, err = idempotency.ParseStatuses(listOr(h.ReleaseOn, "401", "408", "425", "429", "5xx"))
+	if slices.Equal(h.ReleaseOn, []string{"none"}) {
+		return nil
 	}
-	for _, status := range h.policy.ReleaseOn {
-		if status < 3 || 100 <= status && status < 300 {
-			return errors.New("release_on cannot name a success: every retry would run again")
-		}
-	}
-	if err != nil {
+	if h.rules.ReleaseOn, err = httpstatus.Parse(config.ListOr(h.ReleaseOn, "401", "408", "425", "429", "5xx")); err != nil {
 		return fmt.Errorf("release_on takes statuses, or none alone: %w", err)
+	}
+	if h.rules.ReleaseOn.HasSuccess() {
+		return errors.New("release_on cannot name a success: every retry would run again")
 	}
 	return nil
 }
 
-func listOr(list []string, fallback ...string) []string {
-	if len(list) == 0 {
-		return fallback
-	}
-	return list
-}
-
-var idempotencyDecisions = metrics.DecisionsOf("api_idempotency")
-
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Idempotency) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, idempotencyDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
-func (h *Idempotency) covers(req *request, r *http.Request) bool {
-	// Go's server passes on a method in any letter case, and some upstreams accept it.
-	return slices.ContainsFunc(h.methods, func(m string) bool { return strings.EqualFold(m, r.Method) }) &&
-		!req.claimed && !req.preflight &&
-		(r.Method != http.MethodGet || !httpguts.HeaderValuesContainsToken(r.Header["Upgrade"], "websocket"))
+func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	key, err := req.Key(r, &h.rules)
+	if err != nil {
+		return err
+	}
+	if key == "" {
+		return next.ServeHTTP(w, r)
+	}
+	var scope string
+	if h.scopeByValue {
+		scope = config.Expand(req.repl, h.Scope)
+	}
+	err = req.Claim(w, r, &h.rules, key, scope, req.then(next))
+	switch {
+	case errors.Is(err, exchange.ErrNoScope):
+		h.scopeWarning.Do(func() {
+			h.log.Warn("refused a keyed request from an unknown caller with no Authorization header; " +
+				"to accept such requests, set scope public or scope <placeholder>")
+		})
+		return problem.CredentialsMissing
+	case req.Replayed():
+		req.outcome = "replayed"
+	}
+	return err
 }
 
 // UnmarshalCaddyfile parses the directive:
@@ -224,26 +187,20 @@ func (h *Idempotency) covers(req *request, r *http.Request) bool {
 //	}
 func (h *Idempotency) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return parseBlock(d, h.compile, options{
-		"methods":           list(&h.Methods),
-		"header":            list(&h.Headers),
-		"required":          flag(&h.Required),
-		"ttl":               duration(&h.TTL),
-		"scope":             text(&h.Scope),
-		"on_mismatch":       text(&h.OnMismatch),
-		"wait":              durationOrZero(&h.Wait),
-		"lease":             duration(&h.Lease),
-		"timeout":           duration(&h.Timeout),
-		"release_on":        list(&h.ReleaseOn),
-		"on_unknown":        text(&h.OnUnknown),
-		"on_store_error":    text(&h.OnStoreError),
-		"max_request_size":  size(&h.MaxRequestSize),
-		"max_response_size": size(&h.MaxResponseSize),
+	return config.Block(d, h.compile, config.Options{
+		"methods":           config.List(&h.Methods),
+		"header":            config.List(&h.Headers),
+		"required":          config.Flag(&h.Required),
+		"ttl":               config.Duration(&h.TTL),
+		"scope":             config.Text(&h.Scope),
+		"on_mismatch":       config.Text(&h.OnMismatch),
+		"wait":              config.DurationOrZero(&h.Wait),
+		"lease":             config.Duration(&h.Lease),
+		"timeout":           config.Duration(&h.Timeout),
+		"release_on":        config.List(&h.ReleaseOn),
+		"on_unknown":        config.Text(&h.OnUnknown),
+		"on_store_error":    config.Text(&h.OnStoreError),
+		"max_request_size":  config.Size(&h.MaxRequestSize),
+		"max_response_size": config.Size(&h.MaxResponseSize),
 	})
 }
-
-// Interface guards
-var (
-	_ caddy.Provisioner = (*Idempotency)(nil)
-	_ directive         = (*Idempotency)(nil)
-)

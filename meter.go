@@ -9,21 +9,13 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/gate"
-	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/exchange"
+	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 )
-
-func init() {
-	caddy.RegisterModule(new(Meter))
-}
 
 // Meter charges each request to its account's quota, and then to its prepaid
 // credits, and answers 402 when neither covers it. It must come after `api_auth`.
@@ -49,94 +41,43 @@ type Meter struct {
 	// Default: `deny`.
 	OnStoreError string `json:"on_store_error,omitempty"`
 
-	app            *App
-	log            *zap.Logger
-	badCostWarning rate.Sometimes
-
-	cost       int64
-	chargeOn   idempotency.Statuses
-	costHeader string
-	lease      time.Duration
+	directive
+	rules exchange.HoldRules
 }
 
 // CaddyModule returns the Caddy module information.
-func (*Meter) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_meter", New: func() caddy.Module { return new(Meter) }}
-}
+func (*Meter) CaddyModule() caddy.ModuleInfo { return handlerInfo[Meter]("api_meter") }
 
 // Provision implements caddy.Provisioner.
-func (h *Meter) Provision(ctx caddy.Context) (err error) {
-	h.log, h.badCostWarning = ctx.Logger(), rate.Sometimes{First: 10, Interval: 10 * time.Second}
-	h.app, err = appOf(ctx)
-	return errors.Join(err, h.compile())
-}
+func (h *Meter) Provision(ctx caddy.Context) error { return h.provision(ctx, h.compile) }
 
 func (h *Meter) compile() error {
-	h.cost, h.lease = *cmp.Or(h.Cost, new(int64(1))), cmp.Or(time.Duration(h.Lease), 15*time.Second)
+	h.rules = exchange.HoldRules{
+		Cost: *cmp.Or(h.Cost, new(int64(1))), Lease: cmp.Or(time.Duration(h.Lease), 15*time.Second),
+		FreeSandbox: h.FreeSandbox, FailOpen: h.OnStoreError == "allow",
+		Log: h.log, BadCostWarning: rate.Sometimes{First: 10, Interval: 10 * time.Second},
+	}
 	var statusErr, headerErr error
-	h.chargeOn, statusErr = idempotency.ParseStatuses(listOr(h.ChargeOn, "2xx", "101"))
+	h.rules.ChargeOn, statusErr = httpstatus.Parse(config.ListOr(h.ChargeOn, "2xx", "101"))
 	if h.CostHeader != "" {
-		h.costHeader, headerErr = anyHeaderName(h.CostHeader)
+		h.rules.CostHeader, headerErr = config.Header(h.CostHeader)
 	}
 	return errors.Join(statusErr, headerErr,
-		between("cost", h.cost, 0, billing.MaxCost),
-		between("lease", h.lease, minLease, maxLease),
-		oneOf("on_store_error", h.OnStoreError, "deny", "allow"))
+		config.Between("cost", h.rules.Cost, 0, billing.MaxCost),
+		config.Lease(h.rules.Lease),
+		config.OneOf("on_store_error", h.OnStoreError, "deny", "allow"))
 }
-
-var meterDecisions = metrics.DecisionsOf("api_meter")
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Meter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, meterDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
 func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.needCaller("api_meter"); err != nil {
+	if err := req.NeedCaller("api_meter"); err != nil {
 		return err
 	}
-	if req.bill != nil {
-		return next.ServeHTTP(w, r)
-	}
-	b := &bill{meter: h, req: req, cost: h.cost}
-	req.bill = b
-	delete(r.Header, h.costHeader) // an upstream might echo it
-	if err := b.open(w.Header()); err != nil {
-		return err
-	}
-	return b.serve(&meterWriter{gate.NewWriter(w, r), b}, r, next)
-}
-
-// open holds the cost, unless the request is free.
-func (b *bill) open(header http.Header) error {
-	h, req := b.meter, b.req
-	if !req.caller.Known() || h.cost == 0 && h.costHeader == "" {
-		return nil
-	}
-	if req.backend.router.Full(outbox.UsageRecorded) {
-		return problem.Backlogged
-	}
-	tab, err := req.backend.till.Reserve(&req.budget, billing.Hold{
-		Account: req.caller.Account.ID,
-		Cost:    h.cost,
-		Terms:   req.plan.Terms,
-		Day:     billing.DayOf(time.Now()),
-		Lease:   h.lease,
-		Origin:  billing.Origin{RequestID: req.id, KeyID: req.caller.KeyID, Environment: string(req.caller.Environment)},
-		Free:    h.FreeSandbox && req.caller.Environment == auth.Sandbox,
-	})
-	b.tab = tab
-	switch {
-	case err == nil, h.OnStoreError == "allow" && !errors.As(err, new(*problem.Problem)):
-		return nil
-	case tab != nil:
-		b.showFunds(header)
-		refusal := asRefusal(err)
-		refusal.DashboardURL = req.dashboardURL()
-		return refusal
-	default:
-		return asRefusal(err)
-	}
+	return req.Hold(w, r, &h.rules, req.dashboardURL, req.then(next))
 }
 
 // UnmarshalCaddyfile parses the directive:
@@ -151,23 +92,17 @@ func (b *bill) open(header http.Header) error {
 func (h *Meter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	if d.NextArg() {
-		cost, err := parseCount(d.Val())
+		cost, err := config.ParseCount(d.Val())
 		if err != nil {
 			return d.WrapErr(err)
 		}
 		h.Cost = &cost
 	}
-	return parseBlock(d, h.compile, options{
-		"charge_on":      list(&h.ChargeOn),
-		"cost_header":    text(&h.CostHeader),
-		"free_sandbox":   flag(&h.FreeSandbox),
-		"lease":          duration(&h.Lease),
-		"on_store_error": text(&h.OnStoreError),
+	return config.Block(d, h.compile, config.Options{
+		"charge_on":      config.List(&h.ChargeOn),
+		"cost_header":    config.Text(&h.CostHeader),
+		"free_sandbox":   config.Flag(&h.FreeSandbox),
+		"lease":          config.Duration(&h.Lease),
+		"on_store_error": config.Text(&h.OnStoreError),
 	})
 }
-
-// Interface guards
-var (
-	_ caddy.Provisioner = (*Meter)(nil)
-	_ directive         = (*Meter)(nil)
-)

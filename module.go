@@ -8,25 +8,34 @@ package tollgate
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
+	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 )
 
 func init() {
 	caddy.RegisterModule(new(App))
+	caddy.RegisterModule(adminEndpoint{})
+	caddy.OnExit(func(context.Context) { node.CloseAll() })
 }
 
 const appID = "tollgate"
@@ -59,22 +68,23 @@ type App struct {
 	// do. The admin API can switch it at run time.
 	Shadow bool `json:"shadow,omitempty"`
 
-	// The handlers add to these as they are provisioned.
-	auths   []*Auth
-	guards  []*Guard
-	guarded bool
-
-	sinks         []sink
 	ctx           caddy.Context
-	log           *zap.Logger
+	node          node.Ref
 	format        problem.Format
 	defaultScopes auth.DefaultScopes
 	keyring       auth.Keyring
-	plans         policy.Plans
-	rules         ruleSet
-	backend       backendRef
+	sinks         config.Sinks
 
-	forgeableIPWarning sync.Once
+	// The handlers add to these as they are provisioned.
+	settings exchange.Settings
+	warnings config.Warnings
+	servers  []*caddyhttp.Server
+	names    config.Names
+	rules    policy.Rules
+	guards   []*abuse.Guard
+	guarded  bool
+
+	routesRead, forgeableIP sync.Once
 }
 
 // KeyConfig is an API key that is kept in config.
@@ -125,8 +135,8 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the config. It opens nothing, because `caddy validate` runs
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
-	a.ctx, a.log = ctx, ctx.Logger()
-	if err := errors.Join(a.compile(), registerMetrics(ctx.GetMetricsRegistry())); err != nil {
+	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(config.Names), a.Shadow
+	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
 	if err := errors.Join(a.loadKeys(), a.loadSinks()); err != nil {
@@ -136,8 +146,8 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
-	a.backend.spec = spec
-	a.backend.acquire()
+	a.node = node.Ref{Spec: spec, Settings: a.nodeSettings, Log: config.LastingLog(), Exiting: caddy.Exiting}
+	a.node.Acquire()
 	return nil
 }
 
@@ -153,98 +163,77 @@ func (a *App) compile() (err error) {
 		}
 		a.defaultScopes[auth.Type(name)] = scopes
 	}
-	a.plans = make(policy.Plans)
+	a.settings.Plans = make(plan.Set)
 	for _, name := range slices.Sorted(maps.Keys(a.Plans)) {
-		if a.plans[name], err = a.Plans[name].compile(name); err != nil {
+		if a.settings.Plans[name], err = a.Plans[name].compile(name); err != nil {
 			return fmt.Errorf("plan %s: %w", name, err)
 		}
 	}
 	return nil
 }
 
-func (p PlanConfig) compile(name string) (*policy.Plan, error) {
+func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	limits, err := compileLimits(p.Limits)
-	plan := &policy.Plan{Name: name, Limits: limits, Terms: billing.Terms{Postpaid: p.Postpaid}}
+	terms := billing.Terms{Postpaid: p.Postpaid}
 	if p.Quota != nil {
-		plan.Terms.Quota = billing.Quota(*p.Quota)
-		err = errors.Join(err, plan.Terms.Quota.Validate())
+		terms.Quota = billing.Quota(*p.Quota)
+		err = errors.Join(err, terms.Quota.Validate())
 	}
-	return plan, errors.Join(auth.ValidateID("its name", name), err)
+	return &plan.Plan{Name: name, Limits: limits, Terms: terms}, errors.Join(auth.ValidateID("its name", name), err)
 }
 
 func (a *App) loadKeys() error {
 	a.keyring = make(auth.Keyring)
-	for i, config := range a.Keys {
-		key, err := config.load(a.defaultScopes)
-		if err == nil && a.keyring[key.Hash] != nil {
-			err = errors.New("it has the same secret as an earlier key")
+	for i, c := range a.Keys {
+		secret, err := config.Secret(c.Secret)
+		if err == nil {
+			err = a.keyring.Add(c.key(), secret, a.defaultScopes)
 		}
 		if err != nil {
 			// By number, since the account could be a secret that was put in its place.
 			return fmt.Errorf("key number %d: %w", i+1, err)
 		}
-		a.keyring[key.Hash] = key
 	}
 	return nil
-}
-
-func (c KeyConfig) load(defaults auth.DefaultScopes) (*auth.Key, error) {
-	secret, err := expandSecret(c.Secret)
-	if err != nil {
-		return nil, err
-	}
-	key := c.key()
-	if hash, hashed := strings.CutPrefix(secret, "sha256:"); hashed {
-		err = key.Hash.UnmarshalText([]byte(hash))
-	} else {
-		err = key.Adopt(secret)
-	}
-	if err != nil {
-		return nil, err
-	}
-	withKeyDefaults(key)
-	if key.Scopes == nil {
-		key.Scopes = defaults.For(key.Type)
-	}
-	key.ID = key.DerivedID()
-	return key, key.Validate()
 }
 
 func (c KeyConfig) key() *auth.Key {
 	return &auth.Key{Account: c.Account, Scopes: c.Scopes, Type: auth.Type(c.Type), Environment: auth.Environment(c.Environment)}
 }
 
-func withKeyDefaults(k *auth.Key) *auth.Key {
-	k.Type, k.Environment = cmp.Or(k.Type, auth.Secret), cmp.Or(k.Environment, auth.Live)
-	return k
+func (a *App) nodeSettings() node.Settings {
+	s := node.Settings{
+		Sinks: a.sinks.Routes(), Guarded: a.guarded, GracePeriod: exchange.DefaultTimeout,
+		MaxSize: cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize),
+	}
+	if a.Store != nil && a.Store.Redis != nil {
+		s.StaleAuth = a.Store.Redis.staleAuth()
+	}
+	if app, err := a.ctx.AppIfConfigured("http"); err == nil {
+		s.GracePeriod = cmp.Or(time.Duration(app.(*caddyhttp.App).GracePeriod), s.GracePeriod)
+	}
+	return s
 }
 
 // Start opens the store, unless a request or an earlier config has.
 func (a *App) Start() error {
-	b := a.backend.acquire()
-	defer a.backend.release()
-	if err := b.open(a); err != nil {
+	a.readRoutes()
+	n := a.node.Acquire()
+	defer a.node.Release()
+	if err := a.node.Open(n); err != nil {
 		return err
 	}
 	// A load can still fail, and must not have sent events to its sinks by then. So
 	// while another config serves from this store, that one's Stop hands it over.
-	if active, err := activeApp(); err != nil || active == a || active.backend.spec != a.backend.spec {
-		b.configure(a)
+	if active := activeApp(); active == nil || active == a || active.node.Spec != a.node.Spec {
+		n.Configure(&a.node)
 	}
 	return nil
 }
 
-// gracePeriod returns the HTTP app's, where zero is no limit.
-func (a *App) gracePeriod() caddy.Duration {
-	if app, err := a.ctx.AppIfConfigured("http"); err == nil {
-		return app.(*caddyhttp.App).GracePeriod
-	}
-	return 0
-}
-
 // Stop leaves the store open for the requests that are still running.
 func (a *App) Stop() error {
-	if active, err := activeApp(); err == nil && active != a {
+	if active := activeApp(); active != nil && active != a {
 		return active.Start()
 	}
 	return nil
@@ -252,33 +241,32 @@ func (a *App) Stop() error {
 
 // Cleanup lets go of the store, which is closed once no config or request uses it.
 func (a *App) Cleanup() error {
-	if a.backend.spec != nil {
-		a.backend.release()
+	if a.node.Spec != nil {
+		a.node.Release()
 	}
 	return nil
 }
 
-// activeApp returns the app of the config that is being served.
-func activeApp() (*App, error) {
-	app, err := caddy.ActiveContext().AppIfConfigured(appID)
-	if err != nil {
-		return nil, err
-	}
-	return app.(*App), nil
+// activeApp returns the app of the config that is being served, or nil.
+func activeApp() *App {
+	app, _ := caddy.ActiveContext().AppIfConfigured(appID)
+	active, _ := app.(*App)
+	return active
 }
 
-// appOf returns the app of the config that is being loaded.
-func appOf(ctx caddy.Context) (*App, error) {
-	app, err := ctx.App(appID)
-	if err != nil {
-		return nil, err
+func activeNode() *node.Ref {
+	if active := activeApp(); active != nil {
+		return &active.node
 	}
-	return app.(*App), nil
+	return nil
 }
 
 // Interface guards
 var (
-	_ caddy.App          = (*App)(nil)
-	_ caddy.Provisioner  = (*App)(nil)
-	_ caddy.CleanerUpper = (*App)(nil)
+	_ caddy.App             = (*App)(nil)
+	_ caddy.Provisioner     = (*App)(nil)
+	_ caddy.CleanerUpper    = (*App)(nil)
+	_ caddyfile.Unmarshaler = (*App)(nil)
+	_ caddy.CleanerUpper    = (*Auth)(nil)
+	_ caddy.AdminRouter     = adminEndpoint{}
 )

@@ -9,20 +9,17 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
-	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
-
-func init() {
-	caddy.RegisterModule(new(RateLimit))
-}
 
 // RateLimit answers 429 to a request that would exceed a limit in any sliding
 // window. With no limits of its own it applies the caller's: the key's, or else the
@@ -58,8 +55,8 @@ type RateLimit struct {
 	// Serve the requests that would be refused, and record each.
 	Shadow bool `json:"shadow,omitempty"`
 
-	app  *App
-	rule policy.Rule
+	directive
+	limiter exchange.Limiter
 }
 
 // LimitConfig allows a number of requests in any span of time as long as its window.
@@ -80,31 +77,33 @@ func compileLimits(configs []LimitConfig) ([]limit.Limit, error) {
 }
 
 // CaddyModule returns the Caddy module information.
-func (*RateLimit) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_limit", New: func() caddy.Module { return new(RateLimit) }}
-}
+func (*RateLimit) CaddyModule() caddy.ModuleInfo { return handlerInfo[RateLimit]("api_limit") }
 
 // Provision implements caddy.Provisioner.
-func (h *RateLimit) Provision(ctx caddy.Context) (err error) {
-	if h.app, err = appOf(ctx); err != nil {
-		return err
-	}
-	if err := h.compile(); err != nil {
-		return err
-	}
-	if h.rule.Name == "" {
-		h.rule.Name = h.app.rules.nameFor(ctx, h)
-	}
-	return h.app.rules.add(&h.rule)
+func (h *RateLimit) Provision(ctx caddy.Context) error {
+	return h.provision(ctx, h.compile, func() error {
+		if h.bare() {
+			h.limiter.Name = "default"
+		} else if h.Name == "" {
+			h.limiter.Name = h.app.names.OfHandler(ctx, h)
+		}
+		return h.app.rules.Add(&h.limiter.Rule)
+	})
 }
 
+func (h *RateLimit) bare() bool { return string(caddyconfig.JSON(h, nil)) == "{}" }
+
 func (h *RateLimit) compile() (err error) {
-	h.rule = policy.Rule{Name: h.Name, By: policy.By(h.By), Defaults: make(map[auth.Type][]limit.Limit)}
-	byValue, byErr := oneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
-	if byValue {
-		h.rule.By = policy.ByValue
+	h.limiter = exchange.Limiter{
+		Rule: policy.Rule{Name: h.Name, By: policy.By(h.By), Defaults: make(map[auth.Type][]limit.Limit)},
+		Cost: cmp.Or(h.Cost, 1), HideHeaders: h.HideHeaders, Shadow: h.Shadow,
+		Fallback: cmp.Or(h.OnStoreError, "local") == "local", FailOpen: h.OnStoreError == "allow",
 	}
-	if h.rule.Limits, err = h.compileLimits(h.Limits); err != nil {
+	byValue, byErr := config.OneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
+	if byValue {
+		h.limiter.By = policy.ByValue
+	}
+	if h.limiter.Limits, err = h.compileLimits(h.Limits); err != nil {
 		return err
 	}
 	for name, configs := range h.Defaults {
@@ -114,14 +113,14 @@ func (h *RateLimit) compile() (err error) {
 		case len(h.Limits) > 0:
 			return errors.New("a default would never apply beside a limit, which is for every caller: keep one of them")
 		}
-		if h.rule.Defaults[auth.Type(name)], err = h.compileLimits(configs); err != nil {
+		if h.limiter.Defaults[auth.Type(name)], err = h.compileLimits(configs); err != nil {
 			return err
 		}
 	}
 	return errors.Join(byErr,
 		auth.ValidateText("name", h.Name),
-		between("cost", h.cost(), 1, limit.MaxRequests),
-		oneOf("on_store_error", h.OnStoreError, "local", "allow", "deny"))
+		config.Between("cost", h.limiter.Cost, 1, limit.MaxRequests),
+		config.OneOf("on_store_error", h.OnStoreError, "local", "allow", "deny"))
 }
 
 func (h *RateLimit) compileLimits(configs []LimitConfig) ([]limit.Limit, error) {
@@ -134,83 +133,23 @@ func (h *RateLimit) compileLimits(configs []LimitConfig) ([]limit.Limit, error) 
 	return limits, err
 }
 
-func (h *RateLimit) cost() int64 { return cmp.Or(h.Cost, 1) }
-
-var limitDecisions = metrics.DecisionsOf("api_limit")
-
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *RateLimit) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, limitDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
 func (h *RateLimit) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if h.rule.By == policy.ByKey || h.rule.By == policy.ByAccount {
-		if err := req.needCaller("api_limit by " + h.By); err != nil {
-			return err
-		}
+	var value string
+	if h.limiter.By == policy.ByValue {
+		value = config.Expand(req.repl, h.By)
 	}
-	if !req.identified && h.rule.NeedsCaller() {
-		req.tookForAnonymous = "api_limit"
+	if h.limiter.By == policy.ByIP || !req.Caller.Known() {
+		h.app.usesClientIP(req, r)
 	}
-	if cost := h.cost() - req.limits.spent(h.rule.Name); cost > 0 && !req.preflight {
-		if refusal := h.admit(req, w.Header(), r, cost); refusal != nil {
-			req.limits.takeBack(&req.budget)
-			return refusal
-		}
+	if err := req.Admit(w.Header(), &h.limiter, value); err != nil {
+		return err
 	}
 	return next.ServeHTTP(w, r)
-}
-
-func (h *RateLimit) admit(req *request, header http.Header, r *http.Request, cost int64) *problem.Problem {
-	a := admission{rule: h.rule.Name, spend: h.spend(req, r, cost), store: req.backend.store}
-	d, err := a.store.Spend(&req.budget, a.spend)
-	if err != nil && cmp.Or(h.OnStoreError, "local") == "local" {
-		a.store = req.backend.fallback
-		d, err = a.store.Spend(&req.budget, a.spend)
-	}
-	switch {
-	case err != nil && (h.OnStoreError == "allow" || h.Shadow):
-		return nil
-	case err != nil:
-		return problem.StoreUnavailable
-	case !d.Allowed && h.app.shadowed(req, r, h.Shadow, abuse.LimitRule(h.rule.Name), "refuse"):
-		return nil
-	case !d.Allowed:
-		req.limits.showRefusal(header, d, h.HideHeaders)
-		return problem.RateLimited(d.Limit.Requests, d.Limit.Window, d.Reset)
-	}
-	a.at = d.At
-	req.limits.add(a)
-	if !h.HideHeaders && !h.Shadow {
-		req.limits.show(header, d)
-	}
-	return nil
-}
-
-func (h *RateLimit) spend(req *request, r *http.Request, cost int64) limit.Spend {
-	party := policy.Party{Caller: &req.caller, Plan: req.plan}
-	if h.rule.By == policy.ByValue {
-		party.Value = expandValue(req.repl, h.By)
-	}
-	if h.rule.By == policy.ByIP || !req.caller.Known() {
-		party.IP = h.app.clientIP(r)
-	}
-	subject, limits := h.rule.Apply(party)
-	return limit.Spend{Counter: limit.NewCounter(h.rule.Name, subject), Limits: limits, Cost: cost, Expendable: !req.caller.Known() || party.Value != ""}
-}
-
-// expandValue replaces the placeholders in text that tells callers apart. It returns
-// "" if all are empty, when the text around them would be the same for everyone.
-func expandValue(repl *caddy.Replacer, template string) string {
-	filled := false
-	value, _ := repl.ReplaceFunc(template, func(_ string, v any) (any, error) { // fails only if this does
-		filled = filled || caddy.ToString(v) != ""
-		return v, nil
-	})
-	if !filled {
-		return ""
-	}
-	return value
 }
 
 // UnmarshalCaddyfile parses the directive:
@@ -232,15 +171,15 @@ func (h *RateLimit) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 			return d.WrapErr(err)
 		}
 	}
-	return parseBlock(d, h.compile, options{
-		"name":           text(&h.Name),
-		"by":             text(&h.By),
+	return config.Block(d, h.compile, config.Options{
+		"name":           config.Text(&h.Name),
+		"by":             config.Text(&h.By),
 		"limit":          limitOption(&h.Limits),
 		"default":        h.parseDefault,
-		"cost":           number(&h.Cost),
-		"hide_headers":   flag(&h.HideHeaders),
-		"on_store_error": text(&h.OnStoreError),
-		"shadow":         flag(&h.Shadow),
+		"cost":           config.Number(&h.Cost),
+		"hide_headers":   config.Flag(&h.HideHeaders),
+		"on_store_error": config.Text(&h.OnStoreError),
+		"shadow":         config.Flag(&h.Shadow),
 	})
 }
 
@@ -258,7 +197,7 @@ func (h *RateLimit) parseDefault(d *caddyfile.Dispenser) error {
 	return err
 }
 
-func limitOption(dst *[]LimitConfig) option {
+func limitOption(dst *[]LimitConfig) config.Option {
 	return func(d *caddyfile.Dispenser) error {
 		var n, window string
 		if !d.Args(&n, &window) {
@@ -268,14 +207,17 @@ func limitOption(dst *[]LimitConfig) option {
 		if err != nil {
 			return fmt.Errorf("%q is not a number of requests", n)
 		}
-		length, err := parseDuration(window)
+		length, err := config.ParseDuration(window)
 		*dst = append(*dst, LimitConfig{requests, length})
 		return err
 	}
 }
 
-// Interface guards
-var (
-	_ caddy.Provisioner = (*RateLimit)(nil)
-	_ directive         = (*RateLimit)(nil)
-)
+func parseRateLimit(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+	handler, name := new(RateLimit), config.NameDirective(h)
+	return config.Route(h, handler, func() {
+		if handler.Name == "" && !handler.bare() {
+			handler.Name = name()
+		}
+	})
+}

@@ -1,7 +1,6 @@
 package tollgate
 
 import (
-	"errors"
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2"
@@ -9,12 +8,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
+	"github.com/caddy-tollgate/tollgate/internal/config"
 )
-
-func init() {
-	caddy.RegisterModule(new(Require))
-}
 
 // Require answers 403 to a caller who lacks what it lists, and 401 to an
 // anonymous one. It must come after `api_auth`.
@@ -32,20 +27,15 @@ type Require struct {
 	// The credential must be of this environment: `live` or `sandbox`.
 	Environment string `json:"environment,omitempty"`
 
-	app         *App
+	directive
 	requirement auth.Requirement
 }
 
 // CaddyModule returns the Caddy module information.
-func (*Require) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_require", New: func() caddy.Module { return new(Require) }}
-}
+func (*Require) CaddyModule() caddy.ModuleInfo { return handlerInfo[Require]("api_require") }
 
 // Provision implements caddy.Provisioner.
-func (h *Require) Provision(ctx caddy.Context) (err error) {
-	h.app, err = appOf(ctx)
-	return errors.Join(err, h.compile())
-}
+func (h *Require) Provision(ctx caddy.Context) error { return h.provision(ctx, h.compile) }
 
 func (h *Require) compile() error {
 	h.requirement = auth.Requirement{Scopes: h.Scopes, Roles: h.Roles, Environment: auth.Environment(h.Environment)}
@@ -55,18 +45,16 @@ func (h *Require) compile() error {
 	return h.requirement.Validate()
 }
 
-var requireDecisions = metrics.DecisionsOf("api_require")
-
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Require) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, requireDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
 func (h *Require) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.needCaller("api_require"); err != nil {
+	if err := req.NeedCaller("api_require"); err != nil {
 		return err
 	}
-	if refusal := h.requirement.Check(&req.caller); refusal != nil && !req.preflight {
+	if refusal := h.requirement.Check(&req.Caller); refusal != nil && !req.Preflight() {
 		return refusal
 	}
 	return next.ServeHTTP(w, r)
@@ -82,16 +70,10 @@ func (h *Require) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 //	}
 func (h *Require) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return parseBlock(d, h.compile, options{
-		"scope":       list(&h.Scopes),
-		"role":        list(&h.Roles),
-		"type":        list(&h.Types),
-		"environment": text(&h.Environment),
+	return config.Block(d, h.compile, config.Options{
+		"scope":       config.List(&h.Scopes),
+		"role":        config.List(&h.Roles),
+		"type":        config.List(&h.Types),
+		"environment": config.Text(&h.Environment),
 	})
 }
-
-// Interface guards
-var (
-	_ caddy.Provisioner = (*Require)(nil)
-	_ directive         = (*Require)(nil)
-)

@@ -9,11 +9,9 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store"
-	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/node"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
 
@@ -59,26 +57,7 @@ type RedisConfig struct {
 	WaitReplicas int64 `json:"wait_replicas,omitempty"`
 }
 
-// storeSpec is all that identifies a store. Configs with equal specs share one.
-type storeSpec interface {
-	open(*outbox.Router, *zap.Logger) (store.Store, error)
-}
-
-// embeddedSpec is the directory alone, since the file can be opened only once.
-type embeddedSpec string
-
-func (dir embeddedSpec) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
-	return embedded.Open(string(dir), router, log)
-}
-
-type redisSpec redis.Options
-
-func (opts redisSpec) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
-	redis.LogClientTo(log.Named("redis"))
-	return redis.Open(redis.Options(opts), router, log)
-}
-
-func (c *StoreConfig) resolve() (storeSpec, error) {
+func (c *StoreConfig) resolve() (node.Spec, error) {
 	switch {
 	case c == nil || c.Redis == nil:
 		return c.embedded().resolve()
@@ -96,7 +75,7 @@ func (c *StoreConfig) embedded() EmbeddedConfig {
 	return *c.Embedded
 }
 
-func (c EmbeddedConfig) resolve() (storeSpec, error) {
+func (c EmbeddedConfig) resolve() (node.Spec, error) {
 	if c.MaxSize < 0 {
 		return nil, errors.New("max_size is negative")
 	}
@@ -105,11 +84,11 @@ func (c EmbeddedConfig) resolve() (storeSpec, error) {
 		return nil, err
 	}
 	dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), appID)))
-	return embeddedSpec(dir), err
+	return node.Embedded(dir), err
 }
 
-func (c *RedisConfig) resolve() (storeSpec, error) {
-	url, err := expandSecret(c.URL)
+func (c *RedisConfig) resolve() (node.Spec, error) {
+	url, err := config.Secret(c.URL)
 	if err != nil {
 		return nil, fmt.Errorf("url: %w", err)
 	}
@@ -120,7 +99,7 @@ func (c *RedisConfig) resolve() (storeSpec, error) {
 		Prefix:       cmp.Or(c.Prefix, appID),
 		Timeout:      c.timeout(),
 	}
-	return redisSpec(opts), errors.Join(opts.Validate(), notNegative("stale_auth", c.staleAuth()))
+	return node.Redis(opts), errors.Join(opts.Validate(), config.NotNegative("stale_auth", c.staleAuth()))
 }
 
 func (c *RedisConfig) timeout() time.Duration {
@@ -140,7 +119,9 @@ func (c *StoreConfig) checkRecordSize(bytes int64) error {
 	return nil
 }
 
-func (c *RedisConfig) staleAuth() time.Duration { return durationOr(c.StaleAuth, 15*time.Minute) }
+func (c *RedisConfig) staleAuth() time.Duration {
+	return config.DurationOr(c.StaleAuth, 15*time.Minute)
+}
 
 // unmarshalCaddyfile parses the rest of a store option:
 //
@@ -161,16 +142,18 @@ func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		if len(args) == 2 {
 			c.Embedded.Dir = args[1]
 		}
-		return parseBlock(d, nil, options{"max_size": size(&c.Embedded.MaxSize)})
+		return config.Block(d, nil, config.Options{"max_size": config.Size(&c.Embedded.MaxSize)})
 	case len(args) == 2 && args[0] == "redis":
 		c.Redis = &RedisConfig{URL: args[1]}
-		check := func() error { return oneOf("mode", c.Redis.Mode, redis.Standalone, redis.Sentinel, redis.Cluster) }
-		return parseBlock(d, check, options{
-			"mode":          text(&c.Redis.Mode),
-			"wait_replicas": numberOrZero(&c.Redis.WaitReplicas),
-			"prefix":        text(&c.Redis.Prefix),
-			"timeout":       duration(&c.Redis.Timeout),
-			"stale_auth":    durationOrZero(&c.Redis.StaleAuth),
+		check := func() error {
+			return config.OneOf("mode", c.Redis.Mode, redis.Standalone, redis.Sentinel, redis.Cluster)
+		}
+		return config.Block(d, check, config.Options{
+			"mode":          config.Text(&c.Redis.Mode),
+			"wait_replicas": config.NumberOrZero(&c.Redis.WaitReplicas),
+			"prefix":        config.Text(&c.Redis.Prefix),
+			"timeout":       config.Duration(&c.Redis.Timeout),
+			"stale_auth":    config.DurationOrZero(&c.Redis.StaleAuth),
 		})
 	default:
 		return errors.New(`want "embedded [<dir>]" or "redis <url>"`)

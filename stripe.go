@@ -11,15 +11,12 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
-	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
-
-func init() {
-	caddy.RegisterModule(new(StripeWebhook))
-}
 
 const maxStripeEventSize = 1 << 20
 
@@ -34,38 +31,31 @@ type StripeWebhook struct {
 	// Apply test-mode events too. Without it they are acknowledged and ignored.
 	TestMode bool `json:"test_mode,omitempty"`
 
-	app     *App
-	log     *zap.Logger
+	directive
 	secrets []string
 }
 
 // CaddyModule returns the Caddy module information.
 func (*StripeWebhook) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.api_stripe_webhook", New: func() caddy.Module { return new(StripeWebhook) }}
+	return handlerInfo[StripeWebhook]("api_stripe_webhook")
 }
 
 // Provision implements caddy.Provisioner.
-func (h *StripeWebhook) Provision(ctx caddy.Context) (err error) {
+func (h *StripeWebhook) Provision(ctx caddy.Context) error { return h.provision(ctx, h.loadSecrets) }
+
+func (h *StripeWebhook) loadSecrets() (err error) {
 	if len(h.Secrets) == 0 {
 		return errors.New("give the endpoint's signing secret")
 	}
-	for _, template := range h.Secrets {
-		secret, err := expandSecret(template)
-		if err != nil {
-			return fmt.Errorf("secret: %w", err)
-		}
-		h.secrets = append(h.secrets, secret)
+	if h.secrets, err = config.Each(h.Secrets, config.Secret); err != nil {
+		return fmt.Errorf("secret: %w", err)
 	}
-	h.log = ctx.Logger()
-	h.app, err = appOf(ctx)
-	return err
+	return nil
 }
-
-var stripeWebhookDecisions = metrics.DecisionsOf("api_stripe_webhook")
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *StripeWebhook) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return h.app.serve(w, r, next, h.serve, stripeWebhookDecisions)
+	return h.run(w, r, next, h.serve)
 }
 
 // receipt is the answer to an event, which shows in Stripe's dashboard.
@@ -78,7 +68,7 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 	if r.Method != http.MethodPost {
 		return problem.MethodNotAllowed(http.MethodPost)
 	}
-	body, refusal := readBody(w, r, buffer.Untrusted, maxStripeEventSize)
+	body, refusal := buffer.Untrusted.ReadBody(w, r, maxStripeEventSize)
 	if refusal != nil {
 		return refusal
 	}
@@ -91,15 +81,15 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 	event, err := stripe.Parse(body.Bytes)
 	switch {
 	case err != nil:
-		h.log.Warn("could not read an event from Stripe", zap.String("request_id", req.id), zap.Error(err))
+		h.log.Warn("could not read an event from Stripe", zap.String("request_id", req.ID), zap.Error(err))
 		return writeJSON(w, receipt{Reason: "the event could not be read"})
 	case event == nil:
 		return writeJSON(w, receipt{Reason: "the event changes no invoice or subscription"})
 	case !event.Livemode && !h.TestMode:
 		return writeJSON(w, receipt{Reason: "a test-mode event applies only under the option test_mode"})
 	}
-	if err := event.Apply(r.Context(), req.backend.store); err != nil {
-		return asRefusal(err)
+	if err := event.Apply(r.Context(), req.Node.Store); err != nil {
+		return exchange.AsRefusal(err)
 	}
 	return writeJSON(w, receipt{Applied: true})
 }
@@ -112,11 +102,5 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 //	}
 func (h *StripeWebhook) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return parseBlock(d, nil, options{"secret": list(&h.Secrets), "test_mode": flag(&h.TestMode)})
+	return config.Block(d, nil, config.Options{"secret": config.List(&h.Secrets), "test_mode": config.Flag(&h.TestMode)})
 }
-
-// Interface guards
-var (
-	_ caddy.Provisioner = (*StripeWebhook)(nil)
-	_ directive         = (*StripeWebhook)(nil)
-)

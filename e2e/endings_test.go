@@ -117,7 +117,8 @@ func TestRequestThatNeverLeftRunsOnRetry(t *testing.T) {
 func TestDialErrorAfterADeliveryIsUnknown(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "api_idempotency; PROXY "+rig.FreeAddr(t)+
-		" { lb_policy first; lb_retries 1; fail_duration 1m; lb_retry_match { method POST } }")
+		" { lb_policy first; lb_retries 1; fail_duration 1m; lb_retry_match { method POST } }; "+
+		"handle_errors { reverse_proxy "+rig.FreeAddr(t)+" { method GET } }")
 	c.Upstream.Drop("/drop")
 	c.Do(keyed("/drop", "")).Want(502)
 	rig.Contains(t, c.Log(), "connection refused")

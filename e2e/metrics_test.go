@@ -24,7 +24,11 @@ func scrape(t *testing.T, c *rig.Caddy) string {
 
 func promtool(t *testing.T, input string, args ...string) {
 	t.Helper()
-	cmd := exec.Command("promtool", args...)
+	program, err := exec.LookPath("promtool")
+	if err != nil {
+		program = "../bin/promtool"
+	}
+	cmd := exec.Command(program, args...)
 	cmd.Stdin = strings.NewReader(input)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("promtool %s (make test installs it): %v\n%s", args, err, out)

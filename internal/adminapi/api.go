@@ -20,6 +20,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
@@ -31,9 +32,11 @@ type API struct {
 	Retrier       *background.Retrier
 	Keyring       auth.Keyring
 	DefaultScopes auth.DefaultScopes
-	Plans         policy.Plans
-	Rules         []*policy.Rule
+	Plans         plan.Set
+	Rules         policy.Rules
 	Sinks         []string
+	// Warnings are the doubts about the config.
+	Warnings []string
 
 	Blocks *abuse.List
 	// Forgive clears the counts behind a soft block.

@@ -19,7 +19,7 @@ type Health struct {
 
 func (api *API) health(r *http.Request) (Health, error) {
 	state := api.Store.Health(r.Context())
-	health := Health{Status: "ok", Store: state.Kind, Warnings: append([]string{}, state.Warnings...), Unsettled: api.Retrier.Pending()}
+	health := Health{Status: "ok", Store: state.Kind, Warnings: append(append([]string{}, state.Warnings...), api.Warnings...), Unsettled: api.Retrier.Pending()}
 	health.Import = importing.Load()
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()

@@ -10,7 +10,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 )
 
 const maxUsageDays = 366
@@ -71,7 +71,7 @@ func daysBetween(from, to time.Time) (days []billing.Period) {
 }
 
 // UsageOf returns an account's usage now, with rows for the given days.
-func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, plan *policy.Plan, now time.Time, days []billing.Period) (Usage, error) {
+func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, plan *plan.Plan, now time.Time, days []billing.Period) (Usage, error) {
 	quota, today := plan.Terms.Quota, billing.DayOf(now)
 	balance, tallies, err := meter.Usage(ctx, account.ID, append(slices.Clip(days), quota.Period(today)))
 	if err != nil {

@@ -21,10 +21,13 @@ const maxFields = 1 << 16
 type Fingerprint struct {
 	_ struct{} `cbor:",toarray"`
 	// Target covers the method, host, path and query.
-	Target [sha256.Size]byte
+	Target Digest
 	// Content covers the media type, encoding and body.
-	Content [sha256.Size]byte
+	Content Digest
 }
+
+// Digest is a part of a fingerprint.
+type Digest = [sha256.Size]byte
 
 // Request is what a fingerprint covers.
 type Request struct {
@@ -41,8 +44,7 @@ type Request struct {
 // replay of another request's response.
 func (r Request) Fingerprint() Fingerprint {
 	var buf [256]byte
-	target := appendText(appendText(appendText(buf[:0], r.Method), strings.ToLower(r.Host)), r.URI)
-	f := Fingerprint{Target: sha256.Sum256(target)}
+	f := Fingerprint{Target: r.target()}
 
 	kind, body, ok := r.canonical()
 	if !ok {
@@ -51,6 +53,11 @@ func (r Request) Fingerprint() Fingerprint {
 	digest := sha256.Sum256(body)
 	f.Content = sha256.Sum256(append(appendText(appendText(buf[:0], kind), r.ContentEncoding), digest[:]...))
 	return f
+}
+
+func (r Request) target() Digest {
+	var buf [256]byte
+	return sha256.Sum256(appendText(appendText(appendText(buf[:0], r.Method), strings.ToLower(r.Host)), r.URI))
 }
 
 // canonical returns r's media type and body in a form that is the same for all

@@ -3,15 +3,12 @@ package idempotency
 import (
 	"context"
 	"crypto/rand"
-	"errors"
-	"net/http"
 	"sync"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -25,7 +22,6 @@ const (
 // Policy is how one directive treats its keys.
 type Policy struct {
 	TTL, Lease, Wait time.Duration
-	ReleaseOn        Statuses
 	// ReleaseUnknown lets a retry run again when the outcome is unknown.
 	ReleaseUnknown bool
 	// MismatchStatus refuses a key that comes with another request.
@@ -65,6 +61,9 @@ func (k *Keeper) Begin(ctx context.Context, gone <-chan struct{}, p *Policy, id 
 	deadline, duplicate := time.Now().Add(p.Wait), false
 	for poll := firstPoll; ; poll = min(2*poll, lastPoll) {
 		rec, err := a.tryClaim(ctx)
+		if rec != nil && rec.redirects() && rec.Operation.Fingerprint.Target != op.Fingerprint.Target {
+			rec, err = a.followRedirects(ctx, rec)
+		}
 		switch {
 		case err != nil && duplicate:
 			// Not a store error, which on_store_error could let through beside the first.
@@ -142,119 +141,4 @@ func await(ended, gone <-chan struct{}, poll, left time.Duration) bool {
 		return false
 	}
 	return true
-}
-
-// Attempt is the right to send an operation upstream, once.
-type Attempt struct {
-	keeper *Keeper
-	policy *Policy
-	claim  Claim
-	ended  chan struct{}
-	lease  *background.Repeater
-}
-
-func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
-	k := a.keeper
-	// With no room for more work, what has been done is still replayed.
-	refusal := k.refusal()
-	if k.retrier.Full() {
-		refusal = problem.Overloaded
-	}
-	a.claim.OnlyRead = refusal != nil
-	rec, err := k.store.Claim(ctx, &a.claim)
-	if errors.Is(err, ErrNoOperation) {
-		return nil, refusal
-	}
-	if rec != nil || a.claim.OnlyRead || background.NotSent(err) {
-		return rec, err
-	}
-	a.ended = make(chan struct{})
-	k.attempts.Store(a.claim.Token, a)
-	if err != nil {
-		// The claim may have landed. Nothing will run under it, so it must not
-		// be left to lapse into an unknown outcome.
-		a.persist(a.release, a.forget)
-		return nil, err
-	}
-	a.lease = background.Repeat(a.claim.Lease/3, a.renew)
-	return nil, nil
-}
-
-// renew ignores a failure: the next renewal may succeed, and an owner may settle
-// after its lease has lapsed.
-func (a *Attempt) renew() { _ = a.keeper.store.Renew(context.Background(), &a.claim) }
-
-func (a *Attempt) release(ctx context.Context) error { return a.keeper.store.Release(ctx, &a.claim) }
-
-func (a *Attempt) forget() {
-	a.keeper.attempts.Delete(a.claim.Token)
-	close(a.ended)
-}
-
-// End stores how the attempt ended, and reports whether the client may be sent
-// the rest of its response. If the store fails, it is tried again in the background.
-// bill is told the ending first, and returns any charge to store with the response.
-func (a *Attempt) End(course Course, rec *Recorder, bill func(Ending) *billing.Charge) (deliver bool) {
-	if course == Answered && rec.Status() == 0 {
-		rec.WriteHeader(http.StatusOK)
-	}
-	if course == Answered && rec.Short() {
-		course = Broken
-	}
-	ending := a.policy.Ending(course, rec.Status())
-	charge, commit := bill(ending), a.release
-	switch ending {
-	case EndStored:
-		if rec.resp.Omitted {
-			a.logger().Warn("a response was not kept for replay: it is over max_response_size, or there was no memory for it")
-		}
-		commit = a.settle(Settlement{Response: rec.response(), Charge: charge})
-	case EndUnknown:
-		a.logger().Warn("the outcome of an operation is unknown")
-		commit = a.settle(Settlement{})
-	case EndReleased:
-	}
-	done := func() {
-		a.lease.Stop()
-		rec.body.Free()
-		a.forget()
-	}
-
-	err := commit(context.Background())
-	if final(err) {
-		done()
-	} else {
-		a.persist(commit, done)
-	}
-	return err == nil || ending != EndStored
-}
-
-func (a *Attempt) settle(s Settlement) func(context.Context) error {
-	return func(ctx context.Context) error {
-		err := a.keeper.store.Settle(ctx, &a.claim, s)
-		if errors.Is(err, ErrNotOwner) {
-			a.logger().Error("an operation was freed and claimed again while it ran, so it may have run twice")
-		}
-		return err
-	}
-}
-
-// final reports whether a commit need not be tried again.
-func final(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
-
-// persist tries commit for as long as the record could last, then calls done.
-func (a *Attempt) persist(commit func(context.Context) error, done func()) {
-	a.keeper.retrier.Go(a.claim.Lease+a.claim.TTL,
-		func(ctx context.Context) bool { return final(commit(ctx)) },
-		func(succeeded bool) {
-			if !succeeded {
-				a.logger().Error("gave up storing how an operation ended; its outcome will show as unknown")
-			}
-			done()
-		})
-}
-
-func (a *Attempt) logger() *zap.Logger {
-	op := &a.claim.Operation
-	return a.keeper.log.With(zap.Stringer("operation", a.claim.ID), zap.String("account", op.Account), zap.String("request_id", op.RequestID))
 }

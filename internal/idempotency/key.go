@@ -10,6 +10,10 @@ import (
 // MaxKeyLength bounds an idempotency key.
 const MaxKeyLength = 255
 
+// KeyHeaders carry the key by default. They also make Go's transport think that a
+// request is safe to send again.
+var KeyHeaders = []string{"Idempotency-Key", "X-Idempotency-Key"}
+
 // KeyFrom returns the idempotency key in any of the named headers, or "" if
 // there is none. Its errors complete the sentence "The idempotency key ...".
 func KeyFrom(h http.Header, names []string) (string, error) {

@@ -17,12 +17,16 @@ import (
 // maxZstdWindow is the most that RFC 9659 lets a response ask of a decoder.
 const maxZstdWindow = 8 << 20
 
-// Replay answers a retry with resp. An error means that the answer broke off.
+// Replay answers a retry with resp. Of a Failure it sets only the header. An error
+// means that the answer broke off.
 func (resp *Response) Replay(w http.ResponseWriter, r *http.Request) error {
 	h := w.Header()
 	apply(h, resp.Header)
-	guessNoContentType(h)
 	h["Idempotent-Replayed"] = []string{"true"}
+	if resp.Failure != nil {
+		return nil
+	}
+	GuessNoContentType(h)
 
 	body := resp.decoded(h, r.Header["Accept-Encoding"])
 	w.WriteHeader(resp.Status)
@@ -42,9 +46,9 @@ func (resp *Response) Replay(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-// guessNoContentType stops the server from guessing one, which it does or not by
+// GuessNoContentType stops the server from guessing one, which it does or not by
 // how the body happens to be flushed.
-func guessNoContentType(h http.Header) {
+func GuessNoContentType(h http.Header) {
 	if _, ok := h["Content-Type"]; !ok {
 		h["Content-Type"] = nil
 	}

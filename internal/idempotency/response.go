@@ -19,6 +19,11 @@ type Response struct {
 	Header  []Field `cbor:"3,keyasint,omitempty"`
 	Body    []byte  `cbor:"4,keyasint,omitempty"`
 	Trailer []Field `cbor:"5,keyasint,omitempty"`
+	// Failure is set if a handler made an error of the upstream's answer. It is that
+	// error's message, and a retry is left to the server's error routes too.
+	Failure *string `cbor:"6,keyasint,omitempty"`
+	// Redirect is the Target of the request that a 307 or 308 asks the client to make.
+	Redirect *Digest `cbor:"7,keyasint,omitempty"`
 }
 
 // Field is a change to a header: Values are added to what is there, or with
@@ -30,8 +35,8 @@ type Field struct {
 	Values  []string
 }
 
-// changes returns the fields that turn before into after.
-func changes(before, after http.Header, skip func(name string) bool) []Field {
+// Changes returns the fields that turn before into after.
+func Changes(before, after http.Header, skip func(name string) bool) []Field {
 	fields := make([]Field, 0, len(after))
 	for name, values := range after {
 		old := before[name]

@@ -37,6 +37,8 @@ func (p *Problem) retryAfter(d time.Duration) *Problem {
 var (
 	PathInvalid = New(http.StatusBadRequest, "path_invalid",
 		`The path has a "." or ".." segment. Resolve it and send the request again.`)
+	HeaderReserved = New(http.StatusBadRequest, "header_reserved",
+		"Headers that start with Tollgate- are set by the gateway. Send the request without them.")
 	CredentialsMissing = New(http.StatusUnauthorized, "credentials_missing",
 		`Send your API key or token as "Authorization: Bearer <key>", or log in.`)
 	PreflightRefused = New(http.StatusUnauthorized, "credentials_missing",

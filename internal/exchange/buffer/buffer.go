@@ -100,7 +100,16 @@ func (b *Buffer) Free() {
 }
 
 // ReadBody buffers the body of a request, which may have at most limit bytes.
-func (m *Memory) ReadBody(r *http.Request, limit int64) (*Buffer, *problem.Problem) {
+func (m *Memory) ReadBody(w http.ResponseWriter, r *http.Request, limit int64) (*Buffer, *problem.Problem) {
+	b, refusal := m.read(r, limit)
+	if refusal != nil && r.ProtoMajor == 1 {
+		// Otherwise the server waits for more of the body before it answers.
+		w.Header().Set("Connection", "close")
+	}
+	return b, refusal
+}
+
+func (m *Memory) read(r *http.Request, limit int64) (*Buffer, *problem.Problem) {
 	b := &Buffer{memory: m}
 	switch {
 	case r.ContentLength > limit:

@@ -1,0 +1,36 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"go.uber.org/zap"
+)
+
+// Warnings are the doubts about one config. Each is logged once, and shown by health
+// for as long as the config runs. Their text comes from the config, never from a request.
+type Warnings struct {
+	Log *zap.Logger
+
+	mu  sync.Mutex
+	all []string
+}
+
+// Add adds a warning, unless it is there already. It should say what to change.
+func (w *Warnings) Add(format string, args ...any) {
+	text := fmt.Sprintf(format, args...)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !slices.Contains(w.all, text) {
+		w.all = append(w.all, text)
+		w.Log.Warn(text)
+	}
+}
+
+// All returns the warnings so far.
+func (w *Warnings) All() []string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.Clone(w.all)
+}

@@ -1,0 +1,152 @@
+package exchange
+
+import (
+	"context"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+const (
+	limitHeader     = "X-Ratelimit-Limit"
+	remainingHeader = "X-Ratelimit-Remaining"
+	resetHeader     = "X-Ratelimit-Reset"
+)
+
+// Limiter is the rules of one api_limit.
+type Limiter struct {
+	policy.Rule
+	Cost                int64
+	HideHeaders, Shadow bool
+	// While the store fails, a request is counted on this node if Fallback is set. One
+	// that cannot be counted is refused, unless FailOpen is.
+	Fallback, FailOpen bool
+}
+
+// Admit spends a limit on the request. value is the rule's placeholder, if it counts by one.
+func (x *Exchange) Admit(header http.Header, l *Limiter, value string) error {
+	if !x.has(identified) {
+		if l.By == policy.ByKey || l.By == policy.ByAccount {
+			return x.NeedCaller("api_limit by " + string(l.By))
+		}
+		if l.NeedsCaller() {
+			x.identity.tookForAnonymous = "api_limit"
+		}
+	}
+	cost := l.Cost - x.limits.spent(l.Name)
+	if cost <= 0 || x.Preflight() {
+		return nil
+	}
+	subject, limits := l.Apply(policy.Party{Caller: &x.Caller, Plan: x.Plan, IP: x.ClientIP, Value: value})
+	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost, Expendable: !x.Caller.Known() || value != ""}
+	if refusal := x.spend(header, l, spend); refusal != nil {
+		x.interrupted = limited
+		return refusal
+	}
+	return nil
+}
+
+func (x *Exchange) spend(header http.Header, l *Limiter, spend limit.Spend) *problem.Problem {
+	a := admission{rule: l.Name, spend: spend, store: x.Node.Store}
+	d, err := a.store.Spend(&x.Budget, spend)
+	if err != nil && l.Fallback {
+		a.store = x.Node.Fallback
+		d, err = a.store.Spend(&x.Budget, spend)
+	}
+	switch {
+	case err != nil && (l.FailOpen || l.Shadow):
+		return nil
+	case err != nil:
+		return problem.StoreUnavailable
+	case !d.Allowed && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
+		return nil
+	case !d.Allowed:
+		x.limits.showRefusal(header, d, l.HideHeaders)
+		return problem.RateLimited(d.Limit.Requests, d.Limit.Window, d.Reset)
+	}
+	a.at = d.At
+	x.limits.add(a)
+	x.enter(admitted)
+	if !l.HideHeaders && !l.Shadow {
+		x.limits.show(header, d)
+	}
+	return nil
+}
+
+// admission is what one rule has spent on a request.
+type admission struct {
+	rule  string
+	store limit.Store
+	spend limit.Spend
+	at    time.Time
+}
+
+// admissions is what every api_limit that a request has met has spent on it.
+type admissions struct {
+	made  []admission
+	first [1]admission // spares the usual request an allocation
+
+	// tightest is what the response's headers describe, if shown is set.
+	tightest limit.Decision
+	shown    bool
+	values   [3]string
+}
+
+func (as *admissions) spent(rule string) (cost int64) {
+	for _, a := range as.made {
+		if a.rule == rule {
+			cost += a.spend.Cost
+		}
+	}
+	return cost
+}
+
+func (as *admissions) add(a admission) {
+	if as.made == nil {
+		as.made = as.first[:0]
+	}
+	as.made = append(as.made, a)
+}
+
+func (as *admissions) takeBack(ctx context.Context) {
+	for _, a := range as.made {
+		_ = a.store.Unspend(ctx, a.spend, a.at) // on failure the window is only too cautious
+	}
+	as.made = nil
+}
+
+// show makes the headers describe d, unless they describe a tighter limit.
+func (as *admissions) show(h http.Header, d limit.Decision) {
+	if as.shown && !d.TighterThan(as.tightest) {
+		return
+	}
+	as.tightest, as.shown = d, true
+	reset := d.At.Add(d.Reset + time.Second - 1).Unix()
+	var buf [3 * 21]byte
+	text := buf[:0]
+	for _, n := range [...]int64{d.Limit.Requests, d.Remaining, reset} {
+		text = append(strconv.AppendInt(text, n, 10), ' ')
+	}
+	rest := string(text) // one allocation for all three
+	for i, name := range [...]string{limitHeader, remainingHeader, resetHeader} {
+		as.values[i], rest, _ = strings.Cut(rest, " ")
+		h[name] = as.values[i : i+1 : i+1]
+	}
+}
+
+// showRefusal replaces the headers of earlier rules, which say that there is room.
+func (as *admissions) showRefusal(h http.Header, d limit.Decision, hide bool) {
+	if !hide {
+		as.show(h, d)
+		return
+	}
+	delete(h, limitHeader)
+	delete(h, remainingHeader)
+	delete(h, resetHeader)
+}

@@ -1,0 +1,203 @@
+package exchange
+
+import (
+	"io"
+	"net/http"
+	"net/http/httptrace"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+)
+
+// Proxy is what the config says of one reverse_proxy.
+type Proxy struct {
+	Transport Transport
+	// AsksPermission is set for forward_auth, whose call is not the operation.
+	AsksPermission bool
+	// AddsKey says that it sets an Idempotency-Key header itself.
+	AddsKey bool
+}
+
+// Transport is how a proxy reaches its upstreams.
+type Transport uint8
+
+// The transports. Of any other we know only what it tells httptrace.
+const (
+	OtherTransport Transport = iota
+	HTTP
+	FastCGI
+)
+
+// Answers is what the server's proxies tell of their upstreams' responses, before any
+// other directive has changed those.
+type Answers interface {
+	// ForgetAnswer is called before a proxy makes a call.
+	ForgetAnswer()
+	// AnswerStatus returns the status of the response that has come since then, or zero.
+	AnswerStatus() int
+	// AnswerHeader returns a header of that response.
+	AnswerHeader(name string) string
+}
+
+// call is one try of a proxy at one upstream.
+type call struct {
+	proxy *Proxy
+	// left is set, from the transport's goroutines, once the request has a connection.
+	left atomic.Bool
+
+	// status is zero until the upstream has answered.
+	status int
+	// grpc says that the answer is gRPC's, and grpcStatus is what its header gives.
+	grpc             bool
+	grpcStatus, cost string
+	// blank marks what a FastCGI connection that closes with no answer is read as.
+	blank bool
+}
+
+// calls is what the proxies have done with a request since it was claimed or held.
+type calls struct {
+	// method and path are the request's at that point.
+	method, path string
+	// operation is the latest call that carried the request itself, and permission the
+	// latest of a forward_auth.
+	operation, permission *call
+	// awaited is the one of those whose answer has not been read yet.
+	awaited *call
+	// fetched says that something else has been fetched since the operation.
+	fetched bool
+}
+
+// Verdict is what a proxy must do with a call.
+type Verdict uint8
+
+// The verdicts. The last two keep a keyed request from running twice.
+const (
+	Proceed Verdict = iota
+	// Withhold gives the proxy no upstream. One that is retrying then fails with the error that it had.
+	Withhold
+	// Cancel is for a call that comes after the claim has ended, as from an error route.
+	Cancel
+)
+
+// Send is told of each call that a proxy is about to make with out, its own copy of the
+// request. chosen says that the proxy has an upstream for it.
+func (x *Exchange) Send(p *Proxy, out *http.Request, chosen bool) Verdict {
+	if !x.has(claimed | held) {
+		return Proceed
+	}
+	x.readAnswer()
+	c := &x.calls
+	switch {
+	case p.AsksPermission:
+		c.permission = x.await(p)
+	case !x.carriesOperation(p, out):
+		c.fetched = true
+	case x.has(claimed) && !x.claim.open():
+		return Cancel
+	case x.has(claimed) && !x.maySendAgain():
+		return Withhold
+	case chosen:
+		c.operation, c.fetched = x.await(p), false
+		x.enter(sent)
+		if x.has(claimed) {
+			c.operation.trace(out)
+		} else {
+			c.operation.left.Store(true) // with no key at stake, it is not worth finding out
+		}
+	case c.operation == nil:
+		c.operation = &call{proxy: p}
+	}
+	return Proceed
+}
+
+// carriesOperation reports whether a call would have an upstream do what the client
+// asked, and does not only fetch an error page, say, or an X-Accel-Redirect's file.
+func (x *Exchange) carriesOperation(p *Proxy, out *http.Request) bool {
+	c := &x.calls
+	first := c.operation == nil && (!x.has(claimed) || x.claim.open())
+	return first || !isSafe(out.Method) || c.operation != nil && c.operation.proxy == p ||
+		out.Method == c.method && (out.URL.Path == c.path || out.URL.Path == x.URL.Path)
+}
+
+func isSafe(method string) bool {
+	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == http.MethodTrace
+}
+
+// maySendAgain reports whether the calls so far leave a keyed request free to be sent.
+func (x *Exchange) maySendAgain() bool {
+	last := x.calls.operation
+	if !x.has(sent) || !last.left.Load() {
+		return true
+	}
+	status := last.status
+	if last.grpcStatus != "" {
+		status = httpstatus.OfGRPC(last.grpcStatus)
+	}
+	return status != 0 && releases(x.claim.rules.ReleaseOn, status)
+}
+
+func (x *Exchange) await(p *Proxy) *call {
+	x.Answers.ForgetAnswer()
+	x.calls.awaited = &call{proxy: p}
+	return x.calls.awaited
+}
+
+// readAnswer notes the answer to the awaited call, before another call's takes its place.
+func (x *Exchange) readAnswer() {
+	c := x.calls.awaited
+	if c == nil {
+		return
+	}
+	x.calls.awaited = nil
+	if c.status = x.Answers.AnswerStatus(); c.status == 0 {
+		return
+	}
+	header := x.Answers.AnswerHeader
+	if c.status == http.StatusOK {
+		contentType := header("Content-Type")
+		if c.grpc = strings.HasPrefix(contentType, "application/grpc"); c.grpc {
+			c.grpcStatus = header(httpstatus.GRPCHeader)
+		}
+		c.blank = c.proxy.Transport == FastCGI && contentType == "" && header("Status") == "" && header("Content-Length") == ""
+	}
+	if x.hold != nil && x.hold.rules.CostHeader != "" {
+		c.cost = header(x.hold.rules.CostHeader)
+	}
+}
+
+// trace has the transport say whether the request left, and keeps it from sending twice.
+func (c *call) trace(out *http.Request) {
+	// HTTP/2 and HTTP/3 try another connection if the upstream says that it has not
+	// processed the request. Only the last connection counts.
+	trace := &httptrace.ClientTrace{
+		GetConn: func(string) { c.left.Store(false) },
+		GotConn: func(httptrace.GotConnInfo) { c.left.Store(true) },
+	}
+	switch c.proxy.Transport {
+	case HTTP:
+		// When a reused connection dies, HTTP/1 resends a request that looks safe and has no
+		// body. It takes one of unknown length for a body, though it may find that empty.
+		if (out.Body == nil || out.Body == http.NoBody) && (isSafe(out.Method) || c.proxy.AddsKey || hasKeyHeader(out.Header)) {
+			out.Body, out.ContentLength = io.NopCloser(strings.NewReader("")), -1
+		}
+	case FastCGI:
+		trace.ConnectDone = func(_, _ string, err error) { c.left.CompareAndSwap(false, err == nil) }
+	case OtherTransport:
+		c.left.Store(true)
+	}
+	*out = *out.WithContext(httptrace.WithClientTrace(out.Context(), trace))
+}
+
+// unprocessed are the words of the errors with which Go's transports report that a
+// request had a connection, and provably was not processed. They export no such error.
+var unprocessed = []string{
+	"Transport: cannot retry err",       // after a GOAWAY, or a refused stream, if it has a body
+	"Server's graceful shutdown GOAWAY", // the same, on every connection that was tried
+	"http: server closed idle connection",
+}
+
+func saysUnprocessed(err error) bool {
+	return err != nil && slices.ContainsFunc(unprocessed, func(words string) bool { return strings.Contains(err.Error(), words) })
+}

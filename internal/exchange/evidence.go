@@ -1,0 +1,78 @@
+package exchange
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+)
+
+// evidence gathers what is known of the request, now that the handlers have returned so.
+func (x *Exchange) evidence(result Result) Evidence {
+	seen := Evidence{Limited: x.interrupted == limited, Refused: x.interrupted == limited || x.interrupted == refused}
+	w := x.writer
+	if w == nil || !x.left(result) {
+		return seen
+	}
+	written := w.status
+	switch {
+	case w.upgraded:
+		written = http.StatusSwitchingProtocols
+	case written == 0 && result.Err == nil && !result.panicked:
+		written = http.StatusOK
+	}
+	canceled := result.timedOut && written == httpstatus.ClientClosed
+	seen.Left, seen.Abandoned = true, result.timedOut
+	seen.Whole = !result.panicked && !canceled && !w.short() && (result.Err == nil || !x.has(answered))
+	if !x.wasBlank() {
+		seen.Status = x.upstreamStatus(written, w.Header())
+	}
+	return seen
+}
+
+// left reports whether the request may have been carried out.
+func (x *Exchange) left(result Result) bool {
+	if call := x.calls.operation; call != nil {
+		return call.status != 0 || call.left.Load() && (x.calls.fetched || !saysUnprocessed(result.Err))
+	}
+	if asked := x.calls.permission; x.interrupted != 0 || asked != nil && asked.status/100 != 2 {
+		return false
+	}
+	// No proxy that we know of has had it, so some other handler has answered or failed.
+	failed := result.Err != nil || result.panicked
+	switch {
+	case !failed && !x.has(answered):
+		return !result.Unhandled
+	case !x.Settings.Plugins:
+		return x.has(answered) && !isGatewayError(x.writer.status)
+	case failed:
+		// A plugin that fails may have done the work first, unless it turns the request away.
+		return result.Proxied || result.Status != http.StatusServiceUnavailable && result.Status/100 != 4
+	default:
+		return true
+	}
+}
+
+// wasBlank reports whether the response is what a FastCGI server that dies leaves.
+func (x *Exchange) wasBlank() bool {
+	call := x.calls.operation
+	return call != nil && call.blank && x.writer.written == 0
+}
+
+// upstreamStatus returns the upstream's own status, or zero if it gave none. written is
+// the status of the response, which counts if no proxy has had the request.
+func (x *Exchange) upstreamStatus(written int, header http.Header) int {
+	call := x.calls.operation
+	switch {
+	case call == nil:
+		return written
+	case !call.grpc:
+		return call.status
+	}
+	for _, code := range [...]string{call.grpcStatus, header.Get(httpstatus.GRPCHeader), strings.Join(header[http.TrailerPrefix+httpstatus.GRPCHeader], ",")} {
+		if code != "" {
+			return httpstatus.OfGRPC(code)
+		}
+	}
+	return call.status
+}

@@ -1,0 +1,188 @@
+// Package exchange follows one request from its arrival to its settlement.
+//
+// Each directive adds what it takes to the request's Exchange: a caller, an admission,
+// a claim or a hold. The exchange sees every call that a proxy makes, and watches the
+// response. It then gathers the Evidence, and Decide says what becomes of all that was
+// taken. The order of the directives changes none of this.
+//
+// A method that turns a request away returns a *problem.Problem, or a Misplaced error.
+package exchange
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
+	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+)
+
+// state is a stage that a request has reached. A config can leave stages out, or
+// change their order, so an exchange keeps the set of those that it has entered.
+type state uint8
+
+const (
+	identified state = 1 << iota // by Identify, also as anonymous
+	admitted                     // by Admit: a limit has been spent
+	claimed                      // by Claim: the request has a key, and is sent only under that
+	held                         // by Hold: a meter has taken the request on
+	sent                         // by Send: a proxy has been given the operation
+	answered                     // by the writer: the response has its status
+	settled                      // by settle: the ending is decided
+)
+
+// Settings are what a config says of all of its requests.
+type Settings struct {
+	Plans plan.Set
+	// Readers are those of every api_auth.
+	Readers []*credential.Reader
+	// Shadow is the config's value of the shadow switch.
+	Shadow bool
+	// Plugins says that the routes have a handler which may carry a request out by itself.
+	Plugins bool
+}
+
+// Arrival is what the server says of a request.
+type Arrival struct {
+	Settings *Settings
+	// Method and URL are as the client sent them, before any rewrite.
+	Method string
+	URL    *url.URL
+	// ClientIP is empty on a unix socket.
+	ClientIP        string
+	ViaTrustedProxy bool
+	Answers         Answers
+}
+
+// Exchange is one request and its response. It is used by one goroutine at a time.
+type Exchange struct {
+	Arrival
+	ID     string
+	Caller auth.Caller
+	Plan   *plan.Plan
+	// Node is set between Enter and Leave.
+	Node *node.Node
+	// Budget is the context of the store calls that come before the upstream's.
+	Budget store.Budget
+	// Shadowed names the last rule that would have acted, but for shadow mode.
+	Shadowed string
+
+	reached  state
+	identity identity
+	guards   guards
+	limits   admissions
+	claim    *claim
+	hold     *hold
+	calls    calls
+	// refusal is our last. interrupted says that the handlers which are running now
+	// have ended the request, and not the upstream.
+	refusal     *problem.Problem
+	interrupted interruption
+
+	front  frontWriter
+	writer *writer
+	values headerValues
+}
+
+// interruption is why a request ended at one of our directives.
+type interruption uint8
+
+const (
+	refused interruption = iota + 1
+	limited
+	replayed
+)
+
+func (x *Exchange) enter(s state)    { x.reached |= s }
+func (x *Exchange) has(s state) bool { return x.reached&s != 0 }
+
+// Arrive starts the exchange. It gives the request its ID, and removes what a client
+// must not send.
+func (x *Exchange) Arrive(w http.ResponseWriter, r *http.Request, a Arrival) {
+	x.Arrival, x.ID = a, requestID(r, a.ViaTrustedProxy)
+	x.Caller, x.Plan = auth.Caller{Type: auth.Anonymous}, a.Settings.Plans.Of(nil)
+	removeForgeries(r)
+	r.Header[requestIDHeader], w.Header()[requestIDHeader] = x.values.of(x.ID), x.values.of(x.ID)
+
+	// HTTP/3 cannot say in its header that no body follows. A preflight has none.
+	if r.ProtoMajor == 3 && r.ContentLength < 0 && asksForCORS(r) {
+		r.Body, r.ContentLength = http.NoBody, 0
+	}
+}
+
+const maxRequestIDLength = 128
+
+// requestID returns the ID that a trusted proxy gave the request, or a new one.
+func requestID(r *http.Request, viaTrustedProxy bool) string {
+	given := r.Header[requestIDHeader]
+	if viaTrustedProxy && len(given) == 1 && given[0] != "" && len(given[0]) <= maxRequestIDLength &&
+		!strings.ContainsFunc(given[0], func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return given[0]
+	}
+	// A version 4 UUID. It is no secret, and the runtime's generator is much the quicker.
+	var id uuid.UUID
+	binary.BigEndian.PutUint64(id[:], rand.Uint64()&^0xf000|0x4000)
+	binary.BigEndian.PutUint64(id[8:], rand.Uint64()>>2|1<<63)
+	return id.String()
+}
+
+// Enter is called by the outermost of our handlers, which must go on with the writer
+// that it returns, and call Leave. An error route can enter again after that.
+func (x *Exchange) Enter(n *node.Node, w http.ResponseWriter) http.ResponseWriter {
+	x.reached &^= settled
+	x.Node, x.interrupted, x.front = n, 0, frontWriter{ResponseWriter: w, x: x}
+	return &x.front
+}
+
+// Leave settles a request that one of our handlers ended before it was sent on.
+func (x *Exchange) Leave() {
+	if x.interrupted != 0 {
+		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
+	}
+	x.Node = nil
+}
+
+// Refuse records that a handler of ours has ended the request. p is nil if the config is at fault.
+func (x *Exchange) Refuse(p *problem.Problem) {
+	if x.refusal = p; x.interrupted != limited {
+		x.interrupted = refused
+	}
+}
+
+// Misplaced fails a request that meets the directives in an order that is not safe.
+type Misplaced string
+
+func (m Misplaced) Error() string { return string(m) }
+
+func misplaced(format string, args ...any) error { return Misplaced(fmt.Sprintf(format, args...)) }
+
+// AsRefusal returns the refusal for an error from a rule that uses the store. The store
+// has logged its own failure, and the caller is not told of its details.
+func AsRefusal(err error) *problem.Problem {
+	if p, ok := errors.AsType[*problem.Problem](err); ok {
+		return p
+	}
+	return problem.StoreUnavailable
+}
+
+func isStoreError(err error) bool { return !errors.As(err, new(*problem.Problem)) }
+
+// shortPath returns as much as is recorded of the path that the client sent.
+func (x *Exchange) shortPath() string {
+	const maxBytes = 512
+	path := x.URL.EscapedPath()
+	return path[:min(len(path), maxBytes)]
+}
+
+// String keeps the credential out of anything that prints the exchange.
+func (x *Exchange) String() string { return x.ID }

@@ -1,0 +1,141 @@
+package exchange
+
+import (
+	"io"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+const requestIDHeader = "X-Request-Id"
+
+var ownHeaders = []string{requestIDHeader, limitHeader, remainingHeader, resetHeader}
+
+// ownHeaders returns the names of the response headers that we set for this request alone.
+func (x *Exchange) ownHeaders() []string {
+	if x.limits.shown {
+		return ownHeaders
+	}
+	return ownHeaders[:1]
+}
+
+// headerValues spares the usual request an allocation for each header that we set. They
+// are not shared between requests, because Caddy edits headers in place.
+type headerValues struct {
+	room [9]string
+	used int
+}
+
+func (v *headerValues) of(value string) []string {
+	if v.used == len(v.room) {
+		return []string{value}
+	}
+	v.room[v.used] = value
+	v.used++
+	return v.room[v.used-1 : v.used : v.used]
+}
+
+// IsOurHeader reports whether an upstream could read name as a Tollgate-* header. CGI
+// and its heirs do not tell a hyphen from an underscore or a dot.
+func IsOurHeader(name string) bool {
+	const prefix = "tollgate"
+	return len(name) > len(prefix) && strings.IndexByte("-_.", name[len(prefix)]) >= 0 && strings.EqualFold(name[:len(prefix)], prefix)
+}
+
+// HasOurHeader reports whether h has a header for which IsOurHeader is true.
+func HasOurHeader(h http.Header) bool {
+	for name := range h {
+		if IsOurHeader(name) {
+			return true
+		}
+	}
+	return false
+}
+
+func deleteOurs(h http.Header) {
+	maps.DeleteFunc(h, func(name string, _ []string) bool { return IsOurHeader(name) })
+}
+
+// removeForgeries undoes each way in which a client could set or remove a header of ours.
+func removeForgeries(r *http.Request) {
+	deleteOurs(r.Header)
+	if r.Trailer != nil && r.Body != nil {
+		deleteOurs(r.Trailer)
+		r.Body = trailerFilter{r.Body, r.Trailer}
+	}
+	// The proxy drops every header that Connection names.
+	removeFromList(r.Header, "Connection", func(name string) bool { return IsOurHeader(name) || strings.EqualFold(name, requestIDHeader) })
+}
+
+// removeFromList removes names from a header that lists them, and the header if none is left.
+func removeFromList(h http.Header, header string, unwanted func(name string) bool) {
+	for i, list := range h[header] {
+		if strings.Contains(list, ",") || unwanted(list) {
+			names := slices.DeleteFunc(strings.Split(list, ","), func(name string) bool { return unwanted(strings.TrimSpace(name)) })
+			h[header][i] = strings.Join(names, ",")
+		}
+	}
+	if len(h[header]) == 1 && h[header][0] == "" {
+		delete(h, header)
+	}
+}
+
+// trailerFilter removes forged trailers, which arrive at the end of the body.
+type trailerFilter struct {
+	io.ReadCloser
+	trailer http.Header
+}
+
+func (f trailerFilter) Read(p []byte) (int, error) {
+	n, err := f.ReadCloser.Read(p)
+	if err != nil {
+		deleteOurs(f.trailer)
+	}
+	return n, err
+}
+
+// frontWriter keeps one value in each response header that we set. The proxy adds the
+// upstream's to ours, and many upstreams echo X-Request-Id.
+type frontWriter struct {
+	http.ResponseWriter
+	x *Exchange
+	// status is zero until there is a final one.
+	status int
+}
+
+func (w *frontWriter) WriteHeader(status int) {
+	h := w.Header()
+	for _, name := range w.x.ownHeaders() {
+		if values := h[name]; len(values) > 1 {
+			h[name] = values[:1]
+		}
+	}
+	if w.status == 0 && status >= http.StatusOK {
+		w.status = status
+	}
+	w.ResponseWriter.WriteHeader(status)
+}
+
+// Unwrap serves http.ResponseController.
+func (w *frontWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+// ReadFrom lets a file be sent without copying it.
+func (w *frontWriter) ReadFrom(r io.Reader) (int64, error) { return io.Copy(w.ResponseWriter, r) }
+
+// Push serves the push directive.
+func (w *frontWriter) Push(target string, opts *http.PushOptions) error {
+	if pusher, ok := w.ResponseWriter.(http.Pusher); ok {
+		return pusher.Push(target, opts)
+	}
+	return http.ErrNotSupported
+}
+
+// AnswersOf returns the Answers of the exchange that w is from, if Enter returned w.
+// That finds a request's exchange more quickly than its context does.
+func AnswersOf(w http.ResponseWriter) Answers {
+	if front, ok := w.(*frontWriter); ok {
+		return front.x.Answers
+	}
+	return nil
+}

@@ -1,0 +1,152 @@
+package exchange
+
+import (
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+const (
+	quotaHeader   = "X-Quota-Remaining"
+	creditsHeader = "X-Credits-Remaining"
+)
+
+// HoldRules are the rules of one api_meter.
+type HoldRules struct {
+	Cost     int64
+	ChargeOn httpstatus.Set
+	// CostHeader, unless empty, is where the upstream can name the real cost.
+	CostHeader  string
+	Lease       time.Duration
+	FreeSandbox bool
+	// FailOpen serves a request while the store fails.
+	FailOpen bool
+
+	Log            *zap.Logger
+	BadCostWarning rate.Sometimes
+}
+
+// hold is the cost of a request, set aside until it is charged or refunded.
+type hold struct {
+	rules *HoldRules
+	// reservation is nil for a request that is free.
+	reservation *billing.Reservation
+
+	cost int64
+	// priced is set once the upstream has named a cost, good or bad.
+	priced bool
+	// awaitingCost is set while an announced trailer has yet to name the cost. The
+	// response is then read to its end, even if the client leaves.
+	awaitingCost atomic.Bool
+	// err is why the charge could not be stored.
+	err error
+}
+
+// Hold sets the request's cost aside, and sends it on. dashboardURL is asked where a
+// caller who has nothing left can pay.
+func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string, next Next) error {
+	if x.has(held) {
+		return next(w, r).Err
+	}
+	h := &hold{rules: rules, cost: rules.Cost}
+	delete(r.Header, rules.CostHeader) // an upstream might echo it
+	switch err := x.reserve(h); {
+	case err == nil, rules.FailOpen && isStoreError(err):
+	case h.reservation != nil:
+		h.showFunds(w.Header(), Refund)
+		refusal := AsRefusal(err)
+		refusal.DashboardURL = dashboardURL()
+		return refusal
+	default:
+		return AsRefusal(err)
+	}
+	x.hold = h
+	x.enter(held)
+	if x.writer != nil {
+		return next(w, r).Err // the claim is watching already
+	}
+	if !x.has(claimed) {
+		x.calls = calls{method: r.Method, path: r.URL.Path}
+	}
+	return x.watch(w, r, next)
+}
+
+func (x *Exchange) reserve(h *hold) (err error) {
+	if !x.Caller.Known() || h.cost == 0 && h.rules.CostHeader == "" {
+		return nil
+	}
+	if x.Node.Router.Full(outbox.UsageRecorded) {
+		return problem.Backlogged
+	}
+	h.reservation, err = x.Node.Reserver.Reserve(&x.Budget, billing.Hold{
+		Account: x.Caller.Account.ID,
+		Cost:    h.cost,
+		Terms:   x.Plan.Terms,
+		Day:     billing.DayOf(time.Now()),
+		Lease:   h.rules.Lease,
+		Origin:  billing.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
+		Free:    h.rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
+	})
+	return err
+}
+
+// takeCost reads the cost from the response's header or trailers, and removes it. If
+// another directive has answered in the upstream's place, it is in the upstream's header.
+func (x *Exchange) takeCost(header http.Header) {
+	h := x.hold
+	name := h.rules.CostHeader
+	if name == "" {
+		return
+	}
+	values := slices.Concat(header[name], header[http.TrailerPrefix+name])
+	delete(header, name)
+	delete(header, http.TrailerPrefix+name)
+	if call := x.calls.operation; len(values) == 0 && call != nil && call.cost != "" {
+		values = []string{call.cost}
+	}
+	if len(values) == 0 || h.priced {
+		return
+	}
+	h.priced = true
+	cost, err := strconv.ParseUint(strings.TrimSpace(values[0]), 10, 63)
+	if err == nil && cost <= billing.MaxCost && len(values) == 1 {
+		h.cost = int64(cost)
+		return
+	}
+	h.rules.BadCostWarning.Do(func() {
+		h.rules.Log.Warn("the upstream's cost is not one whole number from 0 to 1000000000, so the held cost applies",
+			zap.String("header", name), zap.Strings("values", values), zap.String("request_id", x.ID))
+	})
+}
+
+// showFunds tells the client what it has left if the hold ends so.
+func (h *hold) showFunds(header http.Header, ending HoldEnding) {
+	if h.reservation == nil {
+		return
+	}
+	left := h.reservation.Before
+	if ending == Charge {
+		left = left.After(&h.reservation.Hold, h.cost)
+	}
+	header[creditsHeader] = []string{strconv.FormatInt(left.Credits, 10)}
+	if h.reservation.Terms.Quota.Declared() {
+		header[quotaHeader] = []string{strconv.FormatInt(left.Quota, 10)}
+	}
+}
+
+// owns reports whether a response header is the hold's, and so not to be replayed. h may be nil.
+func (h *hold) owns(name string) bool {
+	return h != nil && (name == quotaHeader || name == creditsHeader || name == h.rules.CostHeader)
+}

@@ -1,0 +1,131 @@
+package exchange
+
+import (
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+// Authenticator is the rules of one api_auth.
+type Authenticator struct {
+	credential.Reader
+	AllowPublishable, AllowPreflight, KeepCredentials bool
+}
+
+// identity is how the caller came to be known.
+type identity struct {
+	// credential is what was taken off the request, kept for another api_auth.
+	credential               credential.Credential
+	preflight, badCredential bool
+	// tookForAnonymous names a directive that has acted as if there were no caller.
+	tookForAnonymous string
+}
+
+// Identify finds out who calls. public says that the request's path needs no credential.
+func (x *Exchange) Identify(w http.ResponseWriter, r *http.Request, a *Authenticator, public bool) error {
+	if hasDotSegment(x.URL.Path) || hasDotSegment(r.URL.Path) {
+		return problem.PathInvalid
+	}
+	x.enter(identified)
+	switch {
+	case a.AllowPreflight && isPreflight(r):
+		x.identity.preflight = true
+		x.withholdKey(r, a)
+		return nil
+	// Some servers cut a path at a semicolon, which makes /admin;.css a match for *.css.
+	case public && !strings.ContainsAny(r.URL.Path, `;\`):
+		x.withholdKey(r, a)
+		return x.screenAnonymous(w, r)
+	}
+	err := x.authenticate(r, a)
+	if refusal, ok := errors.AsType[*problem.Problem](err); ok {
+		return x.countRefusal(w, r, refusal)
+	}
+	return err
+}
+
+func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
+	if x.identity.tookForAnonymous != "" && !x.Caller.Known() {
+		return misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", x.identity.tookForAnonymous)
+	}
+	caller, err := x.callerOf(r, a)
+	switch {
+	case err != nil:
+		return AsRefusal(err)
+	case !x.Caller.Known():
+		x.Caller, x.Plan = caller, x.Settings.Plans.Of(caller.Account)
+		x.setIdentityHeaders(r.Header)
+	case caller.Account.ID != x.Account() || !slices.Equal(caller.Roles, x.Caller.Roles) || !slices.Equal(caller.Scopes, x.Caller.Scopes):
+		return misplaced("two api_auth directives read one credential differently: give them the same claims and fields")
+	}
+	if caller.Type == auth.Publishable && !a.AllowPublishable {
+		return problem.PublishableRefused
+	}
+	return nil
+}
+
+// callerOf holds a credential to a's rules, even if an earlier api_auth has taken it.
+func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, error) {
+	if x.identity.credential.Value == "" {
+		switch found, err := a.In(r); {
+		case err != nil:
+			return auth.Caller{}, err
+		case found.Value != "":
+			x.take(r, a, found)
+		case isPreflight(r):
+			return auth.Caller{}, problem.PreflightRefused
+		}
+	}
+	return a.Authenticate(&x.Budget, x.Node.Store, x.identity.credential, r, x.Method)
+}
+
+func (x *Exchange) take(r *http.Request, a *Authenticator, c credential.Credential) {
+	if x.identity.credential = c; !a.KeepCredentials {
+		a.Remove(r.Header, c)
+	}
+}
+
+// withholdKey keeps an API key from the upstream on a request that passes as
+// anonymous. Any other token may be one that the upstream needs, to log out say.
+func (x *Exchange) withholdKey(r *http.Request, a *Authenticator) {
+	if found, _ := a.In(r); !x.Caller.Known() && a.IsKey(found) {
+		x.take(r, a, found)
+	}
+}
+
+// NeedCaller fails a request that reaches the named directive before api_auth.
+func (x *Exchange) NeedCaller(directive string) error {
+	if x.has(identified) {
+		return nil
+	}
+	return misplaced("%s needs to know the caller, but api_auth has not run for this request: put api_auth before it, with a matcher that covers it", directive)
+}
+
+// Preflight reports whether the request has been let in as a CORS preflight.
+func (x *Exchange) Preflight() bool { return x.identity.preflight }
+
+func isPreflight(r *http.Request) bool { return asksForCORS(r) && r.ContentLength == 0 }
+
+func asksForCORS(r *http.Request) bool {
+	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
+}
+
+// hasDotSegment reports whether a decoded path has a segment that some server
+// reads as "." or "..". Caddy's matchers see the path with those resolved, and the
+// upstream gets it as it came, so /public/../admin could be two different places.
+func hasDotSegment(path string) bool {
+	if !strings.Contains(path, ".") {
+		return false
+	}
+	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
+		if name, _, _ := strings.Cut(segment, ";"); name == "." || name == ".." {
+			return true
+		}
+	}
+	return false
+}

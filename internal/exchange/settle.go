@@ -1,0 +1,202 @@
+package exchange
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+)
+
+// DefaultTimeout is how long an upstream call that must be seen through goes on after
+// its client has left.
+const DefaultTimeout = 5 * time.Minute
+
+// Next runs the handlers after ours.
+type Next func(http.ResponseWriter, *http.Request) Result
+
+// Result is how those returned.
+type Result struct {
+	Err error
+	// Status and Message are those of Err.
+	Status  int
+	Message string
+	// Unhandled says that the request went past the last handler.
+	Unhandled bool
+	// Proxied says that a proxy chose an upstream, whether or not Send was told.
+	Proxied bool
+
+	// panicked is how a proxy breaks a response off. timedOut says that we canceled the
+	// request, some time after its client had left.
+	panicked, timedOut bool
+}
+
+var errNoAnswer = &Failure{http.StatusBadGateway, "the FastCGI server closed the connection without an answer"}
+
+// watch sends a claimed or held request on, and settles it when the handlers are done.
+func (x *Exchange) watch(w http.ResponseWriter, r *http.Request, next Next) (err error) {
+	// If a hold is watching already, a claim takes over: what is stored is the response
+	// as it is here, since a replay goes through the directives between the two again.
+	writer := &writer{holdback: newHoldback(w, r), x: x}
+	if x.writer = writer; x.terms().Keyed {
+		writer.recording = &recording{limit: x.claim.rules.MaxResponseSize, body: buffer.Responses.Empty()}
+	}
+	x.reached &^= answered | settled
+	x.Answers.ForgetAnswer()
+	reattach := x.outliveClient(r)
+
+	result := Result{panicked: true}
+	defer func() {
+		result.timedOut = reattach()
+		if x.writer == writer {
+			err = x.conclude(result)
+		}
+		if !result.panicked {
+			err = writer.deliver(result.Err, err)
+		}
+	}()
+	result = next(writer, r)
+	return nil
+}
+
+// outliveClient keeps a request going after its client has left, if to cancel it would
+// make its outcome or its cost unknown. reattach undoes that, and reports whether the
+// time had run out.
+func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut bool)) {
+	var linger func() time.Duration
+	switch h := x.hold; {
+	case x.terms().Keyed:
+		timeout := x.claim.rules.Timeout
+		linger = func() time.Duration { return timeout }
+	case h.reservation != nil && h.rules.CostHeader != "":
+		linger = func() time.Duration {
+			if h.awaitingCost.Load() {
+				return DefaultTimeout
+			}
+			return 0
+		}
+	default:
+		return func() bool { return false }
+	}
+	client := r.Context()
+	ctx, cancel := context.WithCancel(context.WithoutCancel(client))
+	stop := context.AfterFunc(client, func() {
+		select {
+		case <-time.After(linger()):
+			cancel()
+		case <-ctx.Done():
+		}
+	})
+	*r = *r.WithContext(ctx) // in place, because placeholders read this very request
+	return func() bool {
+		stop()
+		defer cancel()
+		*r = *r.WithContext(client) // intercept goes on with it
+		return ctx.Err() != nil
+	}
+}
+
+// conclude settles a watched request. It returns an error to give in place of the response.
+func (x *Exchange) conclude(result Result) error {
+	w := x.writer
+	defer func() { x.writer = nil }()
+	x.readAnswer()
+	seen := x.evidence(result)
+	switch {
+	case !seen.Left || !seen.Whole || x.has(answered):
+	case result.Err == nil:
+		w.WriteHeader(http.StatusOK) // as the server would
+	case w.recording != nil:
+		w.recordFailure(result)
+	}
+	if x.hold != nil {
+		x.takeCost(w.Header())
+	}
+	switch h := x.hold; {
+	case x.settle(seen) != nil:
+		return problem.NotRecorded
+	case h != nil && h.err != nil && !h.rules.FailOpen && !w.upgraded:
+		return problem.NotCharged
+	case x.wasBlank() && result.Err == nil:
+		return errNoAnswer
+	default:
+		return nil
+	}
+}
+
+func (x *Exchange) terms() (t Terms) {
+	if x.claim != nil {
+		t.Keyed, t.ReleaseOn = x.claim.attempt != nil, x.claim.rules.ReleaseOn
+	}
+	if x.hold != nil {
+		t.ChargeOn = x.hold.rules.ChargeOn
+	}
+	return t
+}
+
+// settle decides how the request ends, once, and commits that. It fails if a response
+// is to be stored and has not been yet.
+func (x *Exchange) settle(seen Evidence) error {
+	if x.has(settled) {
+		return nil
+	}
+	x.enter(settled)
+	ending := Decide(seen, x.terms())
+	if ending.Admission == GiveBack && x.has(admitted) {
+		x.limits.takeBack(&x.Budget)
+	}
+	return x.settleClaim(ending.Claim, x.settleHold(ending))
+}
+
+// settleHold closes the hold, or returns its charge if that must commit with the response.
+func (x *Exchange) settleHold(ending Ending) *billing.Charge {
+	switch h := x.hold; {
+	case h == nil:
+	case ending.Hold == Refund:
+		x.reached &^= held // an error route that serves the request may charge for it
+		if h.reservation != nil {
+			h.reservation.Refund()
+		}
+	case h.reservation == nil:
+	case ending.Claim == Store && x.terms().Keyed:
+		return h.reservation.HandOver(h.cost)
+	default:
+		h.err = h.reservation.Keep(h.cost)
+	}
+	return nil
+}
+
+func (x *Exchange) settleClaim(ending ClaimEnding, charge *billing.Charge) error {
+	if !x.terms().Keyed {
+		return nil
+	}
+	attempt, body := x.claim.attempt, &x.writer.recording.body
+	x.claim.attempt = nil
+	switch ending {
+	case Store:
+		return attempt.Store(idempotency.Settlement{Response: x.writer.recorded(), Charge: charge}, body.Free)
+	case Release:
+		attempt.Release()
+	case Unknown:
+		attempt.LeaveUnknown()
+	}
+	body.Free()
+	return nil
+}
+
+// deliver sends the end of the response, and returns the handlers' error. If there is an
+// error to give instead, it takes the response back, or else breaks it off.
+func (w *writer) deliver(handlerErr, instead error) error {
+	switch {
+	case instead == nil:
+		w.finish()
+		return handlerErr
+	case !w.discard():
+		panic(http.ErrAbortHandler)
+	default:
+		return instead
+	}
+}

@@ -1,0 +1,88 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/redis"
+)
+
+// maxUnknownCounted bounds the work of a scrape.
+const maxUnknownCounted = 1000
+
+func gaugeDesc(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc("tollgate_"+name, help, labels, nil)
+}
+
+var (
+	storeUp           = gaugeDesc("store_up", "1 if the store answers this node and has room, or else 0.")
+	breakersOpen      = gaugeDesc("store_breakers_open", "Redis primaries that this node is skipping.")
+	unsettled         = gaugeDesc("unsettled", "Endings of requests that this node is still trying to store.")
+	operationsUnknown = gaugeDesc("operations_unknown", "Keyed requests in the store whose outcome is unknown, counted up to 1000.")
+	outboxPending     = gaugeDesc("outbox_pending", "Events that a sink does not have yet.", "sink")
+	outboxOldest      = gaugeDesc("outbox_oldest_age_seconds", "The age of the oldest of them.", "sink")
+	outboxDead        = gaugeDesc("outbox_dead_letters", "Events that a sink has rejected for good.", "sink")
+)
+
+// RegisterMetrics adds ours to the registry of a config, which is new at each load.
+// active returns the Ref of the config that is being served, or nil: after a failed
+// reload, the admin endpoint has the registry of the config that failed.
+func RegisterMetrics(registry *prometheus.Registry, active func() *Ref) (err error) {
+	for _, collector := range append(metrics.Counters(), gauges{active}) {
+		err = errors.Join(err, registry.Register(collector))
+	}
+	return err
+}
+
+// gauges reads the store at each scrape. What it cannot read is left out, and not shown as zero.
+type gauges struct{ active func() *Ref }
+
+// Describe implements prometheus.Collector.
+func (gauges) Describe(descs chan<- *prometheus.Desc) {
+	for _, desc := range []*prometheus.Desc{storeUp, breakersOpen, unsettled, operationsUnknown, outboxPending, outboxOldest, outboxDead} {
+		descs <- desc
+	}
+}
+
+// Collect implements prometheus.Collector.
+func (g gauges) Collect(samples chan<- prometheus.Metric) {
+	set := func(desc *prometheus.Desc, value float64, labels ...string) {
+		samples <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
+	}
+	ref, ctx := g.active(), context.Background()
+	if ref == nil {
+		return
+	}
+	n := ref.Acquire()
+	defer ref.Release()
+	if ref.Open(n) != nil {
+		set(storeUp, 0)
+		return
+	}
+	var up, skipped float64
+	if n.Store.Health(ctx).Err == nil {
+		up = 1
+	}
+	if st, ok := n.Store.(*redis.Store); ok {
+		skipped = float64(st.OpenBreakers())
+	}
+	set(storeUp, up)
+	set(breakersOpen, skipped)
+	set(unsettled, float64(n.Retrier.Pending()))
+	if unknown, err := n.Store.UnknownOperations(ctx, idempotency.ID{}, maxUnknownCounted); err == nil {
+		set(operationsUnknown, float64(len(unknown)))
+	}
+	for _, sink := range n.Router.Routes() {
+		if status, err := outbox.StatusOf(ctx, n.Store, sink.Name); err == nil {
+			set(outboxPending, float64(status.Pending.Count), sink.Name)
+			set(outboxOldest, status.Pending.Age(time.Now()).Seconds(), sink.Name)
+			set(outboxDead, float64(status.Dead), sink.Name)
+		}
+	}
+}

@@ -1,0 +1,187 @@
+// Package node holds an open store and the services on it. They outlive a reload:
+// configs that name the same store share one Node.
+package node
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
+	"github.com/caddy-tollgate/tollgate/internal/store/redis"
+)
+
+const sweepFallbackEvery = 10 * time.Second
+
+// Spec is all that identifies a store. Configs with equal specs share a Node.
+type Spec interface {
+	open(*outbox.Router, *zap.Logger) (store.Store, error)
+}
+
+// Embedded is the Spec of an embedded store: its directory alone, since the file can be
+// opened only once.
+type Embedded string
+
+func (dir Embedded) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
+	return embedded.Open(string(dir), router, log)
+}
+
+// Redis is the Spec of a Redis store.
+type Redis redis.Options
+
+func (opts Redis) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
+	redis.LogClientTo(log.Named("redis"))
+	return redis.Open(redis.Options(opts), router, log)
+}
+
+// Settings are what a reload can change while the store stays open.
+type Settings struct {
+	Sinks []*outbox.Route
+	// Guarded says that the config has a guard, which needs the stored blocks.
+	Guarded bool
+	// GracePeriod bounds an exit's wait for keyed requests.
+	GracePeriod time.Duration
+	// StaleAuth is for Redis, and MaxSize for the embedded store.
+	StaleAuth time.Duration
+	MaxSize   int64
+}
+
+// Node is a store and its services. The exported fields are set once it is open.
+type Node struct {
+	Store    store.Store
+	Retrier  *background.Retrier
+	Keeper   *idempotency.Keeper
+	Reserver *billing.Reserver
+	Router   outbox.Router
+	Blocks   *abuse.List
+	Shadow   *abuse.Shadow
+	// Fallback and Rhythms count requests while the store cannot.
+	Fallback *limit.Memory
+	Rhythms  *abuse.LocalRhythms
+	// Attempts counts the keyed requests that are with the upstream.
+	Attempts atomic.Int64
+
+	log         *zap.Logger
+	refs        int // guarded by the pool
+	gracePeriod atomic.Int64
+	opened      atomic.Bool
+
+	mu     sync.Mutex // serializes open, configure and close
+	closed bool
+	// inForce is the config whose settings apply.
+	inForce      *Ref
+	relays       *outbox.Relays
+	followBlocks func()
+	stop         context.CancelFunc
+	workers      sync.WaitGroup
+}
+
+func (n *Node) open(ref *Ref) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch {
+	case n.closed:
+		return errors.New("the store is closed")
+	case n.opened.Load():
+		return nil
+	}
+	st, err := ref.Spec.open(&n.Router, n.log)
+	if err != nil {
+		return err
+	}
+	n.Store, n.Retrier, n.Fallback = st, background.NewRetrier(), limit.NewMemory(limit.SteadyClock())
+	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
+	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log}
+	n.Blocks, n.Shadow, n.Rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
+	n.relays = &outbox.Relays{Store: st, Router: &n.Router, Log: n.log}
+
+	ctx, stop := context.WithCancel(context.Background())
+	n.stop = stop
+	n.workers.Go(func() { background.Every(ctx, sweepFallbackEvery, n.Fallback.Sweep) })
+	n.workers.Go(func() { n.Shadow.Run(ctx) })
+	n.followBlocks = sync.OnceFunc(func() {
+		if n.Blocks.Sync(ctx) != nil {
+			n.log.Warn("the stored blocks could not be read, and are not in force until the store is back")
+		}
+		n.workers.Go(func() { n.Blocks.Follow(ctx) })
+	})
+	n.apply(ref)
+	n.opened.Store(true)
+	return nil
+}
+
+// Configure puts a config's settings in force on an open node.
+func (n *Node) Configure(ref *Ref) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.inForce != ref && !n.closed {
+		n.apply(ref)
+	}
+}
+
+func (n *Node) apply(ref *Ref) {
+	settings := ref.Settings()
+	if n.inForce = ref; settings.Guarded {
+		n.followBlocks()
+	}
+	n.relays.Run(settings.Sinks)
+	n.gracePeriod.Store(int64(settings.GracePeriod))
+	switch st := n.Store.(type) {
+	case *redis.Store:
+		st.SetStaleAuth(settings.StaleAuth)
+	case *embedded.Store:
+		st.SetMaxSize(settings.MaxSize)
+	}
+}
+
+func (n *Node) refuseOperations() *problem.Problem {
+	if n.Router.Full(outbox.OperationCompleted, outbox.OperationUnknown) {
+		return problem.Backlogged
+	}
+	return nil
+}
+
+// awaitAttempts waits for keyed requests whose clients have left. The server has
+// waited only for those that came over HTTP/1.
+func (n *Node) awaitAttempts() {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(n.gracePeriod.Load()))
+	defer cancel()
+	background.Retry(ctx, func(context.Context) bool { return n.Attempts.Load() == 0 })
+}
+
+// close closes the store, after waiting up to drain for writes that it has not taken yet.
+func (n *Node) close(drain time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	wasOpen := n.opened.Load() && !n.closed
+	if n.closed = true; !wasOpen {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), drain)
+	defer cancel()
+	n.Retrier.Drain(ctx)
+	n.relays.Stop()
+	n.stop()
+	n.workers.Wait()
+	n.Shadow.Save(ctx)
+	if err := n.Store.Close(); err != nil {
+		n.log.Error("closing the store", zap.Error(err))
+	}
+}
+
+// Failures returns a guard's count of failures on this node.
+func (n *Node) Failures(g *abuse.Guard, shadow bool) abuse.Failures {
+	return abuse.Failures{Store: n.Store, Fallback: n.Fallback, List: n.Blocks, Window: g.Window, BlockFor: g.BlockFor, Shadow: shadow}
+}
