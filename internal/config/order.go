@@ -176,5 +176,5 @@ func overlap(a, b string) bool { return strings.HasPrefix(a, b) || strings.HasPr
 // pathRegexp returns a regular expression that, like a path matcher, ignores letter
 // case and doubled slashes.
 func pathRegexp(pattern string) string {
-	return "(?i)^" + strings.NewReplacer(`\*`, ".*", "/", "/+").Replace(regexp.QuoteMeta(pattern)) + "$"
+	return "(?is)^" + strings.NewReplacer(`\*`, ".*", "/", "/+").Replace(regexp.QuoteMeta(pattern)) + "$"
 }

@@ -195,6 +195,7 @@ func (c *call) trace(out *http.Request) {
 var unprocessed = []string{
 	"Transport: cannot retry err",       // after a GOAWAY, or a refused stream, if it has a body
 	"Server's graceful shutdown GOAWAY", // the same, on every connection that was tried
+	"net/http: cannot rewind body",      // the connection was found unusable before the request was written
 	"http: server closed idle connection",
 }
 

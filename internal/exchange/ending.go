@@ -87,14 +87,12 @@ func Decide(seen Evidence, terms Terms) Ending {
 		return Ending{Release, Refund, Keep}
 	case seen.Status == 0:
 		return Ending{Unknown, Refund, Keep}
+	case releases(terms.ReleaseOn, seen.Status):
+		return Ending{Release, byStatus, Keep}
 	case !seen.Whole && seen.Abandoned:
 		// Leaving must not make a stream free.
 		return Ending{Unknown, byStatus, Keep}
-	case !seen.Whole:
-		return Ending{Unknown, ifDelivered, Keep}
-	case releases(terms.ReleaseOn, seen.Status):
-		return Ending{Release, byStatus, Keep}
-	case isGatewayError(seen.Status), seen.Refused:
+	case !seen.Whole, isGatewayError(seen.Status), seen.Refused:
 		return Ending{Unknown, ifDelivered, Keep}
 	default:
 		return Ending{Store, byStatus, Keep}

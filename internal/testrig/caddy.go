@@ -34,6 +34,8 @@ type Config struct {
 	// Site holds the directives of the one site. UPSTREAM in it stands for the
 	// upstream's address, and PROXY for a reverse_proxy to that.
 	Site string
+	// Blocks holds any other top-level blocks, such as sites and named routes.
+	Blocks string
 }
 
 // Lines puts line breaks in Caddyfile text that is written on one line.
@@ -94,9 +96,9 @@ func (c *Caddy) TryStart() error {
 
 // Caddyfile returns the whole config.
 func (c *Caddy) Caddyfile() string {
-	site := strings.NewReplacer("PROXY", "reverse_proxy "+c.Upstream.Addr, "UPSTREAM", c.Upstream.Addr).Replace(c.Config.Site)
-	return Lines(fmt.Sprintf("{\nadmin %s\npersist_config off\ndefault_bind 127.0.0.1\n%s\ntollgate {\n%s\n%s\n}\n}\nhttp://:%s {\n%s\n}\n",
-		c.AdminAddr, c.Config.Global, c.Config.Store, c.Config.App, Port(c.Addr), site))
+	expand := strings.NewReplacer("PROXY", "reverse_proxy "+c.Upstream.Addr, "UPSTREAM", c.Upstream.Addr).Replace
+	return Lines(fmt.Sprintf("{\nadmin %s\npersist_config off\ndefault_bind 127.0.0.1\n%s\ntollgate {\n%s\n%s\n}\n}\nhttp://:%s {\n%s\n}\n%s\n",
+		c.AdminAddr, c.Config.Global, c.Config.Store, c.Config.App, Port(c.Addr), expand(c.Config.Site), expand(c.Config.Blocks)))
 }
 
 // WriteConfig writes the config to a file, and returns its name.

@@ -19,20 +19,28 @@ import (
 // same UDP port is held as a lock against tests in other processes.
 func FreeAddr(t testing.TB) string {
 	t.Helper()
+	addr, _ := FreeQUICAddr(t)
+	return addr
+}
+
+// FreeQUICAddr is FreeAddr for a server that listens on UDP too. Call unlock just before it does.
+func FreeQUICAddr(t testing.TB) (addr string, unlock func()) {
+	t.Helper()
 	for range 1000 {
 		addr := fmt.Sprintf("127.0.0.1:%d", 12000+rand.N(20000))
 		lock, err := net.ListenPacket("udp", addr)
 		if err != nil {
 			continue
 		}
-		t.Cleanup(func() { _ = lock.Close() })
+		unlock := func() { _ = lock.Close() }
+		t.Cleanup(unlock)
 		// Not by listening: a child that is just being started would keep a copy of the socket.
 		if !Listening(addr) {
-			return addr
+			return addr, unlock
 		}
 	}
 	t.Fatal("found no free port")
-	return ""
+	return "", nil
 }
 
 // Listening reports whether something accepts connections at an address.
