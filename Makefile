@@ -14,7 +14,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test test-install soak fuzz lint vet bench dist clean
+.PHONY: build run test test-quick test-install soak fuzz lint vet bench dist clean
 
 build: $(BIN)
 
@@ -30,6 +30,11 @@ run: $(BIN)
 test: $(BIN)
 	@scripts/need redis-server curl promtool php-fpm
 	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
+
+test-quick:
+	@scripts/need redis-server curl
+	go test -skip 'ReadmeSession' $(TEST_FLAGS) $$(go list ./... | grep -v -e /bench -e /store/redis)
+	go -C e2e test -run 'TestMatrix$$/HTTP1/embedded' $(TEST_FLAGS) .
 
 test-install:
 	@scripts/need curl git

@@ -232,8 +232,8 @@ func (m *matrix) each(e ending, f func(cell)) {
 }
 
 // interrupt sends an ending's request to every site, and has something happen while the
-// upstreams have them. Once those have answered, it calls recover, and checks each cell.
-func (m *matrix) interrupt(e ending, happen func(leave func()), recover func()) {
+// upstreams have them. Once those have answered, it calls mend, and checks each cell.
+func (m *matrix) interrupt(e ending, happen func(leave func()), mend func()) {
 	ctx, leave := context.WithCancel(m.t.Context())
 	defer leave()
 	var running sync.WaitGroup
@@ -246,7 +246,7 @@ func (m *matrix) interrupt(e ending, happen func(leave func()), recover func()) 
 	happen(leave)
 	m.ledger.add(e.name)
 	running.Wait()
-	recover()
+	mend()
 	m.each(e, func(c cell) { c.check(nil) })
 }
 
