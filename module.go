@@ -82,7 +82,8 @@ type App struct {
 	names    config.Names
 	rules    policy.Rules
 	guards   []*abuse.Guard
-	guarded  bool
+	// guarded is set if there is a guard, and intercepts if there is an intercept.
+	guarded, intercepts bool
 
 	routesRead, forgeableIP sync.Once
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"go.uber.org/zap"
@@ -24,6 +25,7 @@ func (a *App) readRoutes() {
 			config.CheckOrder(srv, &a.warnings, loginPaths)
 			for _, handler := range config.Handlers(srv) {
 				a.settings.Plugins = a.settings.Plugins || config.IsPlugin(handler)
+				a.intercepts = a.intercepts || caddy.GetModuleName(handler) == "intercept"
 				if proxy, ok := handler.(*reverseproxy.Handler); ok {
 					lb := proxy.LoadBalancing
 					lb.SelectionPolicy = &proxyHook{lb.SelectionPolicy, config.DescribeProxy(proxy), a.warnings.Log, rate.Sometimes{Interval: time.Minute}}
@@ -52,7 +54,9 @@ func (h *proxyHook) Select(pool reverseproxy.UpstreamPool, out *http.Request, w 
 	upstream := h.Selector.Select(pool, out, w)
 	req, ok := caddyhttp.GetVar(out.Context(), requestVar).(*request)
 	if !ok {
-		if exchange.HasOurHeader(out.Header) {
+		// The proxy has dropped the headers that Connection names, but placeholders still read them.
+		connection, _ := out.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).GetString("http.request.header.Connection")
+		if exchange.HasOurHeader(out.Header, connection) {
 			caddyhttp.SetVar(out.Context(), requestVar, forgeryMark{})
 		}
 		return upstream

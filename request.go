@@ -119,7 +119,7 @@ func (a *App) refuse(req *request, w http.ResponseWriter, r *http.Request, p *pr
 	req.Refuse(p)
 	switch req.outcome = p.Code; {
 	case problem.WantsGRPC(r):
-		p.WriteGRPC(w)
+		p.WriteGRPC(w, a.intercepts)
 	case a.format == problem.Caddy:
 		p.SetHeaders(w.Header())
 		return caddyhttp.Error(p.Status, errors.New(p.Message))

@@ -112,3 +112,10 @@ func TestRefusalsReachAGRPCClientAsStatuses(t *testing.T) {
 		c.Do(request{Method: method, Header: []string{"Content-Type", "application/grpc"}}).Want(401)
 	}
 }
+
+func TestInterceptDoesNotTakeAGRPCRefusalForASuccess(t *testing.T) {
+	t.Parallel()
+	c, _, call := startGRPC(t, rig.Embedded, "", "route { intercept { @ok status 200; handle_response @ok { PROXY { method GET } } }; api_auth }")
+	rig.Equal(t, "the code", call(codes.OK).Code(), codes.Unauthenticated)
+	c.Upstream.WantDeliveries(0)
+}

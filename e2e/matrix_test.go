@@ -90,7 +90,11 @@ func (c cell) want() outcome {
 		return s.stops
 	case e.act == "stop" && s.place == "between" && s.stops.retry != runs:
 		return outcome{runs, 1, 1 + s.stops.charged} // the meter has seen that answer, and the claim has not
-	case e.name == "large" && inside && strings.HasPrefix(s.name, "intercept-") && s.name != "intercept-error":
+	case inside && s.name == "intercept-write" && (e.want == stored || e.name == "large"):
+		return lost // its write is withheld, so there is no response to store
+	case inside && s.name == "intercept-write" && e.want.retry == runs:
+		return outcome{runs, e.want.executions, 0} // as the retry's is
+	case inside && s.name == "intercept-read" && e.name == "large":
 		return stored // what takes the response's place is small
 	case e.name == "short" && inside && c.lane.name == "HTTP3" && (s.name == "encode" || s.name == "templates"):
 		return stored // a documented limit: the transport does not check the length, and these hide it

@@ -103,6 +103,65 @@ func TestProxyRetriesAKeyedRequestOnlyIfItNeverLeft(t *testing.T) {
 	rig.Equal(t, "it was sent again", len(c.Upstream.Deliveries()) > 5, true)
 }
 
+func TestErrorRouteCannotRepeatAReadThatIsTheOperation(t *testing.T) {
+	t.Parallel()
+	const proxies = "handle_path /api/* { PROXY }; handle { PROXY { method GET } }"
+	c := start(t, rig.Embedded, "api_idempotency { methods GET POST }; "+proxies+"; handle_errors { "+proxies+" }")
+	c.Upstream.Drop("/drop")
+	c.Do(request{Method: "GET", Path: "/api/drop", Key: acme, Idem: "get"}).Want(499)
+	c.Do(keyed("/drop", "")).Want(499)
+	c.Upstream.WantDeliveries(2)
+}
+
+func TestProxyThatAsksFirstIsNotTheOperation(t *testing.T) {
+	t.Parallel()
+	judge := rig.StartUpstream(t)
+	c := startMetered(t, rig.Embedded, "", "api_auth; api_idempotency; api_meter; reverse_proxy "+judge.Addr+
+		" { method GET; rewrite /check; @ok status 2xx; handle_response @ok { PROXY } }")
+	grant(c, 5)
+	first := c.Do(keyed("/", "{}")).WantFresh(200)
+	c.Do(keyed("/", "{}")).WantReplayOf(first)
+	c.Upstream.WantDeliveries(1)
+	wantBooks(t, c, 1, 4)
+}
+
+func TestWhatAFallbackServesIsCharged(t *testing.T) {
+	t.Parallel()
+	c := startMetered(t, rig.Embedded, "", `api_auth; api_meter { cost_header X-Cost }
+		handle /optional { forward_auth UPSTREAM { uri /status/401; @anon status 401; handle_response @anon { request_header X-Anon 1 } }; respond served }
+		handle /untrusted { PROXY { header_down -X-Cost } }
+		PROXY { @miss status 404; handle_response @miss { rewrite * /origin; PROXY } }`)
+	c.Upstream.HandleFunc("/untrusted", func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-Cost", "50") })
+	grant(c, 5)
+	for _, path := range []string{"/status/404", "/optional", "/untrusted"} {
+		c.Do(request{Path: path, Key: acme}).Want(200)
+	}
+	wantBooks(t, c, 3, 2)
+}
+
+func TestReplayIsNotChargedByALaterMeter(t *testing.T) {
+	t.Parallel()
+	c := startMetered(t, rig.Embedded, "", "api_auth; api_idempotency; PROXY { handle_response { error 404 } }; handle_errors { api_meter; respond 200 }")
+	grant(c, 5)
+	for range 3 {
+		c.Do(keyed("/", "")).Want(200)
+	}
+	wantBooks(t, c, 1, 4)
+}
+
+func TestPHPAnswersWithoutTheUsualHeadersAndTakesChunks(t *testing.T) {
+	t.Parallel()
+	executions := ledger(t.TempDir())
+	c := start(t, rig.Embedded, "api_idempotency; reverse_proxy "+startPHP(t, executions)+" { transport fastcgi { env SCRIPT_FILENAME "+phpScript(t)+" } }")
+	r := keyed("/", strings.Repeat("x", 20_000))
+	r.Header = []string{"X-Cell", "bare", "X-Act", "bare"}
+	chunked := c.Build(r)
+	chunked.ContentLength = -1
+	first := c.Read(c.HTTP.Do(chunked)).WantFresh(200).WantHeader("X-Charge", "1")
+	c.Do(r).WantReplayOf(first)
+	rig.Equal(t, "executions", executions.count("bare"), 1)
+}
+
 func TestForgedIdentityNeverPassesForwardAuth(t *testing.T) {
 	t.Parallel()
 	judge := rig.StartUpstream(t)
@@ -113,12 +172,14 @@ func TestForgedIdentityNeverPassesForwardAuth(t *testing.T) {
 	})
 	ask := "forward_auth " + judge.Addr + " { uri /check }"
 	c := rig.StartCaddy(t, rig.Config{
-		App:  acmeKey + "key globex sk_live_globex",
-		Site: "handle /default { api_auth; " + ask + "; PROXY }; route /routed { api_auth; " + ask + "; PROXY }",
+		App: acmeKey + "key globex sk_live_globex",
+		Site: "handle /default { api_auth; " + ask + "; PROXY }; route /routed { api_auth; " + ask + "; PROXY }" +
+			"; handle /placeholder { api_auth; forward_auth " + judge.Addr + " { uri /check; header_up Tollgate-Account {header.Tollgate-Account} }; PROXY }",
 	})
 	forged := []string{"Tollgate-Account", "acme"}
 	c.Do(request{Path: "/default", Key: "sk_live_globex", Header: forged}).WantCode(400, "header_reserved")
 	c.Do(request{Path: "/routed", Key: "sk_live_globex", Header: forged}).Want(403)
+	c.Do(request{Path: "/placeholder", Key: "sk_live_globex", Header: append(forged, "Connection", "Tollgate-Account")}).WantCode(400, "header_reserved")
 	c.Upstream.WantDeliveries(0)
 	c.Do(request{Path: "/routed", Key: acme}).Want(200)
 }
@@ -193,6 +254,7 @@ func TestDoubtfulOrderIsWarnedOf(t *testing.T) {
 		"uri strip_prefix /admin; " + require:                               "api_require runs, so the matcher /admin/* misses",
 		"try_files /index.php; handle /admin/* { api_auth }":                "api_auth runs, so the matcher /admin/* misses",
 		"try_files /index.php; api_guard { login /login }":                  "its path /login misses",
+		"try_files /index.php; @a path_regexp ^/admin/[a-z]+; api_auth @a":  "api_auth runs, so the matcher /admin/* misses",
 		"try_files /index.php; api_auth; api_limit":                         "",
 		"rewrite /old /new; " + require:                                     "",
 		"rewrite * /admin{uri}; " + require:                                 "",

@@ -16,6 +16,11 @@ switch ($act) {
     case 'drop':
         exec('kill -9 ' . getmypid());
         break;
+    case 'bare':
+        ini_set('default_mimetype', '');
+        header_remove();
+        header('X-Charge: 1');
+        break;
     case 'short':
         header('Content-Length: 100');
         echo 'half';

@@ -117,8 +117,14 @@ func (c orderCheck) ours(handler caddyhttp.MiddlewareHandler, p *passed, s scope
 func pathsOf(route caddyhttp.Route) (paths []string) {
 	for _, set := range route.MatcherSets {
 		for _, matcher := range set {
-			if m, ok := matcher.(*caddyhttp.MatchPath); ok {
+			switch m := matcher.(type) {
+			case *caddyhttp.MatchPath:
 				paths = append(paths, *m...)
+			case *caddyhttp.MatchPathRE:
+				// Of a regular expression, only a fixed start can be judged.
+				if _, rest, anchored := strings.Cut(m.Pattern, "^/"); anchored {
+					paths = append(paths, "/"+rest[:strings.IndexAny(rest+"$", `\.+*?()|[{$`)]+"*")
+				}
 			}
 		}
 	}

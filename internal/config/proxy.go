@@ -21,6 +21,12 @@ func DescribeProxy(h *reverseproxy.Handler) exchange.Proxy {
 	case "http.reverse_proxy.transport.fastcgi":
 		p.Transport = exchange.FastCGI
 	}
+	p.Replaces = len(h.HandleResponse) > 0 && (h.Headers == nil || h.Headers.Response == nil || len(h.Headers.Response.Delete) == 0)
+	for _, response := range h.HandleResponse {
+		for _, handler := range handlersIn(response.Routes) {
+			p.FallsBack = p.FallsBack || nameOf(handler) == "file_server" || nameOf(handler) == "reverse_proxy"
+		}
+	}
 	if h.Headers != nil && h.Headers.Request != nil {
 		for _, added := range []http.Header{h.Headers.Request.Set, h.Headers.Request.Add} {
 			for name := range added {

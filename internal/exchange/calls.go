@@ -18,6 +18,10 @@ type Proxy struct {
 	AsksPermission bool
 	// AddsKey says that it sets an Idempotency-Key header itself.
 	AddsKey bool
+	// Replaces says that it can answer in its upstream's place, and hides none of that one's headers on purpose.
+	Replaces bool
+	// FallsBack says that such an answer can come from a file or from another upstream.
+	FallsBack bool
 }
 
 // Transport is how a proxy reaches its upstreams.
@@ -41,9 +45,15 @@ type Answers interface {
 	AnswerHeader(name string) string
 }
 
+// target is what a request asks for.
+type target struct{ method, path string }
+
+func targetOf(r *http.Request) target { return target{r.Method, r.URL.Path} }
+
 // call is one try of a proxy at one upstream.
 type call struct {
 	proxy *Proxy
+	target
 	// left is set, from the transport's goroutines, once the request has a connection.
 	left atomic.Bool
 
@@ -58,8 +68,8 @@ type call struct {
 
 // calls is what the proxies have done with a request since it was claimed or held.
 type calls struct {
-	// method and path are the request's at that point.
-	method, path string
+	// target is the request's at that point.
+	target
 	// operation is the latest call that carried the request itself, and permission the
 	// latest of a forward_auth.
 	operation, permission *call
@@ -96,10 +106,12 @@ func (x *Exchange) Send(p *Proxy, out *http.Request, chosen bool) Verdict {
 		c.fetched = true
 	case x.has(claimed) && !x.claim.open():
 		return Cancel
-	case x.has(claimed) && !x.maySendAgain():
+	case x.has(claimed) && !x.maySendAgain(out):
+		x.interrupted = refused
 		return Withhold
 	case chosen:
 		c.operation, c.fetched = x.await(p), false
+		c.operation.target = targetOf(out)
 		x.enter(sent)
 		if x.has(claimed) {
 			c.operation.trace(out)
@@ -116,19 +128,33 @@ func (x *Exchange) Send(p *Proxy, out *http.Request, chosen bool) Verdict {
 // asked, and does not only fetch an error page, say, or an X-Accel-Redirect's file.
 func (x *Exchange) carriesOperation(p *Proxy, out *http.Request) bool {
 	c := &x.calls
-	first := c.operation == nil && (!x.has(claimed) || x.claim.open())
-	return first || !isSafe(out.Method) || c.operation != nil && c.operation.proxy == p ||
-		out.Method == c.method && (out.URL.Path == c.path || out.URL.Path == x.URL.Path)
+	switch asked := targetOf(out); {
+	case !isSafe(asked.method), c.operation == nil && (!x.has(claimed) || x.claim.open()):
+		return true
+	case c.operation != nil && (c.operation.proxy == p || c.operation.target == asked):
+		return true
+	default:
+		// The same read, perhaps with a prefix added or stripped.
+		return asked.method == c.method && (samePath(asked.path, c.path) || samePath(asked.path, x.URL.Path))
+	}
+}
+
+func samePath(a, b string) bool {
+	return a == b || a != "/" && b != "/" && (strings.HasSuffix(a, b) || strings.HasSuffix(b, a))
 }
 
 func isSafe(method string) bool {
 	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == http.MethodTrace
 }
 
-// maySendAgain reports whether the calls so far leave a keyed request free to be sent.
-func (x *Exchange) maySendAgain() bool {
+// maySendAgain reports whether the calls so far leave a keyed request free to be sent as out.
+func (x *Exchange) maySendAgain(out *http.Request) bool {
 	last := x.calls.operation
 	if !x.has(sent) || !last.left.Load() {
+		return true
+	}
+	// A write that has so far been sent only as a read, and answered, has only been asked about.
+	if isSafe(last.method) && !isSafe(out.Method) && last.status != 0 && !isGatewayError(last.status) {
 		return true
 	}
 	status := last.status
@@ -160,10 +186,22 @@ func (x *Exchange) readAnswer() {
 		if c.grpc = strings.HasPrefix(contentType, "application/grpc"); c.grpc {
 			c.grpcStatus = header(httpstatus.GRPCHeader)
 		}
-		c.blank = c.proxy.Transport == FastCGI && contentType == "" && header("Status") == "" && header("Content-Length") == ""
+		c.blank = c.proxy.Transport == FastCGI && !slices.ContainsFunc(usualCGIHeaders, func(name string) bool { return header(name) != "" })
 	}
-	if x.hold != nil && x.hold.rules.CostHeader != "" {
+	if x.hold != nil && x.hold.rules.CostHeader != "" && c.proxy.Replaces {
 		c.cost = header(x.hold.rules.CostHeader)
+	}
+}
+
+// usualCGIHeaders are looked for in a FastCGI answer, whose headers cannot be listed.
+var usualCGIHeaders = []string{"Content-Type", "Status", "Content-Length", "X-Powered-By", "X-Accel-Redirect", "X-Sendfile"}
+
+// noteHeader tells a blank answer from one with unusual headers, by those that are being sent on.
+func (x *Exchange) noteHeader(sent http.Header) {
+	if c := x.calls.operation; c != nil && c.blank && !x.calls.fetched {
+		for name := range sent {
+			c.blank = c.blank && x.Answers.AnswerHeader(name) == ""
+		}
 	}
 }
 
@@ -199,6 +237,10 @@ var unprocessed = []string{
 	"http: server closed idle connection",
 }
 
-func saysUnprocessed(err error) bool {
-	return err != nil && slices.ContainsFunc(unprocessed, func(words string) bool { return strings.Contains(err.Error(), words) })
+// failedUnprocessed reports whether the call's error proves that it was not processed.
+func (c *call) failedUnprocessed(result Result) bool {
+	if c.proxy.Transport == FastCGI {
+		return result.Status == http.StatusLengthRequired // which Caddy decides after it has connected
+	}
+	return result.Err != nil && slices.ContainsFunc(unprocessed, func(words string) bool { return strings.Contains(result.Err.Error(), words) })
 }

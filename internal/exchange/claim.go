@@ -42,6 +42,7 @@ type claim struct {
 	attempt *idempotency.Attempt
 	// failedOpen is set while the request is being sent on with no record.
 	failedOpen bool
+	replayed   bool
 }
 
 // open reports whether the request may still be sent under the claim.
@@ -76,7 +77,7 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 		return ErrNoScope
 	}
 	c := &claim{rules: rules}
-	x.claim, x.calls = c, calls{method: r.Method, path: r.URL.Path}
+	x.claim, x.calls = c, calls{target: targetOf(r)}
 	x.reached &^= sent // what a hold has seen was not under this key
 	x.enter(claimed)
 
@@ -150,8 +151,11 @@ func prepareToSend(r *http.Request, key string, body []byte) {
 	// It resends no request whose body it cannot get again.
 	r.Body, r.GetBody = io.NopCloser(bytes.NewReader(body)), nil
 	r.Header["Tollgate-Idempotency-Key"] = []string{key}
+	if len(body) == 0 || len(r.Trailer) == 0 {
+		// With its length known, a body that FastCGI or request_body refuses is not sent in part.
+		r.ContentLength, r.TransferEncoding = int64(len(body)), nil
+	}
 	if len(body) == 0 {
-		r.ContentLength, r.TransferEncoding = 0, nil
 		// It resends one that has no body and either of these.
 		for _, name := range idempotency.KeyHeaders {
 			delete(r.Header, name)
@@ -181,7 +185,7 @@ func (x *Exchange) replay(w http.ResponseWriter, r *http.Request, stored *idempo
 		return problem.Overloaded
 	}
 	defer room.Free()
-	x.interrupted = replayed
+	x.interrupted, x.claim.replayed = replayed, true
 	if stored.Replay(w, r) != nil {
 		panic(http.ErrAbortHandler) // so that no client takes a part for the whole
 	}

@@ -11,7 +11,7 @@ import (
 func (x *Exchange) evidence(result Result) Evidence {
 	seen := Evidence{Limited: x.interrupted == limited, Refused: x.interrupted == limited || x.interrupted == refused}
 	w := x.writer
-	if w == nil || !x.left(result) {
+	if w == nil || !x.left(result, w.status) {
 		return seen
 	}
 	written := w.status
@@ -30,12 +30,12 @@ func (x *Exchange) evidence(result Result) Evidence {
 	return seen
 }
 
-// left reports whether the request may have been carried out.
-func (x *Exchange) left(result Result) bool {
+// left reports whether the request may have been carried out. written is the response's status, if it has one.
+func (x *Exchange) left(result Result, written int) bool {
 	if call := x.calls.operation; call != nil {
-		return call.status != 0 || call.left.Load() && (x.calls.fetched || !saysUnprocessed(result.Err))
+		return call.status != 0 || call.left.Load() && (x.calls.fetched || !call.failedUnprocessed(result))
 	}
-	if asked := x.calls.permission; x.interrupted != 0 || asked != nil && asked.status/100 != 2 {
+	if asked := x.calls.permission; x.interrupted != 0 || asked != nil && asked.status/100 != 2 && written/100 != 2 {
 		return false
 	}
 	// No proxy that we know of has had it, so some other handler has answered or failed.
@@ -44,7 +44,7 @@ func (x *Exchange) left(result Result) bool {
 	case !failed && !x.has(answered):
 		return !result.Unhandled
 	case !x.Settings.Plugins:
-		return x.has(answered) && !isGatewayError(x.writer.status)
+		return x.has(answered) && !isGatewayError(written)
 	case failed:
 		// A plugin that fails may have done the work first, unless it turns the request away.
 		return result.Proxied || result.Status != http.StatusServiceUnavailable && result.Status/100 != 4
@@ -66,6 +66,8 @@ func (x *Exchange) upstreamStatus(written int, header http.Header) int {
 	switch {
 	case call == nil:
 		return written
+	case call.status == http.StatusNotFound && written/100 == 2 && (call.proxy.FallsBack || x.calls.fetched):
+		return written // the upstream did not have it, and a fallback has served it
 	case !call.grpc:
 		return call.status
 	}

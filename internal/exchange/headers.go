@@ -43,8 +43,13 @@ func IsOurHeader(name string) bool {
 	return len(name) > len(prefix) && strings.IndexByte("-_.", name[len(prefix)]) >= 0 && strings.EqualFold(name[:len(prefix)], prefix)
 }
 
-// HasOurHeader reports whether h has a header for which IsOurHeader is true.
-func HasOurHeader(h http.Header) bool {
+// HasOurHeader reports whether IsOurHeader is true of a name in h, or in a list of names.
+func HasOurHeader(h http.Header, list string) bool {
+	for name := range strings.SplitSeq(list, ",") {
+		if IsOurHeader(strings.TrimSpace(name)) {
+			return true
+		}
+	}
 	for name := range h {
 		if IsOurHeader(name) {
 			return true

@@ -57,7 +57,8 @@ type hold struct {
 // Hold sets the request's cost aside, and sends it on. dashboardURL is asked where a
 // caller who has nothing left can pay.
 func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string, next Next) error {
-	if x.has(held) {
+	// A replay can still meet a meter, in an error route or an intercept.
+	if x.has(held) || x.has(claimed) && x.claim.replayed {
 		return next(w, r).Err
 	}
 	h := &hold{rules: rules, cost: rules.Cost}
@@ -78,7 +79,7 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 		return next(w, r).Err // the claim is watching already
 	}
 	if !x.has(claimed) {
-		x.calls = calls{method: r.Method, path: r.URL.Path}
+		x.calls = calls{target: targetOf(r)}
 	}
 	return x.watch(w, r, next)
 }

@@ -16,8 +16,10 @@ func WantsGRPC(r *http.Request) bool {
 	return r.ProtoMajor >= 2 && r.Method == http.MethodPost && httpstatus.IsGRPC(r.Header.Get("Content-Type"))
 }
 
-// WriteGRPC answers a gRPC call with p, as a response that has only trailers.
-func (p *Problem) WriteGRPC(w http.ResponseWriter) {
+// WriteGRPC answers a gRPC call with p, as a response that has only trailers. With
+// keepStatus it has p's own HTTP status too, which a client reads only if there is no
+// gRPC status: that is for a response which a handler could otherwise take for a success.
+func (p *Problem) WriteGRPC(w http.ResponseWriter, keepStatus bool) {
 	h := w.Header()
 	p.SetHeaders(h)
 	message := p.Error()
@@ -27,7 +29,11 @@ func (p *Problem) WriteGRPC(w http.ResponseWriter) {
 	h.Set("Content-Type", "application/grpc")
 	h.Set(httpstatus.GRPCHeader, strconv.Itoa(p.grpcCode()))
 	h.Set("Grpc-Message", percentEncode(message))
-	w.WriteHeader(http.StatusOK)
+	if keepStatus {
+		w.WriteHeader(p.Status)
+	} else {
+		w.WriteHeader(http.StatusOK)
+	}
 }
 
 // The codes of google.rpc.Code that refusals have.
