@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"bytes"
 	"io"
 	"net/http"
 	"net/http/httptrace"
@@ -220,12 +221,28 @@ func (c *call) trace(out *http.Request) {
 		if (out.Body == nil || out.Body == http.NoBody) && (isSafe(out.Method) || c.proxy.AddsKey || hasKeyHeader(out.Header)) {
 			out.Body, out.ContentLength = io.NopCloser(strings.NewReader("")), -1
 		}
+		unwrapBody(out)
 	case FastCGI:
 		trace.ConnectDone = func(_, _ string, err error) { c.left.CompareAndSwap(false, err == nil) }
 	case OtherTransport:
 		c.left.Store(true)
 	}
 	*out = *out.WithContext(httptrace.WithClientTrace(out.Context(), trace))
+}
+
+// unwrapBody takes a small body out of the proxy's wrappers, which HTTP/2 reads and closes
+// from two goroutines. HTTP/1 then also sends it in one write with the header.
+func unwrapBody(out *http.Request) {
+	const maxBytes = 32 << 10
+	if out.Body == nil || out.ContentLength <= 0 || out.ContentLength > maxBytes {
+		return
+	}
+	body := make([]byte, out.ContentLength)
+	if n, err := io.ReadFull(out.Body, body); err != nil {
+		out.Body = io.NopCloser(io.MultiReader(bytes.NewReader(body[:n]), out.Body)) // which fails again
+	} else {
+		out.Body = io.NopCloser(bytes.NewReader(body))
+	}
 }
 
 // unprocessed are the words of the errors with which Go's transports report that a

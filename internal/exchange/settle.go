@@ -63,8 +63,8 @@ func (x *Exchange) watch(w http.ResponseWriter, r *http.Request, next Next) (err
 }
 
 // outliveClient keeps a request going after its client has left, if to cancel it would
-// make its outcome or its cost unknown. reattach undoes that, and reports whether the
-// time had run out.
+// make its outcome or its cost unknown. reattach has it end with its client again, and
+// reports whether the time had run out.
 func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut bool)) {
 	var linger func() time.Duration
 	switch h := x.hold; {
@@ -92,9 +92,10 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut boo
 	})
 	*r = *r.WithContext(ctx) // in place, because placeholders read this very request
 	return func() bool {
+		// intercept and error routes go on with this context. It cannot be put back in r,
+		// which a transport may still be reading.
 		stop()
-		defer cancel()
-		*r = *r.WithContext(client) // intercept goes on with it
+		defer context.AfterFunc(client, cancel)
 		return ctx.Err() != nil
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -65,13 +66,17 @@ func NewCaddy(t testing.TB, upstream *Upstream, config Config) *Caddy {
 	c.Process = NewProcess(t, "caddy", func() *exec.Cmd { return c.Command("run", "--config", c.WriteConfig()) })
 	t.Cleanup(func() {
 		for _, sign := range []string{"DATA RACE", "panic serving", "panic:"} {
-			if _, after, found := strings.Cut(c.Log(), sign); found {
+			if _, after, found := strings.Cut(caddysOwnRace.ReplaceAllString(c.Log(), ""), sign); found {
 				t.Errorf("Caddy reported %s%s", sign, after[:min(len(after), 4000)])
 			}
 		}
 	})
 	return c
 }
+
+// caddysOwnRace matches the report of a race that Caddy has without Tollgate too: HTTP/2
+// closes the proxy's request body while it is reading it.
+var caddysOwnRace = regexp.MustCompile(`WARNING: DATA RACE\n.*\n.*\(\*bodyNopCloserIfNotRead\)`)
 
 // StartCaddy starts a Caddy in front of a new upstream.
 func StartCaddy(t testing.TB, config Config) *Caddy {
