@@ -124,4 +124,6 @@ type Blocks interface {
 	// ReadBlocks returns up to n that were written after a sequence number, and the
 	// latest number. It also forgets some whose time has come.
 	ReadBlocks(ctx context.Context, after int64, n int) (blocks []Block, latest int64, err error)
+	// BlocksChanged reports whether they may have changed since it was last asked.
+	BlocksChanged() bool
 }

@@ -15,7 +15,9 @@ import (
 const (
 	followEvery = 250 * time.Millisecond
 	readBatch   = 2000
-	sweepEvery  = 40 // times that the store is followed
+	// These count the times that the store is followed. It is read even if nothing has
+	// changed, which has it forget the blocks that have ended.
+	sweepEvery, syncEvery = 40, 240
 	// A list is read anew this often, which drops what has expired. A lifted block is
 	// kept for longer than that, so no node that follows the store can miss it.
 	rebuildEvery = time.Hour
@@ -46,13 +48,15 @@ type List struct {
 
 // Follow keeps the list in step until ctx ends.
 func (l *List) Follow(ctx context.Context) {
-	n := 0
+	n, behind := 0, false
 	background.Every(ctx, followEvery, func() {
 		var unsaved []Block
 		l.change(func(*Set) { unsaved, l.unsaved = l.unsaved, nil })
 		l.save(ctx, unsaved...)
-		_ = l.Sync(ctx) // the store logs its failure
-		if n++; n%sweepEvery == 0 {
+		if n++; l.Store.BlocksChanged() || behind || n%syncEvery == 0 {
+			behind = l.Sync(ctx) != nil // the store logs its failure
+		}
+		if n%sweepEvery == 0 {
 			l.change(func(s *Set) { s.sweepSoft(time.Now()) })
 		}
 	})

@@ -16,6 +16,8 @@ const (
 
 	firstPause = 20 * time.Millisecond
 	lastPause  = 250 * time.Millisecond
+	// turnEvery paces a Retrier's writes, all together, while none succeeds.
+	turnEvery = 25 * time.Millisecond
 )
 
 // ErrNotSent marks a store's failure after which it certainly did not change.
@@ -29,12 +31,18 @@ type Retrier struct {
 	ctx     context.Context
 	stop    context.CancelFunc
 	pending atomic.Int64
+
+	turns <-chan time.Time
+	// succeeded is closed, and replaced, when a write succeeds.
+	succeeded atomic.Pointer[chan struct{}]
 }
 
 // NewRetrier returns a retrier with nothing to do.
 func NewRetrier() *Retrier {
 	ctx, stop := context.WithCancel(context.Background())
-	return &Retrier{ctx: ctx, stop: stop}
+	r := &Retrier{ctx: ctx, stop: stop, turns: time.Tick(turnEvery)}
+	r.succeeded.Store(new(make(chan struct{})))
+	return r
 }
 
 // Go calls try until it returns true, limit has passed, or the retrier is
@@ -45,8 +53,28 @@ func (r *Retrier) Go(limit time.Duration, try func(context.Context) bool, done f
 		defer r.pending.Add(-1)
 		ctx, cancel := context.WithTimeout(r.ctx, limit)
 		defer cancel()
-		done(Retry(ctx, try))
+		done(r.retry(ctx, try))
 	}()
+}
+
+// retry has the writes take turns while they fail, so that a store which refuses them is
+// not flooded. One success brings them all back.
+func (r *Retrier) retry(ctx context.Context, try func(context.Context) bool) bool {
+	succeeded := *r.succeeded.Load()
+	ok := Retry(ctx, func(ctx context.Context) bool {
+		select {
+		case <-r.turns:
+		case <-succeeded:
+		case <-ctx.Done():
+			return false
+		}
+		succeeded = *r.succeeded.Load()
+		return try(ctx)
+	})
+	if ok {
+		close(*r.succeeded.Swap(new(make(chan struct{}))))
+	}
+	return ok
 }
 
 // Retry calls try, with growing pauses, until it returns true or ctx ends.

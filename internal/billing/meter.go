@@ -14,7 +14,8 @@ const (
 	MaxCost    = 1_000_000_000
 )
 
-// KeepLapsedFor is how long after its lease lapsed a hold can still be kept.
+// KeepLapsedFor is how long after its lease lapsed a hold can still be kept, and so how
+// long a node goes on trying to store a charge.
 const KeepLapsedFor = 24 * time.Hour
 
 // Errors of a grant.
@@ -94,6 +95,16 @@ type Hold struct {
 	// Free counts the cost as sandbox usage, and takes nothing.
 	Free   bool
 	Origin Origin
+
+	// Receipt belongs to the store, which can use it to know the hold's charge again.
+	Receipt Receipt
+}
+
+// Receipt is a place in which a store notes the latest of a series of charges.
+type Receipt struct {
+	Place int
+	// Serial is zero until the store sets it, and negative for a hold that was refunded.
+	Serial int64
 }
 
 // Origin is the request that a hold is for, as its events tell of it.
@@ -177,7 +188,8 @@ type Meter interface {
 	Hold(ctx context.Context, h *Hold) (before Funds, held bool, err error)
 	// RenewHold extends the lease of a hold that is still open.
 	RenewHold(ctx context.Context, h *Hold) error
-	// Keep makes a charge, also if its hold has lapsed within KeepLapsedFor.
+	// Keep makes a charge, once, however often and late it is called with the same Hold.
+	// It does so too if the hold has lapsed within KeepLapsedFor, or a failover has lost it.
 	Keep(ctx context.Context, c Charge) error
 	// Refund returns each part of a hold to where it came from.
 	Refund(ctx context.Context, h *Hold) error

@@ -180,11 +180,11 @@ type Failure struct {
 func (f *Failure) Error() string { return f.Message }
 
 func (x *Exchange) replay(w http.ResponseWriter, r *http.Request, stored *idempotency.Response) error {
-	room := buffer.Responses.Adopt(stored.Body) // the client may be slow to read it
-	if room == nil {
+	free := buffer.Responses.Adopt(stored.Body) // the client may be slow to read it
+	if free == nil {
 		return problem.Overloaded
 	}
-	defer room.Free()
+	defer free()
 	x.interrupted, x.claim.replayed = replayed, true
 	if stored.Replay(w, r) != nil {
 		panic(http.ErrAbortHandler) // so that no client takes a part for the whole

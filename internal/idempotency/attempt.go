@@ -3,10 +3,12 @@ package idempotency
 import (
 	"context"
 	"errors"
+	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -21,6 +23,11 @@ type Attempt struct {
 
 func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	k := a.keeper
+	// Its record may have expired or been lost meanwhile, and the key would then look free.
+	if earlier, ok := k.unstored.Load(a.claim.ID); ok {
+		c := &earlier.(*Attempt).claim
+		return &Record{ID: c.ID, Token: c.Token, State: Running, Operation: c.Operation}, nil
+	}
 	// With no room for more work, what has been done is still replayed.
 	refusal := k.refusal()
 	if k.retrier.Full() {
@@ -39,7 +46,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	if err != nil {
 		// The claim may have landed. Nothing will run under it, so it must not
 		// be left to lapse into an unknown outcome.
-		a.persist(a.release, a.forget)
+		a.persist(a.release, 0, a.forget)
 		return nil, err
 	}
 	a.lease = background.Repeat(a.claim.Lease/3, a.renew)
@@ -53,17 +60,18 @@ func (a *Attempt) renew() { _ = a.keeper.store.Renew(context.Background(), &a.cl
 func (a *Attempt) release(ctx context.Context) error { return a.keeper.store.Release(ctx, &a.claim) }
 
 func (a *Attempt) forget() {
+	a.keeper.unstored.CompareAndDelete(a.claim.ID, a)
 	a.keeper.attempts.Delete(a.claim.Token)
 	close(a.ended)
 }
 
 // Release ends the attempt, and frees its key.
-func (a *Attempt) Release() { _ = a.end(a.release, func() {}) }
+func (a *Attempt) Release() { _ = a.end(a.release, 0, func() {}) }
 
 // LeaveUnknown ends the attempt, and holds its key with no response to replay.
 func (a *Attempt) LeaveUnknown() {
 	a.logger().Warn("the outcome of an operation is unknown")
-	_ = a.end(a.settle(&a.claim, Settlement{}), func() {})
+	_ = a.end(a.settle(&a.claim, Settlement{}), 0, func() {})
 }
 
 // Store ends the attempt with a response, and any charge, in one commit. It calls
@@ -76,11 +84,16 @@ func (a *Attempt) Store(s Settlement, free func()) error {
 	if s.Response.Redirect != nil {
 		claim = a.redirectClaim()
 	}
-	return a.end(a.settle(claim, s), free)
+	var atLeast time.Duration
+	if s.Charge != nil {
+		atLeast = billing.KeepLapsedFor
+	}
+	return a.end(a.settle(claim, s), atLeast, free)
 }
 
-// end commits an ending. If the store fails, that is tried again in the background.
-func (a *Attempt) end(commit func(context.Context) error, free func()) error {
+// end commits an ending. If the store fails, that is tried again in the background, for
+// as long as the record could last, or atLeast.
+func (a *Attempt) end(commit func(context.Context) error, atLeast time.Duration, free func()) error {
 	done := func() {
 		a.lease.Stop()
 		free()
@@ -90,7 +103,8 @@ func (a *Attempt) end(commit func(context.Context) error, free func()) error {
 	if final(err) {
 		done()
 	} else {
-		a.persist(commit, done)
+		a.keeper.unstored.Store(a.claim.ID, a)
+		a.persist(commit, atLeast, done)
 	}
 	return err
 }
@@ -108,9 +122,8 @@ func (a *Attempt) settle(claim *Claim, s Settlement) func(context.Context) error
 // final reports whether a commit need not be tried again.
 func final(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
 
-// persist tries commit for as long as the record could last, then calls done.
-func (a *Attempt) persist(commit func(context.Context) error, done func()) {
-	a.keeper.retrier.Go(a.claim.Lease+a.claim.TTL,
+func (a *Attempt) persist(commit func(context.Context) error, atLeast time.Duration, done func()) {
+	a.keeper.retrier.Go(max(a.claim.Lease+a.claim.TTL, atLeast),
 		func(ctx context.Context) bool { return final(commit(ctx)) },
 		func(succeeded bool) {
 			if !succeeded {

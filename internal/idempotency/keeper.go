@@ -41,6 +41,8 @@ type Keeper struct {
 	// attempts holds, by Token, each *Attempt of this process whose ending is not
 	// in the store yet.
 	attempts sync.Map
+	// unstored holds, by ID, those of them that have run, and whose ending the store has failed to take.
+	unstored sync.Map
 }
 
 // NewKeeper returns a keeper that leaves failed settlements to retrier. It asks

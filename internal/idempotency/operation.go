@@ -162,6 +162,8 @@ type Store interface {
 
 	// UnknownOperations lists up to n Unknown records, by ID, after the given one.
 	UnknownOperations(ctx context.Context, after ID, n int) ([]Record, error)
+	// CountUnknown returns how many Unknown records there are. It may stop at enough.
+	CountUnknown(ctx context.Context, enough int) (int, error)
 	// ForgetOperation frees the key of an Unknown record, or returns
 	// ErrNoOperation or ErrOutcomeKnown.
 	ForgetOperation(ctx context.Context, id ID) error

@@ -7,7 +7,6 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
@@ -75,8 +74,8 @@ func (g gauges) Collect(samples chan<- prometheus.Metric) {
 	set(storeUp, up)
 	set(breakersOpen, skipped)
 	set(unsettled, float64(n.Retrier.Pending()))
-	if unknown, err := n.Store.UnknownOperations(ctx, idempotency.ID{}, maxUnknownCounted); err == nil {
-		set(operationsUnknown, float64(len(unknown)))
+	if unknown, err := n.Store.CountUnknown(ctx, maxUnknownCounted); err == nil {
+		set(operationsUnknown, float64(min(unknown, maxUnknownCounted)))
 	}
 	for _, sink := range n.Router.Routes() {
 		if status, err := outbox.StatusOf(ctx, n.Store, sink.Name); err == nil {

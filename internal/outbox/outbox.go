@@ -3,6 +3,7 @@ package outbox
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -76,7 +77,8 @@ type Store interface {
 	RemoveEvents(ctx context.Context, q Queue, items []Item) error
 	// MoveEvents puts the items that are still in q at the back of a lane, with their new values.
 	MoveEvents(ctx context.Context, q Queue, to Lane, items []Item) error
-	// Depths returns those of a sink's Lanes, in that order.
+	// Depths returns those of a sink's Lanes, in that order. If only a part of the store
+	// answers, it returns that part's, with an error.
 	Depths(ctx context.Context, sink string) ([]Depth, error)
 	// Lead makes holder the one relay of a sink, for a lease, unless another is.
 	// A lease of zero gives that up.
@@ -139,6 +141,9 @@ func (r *Router) Wake(sink string) {
 	}
 }
 
+// ErrPartial says that only a part of the store has answered.
+var ErrPartial = errors.New("a part of the store is out")
+
 // Status is the state of one sink's queues.
 type Status struct {
 	// Pending counts those that wait for a retry too.
@@ -146,18 +151,20 @@ type Status struct {
 	Dead    int64
 }
 
-// StatusOf measures a sink's queues.
+// StatusOf measures a sink's queues. With ErrPartial, it has measured some of them.
 func StatusOf(ctx context.Context, store Store, sink string) (Status, error) {
 	depths, err := store.Depths(ctx, sink)
-	if err != nil {
+	if depths == nil {
 		return Status{}, err
+	} else if err != nil {
+		err = fmt.Errorf("%w: %w", ErrPartial, err)
 	}
 	status, retrying := Status{depths[0], depths[2].Count}, depths[1]
 	status.Pending.Count += retrying.Count
 	if retrying.Count > 0 && (status.Pending.Oldest.IsZero() || retrying.Oldest.Before(status.Pending.Oldest)) {
 		status.Pending.Oldest = retrying.Oldest
 	}
-	return status, nil
+	return status, err
 }
 
 // Redrive sends a sink's dead letters again: all of them, or the one with an ID.

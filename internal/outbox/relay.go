@@ -134,7 +134,7 @@ func (r *relay) run(ctx context.Context) {
 func (r *relay) beat(ctx context.Context) {
 	leading, _ := r.store.Lead(ctx, r.Name, r.holder, leadLease)
 	r.leading.Store(leading)
-	if status, err := StatusOf(ctx, r.store, r.Name); err == nil {
+	if status, err := StatusOf(ctx, r.store, r.Name); err == nil || errors.Is(err, ErrPartial) {
 		r.backlog.Store(status.Pending.Count)
 		r.router.Wake(r.Name)
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -36,10 +37,15 @@ var (
 )
 
 // Memory bounds the bytes of its buffers.
-type Memory struct{ small, large *semaphore.Weighted }
+type Memory struct {
+	small, large *semaphore.Weighted
+
+	mu       sync.Mutex
+	adopters map[*byte]int
+}
 
 func newMemory(small, large int64) *Memory {
-	return &Memory{semaphore.NewWeighted(small), semaphore.NewWeighted(large)}
+	return &Memory{small: semaphore.NewWeighted(small), large: semaphore.NewWeighted(large), adopters: make(map[*byte]int)}
 }
 
 // Empty returns a buffer with no room yet.
@@ -153,12 +159,30 @@ func (b *Buffer) fill(ctx context.Context, body io.Reader, limit int64) *problem
 	return problem.BodyIncomplete
 }
 
-// Adopt counts bytes that are in memory already, for which a wait would bound
-// nothing. It returns nil if there is no room.
-func (m *Memory) Adopt(bytes []byte) *Buffer {
+// Adopt counts bytes that are in memory already, for which a wait would bound nothing,
+// until free is called. Bytes that several callers share count once. It returns nil if
+// there is no room.
+func (m *Memory) Adopt(bytes []byte) (free func()) {
 	size := int64(len(bytes))
-	if size > 0 && !m.pool(size).TryAcquire(size) {
+	if size <= smallBody {
+		if !m.small.TryAcquire(size) {
+			return nil
+		}
+		return func() { m.small.Release(size) }
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	start := &bytes[0]
+	if m.adopters[start] == 0 && !m.large.TryAcquire(size) {
 		return nil
 	}
-	return &Buffer{Bytes: bytes, memory: m, reserved: size}
+	m.adopters[start]++
+	return func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if m.adopters[start]--; m.adopters[start] == 0 {
+			delete(m.adopters, start)
+			m.large.Release(size)
+		}
+	}
 }

@@ -84,6 +84,9 @@ func (w Write) Outdates() bool {
 	return w.Table == accounts || w.Table == customers || w.Table == settings || (w.Table == keys || w.Table == sessions) && w.Old != nil
 }
 
+// AddsCredential reports whether w makes a key or a session, which a full store can refuse.
+func (w Write) AddsCredential() bool { return w.Old == nil && (w.Table == keys || w.Table == sessions) }
+
 // Applies reports whether w may replace current.
 func (w Write) Applies(current []byte) bool { return bytes.Equal(current, w.Old) }
 
@@ -97,6 +100,13 @@ type Backend interface {
 	// harmless alone; making them again succeeds. The events are written with
 	// the last owner's.
 	Swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error)
+	// Confirm returns once all that has been read of an owner is as durable as a write would be.
+	Confirm(ctx context.Context, owner string) error
+	// Purge deletes documents that no cache need forget, in no particular order. Their names
+	// stay listed until the documents have gone.
+	Purge(ctx context.Context, refs []Ref) error
+	// Names returns the first n names that a table lists before a given one. Some may have no document.
+	Names(ctx context.Context, t Table, before string, n int) ([]string, error)
 	// Overwrite stores documents that are neither listed nor cached.
 	Overwrite(ctx context.Context, docs []Doc) error
 	// Insert stores those of the documents that are absent, but not together. outdates

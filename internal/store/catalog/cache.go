@@ -20,6 +20,8 @@ const (
 	// stale ones would be, within these bounds.
 	minTrust = time.Second
 	maxTrust = 8 * time.Second
+	// rereadAfter bounds how long they can hide a change that was made behind Tollgate's back.
+	rereadAfter = 10 * time.Minute
 )
 
 // Epochs says which cached entries still hold. Each stripe has a number that
@@ -95,19 +97,33 @@ type entry[V any] struct {
 type cache[K comparable, V any] struct {
 	epochs  *Epochs
 	entries *otter.Cache[K, *entry[V]]
+	// doubtedAt is since the start of the epochs. What was read before it is read again.
+	doubtedAt atomic.Int64
 }
 
 func newCache[K comparable, V any](epochs *Epochs) *cache[K, V] {
-	return &cache[K, V]{epochs, otter.Must(&otter.Options[K, *entry[V]]{MaximumSize: cacheSize})}
+	return &cache[K, V]{epochs: epochs, entries: otter.Must(&otter.Options[K, *entry[V]]{MaximumSize: cacheSize})}
+}
+
+// doubt has each entry read again before it is next served, if the store answers.
+func (c *cache[K, V]) doubt() { c.doubtedAt.Store(int64(time.Since(c.epochs.start))) }
+
+// trusts reports whether an entry can be served without asking the store.
+func (c *cache[K, V]) trusts(e *entry[V]) bool {
+	age, holds := c.epochs.age(e.stamps)
+	if !holds || !c.epochs.shared {
+		return holds
+	}
+	// The oldest that may be served differs between stripes, so that not all are read at once.
+	oldest := time.Since(c.epochs.start) - rereadAfter + time.Duration(e.stamps[0].stripe)*time.Millisecond
+	return age < min(max(c.epochs.stale(), minTrust), maxTrust) && e.stamps[0].at >= max(oldest, time.Duration(c.doubtedAt.Load()))
 }
 
 // get returns the cached value of key, or else what load puts in a new entry.
 func (c *cache[K, V]) get(key K, load func(*entry[V]) error) (*V, error) {
 	old, cached := c.entries.GetIfPresent(key)
-	if cached {
-		if age, holds := c.epochs.age(old.stamps); holds && age < min(max(c.epochs.stale(), minTrust), maxTrust) {
-			return &old.value, nil
-		}
+	if cached && c.trusts(old) {
+		return &old.value, nil
 	}
 	fresh := new(entry[V])
 	err := load(fresh)

@@ -52,6 +52,21 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 	return c
 }
 
+// Cached lists the tables that the caches read, in groups that Doubt takes.
+var Cached = [...][]Table{{accounts, keys, keyHashes, customers, settings}, {sessions}}
+
+// Doubt has what is cached of a group of tables read again, because the store may have
+// lost some of it without a word.
+func (c *Catalog) Doubt(group []Table) {
+	if group[0] == sessions {
+		c.sessions.doubt()
+		return
+	}
+	c.keys.doubt()
+	c.accounts.doubt()
+	c.switches.doubt()
+}
+
 // txn is an optimistic transaction. What it writes must not have changed since
 // it was read, or must be absent if it was not read.
 type txn struct {
@@ -106,8 +121,12 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 	}
 	for try := range maxTries {
 		tx := &txn{ctx: ctx, backend: c.backend, read: make(map[Ref][]byte)}
-		if err := change(tx); err != nil || len(tx.writes) == 0 {
+		if err := change(tx); err != nil {
 			return err
+		}
+		if len(tx.writes) == 0 {
+			// An earlier try may have made the change, and failed before that was durable.
+			return c.backend.Confirm(ctx, owner)
 		}
 		if done, err := c.swap(ctx, tx.writes, tx.events); done || err != nil {
 			return err

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
@@ -22,7 +23,7 @@ func (c *Catalog) Maintain(ctx context.Context) {
 	})
 }
 
-// expire has a document deleted some time after at. Its name must never be used again.
+// expire has a session deleted some time after at. Its name must never be used again.
 func (tx *txn) expire(r Ref, at time.Time) error {
 	return tx.put(expiryRef(r, at), r)
 }
@@ -31,33 +32,24 @@ func expiryRef(r Ref, at time.Time) Ref {
 	return Ref{expiries, at.UTC().Format(expiryLayout) + " " + r.Name}
 }
 
-// DeleteExpired deletes the documents that had expired by a time. After a failure,
-// or a race with another node, it leaves the rest to its next run.
+// DeleteExpired deletes the sessions that had expired by a time. After a failure it leaves
+// the rest to its next run: a note goes only after its session has.
 func (c *Catalog) DeleteExpired(ctx context.Context, now time.Time) {
 	for ctx.Err() == nil {
-		notes, err := c.backend.Scan(ctx, expiries, "", "", expireBatch)
-		var refs []Ref
-		for _, note := range notes {
-			var r Ref
-			if note.Name < now.UTC().Format(expiryLayout) && decode(note, &r) == nil && r.Table == sessions {
-				refs = append(refs, r, note.Ref)
-			}
-		}
-		if err != nil || len(refs) == 0 {
+		names, err := c.backend.Names(ctx, expiries, now.UTC().Format(expiryLayout), expireBatch)
+		if err != nil || len(names) == 0 {
 			return
 		}
-		values, err := c.backend.Read(ctx, refs...)
-		var writes []Write
-		for i, value := range values {
-			if value != nil {
-				writes = append(writes, Write{Ref: refs[i], Old: value})
-			}
+		var expired, notes []Ref
+		for _, name := range names {
+			_, session, _ := strings.Cut(name, " ")
+			expired, notes = append(expired, Ref{sessions, session}), append(notes, Ref{expiries, name})
 		}
-		if err != nil {
+		if c.backend.Purge(ctx, expired) != nil || c.backend.Purge(ctx, notes) != nil {
 			return
 		}
-		if done, _ := c.swap(ctx, writes, nil); !done {
-			return
+		for _, r := range expired {
+			c.epochs.Invalidate(r.Stripe())
 		}
 	}
 }

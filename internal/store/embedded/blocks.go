@@ -25,9 +25,18 @@ const blockHeader = 8 + 1
 
 func bigEndian(n int64) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
 
+// BlocksChanged implements abuse.Blocks. To read them costs too little to keep track.
+func (*Store) BlocksChanged() bool { return true }
+
 // WriteBlocks implements abuse.Blocks.
 func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
 	return s.writer.do(ctx, func(b *batch) error {
+		// Callers can make soft blocks at will. An operator's are always taken.
+		if len(blocks) > 0 && blocks[0].Soft && !blocks[0].Lifted {
+			if err := b.admitSmall(); err != nil {
+				return err
+			}
+		}
 		log, keys := b.tx.Bucket(blockBucket), b.tx.Bucket(blockKeyBucket)
 		log.FillPercent = 1
 		for _, block := range blocks {

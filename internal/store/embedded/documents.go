@@ -33,6 +33,11 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 			if !w.Applies(b.tx.Bucket([]byte(w.Table)).Get([]byte(w.Name))) {
 				return errChanged
 			}
+			if w.AddsCredential() {
+				if err := b.admitSmall(); err != nil {
+					return err
+				}
+			}
 		}
 		for _, w := range writes {
 			if bucket := b.tx.Bucket([]byte(w.Table)); w.New == nil {
@@ -52,8 +57,35 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 	return err == nil, err
 }
 
+// Confirm takes a turn at the writer, which syncs again if the last sync failed.
+func (d documents) Confirm(ctx context.Context, _ string) error {
+	return d.writer.do(ctx, func(*batch) error { return nil })
+}
+
+func (d documents) Purge(ctx context.Context, refs []catalog.Ref) error {
+	return d.writer.do(ctx, func(b *batch) error {
+		for _, r := range refs {
+			b.delete(b.tx.Bucket([]byte(r.Table)), []byte(r.Name))
+		}
+		return nil
+	})
+}
+
+func (d documents) Names(_ context.Context, t catalog.Table, before string, n int) (names []string, err error) {
+	err = d.db.View(func(tx *bolt.Tx) error {
+		for _, key := range keysWhile(tx.Bucket([]byte(t)), n, func(key []byte) bool { return string(key) < before }) {
+			names = append(names, string(key))
+		}
+		return nil
+	})
+	return names, err
+}
+
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
 	return d.writer.do(ctx, func(b *batch) error {
+		if err := b.admitSmall(); err != nil {
+			return err
+		}
 		for _, doc := range docs {
 			b.put(b.bulkBucket(doc.Table), []byte(doc.Name), doc.Value)
 		}

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap/zaptest"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
@@ -119,7 +120,7 @@ func TestExpiredRecordsLeaveTheFileAndTheIndex(t *testing.T) {
 	})
 }
 
-func TestNearlyFullDiskTakesSettlementsButNoClaims(t *testing.T) {
+func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T) {
 	t.Parallel()
 	s := open(t, t.TempDir())
 	defer s.Close()
@@ -136,11 +137,32 @@ func TestNearlyFullDiskTakesSettlementsButNoClaims(t *testing.T) {
 	}
 	running, err := claim("running")
 	testrig.Must(t, err)
+	hold := func(token byte) (*billing.Hold, error) {
+		h := &billing.Hold{Account: "acme", Token: [12]byte{token}, Cost: 1, Terms: billing.Terms{Postpaid: true}, Day: 20300101, Lease: time.Hour}
+		_, _, err := s.Hold(t.Context(), h)
+		return h, err
+	}
+	held, err := hold(1)
+	testrig.Must(t, err)
+	newKey := func() (auth.Key, error) {
+		k := auth.Key{Account: "acme", Type: auth.Secret, Environment: auth.Live}
+		k.Mint(time.Now())
+		return k, s.CreateKey(t.Context(), k)
+	}
+	key, err := newKey()
+	testrig.Must(t, err)
 
 	free.Store(1 << 20)
 	_, err = claim("new")
 	testrig.Fails(t, err, "nearly full")
 	testrig.Fails(t, s.Health(t.Context()).Err, "nearly full")
+	_, err = hold(2)
+	testrig.Fails(t, err, "nearly full")
+	_, err = newKey()
+	testrig.Fails(t, err, "nearly full")
+	testrig.Must(t, s.Keep(t.Context(), billing.Charge{Hold: held, Cost: 1}))
+	_, err = s.UpdateKey(t.Context(), key.ID, func(k *auth.Key) error { k.RevokedAt = time.Now(); return nil })
+	testrig.Must(t, err)
 	testrig.Must(t, s.Settle(t.Context(), running, idempotency.Settlement{Response: &idempotency.Response{Status: 200}}))
 	free.Store(1 << 30)
 	_, err = claim("new")

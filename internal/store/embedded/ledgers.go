@@ -89,6 +89,9 @@ func (s *Store) Hold(ctx context.Context, h *billing.Hold) (billing.Funds, bool,
 	var before billing.Funds
 	var held bool
 	err := s.writer.do(ctx, func(b *batch) error {
+		if err := b.admitSmall(); err != nil {
+			return err
+		}
 		before, held = b.ledger(h.Account).Hold(h, b.now)
 		return nil
 	})
@@ -109,16 +112,18 @@ func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 	return s.writer.do(ctx, func(b *batch) error {
-		if b.ledger(c.Hold.Account).Refund(c.Hold) {
-			s.charge(b, c)
-		}
+		s.charge(b, c)
 		return nil
 	})
 }
 
+// charge makes a charge unless it has been made. This store loses no hold, so one that
+// is neither open nor lapsed has been closed already.
 func (s *Store) charge(b *batch, c billing.Charge) {
 	ledger := b.ledger(c.Hold.Account)
-	ledger.Refund(c.Hold)
+	if !ledger.Refund(c.Hold) {
+		return
+	}
 	quotaGone, creditsGone := ledger.Charge(c)
 	if len(b.routes) == 0 {
 		return

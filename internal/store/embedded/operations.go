@@ -207,6 +207,18 @@ func (s *Store) UnknownOperations(_ context.Context, after idempotency.ID, n int
 	return page, err
 }
 
+// CountUnknown implements idempotency.Store.
+func (s *Store) CountUnknown(_ context.Context, enough int) (n int, err error) {
+	now := time.Now().UnixMilli()
+	err = s.eachOpen(idempotency.ID{}, func(_ idempotency.ID, r record) (bool, error) {
+		if r.expires > now && r.stateAt(now) == idempotency.Unknown {
+			n++
+		}
+		return n < enough, nil
+	})
+	return n, err
+}
+
 // tellLapse writes the event of an outcome that has become unknown with none, and
 // reports whether it did.
 func (s *Store) tellLapse(b *batch, id idempotency.ID, r record) bool {

@@ -2,8 +2,8 @@ package embedded
 
 import bolt "go.etcd.io/bbolt"
 
-// diskReserve is the room that is kept for the responses of operations that are
-// running when the disk fills. A small disk keeps a quarter of itself.
+// diskReserve is the room that is kept for revocations, and for the endings of requests
+// that are running when the disk fills. A small disk keeps a quarter of itself.
 const diskReserve = 64 << 20
 
 // space measures the store's room, once for each commit.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -58,6 +59,8 @@ type writer struct {
 
 	// These belong to the writer's goroutine.
 	failedAt time.Time
+	// unsynced is set while the last commit can be read, but may not be on disk.
+	unsynced bool
 	space    space
 }
 
@@ -96,10 +99,16 @@ func (b *batch) delete(bucket *bolt.Bucket, key []byte) {
 // onCommit calls f once the batch is on disk, before any of its jobs returns.
 func (b *batch) onCommit(f func()) { b.committed = append(b.committed, f) }
 
-// admit returns an error unless there is room to take on new work.
-func (b *batch) admit() error {
+// admit returns an error unless there is room for a new operation.
+func (b *batch) admit() error { return b.admitBelow(b.writer.maxSize.Load()) }
+
+// admitSmall is admit for new work that max_size does not stop. It must still leave the
+// disk's reserve to settlements and revocations.
+func (b *batch) admitSmall() error { return b.admitBelow(math.MaxInt64) }
+
+func (b *batch) admitBelow(maxSize int64) error {
 	w := b.writer
-	cause := w.space.shortage(b.tx, w.maxSize.Load())
+	cause := w.space.shortage(b.tx, maxSize)
 	if cause == "" && time.Since(w.failedAt) < failurePause {
 		cause = "the last write failed"
 	}
@@ -218,18 +227,30 @@ func (w *writer) commit(jobs []*job) error {
 		j.err = j.run(b)
 	}
 	b.saveBooks()
-	if b.err != nil || !b.dirty {
+	if b.err != nil || !b.dirty && !w.unsynced {
 		return errors.Join(b.err, tx.Rollback())
 	}
 	w.db.AllocSize = int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
 	defer metrics.StoreTook(time.Now())
-	if err := tx.Commit(); err != nil {
+	id := tx.ID()
+	if err = tx.Commit(); err != nil && !w.isVisible(id) {
 		return err
 	}
+	// A commit whose last sync has failed is in force all the same, so what is in memory must
+	// follow it. Nothing is acknowledged until another has been synced.
+	w.unsynced = err != nil
 	for _, f := range b.committed {
 		f()
 	}
-	return nil
+	return err
+}
+
+func (w *writer) isVisible(id int) (visible bool) {
+	_ = w.db.View(func(tx *bolt.Tx) error { // fails only if the file is closed
+		visible = tx.ID() == id
+		return nil
+	})
+	return visible
 }
 
 func (w *writer) close() {

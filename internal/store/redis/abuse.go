@@ -18,20 +18,39 @@ var (
 	beatScript        = loadScript("beat")
 )
 
+var blocksShard = shard.Of("blocks")
+
+// blocksAnnouncement is sent on the channel of changes when blocks are written.
+const blocksAnnouncement = "blocks"
+
 // blocksCall lays out the keys that write_blocks.lua describes.
 func (s *Store) blocksCall(script *script, args ...any) *call {
-	sh := shard.Of("blocks")
+	sh := blocksShard
 	return script.call(sh, []string{s.key(sh, "blocks"), s.key(sh, "blocks:until"), s.key(sh, "blocks:lifted"), s.key(sh, "blocks:latest")}, args...)
 }
 
 // WriteBlocks implements abuse.Blocks.
 func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
-	args := make([]any, 0, 3*len(blocks))
+	// A soft block is written during a request, and ends by itself.
+	byOperator := len(blocks) > 0 && (!blocks[0].Soft || blocks[0].Lifted)
+	var deadline int64
+	if byOperator {
+		var err error
+		if deadline, err = s.deadline(ctx, blocksShard); err != nil {
+			return err
+		}
+	}
+	args := append(make([]any, 0, 3+3*len(blocks)), deadline, s.changesChannel(), blocksAnnouncement)
 	for _, b := range blocks {
 		args = append(args, b.Key(), b.Until, b.Lifted)
 	}
-	return s.link.do(ctx, s.blocksCall(writeBlocksScript, args...))
+	c := s.blocksCall(writeBlocksScript, args...)
+	c.durable = byOperator
+	return s.operate(ctx, c)
 }
+
+// BlocksChanged implements abuse.Blocks.
+func (s *Store) BlocksChanged() bool { return s.watch.blocksChanged.Swap(false) }
 
 // ReadBlocks implements abuse.Blocks.
 func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []abuse.Block, latest int64, err error) {

@@ -12,8 +12,9 @@ import (
 )
 
 var (
-	swapScript   = loadScript("clock", "outbox", "swap")
-	insertScript = loadScript("insert")
+	swapScript    = loadScript("clock", "outbox", "swap")
+	insertScript  = loadScript("insert")
+	confirmScript = loadScript("confirm")
 )
 
 // documents implements catalog.Backend. A table is a hash in each shard. One that
@@ -90,7 +91,7 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 			removals = append(removals, command(sh, "zrem", key, w.Name))
 		}
 	}
-	if err := d.link.do(ctx, additions...); err != nil {
+	if err := d.link.do(ctx, durably(additions)...); err != nil {
 		return false, err
 	}
 	for len(writes) > 0 {
@@ -98,13 +99,7 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 		if n < 0 {
 			n = len(writes)
 		}
-		c := d.emitting(d.swapCall(writes[:n]), func() []outbox.Draft {
-			if n < len(writes) {
-				return nil
-			}
-			return events
-		})
-		if err := d.write(ctx, c); err != nil || c.text() != "ok" {
+		if done, err := d.swapOwner(ctx, writes[:n], n == len(writes), events); !done {
 			return false, err
 		}
 		writes = writes[n:]
@@ -113,8 +108,27 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 	return true, nil
 }
 
-// swapCall makes the writes of one owner.
-func (d documents) swapCall(writes []catalog.Write) *call {
+// swapOwner makes the writes of one owner. Those of the last owner are the change itself.
+func (d documents) swapOwner(ctx context.Context, writes []catalog.Write, last bool, events []outbox.Draft) (done bool, err error) {
+	var deadline int64
+	if !last {
+		events = nil
+	} else if deadline, err = d.deadline(ctx, writes[0].Stripe().Shard()); err != nil {
+		return false, err
+	}
+	c := d.emitting(d.swapCall(writes, deadline), func() []outbox.Draft { return events })
+	c.durable = true
+	switch err := d.write(ctx, c); {
+	case err != nil:
+		return false, err
+	case c.text() == "late":
+		return false, errTimeout
+	default:
+		return c.text() == "ok", nil
+	}
+}
+
+func (d documents) swapCall(writes []catalog.Write, deadline int64) *call {
 	stripe := writes[0].Stripe()
 	var version string
 	if slices.ContainsFunc(writes, catalog.Write.Outdates) {
@@ -122,12 +136,44 @@ func (d documents) swapCall(writes []catalog.Write) *call {
 	}
 	receipt, ttl := d.receipt(stripe.Shard())
 	keys := []string{receipt, d.key(stripe.Shard(), "version")}
-	args := []any{ttl, version, d.changesChannel(), int(stripe)}
+	args := []any{ttl, version, d.changesChannel(), int(stripe), deadline}
 	for _, w := range writes {
 		_, key := d.table(w.Ref)
 		keys, args = append(keys, key), append(args, w.Name, w.Old, w.New)
 	}
 	return swapScript.call(stripe.Shard(), keys, args...)
+}
+
+func (d documents) Confirm(ctx context.Context, owner string) error {
+	if d.opts.WaitReplicas == 0 {
+		return nil
+	}
+	sh := shard.Of(owner)
+	c := confirmScript.call(sh, []string{d.key(sh, "probe")})
+	c.durable = true
+	return d.link.do(ctx, c)
+}
+
+func (d documents) Purge(ctx context.Context, refs []catalog.Ref) error {
+	docs, names := groupCommands("hdel"), groupCommands("zrem")
+	for _, r := range refs {
+		for _, c := range []*call{docs.callOn(d.table(r)), names.callOn(d.index(r.Table))} {
+			c.args = append(c.args, r.Name)
+		}
+	}
+	if err := d.link.doInWaves(ctx, docs.calls); err != nil {
+		return err
+	}
+	return d.link.doInWaves(ctx, names.calls)
+}
+
+func (d documents) Names(ctx context.Context, t catalog.Table, before string, n int) ([]string, error) {
+	sh, key := d.index(t)
+	c := command(sh, "zrangebylex", key, "-", "("+before, "limit", 0, n)
+	if err := d.link.do(ctx, c); err != nil {
+		return nil, err
+	}
+	return c.texts(), nil
 }
 
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
@@ -139,7 +185,7 @@ func (d documents) writeAll(ctx context.Context, writes *grouper, docs []catalog
 		c := writes.callOn(d.table(doc.Ref))
 		c.args = append(c.args, doc.Name, doc.Value)
 	}
-	return d.link.doInWaves(ctx, writes.calls)
+	return d.link.doInWaves(ctx, durably(writes.calls))
 }
 
 // Insert announces nothing. Other nodes see each shard's new version at their next check.
@@ -154,11 +200,11 @@ func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool
 			versions[sh] = command(sh, "set", d.key(sh, "version"), d.token())
 		}
 	}
-	if err := d.link.doInWaves(ctx, names.calls); err != nil {
+	if err := d.link.doInWaves(ctx, durably(names.calls)); err != nil {
 		return err
 	}
 	inserts := &grouper{start: func(sh shard.Shard, key string) *call { return insertScript.call(sh, []string{key}) }}
-	return errors.Join(d.writeAll(ctx, inserts, docs), d.link.doInWaves(ctx, slices.Collect(maps.Values(versions))))
+	return errors.Join(d.writeAll(ctx, inserts, docs), d.link.doInWaves(ctx, durably(slices.Collect(maps.Values(versions)))))
 }
 
 func (d documents) Scan(ctx context.Context, t catalog.Table, prefix, after string, n int) ([]catalog.Doc, error) {

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -25,8 +26,10 @@ var (
 // A queue is a stream in each shard, so that an event lies with what it tells of.
 // A position is a shard's byte and then a stream ID.
 func (s *Store) queueKey(sh shard.Shard, q outbox.Queue) string {
-	return s.key(sh, "events:"+q.Sink+":"+string(q.Lane))
+	return s.key(sh, queueName(q))
 }
+
+func queueName(q outbox.Queue) string { return "events:" + q.Sink + ":" + string(q.Lane) }
 
 func (s *Store) eventsChannel() string { return s.opts.Prefix + ":events" }
 
@@ -106,26 +109,27 @@ func (c *call) items() (items []outbox.Item) {
 }
 
 // NextEvents implements outbox.Store.
-func (s *Store) NextEvents(ctx context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
+func (s *Store) NextEvents(_ context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
 	// A mark is taken off before the read, so an event that comes after leaves a new one.
 	marked := s.marks.of(q)
 	var calls []*call
 	for i, start := 0, rand.N(shard.Count); i < shard.Count && len(calls) < n; i++ {
-		if sh := shard.Shard(start + i); marked[sh].Swap(false) {
+		if sh := shard.Shard(start + i); s.link.isUp(sh) && marked[sh].Swap(false) {
 			calls = append(calls, command(sh, "xrange", s.queueKey(sh, q), "-", "+", "count"))
 		}
 	}
 	for _, c := range calls {
 		c.args = append(c.args, n/len(calls))
 	}
-	err := s.link.do(ctx, calls...)
+	answered, err := s.link.doEach(calls)
 	var items []outbox.Item
+	var empty [shard.Count]bool
+	for _, c := range answered {
+		found := c.items()
+		items, empty[c.shard] = append(items, found...), len(found) == 0
+	}
 	for _, c := range calls {
-		before := len(items)
-		if err == nil {
-			items = append(items, c.items()...)
-		}
-		if len(items) > before {
+		if !empty[c.shard] {
 			marked[c.shard].Store(true)
 		}
 	}
@@ -150,7 +154,7 @@ func (s *Store) ListEvents(ctx context.Context, q outbox.Queue, after string, n 
 }
 
 // byShard makes one call for each shard of the items, and has add put each item in its own.
-func (s *Store) byShard(ctx context.Context, items []outbox.Item, start func(shard.Shard) *call, add func(id string, value []byte) []any) error {
+func (s *Store) byShard(items []outbox.Item, start func(shard.Shard) *call, add func(id string, value []byte) []any) error {
 	var of [shard.Count]*call
 	var calls []*call
 	for _, item := range items {
@@ -164,20 +168,21 @@ func (s *Store) byShard(ctx context.Context, items []outbox.Item, start func(sha
 		}
 		of[sh].args = append(of[sh].args, add(item.Position[1:], item.Value)...)
 	}
-	return s.link.do(ctx, calls...)
+	_, err := s.link.doEach(calls)
+	return err
 }
 
 // RemoveEvents implements outbox.Store.
-func (s *Store) RemoveEvents(ctx context.Context, q outbox.Queue, items []outbox.Item) error {
-	return s.byShard(ctx, items,
+func (s *Store) RemoveEvents(_ context.Context, q outbox.Queue, items []outbox.Item) error {
+	return s.byShard(items,
 		func(sh shard.Shard) *call { return command(sh, "xdel", s.queueKey(sh, q)) },
 		func(id string, _ []byte) []any { return []any{id} })
 }
 
 // MoveEvents implements outbox.Store.
-func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, lane outbox.Lane, items []outbox.Item) error {
+func (s *Store) MoveEvents(_ context.Context, q outbox.Queue, lane outbox.Lane, items []outbox.Item) error {
 	to := outbox.Queue{Sink: q.Sink, Lane: lane}
-	err := s.byShard(ctx, items,
+	err := s.byShard(items,
 		func(sh shard.Shard) *call {
 			return moveScript.call(sh, []string{s.queueKey(sh, q), s.queueKey(sh, to)})
 		},
@@ -192,20 +197,26 @@ func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, lane outbox.Lane
 
 // Depths implements outbox.Store. It marks the shards that have events, for
 // NextEvents, in case an announcement was lost.
-func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error) {
-	calls := make([]*call, shard.Count)
-	for i := range calls {
-		var keys []string
-		for _, lane := range outbox.Lanes {
-			keys = append(keys, s.queueKey(shard.Shard(i), outbox.Queue{Sink: sink, Lane: lane}))
-		}
-		calls[i] = depthsScript.call(shard.Shard(i), keys)
+func (s *Store) Depths(_ context.Context, sink string) ([]outbox.Depth, error) {
+	var names []string
+	for _, lane := range outbox.Lanes {
+		names = append(names, queueName(outbox.Queue{Sink: sink, Lane: lane}))
 	}
-	if err := s.link.do(ctx, calls...); err != nil {
+	shards, lookErr := s.occupied(names...)
+	calls := make([]*call, len(shards))
+	for i, sh := range shards {
+		var keys []string
+		for _, name := range names {
+			keys = append(keys, s.key(sh, name))
+		}
+		calls[i] = depthsScript.call(sh, keys)
+	}
+	answered, err := s.link.doEach(calls)
+	if err = cmp.Or(lookErr, err); err != nil && s.opts.Mode != Cluster {
 		return nil, err
 	}
 	depths := make([]outbox.Depth, len(outbox.Lanes))
-	for _, c := range calls {
+	for _, c := range answered {
 		for i, parts := 0, c.texts(); 2*i+1 < len(parts) && i < len(depths); i++ {
 			if count, _ := strconv.ParseInt(parts[2*i], 10, 64); count > 0 {
 				depths[i].Observe(count, []byte(parts[2*i+1]))
@@ -213,12 +224,16 @@ func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error)
 			}
 		}
 	}
-	return depths, nil
+	return depths, err
 }
 
 // Lead implements outbox.Store.
 func (s *Store) Lead(ctx context.Context, sink, holder string, lease time.Duration) (bool, error) {
+	// While a Cluster's primary is out, the lease is in the next shard that is not.
 	sh := shard.Of(sink)
+	for tries := 1; tries < shard.Count && !s.link.isUp(sh); tries++ {
+		sh++
+	}
 	c := leadScript.call(sh, []string{s.key(sh, "relay:"+sink)}, holder, lease.Milliseconds())
 	if err := s.link.do(ctx, c); err != nil {
 		return false, err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 
 	goredis "github.com/redis/go-redis/v9"
 
@@ -21,9 +22,23 @@ func (s *Store) Health(ctx context.Context) store.Health {
 		health.Err = errors.Join(health.Err, err)
 	}
 	if health.Err == nil {
+		health.Err = s.checkRoom(ctx)
 		health.Warnings = s.durability(ctx)
 	}
 	return health
+}
+
+// checkRoom makes a write on each primary that, unlike the probe's, needs memory.
+func (s *Store) checkRoom(ctx context.Context) error {
+	var calls []*call
+	for _, sh := range s.link.primaries() {
+		calls = append(calls, command(sh, "set", s.key(sh, "probe"), 1, "px", 1000))
+	}
+	err := s.link.do(ctx, calls...)
+	if err != nil && strings.HasPrefix(err.Error(), "OOM") {
+		return errors.New("the memory of Redis is at maxmemory, so new keyed and metered requests get 503")
+	}
+	return err
 }
 
 // OpenBreakers returns how many primaries are being skipped.
@@ -83,7 +98,7 @@ func (s *Store) durabilityOf(ctx context.Context, client *goredis.Client) (warni
 	case replicas > 0 && s.opts.WaitReplicas == 0:
 		warnings = append(warnings, "a failover, even a planned one, loses the latest writes"+risk+": set wait_replicas")
 	case replicas < s.opts.WaitReplicas && info.Err() == nil:
-		warnings = append(warnings, "Redis has fewer replicas than wait_replicas, so keyed requests and charges fail")
+		warnings = append(warnings, "Redis has fewer replicas than wait_replicas, so keyed requests, charges and admin changes fail")
 	}
 	if limit := number("Memory", "maxmemory"); limit > 0 && number("Memory", "used_memory") >= limit/20*19 {
 		warnings = append(warnings, "Redis is within 5% of maxmemory, at which new keyed and metered requests get 503")

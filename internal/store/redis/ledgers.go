@@ -82,13 +82,25 @@ func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
 
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
-	c := s.emitting(s.holdCall(keepScript, charge.Hold, charge.Cost), func() []outbox.Draft { return []outbox.Draft{outbox.OfCharge(charge)} })
+	keys, args := s.chargeArgs(charge)
+	c := s.emitting(keepScript.call(shard.Of(charge.Hold.Account), keys, args...), func() []outbox.Draft { return []outbox.Draft{outbox.OfCharge(charge)} })
 	c.durable = true
-	return s.write(ctx, c)
+	err := s.write(ctx, c)
+	if err == nil {
+		s.freeReceipt(charge.Hold)
+	}
+	return err
+}
+
+// chargeArgs returns the keys and arguments that charge.lua describes.
+func (s *Store) chargeArgs(charge billing.Charge) (keys []string, args []any) {
+	receipt, serial := s.receiptArgs(charge.Hold)
+	return append([]string{receipt}, s.ledgerKeys(charge.Hold.Account)...), append(holdArgs(charge.Hold, charge.Cost), serial)
 }
 
 // Refund implements billing.Meter.
 func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
+	h.Receipt.Serial = -1
 	return s.link.do(ctx, s.holdCall(refundScript, h, 0))
 }
 

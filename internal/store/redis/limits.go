@@ -15,6 +15,8 @@ const (
 	// refuseLocallyFor bounds how long a refusal is repeated without asking Redis, and
 	// so how long a reset on another node takes to show.
 	refuseLocallyFor = 250 * time.Millisecond
+	// straggleFor is longer than TCP goes on resending for a connection that has been closed.
+	straggleFor = 3 * time.Minute
 	// maxRefusals bounds those that are remembered for a shard.
 	maxRefusals = 256
 )
@@ -172,13 +174,16 @@ func (s *Store) forgetRefusal(c limit.Counter) {
 // Unspend implements limit.Store.
 func (s *Store) Unspend(ctx context.Context, spend limit.Spend, at time.Time) error {
 	defer s.forgetRefusal(spend.Counter)
-	return s.link.do(ctx, s.limitCall(unspendScript, spend, at.UnixMicro()))
+	c := s.limitCall(unspendScript, spend, at.UnixMicro())
+	c.args[4+len(spend.Limits)] = max(straggleFor, s.receiptLife()).Milliseconds() // a second run would let one too many in
+	return s.link.do(ctx, c)
 }
 
 // ResetLimits implements limit.Store.
 func (s *Store) ResetLimits(ctx context.Context, counter limit.Counter, limits []limit.Limit) error {
 	defer s.forgetRefusal(counter)
 	c := command(shard.Shard(counter[0]), "del")
+	c.durable = true
 	for _, l := range limits {
 		c.args = append(c.args, s.windowKey(counter, l))
 	}

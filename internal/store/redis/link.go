@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -85,6 +86,33 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	}
 	return err
 }
+
+// doEach is do for calls that do not depend on each other, so that a primary which is
+// out fails only its own. It returns those whose replies can be read.
+func (l *link) doEach(calls []*call) (answered []*call, err error) {
+	byServer := make(map[*server][]*call)
+	for _, c := range calls {
+		srv := l.routes[c.shard].Load()
+		byServer[srv] = append(byServer[srv], c)
+	}
+	var mu sync.Mutex
+	var wg sync.WaitGroup
+	for _, group := range byServer {
+		wg.Go(func() {
+			groupErr := l.do(new(store.Budget), group...)
+			mu.Lock()
+			defer mu.Unlock()
+			if err = cmp.Or(err, groupErr); groupErr == nil {
+				answered = append(answered, group...)
+			}
+		})
+	}
+	wg.Wait()
+	return answered, err
+}
+
+// isUp reports whether calls are being sent to a shard's primary.
+func (l *link) isUp(sh shard.Shard) bool { return l.routes[sh].Load().breaker.check() == nil }
 
 // follow sends calls, and again those whose slot has moved.
 func (l *link) follow(calls []*call, timeout <-chan time.Time) error {

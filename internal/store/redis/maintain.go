@@ -185,8 +185,8 @@ func (l *link) forgetPrimaries(ctx context.Context) {
 	}
 }
 
-// route gives each shard of a Cluster to its primary. It reports whether that has
-// ended an outage.
+// route gives each shard of a Cluster to its primary. It reports whether one has been
+// replaced, which can end an outage.
 func (l *link) route(ctx context.Context) (recovered bool, err error) {
 	cluster, ok := (*l.client.Load()).(*goredis.ClusterClient)
 	if !ok {
@@ -208,7 +208,8 @@ func (l *link) route(ctx context.Context) (recovered bool, err error) {
 	after := l.primaries()
 	for srv := range before {
 		if _, kept := after[srv]; !kept {
-			recovered = srv.breaker.close() || recovered
+			srv.breaker.close()
+			recovered = true
 			maps.DeleteFunc(l.byAddr, func(_ string, other *server) bool { return other == srv })
 			// Calls that are on their way to its queue still get an answer.
 			time.AfterFunc(l.opts.Timeout, func() { close(srv.stop) })

@@ -1,13 +1,13 @@
 package redis
 
 import (
-	"bytes"
 	"context"
-	"slices"
+	"errors"
+	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var (
@@ -23,8 +23,12 @@ var (
 // operationCall lays out the keys and arguments that operation.lua describes.
 func (s *Store) operationCall(script *script, id idempotency.ID, extraKeys []string, args ...any) *call {
 	sh := id.Shard()
-	keys := append([]string{s.key(sh, "op:"+encodeID(id[1:])), s.key(sh, "open")}, extraKeys...)
+	keys := append([]string{s.operationKey(id), s.key(sh, "open")}, extraKeys...)
 	return script.call(sh, keys, append([]any{id[:]}, args...)...)
+}
+
+func (s *Store) operationKey(id idempotency.ID) string {
+	return s.key(id.Shard(), "op:"+encodeID(id[1:]))
 }
 
 // voidKey exists once a claim has been released.
@@ -35,7 +39,7 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 // Claim implements idempotency.Store.
 func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
 	if c.Replaces != (idempotency.Token{}) {
-		if err := s.tellLapses(ctx, c.ID); err != nil {
+		if _, err := s.tellLapses(ctx, c.ID); err != nil {
 			return nil, err
 		}
 	}
@@ -50,9 +54,48 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 		return nil, nil
 	case "absent":
 		return nil, idempotency.ErrNoOperation
-	default:
-		return call.record(c.ID)
 	}
+	if parts := call.texts(); len(parts) == 5 {
+		rec, err := s.fetchRecord(c.ID, parts[1], parts[2], int(integer(parts[4])))
+		if errors.Is(err, errExpired) {
+			return s.Claim(ctx, c) // within what is left of the budget
+		}
+		if err != nil {
+			// The claim has certainly not been made, whatever became of the fetch.
+			return nil, errors.Join(err, background.ErrNotSent)
+		}
+		return rec, nil
+	}
+	return call.record(c.ID)
+}
+
+// maxFetchWait bounds a replay's wait for its turn to fetch a large response.
+const maxFetchWait = 5 * time.Second
+
+var errExpired = errors.New("the record expired as it was read")
+
+// fetchRecord returns a finished record whose response is large. The replays that ask
+// for it at one time share one copy.
+func (s *Store) fetchRecord(id idempotency.ID, token, operation string, size int) (*idempotency.Record, error) {
+	rec, err, _ := s.fetches.Do(string(id[:])+token, func() (any, error) {
+		for began := time.Now(); ; {
+			c := command(id.Shard(), "hmget", s.operationKey(id), "t", "r")
+			c.replyBytes = max(size, bulkBytes+1)
+			switch err := s.link.do(context.Background(), c); {
+			case errors.Is(err, errNeverQueued) && time.Since(began) < maxFetchWait:
+			case err != nil:
+				return nil, err
+			case len(c.texts()) != 2 || c.texts()[0] != token:
+				return nil, errExpired
+			default:
+				return idempotency.DecodeRecord(id, []byte(token), idempotency.Done, []byte(operation), []byte(c.texts()[1]))
+			}
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return rec.(*idempotency.Record), nil
 }
 
 // record reads a reply made by describe in operation.lua.
@@ -76,6 +119,8 @@ func (s *Store) operate(ctx context.Context, c *call) error {
 		return idempotency.ErrNotOwner
 	case "absent":
 		return idempotency.ErrNoOperation
+	case "late":
+		return errTimeout
 	case "known":
 		return idempotency.ErrOutcomeKnown
 	default:
@@ -96,7 +141,9 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 	}
 	script, keys, args := settleScript, []string(nil), []any{c.Token[:], c.TTL.Milliseconds(), c.EncodedOperation(), response}
 	if charge := ending.Charge; charge != nil {
-		script, keys, args = settleChargeScript, s.ledgerKeys(charge.Hold.Account), append(args, holdArgs(charge.Hold, charge.Cost)...)
+		var more []any
+		keys, more = s.chargeArgs(*charge)
+		script, args = settleChargeScript, append(args, more...)
 	}
 	call := s.emitting(s.operationCall(script, c.ID, keys, args...), func() []outbox.Draft {
 		drafts := []outbox.Draft{outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response)}
@@ -106,77 +153,37 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		return drafts
 	})
 	call.durable = true
-	return s.operate(ctx, call)
+	err := s.operate(ctx, call)
+	if ending.Charge != nil && (err == nil || errors.Is(err, idempotency.ErrNotOwner)) {
+		s.freeReceipt(ending.Charge.Hold)
+	}
+	return err
 }
 
 // Release implements idempotency.Store.
 func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
-	return s.operate(ctx, s.operationCall(releaseScript, c.ID, []string{s.voidKey(c)}, c.Token[:]))
+	call := s.operationCall(releaseScript, c.ID, []string{s.voidKey(c)}, c.Token[:])
+	call.durable = true
+	// With a replica down, every claim fails and is released. To try those again would be a
+	// flood, and one that a failover then loses only leaves its outcome unknown.
+	if err := s.operate(ctx, call); !errors.Is(err, errTooFewReplicas) {
+		return err
+	}
+	return nil
 }
 
 // ForgetOperation implements idempotency.Store.
 func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
-	if err := s.tellLapses(ctx, id); err != nil {
+	unknown, err := s.tellLapses(ctx, id)
+	if err != nil {
 		return err
 	}
+	var token []byte
+	if len(unknown) > 0 {
+		token = unknown[0].Token[:]
+	}
 	receipt, ttl := s.receipt(id.Shard())
-	return s.operate(ctx, s.operationCall(forgetScript, id, []string{receipt}, ttl))
-}
-
-// UnknownOperations implements idempotency.Store.
-func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n int) ([]idempotency.Record, error) {
-	ids, err := s.openOperations(ctx, after)
-	if err != nil {
-		return nil, err
-	}
-	var page []idempotency.Record
-	for batch := range slices.Chunk(ids, max(n, 100)) {
-		records, err := s.unknownAmong(ctx, batch)
-		if err != nil {
-			return nil, err
-		}
-		if page = append(page, records...); len(page) >= n {
-			return page[:n], nil
-		}
-	}
-	return page, nil
-}
-
-// openOperations returns, in order, the IDs after the given one that may be running or unknown.
-func (s *Store) openOperations(ctx context.Context, after idempotency.ID) (ids []idempotency.ID, err error) {
-	var calls []*call
-	for sh := int(after.Shard()); sh < shard.Count; sh++ {
-		calls = append(calls, command(shard.Shard(sh), "zrange", s.key(shard.Shard(sh), "open"), 0, -1))
-	}
-	if err := s.link.do(ctx, calls...); err != nil {
-		return nil, err
-	}
-	for _, c := range calls {
-		ids = append(ids, parseIDs(c.texts())...)
-	}
-	ids = slices.DeleteFunc(ids, func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
-	slices.SortFunc(ids, func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) })
-	return ids, nil
-}
-
-func (s *Store) unknownAmong(ctx context.Context, ids []idempotency.ID) ([]idempotency.Record, error) {
-	calls := make([]*call, len(ids))
-	for i, id := range ids {
-		calls[i] = s.operationCall(inspectScript, id, nil)
-	}
-	if err := s.link.do(ctx, calls...); err != nil {
-		return nil, err
-	}
-	var records []idempotency.Record
-	for i, c := range calls {
-		if c.reply == nil {
-			continue
-		}
-		rec, err := c.record(ids[i])
-		if err != nil {
-			return nil, err
-		}
-		records = append(records, *rec)
-	}
-	return records, nil
+	call := s.operationCall(forgetScript, id, []string{receipt}, ttl, token)
+	call.durable = true
+	return s.operate(ctx, call)
 }

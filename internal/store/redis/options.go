@@ -80,11 +80,8 @@ func parseURL[T any](o Options, parse func(string) (*T, error), newClient func(T
 
 // Each kind of client has its waits bounded: by default they add up to about twenty
 // seconds. Maintenance notifications are off, as they make a new client wait for DNS.
-const (
-	retries    = 2
-	minBackoff = time.Millisecond
-	maxBackoff = 10 * time.Millisecond
-)
+// A pipeline does its own resending, since it must know if a call may have run before.
+const noRetries = -1
 
 func (o Options) standalone(opts goredis.Options) goredis.UniversalClient {
 	o.tune(&opts)
@@ -94,14 +91,14 @@ func (o Options) standalone(opts goredis.Options) goredis.UniversalClient {
 func (o Options) tune(opts *goredis.Options) {
 	opts.ContextTimeoutEnabled, opts.DialerRetries = true, 1
 	opts.DialTimeout, opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout(), o.connectTimeout()
-	opts.MaxRetries, opts.MinRetryBackoff, opts.MaxRetryBackoff = retries, minBackoff, maxBackoff
+	opts.MaxRetries = noRetries
 	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 }
 
 func (o Options) sentinel(opts goredis.FailoverOptions) goredis.UniversalClient {
 	opts.ContextTimeoutEnabled, opts.DialerRetries = true, 1
 	opts.DialTimeout, opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout(), o.connectTimeout()
-	opts.MaxRetries, opts.MinRetryBackoff, opts.MaxRetryBackoff = retries, minBackoff, maxBackoff
+	opts.MaxRetries = noRetries
 	// Every decision must be the primary's.
 	opts.ReplicaOnly, opts.RouteByLatency, opts.RouteRandomly = false, false, false
 	opts.SentinelAddrs = slices.Clone(opts.SentinelAddrs) // the client reorders them

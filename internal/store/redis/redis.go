@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/singleflight"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
@@ -38,6 +38,12 @@ type Store struct {
 	router   *outbox.Router
 	marks    marks
 	spenders [shard.Count]spenders
+	charges  [shard.Count]chargeReceipts
+	fetches  singleflight.Group
+	// occupancy holds an *occupancy for each kind of key that is looked for in every shard.
+	occupancy sync.Map
+	// apart is set if one command cannot have keys of several shards.
+	apart atomic.Bool
 	// warned holds the durability warnings that were last logged.
 	warned []string
 
@@ -65,6 +71,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	for i := range s.spaces {
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
 	}
+	s.apart.Store(opts.Mode == Cluster)
 	epochs := catalog.NewSharedEpochs()
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
@@ -81,7 +88,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s.background.Go(func() { s.watch.listen(ctx) })
 	s.background.Go(func() { s.watch.poll(ctx) })
 	s.background.Go(func() { s.Maintain(ctx) })
-	s.background.Go(func() { background.Every(ctx, sweepEvery, func() { s.sweepOpen(ctx) }) })
+	s.background.Go(func() { s.sweep(ctx) })
 	return s, nil
 }
 
@@ -95,7 +102,7 @@ func (s *Store) Close() error {
 
 // recovered is called when an outage ends, perhaps on another server than it began on.
 func (s *Store) recovered(ctx context.Context) {
-	s.watch.checkSoon()
+	s.watch.doubt()
 	s.warnOfDurability(ctx)
 }
 
@@ -110,7 +117,24 @@ func (s *Store) token() string { return s.id + strconv.FormatUint(s.serial.Add(1
 // receipt returns a new key in which a script that has no other way to know that
 // it has run can leave its reply, and for how many milliseconds.
 func (s *Store) receipt(sh shard.Shard) (key string, ttl int64) {
-	return s.key(sh, "r:"+s.token()), (2*s.opts.Timeout + time.Second).Milliseconds()
+	return s.key(sh, "r:"+s.token()), s.receiptLife().Milliseconds()
+}
+
+func (s *Store) receiptLife() time.Duration { return 2*s.opts.Timeout + time.Second }
+
+// deadline returns the time, in milliseconds by the clock of a shard's primary, after which
+// a change that is sent now must not be made. A copy of it that is held up on its way would
+// otherwise undo what an operator has done since. No receipt ends before that.
+func (s *Store) deadline(ctx context.Context, sh shard.Shard) (int64, error) {
+	c := command(sh, "time")
+	if err := s.link.do(ctx, c); err != nil {
+		return 0, err
+	}
+	now, err := c.numbers(2)
+	if err != nil {
+		return 0, err
+	}
+	return now[0]*1000 + now[1]/1000 + s.receiptLife().Milliseconds(), nil
 }
 
 func encodeID(id []byte) string { return base64.RawURLEncoding.EncodeToString(id) }

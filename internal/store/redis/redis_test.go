@@ -3,6 +3,7 @@ package redis
 import (
 	"crypto/rand"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -101,4 +102,25 @@ func TestWarmKeyReadsNothing(t *testing.T) {
 		}
 		return !strings.Contains(server.Do("info", "commandstats").String(), "cmdstat_hget")
 	})
+}
+
+func TestExpiredSessionsLeaveNothing(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), testrig.StartRedis(t)
+	nodes := []*Store{open(t, optionsFor(server.URL())), open(t, optionsFor(server.URL()))}
+	for i := range 600 {
+		session := auth.StoredSession{Person: auth.Person{Account: "acme"}, ExpiresAt: time.Now().Add(time.Hour)}
+		session.Mint()
+		testrig.Must(t, nodes[0].CreateSession(ctx, session))
+		if i%10 == 0 {
+			testrig.Must(t, nodes[0].DeleteSession(ctx, auth.SessionID(session.Hash)))
+		}
+	}
+	var expiring sync.WaitGroup
+	for _, node := range nodes {
+		defer node.Close()
+		expiring.Go(func() { node.DeleteExpired(ctx, time.Now().Add(2*time.Hour)) })
+	}
+	expiring.Wait()
+	testrig.Equal(t, "keys", len(server.Client.Keys(ctx, "*sessions*").Val())+len(server.Client.Keys(ctx, "*expiries*").Val()), 0)
 }

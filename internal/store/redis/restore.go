@@ -33,7 +33,7 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		}
 		calls[i] = restoreLedgerScript.call(shard.Of(l.Account), s.ledgerKeys(l.Account)[:1], args...)
 	}
-	return s.link.doInWaves(ctx, calls)
+	return s.link.doInWaves(ctx, durably(calls))
 }
 
 // RestoreOperations implements backup.Store.
@@ -44,7 +44,7 @@ func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) 
 			calls = append(calls, s.operationCall(restoreOperationScript, op.ID, nil, op.Token, life, op.Request, op.Response, op.Untold))
 		}
 	}
-	return s.link.doInWaves(ctx, calls)
+	return s.link.doInWaves(ctx, durably(calls))
 }
 
 // RestoreEvents implements backup.Store. A relay finds them at its next beat.
@@ -54,5 +54,5 @@ func (s *Store) RestoreEvents(ctx context.Context, events []*backup.Event) error
 		sh := shard.Of(e.Entry.Body.Subject)
 		calls[i] = command(sh, "xadd", s.queueKey(sh, outbox.Queue{Sink: e.Sink, Lane: e.Lane}), "*", "e", e.Entry.Encode())
 	}
-	return s.link.doInWaves(ctx, calls)
+	return s.link.doInWaves(ctx, durably(calls))
 }

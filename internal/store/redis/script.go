@@ -66,6 +66,12 @@ func (c *call) text() string {
 	return text
 }
 
+// integer returns a reply that is a number, or zero for any other.
+func (c *call) integer() int64 {
+	n, _ := c.reply.(int64)
+	return n
+}
+
 func (c *call) unexpected() error {
 	return fmt.Errorf("unexpected reply from Redis, of type %T", c.reply)
 }

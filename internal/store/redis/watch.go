@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -16,8 +17,10 @@ import (
 )
 
 const (
-	checkEvery       = 2 * time.Second
-	pingEvery        = 2 * time.Second
+	checkEvery = 2 * time.Second
+	pingEvery  = 2 * time.Second
+	// The tables are counted at every third check.
+	countEvery       = 3
 	resubscribePause = 250 * time.Millisecond
 )
 
@@ -27,13 +30,23 @@ const (
 // version, the new one and its stripe. Announcements are quick, but can be lost.
 // So the versions are also read at intervals, and a shard whose version is not
 // the one that the announcements led to is dropped from the caches whole.
+//
+// Redis can also lose what a cache holds with no change of version: by a restart, a
+// failover or eviction. So all is read again after a connection has broken, and when
+// the number of tables changes.
 type watcher struct {
 	store  *Store
 	epochs *catalog.Epochs
 	wake   chan struct{}
 
+	// blocksChanged is set when the blocks may have.
+	blocksChanged atomic.Bool
+
 	mu       sync.Mutex
 	versions [shard.Count]string
+	// latestBlock and tables are as the last checks found them.
+	latestBlock string
+	tables      [len(catalog.Cached)]int64
 }
 
 func newWatcher(s *Store, epochs *catalog.Epochs) *watcher {
@@ -49,9 +62,18 @@ func (w *watcher) checkSoon() {
 	}
 }
 
-// poll checks the versions until ctx ends.
+// doubt has the caches read everything again, since Redis may have lost some of it.
+func (w *watcher) doubt() {
+	for _, group := range catalog.Cached {
+		w.store.Doubt(group)
+	}
+	w.blocksChanged.Store(true)
+	w.checkSoon()
+}
+
+// poll checks the store until ctx ends.
 func (w *watcher) poll(ctx context.Context) {
-	for {
+	for n := 0; ; n++ {
 		select {
 		case <-time.After(checkEvery):
 		case <-w.wake:
@@ -59,6 +81,9 @@ func (w *watcher) poll(ctx context.Context) {
 			return
 		}
 		w.check(ctx)
+		if n%countEvery == 0 {
+			w.countTables()
+		}
 	}
 }
 
@@ -67,24 +92,44 @@ func (w *watcher) check(ctx context.Context) {
 	before := w.versions
 	w.mu.Unlock()
 
-	start := time.Now()
-	calls := make([]*call, shard.Count)
-	for i := range calls {
-		calls[i] = command(shard.Shard(i), "get", w.store.key(shard.Shard(i), "version"))
-	}
-	if w.store.link.do(ctx, calls...) != nil {
-		return
-	}
+	start, latest := time.Now(), command(blocksShard, "get", w.store.key(blocksShard, "blocks:latest"))
+	answered, _ := w.store.across("mget", allShards, "version") // the rest stay unchecked
+	blocksErr := w.store.link.do(ctx, latest)
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for i, c := range calls {
-		// If an announcement came meanwhile, it was at least as new as this reply.
-		if w.versions[i] == before[i] && w.versions[i] != c.text() {
-			w.epochs.InvalidateShard(c.shard)
-			w.versions[i] = c.text()
+	for _, c := range answered {
+		for i, version := range c.texts() {
+			// If an announcement came meanwhile, it was at least as new as this reply.
+			sh := c.shard + shard.Shard(i)
+			if w.versions[sh] == before[sh] && w.versions[sh] != version {
+				w.epochs.InvalidateShard(sh)
+				w.versions[sh] = version
+			}
+			w.epochs.Checked(sh, start)
 		}
-		w.epochs.Checked(c.shard, start)
+	}
+	if blocksErr == nil && latest.text() != w.latestBlock {
+		w.latestBlock = latest.text()
+		w.blocksChanged.Store(true)
+	}
+}
+
+func (w *watcher) countTables() {
+	for i, group := range catalog.Cached {
+		var names []string
+		for _, table := range group {
+			names = append(names, string(table))
+		}
+		n, err := w.store.countKeys(allShards, names...)
+		if err != nil {
+			return
+		}
+		// Also if there are more, which can hide one that has gone, or none at all.
+		if n != w.tables[i] || n == 0 {
+			w.store.Doubt(group)
+		}
+		w.tables[i] = n
 	}
 }
 
@@ -118,11 +163,14 @@ func (w *watcher) receive(ctx context.Context, sub *goredis.PubSub) {
 		}
 		switch msg := msg.(type) {
 		case *goredis.Subscription:
-			w.checkSoon() // for what was announced while we were not listening
+			w.doubt() // also for what was announced while we were not listening
 		case *goredis.Message:
-			if msg.Channel == w.store.eventsChannel() {
+			switch {
+			case msg.Channel == w.store.eventsChannel():
 				w.store.eventsAnnounced(msg.Payload)
-			} else {
+			case msg.Payload == blocksAnnouncement:
+				w.blocksChanged.Store(true)
+			default:
 				w.announced(msg.Payload)
 			}
 		}
@@ -138,10 +186,8 @@ func (w *watcher) announced(payload string) {
 		return
 	}
 	stripe := shard.Stripe(n)
-	// Our own changes have left the caches already.
-	if !strings.HasPrefix(version, w.store.id) {
-		w.epochs.Invalidate(stripe)
-	}
+	// Even if the change is ours: one that timed out can land after the caches have been filled again.
+	w.epochs.Invalidate(stripe)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if known := &w.versions[stripe.Shard()]; *known == old {

@@ -1,8 +1,22 @@
--- Library: making a charge, with its events. It needs outbox.lua and ledger.lua.
+-- Library: making a charge, once, with its events. It needs outbox.lua and ledger.lua.
+--
+-- KEYS: just before the ledger's, the charge's receipt: see receipts.go
 
---- Records usage whose hold has been closed. The last draft tells of it.
----@param hold table
-local function charge(hold)
+--- Closes a hold and records its usage, unless that has been done. Whether the hold is still
+--- there says nothing: a failover can have lost it. The last draft tells of the charge.
+---@param from integer where the hold's arguments start; the charge's serial number follows them
+local function charge(from)
+  local hold, serial, receipt = read_hold(from), ARGV[from + 8], KEYS[#KEYS - 3]
+  local found = refund(hold) -- which writes, so that what follows is let past maxmemory
+  -- A receipt outlasts the tries at its charge. Writing it also lets a WAIT cover an earlier try.
+  local last = redis.call('SET', receipt, serial, 'PX', 2 * KEEP_LAPSED_FOR, 'GET') or '0'
+  if tonumber(last) >= tonumber(serial) then
+    return redis.call('SET', receipt, last, 'KEEPTTL')
+  end
+
+  if not found then
+    redis.call('HSET', ledger, 'account', hold.account)
+  end
   local draft = drafts[#drafts]
   emit(draft)
   if hold.free then

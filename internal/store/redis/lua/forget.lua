@@ -1,13 +1,14 @@
 -- Frees the key of an operation whose outcome is unknown.
 --
 -- KEYS:  see operation.lua; then a receipt
--- ARGV:  the ID; the receipt's life in ms
+-- ARGV:  the ID; the receipt's life in ms; the token of the attempt that is meant
 -- Reply: 'ok', 'absent' or 'known'
 
 if redis.call('EXISTS', KEYS[3]) == 1 then
+  redis.call('PEXPIRE', KEYS[3], ARGV[2]) -- so that a WAIT covers the first write
   return 'ok'
 end
-if not unknown then
+if not unknown or token ~= ARGV[3] then
   return state and 'known' or 'absent'
 end
 remove()

@@ -5,8 +5,7 @@
 -- Reply: 'ok'
 
 if state == RUNNING and unknown and token == ARGV[2] and lease_ends ~= '0' then
-  local life = redis.call('PTTL', record)
-  keep_open(life, life)
+  keep_unknown(redis.call('PTTL', record))
   redis.call('HSET', record, 'l', 0)
   emit(drafts[1])
 end

@@ -16,6 +16,6 @@ elseif ARGV[6] == '1' then
   keep_open(0, life)
 else
   redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'l', 0, 'o', ARGV[4])
-  keep_open(life, life)
+  keep_unknown(life)
 end
 return 'ok'

@@ -1,9 +1,9 @@
 -- Stores an operation's response, or marks its outcome unknown.
 --
--- KEYS:  see operation.lua; with a charge, then see ledger.lua, which is loaded too
+-- KEYS:  see operation.lua; with a charge, then see charge.lua, which is loaded too
 -- ARGV:  the ID; the token; the TTL in ms; the operation; the response, or '';
---        with a charge, then its hold; then see outbox.lua, with the operation's
---        event and any charge's
+--        with a charge, then its hold and its serial number; then see outbox.lua, with
+--        the operation's event and any charge's
 -- Reply: 'ok' or 'not_owner'
 
 if state and token ~= ARGV[2] then
@@ -26,12 +26,10 @@ if settled == DONE then
   redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'l', micros(), 'o', ARGV[4], 'r', ARGV[5])
   redis.call('PEXPIRE', record, ARGV[3])
   if ARGV[6] then
-    local hold = read_hold(6)
-    refund(hold)
-    charge(hold)
+    charge(6)
   end
 else
   redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'l', micros(), 'o', ARGV[4])
-  keep_open(ARGV[3], tonumber(ARGV[3]))
+  keep_unknown(tonumber(ARGV[3]))
 end
 return 'ok'

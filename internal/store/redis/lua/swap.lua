@@ -2,16 +2,22 @@
 --
 -- KEYS:  a receipt; the shard's version; then the table of each document
 -- ARGV:  the receipt's life in ms; the shard's new version, or '' if no cache is
---        affected; the channel; the owner's stripe; then for each document its
---        name, old value and new value, where '' is no document; then see outbox.lua
--- Reply: 'ok' or 'changed'
+--        affected; the channel; the owner's stripe; a deadline in ms, or 0; then for
+--        each document its name, old value and new value, where '' is no document;
+--        then see outbox.lua
+-- Reply: 'ok', 'changed' or 'late'
 
 if redis.call('EXISTS', KEYS[1]) == 1 then
+  -- Write all the same, so that a WAIT on this connection covers the first write.
+  redis.call('PEXPIRE', KEYS[1], ARGV[1])
   return 'ok'
+end
+if ARGV[5] ~= '0' and now > tonumber(ARGV[5]) then
+  return 'late'
 end
 
 for i = 3, #KEYS do
-  local name, old, new = unpack(ARGV, 3 * i - 4, 3 * i - 2)
+  local name, old, new = unpack(ARGV, 3 * i - 3, 3 * i - 1)
   local current = redis.call('HGET', KEYS[i], name) or ''
   -- A pointer that an earlier try left behind is as good as written.
   local left_behind = #KEYS == 3 and ARGV[2] == '' and old == '' and current == new
@@ -22,12 +28,12 @@ end
 
 -- Redis lets only a script's first write fail for lack of memory. A change to what
 -- is cached, such as a revocation, must not, so it starts with a deletion.
-if ARGV[2] ~= '' and ARGV[6] ~= '' then
+if ARGV[2] ~= '' and ARGV[7] ~= '' then
   redis.call('DEL', KEYS[1])
 end
 redis.call('SET', KEYS[1], 1, 'PX', ARGV[1])
 for i = 3, #KEYS do
-  local name, _, new = unpack(ARGV, 3 * i - 4, 3 * i - 2)
+  local name, _, new = unpack(ARGV, 3 * i - 3, 3 * i - 1)
   if new == '' then
     redis.call('HDEL', KEYS[i], name)
   else

@@ -1,0 +1,98 @@
+package redis
+
+import (
+	"slices"
+	"sync"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+// Hosted Redis bills for each command, so an idle node must not ask 256 shards in turn
+// whether they have work. On a single server, one command asks them all.
+
+var allShards = func() (all []shard.Shard) {
+	for sh := range shard.Count {
+		all = append(all, shard.Shard(sh))
+	}
+	return all
+}()
+
+// across runs a command on the named keys of some shards: in one call if the server allows
+// that, or else in one for each shard. It returns the calls that were answered.
+func (s *Store) across(name string, shards []shard.Shard, keys ...string) ([]*call, error) {
+	var calls []*call
+	apart := s.apart.Load()
+	for _, sh := range shards {
+		if apart || calls == nil {
+			calls = append(calls, command(sh, name))
+		}
+		c := calls[len(calls)-1]
+		for _, key := range keys {
+			c.args = append(c.args, s.key(sh, key))
+		}
+	}
+	answered, err := s.link.doEach(calls)
+	if err != nil && !apart && goredis.HasErrorPrefix(err, "CROSSSLOT") { // a proxy in front of a Cluster
+		s.apart.Store(true)
+		return s.across(name, shards, keys...)
+	}
+	return answered, err
+}
+
+// countKeys returns how many of the named keys there are in some shards.
+func (s *Store) countKeys(shards []shard.Shard, keys ...string) (n int64, err error) {
+	answered, err := s.across("exists", shards, keys...)
+	for _, c := range answered {
+		n += c.integer()
+	}
+	return n, err
+}
+
+// occupancy is which shards had any of some keys when they were last looked for, and how many.
+type occupancy struct {
+	sync.Mutex
+	shards []shard.Shard
+	keys   int64
+}
+
+// occupied returns the shards that have any of the named keys, and may return some that
+// have none. With an error, it leaves out those of a primary that is out.
+func (s *Store) occupied(keys ...string) ([]shard.Shard, error) {
+	held, _ := s.occupancy.LoadOrStore(keys[0], new(occupancy))
+	last := held.(*occupancy)
+	last.Lock()
+	shards, count := last.shards, last.keys
+	last.Unlock()
+	if !s.apart.Load() {
+		others := slices.DeleteFunc(slices.Clone(allShards), func(sh shard.Shard) bool { return slices.Contains(shards, sh) })
+		added, err := s.countKeys(others, keys...)
+		if err != nil {
+			return nil, err
+		}
+		if kept, err := s.countKeys(shards, keys...); err != nil || added == 0 && kept == count {
+			return shards, err
+		}
+	}
+
+	calls := make([]*call, shard.Count)
+	for i, sh := range allShards {
+		calls[i] = command(sh, "exists")
+		for _, key := range keys {
+			calls[i].args = append(calls[i].args, s.key(sh, key))
+		}
+	}
+	answered, err := s.link.doEach(calls)
+	shards, count = nil, 0
+	for _, c := range answered {
+		if n := c.integer(); n > 0 {
+			shards, count = append(shards, c.shard), count+n
+		}
+	}
+	slices.Sort(shards)
+	last.Lock()
+	defer last.Unlock()
+	last.shards, last.keys = shards, count
+	return shards, err
+}
