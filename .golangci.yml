@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [nobadger, nomysql, nopgx, install]
+  build-tags: [nobadger, nomysql, nopgx, install, upgrade]
 
 linters:
   default: standard

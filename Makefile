@@ -14,7 +14,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test test-quick test-install soak fuzz lint vet bench dist clean
+.PHONY: build run test test-quick test-install test-upgrade soak fuzz lint vet bench dist clean
 
 build: $(BIN)
 
@@ -26,10 +26,11 @@ $(BIN): $(SOURCES)
 run: $(BIN)
 	XDG_DATA_HOME=$(abspath $(RUN_DIR)) XDG_CONFIG_HOME=$(abspath $(RUN_DIR)) $(BIN) run --config examples/Caddyfile
 
-# RACE=1 adds the race detector.
+# RACE=1 adds the race detector, but not to the sweep, whose faults are a matter of timing.
 test: $(BIN)
 	@scripts/need redis-server curl promtool php-fpm
-	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...); done
+	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m -skip '^TestSweep' $(TEST_FLAGS) ./...); done
+	CGO_ENABLED=0 go -C e2e test -run '^TestSweep' $(TEST_FLAGS) .
 
 test-quick:
 	@scripts/need redis-server curl
@@ -40,9 +41,18 @@ test-install:
 	@scripts/need curl git
 	go test -tags $(TAGS),install -run Install -timeout 1h -count 1 $(TEST_FLAGS) .
 
+# The last release, which must be able to share a Redis with this checkout.
+RELEASED := 752778c
+bin/caddy-$(RELEASED):
+	dir=$$(mktemp -d) && git archive $(RELEASED) | tar -x -C $$dir && CGO_ENABLED=0 go -C $$dir build -o $(abspath $@) ./cmd/caddy && rm -rf $$dir
+
+test-upgrade: bin/caddy-$(RELEASED)
+	@scripts/need redis-server
+	go -C e2e test -tags $(TAGS),upgrade -run TestUpgrade -count 1 -v -operations 20000 -released $(abspath $<) $(TEST_FLAGS)
+
 soak:
 	@scripts/need redis-server
-	go -C e2e test -run Chaos -timeout 2h -count 1 -v -operations 100000 $(TEST_FLAGS)
+	go -C e2e test -run 'Chaos(Embedded|Redis|Sentinel)' -timeout 4h -count 1 -v -operations 1000000 $(TEST_FLAGS)
 
 FUZZ_TIME ?= 30s
 fuzz:

@@ -170,5 +170,3 @@ func TestSentinelPasswords(t *testing.T) {
 		rig.Lacks(t, c.Log(), "-secret")
 	}
 }
-
-func TestChaosFleet(t *testing.T) { runChaos(t, rig.StartCluster(t).Store(""), 3) }

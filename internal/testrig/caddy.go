@@ -2,6 +2,7 @@ package testrig
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -19,6 +20,7 @@ const asCaddy = "TOLLGATE_TEST_AS_CADDY"
 // caddyMain instead, so that Caddy is built with the tests' flags, -race included.
 func Main(m *testing.M, caddyMain func()) {
 	if os.Getenv(asCaddy) != "" {
+		tapDisk()
 		caddyMain()
 		return
 	}
@@ -53,6 +55,8 @@ type Caddy struct {
 	Config Config
 	// Env holds extra environment variables.
 	Env []string
+	// Program, unless empty, is run in place of the test's own binary.
+	Program string
 	// Dir is the process's working and home directory.
 	Dir             string
 	Addr, AdminAddr string
@@ -117,7 +121,7 @@ func (c *Caddy) WriteConfig() string {
 func (c *Caddy) Command(args ...string) *exec.Cmd {
 	self, err := os.Executable()
 	Must(c.Process.t, err)
-	cmd := exec.Command(self, args...)
+	cmd := exec.Command(cmp.Or(c.Program, self), args...)
 	cmd.Dir = c.Dir
 	cmd.Env = append(os.Environ(), asCaddy+"=1", "GORACE=atexit_sleep_ms=0",
 		"XDG_DATA_HOME="+c.Dir, "XDG_CONFIG_HOME="+c.Dir, "CADDY_ADMIN="+c.AdminAddr)

@@ -1,0 +1,30 @@
+//go:build upgrade
+
+package e2e
+
+import (
+	"flag"
+	"fmt"
+	"slices"
+	"testing"
+
+	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+var released = flag.String("released", "", "a Caddy built from the released commit")
+
+func TestUpgradeOneNodeAtATime(t *testing.T) {
+	rig.Equal(t, "-released is given, as by make test-upgrade", *released != "", true)
+	x := newChaos(t)
+	tap := rig.StartRedisTap(t, rig.StartRedis(t), x.judge)
+	// The released node has faults of its own under the others.
+	x.tapFaults("", rig.RequestCut, rig.ReplyCut, rig.ReplyCutAndOutage)
+	store := rig.RedisStore("redis://"+tap.Addr, "")
+	old, fresh := x.addNode(store), x.addNode(store)
+	old.Program = *released
+	x.run()
+
+	tally := rig.Tally(rig.AtOnce(40, func(i int) *rig.Response { return x.nodes[i%2].Do(request{Path: "/limited", Key: "sk_live_1"}) }))
+	rig.Equal(t, "requests under one limit", fmt.Sprint(tally), "map[200:10 429:30]")
+	rig.Eventually(t, "both list the same unknown operations", func() bool { return slices.Equal(unknownOperations(old), unknownOperations(fresh)) })
+}
