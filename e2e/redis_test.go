@@ -166,9 +166,9 @@ func TestEventsFlowWhileAClusterPrimaryIsDown(t *testing.T) {
 func TestOpenOperationsAreCountedAndReadByPage(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
-	c := rig.StartCaddy(t, rig.Config{Store: server.Store(), Site: "api_idempotency { scope public }; PROXY"})
+	c := rig.StartCaddy(t, rig.Config{Store: server.Store(), Site: "api_idempotency { scope public; lease 1h }; PROXY"})
 	c.Upstream.Drop("/drop/")
-	const unknown, running = 900, 300
+	const unknown, running = 900, 700
 	for batch := range unknown / 100 {
 		rig.AtOnce(100, func(i int) *rig.Response { return c.Do(keyed(fmt.Sprint("/drop/", batch, "/", i), "")).Want(502) })
 	}
@@ -186,10 +186,40 @@ func TestOpenOperationsAreCountedAndReadByPage(t *testing.T) {
 		}
 		return n
 	}
-	// A renewal of a lease reads its record too, so the bounds leave room for one round of those.
-	rig.Equal(t, "a scrape reads no record", recordsRead(func() { rig.Contains(t, scrape(t, c), "operations_unknown 900\n") }) <= running, true)
-	rig.Equal(t, "a page reads few", recordsRead(func() { c.Admin("GET", "operations?state=unknown&limit=10", "").Want(200) }) <= running+100, true)
+	rig.Equal(t, "a scrape reads at most one record a shard", recordsRead(func() { rig.Contains(t, scrape(t, c), "operations_unknown 900\n") }) <= 256, true)
+	rig.Equal(t, "a page reads few", recordsRead(func() { c.Admin("GET", "operations?state=unknown&limit=10", "").Want(200) }) <= 100, true)
 	rig.Equal(t, "listed", strings.Count(c.Tollgate("operations", "list"), "/drop/"), 2*unknown)
+}
+
+func TestFinishedRequestDoesNotRunAgainWhenItsResponseCannotBeFetched(t *testing.T) {
+	t.Parallel()
+	tap := rig.StartRedisTap(t, rig.StartRedis(t), func(call rig.Call) rig.Verdict {
+		if call.Name == "hmget" && strings.Contains(call.Key, ":op:") {
+			return rig.Verdict{Fault: rig.RequestCut, Over: func() {}}
+		}
+		return rig.Verdict{}
+	})
+	c := start(t, rig.RedisStore("redis://"+tap.Addr, ""), "api_idempotency { on_store_error allow }; PROXY")
+	c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 40_000)) })
+	c.Do(keyed("/large", "")).WantFresh(200)
+	c.Do(keyed("/large", "")).WantCode(503, "store_unavailable")
+	c.Upstream.WantDeliveries(1)
+}
+
+func TestNoAdminChangeIsConfirmedThatNoReplicaHas(t *testing.T) {
+	t.Parallel()
+	primary := rig.StartRedis(t)
+	replica := rig.StartReplica(t, primary.Addr, "")
+	c := start(t, rig.RedisStore(primary.URL(), "wait_replicas 1; timeout 2s"), "PROXY")
+	var session struct{ ID string }
+	c.Admin("POST", "sessions", `{"account": "acme", "subject": "u"}`).Want(201).Decode(&session)
+	key := c.CreateKey(`{"account": "acme"}`)
+	replica.Kill()
+	for range 2 {
+		c.Admin("DELETE", "sessions/"+session.ID, "").Want(503)
+		c.Admin("DELETE", "keys/"+key.ID, "").Want(503)
+	}
+	c.Do(request{Key: key.Secret}).Want(401)
 }
 
 func TestHealthNamesAFullRedis(t *testing.T) {

@@ -26,5 +26,9 @@ func TestUpgradeOneNodeAtATime(t *testing.T) {
 
 	tally := rig.Tally(rig.AtOnce(40, func(i int) *rig.Response { return x.nodes[i%2].Do(request{Path: "/limited", Key: "sk_live_1"}) }))
 	rig.Equal(t, "requests under one limit", fmt.Sprint(tally), "map[200:10 429:30]")
+	x.upstream.Drop("/drop/")
+	for i := range 30 {
+		x.nodes[i%2].Do(request{Path: "/drop/", Key: "sk_live_1", Idem: fmt.Sprint("dropped ", i)}).Want(502)
+	}
 	rig.Eventually(t, "both list the same unknown operations", func() bool { return slices.Equal(unknownOperations(old), unknownOperations(fresh)) })
 }

@@ -23,6 +23,9 @@ const (
 // ErrNotSent marks a store's failure after which it certainly did not change.
 var ErrNotSent = errors.New("the store was not changed")
 
+// ErrSkipped marks a failure that has cost the store nothing, because it is known to be out.
+var ErrSkipped = errors.New("the store is being skipped")
+
 // NotSent reports whether a failed write needs no undoing.
 func NotSent(err error) bool { return errors.Is(err, ErrNotSent) }
 
@@ -45,9 +48,9 @@ func NewRetrier() *Retrier {
 	return r
 }
 
-// Go calls try until it returns true, limit has passed, or the retrier is
+// Go calls try until it succeeds, limit has passed, or the retrier is
 // stopped, and then calls done.
-func (r *Retrier) Go(limit time.Duration, try func(context.Context) bool, done func(succeeded bool)) {
+func (r *Retrier) Go(limit time.Duration, try func(context.Context) error, done func(succeeded bool)) {
 	r.pending.Add(1)
 	go func() {
 		defer r.pending.Add(-1)
@@ -57,19 +60,23 @@ func (r *Retrier) Go(limit time.Duration, try func(context.Context) bool, done f
 	}()
 }
 
-// retry has the writes take turns while they fail, so that a store which refuses them is
-// not flooded. One success brings them all back.
-func (r *Retrier) retry(ctx context.Context, try func(context.Context) bool) bool {
-	succeeded := *r.succeeded.Load()
+// retry has the writes that reach the store and fail take turns, so that a store which
+// refuses them is not flooded. One success brings them all back.
+func (r *Retrier) retry(ctx context.Context, try func(context.Context) error) bool {
+	var succeeded chan struct{}
+	var err error
 	ok := Retry(ctx, func(ctx context.Context) bool {
-		select {
-		case <-r.turns:
-		case <-succeeded:
-		case <-ctx.Done():
-			return false
+		if err != nil && !errors.Is(err, ErrSkipped) {
+			select {
+			case <-r.turns:
+			case <-succeeded:
+			case <-ctx.Done():
+				return false
+			}
 		}
 		succeeded = *r.succeeded.Load()
-		return try(ctx)
+		err = try(ctx)
+		return err == nil
 	})
 	if ok {
 		close(*r.succeeded.Swap(new(make(chan struct{}))))

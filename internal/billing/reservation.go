@@ -78,7 +78,7 @@ func (res *Reservation) Keep(cost int64) error {
 	r, charge := res.reserver, Charge{Hold: &res.Hold, Cost: cost}
 	err := r.Meter.Keep(context.Background(), charge)
 	if err != nil {
-		r.Retrier.Go(KeepLapsedFor, func(ctx context.Context) bool { return r.Meter.Keep(ctx, charge) == nil }, func(succeeded bool) {
+		r.Retrier.Go(KeepLapsedFor, func(ctx context.Context) error { return r.Meter.Keep(ctx, charge) }, func(succeeded bool) {
 			if !succeeded {
 				r.Log.Error("gave up storing a charge", zap.String("account", res.Account), zap.Int64("cost", cost))
 			}
@@ -104,5 +104,5 @@ func (res *Reservation) Refund() {
 
 // refundLater tries for as long as the lease lasts, after which the store refunds by itself.
 func (res *Reservation) refundLater() {
-	res.reserver.Retrier.Go(res.Lease, func(ctx context.Context) bool { return res.reserver.Meter.Refund(ctx, &res.Hold) == nil }, func(bool) {})
+	res.reserver.Retrier.Go(res.Lease, func(ctx context.Context) error { return res.reserver.Meter.Refund(ctx, &res.Hold) }, func(bool) {})
 }

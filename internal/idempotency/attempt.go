@@ -19,6 +19,8 @@ type Attempt struct {
 	claim  Claim
 	ended  chan struct{}
 	lease  *background.Repeater
+	// released says that the key is to be free, whatever the store still holds.
+	released bool
 }
 
 func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
@@ -37,6 +39,9 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	rec, err := k.store.Claim(ctx, &a.claim)
 	if errors.Is(err, ErrNoOperation) {
 		return nil, refusal
+	}
+	if errors.Is(err, ErrNotFetched) {
+		return nil, problem.StoreUnavailable // and not a store error, which on_store_error could let run again
 	}
 	if rec != nil || a.claim.OnlyRead || background.NotSent(err) {
 		return rec, err
@@ -66,7 +71,10 @@ func (a *Attempt) forget() {
 }
 
 // Release ends the attempt, and frees its key.
-func (a *Attempt) Release() { _ = a.end(a.release, 0, func() {}) }
+func (a *Attempt) Release() {
+	a.released = true
+	_ = a.end(a.release, 0, func() {})
+}
 
 // LeaveUnknown ends the attempt, and holds its key with no response to replay.
 func (a *Attempt) LeaveUnknown() {
@@ -103,7 +111,9 @@ func (a *Attempt) end(commit func(context.Context) error, atLeast time.Duration,
 	if final(err) {
 		done()
 	} else {
-		a.keeper.unstored.Store(a.claim.ID, a)
+		if !a.released {
+			a.keeper.unstored.Store(a.claim.ID, a)
+		}
 		a.persist(commit, atLeast, done)
 	}
 	return err
@@ -124,7 +134,12 @@ func final(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
 
 func (a *Attempt) persist(commit func(context.Context) error, atLeast time.Duration, done func()) {
 	a.keeper.retrier.Go(max(a.claim.Lease+a.claim.TTL, atLeast),
-		func(ctx context.Context) bool { return final(commit(ctx)) },
+		func(ctx context.Context) error {
+			if err := commit(ctx); !final(err) {
+				return err
+			}
+			return nil
+		},
 		func(succeeded bool) {
 			if !succeeded {
 				a.logger().Error("gave up storing how an operation ended; its outcome will show as unknown")

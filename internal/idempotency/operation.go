@@ -20,6 +20,8 @@ var (
 	ErrNotOwner = errors.New("the operation has been claimed again")
 	// ErrNoOperation means that there is no such record.
 	ErrNoOperation = errors.New("no such operation")
+	// ErrNotFetched means that an operation is done, but its response could not be read.
+	ErrNotFetched = errors.New("the stored response could not be fetched")
 	// ErrOutcomeKnown means that an operation is running, or has its response.
 	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be freed")
 )

@@ -116,7 +116,7 @@ func (c *tapped) next() bool {
 }
 
 func describe(name string, args []string) (call Call, keys []string) {
-	call = Call{Name: name, Writes: !slices.Contains([]string{"get", "mget", "hmget", "exists", "time", "xrange", "zrangebylex", "zcount", "info", "config"}, name)}
+	call = Call{Name: name, Writes: !slices.Contains([]string{"get", "mget", "hmget", "exists", "time", "xrange", "zrangebylex", "zrevrangebyscore", "zcount", "info", "config"}, name)}
 	keys = args[1:min(2, len(args))]
 	if name == "eval" || name == "evalsha" {
 		n, _ := strconv.Atoi(args[2])

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -121,12 +122,12 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 	}
 	for try := range maxTries {
 		tx := &txn{ctx: ctx, backend: c.backend, read: make(map[Ref][]byte)}
-		if err := change(tx); err != nil {
+		switch err := change(tx); {
+		case errors.Is(err, auth.ErrNotFound), err == nil && len(tx.writes) == 0:
+			// An earlier try may have made the change, or the deletion, and failed before that was durable.
+			return cmp.Or(c.backend.Confirm(ctx, owner), err)
+		case err != nil:
 			return err
-		}
-		if len(tx.writes) == 0 {
-			// An earlier try may have made the change, and failed before that was durable.
-			return c.backend.Confirm(ctx, owner)
 		}
 		if done, err := c.swap(ctx, tx.writes, tx.events); done || err != nil {
 			return err

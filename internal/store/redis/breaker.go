@@ -37,8 +37,10 @@ type outage struct {
 
 func (o *outage) logged() bool { return o != nil && !o.since.IsZero() }
 
-func (o *outage) Error() string   { return fmt.Sprintf("Redis is unavailable: %v", o.cause) }
-func (o *outage) Unwrap() []error { return []error{o.cause, background.ErrNotSent} }
+func (o *outage) Error() string { return fmt.Sprintf("Redis is unavailable: %v", o.cause) }
+func (o *outage) Unwrap() []error {
+	return []error{o.cause, background.ErrNotSent, background.ErrSkipped}
+}
 
 // check returns an error if the breaker is open.
 func (b *breaker) check() error {

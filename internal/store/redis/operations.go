@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
@@ -61,8 +60,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 			return s.Claim(ctx, c) // within what is left of the budget
 		}
 		if err != nil {
-			// The claim has certainly not been made, whatever became of the fetch.
-			return nil, errors.Join(err, background.ErrNotSent)
+			return nil, errors.Join(idempotency.ErrNotFetched, err)
 		}
 		return rec, nil
 	}
@@ -80,7 +78,7 @@ func (s *Store) fetchRecord(id idempotency.ID, token, operation string, size int
 	rec, err, _ := s.fetches.Do(string(id[:])+token, func() (any, error) {
 		for began := time.Now(); ; {
 			c := command(id.Shard(), "hmget", s.operationKey(id), "t", "r")
-			c.replyBytes = max(size, bulkBytes+1)
+			c.replyBytes = size
 			switch err := s.link.do(context.Background(), c); {
 			case errors.Is(err, errNeverQueued) && time.Since(began) < maxFetchWait:
 			case err != nil:

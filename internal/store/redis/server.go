@@ -19,8 +19,8 @@ const (
 	// A server has one pipeline in flight, so the calls that arrive during one round trip
 	// share the next, and a lone call never waits for company. But one that takes longer
 	// than headStart does not hold up the next, until there are as many as lanes.
-	headStart        = 10 * time.Millisecond
-	lanes, bulkLanes = 8, 2
+	headStart         = 10 * time.Millisecond
+	lanes, fetchLanes = 8, 2
 
 	// More yields before a pipeline gain nothing: a round trip is cheap.
 	yields = 1
@@ -29,7 +29,8 @@ const (
 	// A pipeline is cut at whichever of these it reaches first.
 	maxPipelineCalls = 512
 	maxPipelineBytes = 1 << 20
-	// A call that sends or fetches more than this has a queue apart, and holds up no small one.
+	// A call that sends more than this has a queue apart, and holds up no small one. So has a
+	// fetch of a large response, whose few lanes bound what Redis has to buffer.
 	bulkBytes = 32 << 10
 )
 
@@ -81,25 +82,25 @@ type server struct {
 	breaker breaker
 	opts    Options
 	// Calls that wait for replicas have a queue of their own, and hold up no others.
-	queue, durableQueue, bulkQueue chan *call
-	stop                           chan struct{}
+	queue, durableQueue, bulkQueue, fetchQueue chan *call
+	stop                                       chan struct{}
 }
 
 func newServer(client *goredis.Client, opts Options, log *zap.Logger) *server {
-	srv := &server{opts: opts, queue: make(chan *call, queueLength), bulkQueue: make(chan *call, queueLength), stop: make(chan struct{})}
+	srv := &server{opts: opts, stop: make(chan struct{})}
+	srv.queue, srv.bulkQueue, srv.fetchQueue = srv.startQueue(lanes), srv.startQueue(lanes), srv.startQueue(fetchLanes)
 	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
 	srv.client.Store(client)
 	if opts.WaitReplicas > 0 {
-		srv.durableQueue = make(chan *call, queueLength)
-		srv.startLanes(srv.durableQueue, lanes)
+		srv.durableQueue = srv.startQueue(lanes)
 	}
-	srv.startLanes(srv.queue, lanes)
-	srv.startLanes(srv.bulkQueue, bulkLanes)
 	return srv
 }
 
 func (srv *server) queueFor(c *call) chan<- *call {
 	switch {
+	case c.replyBytes > 0:
+		return srv.fetchQueue
 	case c.size() > bulkBytes:
 		return srv.bulkQueue
 	case c.durable && srv.durableQueue != nil:
@@ -115,9 +116,9 @@ type turn struct {
 	store.Yielder
 }
 
-// startLanes has a queue's calls sent, in pipelines, until the server is stopped.
-func (srv *server) startLanes(queue <-chan *call, lanes int) {
-	turn := new(turn)
+// startQueue returns a queue whose calls are sent, in pipelines, until the server is stopped.
+func (srv *server) startQueue(lanes int) chan *call {
+	queue, turn := make(chan *call, queueLength), new(turn)
 	for range lanes {
 		go func() {
 			for running := true; running; {
@@ -125,6 +126,7 @@ func (srv *server) startLanes(queue <-chan *call, lanes int) {
 			}
 		}()
 	}
+	return queue
 }
 
 // sendNext waits for its turn, and sends one pipeline. It reports false if the server is stopped.

@@ -18,6 +18,8 @@ const (
 	sweepEvery = 5 * time.Second
 	// With no sink to tell, a sweep only tidies, and is made this many times less often.
 	tidyEvery = 120
+	// belowUnknown bounds the ranks of running operations: see operation.lua.
+	belowUnknown = "(1e13"
 )
 
 var (
@@ -27,8 +29,8 @@ var (
 
 // survey is a reply of survey.lua.
 type survey struct {
-	count                 int
-	unknown, due, perhaps []idempotency.ID
+	count        int
+	unknown, due []idempotency.ID
 }
 
 // survey looks at the open operations of some shards. With an error, it leaves out those
@@ -41,12 +43,12 @@ func (s *Store) survey(shards []shard.Shard, list bool) (all survey, err error) 
 	answered, err := s.link.doEach(calls)
 	for _, c := range answered {
 		lists := c.lists()
-		if len(lists) != 4 {
+		if len(lists) != 3 {
 			return all, c.unexpected()
 		}
 		count, _ := c.reply.([]any)[0].(int64)
 		all.count += int(count)
-		all.unknown, all.due, all.perhaps = appendIDs(all.unknown, lists[1]), appendIDs(all.due, lists[2]), appendIDs(all.perhaps, lists[3])
+		all.unknown, all.due = appendIDs(all.unknown, lists[1]), appendIDs(all.due, lists[2])
 	}
 	return all, err
 }
@@ -82,10 +84,9 @@ func (s *Store) sweepOpen(ctx context.Context) {
 // withLeases returns those of the shards that have an operation which could lapse. That
 // takes one command for each, where a survey takes five.
 func (s *Store) withLeases(shards []shard.Shard) (running []shard.Shard) {
-	const unknownFrom = "(1e13" // see operation.lua
 	calls := make([]*call, len(shards))
 	for i, sh := range shards {
-		calls[i] = command(sh, "zcount", s.key(sh, "open"), 0, unknownFrom)
+		calls[i] = command(sh, "zcount", s.key(sh, "open"), 0, belowUnknown)
 	}
 	answered, _ := s.link.doEach(calls) // the others wait for the next round
 	for _, c := range answered {
@@ -126,11 +127,40 @@ func (s *Store) tellLapses(ctx context.Context, ids ...idempotency.ID) ([]idempo
 	return lapsed, s.link.do(ctx, calls...)
 }
 
-// CountUnknown implements idempotency.Store. It reads only the records that have become
-// unknown since the last count or sweep.
+// rerank finds the unknown operations that the first release has ranked among the running
+// ones, by when they expire. That puts them on top, so where the top one is running there are none.
+func (s *Store) rerank(ctx context.Context, shards []shard.Shard) error {
+	for _, most := range []int{1, -1} {
+		calls := make([]*call, len(shards))
+		for i, sh := range shards {
+			calls[i] = command(sh, "zrevrangebyscore", s.key(sh, "open"), belowUnknown, 0, "limit", 0, most)
+		}
+		if err := s.link.do(ctx, calls...); err != nil {
+			return err
+		}
+		var ids []idempotency.ID
+		for _, c := range calls {
+			ids = appendIDs(ids, c.texts())
+		}
+		shards = nil
+		for batch := range slices.Chunk(ids, shard.Count) {
+			unknown, err := s.unknownAmong(ctx, batch)
+			if err != nil {
+				return err
+			}
+			for _, rec := range unknown {
+				shards = append(shards, rec.ID.Shard())
+			}
+		}
+	}
+	return nil
+}
+
+// CountUnknown implements idempotency.Store. It reads one record in each shard that has running
+// operations, and those that have become unknown since the last count or sweep.
 func (s *Store) CountUnknown(ctx context.Context, enough int) (int, error) {
 	shards, err := s.occupied("open")
-	if err != nil {
+	if err = cmp.Or(err, s.rerank(ctx, shards)); err != nil {
 		return 0, err
 	}
 	found, err := s.survey(shards, false)
@@ -149,12 +179,15 @@ func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n i
 	}
 	from, _ := slices.BinarySearch(shards, after.Shard())
 	for shards, step := shards[from:], 1; len(shards) > 0 && len(page) < n; step = min(2*step, len(shards)) {
+		if err := s.rerank(ctx, shards[:step]); err != nil {
+			return nil, err
+		}
 		found, err := s.survey(shards[:step], true)
 		if err != nil {
 			return nil, err
 		}
 		shards = shards[step:]
-		ids := slices.DeleteFunc(slices.Concat(found.unknown, found.due, found.perhaps), func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
+		ids := slices.DeleteFunc(slices.Concat(found.unknown, found.due), func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
 		slices.SortFunc(ids, func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) })
 		for len(ids) > 0 && len(page) < n {
 			batch := ids[:min(len(ids), max(n-len(page), 16))]

@@ -1,0 +1,39 @@
+package background
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestRefusedWritesTakeTurnsAndSkippedOnesHoldUpNone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, refusal := NewRetrier(), errors.New("refused")
+		defer r.stop()
+		for range 1000 {
+			r.Go(time.Hour, func(context.Context) error { return ErrSkipped }, func(bool) {})
+		}
+		var tries atomic.Int64
+		var mended atomic.Bool
+		for range 500 {
+			r.Go(time.Hour, func(context.Context) error {
+				if tries.Add(1); !mended.Load() {
+					return refusal
+				}
+				return nil
+			}, func(bool) {})
+		}
+		time.Sleep(10 * time.Second)
+		if n := tries.Load(); n > 500+10*41 {
+			t.Errorf("%d tries in ten seconds", n)
+		}
+		mended.Store(true)
+		time.Sleep(time.Second)
+		if n := r.Pending(); n != 1000 {
+			t.Errorf("%d are pending a second after the store takes writes again, want the 1000 that are skipped", n)
+		}
+	})
+}
