@@ -63,7 +63,7 @@ func TestChaosSentinel(t *testing.T) {
 	freeze := func() {
 		primary, _ := roles()
 		primary.Signal(syscall.SIGSTOP)
-		time.Sleep(1200 * time.Millisecond)
+		time.Sleep(2200 * time.Millisecond)
 		primary.Signal(syscall.SIGCONT)
 	}
 	failOver := func() {
@@ -81,7 +81,7 @@ func TestChaosSentinel(t *testing.T) {
 		x.storeFaults = append(x.storeFaults, cut)
 	}
 	for range 3 {
-		x.addNode(redis.Store("timeout 1s; wait_replicas 1"))
+		x.addNode(redis.Store("timeout 2s; wait_replicas 1"))
 	}
 	x.run()
 }

@@ -18,6 +18,8 @@ const (
 	lastPause  = 250 * time.Millisecond
 	// turnEvery paces a Retrier's writes, all together, while none succeeds.
 	turnEvery = 25 * time.Millisecond
+	// maxAtOnce keeps the writes that an outage has left from causing the next as it ends.
+	maxAtOnce = 128
 )
 
 // ErrNotSent marks a store's failure after which it certainly did not change.
@@ -35,7 +37,8 @@ type Retrier struct {
 	stop    context.CancelFunc
 	pending atomic.Int64
 
-	turns <-chan time.Time
+	turns  <-chan time.Time
+	trying chan struct{}
 	// succeeded is closed, and replaced, when a write succeeds.
 	succeeded atomic.Pointer[chan struct{}]
 }
@@ -43,7 +46,7 @@ type Retrier struct {
 // NewRetrier returns a retrier with nothing to do.
 func NewRetrier() *Retrier {
 	ctx, stop := context.WithCancel(context.Background())
-	r := &Retrier{ctx: ctx, stop: stop, turns: time.Tick(turnEvery)}
+	r := &Retrier{ctx: ctx, stop: stop, turns: time.Tick(turnEvery), trying: make(chan struct{}, maxAtOnce)}
 	r.succeeded.Store(new(make(chan struct{})))
 	return r
 }
@@ -73,6 +76,12 @@ func (r *Retrier) retry(ctx context.Context, try func(context.Context) error) bo
 			case <-ctx.Done():
 				return false
 			}
+		}
+		select {
+		case r.trying <- struct{}{}:
+			defer func() { <-r.trying }()
+		case <-ctx.Done():
+			return false
 		}
 		succeeded = *r.succeeded.Load()
 		err = try(ctx)

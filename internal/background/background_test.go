@@ -37,3 +37,21 @@ func TestRefusedWritesTakeTurnsAndSkippedOnesHoldUpNone(t *testing.T) {
 		}
 	})
 }
+
+func TestWritesDoNotAllComeBackAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := NewRetrier()
+		var trying atomic.Int64
+		for range 1000 {
+			r.Go(time.Hour, func(context.Context) error {
+				defer trying.Add(-1)
+				if n := trying.Add(1); n > maxAtOnce {
+					t.Errorf("%d are being tried", n)
+				}
+				time.Sleep(time.Second)
+				return nil
+			}, func(bool) {})
+		}
+		r.Drain(t.Context())
+	})
+}
