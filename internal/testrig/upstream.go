@@ -59,7 +59,8 @@ func StartUpstream(t testing.TB) *Upstream {
 func (u *Upstream) Start() {
 	ln, err := net.Listen("tcp", u.Addr)
 	Must(u.t, err)
-	server := &http.Server{Handler: http.HandlerFunc(u.deliver), ReadHeaderTimeout: patience, Protocols: new(http.Protocols)}
+	// With a ReadHeaderTimeout, a request that comes as a spare connection's time runs out gets 400.
+	server := &http.Server{Handler: http.HandlerFunc(u.deliver), Protocols: new(http.Protocols)}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
 	u.server = server
