@@ -35,6 +35,9 @@ const (
 	shadowEvents Table = "shadow_events"
 )
 
+// Sessions is the table of sessions.
+const Sessions = sessions
+
 // Tables lists every table.
 var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices, sessions, expiries, settings, shadowEvents}
 

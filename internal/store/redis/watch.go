@@ -125,8 +125,9 @@ func (w *watcher) countTables() {
 		if err != nil {
 			return
 		}
-		// Also if there are more, which can hide one that has gone, or none at all.
-		if n != w.tables[i] || n == 0 {
+		// Also if there are more, which can hide one that has gone. A new session changes no
+		// version, so sessions could have come and gone since the last count.
+		if n != w.tables[i] || n == 0 && group[0] == catalog.Sessions {
 			w.store.Doubt(group)
 		}
 		w.tables[i] = n
