@@ -26,11 +26,13 @@ $(BIN): $(SOURCES)
 run: $(BIN)
 	XDG_DATA_HOME=$(abspath $(RUN_DIR)) XDG_CONFIG_HOME=$(abspath $(RUN_DIR)) $(BIN) run --config examples/Caddyfile
 
-# RACE=1 adds the race detector, but not to the sweep, whose faults are a matter of timing.
+# RACE=1 adds the race detector. It is too slow for the sweep, and for more than a lane of the matrix.
+LONG := ^Test(Sweep|Matrix$$)
 test: $(BIN)
 	@scripts/need redis-server curl promtool php-fpm
-	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m -skip '^TestSweep' $(TEST_FLAGS) ./...); done
-	CGO_ENABLED=0 go -C e2e test -run '^TestSweep' $(TEST_FLAGS) .
+	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m -skip '$(LONG)' $(TEST_FLAGS) ./...); done
+	CGO_ENABLED=0 go -C e2e test -run '$(LONG)' $(TEST_FLAGS) .
+	$(if $(RACE),go -C e2e test -race -run 'TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)
 
 test-quick:
 	@scripts/need redis-server curl

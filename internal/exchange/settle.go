@@ -95,8 +95,9 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut boo
 		// intercept and error routes go on with this context. It cannot be put back in r,
 		// which a transport may still be reading.
 		stop()
-		defer context.AfterFunc(client, cancel)
-		return ctx.Err() != nil
+		timedOut := ctx.Err() != nil
+		context.AfterFunc(client, cancel)
+		return timedOut
 	}
 }
 

@@ -69,19 +69,24 @@ func (p pipeline) roundTrip(ctx context.Context, calls []*call) {
 	}
 	_, pipeErr := pipe.Exec(ctx)
 	for i, c := range calls {
-		c.reply, c.err = cmds[i].Result()
-		switch {
-		case errors.Is(c.err, goredis.Nil):
-			c.err = nil
-		case c.err == nil && c.reply == nil:
-			c.err = pipeErr // it was never answered
-		case wait != nil && c.durable && c.err == nil && (c.script == nil || c.text() == "ok"):
-			if have, err := wait.Int64(); err != nil || have < p.replicas {
-				c.err, c.mayHaveRun = cmp.Or(err, errTooFewReplicas), true
-			}
-		}
-		c.mayHaveRun = c.mayHaveRun || isBroken(c.err) && !isDialError(c.err)
+		p.note(c, cmds[i], wait, pipeErr)
 	}
+}
+
+// note gives a call its result. wait is nil if no replica was waited for.
+func (p pipeline) note(c *call, cmd, wait *goredis.Cmd, pipeErr error) {
+	c.reply, c.err = cmd.Result()
+	switch {
+	case errors.Is(c.err, goredis.Nil):
+		c.err = nil
+	case c.err == nil && c.reply == nil:
+		c.err = pipeErr // it was never answered
+	case wait != nil && c.durable && c.err == nil && (c.script == nil || c.text() == "ok"):
+		if have, err := wait.Int64(); err != nil || have < p.replicas {
+			c.err, c.mayHaveRun = cmp.Or(err, errTooFewReplicas), true
+		}
+	}
+	c.mayHaveRun = c.mayHaveRun || isBroken(c.err) && !isDialError(c.err)
 }
 
 // isBroken reports whether an error is the connection's, and not an answer from Redis.
