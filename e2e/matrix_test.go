@@ -82,21 +82,30 @@ func (s *site) String() string { return s.name + "-" + s.place }
 // want returns the outcome that the cell must have.
 func (c cell) want() outcome {
 	s, e := c.site, c.ending
-	inside := s.place == "after" || s.place == "default" && s.late
 	switch special, ok := s.except[e.name]; {
 	case ok:
 		return special
-	case e.act == "stop" && inside:
-		return s.stops
+	case s.place == "after" || s.place == "default" && s.late:
+		return c.wantBehindTheClaim()
 	case e.act == "stop" && s.place == "between" && s.stops.retry != runs:
 		return outcome{runs, 1, 1 + s.stops.charged} // the meter has seen that answer, and the claim has not
-	case inside && s.name == "intercept-write" && (e.want == stored || e.name == "large"):
+	default:
+		return e.want
+	}
+}
+
+// wantBehindTheClaim is want for a neighbour whose response is the one that is stored.
+func (c cell) wantBehindTheClaim() outcome {
+	switch name, e := c.site.name, c.ending; {
+	case e.act == "stop":
+		return c.site.stops
+	case name == "intercept-write" && (e.want == stored || e.name == "large"):
 		return lost // its write is withheld, so there is no response to store
-	case inside && s.name == "intercept-write" && e.want.retry == runs:
+	case name == "intercept-write" && e.want.retry == runs:
 		return outcome{runs, e.want.executions, 0} // as the retry's is
-	case inside && s.name == "intercept-read" && e.name == "large":
+	case name == "intercept-read" && e.name == "large":
 		return stored // what takes the response's place is small
-	case e.name == "short" && inside && c.lane.name == "HTTP3" && (s.name == "encode" || s.name == "templates"):
+	case e.name == "short" && c.lane.name == "HTTP3" && (name == "encode" || name == "templates"):
 		return stored // a documented limit: the transport does not check the length, and these hide it
 	default:
 		return e.want

@@ -347,7 +347,7 @@ func (tr *trial) check() {
 
 func (tr *trial) audit(events int64) {
 	var u adminapi.Usage
-	rig.Eventually(tr.t, tr.point.String()+" leaves no hold", func() bool {
+	rig.Eventually(tr.t, fmt.Sprint(tr.point, " leaves no hold"), func() bool {
 		tr.until(tr.admin("GET", "accounts/"+tr.account+"/usage", ""), 200).Decode(&u)
 		return u.Held == 0
 	})
