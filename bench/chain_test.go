@@ -3,9 +3,11 @@ package bench
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"os/exec"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -44,54 +46,96 @@ func startCaddy(b *testing.B, upstream string, config rig.Config) *rig.Caddy {
 
 type storeOption struct {
 	name string
-	// start returns the store option of a new, empty store.
-	start func(*testing.B) string
+	// start returns the store option of a new, empty store, and its Redis if it has one.
+	start func(*testing.B) (string, *rig.Redis)
 }
 
 var stores = []storeOption{
-	{"embedded", func(*testing.B) string { return rig.Embedded }},
-	{"Redis", func(b *testing.B) string { return rig.StartRedis(b).Store() }},
+	{"embedded", func(*testing.B) (string, *rig.Redis) { return rig.Embedded, nil }},
+	{"Redis", func(b *testing.B) (string, *rig.Redis) {
+		redis := rig.StartRedis(b)
+		return redis.Store(), redis
+	}},
 }
 
 // proxy keeps an idle connection for each of wrk's, where Caddy's default keeps 32.
-const proxy = "PROXY { transport http { keepalive_idle_conns_per_host 2048 } }"
+const (
+	keepalive = "transport http { keepalive_idle_conns_per_host 2048 }"
+	proxy     = "PROXY { " + keepalive + " }"
+)
 
 const onlyHeaders = `header { X-Request-Id 00000000-0000-4000-8000-000000000000; X-Ratelimit-Limit 100000000; X-Ratelimit-Remaining 99999999; X-Ratelimit-Reset 1800000000 }
 	request_header -Authorization; request_header X-Request-Id 00000000-0000-4000-8000-000000000000; request_header Tollgate-Account acme
 	request_header Tollgate-Key-Id key_00000000000000000000; request_header Tollgate-Type secret; request_header Tollgate-Environment live
 	request_header Tollgate-Scopes "all"; request_header Tollgate-Plan default; `
 
-func BenchmarkChain(b *testing.B) {
-	upstream := startNginx(b)
-	bare := startCaddy(b, upstream, rig.Config{Site: proxy}).Addr
-	sameSize := []string{"Authorization: Bearer sk_live_000000000000000000000000000000000000000000000000"}
-	bareGet := &contender{name: "GET, bare", load: load{bare, "/", "get", sameSize}}
-	barePost := &contender{name: "POST, bare", load: load{bare, "/", "post", sameSize}}
-	// What the chain's headers alone cost Caddy, the upstream and wrk.
-	headers := startCaddy(b, upstream, rig.Config{Site: onlyHeaders + proxy}).Addr
-	contenders := []*contender{{name: "GET, only the same headers", load: load{headers, "/", "get", sameSize}, baseline: bareGet}}
+// keyStart and a number make a key as long as one that Tollgate mints.
+const keyStart = "sk_live_000000000000000000000000000000000000000000000"
 
-	for _, store := range stores {
-		c := startCaddy(b, upstream, rig.Config{
-			Store: store.start(b), App: "plan default { quota 1000000000000 month; limit 100000000 1m }",
-			Site: "api_auth { jwt { secret " + jwtSecret + " }; session { cookie s } }; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
-		})
-		key := []string{"Authorization: Bearer " + c.CreateKey(`{"account": "acme", "limits": [{"requests": 100000000, "window": "1m"}]}`).Secret}
-		var session struct{ Token string }
-		c.Admin("POST", "sessions", `{"account": "acme", "subject": "user-7"}`).Want(201).Decode(&session)
-		contenders = append(contenders,
-			&contender{name: "GET, " + store.name, load: load{c.Addr, "/", "get", key}, baseline: bareGet},
-			&contender{name: "POST with a new key, " + store.name, load: load{c.Addr, "/", "post", key}, baseline: barePost},
-			&contender{name: "GET by JWT, " + store.name, load: load{c.Addr, "/", "get", []string{"Authorization: Bearer " + mintJWT(b)}}, baseline: bareGet},
-			&contender{name: "GET by session, " + store.name, load: load{c.Addr, "/", "get", []string{"Cookie: s=" + session.Token}}, baseline: bareGet},
-			&contender{name: "Metered GET, " + store.name, load: load{c.Addr, "/metered", "get", key}, baseline: bareGet},
-			&contender{name: "Replay, " + store.name, load: load{c.Addr, "/", "replay", key}, baseline: barePost},
-		)
+// BenchmarkChain prints two tables. One caller flatters a store, since its requests share a record.
+func BenchmarkChain(b *testing.B) {
+	for _, callers := range []int{1000, 1} {
+		b.Run(fmt.Sprint("callers=", callers), func(b *testing.B) { compareChain(b, callers) })
+	}
+}
+
+func compareChain(b *testing.B, callers int) {
+	b.Helper()
+	upstream := startNginx(b)
+	key := []string{fmt.Sprintf("Authorization: Bearer %s<n/%d>", keyStart, callers)}
+	stock := func(site string) string { return startCaddy(b, upstream, rig.Config{Site: site + proxy}).Addr }
+	bare := stock("")
+	bareGet := &contender{name: "GET, bare", load: load{bare, "/", "get", key}}
+	barePost := &contender{name: "POST, bare", load: load{bare, "/", "post", key}}
+
+	var contenders []*contender
+	add := func(name string, l load, redis *rig.Redis) {
+		c := &contender{name: name, load: l, baseline: barePost, redis: redis}
+		if contenders = append(contenders, c); l.kind == "get" {
+			c.baseline = bareGet
+		}
+	}
+	if callers > 1 {
+		// What the chain's headers alone cost Caddy, the upstream and wrk.
+		add("GET, only the same headers", load{stock(onlyHeaders), "/", "get", key}, nil)
+		add("GET, forward_auth", load{stock("forward_auth " + upstream + " { uri /auth; " + keepalive + " }; "), "/", "get", key}, nil)
 	}
 	if *peerCaddy != "" {
-		contenders = append(contenders, &contender{name: "GET, peer", load: load{startPeer(b, upstream), "/", "get", sameSize}, baseline: bareGet})
+		add("GET, peer", load{startPeer(b, upstream), "/", "get", key}, nil)
+	}
+	for _, store := range stores {
+		option, redis := store.start(b)
+		c := startChain(b, upstream, option, callers)
+		add("GET, "+store.name, load{c.Addr, "/", "get", key}, redis)
+		add("Metered GET, "+store.name, load{c.Addr, "/metered", "get", key}, redis)
+		add("POST with a new key, "+store.name, load{c.Addr, "/", "post", key}, redis)
+		add("Keyed and metered POST, "+store.name, load{c.Addr, "/metered", "post", key}, redis)
+		if callers == 1 {
+			var session struct{ Token string }
+			c.Admin("POST", "sessions", `{"account": "account-0", "subject": "user-7"}`).Want(201).Decode(&session)
+			add("GET by JWT, "+store.name, load{c.Addr, "/", "get", []string{"Authorization: Bearer " + mintJWT(b)}}, redis)
+			add("GET by session, "+store.name, load{c.Addr, "/", "get", []string{"Cookie: s=" + session.Token}}, redis)
+			add("Replay, "+store.name, load{c.Addr, "/", "replay", key}, redis)
+		}
 	}
 	compare(b, contenders...)
+}
+
+// startChain returns a Caddy with the whole chain, and callers who each have a key and an account.
+func startChain(b *testing.B, upstream, store string, callers int) *rig.Caddy {
+	b.Helper()
+	c := startCaddy(b, upstream, rig.Config{
+		Store: store, App: "plan default { quota 1000000000000 month; limit 100000000 1m }",
+		Site: "api_auth { jwt { secret " + jwtSecret + " }; session { cookie s } }; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
+	})
+	var file strings.Builder
+	file.WriteString("key,account\n")
+	for i := range callers {
+		fmt.Fprintf(&file, "%s%d,account-%d\n", keyStart, i, i)
+	}
+	_, err := c.Pipe(file.String(), "tollgate", "keys", "import")
+	rig.Must(b, err)
+	return c
 }
 
 const jwtSecret = "0123456789abcdef0123456789abcdef"

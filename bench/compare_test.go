@@ -5,6 +5,7 @@ import (
 	"os"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 	"text/tabwriter"
 
@@ -17,6 +18,8 @@ type contender struct {
 	load load
 	// baseline is what its throughput is a share of. It has none itself.
 	baseline *contender
+	// redis, unless nil, has its commands counted.
+	redis *rig.Redis
 
 	runs   []figures
 	shares []float64
@@ -24,8 +27,20 @@ type contender struct {
 
 func (c *contender) run(b *testing.B) float64 {
 	b.Helper()
-	c.runs = append(c.runs, c.load.run(b, *connections, *duration))
-	return c.runs[len(c.runs)-1].rate()
+	before := c.commands()
+	f := c.load.run(b, *connections, *duration)
+	f.commands = (c.commands() - before) / f.Requests
+	c.runs = append(c.runs, f)
+	return f.rate()
+}
+
+// commands returns how many Redis has run, scripts and the commands in them alike.
+func (c *contender) commands() (n float64) {
+	if c.redis != nil {
+		_, count, _ := strings.Cut(c.redis.Info("stats"), "total_commands_processed:")
+		_, _ = fmt.Sscan(count, &n)
+	}
+	return n
 }
 
 // compare runs the contenders in turn, round after round, each between two runs of its
@@ -67,17 +82,20 @@ func compare(b *testing.B, contenders ...*contender) {
 func printTable(b *testing.B, rows []*contender) {
 	b.Helper()
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "\nMedians of %d rounds\tRequests/s\tShare (range)\tp50 ms\tp99 ms\n", *rounds)
+	fmt.Fprintf(table, "\nMedians of %d rounds\tRequests/s\tShare (range)\tp50 ms\tp99 ms\tRedis commands\n", *rounds)
 	for _, c := range rows {
 		rate, _, _ := spread(c.runs, figures.rate)
 		p50, _, _ := spread(c.runs, func(f figures) float64 { return f.P50 })
 		p99, _, _ := spread(c.runs, func(f figures) float64 { return f.P99 })
-		share := "1"
+		share, commands := "1", ""
+		if median, _, _ := spread(c.runs, func(f figures) float64 { return f.commands }); c.redis != nil {
+			commands = fmt.Sprintf("%.1f", median)
+		}
 		if c.baseline != nil {
 			median, least, most := spread(c.shares, func(share float64) float64 { return share })
 			share = fmt.Sprintf("%.2f (%.2f-%.2f)", median, least, most)
 		}
-		fmt.Fprintf(table, "%s\t%.0f\t%s\t%.1f\t%.1f\n", c.name, rate, share, p50/1000, p99/1000)
+		fmt.Fprintf(table, "%s\t%.0f\t%s\t%.1f\t%.1f\t%s\n", c.name, rate, share, p50/1000, p99/1000, commands)
 	}
 	rig.Must(b, table.Flush())
 }

@@ -23,8 +23,9 @@ func BenchmarkEvents(b *testing.B) {
 			body, _ := io.ReadAll(r.Body)
 			delivered.Add(int64(bytes.Count(body, []byte(`"specversion"`))))
 		}))
+		option, _ := store.start(b)
 		c := startCaddy(b, upstream, rig.Config{
-			Store: store.start(b), Site: "api_auth; api_meter; " + proxy,
+			Store: option, Site: "api_auth; api_meter; " + proxy,
 			App: "key acme k; plan default { postpaid }; events webhook " + sink.URL + " { secret whsec_MDEyMzQ1Njc4OWFiY2RlZg== }",
 		})
 		awaitDelivered := func(n int64) time.Duration {

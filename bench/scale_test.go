@@ -34,7 +34,8 @@ func withKeys(b *testing.B, upstream string, store storeOption, n int) *rig.Cadd
 	for i := range n {
 		fmt.Fprintf(&file, "sk_live_%d,account %d,payments,2099-01-01 00:00:00+00\n", i, i)
 	}
-	c := rig.NewCaddy(b, &rig.Upstream{Addr: upstream}, rig.Config{Store: store.start(b), Site: chain})
+	option, _ := store.start(b)
+	c := rig.NewCaddy(b, &rig.Upstream{Addr: upstream}, rig.Config{Store: option, Site: chain})
 	c.Start()
 	began := time.Now()
 	_, err := c.Pipe(file.String(), "tollgate", "keys", "import")
@@ -131,14 +132,16 @@ func BenchmarkSteadyLoad(b *testing.B) {
 	}
 }
 
-// BenchmarkManyConnections fails on any error at 1,000 connections.
+// BenchmarkManyConnections fails on any error at 1,000 connections, each of its own caller.
 func BenchmarkManyConnections(b *testing.B) {
-	upstream := startNginx(b)
-	for name, option := range map[string]string{"embedded": rig.Embedded, "Redis": rig.RedisStore(rig.StartRedis(b).URL(), "timeout 1s")} {
-		c := startCaddy(b, upstream, rig.Config{Store: option, App: oneCaller, Site: chain})
-		for _, kind := range []string{"get", "post"} {
-			f := load{c.Addr, "/", kind, oneKey}.run(b, 1000, 5**duration)
-			fmt.Printf("1,000 connections, %s, %s: %.0f requests/s, p99 %.0f ms, no errors\n", kind, name, f.rate(), f.P99/1000)
+	const callers = 1000
+	upstream, key := startNginx(b), []string{fmt.Sprintf("Authorization: Bearer %s<n/%d>", keyStart, callers)}
+	for _, store := range stores {
+		option, _ := store.start(b)
+		c := startChain(b, upstream, option, callers)
+		for _, l := range []load{{c.Addr, "/", "get", key}, {c.Addr, "/metered", "get", key}, {c.Addr, "/", "post", key}, {c.Addr, "/metered", "post", key}} {
+			f := l.run(b, callers, 5**duration)
+			fmt.Printf("1,000 connections, %s %s, %s: %.0f requests/s, p99 %.0f ms, no errors\n", l.kind, l.path, store.name, f.rate(), f.P99/1000)
 		}
 		c.Stop()
 	}

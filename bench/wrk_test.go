@@ -26,7 +26,11 @@ type load struct {
 }
 
 // figures are what one run of wrk measured. Latencies are in microseconds.
-type figures struct{ Requests, Micros, Failed, P50, P99, Max float64 }
+type figures struct {
+	Requests, Micros, Failed, P50, P99, Max float64
+	// commands is how many Redis ran for each request.
+	commands float64
+}
 
 func (f figures) rate() float64 { return f.Requests / f.Micros * 1e6 }
 
