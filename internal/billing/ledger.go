@@ -1,30 +1,30 @@
 package billing
 
 import (
-	"encoding/hex"
 	"maps"
+	"math"
 )
 
-// Ledger is one account's money, for a store that can run Go inside its
-// transactions. The Redis store's ledger.lua is its twin. Times are Unix milliseconds.
+// Ledger is one account's money, for a store that keeps it in this process. The
+// Redis store's ledger.lua is its twin. Times are Unix milliseconds.
 type Ledger struct {
 	Balance
-	Holds map[string]OpenHold `cbor:"3,keyasint,omitempty"`
-	// Lapsed holds, for each hold that lapsed, until when it can still be kept.
-	Lapsed map[string]int64 `cbor:"4,keyasint,omitempty"`
-
 	// Tally returns the account's tally for a period, to be read and changed.
-	Tally func(Period) *Tally `cbor:"-"`
+	Tally func(Period) *Tally
+
+	holds map[Token]OpenHold
+	// lapsed holds, for each hold that lapsed, until when it can still be kept.
+	lapsed map[Token]int64
+	// nothingDueUntil is no later than any of those times.
+	nothingDueUntil int64
 }
 
-// OpenHold is what a hold has taken.
+// OpenHold is what a hold has taken, and until when.
 type OpenHold struct {
-	Split
-	Day       Period `cbor:"4,keyasint"`
-	LeaseEnds int64  `cbor:"5,keyasint"`
+	split     Split
+	day       Period
+	leaseEnds int64
 }
-
-func holdKey(h *Hold) string { return hex.EncodeToString(h.Token[:]) }
 
 func (l *Ledger) funds(h *Hold) Funds {
 	quota := h.Terms.Quota
@@ -39,62 +39,82 @@ func (l *Ledger) move(s Split, day Period, sign int64) {
 }
 
 // undo closes a hold, and reports whether it was open.
-func (l *Ledger) undo(key string) bool {
-	open, ok := l.Holds[key]
+func (l *Ledger) undo(token Token) bool {
+	open, ok := l.holds[token]
 	if ok {
-		l.move(open.Split, open.Day, -1)
-		l.Held -= open.Credits
-		delete(l.Holds, key)
+		l.move(open.split, open.day, -1)
+		l.Held -= open.split.Credits
+		delete(l.holds, token)
 	}
 	return ok
 }
 
 // Reap refunds the holds whose leases have lapsed.
 func (l *Ledger) Reap(now int64) {
-	maps.DeleteFunc(l.Lapsed, func(_ string, until int64) bool { return until <= now })
-	for key, open := range l.Holds {
-		if open.LeaseEnds <= now {
-			l.undo(key)
-			if l.Lapsed == nil {
-				l.Lapsed = make(map[string]int64)
-			}
-			l.Lapsed[key] = now + KeepLapsedFor.Milliseconds()
+	if now < l.nothingDueUntil {
+		return
+	}
+	l.nothingDueUntil = math.MaxInt64
+	for token, open := range l.holds {
+		if open.leaseEnds > now {
+			l.nothingDueUntil = min(l.nothingDueUntil, open.leaseEnds)
+			continue
 		}
+		if l.undo(token); l.lapsed == nil {
+			l.lapsed = make(map[Token]int64)
+		}
+		l.lapsed[token] = now + KeepLapsedFor.Milliseconds()
+	}
+	maps.DeleteFunc(l.lapsed, func(_ Token, until int64) bool { return until <= now })
+	for _, until := range l.lapsed {
+		l.nothingDueUntil = min(l.nothingDueUntil, until)
 	}
 }
 
+// HasHolds reports whether any hold could still be kept.
+func (l *Ledger) HasHolds() bool { return len(l.holds)+len(l.lapsed) > 0 }
+
 // Hold is as for a Meter.
 func (l *Ledger) Hold(h *Hold, now int64) (before Funds, held bool) {
-	l.undo(holdKey(h))
+	l.undo(h.Token)
 	if before = l.funds(h); !before.Cover(h) {
 		return before, false
 	}
-	open := OpenHold{Day: h.Day, LeaseEnds: now + h.Lease.Milliseconds()}
+	open := OpenHold{leaseEnds: now + h.Lease.Milliseconds()}
 	if !h.Free {
-		open.Split = before.Split(h.Cost, h.Terms.Postpaid)
+		open.split = before.Split(h.Cost, h.Terms.Postpaid)
 	}
-	l.move(open.Split, h.Day, 1)
-	l.Held += open.Credits
-	if l.Holds == nil {
-		l.Holds = make(map[string]OpenHold)
-	}
-	l.Holds[holdKey(h)] = open
+	l.Reopen(h, open)
 	return before, true
+}
+
+// Open returns what a hold has taken: nothing, unless it is open.
+func (l *Ledger) Open(h *Hold) OpenHold { return l.holds[h.Token] }
+
+// Reopen undoes the Refund of a hold, given what Open returned before that.
+func (l *Ledger) Reopen(h *Hold, open OpenHold) {
+	open.day = h.Day
+	l.move(open.split, h.Day, 1)
+	l.Held += open.split.Credits
+	if l.holds == nil {
+		l.holds = make(map[Token]OpenHold)
+	}
+	l.holds[h.Token], l.nothingDueUntil = open, min(l.nothingDueUntil, open.leaseEnds)
 }
 
 // Renew is as RenewHold for a Meter.
 func (l *Ledger) Renew(h *Hold, now int64) {
-	if open, ok := l.Holds[holdKey(h)]; ok {
-		open.LeaseEnds = now + h.Lease.Milliseconds()
-		l.Holds[holdKey(h)] = open
+	if open, ok := l.holds[h.Token]; ok {
+		open.leaseEnds = now + h.Lease.Milliseconds()
+		l.holds[h.Token] = open
 	}
 }
 
 // Refund is as for a Meter. It reports whether the hold could still have been kept.
 func (l *Ledger) Refund(h *Hold) bool {
-	_, lapsed := l.Lapsed[holdKey(h)]
-	delete(l.Lapsed, holdKey(h))
-	return l.undo(holdKey(h)) || lapsed
+	_, lapsed := l.lapsed[h.Token]
+	delete(l.lapsed, h.Token)
+	return l.undo(h.Token) || lapsed
 }
 
 // Charge records usage whose hold has been closed with Refund. It reports whether

@@ -86,7 +86,7 @@ type Terms struct {
 // Hold sets a request's cost aside while it runs. Its token makes each call safe to repeat.
 type Hold struct {
 	Account string
-	Token   [12]byte
+	Token   Token
 	Cost    int64
 	Terms   Terms
 	// Day is when the hold was made, and so where its charge counts.
@@ -99,6 +99,9 @@ type Hold struct {
 	// Receipt belongs to the store, which can use it to know the hold's charge again.
 	Receipt Receipt
 }
+
+// Token tells one hold from every other.
+type Token [12]byte
 
 // Receipt is a place in which a store notes the latest of a series of charges.
 type Receipt struct {

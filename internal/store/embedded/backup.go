@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -19,11 +17,11 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
-// Export implements backup.Store, from one snapshot of the file.
+// Export implements backup.Store, from one snapshot.
 func (s *Store) Export(_ context.Context, emit func(backup.Item) error) error {
-	return s.db.View(func(tx *bolt.Tx) error {
-		for _, part := range []func(*bolt.Tx, func(backup.Item) error) error{exportDocuments, exportLedgers, exportOperations, exportEvents} {
-			if err := part(tx, emit); err != nil {
+	return s.db.snapshot(func(v *view) error {
+		for _, part := range []func(*view, func(backup.Item) error) error{exportDocuments, exportLedgers, exportOperations, exportEvents} {
+			if err := part(v, emit); err != nil {
 				return err
 			}
 		}
@@ -31,29 +29,28 @@ func (s *Store) Export(_ context.Context, emit func(backup.Item) error) error {
 	})
 }
 
-func exportDocuments(tx *bolt.Tx, emit func(backup.Item) error) error {
+func exportDocuments(v *view, emit func(backup.Item) error) error {
 	for _, table := range backup.Tables {
-		err := tx.Bucket([]byte(table)).ForEach(func(name, value []byte) error {
-			return catalog.Doc{Ref: catalog.Ref{Table: catalog.Table(table), Name: string(name)}, Value: value}.Export(emit)
-		})
-		if err != nil {
-			return err
+		for name, value := range v.from(bucket(table), "") {
+			if err := (catalog.Doc{Ref: catalog.Ref{Table: catalog.Table(table), Name: string(name)}, Value: value}).Export(emit); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
 }
 
-func exportLedgers(tx *bolt.Tx, emit func(backup.Item) error) error {
+func exportLedgers(v *view, emit func(backup.Item) error) error {
 	// An account with no credits has tallies, and nothing in ledgerBucket.
 	accounts := make(map[string]bool)
-	for _, bucket := range [][]byte{ledgerBucket, tallyBucket, grantBucket} {
-		for key := range keysUnder(tx.Bucket(bucket), "") {
+	for _, in := range []bucket{ledgerBucket, tallyBucket, grantBucket} {
+		for key := range v.from(in, "") {
 			account, _, _ := bytes.Cut(key, []byte{0})
 			accounts[string(account)] = true
 		}
 	}
 	for _, account := range slices.Sorted(maps.Keys(accounts)) {
-		ledger, err := readLedger(tx, account)
+		ledger, err := readLedger(v, account)
 		if err == nil && !ledger.Empty() {
 			err = emit(backup.Item{Ledger: ledger})
 		}
@@ -64,54 +61,56 @@ func exportLedgers(tx *bolt.Tx, emit func(backup.Item) error) error {
 	return nil
 }
 
-func readLedger(tx *bolt.Tx, account string) (*backup.Ledger, error) {
-	b, prefix := batch{tx: tx}, account+"\x00"
-	var stored billing.Ledger
-	b.load(ledgerBucket, []byte(account), &stored)
-	ledger := backup.NewLedger(account, stored.Balance)
-	for key := range keysUnder(tx.Bucket(tallyBucket), prefix) {
+func readLedger(v *view, account string) (*backup.Ledger, error) {
+	var balance billing.Balance
+	prefix, err := account+"\x00", v.load(ledgerBucket, []byte(account), &balance)
+	ledger := backup.NewLedger(account, balance)
+	for key := range v.under(tallyBucket, prefix, "") {
 		var tally billing.Tally
-		b.load(tallyBucket, key, &tally)
+		err = cmp.Or(err, v.load(tallyBucket, key, &tally))
 		ledger.NoteTally(billing.Period(binary.BigEndian.Uint32(key[len(prefix):])), tally)
 	}
-	for key := range keysUnder(tx.Bucket(grantBucket), prefix) {
+	for key := range v.under(grantBucket, prefix, "") {
 		var amount int64
-		b.load(grantBucket, key, &amount)
+		err = cmp.Or(err, v.load(grantBucket, key, &amount))
 		ledger.NoteGrant(string(key[len(prefix):]), amount)
 	}
-	return ledger, b.err
+	return ledger, err
 }
 
-func exportOperations(tx *bolt.Tx, emit func(backup.Item) error) error {
+func exportOperations(v *view, emit func(backup.Item) error) error {
 	now := time.Now().UnixMilli()
-	each := func(key, value []byte) error {
-		r, err := decodeRecord(value)
-		if err != nil || r.expires <= now {
-			return err
-		}
-		return emit(backup.Item{Operation: &backup.Operation{
-			ID: idempotency.ID(key[len(key)-len(idempotency.ID{}):]), Token: r.token[:], ExpiresAt: time.UnixMilli(r.expires).UTC(),
-			Request: r.operation, Response: r.response, Untold: r.state != idempotency.Done && r.leaseEnds != 0,
-		}})
-	}
-	if err := tx.Bucket(openBucket).ForEach(each); err != nil {
-		return err
-	}
-	return tx.Bucket(doneBucket).ForEach(each)
-}
-
-func exportEvents(tx *bolt.Tx, emit func(backup.Item) error) error {
-	queues := tx.Bucket(eventBucket)
-	return queues.ForEachBucket(func(name []byte) error {
-		sink, lane, _ := strings.Cut(string(name), ":")
-		return queues.Bucket(name).ForEach(func(position, value []byte) error {
-			entry, err := outbox.Item{Position: string(position), Value: value}.Entry()
+	for _, in := range []bucket{openBucket, doneBucket} {
+		for key, value := range v.from(in, "") {
+			r, err := decodeRecord(value)
+			if err == nil && r.expires > now {
+				err = emit(backup.Item{Operation: &backup.Operation{
+					ID: idempotency.ID(key[len(key)-len(idempotency.ID{}):]), Token: r.token[:], ExpiresAt: time.UnixMilli(r.expires).UTC(),
+					Request: r.operation, Response: r.response, Untold: r.state != idempotency.Done && r.leaseEnds != 0,
+				}})
+			}
 			if err != nil {
 				return err
 			}
-			return emit(backup.Item{Event: &backup.Event{Sink: sink, Lane: outbox.Lane(lane), Entry: entry}})
-		})
-	})
+		}
+	}
+	return nil
+}
+
+func exportEvents(v *view, emit func(backup.Item) error) error {
+	for _, queue := range v.inside(eventBucket) {
+		sink, lane, _ := strings.Cut(string(queue[len(eventBucket)+1:]), ":")
+		for position, value := range v.from(queue, "") {
+			entry, err := outbox.Item{Position: string(position), Value: value}.Entry()
+			if err == nil {
+				err = emit(backup.Item{Event: &backup.Event{Sink: sink, Lane: outbox.Lane(lane), Entry: entry}})
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // restore runs add for each item in one commit, if the store has room.
@@ -130,15 +129,16 @@ func restore[T any](ctx context.Context, s *Store, items []T, add func(*batch, T
 // RestoreLedgers implements backup.Store.
 func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*backup.Ledger) error {
 	return restore(ctx, s, ledgers, func(b *batch, l *backup.Ledger) {
-		if b.tx.Bucket(grantBucket).Get(grantKey(l.Account, receipt)) != nil {
+		if b.get(grantBucket, grantKey(l.Account, receipt)) != nil {
 			return
 		}
 		b.save(grantBucket, grantKey(l.Account, receipt), 1)
-		ledger := b.ledger(l.Account)
-		ledger.Credits += l.Credits
-		for period, usage := range l.Usage {
-			ledger.Tally(period).Add(usage.Tally())
-		}
+		s.books.change(b, l.Account, slices.Collect(maps.Keys(l.Usage)), func(bk *book) {
+			bk.Credits += l.Credits
+			for period, usage := range l.Usage {
+				bk.Tally(period).Add(usage.Tally())
+			}
+		})
 		for _, id := range slices.Sorted(maps.Keys(l.Grants)) {
 			b.save(grantBucket, grantKey(l.Account, id), l.Grants[id])
 		}
@@ -154,11 +154,11 @@ func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) 
 		}
 		switch present, err := s.find(b, op.ID); {
 		case err != nil || present.state != 0 || r.expires <= b.now:
-			b.err = cmp.Or(b.err, err)
+			b.fail(err)
 		case r.state == idempotency.Done:
 			s.putDone(b, op.ID, r)
 		default:
-			b.put(b.tx.Bucket(openBucket), op.ID[:], r.encode())
+			b.put(openBucket, op.ID[:], r.encode())
 		}
 	})
 }

@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
@@ -18,9 +16,9 @@ type documents struct{ *Store }
 
 func (d documents) Read(_ context.Context, refs ...catalog.Ref) ([][]byte, error) {
 	values := make([][]byte, len(refs))
-	err := d.db.View(func(tx *bolt.Tx) error {
+	err := d.db.read(func(v *view) error {
 		for i, r := range refs {
-			values[i] = bytes.Clone(tx.Bucket([]byte(r.Table)).Get([]byte(r.Name)))
+			values[i] = bytes.Clone(v.get(bucket(r.Table), []byte(r.Name)))
 		}
 		return nil
 	})
@@ -30,7 +28,7 @@ func (d documents) Read(_ context.Context, refs ...catalog.Ref) ([][]byte, error
 func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []outbox.Draft) (bool, error) {
 	err := d.writer.do(ctx, func(b *batch) error {
 		for _, w := range writes {
-			if !w.Applies(b.tx.Bucket([]byte(w.Table)).Get([]byte(w.Name))) {
+			if !w.Applies(b.get(bucket(w.Table), []byte(w.Name))) {
 				return errChanged
 			}
 			if w.AddsCredential() {
@@ -40,10 +38,10 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 			}
 		}
 		for _, w := range writes {
-			if bucket := b.tx.Bucket([]byte(w.Table)); w.New == nil {
-				b.delete(bucket, []byte(w.Name))
+			if w.New == nil {
+				b.delete(bucket(w.Table), []byte(w.Name))
 			} else {
-				b.put(bucket, []byte(w.Name), w.New)
+				b.put(bucket(w.Table), []byte(w.Name), w.New)
 			}
 		}
 		for _, draft := range events {
@@ -65,15 +63,15 @@ func (d documents) Confirm(ctx context.Context, _ string) error {
 func (d documents) Purge(ctx context.Context, refs []catalog.Ref) error {
 	return d.writer.do(ctx, func(b *batch) error {
 		for _, r := range refs {
-			b.delete(b.tx.Bucket([]byte(r.Table)), []byte(r.Name))
+			b.delete(bucket(r.Table), []byte(r.Name))
 		}
 		return nil
 	})
 }
 
 func (d documents) Names(_ context.Context, t catalog.Table, before string, n int) (names []string, err error) {
-	err = d.db.View(func(tx *bolt.Tx) error {
-		for _, key := range keysWhile(tx.Bucket([]byte(t)), n, func(key []byte) bool { return string(key) < before }) {
+	err = d.db.read(func(v *view) error {
+		for _, key := range v.keysWhile(bucket(t), n, func(key []byte) bool { return string(key) < before }) {
 			names = append(names, string(key))
 		}
 		return nil
@@ -87,7 +85,7 @@ func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
 			return err
 		}
 		for _, doc := range docs {
-			b.put(b.bulkBucket(doc.Table), []byte(doc.Name), doc.Value)
+			b.put(bucket(doc.Table), []byte(doc.Name), doc.Value)
 		}
 		return nil
 	})
@@ -95,24 +93,19 @@ func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
 
 func (d documents) Insert(ctx context.Context, docs []catalog.Doc, _ bool) error {
 	return restore(ctx, d.Store, docs, func(b *batch, doc catalog.Doc) {
-		if bucket := b.bulkBucket(doc.Table); bucket.Get([]byte(doc.Name)) == nil {
-			b.put(bucket, []byte(doc.Name), doc.Value)
+		if b.get(bucket(doc.Table), []byte(doc.Name)) == nil {
+			b.put(bucket(doc.Table), []byte(doc.Name), doc.Value)
 		}
 	})
 }
 
-// bulkBucket returns a table's bucket, set to leave little room in the pages that it splits.
-func (b *batch) bulkBucket(t catalog.Table) *bolt.Bucket {
-	bucket := b.tx.Bucket([]byte(t))
-	bucket.FillPercent = 0.9
-	return bucket
-}
-
 func (d documents) Scan(_ context.Context, t catalog.Table, prefix, after string, n int) (docs []catalog.Doc, err error) {
-	err = d.db.View(func(tx *bolt.Tx) error {
-		c := tx.Bucket([]byte(t)).Cursor()
-		for k, v := c.Seek([]byte(max(prefix, after+"\x00"))); k != nil && bytes.HasPrefix(k, []byte(prefix)) && len(docs) < n; k, v = c.Next() {
-			docs = append(docs, catalog.Doc{Ref: catalog.Ref{Table: t, Name: string(k)}, Value: bytes.Clone(v)})
+	err = d.db.read(func(v *view) error {
+		for key, value := range v.under(bucket(t), prefix, after) {
+			if len(docs) == n {
+				break
+			}
+			docs = append(docs, catalog.Doc{Ref: catalog.Ref{Table: t, Name: string(key)}, Value: bytes.Clone(value)})
 		}
 		return nil
 	})

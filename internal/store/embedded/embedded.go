@@ -1,20 +1,16 @@
-// Package embedded is the store that needs no set-up: one bbolt file, and rate
-// windows in memory.
+// Package embedded is the store that needs no set-up: one bbolt file with a log in
+// front of it, and rate windows and holds in memory.
 package embedded
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"runtime/debug"
-	"slices"
-	"strconv"
 	"sync"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -32,15 +28,8 @@ const FileName = "tollgate.db"
 const DefaultMaxSize = 10 << 30
 
 const (
-	formatVersion = 1
-
 	expireEvery = time.Second
 	sweepEvery  = 5 * time.Second
-)
-
-var (
-	metaBucket = []byte("meta")
-	formatKey  = []byte("format")
 )
 
 // Store implements store.Store.
@@ -49,7 +38,8 @@ type Store struct {
 	*limit.Memory
 	*abuse.LocalRhythms
 
-	db     *bolt.DB
+	db     database
+	books  books
 	writer *writer
 	done   doneIndex
 	router *outbox.Router
@@ -67,72 +57,53 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 		return nil, fmt.Errorf("creating the store's directory: %w", err)
 	}
 	path := filepath.Join(dir, FileName)
-	db, err := openFile(path)
+	file, err := openFile(path)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{db: db, router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
-	if err := s.load(); err != nil {
-		_ = db.Close() // the first error is the cause
+	s := &Store{db: database{file: file}, router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
+	if err := s.load(log); err != nil {
+		_ = file.Close() // the first error is the cause
 		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
-	syncDir(dir)
-	s.writer = newWriter(s.db, router, log)
+	s.books = books{db: &s.db, of: make(map[string]*book)}
+	s.writer = newWriter(&s.db, &s.books, router, log)
+	// If the disk is full, their leases lapse instead, and what is stored still replays.
+	_ = s.writer.do(context.Background(), orphanRunning)
 	s.Catalog = catalog.New(documents{s}, catalog.NewEpochs())
 
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.background.Go(func() { background.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
-	s.background.Go(func() { background.Every(ctx, sweepEvery, func() { s.Sweep(); s.sweepOpen(ctx) }) })
+	s.background.Go(func() { background.Every(ctx, sweepEvery, func() { s.sweep(ctx) }) })
 	s.background.Go(func() { s.Maintain(ctx) })
 	return s, nil
 }
 
-func (s *Store) load() (err error) {
+func (s *Store) load(log *zap.Logger) (err error) {
 	defer catchDamage(&err, debug.SetPanicOnFault(true))
-	if err := s.prepare(); err != nil {
+	if err := s.db.recover(log); err != nil {
 		return err
 	}
-	// If the disk is full, their leases lapse instead, and what is stored still replays.
-	_ = s.db.Update(orphanRunning)
-	return s.db.View(func(tx *bolt.Tx) error {
-		s.done.load(tx)
-		return errors.Join(s.queued.load(tx), s.loadWindows(tx))
+	err = s.db.read(func(v *view) error {
+		s.done.load(v)
+		s.queued.load(v)
+		return s.loadWindows(v)
 	})
+	if err != nil {
+		return err
+	}
+	if err := s.db.log.open(); err != nil {
+		return err
+	}
+	_, _ = s.db.checkpoint(nil, nil) // if this fails, the first commit tries again, and says why
+	return nil
 }
 
-// prepare checks the file's format, and writes only if the file lacks a bucket.
-func (s *Store) prepare() error {
-	version := strconv.Itoa(formatVersion)
-	missing := [][]byte{
-		metaBucket, openBucket, doneBucket, windowBucket, ledgerBucket, tallyBucket, grantBucket, eventBucket,
-		blockBucket, blockKeyBucket, blockExpiryBucket,
-	}
-	for _, table := range catalog.Tables {
-		missing = append(missing, []byte(table))
-	}
-	err := s.db.View(func(tx *bolt.Tx) error {
-		missing = slices.DeleteFunc(missing, func(name []byte) bool { return tx.Bucket(name) != nil })
-		var found []byte
-		if meta := tx.Bucket(metaBucket); meta != nil {
-			found = meta.Get(formatKey)
-		}
-		if first, _ := tx.Cursor().First(); first != nil && string(found) != version {
-			return &store.FormatError{Store: "the store", Found: string(found), Known: formatVersion}
-		}
-		return nil
-	})
-	if err != nil || len(missing) == 0 {
-		return err
-	}
-	return s.db.Update(func(tx *bolt.Tx) error {
-		for _, name := range missing {
-			if _, err := tx.CreateBucket(name); err != nil {
-				return err
-			}
-		}
-		return tx.Bucket(metaBucket).Put(formatKey, []byte(version))
-	})
+func (s *Store) sweep(ctx context.Context) {
+	s.Sweep()
+	s.books.sweep(time.Now().UnixMilli())
+	s.sweepOpen(ctx)
 }
 
 // SetMaxSize sets the size at which the store takes no new operations.
@@ -149,5 +120,5 @@ func (s *Store) Close() error {
 	s.background.Wait()
 	s.SaveKeyUses(context.Background())
 	s.writer.close()
-	return errors.Join(s.db.Update(s.saveWindows), s.db.Close())
+	return s.db.close(s.saveWindows)
 }

@@ -56,7 +56,7 @@ func TestNewerFormatIsRefusedByName(t *testing.T) {
 	testrig.Must(t, open(t, dir).Close())
 	db, err := bolt.Open(filepath.Join(dir, FileName), 0o600, nil)
 	testrig.Must(t, err)
-	testrig.Must(t, db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte("2")) }))
+	testrig.Must(t, db.Update(func(tx *bolt.Tx) error { return findBucket(tx, metaBucket).Put([]byte(formatKey), []byte("2")) }))
 	testrig.Must(t, db.Close())
 	wantRefusedUntouched(t, dir, `format version "2"`, "reads version 1")
 }
@@ -87,11 +87,11 @@ func TestWarmKeyReadsNothing(t *testing.T) {
 		testrig.Must(t, err)
 	}
 	authenticate()
-	reads := s.db.Stats().TxN
+	reads := s.db.file.Stats().TxN
 	for range 1000 {
 		authenticate()
 	}
-	if more := s.db.Stats().TxN - reads; more > 2 { // expiry may have run
+	if more := s.db.file.Stats().TxN - reads; more > 2 { // expiry may have run
 		t.Errorf("1000 requests with a warm key made %d reads", more)
 	}
 }
@@ -112,8 +112,12 @@ func TestExpiredRecordsLeaveTheFileAndTheIndex(t *testing.T) {
 		s.done.mu.RLock()
 		left := len(s.done.expires)
 		s.done.mu.RUnlock()
-		testrig.Must(t, s.db.View(func(tx *bolt.Tx) error {
-			left += tx.Bucket(openBucket).Stats().KeyN + tx.Bucket(doneBucket).Stats().KeyN
+		testrig.Must(t, s.db.file.View(func(tx *bolt.Tx) error {
+			for _, in := range []bucket{openBucket, doneBucket} {
+				for range (&view{tx: tx}).from(in, "") {
+					left++
+				}
+			}
 			return nil
 		}))
 		return left == 0

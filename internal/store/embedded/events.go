@@ -3,40 +3,32 @@ package embedded
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
-	"sync"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 // eventBucket holds a bucket for each queue, of entries by sequence number.
-var eventBucket = []byte("events")
+const eventBucket bucket = "events"
 
-func queueName(q outbox.Queue) string { return q.Sink + ":" + string(q.Lane) }
+func queueBucket(q outbox.Queue) bucket { return eventBucket + bucket("/"+q.Sink+":"+string(q.Lane)) }
 
-// queueCounts holds the length of each queue, which bbolt could only count page by page.
-type queueCounts struct {
-	mu sync.Mutex
-	of map[string]int64
+// queueCounts holds the length of each queue, which could otherwise only be counted entry
+// by entry. It belongs to the writer.
+type queueCounts map[bucket]int64
+
+func (c *queueCounts) load(v *view) {
+	*c = make(queueCounts)
+	for _, queue := range v.inside(eventBucket) {
+		for range v.from(queue, "") {
+			(*c)[queue]++
+		}
+	}
 }
 
-func (c *queueCounts) load(tx *bolt.Tx) error {
-	c.of = make(map[string]int64)
-	queues := tx.Bucket(eventBucket)
-	return queues.ForEachBucket(func(name []byte) error {
-		c.of[string(name)] = int64(queues.Bucket(name).Stats().KeyN)
-		return nil
-	})
-}
-
-func (c *queueCounts) add(q outbox.Queue, n int64) int64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.of[queueName(q)] += n
-	return c.of[queueName(q)]
+func (c queueCounts) add(b *batch, queue bucket, n int64) {
+	c[queue] += n
+	b.onFailure(func() { c[queue] -= n })
 }
 
 // emit writes an event for the sinks that want it.
@@ -55,21 +47,10 @@ func (s *Store) emit(b *batch, draft outbox.Draft) {
 }
 
 func (s *Store) push(b *batch, q outbox.Queue, entry []byte) {
-	bucket, err := b.tx.Bucket(eventBucket).CreateBucketIfNotExists([]byte(queueName(q)))
-	var sequence uint64
-	if err == nil {
-		sequence, err = bucket.NextSequence()
-	}
-	if err != nil {
-		b.err = err
-		return
-	}
-	bucket.FillPercent = 1
-	b.put(bucket, binary.BigEndian.AppendUint64(nil, sequence), entry)
-	b.onCommit(func() {
-		s.queued.add(q, 1)
-		s.router.Wake(q.Sink)
-	})
+	queue := queueBucket(q)
+	b.put(queue, b.nextKey(queue), entry)
+	s.queued.add(b, queue, 1)
+	b.onCommit(func() { s.router.Wake(q.Sink) })
 }
 
 // NextEvents implements outbox.Store.
@@ -79,12 +60,12 @@ func (s *Store) NextEvents(ctx context.Context, q outbox.Queue, n int) ([]outbox
 
 // ListEvents implements outbox.Store.
 func (s *Store) ListEvents(_ context.Context, q outbox.Queue, after string, n int) (items []outbox.Item, err error) {
-	err = s.db.View(func(tx *bolt.Tx) error {
-		if bucket := tx.Bucket(eventBucket).Bucket([]byte(queueName(q))); bucket != nil {
-			c := bucket.Cursor()
-			for k, v := c.Seek([]byte(after + "\x00")); k != nil && len(items) < n; k, v = c.Next() {
-				items = append(items, outbox.Item{Position: string(k), Value: bytes.Clone(v)})
+	err = s.db.read(func(v *view) error {
+		for key, value := range v.under(queueBucket(q), "", after) {
+			if len(items) == n {
+				break
 			}
+			items = append(items, outbox.Item{Position: string(key), Value: bytes.Clone(value)})
 		}
 		return nil
 	})
@@ -102,34 +83,38 @@ func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, to outbox.Lane, 
 		return nil
 	}
 	return s.writer.do(ctx, func(b *batch) error {
-		bucket := b.tx.Bucket(eventBucket).Bucket([]byte(queueName(q)))
+		queue := queueBucket(q)
 		var removed int64
 		for _, item := range items {
-			if bucket == nil || bucket.Get([]byte(item.Position)) == nil {
+			if item.Position == sequenceKey || b.get(queue, []byte(item.Position)) == nil {
 				continue
 			}
-			b.delete(bucket, []byte(item.Position))
+			b.delete(queue, []byte(item.Position))
 			if removed++; to != "" {
 				s.push(b, outbox.Queue{Sink: q.Sink, Lane: to}, item.Value)
 			}
 		}
-		b.onCommit(func() { s.queued.add(q, -removed) })
+		s.queued.add(b, queue, -removed)
 		return nil
 	})
 }
 
-// Depths implements outbox.Store.
+// Depths implements outbox.Store. It takes a turn at the writer, where the counts are those of the queues.
 func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error) {
-	depths := make([]outbox.Depth, len(outbox.Lanes))
-	for i, lane := range outbox.Lanes {
-		q := outbox.Queue{Sink: sink, Lane: lane}
-		first, err := s.NextEvents(ctx, q, 1)
-		if err != nil {
-			return nil, err
+	var depths []outbox.Depth
+	err := s.writer.do(ctx, func(b *batch) error {
+		depths = make([]outbox.Depth, len(outbox.Lanes))
+		for i, lane := range outbox.Lanes {
+			queue := queueBucket(outbox.Queue{Sink: sink, Lane: lane})
+			for _, first := range b.from(queue, "") {
+				depths[i].Observe(s.queued[queue], first)
+				break
+			}
 		}
-		if len(first) > 0 {
-			depths[i].Observe(s.queued.add(q, 0), first[0].Value)
-		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
 	return depths, nil
 }

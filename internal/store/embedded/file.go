@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"iter"
 	"math/bits"
 	"os"
 	"runtime"
@@ -118,15 +117,5 @@ func syncDir(dir string) {
 	if d, err := os.Open(dir); err == nil {
 		_ = d.Sync()
 		_ = d.Close()
-	}
-}
-
-// keysUnder yields a bucket's keys that have a prefix. They are valid during the transaction.
-func keysUnder(bucket *bolt.Bucket, prefix string) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		c := bucket.Cursor()
-		for key, _ := c.Seek([]byte(prefix)); key != nil && bytes.HasPrefix(key, []byte(prefix)) && yield(key); {
-			key, _ = c.Next()
-		}
 	}
 }

@@ -2,111 +2,50 @@ package embedded
 
 import (
 	"context"
-	"encoding/binary"
-	"errors"
-	"fmt"
-
-	"github.com/fxamacker/cbor/v2"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
-var (
-	// ledgerBucket holds each account's billing.Ledger, and tallyBucket its tallies, as CBOR.
-	ledgerBucket = []byte("ledgers")
-	tallyBucket  = []byte("tallies")
-	// grantBucket holds the amount of each grant that has been made.
-	grantBucket = []byte("grants")
-
-	// ledgerEncoding sorts maps, so that a ledger that has not changed is not written.
-	ledgerEncoding, _ = cbor.CanonicalEncOptions().EncMode()
-)
-
-// book is an account's ledger and tallies, decoded once for all the jobs of a batch.
-type book struct {
-	ledger  billing.Ledger
-	tallies map[billing.Period]*billing.Tally
-}
-
-func tallyKey(account string, p billing.Period) []byte {
-	return binary.BigEndian.AppendUint32([]byte(account+"\x00"), uint32(p))
-}
+// grantBucket holds the amount of each grant that has been made.
+const grantBucket bucket = "grants"
 
 func grantKey(account, id string) []byte { return []byte(account + "\x00" + id) }
 
-// ledger returns an account's ledger. Its changes are written when the batch ends.
-func (b *batch) ledger(account string) *billing.Ledger {
-	if bk, ok := b.books[account]; ok {
-		return &bk.ledger
+// withHold calls f, at once and with no commit, on the book of a hold.
+func (s *Store) withHold(h *billing.Hold, f func(bk *book, now int64)) error {
+	now := time.Now().UnixMilli()
+	s.books.mu.Lock()
+	defer s.books.mu.Unlock()
+	bk, err := s.books.open(h.Account, now, h.Day, h.Day.Month())
+	if err != nil {
+		return s.writer.report(err)
 	}
-	bk := &book{tallies: make(map[billing.Period]*billing.Tally)}
-	b.load(ledgerBucket, []byte(account), &bk.ledger)
-	bk.ledger.Tally = func(p billing.Period) *billing.Tally {
-		if bk.tallies[p] == nil {
-			bk.tallies[p] = new(billing.Tally)
-			b.load(tallyBucket, tallyKey(account, p), bk.tallies[p])
-		}
-		return bk.tallies[p]
-	}
-	bk.ledger.Reap(b.now)
-	if b.books == nil {
-		b.books = make(map[string]*book)
-	}
-	b.books[account] = bk
-	return &bk.ledger
-}
-
-// load fails the batch if a value is damaged: an empty ledger in its place would lose money.
-func (b *batch) load(bucket, key []byte, v any) {
-	if value := b.tx.Bucket(bucket).Get(key); value != nil {
-		if err := cbor.Unmarshal(value, v); err != nil {
-			b.err = errors.Join(b.err, fmt.Errorf("the record %q in %s is damaged: %w", key, bucket, err))
-		}
-	}
-}
-
-func (b *batch) save(bucket, key []byte, v any) {
-	const emptyMap = "\xa0"
-	value, err := ledgerEncoding.Marshal(v)
-	b.err = errors.Join(b.err, err)
-	if old := b.tx.Bucket(bucket).Get(key); string(old) != string(value) && (old != nil || string(value) != emptyMap) {
-		b.put(b.tx.Bucket(bucket), key, value)
-	}
-}
-
-func (b *batch) saveBooks() {
-	for account, bk := range b.books {
-		b.save(ledgerBucket, []byte(account), &bk.ledger)
-		for p, tally := range bk.tallies {
-			b.save(tallyBucket, tallyKey(account, p), tally)
-		}
-	}
+	f(bk, now)
+	return nil
 }
 
 // Hold implements billing.Meter.
-func (s *Store) Hold(ctx context.Context, h *billing.Hold) (billing.Funds, bool, error) {
-	var before billing.Funds
-	var held bool
-	err := s.writer.do(ctx, func(b *batch) error {
-		if err := b.admitSmall(); err != nil {
-			return err
+func (s *Store) Hold(ctx context.Context, h *billing.Hold) (before billing.Funds, held bool, err error) {
+	// A request must not be served if its charge is unlikely to be stored.
+	if s.writer.troubled() {
+		if err := s.writer.do(ctx, (*batch).admitSmall); err != nil {
+			return before, false, err
 		}
-		before, held = b.ledger(h.Account).Hold(h, b.now)
-		return nil
-	})
-	if err != nil {
-		return billing.Funds{}, false, err
 	}
-	return before, held, nil
+	err = s.withHold(h, func(bk *book, now int64) { before, held = bk.Hold(h, now) })
+	return before, held, err
 }
 
 // RenewHold implements billing.Meter.
-func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
-	return s.writer.do(ctx, func(b *batch) error {
-		b.ledger(h.Account).Renew(h, b.now)
-		return nil
-	})
+func (s *Store) RenewHold(_ context.Context, h *billing.Hold) error {
+	return s.withHold(h, func(bk *book, now int64) { bk.Renew(h, now) })
+}
+
+// Refund implements billing.Meter.
+func (s *Store) Refund(_ context.Context, h *billing.Hold) error {
+	return s.withHold(h, func(bk *book, _ int64) { bk.Refund(h) })
 }
 
 // Keep implements billing.Meter.
@@ -120,50 +59,55 @@ func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 // charge makes a charge unless it has been made. This store loses no hold, so one that
 // is neither open nor lapsed has been closed already.
 func (s *Store) charge(b *batch, c billing.Charge) {
-	ledger := b.ledger(c.Hold.Account)
-	if !ledger.Refund(c.Hold) {
-		return
-	}
-	quotaGone, creditsGone := ledger.Charge(c)
-	if len(b.routes) == 0 {
+	h := c.Hold
+	var charged, quotaGone, creditsGone bool
+	s.books.change(b, h.Account, []billing.Period{h.Day, h.Day.Month()}, func(bk *book) {
+		open := bk.Open(h)
+		if charged = bk.Refund(h); !charged {
+			return
+		}
+		quotaGone, creditsGone = bk.Charge(c)
+		b.onFailure(func() {
+			s.books.mu.Lock()
+			defer s.books.mu.Unlock()
+			bk.Reopen(h, open)
+		})
+	})
+	if !charged || len(b.routes) == 0 {
 		return
 	}
 	draft := outbox.OfCharge(c)
 	s.emit(b, draft)
-	for kind, gone := range map[outbox.Type]bool{outbox.QuotaExhausted: quotaGone, outbox.CreditsExhausted: creditsGone} {
-		if draft.Type = kind; gone {
-			s.emit(b, draft)
-		}
+	if draft.Type = outbox.QuotaExhausted; quotaGone {
+		s.emit(b, draft)
 	}
-}
-
-// Refund implements billing.Meter.
-func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
-	return s.writer.do(ctx, func(b *batch) error {
-		b.ledger(h.Account).Refund(h)
-		return nil
-	})
+	if draft.Type = outbox.CreditsExhausted; creditsGone {
+		s.emit(b, draft)
+	}
 }
 
 // Grant implements billing.Meter.
 func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (billing.Balance, error) {
 	var balance billing.Balance
 	key := grantKey(account, id)
-	err := s.writer.do(ctx, func(b *batch) error {
-		ledger := b.ledger(account)
+	err := s.writer.do(ctx, func(b *batch) (err error) {
 		var earlier int64
-		switch b.load(grantBucket, key, &earlier); earlier {
-		case amount:
-		case 0:
-			if err := ledger.Grant(amount); err != nil {
-				return err
-			}
-			b.save(grantBucket, key, amount)
-		default:
-			return billing.ErrGrantDiffers
+		if err := b.load(grantBucket, key, &earlier); err != nil {
+			return s.writer.report(err)
 		}
-		balance = ledger.Balance
-		return nil
+		s.books.change(b, account, nil, func(bk *book) {
+			switch earlier {
+			case amount:
+			case 0:
+				if err = bk.Grant(amount); err == nil {
+					b.save(grantBucket, key, amount)
+				}
+			default:
+				err = billing.ErrGrantDiffers
+			}
+			balance = bk.Balance
+		})
+		return err
 	})
 	if err != nil {
 		return billing.Balance{}, err
@@ -171,16 +115,22 @@ func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (bi
 	return balance, nil
 }
 
-// Usage implements billing.Meter.
+// Usage implements billing.Meter. It takes a turn at the writer, so as to tell only of what is stored.
 func (s *Store) Usage(ctx context.Context, account string, periods []billing.Period) (billing.Balance, []billing.Tally, error) {
 	var balance billing.Balance
 	tallies := make([]billing.Tally, len(periods))
 	err := s.writer.do(ctx, func(b *batch) error {
-		ledger := b.ledger(account)
-		for i, p := range periods {
-			tallies[i] = *ledger.Tally(p)
-		}
-		balance = ledger.Balance
+		s.books.change(b, account, nil, func(bk *book) {
+			balance = bk.Balance
+			for i, p := range periods {
+				var err error
+				if t := bk.find(p); t != nil {
+					tallies[i] = t.Tally
+				} else if tallies[i], err = b.loadTally(account, p); err != nil {
+					b.fail(err)
+				}
+			}
+		})
 		return nil
 	})
 	if err != nil {

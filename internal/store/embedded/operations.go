@@ -4,8 +4,6 @@ import (
 	"context"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
@@ -16,10 +14,10 @@ const expireBatch = 500
 
 // find returns the live record of an operation, which has no state if there is none.
 func (s *Store) find(b *batch, id idempotency.ID) (record, error) {
-	value := b.tx.Bucket(openBucket).Get(id[:])
+	var value []byte
 	if expires := max(b.settled[id], s.done.get(id)); expires > b.now {
-		value = b.tx.Bucket(doneBucket).Get(doneKey(id, expires))
-	} else if value == nil {
+		value = b.get(doneBucket, doneKey(id, expires))
+	} else if value = b.get(openBucket, id[:]); value == nil {
 		return record{}, nil
 	}
 	r, err := decodeRecord(value)
@@ -47,8 +45,8 @@ func (s *Store) readDone(id idempotency.ID) (rec *idempotency.Record) {
 		return nil
 	}
 	// On any failure the writer looks again, and reports it.
-	_ = s.db.View(func(tx *bolt.Tx) error {
-		r, err := decodeRecord(tx.Bucket(doneBucket).Get(doneKey(id, expires)))
+	_ = s.db.read(func(v *view) error {
+		r, err := decodeRecord(v.get(doneBucket, doneKey(id, expires)))
 		if err == nil {
 			rec, err = r.export(id, now)
 		}
@@ -60,7 +58,7 @@ func (s *Store) readDone(id idempotency.ID) (rec *idempotency.Record) {
 func putRunning(b *batch, c *idempotency.Claim, operation []byte) {
 	leaseEnds := b.now + c.Lease.Milliseconds()
 	r := record{idempotency.Running, c.Token, leaseEnds, leaseEnds + c.TTL.Milliseconds(), operation, nil}
-	b.put(b.tx.Bucket(openBucket), c.ID[:], r.encode())
+	b.put(openBucket, c.ID[:], r.encode())
 }
 
 // Claim implements idempotency.Store.
@@ -129,7 +127,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 				s.charge(b, *ending.Charge)
 			}
 		} else {
-			b.put(b.tx.Bucket(openBucket), c.ID[:], settled.encode())
+			b.put(openBucket, c.ID[:], settled.encode())
 		}
 		return nil
 	})
@@ -141,17 +139,15 @@ func (s *Store) putDone(b *batch, id idempotency.ID, r record) {
 		b.onCommit(func() { s.done.add(b.settled) })
 	}
 	b.settled[id] = r.expires
-	done := b.tx.Bucket(doneBucket)
-	done.FillPercent = 1 // nothing is inserted into its earlier pages
-	b.put(done, doneKey(id, r.expires), r.encode())
-	b.delete(b.tx.Bucket(openBucket), id[:])
+	b.put(doneBucket, doneKey(id, r.expires), r.encode())
+	b.delete(openBucket, id[:])
 }
 
 // Release implements idempotency.Store. Jobs run in order, so no claim can land after it.
 func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
 	return s.change(ctx, c.ID, func(b *batch, r record) error {
 		if r.state == idempotency.Running && r.token == c.Token {
-			b.delete(b.tx.Bucket(openBucket), c.ID[:])
+			b.delete(openBucket, c.ID[:])
 		}
 		return nil
 	})
@@ -165,7 +161,7 @@ func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 			return idempotency.ErrNoOperation
 		case idempotency.Unknown:
 			s.tellLapse(b, id, r)
-			b.delete(b.tx.Bucket(openBucket), id[:])
+			b.delete(openBucket, id[:])
 			return nil
 		default:
 			return idempotency.ErrOutcomeKnown
@@ -175,9 +171,8 @@ func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 
 // eachOpen calls f for each record in openBucket from the given ID, until it returns false.
 func (s *Store) eachOpen(from idempotency.ID, f func(idempotency.ID, record) (bool, error)) error {
-	return s.db.View(func(tx *bolt.Tx) error {
-		c := tx.Bucket(openBucket).Cursor()
-		for id, value := c.Seek(from[:]); id != nil; id, value = c.Next() {
+	return s.db.snapshot(func(v *view) error {
+		for id, value := range v.from(openBucket, string(from[:])) {
 			r, err := decodeRecord(value)
 			if err != nil {
 				return err
@@ -187,7 +182,7 @@ func (s *Store) eachOpen(from idempotency.ID, f func(idempotency.ID, record) (bo
 			}
 		}
 		return nil
-	})
+	}, openBucket)
 }
 
 // UnknownOperations implements idempotency.Store.
@@ -248,18 +243,17 @@ func (s *Store) sweepOpen(ctx context.Context) {
 		return
 	}
 	_ = s.writer.do(ctx, func(b *batch) error {
-		open := b.tx.Bucket(openBucket)
 		for _, id := range due {
-			r, err := decodeRecord(open.Get(id[:]))
+			r, err := decodeRecord(b.get(openBucket, id[:]))
 			if err != nil {
 				continue
 			}
 			if s.tellLapse(b, id, r) {
 				r.leaseEnds = 0
-				b.put(open, id[:], r.encode())
+				b.put(openBucket, id[:], r.encode())
 			}
 			if r.expires <= b.now {
-				b.delete(open, id[:])
+				b.delete(openBucket, id[:])
 			}
 		}
 		return nil
@@ -271,13 +265,12 @@ func (s *Store) expireDone(ctx context.Context) {
 	for ctx.Err() == nil {
 		var keys [][]byte
 		err := s.writer.do(ctx, func(b *batch) error {
-			done := b.tx.Bucket(doneBucket)
-			keys = keysWhile(done, expireBatch, func(key []byte) bool {
+			keys = b.keysWhile(doneBucket, expireBatch, func(key []byte) bool {
 				_, expires := splitDoneKey(key)
 				return expires <= b.now
 			})
 			for _, key := range keys {
-				b.delete(done, key)
+				b.delete(doneBucket, key)
 			}
 			b.onCommit(func() { s.done.remove(keys) })
 			return nil

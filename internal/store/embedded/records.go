@@ -1,22 +1,19 @@
 package embedded
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"sync"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
 
-var (
+const (
 	// openBucket holds the operations that are running or unknown, by ID. It is small.
-	openBucket = []byte("operations_open")
+	openBucket bucket = "operations_open"
 	// doneBucket holds the others, by expiry and then ID. That is their order of
 	// arrival, so a commit touches only the last pages, and expiry only the first.
-	doneBucket = []byte("operations_done")
+	doneBucket bucket = "operations_done"
 )
 
 // record is a stored operation. Its encoding is its fields in order, with the
@@ -86,10 +83,9 @@ type doneIndex struct {
 	expires map[idempotency.ID]int64
 }
 
-func (x *doneIndex) load(tx *bolt.Tx) {
+func (x *doneIndex) load(v *view) {
 	x.expires = make(map[idempotency.ID]int64)
-	c := tx.Bucket(doneBucket).Cursor()
-	for key, _ := c.First(); key != nil; key, _ = c.Next() {
+	for key := range v.from(doneBucket, "") {
 		id, expires := splitDoneKey(key)
 		x.expires[id] = expires
 	}
@@ -123,33 +119,12 @@ func (x *doneIndex) remove(keys [][]byte) {
 
 // orphanRunning marks every running operation unknown. Only one process has the
 // file at a time, so their owners are dead.
-func orphanRunning(tx *bolt.Tx) error {
-	bucket := tx.Bucket(openBucket)
-	orphans := make(map[string][]byte)
-	err := bucket.ForEach(func(id, value []byte) error {
-		r, err := decodeRecord(value)
-		if r.state == idempotency.Running {
+func orphanRunning(b *batch) error {
+	for id, value := range b.from(openBucket, "") {
+		if r, err := decodeRecord(value); err == nil && r.state == idempotency.Running {
 			r.state = idempotency.Unknown
-			orphans[string(id)] = r.encode()
-		}
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	for id, value := range orphans {
-		if err := bucket.Put([]byte(id), value); err != nil {
-			return err
+			b.put(openBucket, id, r.encode())
 		}
 	}
 	return nil
-}
-
-// keysWhile returns copies of up to n of a bucket's first keys, for as long as ok holds.
-func keysWhile(bucket *bolt.Bucket, n int, ok func(key []byte) bool) (keys [][]byte) {
-	c := bucket.Cursor()
-	for key, _ := c.First(); key != nil && len(keys) < n && ok(key); key, _ = c.Next() {
-		keys = append(keys, bytes.Clone(key))
-	}
-	return keys
 }

@@ -2,27 +2,29 @@ package embedded
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	"github.com/fxamacker/cbor/v2"
 	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
 // windowBucket holds the rate windows as they were at the last clean stop, as a
 // sequence of CBOR limit.Logs.
-var windowBucket = []byte("windows")
+const windowBucket bucket = "windows"
 
 func (s *Store) saveWindows(tx *bolt.Tx) error {
-	if err := tx.DeleteBucket(windowBucket); err != nil {
+	if err := tx.DeleteBucket([]byte(windowBucket)); err != nil && !errors.Is(err, bolterrors.ErrBucketNotFound) {
 		return err
 	}
-	bucket, err := tx.CreateBucket(windowBucket)
+	windows, err := createBucket(tx, windowBucket)
 	if err != nil {
 		return err
 	}
-	bucket.FillPercent = 1
+	windows.FillPercent = 1
 	s.Sweep()
 	var n uint64
 	for log := range s.Logs() {
@@ -31,20 +33,20 @@ func (s *Store) saveWindows(tx *bolt.Tx) error {
 			return err
 		}
 		n++
-		if err := bucket.Put(binary.BigEndian.AppendUint64(nil, n), value); err != nil {
+		if err := windows.Put(binary.BigEndian.AppendUint64(nil, n), value); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *Store) loadWindows(tx *bolt.Tx) error {
-	return tx.Bucket(windowBucket).ForEach(func(_, value []byte) error {
+func (s *Store) loadWindows(v *view) error {
+	for _, value := range v.from(windowBucket, "") {
 		var log limit.Log
 		if err := cbor.Unmarshal(value, &log); err != nil {
-			return fmt.Errorf("%s has a damaged rate window: %w", tx.DB().Path(), err)
+			return fmt.Errorf("a rate window is damaged: %w", err)
 		}
 		s.Restore(log)
-		return nil
-	})
+	}
+	return nil
 }

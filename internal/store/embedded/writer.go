@@ -13,7 +13,6 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
@@ -30,6 +29,11 @@ const (
 	// failurePause is how long the store takes nothing new after a commit has
 	// failed. A small claim might fit where its response would not.
 	failurePause = time.Second
+	// While a commit has lasted longer than slowCommit, new work waits for it.
+	slowCommit = 250 * time.Millisecond
+
+	// checkpointEvery bounds how far the file is behind the log.
+	checkpointEvery = time.Second
 )
 
 var (
@@ -43,25 +47,30 @@ type fullError string
 func (cause fullError) Error() string { return "the store takes nothing new: " + string(cause) }
 func (fullError) Unwrap() error       { return background.ErrNotSent }
 
-// writer makes every change to the file. Whatever has queued up during one
+// writer makes every change to the store. Whatever has queued up during one
 // commit shares the next, so the cost of syncing is spread under load, and a lone
 // change never waits for a batch to fill.
 type writer struct {
-	db      *bolt.DB
-	router  *outbox.Router
-	jobs    chan *job
-	closing chan struct{}
-	closed  chan struct{}
-	maxSize atomic.Int64
+	db        *database
+	books     *books
+	router    *outbox.Router
+	jobs      chan *job
+	deadlines store.Deadlines
+	closing   chan struct{}
+	closed    chan struct{}
+	maxSize   atomic.Int64
+	// refusing says that the last commit found no room even for small work. busySince is
+	// when the writer began what it is doing, in Unix milliseconds, or zero.
+	refusing  atomic.Bool
+	busySince atomic.Int64
 
 	log       *zap.Logger
 	sometimes rate.Sometimes
 
 	// These belong to the writer's goroutine.
 	failedAt time.Time
-	// unsynced is set while the last commit can be read, but may not be on disk.
-	unsynced bool
 	space    space
+	changes  changes
 }
 
 type job struct {
@@ -70,48 +79,35 @@ type job struct {
 	done chan struct{}
 }
 
-// batch is a write transaction that jobs share. A job must do all its checks
-// before its first change, and may be run again in another batch.
-type batch struct {
-	tx *bolt.Tx
-	// now is in Unix milliseconds.
-	now    int64
-	writer *writer
-	// routes stay the same for the whole commit.
-	routes []*outbox.Route
-
-	dirty     bool
-	err       error
-	committed []func()
-	// settled holds the expiry of each record that became done in this batch.
-	settled map[idempotency.ID]int64
-	books   map[string]*book
-}
-
-func (b *batch) put(bucket *bolt.Bucket, key, value []byte) {
-	b.dirty, b.err = true, errors.Join(b.err, bucket.Put(key, value))
-}
-
-func (b *batch) delete(bucket *bolt.Bucket, key []byte) {
-	b.dirty, b.err = true, errors.Join(b.err, bucket.Delete(key))
-}
-
-// onCommit calls f once the batch is on disk, before any of its jobs returns.
-func (b *batch) onCommit(f func()) { b.committed = append(b.committed, f) }
-
-// admit returns an error unless there is room for a new operation.
-func (b *batch) admit() error { return b.admitBelow(b.writer.maxSize.Load()) }
-
-// admitSmall is admit for new work that max_size does not stop. It must still leave the
-// disk's reserve to settlements and revocations.
-func (b *batch) admitSmall() error { return b.admitBelow(math.MaxInt64) }
-
-func (b *batch) admitBelow(maxSize int64) error {
-	w := b.writer
-	cause := w.space.shortage(b.tx, maxSize)
-	if cause == "" && time.Since(w.failedAt) < failurePause {
-		cause = "the last write failed"
+func newWriter(db *database, books *books, router *outbox.Router, log *zap.Logger) *writer {
+	w := &writer{
+		db:        db,
+		books:     books,
+		router:    router,
+		jobs:      make(chan *job, maxBatch),
+		closing:   make(chan struct{}),
+		closed:    make(chan struct{}),
+		log:       log.With(zap.String("file", db.file.Path())),
+		sometimes: rate.Sometimes{Interval: time.Minute},
+		space:     space{disk: diskSpace},
+		changes:   make(changes),
 	}
+	w.maxSize.Store(DefaultMaxSize)
+	go w.loop()
+	return w
+}
+
+// shortage says why the store takes no new work, or returns "".
+func (w *writer) shortage(maxSize int64) string {
+	cause := w.space.shortage(maxSize)
+	if cause == "" && !w.failedAt.IsZero() && time.Since(w.failedAt) < failurePause {
+		return "the last write failed"
+	}
+	return cause
+}
+
+func (w *writer) admitBelow(maxSize int64) error {
+	cause := w.shortage(maxSize)
 	if cause == "" {
 		return nil
 	}
@@ -120,20 +116,10 @@ func (b *batch) admitBelow(maxSize int64) error {
 	return fullError(cause)
 }
 
-func newWriter(db *bolt.DB, router *outbox.Router, log *zap.Logger) *writer {
-	w := &writer{
-		db:        db,
-		router:    router,
-		jobs:      make(chan *job, maxBatch),
-		closing:   make(chan struct{}),
-		closed:    make(chan struct{}),
-		log:       log.With(zap.String("file", db.Path())),
-		sometimes: rate.Sometimes{Interval: time.Minute},
-		space:     space{disk: diskSpace},
-	}
-	w.maxSize.Store(DefaultMaxSize)
-	go w.loop()
-	return w
+// troubled reports whether work that needs no commit yet should ask the writer all the same.
+func (w *writer) troubled() bool {
+	since := w.busySince.Load()
+	return w.refusing.Load() || since != 0 && time.Now().UnixMilli()-since > slowCommit.Milliseconds()
 }
 
 // do runs a job and waits until its changes are on disk. After an error the job
@@ -141,21 +127,25 @@ func newWriter(db *bolt.DB, router *outbox.Router, log *zap.Logger) *writer {
 func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	budget, start := store.BudgetOf(ctx), time.Now()
 	defer func() { budget.Spend(time.Since(start)) }()
-	timer := time.NewTimer(budget.Left(timeout))
-	defer timer.Stop()
+	expired := w.deadlines.After(start, budget.Left(timeout))
 
 	j := &job{run: run, done: make(chan struct{})}
 	select {
 	case w.jobs <- j:
+		return w.await(j, expired)
+	default:
+	}
+	select {
+	case w.jobs <- j:
+		return w.await(j, expired)
 	case <-w.closed:
 		return errClosed
-	case <-timer.C:
+	case <-expired:
 		return w.report(errors.Join(errTimeout, background.ErrNotSent))
 	}
-	return w.await(j, timer.C)
 }
 
-func (w *writer) await(j *job, expired <-chan time.Time) error {
+func (w *writer) await(j *job, expired <-chan struct{}) error {
 	select {
 	case <-j.done:
 		return j.err
@@ -181,10 +171,13 @@ func (w *writer) loop() {
 	defer close(w.closed)
 	jobs := make([]*job, 0, maxBatch)
 	var yielder store.Yielder
-	for {
+	for ticks := time.Tick(checkpointEvery); ; w.busySince.Store(0) {
 		select {
 		case j := <-w.jobs:
 			jobs = append(jobs[:0], j)
+		case <-ticks:
+			w.checkpoint()
+			continue
 		case <-w.closing:
 			return
 		}
@@ -197,10 +190,26 @@ func (w *writer) loop() {
 	}
 }
 
+func (w *writer) checkpoint() {
+	if w.db.log.size == 0 && !w.db.unsynced {
+		return
+	}
+	w.busySince.Store(time.Now().UnixMilli())
+	if _, err := w.db.checkpoint(nil, nil); err != nil {
+		w.noteFailure()
+		_ = w.report(err)
+	}
+}
+
+func (w *writer) noteFailure() {
+	w.failedAt = time.Now()
+	w.refusing.Store(true)
+}
+
 func (w *writer) finish(jobs []*job) {
 	err := w.commit(jobs)
 	if err != nil {
-		w.failedAt = time.Now()
+		w.noteFailure()
 	}
 	for i, j := range jobs {
 		switch {
@@ -218,39 +227,43 @@ func (w *writer) finish(jobs []*job) {
 }
 
 func (w *writer) commit(jobs []*job) error {
-	tx, err := w.db.Begin(true)
-	if err != nil {
-		return err
+	defer w.changes.clear()
+	b, err := w.run(jobs)
+	inForce := err == nil
+	if inForce && (b.bytes > 0 || w.db.unsynced) {
+		var logErr error
+		began := time.Now()
+		if inForce, logErr, err = w.db.commit(w.changes, b.bytes); err == nil && logErr != nil {
+			_ = w.report(logErr)
+		}
+		metrics.StoreTook(began)
 	}
-	b := &batch{tx: tx, now: time.Now().UnixMilli(), writer: w, routes: w.router.Routes()}
-	for _, j := range jobs {
-		j.err = j.run(b)
+	// What is in memory must follow what is in force, even after an error.
+	after := b.undoes
+	if inForce {
+		after = b.committed
 	}
-	b.saveBooks()
-	if b.err != nil || !b.dirty && !w.unsynced {
-		return errors.Join(b.err, tx.Rollback())
-	}
-	w.db.AllocSize = int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
-	defer metrics.StoreTook(time.Now())
-	id := tx.ID()
-	if err = tx.Commit(); err != nil && !w.isVisible(id) {
-		return err
-	}
-	// A commit whose last sync has failed is in force all the same, so what is in memory must
-	// follow it. Nothing is acknowledged until another has been synced.
-	w.unsynced = err != nil
-	for _, f := range b.committed {
+	for _, f := range after {
 		f()
 	}
 	return err
 }
 
-func (w *writer) isVisible(id int) (visible bool) {
-	_ = w.db.View(func(tx *bolt.Tx) error { // fails only if the file is closed
-		visible = tx.ID() == id
-		return nil
+// run has jobs make a batch.
+func (w *writer) run(jobs []*job) (*batch, error) {
+	b := &batch{now: time.Now().UnixMilli(), writer: w, routes: w.router.Routes()}
+	w.busySince.Store(b.now)
+	return b, w.db.file.View(func(tx *bolt.Tx) error {
+		b.view = w.db.view(tx)
+		b.layers[0] = w.changes
+		w.space.measure(tx, w.db.log.size)
+		w.refusing.Store(w.shortage(math.MaxInt64) != "")
+		for _, j := range jobs {
+			j.err = j.run(b)
+		}
+		w.books.save(b)
+		return b.err
 	})
-	return visible
 }
 
 func (w *writer) close() {

@@ -1,0 +1,189 @@
+package embedded
+
+import (
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+const (
+	// ledgerBucket holds each account's billing.Balance, and tallyBucket its tallies, as CBOR.
+	// The first release stored holds in them too, which are refunded as they are read.
+	ledgerBucket bucket = "ledgers"
+	tallyBucket  bucket = "tallies"
+)
+
+// books holds the ledgers of the accounts that have holds, or have been used in the last
+// few seconds. A crash would refund a hold anyway, so holds are only here.
+type books struct {
+	db *database
+
+	// mu guards the books too.
+	mu sync.Mutex
+	of map[string]*book
+}
+
+// book is an account's ledger. Holds change it from any goroutine. What is stored of it is
+// changed only by a batch, ahead of the commit, and put back if that fails.
+type book struct {
+	billing.Ledger
+	account string
+	tallies []*tally
+	// stored is the credits, held ones included, as of the last commit.
+	stored int64
+	// inBatch keeps a book from being dropped while it is ahead of the store, and used for one sweep.
+	inBatch, used bool
+}
+
+type tally struct {
+	billing.Tally
+	period billing.Period
+	stored billing.Tally
+}
+
+func tallyKey(account string, p billing.Period) []byte {
+	return binary.BigEndian.AppendUint32(append(append(make([]byte, 0, len(account)+5), account...), 0), uint32(p))
+}
+
+// load fails if a value is damaged: an empty ledger in its place would lose money.
+func (v *view) load(in bucket, key []byte, into any) error {
+	if value := v.get(in, key); value != nil {
+		if err := cbor.Unmarshal(value, into); err != nil {
+			return fmt.Errorf("the record %q in %s is damaged: %w", key, in, err)
+		}
+	}
+	return nil
+}
+
+func (v *view) loadTally(account string, p billing.Period) (t billing.Tally, err error) {
+	err = v.load(tallyBucket, tallyKey(account, p), &t)
+	return withoutHolds(t), err
+}
+
+func withoutHolds(t billing.Tally) billing.Tally {
+	t.QuotaTaken = t.Quota
+	return t
+}
+
+// open returns an account's book, with its lapsed holds refunded and the tallies of some
+// periods. mu must be held.
+func (bs *books) open(account string, now int64, periods ...billing.Period) (*book, error) {
+	bk := bs.of[account]
+	if bk == nil {
+		var balance billing.Balance
+		if err := bs.db.read(func(v *view) error { return v.load(ledgerBucket, []byte(account), &balance) }); err != nil {
+			return nil, err
+		}
+		bk = &book{account: account, stored: balance.Credits + balance.Held}
+		bk.Credits, bk.Tally = bk.stored, func(p billing.Period) *billing.Tally { return &bk.find(p).Tally }
+		bs.of[account] = bk
+	}
+	for _, p := range periods {
+		if bk.find(p) != nil {
+			continue
+		}
+		t := &tally{period: p}
+		if err := bs.db.read(func(v *view) (err error) { t.stored, err = v.loadTally(account, p); return err }); err != nil {
+			return nil, err
+		}
+		t.Tally, bk.tallies = t.stored, append(bk.tallies, t)
+	}
+	bk.used = true
+	bk.Reap(now)
+	return bk, nil
+}
+
+func (bk *book) find(p billing.Period) *tally {
+	for _, t := range slices.Backward(bk.tallies) {
+		if t.period == p {
+			return t
+		}
+	}
+	return nil
+}
+
+// change has a batch change an account's book. It fails the batch if that cannot be read.
+func (bs *books) change(b *batch, account string, periods []billing.Period, f func(*book)) {
+	bs.mu.Lock()
+	defer bs.mu.Unlock()
+	bk, err := bs.open(account, b.now, periods...)
+	if err != nil {
+		b.fail(err)
+		return
+	}
+	if !bk.inBatch {
+		bk.inBatch, b.books = true, append(b.books, bk)
+	}
+	f(bk)
+}
+
+// save gives a batch, after its last job, what it has changed in its books.
+func (bs *books) save(b *batch) {
+	if len(b.books) == 0 {
+		return
+	}
+	bs.mu.Lock()
+	defer bs.mu.Unlock()
+	for _, bk := range b.books {
+		if credits := bk.Credits + bk.Held; credits != bk.stored {
+			b.save(ledgerBucket, []byte(bk.account), &billing.Balance{Credits: credits})
+		}
+		for _, t := range bk.tallies {
+			if changed := withoutHolds(t.Tally); changed != t.stored {
+				b.save(tallyBucket, tallyKey(bk.account, t.period), &changed)
+			}
+		}
+	}
+	b.onCommit(func() { bs.leave(b.books, (*book).keep) })
+	b.onFailure(func() { bs.leave(b.books, (*book).revert) })
+}
+
+func (b *batch) save(in bucket, key []byte, v any) {
+	value, err := cbor.Marshal(v)
+	b.fail(err)
+	b.put(in, key, value)
+}
+
+func (bs *books) leave(changed []*book, end func(*book)) {
+	bs.mu.Lock()
+	defer bs.mu.Unlock()
+	for _, bk := range changed {
+		end(bk)
+		bk.inBatch = false
+	}
+}
+
+func (bk *book) keep() {
+	bk.stored = bk.Credits + bk.Held
+	for _, t := range bk.tallies {
+		t.stored = withoutHolds(t.Tally)
+	}
+}
+
+// revert leaves the book as it is stored, but for its holds.
+func (bk *book) revert() {
+	bk.Credits = bk.stored - bk.Held
+	for _, t := range bk.tallies {
+		held := t.QuotaTaken - t.Quota
+		t.Tally = t.stored
+		t.QuotaTaken += held
+	}
+}
+
+// sweep drops the books that are not needed.
+func (bs *books) sweep(now int64) {
+	bs.mu.Lock()
+	defer bs.mu.Unlock()
+	maps.DeleteFunc(bs.of, func(_ string, bk *book) bool {
+		bk.Reap(now)
+		used := bk.used
+		bk.used = false
+		return !used && !bk.inBatch && !bk.HasHolds()
+	})
+}
