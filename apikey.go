@@ -90,9 +90,12 @@ func (h *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 }
 
 func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	public, err := h.Public.MatchWithError(r)
-	if err != nil {
-		return err
+	var public bool
+	var err error
+	if len(h.Public) > 0 {
+		if public, err = h.Public.MatchWithError(r); err != nil {
+			return err
+		}
 	}
 	known := req.Caller.Known()
 	if err = req.Identify(w, r, &h.rules, public); !known && req.Caller.Known() {

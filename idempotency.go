@@ -75,6 +75,7 @@ type Idempotency struct {
 
 	directive
 	rules        exchange.ClaimRules
+	followers    config.Followers
 	scopeByValue bool
 	scopeWarning rate.Sometimes
 }
@@ -153,7 +154,7 @@ func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request
 	if h.scopeByValue {
 		scope = config.Expand(req.repl, h.Scope)
 	}
-	err = req.Claim(w, r, &h.rules, key, scope, req.then(next))
+	err = req.Claim(w, r, &h.rules, key, scope, h.nextMeter(req, r), req.then(next))
 	switch {
 	case errors.Is(err, exchange.ErrNoScope):
 		h.scopeWarning.Do(func() {
@@ -165,6 +166,17 @@ func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request
 		req.outcome = "replayed"
 	}
 	return err
+}
+
+// nextMeter returns the rules of the meter that runs next, if the claim can take its hold too.
+func (h *Idempotency) nextMeter(req *request, r *http.Request) *exchange.HoldRules {
+	if req.SharesCalls() {
+		next, _ := h.followers.Next(r)
+		if meter, ok := next.(*Meter); ok {
+			return &meter.rules
+		}
+	}
+	return nil
 }
 
 // UnmarshalCaddyfile parses the directive:

@@ -23,6 +23,14 @@ func (a *App) readRoutes() {
 	a.routesRead.Do(func() {
 		for _, srv := range a.servers {
 			config.CheckOrder(srv, &a.warnings, loginPaths)
+			for handler, followers := range config.FollowersIn(srv) {
+				switch h := handler.(type) {
+				case *RateLimit:
+					h.followers = followers
+				case *Idempotency:
+					h.followers = followers
+				}
+			}
 			for _, handler := range config.Handlers(srv) {
 				a.settings.Plugins = a.settings.Plugins || config.IsPlugin(handler)
 				a.intercepts = a.intercepts || caddy.GetModuleName(handler) == "intercept"

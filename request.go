@@ -100,6 +100,9 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 	default:
 		err = step(req, w, r, next)
 	}
+	if err != nil {
+		err = cmp.Or(req.AdmitWaiting(), err) // a limit that came first refuses first
+	}
 	switch e := err.(type) { //nolint:errorlint // what an inner handler has wrapped is not this one's
 	case *problem.Problem:
 		return a.refuse(req, w, r, e)
@@ -132,6 +135,9 @@ func (a *App) refuse(req *request, w http.ResponseWriter, r *http.Request, p *pr
 // count counts the decision of a handler that is returning. The innermost returns
 // first, and only that one can have done anything but let the request through.
 func (req *request) count(decisions *metrics.Decisions) {
+	if req.LimitedLate {
+		return
+	}
 	outcome := cmp.Or(req.outcome, metrics.Allowed)
 	decisions.Count(outcome)
 	if req.outcome != "" || !req.logged {
@@ -147,7 +153,8 @@ func (a *App) requestOf(w http.ResponseWriter, r *http.Request) *request {
 		return req
 	}
 	ctx := r.Context()
-	known := caddyhttp.GetVar(ctx, requestVar)
+	vars := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any) // once, where each GetVar would look for it
+	known := vars[requestVar]
 	if req, ok := known.(*request); ok {
 		return req
 	}
@@ -155,11 +162,11 @@ func (a *App) requestOf(w http.ResponseWriter, r *http.Request) *request {
 	req := &request{repl: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer), forged: known == forgeryMark{}}
 	original := ctx.Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
 	arrival := exchange.Arrival{Settings: &a.settings, Method: original.Method, URL: original.URL, Answers: req}
-	arrival.ClientIP, _ = caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
-	arrival.ViaTrustedProxy, _ = caddyhttp.GetVar(ctx, caddyhttp.TrustedProxyVarKey).(bool)
+	arrival.ClientIP, _ = vars[caddyhttp.ClientIPVarKey].(string)
+	arrival.ViaTrustedProxy, _ = vars[caddyhttp.TrustedProxyVarKey].(bool)
 	req.Arrive(w, r, arrival)
 
-	caddyhttp.SetVar(ctx, requestVar, req)
+	vars[requestVar] = req
 	req.repl.Map(req.placeholder)
 	if serverOf(r).Logs != nil {
 		req.logFields = ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields)

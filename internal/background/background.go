@@ -125,9 +125,8 @@ type Repeater struct {
 	stopped bool
 }
 
-// Repeat calls f each time that interval has passed since its last call ended.
-func Repeat(interval time.Duration, f func()) *Repeater {
-	r := new(Repeater)
+// Start calls f each time that interval has passed since its last call ended.
+func (r *Repeater) Start(interval time.Duration, f func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.timer = time.AfterFunc(interval, func() {
@@ -138,7 +137,6 @@ func Repeat(interval time.Duration, f func()) *Repeater {
 			r.timer.Reset(interval)
 		}
 	})
-	return r
 }
 
 // Stop prevents further calls. It does not wait for one that has begun.

@@ -17,40 +17,45 @@ type Reserver struct {
 	Log     *zap.Logger
 }
 
-// Reservation is a hold that has been made. The first of Keep, Refund and HandOver closes it, and
-// the others then do nothing.
+// Reservation is a hold, which is open once it has been confirmed. The first of Keep, Refund and
+// HandOver closes it, and the others then do nothing.
 type Reservation struct {
 	Hold
 	// Before is the account's funds just before the hold.
 	Before Funds
 
 	reserver *Reserver
-	lease    *background.Repeater
+	lease    background.Repeater
 	closed   bool
 }
 
-// Reserve makes a hold, and renews it until the reservation is closed. It fails with a
-// *problem.Problem to refuse the request, or with the store's error. After a
-// refusal for lack of funds, the reservation is returned too, closed.
-func (r *Reserver) Reserve(ctx context.Context, h Hold) (*Reservation, error) {
+// Prepare returns the reservation of a hold that the caller is to ask the store for, or
+// a *problem.Problem to refuse the request.
+func (r *Reserver) Prepare(h Hold) (*Reservation, error) {
 	if r.Retrier.Full() {
 		return nil, problem.Overloaded
 	}
-	res := &Reservation{Hold: h, reserver: r}
+	res := &Reservation{Hold: h, reserver: r, closed: true}
 	rand.Read(res.Token[:])
-	before, held, err := r.Meter.Hold(ctx, &res.Hold)
+	return res, nil
+}
+
+// Confirm takes what Meter.Hold has returned, and renews a hold that was made until the
+// reservation is closed. It fails with the store's error, or for lack of funds with a *problem.Problem.
+func (res *Reservation) Confirm(before Funds, held bool, err error) error {
 	if err != nil {
 		if !background.NotSent(err) {
 			res.refundLater()
 		}
-		return nil, err
+		return err
 	}
-	if res.Before, res.closed = before, !held; !held {
-		return res, h.refusal(before)
+	if res.Before = before; !held {
+		return res.refusal(before)
 	}
 	// If renewals fail, the hold lapses, and can still be kept.
-	res.lease = background.Repeat(h.Lease/3, func() { _ = r.Meter.RenewHold(context.Background(), &res.Hold) })
-	return res, nil
+	res.closed = false
+	res.lease.Start(res.Lease/3, func() { _ = res.reserver.Meter.RenewHold(context.Background(), &res.Hold) })
+	return nil
 }
 
 func (h *Hold) refusal(f Funds) *problem.Problem {

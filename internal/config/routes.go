@@ -37,23 +37,37 @@ func (f matchAfter) MatchWithError(*http.Request) (bool, error) {
 
 // Handlers returns every handler of a provisioned server, however deep.
 func Handlers(srv *caddyhttp.Server) []caddyhttp.MiddlewareHandler {
-	all := handlersIn(srv.Routes)
-	if srv.Errors != nil {
-		all = append(all, handlersIn(srv.Errors.Routes)...)
-	}
-	for _, name := range slices.Sorted(maps.Keys(srv.NamedRoutes)) {
-		all = append(all, handlersIn(caddyhttp.RouteList{*srv.NamedRoutes[name]})...)
+	return handlersOf(routeLists(srv))
+}
+
+func handlersIn(routes caddyhttp.RouteList) []caddyhttp.MiddlewareHandler {
+	return handlersOf(withNested(routes))
+}
+
+func handlersOf(lists []caddyhttp.RouteList) (all []caddyhttp.MiddlewareHandler) {
+	for _, route := range slices.Concat(lists...) {
+		all = append(all, route.Handlers...)
 	}
 	return all
 }
 
-func handlersIn(routes caddyhttp.RouteList) (all []caddyhttp.MiddlewareHandler) {
-	for _, route := range routes {
-		for _, handler := range route.Handlers {
-			all = append(all, handler)
-			for _, nested := range routesIn(handler) {
-				all = append(all, handlersIn(nested)...)
-			}
+// routeLists returns every list of routes in a server, however deep.
+func routeLists(srv *caddyhttp.Server) []caddyhttp.RouteList {
+	all := withNested(srv.Routes)
+	if srv.Errors != nil {
+		all = append(all, withNested(srv.Errors.Routes)...)
+	}
+	for _, name := range slices.Sorted(maps.Keys(srv.NamedRoutes)) {
+		all = append(all, withNested(caddyhttp.RouteList{*srv.NamedRoutes[name]})...)
+	}
+	return all
+}
+
+func withNested(routes caddyhttp.RouteList) []caddyhttp.RouteList {
+	all := []caddyhttp.RouteList{routes}
+	for _, handler := range handlersOf(all) {
+		for _, nested := range routesIn(handler) {
+			all = append(all, withNested(nested)...)
 		}
 	}
 	return all

@@ -30,7 +30,8 @@ type Limiter struct {
 }
 
 // Admit spends a limit on the request. value is the rule's placeholder, if it counts by one.
-func (x *Exchange) Admit(header http.Header, l *Limiter, value string) error {
+// With later, which CanAdmitLater must allow, that is left to the request's next store call.
+func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later bool) error {
 	if !x.has(identified) {
 		if l.By == policy.ByKey || l.By == policy.ByAccount {
 			return x.NeedCaller("api_limit by " + string(l.By))
@@ -45,16 +46,17 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string) error {
 	}
 	subject, limits := l.Apply(policy.Party{Caller: &x.Caller, Plan: x.Plan, IP: x.ClientIP, Value: value})
 	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost, Expendable: !x.Caller.Known() || value != ""}
-	if refusal := x.spend(header, l, spend); refusal != nil {
-		x.interrupted = limited
-		return refusal
+	if later {
+		x.waiting = &waitingAdmission{header: header, limiter: l, spend: spend}
+		return nil
 	}
-	return nil
+	d, err := x.Node.Store.Spend(&x.Budget, spend)
+	return x.applyDecision(header, l, spend, d, err)
 }
 
-func (x *Exchange) spend(header http.Header, l *Limiter, spend limit.Spend) *problem.Problem {
+// applyDecision admits or refuses the request, by what the store has answered.
+func (x *Exchange) applyDecision(header http.Header, l *Limiter, spend limit.Spend, d limit.Decision, err error) error {
 	a := admission{rule: l.Name, spend: spend, store: x.Node.Store}
-	d, err := a.store.Spend(&x.Budget, spend)
 	if err != nil && l.Fallback {
 		a.store = x.Node.Fallback
 		d, err = a.store.Spend(&x.Budget, spend)
@@ -63,10 +65,12 @@ func (x *Exchange) spend(header http.Header, l *Limiter, spend limit.Spend) *pro
 	case err != nil && (l.FailOpen || l.Shadow):
 		return nil
 	case err != nil:
+		x.interrupted = limited
 		return problem.StoreUnavailable
 	case !d.Allowed && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
 		return nil
 	case !d.Allowed:
+		x.interrupted = limited
 		x.limits.showRefusal(header, d, l.HideHeaders)
 		return problem.RateLimited(d.Limit.Requests, d.Limit.Window, d.Reset)
 	}

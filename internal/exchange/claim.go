@@ -70,8 +70,8 @@ func (x *Exchange) Key(r *http.Request, rules *ClaimRules) (string, error) {
 }
 
 // Claim sends a keyed request on, or replays its stored response. scope is the value of
-// the rules' placeholder, if they have one.
-func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRules, key, scope string, next Next) error {
+// the rules' placeholder, if they have one. meter, unless nil, is the next handler's.
+func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRules, key, scope string, meter *HoldRules, next Next) error {
 	id, ok := x.operationID(r, rules, key, scope)
 	if !ok {
 		return ErrNoScope
@@ -81,12 +81,19 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 	x.reached &^= sent // what a hold has seen was not under this key
 	x.enter(claimed)
 
-	body, refusal := buffer.Requests.ReadBody(w, r, rules.MaxRequestSize)
-	if refusal != nil {
-		return refusal
+	body, err := x.readBody(w, r, rules.MaxRequestSize)
+	if err != nil {
+		return err
 	}
 	defer body.Free()
-	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, r.Context().Done(), &rules.Policy, id, x.describe(r, key, body.Bytes))
+	var via idempotency.Claimer = x.Node.Store
+	if x.SharesCalls() {
+		via = sharedClaim{x, meter}
+	}
+	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, id, x.describe(r, key, body.Bytes))
+	if refusal := x.AdmitWaiting(); refusal != nil {
+		return refusal
+	}
 	switch {
 	case stored != nil:
 		body.Free()

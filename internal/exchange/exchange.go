@@ -76,12 +76,16 @@ type Exchange struct {
 	Budget store.Budget
 	// Shadowed names the last rule that would have acted, but for shadow mode.
 	Shadowed string
+	// LimitedLate says that the refusal is that of an admission which waited, and so an earlier directive's.
+	LimitedLate bool
 
 	reached  state
 	identity identity
 	guards   guards
 	limits   admissions
+	waiting  *waitingAdmission
 	claim    *claim
+	early    earlyHold
 	hold     *hold
 	calls    calls
 	// refusal is our last. interrupted says that the handlers which are running now
@@ -149,7 +153,10 @@ func (x *Exchange) Leave() {
 	if x.interrupted != 0 {
 		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
 	}
-	x.Node = nil
+	if res := x.early.reservation; res != nil { // its meter was never reached
+		res.Refund()
+	}
+	x.Node, x.early = nil, earlyHold{}
 }
 
 // Refuse records that a handler of ours has ended the request. p is nil if the config is at fault.

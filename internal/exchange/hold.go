@@ -59,11 +59,18 @@ type hold struct {
 func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string, next Next) error {
 	// A replay can still meet a meter, in an error route or an intercept.
 	if x.has(held) || x.has(claimed) && x.claim.replayed {
+		if err := x.AdmitWaiting(); err != nil {
+			return err
+		}
 		return next(w, r).Err
 	}
 	h := &hold{rules: rules, cost: rules.Cost}
 	delete(r.Header, rules.CostHeader) // an upstream might echo it
-	switch err := x.reserve(h); {
+	err := x.reserve(h)
+	if refusal := x.AdmitWaiting(); refusal != nil {
+		return refusal
+	}
+	switch {
 	case err == nil, rules.FailOpen && isStoreError(err):
 	case h.reservation != nil:
 		h.showFunds(w.Header(), Refund)
@@ -84,23 +91,39 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 	return x.watch(w, r, next)
 }
 
-func (x *Exchange) reserve(h *hold) (err error) {
-	if !x.Caller.Known() || h.cost == 0 && h.rules.CostHeader == "" {
-		return nil
+// reserve gives h its reservation, which it has after a refusal for lack of funds too.
+func (x *Exchange) reserve(h *hold) error {
+	if early := x.early; early.reservation != nil {
+		h.reservation, x.early = early.reservation, earlyHold{}
+		return early.err
+	}
+	res, err := x.prepareHold(h.rules)
+	if res == nil {
+		return err
+	}
+	if err = res.Confirm(x.askForHold(&res.Hold)); err == nil || !isStoreError(err) {
+		h.reservation = res
+	}
+	return err
+}
+
+// prepareHold returns nil for a request that is free.
+func (x *Exchange) prepareHold(rules *HoldRules) (*billing.Reservation, error) {
+	if !x.Caller.Known() || rules.Cost == 0 && rules.CostHeader == "" {
+		return nil, nil
 	}
 	if x.Node.Router.Full(outbox.UsageRecorded) {
-		return problem.Backlogged
+		return nil, problem.Backlogged
 	}
-	h.reservation, err = x.Node.Reserver.Reserve(&x.Budget, billing.Hold{
+	return x.Node.Reserver.Prepare(billing.Hold{
 		Account: x.Caller.Account.ID,
-		Cost:    h.cost,
+		Cost:    rules.Cost,
 		Terms:   x.Plan.Terms,
 		Day:     billing.DayOf(time.Now()),
-		Lease:   h.rules.Lease,
+		Lease:   rules.Lease,
 		Origin:  billing.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
-		Free:    h.rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
+		Free:    rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
 	})
-	return err
 }
 
 // takeCost reads the cost from the response's header or trailers, and removes it. If

@@ -93,8 +93,10 @@ func (b *holdback) sendHeader() {
 // they have in the header map.
 func (b *holdback) trailers() http.Header {
 	var trailers http.Header
-	for name, values := range b.Header() {
-		if strings.HasPrefix(name, http.TrailerPrefix) || b.announced(name) {
+	header := b.Header()
+	anyAnnounced := header["Trailer"] != nil
+	for name, values := range header {
+		if strings.HasPrefix(name, http.TrailerPrefix) || anyAnnounced && b.announced(name) {
 			if trailers == nil {
 				trailers = make(http.Header)
 			}

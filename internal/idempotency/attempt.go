@@ -15,19 +15,19 @@ import (
 // Attempt is the right to send an operation upstream, once.
 type Attempt struct {
 	keeper *Keeper
+	via    Claimer
 	policy *Policy
 	claim  Claim
-	ended  chan struct{}
-	lease  *background.Repeater
-	// released says that the key is to be free, whatever the store still holds.
-	released bool
+	lease  background.Repeater
+	// ended is made for the first duplicate that waits, and is guarded by the keeper's mu.
+	ended chan struct{}
 }
 
 func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	k := a.keeper
 	// Its record may have expired or been lost meanwhile, and the key would then look free.
-	if earlier, ok := k.unstored.Load(a.claim.ID); ok {
-		c := &earlier.(*Attempt).claim
+	if earlier := k.unstoredAttempt(a.claim.ID); earlier != nil {
+		c := &earlier.claim
 		return &Record{ID: c.ID, Token: c.Token, State: Running, Operation: c.Operation}, nil
 	}
 	// With no room for more work, what has been done is still replayed.
@@ -36,7 +36,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 		refusal = problem.Overloaded
 	}
 	a.claim.OnlyRead = refusal != nil
-	rec, err := k.store.Claim(ctx, &a.claim)
+	rec, err := a.via.Claim(ctx, &a.claim)
 	if errors.Is(err, ErrNoOperation) {
 		return nil, refusal
 	}
@@ -46,15 +46,14 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 	if rec != nil || a.claim.OnlyRead || background.NotSent(err) {
 		return rec, err
 	}
-	a.ended = make(chan struct{})
-	k.attempts.Store(a.claim.Token, a)
+	k.remember(a, false)
 	if err != nil {
 		// The claim may have landed. Nothing will run under it, so it must not
 		// be left to lapse into an unknown outcome.
-		a.persist(a.release, 0, a.forget)
+		a.persist(a.release, 0, func() { k.drop(a) })
 		return nil, err
 	}
-	a.lease = background.Repeat(a.claim.Lease/3, a.renew)
+	a.lease.Start(a.claim.Lease/3, a.renew)
 	return nil, nil
 }
 
@@ -64,22 +63,13 @@ func (a *Attempt) renew() { _ = a.keeper.store.Renew(context.Background(), &a.cl
 
 func (a *Attempt) release(ctx context.Context) error { return a.keeper.store.Release(ctx, &a.claim) }
 
-func (a *Attempt) forget() {
-	a.keeper.unstored.CompareAndDelete(a.claim.ID, a)
-	a.keeper.attempts.Delete(a.claim.Token)
-	close(a.ended)
-}
-
 // Release ends the attempt, and frees its key.
-func (a *Attempt) Release() {
-	a.released = true
-	_ = a.end(a.release, 0, func() {})
-}
+func (a *Attempt) Release() { _ = a.end(a.release, false, 0, func() {}) }
 
 // LeaveUnknown ends the attempt, and holds its key with no response to replay.
 func (a *Attempt) LeaveUnknown() {
 	a.logger().Warn("the outcome of an operation is unknown")
-	_ = a.end(a.settle(&a.claim, Settlement{}), 0, func() {})
+	_ = a.end(a.settle(&a.claim, Settlement{}), true, 0, func() {})
 }
 
 // Store ends the attempt with a response, and any charge, in one commit. It calls
@@ -96,27 +86,26 @@ func (a *Attempt) Store(s Settlement, free func()) error {
 	if s.Charge != nil {
 		atLeast = billing.KeepLapsedFor
 	}
-	return a.end(a.settle(claim, s), atLeast, free)
+	return a.end(a.settle(claim, s), true, atLeast, free)
 }
 
-// end commits an ending. If the store fails, that is tried again in the background, for
-// as long as the record could last, or atLeast.
-func (a *Attempt) end(commit func(context.Context) error, atLeast time.Duration, free func()) error {
-	done := func() {
-		a.lease.Stop()
-		free()
-		a.forget()
-	}
+// end commits an ending, which holdsKey or else frees it. If the store fails, that is tried
+// again in the background, for as long as the record could last, or atLeast.
+func (a *Attempt) end(commit func(context.Context) error, holdsKey bool, atLeast time.Duration, free func()) error {
 	err := commit(context.Background())
 	if final(err) {
-		done()
+		a.finish(free)
 	} else {
-		if !a.released {
-			a.keeper.unstored.Store(a.claim.ID, a)
-		}
-		a.persist(commit, atLeast, done)
+		a.keeper.remember(a, holdsKey)
+		a.persist(commit, atLeast, func() { a.finish(free) })
 	}
 	return err
+}
+
+func (a *Attempt) finish(free func()) {
+	a.lease.Stop()
+	free()
+	a.keeper.drop(a)
 }
 
 func (a *Attempt) settle(claim *Claim, s Settlement) func(context.Context) error {

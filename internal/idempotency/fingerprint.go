@@ -63,6 +63,10 @@ func (r Request) target() Digest {
 // canonical returns r's media type and body in a form that is the same for all
 // requests of the same meaning.
 func (r Request) canonical() (kind string, body []byte, ok bool) {
+	if r.ContentType == "application/json" && r.ContentEncoding == "" { // which is most of them
+		body, ok = canonicalJSON(r.Body)
+		return "parsed application/json", body, ok
+	}
 	mediaType, params, err := mime.ParseMediaType(r.ContentType)
 	if err != nil || r.ContentEncoding != "" {
 		return "", nil, false

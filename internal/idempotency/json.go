@@ -19,7 +19,7 @@ func canonicalJSON(body []byte) ([]byte, bool) {
 	if !json.Valid(body) {
 		return nil, false
 	}
-	w := jsonWalker{in: body, out: make([]byte, 0, len(body)+16)}
+	w := jsonWalker{in: body, out: make([]byte, 0, len(body)+16), members: make([]jsonMember, 0, 8)}
 	ok := w.value(0)
 	return w.out, ok
 }

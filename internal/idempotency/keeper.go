@@ -3,6 +3,8 @@ package idempotency
 import (
 	"context"
 	"crypto/rand"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -38,26 +40,26 @@ type Keeper struct {
 	log     *zap.Logger
 	refusal func() *problem.Problem
 
-	// attempts holds, by Token, each *Attempt of this process whose ending is not
-	// in the store yet.
-	attempts sync.Map
-	// unstored holds, by ID, those of them that have run, and whose ending the store has failed to take.
-	unstored sync.Map
+	mu sync.Mutex
+	// attempts holds each attempt of this process whose ending is not in the store yet.
+	attempts map[Token]*Attempt
+	// unstored holds those of them that have run, and whose ending the store has failed to take.
+	unstored map[ID]*Attempt
 }
 
 // NewKeeper returns a keeper that leaves failed settlements to retrier. It asks
 // refusal, before each claim, whether new operations are to be turned away.
 func NewKeeper(store Store, retrier *background.Retrier, log *zap.Logger, refusal func() *problem.Problem) *Keeper {
-	return &Keeper{store: store, retrier: retrier, log: log, refusal: refusal}
+	return &Keeper{store: store, retrier: retrier, log: log, refusal: refusal, attempts: make(map[Token]*Attempt), unstored: make(map[ID]*Attempt)}
 }
 
-// Begin claims an operation. It returns an attempt, which the caller must run and
+// Begin claims an operation, through via. It returns an attempt, which the caller must run and
 // end, or else the response to replay. It fails with a *problem.Problem to refuse
 // the request, or with the store's error.
 //
 // The first call to the store is made under ctx. A wait ends when gone is closed.
-func (k *Keeper) Begin(ctx context.Context, gone <-chan struct{}, p *Policy, id ID, op Operation) (*Attempt, *Response, error) {
-	a := &Attempt{keeper: k, policy: p, claim: Claim{ID: id, Operation: op, Lease: p.Lease, TTL: p.TTL}}
+func (k *Keeper) Begin(ctx context.Context, via Claimer, gone <-chan struct{}, p *Policy, id ID, op Operation) (*Attempt, *Response, error) {
+	a := &Attempt{keeper: k, via: via, policy: p, claim: Claim{ID: id, Operation: op, Lease: p.Lease, TTL: p.TTL}}
 	rand.Read(a.claim.Token[:])
 
 	deadline, duplicate := time.Now().Add(p.Wait), false
@@ -100,19 +102,52 @@ func (k *Keeper) Begin(ctx context.Context, gone <-chan struct{}, p *Policy, id 
 }
 
 func (k *Keeper) endOf(token Token) (ended chan struct{}, ours bool) {
-	if a, ok := k.attempts.Load(token); ok {
-		return a.(*Attempt).ended, true
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	a := k.attempts[token]
+	if a == nil {
+		return nil, false
 	}
-	return nil, false
+	if a.ended == nil {
+		a.ended = make(chan struct{})
+	}
+	return a.ended, true
+}
+
+// remember notes an attempt that the store may have. With unstored, it has run and the store lacks its ending.
+func (k *Keeper) remember(a *Attempt, unstored bool) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.attempts[a.claim.Token] = a; unstored {
+		k.unstored[a.claim.ID] = a
+	}
+}
+
+func (k *Keeper) drop(a *Attempt) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if delete(k.attempts, a.claim.Token); k.unstored[a.claim.ID] == a {
+		delete(k.unstored, a.claim.ID)
+	}
+	if a.ended != nil {
+		close(a.ended)
+	}
+}
+
+func (k *Keeper) unstoredAttempt(id ID) *Attempt {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.unstored[id]
 }
 
 // Forget frees the key of an operation whose outcome is unknown. The store takes
 // one whose lease lapsed in an outage for that, though we may be about to settle it.
 func (k *Keeper) Forget(ctx context.Context, id ID) error {
-	for _, a := range k.attempts.Range {
-		if a.(*Attempt).claim.ID == id {
-			return ErrOutcomeKnown
-		}
+	k.mu.Lock()
+	ours := slices.Collect(maps.Values(k.attempts))
+	k.mu.Unlock()
+	if slices.ContainsFunc(ours, func(a *Attempt) bool { return a.claim.ID == id }) {
+		return ErrOutcomeKnown
 	}
 	return k.store.ForgetOperation(ctx, id)
 }

@@ -26,6 +26,9 @@ var (
 	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be freed")
 )
 
+// IsAnswer reports whether a claim's error is the store's answer, so that nothing was taken.
+func IsAnswer(err error) bool { return errors.Is(err, ErrNoOperation) || errors.Is(err, ErrNotFetched) }
+
 // ID names an operation: a shard, then a digest of its scope and key.
 type ID [16]byte
 
@@ -147,11 +150,17 @@ type Settlement struct {
 	Charge *billing.Charge
 }
 
+// Claimer is the part of a Store that a caller of Keeper.Begin can stand in for, to take
+// other things in the same round trip.
+type Claimer interface {
+	// Claim takes a free key and returns nil, or returns the record that holds it.
+	Claim(ctx context.Context, c *Claim) (*Record, error)
+}
+
 // Store keeps operations. Each call is atomic, durable once it returns nil, and
 // safe to repeat. A call that fails may still take effect, unless background.NotSent says not.
 type Store interface {
-	// Claim takes a free key and returns nil, or returns the record that holds it.
-	Claim(ctx context.Context, c *Claim) (*Record, error)
+	Claimer
 	// Renew extends the lease of a running claim, lapsed or not, or returns ErrNotOwner.
 	Renew(ctx context.Context, c *Claim) error
 	// Settle stores how an operation ended, and makes its charge, once. It

@@ -1,12 +1,8 @@
 package idempotency
 
 import (
-	"errors"
-	"fmt"
 	"net/http"
 	"slices"
-
-	"github.com/fxamacker/cbor/v2"
 )
 
 // Response is how an operation was answered.
@@ -37,15 +33,19 @@ type Field struct {
 
 // Changes returns the fields that turn before into after.
 func Changes(before, after http.Header, skip func(name string) bool) []Field {
-	fields := make([]Field, 0, len(after))
+	fields, all := make([]Field, 0, len(after)), make([]string, 0, len(after))
+	clone := func(values []string) []string {
+		all = append(all, values...)
+		return slices.Clip(all[len(all)-len(values):])
+	}
 	for name, values := range after {
 		old := before[name]
 		switch {
 		case skip(name) || slices.Equal(old, values):
 		case len(old) < len(values) && slices.Equal(old, values[:len(old)]):
-			fields = append(fields, Field{Name: name, Values: slices.Clone(values[len(old):])})
+			fields = append(fields, Field{Name: name, Values: clone(values[len(old):])})
 		default:
-			fields = append(fields, Field{Name: name, Replace: true, Values: slices.Clone(values)})
+			fields = append(fields, Field{Name: name, Replace: true, Values: clone(values)})
 		}
 	}
 	for name := range before {
@@ -65,52 +65,4 @@ func apply(h http.Header, fields []Field) {
 			h[f.Name] = append(h[f.Name], f.Values...)
 		}
 	}
-}
-
-// Operations and responses are stored as CBOR, with texts as byte strings: a
-// header or a path need not be UTF-8.
-var (
-	encoding = must(cbor.EncOptions{String: cbor.StringToByteString}.EncMode())
-	decoding = must(cbor.DecOptions{ByteStringToString: cbor.ByteStringToStringAllowed}.DecMode())
-)
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-// Encode returns the stored form of op.
-func (op *Operation) Encode() []byte { return must(encoding.Marshal(op)) }
-
-// Encode returns the stored form of resp.
-func (resp *Response) Encode() []byte { return must(encoding.Marshal(resp)) }
-
-// DecodeRecord puts a record together from its stored parts, and keeps no
-// reference to them. A damaged record is an error, and never a free key.
-func DecodeRecord(id ID, token []byte, state State, operation, response []byte) (*Record, error) {
-	rec := &Record{ID: id, State: state}
-	if err := rec.decode(token, operation, response); err != nil {
-		return nil, fmt.Errorf("the record of operation %s is damaged: %w", id, err)
-	}
-	return rec, nil
-}
-
-func (rec *Record) decode(token, operation, response []byte) error {
-	if len(token) != len(rec.Token) || rec.State < Running || rec.State > Unknown {
-		return errors.New("bad token or state")
-	}
-	rec.Token = Token(token)
-	if err := decoding.Unmarshal(operation, &rec.Operation); err != nil || rec.State != Done {
-		return err
-	}
-	rec.Response = new(Response)
-	if err := decoding.Unmarshal(response, rec.Response); err != nil {
-		return err
-	}
-	if rec.Response.Status < 200 || rec.Response.Status > 999 {
-		return fmt.Errorf("bad status %d", rec.Response.Status)
-	}
-	return nil
 }

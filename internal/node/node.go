@@ -60,7 +60,9 @@ type Settings struct {
 
 // Node is a store and its services. The exported fields are set once it is open.
 type Node struct {
-	Store    store.Store
+	Store store.Store
+	// Beginner is the store, if it is one.
+	Beginner store.Beginner
 	Retrier  *background.Retrier
 	Keeper   *idempotency.Keeper
 	Reserver *billing.Reserver
@@ -102,6 +104,7 @@ func (n *Node) open(ref *Ref) error {
 		return err
 	}
 	n.Store, n.Retrier, n.Fallback = st, background.NewRetrier(), limit.NewMemory(limit.SteadyClock())
+	n.Beginner, _ = st.(store.Beginner)
 	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
 	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log}
 	n.Blocks, n.Shadow, n.Rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()

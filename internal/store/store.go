@@ -37,6 +37,32 @@ type Store interface {
 	Close() error
 }
 
+// Beginner is a Store that is a round trip away, and so takes together what a request
+// needs before it is sent.
+type Beginner interface {
+	// Begin takes the parts of b in order, each only if the one before was admitted or claimed.
+	// It fails as the calls for those parts would.
+	Begin(ctx context.Context, b *Beginning) error
+	// JoinsLimits reports whether a Beginning that has a claim or a hold may have a spend too.
+	JoinsLimits() bool
+}
+
+// Beginning is a spend, a claim and a hold of one account, any of which may be nil, and then their results.
+type Beginning struct {
+	Spend *limit.Spend
+	Claim *idempotency.Claim
+	Hold  *billing.Hold
+
+	// Decided says that Decision is the spend's, even if a later part has failed.
+	Decided  bool
+	Decision limit.Decision
+	// Holder is the record that holds the claim's key, if it was not free.
+	Holder *idempotency.Record
+	// Before and Held are as for a Meter.
+	Before billing.Funds
+	Held   bool
+}
+
 // Health is the state of a store.
 type Health struct {
 	// Kind is "embedded", or "redis" and its mode.

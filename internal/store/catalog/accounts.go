@@ -10,8 +10,8 @@ import (
 
 // AccountByID implements auth.Lookup.
 func (c *Catalog) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
-	return c.accounts.get(id, func(e *entry[auth.Account]) (err error) {
-		e.stamps = []stamp{c.epochs.stamp(Ref{accounts, id})}
+	return c.accounts.get(id, func(e *entry[string, auth.Account]) (err error) {
+		e.stamps = append(e.stamps, c.epochs.stamp(Ref{accounts, id}))
 		if e.value, err = read[auth.Account](ctx, c, Ref{accounts, id}); errors.Is(err, auth.ErrNotFound) {
 			e.value, err = auth.Account{ID: id}, nil
 		}

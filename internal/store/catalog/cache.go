@@ -2,6 +2,8 @@ package catalog
 
 import (
 	"errors"
+	"hash/maphash"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -76,66 +78,96 @@ func (e *Epochs) stamp(r Ref) stamp {
 
 // age returns how long ago what was read under the stamps was last known to
 // hold, or false if it may since have changed.
-func (e *Epochs) age(stamps []stamp) (age time.Duration, holds bool) {
+func (e *Epochs) age(stamps []stamp, now time.Duration) (age time.Duration, holds bool) {
 	for _, s := range stamps {
 		if e.stripes[s.stripe].Load() != s.epoch {
 			return 0, false
 		}
 		if e.shared {
-			known := max(s.at, time.Duration(e.checked[s.stripe.Shard()].Load()))
-			age = max(age, time.Since(e.start)-known)
+			age = max(age, now-max(s.at, time.Duration(e.checked[s.stripe.Shard()].Load())))
 		}
 	}
 	return age, true
 }
 
-type entry[V any] struct {
-	value  V
-	stamps []stamp
+type entry[K comparable, V any] struct {
+	key K
+	// replaced is set once the store has been read again, whatever that gave.
+	replaced atomic.Bool
+	stamps   []stamp
+	// room keeps the stamps beside the value, which saves each request a trip to memory.
+	room  [2]stamp
+	value V
 }
 
 type cache[K comparable, V any] struct {
 	epochs  *Epochs
-	entries *otter.Cache[K, *entry[V]]
+	entries *otter.Cache[K, *entry[K, V]]
+	// recent has entries by a hash of their keys, and finds one in half the time that entries takes.
+	recent [1 << 14]atomic.Pointer[entry[K, V]]
+	seed   maphash.Seed
 	// doubtedAt is since the start of the epochs. What was read before it is read again.
 	doubtedAt atomic.Int64
 }
 
 func newCache[K comparable, V any](epochs *Epochs) *cache[K, V] {
-	return &cache[K, V]{epochs: epochs, entries: otter.Must(&otter.Options[K, *entry[V]]{MaximumSize: cacheSize})}
+	return &cache[K, V]{epochs: epochs, seed: maphash.MakeSeed(), entries: otter.Must(&otter.Options[K, *entry[K, V]]{MaximumSize: cacheSize})}
 }
 
 // doubt has each entry read again before it is next served, if the store answers.
 func (c *cache[K, V]) doubt() { c.doubtedAt.Store(int64(time.Since(c.epochs.start))) }
 
 // trusts reports whether an entry can be served without asking the store.
-func (c *cache[K, V]) trusts(e *entry[V]) bool {
-	age, holds := c.epochs.age(e.stamps)
+func (c *cache[K, V]) trusts(e *entry[K, V]) bool {
+	var now time.Duration
+	if c.epochs.shared {
+		now = time.Since(c.epochs.start)
+	}
+	age, holds := c.epochs.age(e.stamps, now)
 	if !holds || !c.epochs.shared {
 		return holds
 	}
 	// The oldest that may be served differs between stripes, so that not all are read at once.
-	oldest := time.Since(c.epochs.start) - rereadAfter + time.Duration(e.stamps[0].stripe)*time.Millisecond
+	oldest := now - rereadAfter + time.Duration(e.stamps[0].stripe)*time.Millisecond
 	return age < min(max(c.epochs.stale(), minTrust), maxTrust) && e.stamps[0].at >= max(oldest, time.Duration(c.doubtedAt.Load()))
 }
 
+// find returns nil for a key that has no entry.
+func (c *cache[K, V]) find(key K) *entry[K, V] {
+	const tellOneIn = 16 // of its uses, which is enough for entries to choose what to keep
+	recent := &c.recent[maphash.Comparable(c.seed, key)%uint64(len(c.recent))]
+	e := recent.Load()
+	if e == nil || e.key != key || e.replaced.Load() {
+		if e, _ = c.entries.GetIfPresent(key); e != nil {
+			recent.Store(e)
+		}
+	} else if rand.Uint32()%tellOneIn == 0 {
+		c.entries.GetIfPresent(key)
+	}
+	return e
+}
+
 // get returns the cached value of key, or else what load puts in a new entry.
-func (c *cache[K, V]) get(key K, load func(*entry[V]) error) (*V, error) {
-	old, cached := c.entries.GetIfPresent(key)
-	if cached && c.trusts(old) {
+func (c *cache[K, V]) get(key K, load func(*entry[K, V]) error) (*V, error) {
+	old := c.find(key)
+	if old != nil && c.trusts(old) {
 		return &old.value, nil
 	}
-	fresh := new(entry[V])
+	fresh := &entry[K, V]{key: key}
+	fresh.stamps = fresh.room[:0]
 	err := load(fresh)
+	if old != nil && (err == nil || errors.Is(err, auth.ErrNotFound)) {
+		old.replaced.Store(true)
+	}
 	switch {
 	case err == nil:
 		c.entries.Set(key, fresh)
 		return &fresh.value, nil
-	case !cached:
+	case old == nil:
 	case errors.Is(err, auth.ErrNotFound):
 		c.entries.Invalidate(key)
 	default:
-		if age, holds := c.epochs.age(old.stamps); holds && age < c.epochs.stale() {
+		if age, holds := c.epochs.age(old.stamps, time.Since(c.epochs.start)); holds && age < c.epochs.stale() {
 			return &old.value, nil
 		}
 	}

@@ -23,12 +23,12 @@ func (c *Catalog) follow(ctx context.Context, pointer Ref) (Ref, error) {
 
 // KeyByHash implements auth.Lookup.
 func (c *Catalog) KeyByHash(ctx context.Context, h auth.Hash) (*auth.Key, error) {
-	return c.keys.get(h, func(e *entry[auth.Key]) error {
+	return c.keys.get(h, func(e *entry[auth.Hash, auth.Key]) error {
 		r, err := c.follow(ctx, Ref{keyHashes, h.String()})
 		if err != nil {
 			return err
 		}
-		e.stamps = []stamp{c.epochs.stamp(r)}
+		e.stamps = append(e.stamps, c.epochs.stamp(r))
 		if e.value, err = read[auth.Key](ctx, c, r); err == nil && e.value.Hash != h {
 			return auth.ErrNotFound
 		}

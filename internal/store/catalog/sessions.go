@@ -19,9 +19,9 @@ func (c *Catalog) CreateSession(ctx context.Context, s auth.StoredSession) error
 
 // SessionByHash implements auth.Sessions.
 func (c *Catalog) SessionByHash(ctx context.Context, h auth.Hash) (*auth.StoredSession, error) {
-	return c.sessions.get(h, func(e *entry[auth.StoredSession]) (err error) {
+	return c.sessions.get(h, func(e *entry[auth.Hash, auth.StoredSession]) (err error) {
 		r := Ref{sessions, auth.SessionID(h)}
-		e.stamps = []stamp{c.epochs.stamp(r)}
+		e.stamps = append(e.stamps, c.epochs.stamp(r))
 		if e.value, err = read[auth.StoredSession](ctx, c, r); err == nil && e.value.Hash != h {
 			return auth.ErrNotFound
 		}

@@ -14,8 +14,8 @@ var shadowSwitch = Ref{settings, "shadow"}
 
 // ShadowSwitch implements abuse.ShadowStore.
 func (c *Catalog) ShadowSwitch(ctx context.Context) (*abuse.Switch, error) {
-	return c.switches.get(shadowSwitch, func(e *entry[abuse.Switch]) (err error) {
-		e.stamps = []stamp{c.epochs.stamp(shadowSwitch)}
+	return c.switches.get(shadowSwitch, func(e *entry[Ref, abuse.Switch]) (err error) {
+		e.stamps = append(e.stamps, c.epochs.stamp(shadowSwitch))
 		if e.value, err = read[abuse.Switch](ctx, c, shadowSwitch); errors.Is(err, auth.ErrNotFound) {
 			return nil
 		}

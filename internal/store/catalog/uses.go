@@ -2,9 +2,11 @@ package catalog
 
 import (
 	"context"
+	"encoding/binary"
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -17,9 +19,14 @@ const (
 )
 
 // uses holds the key uses that are not saved yet: at most cacheSize of them.
-type uses [useShards]struct {
-	mu   sync.Mutex
-	last map[auth.Hash]use
+type uses struct {
+	shards [useShards]struct {
+		mu   sync.Mutex
+		last map[auth.Hash]use
+	}
+	// recent spares a key that has been noted this minute from being noted again. Each
+	// place has the start of some key's hash, mixed with that minute.
+	recent [1 << 13]atomic.Uint64
 }
 
 type use struct {
@@ -29,14 +36,20 @@ type use struct {
 
 // NoteKeyUse implements auth.Lookup.
 func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
-	sh := &c.uses[k.Hash[0]%useShards]
+	minute := now.Unix() / 60
+	recent, mark := &c.uses.recent[int(binary.BigEndian.Uint16(k.Hash[8:]))%len(c.uses.recent)], binary.BigEndian.Uint64(k.Hash[:])^uint64(minute)
+	if recent.Load() == mark {
+		return
+	}
+	sh := &c.uses.shards[k.Hash[0]%useShards]
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	if sh.last == nil {
 		sh.last = make(map[auth.Hash]use)
 	}
 	if len(sh.last) < cacheSize/useShards {
-		sh.last[k.Hash] = use{k, now.Unix() / 60}
+		sh.last[k.Hash] = use{k, minute}
+		recent.Store(mark)
 	}
 }
 
@@ -44,8 +57,8 @@ func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
 // those that cannot be stored are dropped.
 func (c *Catalog) SaveKeyUses(ctx context.Context) {
 	var docs []Doc
-	for i := range c.uses {
-		sh := &c.uses[i]
+	for i := range c.uses.shards {
+		sh := &c.uses.shards[i]
 		sh.mu.Lock()
 		last := sh.last
 		sh.last = nil
@@ -74,7 +87,7 @@ func (c *Catalog) KeysLastUsed(ctx context.Context, keys []auth.Key) ([]time.Tim
 	times := make([]time.Time, len(keys))
 	for i, k := range keys {
 		minute, _ := strconv.ParseInt(string(saved[i]), 10, 64) // zero if never saved
-		sh := &c.uses[k.Hash[0]%useShards]
+		sh := &c.uses.shards[k.Hash[0]%useShards]
 		sh.mu.Lock()
 		minute = max(minute, sh.last[k.Hash].minute)
 		sh.mu.Unlock()

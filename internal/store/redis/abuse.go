@@ -2,9 +2,7 @@ package redis
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
-	"math"
 	"strconv"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -78,19 +76,9 @@ func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []ab
 func (s *Store) Beat(ctx context.Context, counter limit.Counter, keep int) ([]int64, error) {
 	sh := shard.Shard(counter[0])
 	receipt, ttl := s.receipt(sh)
-	c := beatScript.call(sh, []string{receipt, s.key(sh, "beats:"+encodeID(counter[1:]))}, ttl, keep, abuse.RhythmIdle.Milliseconds())
+	c := beatScript.call(sh, []string{receipt, s.idKey(sh, "beats:", counter[1:])}, ttl, keep, abuse.RhythmIdle.Milliseconds())
 	if err := s.link.do(ctx, c); err != nil {
 		return nil, err
 	}
-	return c.doubles(), nil
-}
-
-// doubles returns a reply that is whole numbers, packed as big-endian doubles.
-func (c *call) doubles() []int64 {
-	packed := []byte(c.text())
-	numbers := make([]int64, len(packed)/8)
-	for i := range numbers {
-		numbers[i] = int64(math.Float64frombits(binary.BigEndian.Uint64(packed[8*i:])))
-	}
-	return numbers
+	return appendDoubles(nil, c.text()), nil
 }

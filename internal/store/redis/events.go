@@ -61,26 +61,19 @@ func (s *Store) emitting(c *call, drafts func() []outbox.Draft) *call {
 		c.args = append(c.args, 0)
 		return c
 	}
-	keyCount := c.args[2].(int)
-	args := append(make([]any, 0, len(c.args)+16), c.args[:3+keyCount]...)
-	args[2] = keyCount + len(routes)
-	for _, route := range routes {
-		args = append(args, s.queueKey(c.shard, outbox.Queue{Sink: route.Name, Lane: outbox.Pending}))
-	}
-	args = append(args, c.args[3+keyCount:]...)
 	events := drafts()
 	for _, draft := range events {
-		args = append(args, string(draft.Type), draft.Body())
+		c.args = append(c.args, string(draft.Type), draft.Body())
 	}
 	for _, route := range routes {
 		var types strings.Builder
 		for _, kind := range route.Types {
 			types.WriteString(string(kind) + " ")
 		}
-		args = append(args, strconv.Itoa(int(c.shard))+" "+route.Name, types.String())
+		c.keys = append(c.keys, s.queueKey(c.shard, outbox.Queue{Sink: route.Name, Lane: outbox.Pending}))
+		c.args = append(c.args, strconv.Itoa(int(c.shard))+" "+route.Name, types.String())
 	}
-	args = append(args, s.eventsChannel(), len(events), len(routes))
-	c.args, c.events = args, events
+	c.args, c.events = append(c.args, s.eventsChannel(), len(events), len(routes)), events
 	return c
 }
 

@@ -3,41 +3,41 @@ package redis
 import (
 	"context"
 	"crypto/sha256"
+	"encoding/binary"
 	"strconv"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var (
-	holdScript      = loadScript("clock", "ledger", "hold")
 	renewHoldScript = loadScript("clock", "renew_hold")
-	keepScript      = loadScript("clock", "outbox", "ledger", "charge", "keep")
-	refundScript    = loadScript("clock", "ledger", "refund")
-	grantScript     = loadScript("clock", "ledger", "grant")
-	usageScript     = loadScript("clock", "ledger", "usage")
+	refundScript    = loadScript("clock", "digits", "ledger", "refund")
+	grantScript     = loadScript("grant")
+	usageScript     = loadScript("clock", "digits", "ledger", "usage")
 )
 
-func (s *Store) accountKey(kind, account string) string {
+// appendLedgerKeys appends the keys that ledger.lua describes: the first two, or all.
+func (s *Store) appendLedgerKeys(keys []string, account string, all bool) []string {
+	var room [keyRoom]byte
 	sum := sha256.Sum256([]byte(account))
-	return s.key(shard.Of(account), kind+":"+encodeID(sum[:16]))
+	ledger := s.appendKey(room[:0], shard.Of(account), "ledger:", sum[:16])
+	holds := string(append(ledger, ":holds"...))
+	if keys = append(keys, holds[:len(ledger)], holds); all {
+		return append(keys, string(append(ledger, ":lapsed"...)))
+	}
+	return keys
 }
 
-// ledgerKeys returns the keys that ledger.lua describes.
-func (s *Store) ledgerKeys(account string) []string {
-	ledger := s.accountKey("ledger", account)
-	return []string{ledger, ledger + ":holds", ledger + ":lapsed"}
-}
+func (s *Store) ledgerKeys(account string) []string { return s.appendLedgerKeys(nil, account, true) }
 
-// holdArgs returns a hold, at a cost, as read_hold in ledger.lua takes it.
-func holdArgs(h *billing.Hold, cost int64) []any {
-	quota := h.Terms.Quota
-	return []any{h.Account, h.Token[:], cost, int64(h.Day), int64(quota.Period(h.Day)), quota.Amount, h.Terms.Postpaid, h.Free}
-}
-
-func (s *Store) holdCall(script *script, h *billing.Hold, cost int64, more ...any) *call {
-	return script.call(shard.Of(h.Account), s.ledgerKeys(h.Account), append(holdArgs(h, cost), more...)...)
+// packHold appends a hold, at a cost, as use_hold in ledger.lua takes it.
+func packHold(b []byte, h *billing.Hold, cost int64) []byte {
+	b = append(strconv.AppendInt(append(b, h.Token[:]...), int64(h.Day), 10), 0)
+	b = append(strconv.AppendInt(b, int64(h.Day.Month()), 10), 0)
+	b = packFlag(packFlag(packFlag(b, h.Terms.Quota.Period(h.Day) == h.Day), h.Terms.Postpaid), h.Free)
+	b = packDoubles(b, cost, h.Terms.Quota.Amount)
+	return append(binary.BigEndian.AppendUint16(b, uint16(len(h.Account))), h.Account...)
 }
 
 // numbers returns a reply that is a list of n integers, each of which may be text or nil.
@@ -62,51 +62,20 @@ func (c *call) numbers(n int) ([]int64, error) {
 	return numbers, nil
 }
 
-// Hold implements billing.Meter.
-func (s *Store) Hold(ctx context.Context, h *billing.Hold) (billing.Funds, bool, error) {
-	c := s.holdCall(holdScript, h, h.Cost, h.Lease.Milliseconds())
-	if err := s.link.do(ctx, c); err != nil {
-		return billing.Funds{}, false, err
-	}
-	n, err := c.numbers(3)
-	if err != nil {
-		return billing.Funds{}, false, err
-	}
-	return billing.Funds{Quota: n[1], Credits: n[2]}, n[0] == 1, nil
-}
-
 // RenewHold implements billing.Meter.
 func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
 	return s.link.do(ctx, renewHoldScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[1:2], h.Token[:], h.Lease.Milliseconds()))
 }
 
-// Keep implements billing.Meter.
-func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
-	keys, args := s.chargeArgs(charge)
-	c := s.emitting(keepScript.call(shard.Of(charge.Hold.Account), keys, args...), func() []outbox.Draft { return []outbox.Draft{outbox.OfCharge(charge)} })
-	c.durable = true
-	err := s.write(ctx, c)
-	if err == nil {
-		s.freeReceipt(charge.Hold)
-	}
-	return err
-}
-
-// chargeArgs returns the keys and arguments that charge.lua describes.
-func (s *Store) chargeArgs(charge billing.Charge) (keys []string, args []any) {
-	receipt, serial := s.receiptArgs(charge.Hold)
-	return append([]string{receipt}, s.ledgerKeys(charge.Hold.Account)...), append(holdArgs(charge.Hold, charge.Cost), serial)
-}
-
 // Refund implements billing.Meter.
 func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 	h.Receipt.Serial = -1
-	return s.link.do(ctx, s.holdCall(refundScript, h, 0))
+	return s.link.do(ctx, refundScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[:2], h.Token[:]))
 }
 
 // Grant implements billing.Meter.
 func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (billing.Balance, error) {
-	c := grantScript.call(shard.Of(account), s.ledgerKeys(account), account, id, amount, int64(billing.MaxCredits))
+	c := grantScript.call(shard.Of(account), s.ledgerKeys(account)[:1], account, id, amount, int64(billing.MaxCredits))
 	c.durable = true
 	if err := s.link.do(ctx, c); err != nil {
 		return billing.Balance{}, err

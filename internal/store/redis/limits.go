@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -21,29 +20,12 @@ const (
 	maxRefusals = 256
 )
 
-var (
-	spendScript   = loadScript("window", "spend")
-	unspendScript = loadScript("window", "unspend")
-)
+var unspendScript = loadScript("window", "unspend")
 
-// spenders spares Redis the work of a shard's busiest callers.
-type spenders struct {
+// refusals spares Redis the work of a shard's callers who are over their limits.
+type refusals struct {
 	mu sync.Mutex
-	// waiting holds the groups whose calls have not been sent yet.
-	waiting  map[limit.Counter]*group
-	refusals map[limit.Counter]refusal
-}
-
-// group is equal requests that one script decides, in their order of arrival.
-type group struct {
-	spend    limit.Spend
-	size     int64
-	deadline time.Time
-
-	done     chan struct{}
-	answered time.Time
-	reply    []int64
-	err      error
+	of map[limit.Counter]refusal
 }
 
 // refusal holds at least until its reset, since time alone makes room.
@@ -55,128 +37,78 @@ type refusal struct {
 }
 
 func (s *Store) windowKey(c limit.Counter, l limit.Limit) string {
-	return s.spaces[c[0]] + "w:" + encodeID(c[1:]) + ":" + strconv.FormatInt(l.Window.Milliseconds(), 10)
+	var room [keyRoom]byte
+	return string(strconv.AppendInt(append(s.appendKey(room[:0], shard.Shard(c[0]), "w:", c[1:]), ':'), l.Window.Milliseconds(), 10))
 }
 
-// limitCall lays out the keys and arguments that window.lua describes.
-func (s *Store) limitCall(script *script, spend limit.Spend, own int64) *call {
-	sh := shard.Shard(spend.Counter[0])
-	receipt, ttl := s.receipt(sh)
-	keys := append(make([]string, 0, 1+len(spend.Limits)), receipt)
-	args := append(make([]any, 0, 3+2*len(spend.Limits)), ttl, spend.Cost, own)
+func (s *Store) appendWindowKeys(keys []string, spend *limit.Spend) []string {
 	for _, l := range spend.Limits {
-		keys, args = append(keys, s.windowKey(spend.Counter, l)), append(args, l.Requests, l.Window.Microseconds())
+		keys = append(keys, s.windowKey(spend.Counter, l))
 	}
-	return script.call(sh, keys, args...)
+	return keys
 }
 
-// Spend implements limit.Store.
-func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, error) {
-	sp, budget, now := &s.spenders[spend.Counter[0]], store.BudgetOf(ctx), time.Now()
-	deadline := now.Add(budget.Left(s.opts.Timeout))
-
-	sp.mu.Lock()
-	if d, refused := sp.stillRefused(spend, now); refused {
-		sp.mu.Unlock()
-		return d, nil
+// packSpend appends a spend as window.lua describes it.
+func packSpend(b []byte, spend *limit.Spend) []byte {
+	b = packDoubles(b, spend.Cost)
+	for _, l := range spend.Limits {
+		b = packDoubles(b, l.Requests, l.Window.Microseconds())
 	}
-	g := sp.waiting[spend.Counter]
-	if g == nil || !g.spend.Equal(spend) || deadline.Before(g.deadline) {
-		g = &group{spend: spend, deadline: deadline, done: make(chan struct{})}
-		if sp.waiting == nil {
-			sp.waiting = make(map[limit.Counter]*group)
-		}
-		sp.waiting[spend.Counter] = g
-	}
-	place := g.size
-	g.size++
-	sp.mu.Unlock()
-
-	if place == 0 {
-		s.decide(ctx, sp, g, now)
-	} else {
-		<-g.done // by the group's deadline, which is no later than ours
-		budget.Spend(g.answered.Sub(now))
-	}
-	if g.err != nil {
-		return limit.Decision{}, g.err
-	}
-	return g.decision(place), nil
+	return b
 }
 
-// decide sends a group's call. Others can join until a pipeline takes it.
-func (s *Store) decide(ctx context.Context, sp *spenders, g *group, asked time.Time) {
-	defer close(g.done)
-	seal := func() int64 {
-		sp.mu.Lock()
-		defer sp.mu.Unlock()
-		if sp.waiting[g.spend.Counter] == g {
-			delete(sp.waiting, g.spend.Counter)
-		}
-		return g.size
-	}
-	c := s.limitCall(spendScript, g.spend, 0)
-	c.onSend = func() { c.args[len(c.args)-2*len(g.spend.Limits)-1] = seal() } // the argument before the limits
-	g.err = s.link.do(ctx, c)
-	size := seal()
-	if g.err != nil {
-		g.answered = time.Now()
-		return
-	}
-	g.answered = c.answered
-	if g.reply = c.doubles(); len(g.reply) != 2+3*len(g.spend.Limits) {
-		g.err = c.unexpected()
-	} else if last := g.decision(size - 1); !last.Allowed && g.spend.Cost > 0 {
-		sp.remember(refusal{last, g.spend, asked})
-	}
-}
-
-// decision returns that of one request, from the reply of spend.lua.
-func (g *group) decision(place int64) limit.Decision {
-	admitted := g.reply[0]
-	d := limit.Decision{Allowed: place < admitted, At: time.UnixMicro(g.reply[1])}
-	for i, l := range g.spend.Limits {
-		used, reset := g.reply[2+3*i], g.reply[4+3*i]
+// decision returns that of the request in a place among equal ones, from the numbers of spend.lua.
+func decision(spend *limit.Spend, numbers []int64, place int64) limit.Decision {
+	admitted := numbers[0]
+	d := limit.Decision{Allowed: place < admitted, At: time.UnixMicro(numbers[1])}
+	for i, l := range spend.Limits {
+		used, reset := numbers[2+3*i], numbers[4+3*i]
 		if d.Allowed {
-			used, reset = used-(admitted-1-place)*g.spend.Cost, g.reply[3+3*i]
+			used, reset = used-(admitted-1-place)*spend.Cost, numbers[3+3*i]
 		}
 		d.Observe(l, used, time.Duration(reset)*time.Microsecond)
 	}
 	return d
 }
 
-func (sp *spenders) stillRefused(spend limit.Spend, now time.Time) (limit.Decision, bool) {
-	r, ok := sp.refusals[spend.Counter]
-	age := now.Sub(r.asked)
-	if !ok || age >= min(r.Reset, refuseLocallyFor) || !r.spend.Equal(spend) {
+// repeat returns the refusal of an equal spend, if that still holds.
+func (rs *refusals) repeat(spend limit.Spend, now time.Time) (limit.Decision, bool) {
+	rs.mu.Lock()
+	r, ok := rs.of[spend.Counter]
+	rs.mu.Unlock()
+	if !ok || now.Sub(r.asked) >= min(r.Reset, refuseLocallyFor) || !r.spend.Equal(spend) {
 		return limit.Decision{}, false
 	}
 	// It stays the decision of its own time, so a client that waits for Reset has waited enough.
 	return r.Decision, true
 }
 
-func (sp *spenders) remember(r refusal) {
-	sp.mu.Lock()
-	defer sp.mu.Unlock()
-	if sp.refusals == nil || len(sp.refusals) >= maxRefusals {
-		sp.refusals = make(map[limit.Counter]refusal)
+func (rs *refusals) remember(r refusal) {
+	if r.spend.Cost == 0 {
+		return
 	}
-	sp.refusals[r.spend.Counter] = r
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	if rs.of == nil || len(rs.of) >= maxRefusals {
+		rs.of = make(map[limit.Counter]refusal)
+	}
+	rs.of[r.spend.Counter] = r
 }
 
 func (s *Store) forgetRefusal(c limit.Counter) {
-	sp := &s.spenders[c[0]]
-	sp.mu.Lock()
-	defer sp.mu.Unlock()
-	delete(sp.refusals, c)
+	rs := &s.refusals[c[0]]
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	delete(rs.of, c)
 }
 
 // Unspend implements limit.Store.
 func (s *Store) Unspend(ctx context.Context, spend limit.Spend, at time.Time) error {
 	defer s.forgetRefusal(spend.Counter)
-	c := s.limitCall(unspendScript, spend, at.UnixMicro())
-	c.args[4+len(spend.Limits)] = max(straggleFor, s.receiptLife()).Milliseconds() // a second run would let one too many in
-	return s.link.do(ctx, c)
+	sh := shard.Shard(spend.Counter[0])
+	receipt, ttl := s.receipt(sh)
+	ttl = max(ttl, straggleFor.Milliseconds()) // a second run would let one too many in
+	return s.link.do(ctx, unspendScript.call(sh, s.appendWindowKeys([]string{receipt}, &spend), ttl, packSpend(nil, &spend), at.UnixMicro()))
 }
 
 // ResetLimits implements limit.Store.

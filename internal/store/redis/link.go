@@ -38,11 +38,13 @@ type link struct {
 	log    *zap.Logger
 	dial   func() goredis.UniversalClient
 	spaces *[shard.Count]string
+	steps  *joiner
 	// recovered is called at the end of an outage.
 	recovered func(context.Context)
 
-	client atomic.Pointer[goredis.UniversalClient]
-	routes [shard.Count]atomic.Pointer[server]
+	client    atomic.Pointer[goredis.UniversalClient]
+	routes    [shard.Count]atomic.Pointer[server]
+	deadlines store.Deadlines
 	// moved wakes maintain when a route is out of date.
 	moved chan struct{}
 
@@ -72,9 +74,8 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
-	start, timer := time.Now(), time.NewTimer(budget.Left(l.opts.Timeout))
-	defer timer.Stop()
-	err := l.follow(calls, timer.C)
+	start := time.Now()
+	err := l.follow(calls, l.deadlines.After(start, budget.Left(l.opts.Timeout)))
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}
@@ -115,7 +116,7 @@ func (l *link) doEach(calls []*call) (answered []*call, err error) {
 func (l *link) isUp(sh shard.Shard) bool { return l.routes[sh].Load().breaker.check() == nil }
 
 // follow sends calls, and again those whose slot has moved.
-func (l *link) follow(calls []*call, timeout <-chan time.Time) error {
+func (l *link) follow(calls []*call, timeout <-chan struct{}) error {
 	err := l.send(calls, timeout)
 	for isRedirect(err) {
 		// Following ASK would gain nothing: a script with several keys is refused at
@@ -154,18 +155,17 @@ func (l *link) doInWaves(ctx context.Context, calls []*call) error {
 }
 
 // send queues the calls, and returns the first of their errors.
-func (l *link) send(calls []*call, timeout <-chan time.Time) (err error) {
+func (l *link) send(calls []*call, timeout <-chan struct{}) (err error) {
 	for _, c := range calls {
 		if err := l.routes[c.shard].Load().breaker.check(); err != nil {
 			return err
 		}
 		c.done = make(chan struct{})
 		c.taken.Store(false)
+		c.unreplicated = nil
 	}
 	for _, c := range calls {
-		select {
-		case l.routes[c.shard].Load().queueFor(c) <- c:
-		case <-timeout:
+		if !l.routes[c.shard].Load().queueFor(c).put(c, timeout) {
 			return giveUp(calls)
 		}
 	}

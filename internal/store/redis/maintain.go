@@ -36,7 +36,7 @@ func (l *link) connect() error {
 
 	// A Cluster's shards have this server, with no client, until its primaries are known.
 	single, _ := client.(*goredis.Client)
-	first := newServer(single, l.opts, l.log)
+	first := newServer(single, l.opts, l.steps, l.log)
 	for sh := range l.routes {
 		l.routes[sh].Store(first)
 	}
@@ -222,7 +222,7 @@ func (l *link) serverFor(client *goredis.Client) *server {
 	addr := client.Options().Addr
 	srv := l.byAddr[addr]
 	if srv == nil {
-		srv = newServer(client, l.opts, l.log.With(zap.String("server", addr)))
+		srv = newServer(client, l.opts, l.steps, l.log.With(zap.String("server", addr)))
 		if !l.formatChecked {
 			srv.breaker.outage.Store(&outage{cause: errFormatUnchecked})
 		}

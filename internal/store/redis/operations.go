@@ -2,69 +2,43 @@ package redis
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 var (
-	claimScript        = loadScript("clock", "operation", "claim")
-	renewScript        = loadScript("clock", "operation", "renew")
-	settleScript       = loadScript("clock", "outbox", "operation", "settle")
-	settleChargeScript = loadScript("clock", "outbox", "operation", "ledger", "charge", "settle")
-	releaseScript      = loadScript("clock", "operation", "release")
-	forgetScript       = loadScript("clock", "operation", "forget")
-	inspectScript      = loadScript("clock", "operation", "inspect")
+	renewScript   = loadScript("clock", "digits", "operation", "renew")
+	releaseScript = loadScript("clock", "digits", "operation", "release")
+	forgetScript  = loadScript("clock", "digits", "operation", "forget")
+	inspectScript = loadScript("clock", "digits", "operation", "inspect")
 )
 
-// operationCall lays out the keys and arguments that operation.lua describes.
+// operationCall returns a call of a script that takes a record's keys and its ID first.
 func (s *Store) operationCall(script *script, id idempotency.ID, extraKeys []string, args ...any) *call {
-	sh := id.Shard()
-	keys := append([]string{s.operationKey(id), s.key(sh, "open")}, extraKeys...)
-	return script.call(sh, keys, append([]any{id[:]}, args...)...)
+	return script.call(id.Shard(), append(s.appendRecordKeys(nil, id), extraKeys...), append([]any{id[:]}, args...)...)
 }
 
-func (s *Store) operationKey(id idempotency.ID) string {
-	return s.key(id.Shard(), "op:"+encodeID(id[1:]))
+// appendRecordKeys appends the keys that operation.lua describes.
+func (s *Store) appendRecordKeys(keys []string, id idempotency.ID) []string {
+	return append(keys, s.operationKey(id), s.openKeys[id.Shard()])
 }
+
+func (s *Store) operationKey(id idempotency.ID) string { return s.idKey(id.Shard(), "op:", id[1:]) }
 
 // voidKey exists once a claim has been released.
 func (s *Store) voidKey(c *idempotency.Claim) string {
-	return s.key(c.ID.Shard(), "void:"+encodeID(c.Token[:]))
+	return s.idKey(c.ID.Shard(), "void:", c.Token[:])
 }
 
-// Claim implements idempotency.Store.
-func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
-	if c.Replaces != (idempotency.Token{}) {
-		if _, err := s.tellLapses(ctx, c.ID); err != nil {
-			return nil, err
-		}
-	}
-	call := s.operationCall(claimScript, c.ID, []string{s.voidKey(c)},
-		c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds(), c.EncodedOperation(), c.Replaces[:], c.OnlyRead)
-	call.durable = true
-	if err := s.link.do(ctx, call); err != nil {
-		return nil, err
-	}
-	switch call.text() {
-	case "ok":
-		return nil, nil
-	case "absent":
-		return nil, idempotency.ErrNoOperation
-	}
-	if parts := call.texts(); len(parts) == 5 {
-		rec, err := s.fetchRecord(c.ID, parts[1], parts[2], int(integer(parts[4])))
-		if errors.Is(err, errExpired) {
-			return s.Claim(ctx, c) // within what is left of the budget
-		}
-		if err != nil {
-			return nil, errors.Join(idempotency.ErrNotFetched, err)
-		}
-		return rec, nil
-	}
-	return call.record(c.ID)
+// packClaim appends a claim in the form CLAIM of operation.lua.
+func packClaim(b []byte, c *idempotency.Claim) []byte {
+	b = append(append(append(b, c.ID[:]...), c.Token[:]...), c.Replaces[:]...)
+	b = packDoubles(packFlag(b, c.OnlyRead), c.Lease.Milliseconds(), c.TTL.Milliseconds())
+	return append(binary.BigEndian.AppendUint32(b, uint32(len(c.EncodedOperation()))), c.EncodedOperation()...)
 }
 
 // maxFetchWait bounds a replay's wait for its turn to fetch a large response.
@@ -96,11 +70,10 @@ func (s *Store) fetchRecord(id idempotency.ID, token, operation string, size int
 	return rec.(*idempotency.Record), nil
 }
 
-// record reads a reply made by describe in operation.lua.
-func (c *call) record(id idempotency.ID) (*idempotency.Record, error) {
-	parts := c.texts()
+// decodeRecord reads what describe, in operation.lua, gives.
+func decodeRecord(id idempotency.ID, parts []string) (*idempotency.Record, error) {
 	if len(parts) != 4 || len(parts[0]) != 1 {
-		return nil, c.unexpected()
+		return nil, fmt.Errorf("unexpected reply from Redis, for the operation %s", id)
 	}
 	return idempotency.DecodeRecord(id, []byte(parts[1]), idempotency.State(parts[0][0]-'0'), []byte(parts[2]), []byte(parts[3]))
 }
@@ -129,33 +102,6 @@ func (s *Store) operate(ctx context.Context, c *call) error {
 // Renew implements idempotency.Store.
 func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
 	return s.operate(ctx, s.operationCall(renewScript, c.ID, nil, c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds()))
-}
-
-// Settle implements idempotency.Store.
-func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempotency.Settlement) error {
-	var response []byte
-	if ending.Response != nil {
-		response = ending.Response.Encode()
-	}
-	script, keys, args := settleScript, []string(nil), []any{c.Token[:], c.TTL.Milliseconds(), c.EncodedOperation(), response}
-	if charge := ending.Charge; charge != nil {
-		var more []any
-		keys, more = s.chargeArgs(*charge)
-		script, args = settleChargeScript, append(args, more...)
-	}
-	call := s.emitting(s.operationCall(script, c.ID, keys, args...), func() []outbox.Draft {
-		drafts := []outbox.Draft{outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response)}
-		if ending.Charge != nil {
-			drafts = append(drafts, outbox.OfCharge(*ending.Charge))
-		}
-		return drafts
-	})
-	call.durable = true
-	err := s.operate(ctx, call)
-	if ending.Charge != nil && (err == nil || errors.Is(err, idempotency.ErrNotOwner)) {
-		s.freeReceipt(ending.Charge.Hold)
-	}
-	return err
 }
 
 // Release implements idempotency.Store.

@@ -85,7 +85,7 @@ const noRetries = -1
 
 func (o Options) standalone(opts goredis.Options) goredis.UniversalClient {
 	o.tune(&opts)
-	return goredis.NewClient(&opts)
+	return stepAsideFor(goredis.NewClient(&opts))
 }
 
 func (o Options) tune(opts *goredis.Options) {
@@ -102,7 +102,7 @@ func (o Options) sentinel(opts goredis.FailoverOptions) goredis.UniversalClient 
 	// Every decision must be the primary's.
 	opts.ReplicaOnly, opts.RouteByLatency, opts.RouteRandomly = false, false, false
 	opts.SentinelAddrs = slices.Clone(opts.SentinelAddrs) // the client reorders them
-	return goredis.NewFailoverClient(&opts)
+	return stepAsideFor(goredis.NewFailoverClient(&opts))
 }
 
 // cluster returns a client that is used only to find the primaries, and to subscribe.
@@ -111,7 +111,7 @@ func (o Options) cluster(opts goredis.ClusterOptions) goredis.UniversalClient {
 	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	opts.NewClient = func(node *goredis.Options) *goredis.Client {
 		o.tune(node)
-		return goredis.NewClient(node)
+		return stepAsideFor(goredis.NewClient(node))
 	}
 	return goredis.NewClusterClient(&opts)
 }

@@ -40,9 +40,17 @@ func (p pipeline) execute(ctx context.Context, calls []*call) {
 		p.roundTrip(ctx, left)
 	}
 	for _, c := range calls {
-		if c.err != nil && !c.mayHaveRun && (isRefusal(c.err) || isDialError(c.err)) {
-			c.err = fmt.Errorf("%w: %w", c.err, background.ErrNotSent)
-		}
+		c.conclude()
+	}
+}
+
+// conclude gives a call its final error, once it has its reply.
+func (c *call) conclude() {
+	switch {
+	case c.err == nil && c.unreplicated != nil && c.durable && (c.script == nil || c.word() == "ok"):
+		c.err, c.mayHaveRun = c.unreplicated, true
+	case c.err != nil && !c.mayHaveRun && (isRefusal(c.err) || isDialError(c.err)):
+		c.err = fmt.Errorf("%w: %w", c.err, background.ErrNotSent)
 	}
 }
 
@@ -56,11 +64,11 @@ func (p pipeline) roundTrip(ctx context.Context, calls []*call) {
 	var loaded []*script
 	durable := false
 	for i, c := range calls {
-		args := c.args
-		if c.lacksScript() && !slices.Contains(loaded, c.script) {
-			loaded, args = append(loaded, c.script), append([]any{"eval", c.script.source}, c.args[2:]...)
+		load := c.lacksScript() && !slices.Contains(loaded, c.script)
+		if load {
+			loaded = append(loaded, c.script)
 		}
-		cmds[i], durable = pipe.Do(ctx, args...), durable || c.durable
+		cmds[i], durable = pipe.Do(ctx, c.wire(load)...), durable || c.durable
 	}
 	var wait *goredis.Cmd
 	if p.replicas > 0 && durable {
@@ -81,9 +89,12 @@ func (p pipeline) note(c *call, cmd, wait *goredis.Cmd, pipeErr error) {
 		c.err = nil
 	case c.err == nil && c.reply == nil:
 		c.err = pipeErr // it was never answered
-	case wait != nil && c.durable && c.err == nil && (c.script == nil || c.text() == "ok"):
-		if have, err := wait.Int64(); err != nil || have < p.replicas {
-			c.err, c.mayHaveRun = cmp.Or(err, errTooFewReplicas), true
+	case wait != nil && c.durable && c.err == nil:
+		c.unreplicated = nil
+		if have, err := wait.Int64(); isBroken(err) {
+			c.err = err
+		} else if err != nil || have < p.replicas {
+			c.unreplicated = cmp.Or(err, errTooFewReplicas)
 		}
 	}
 	c.mayHaveRun = c.mayHaveRun || isBroken(c.err) && !isDialError(c.err)
@@ -102,7 +113,7 @@ func isDialError(err error) bool {
 // isRefusal reports whether Redis has turned a call away whole. It refuses a script for
 // these causes only before its first write.
 func isRefusal(err error) bool {
-	return slices.ContainsFunc([]string{"OOM", "NOREPLICAS", "READONLY", "MISCONF", "LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN"}, func(code string) bool {
+	return slices.ContainsFunc([]string{"OOM", "NOREPLICAS", "READONLY", "MISCONF", "LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "CROSSSLOT"}, func(code string) bool {
 		// Before Redis 7, a script's error has the code further in.
 		return goredis.HasErrorPrefix(err, code+" ") || strings.Contains(err.Error(), " -"+code+" ")
 	})

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"slices"
 	"strconv"
 	"sync"
 
@@ -16,29 +17,35 @@ import (
 // number, and is made only if its number is higher. The place is free again once Redis has
 // acknowledged the charge. So there are as many places as charges were ever in doubt at once.
 type chargeReceipts struct {
-	mu sync.Mutex
-	// busy holds the serial number of the charge that has each place, or zero.
-	busy   []int64
-	free   []int
+	mu     sync.Mutex
+	places []receiptPlace
 	serial int64
 }
 
-// receiptArgs returns the key and the number that charge.lua takes.
+type receiptPlace struct {
+	key string
+	// serial is that of the charge that has the place, or zero.
+	serial int64
+}
+
+// receiptArgs returns the key and the number that settle.lua takes.
 func (s *Store) receiptArgs(h *billing.Hold) (key string, serial int64) {
 	sh := shard.Of(h.Account)
-	if r := &s.charges[sh]; h.Receipt.Serial == 0 {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		place := len(r.busy)
-		if n := len(r.free); n > 0 {
-			place, r.free = r.free[n-1], r.free[:n-1]
-		} else {
-			r.busy = append(r.busy, 0)
+	r := &s.charges[sh]
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if h.Receipt.Serial == 0 {
+		place := slices.IndexFunc(r.places, func(p receiptPlace) bool { return p.serial == 0 })
+		if place < 0 {
+			place, r.places = len(r.places), append(r.places, receiptPlace{key: s.key(sh, "c:"+s.id+":"+strconv.Itoa(len(r.places)))})
 		}
 		r.serial++
-		r.busy[place], h.Receipt = r.serial, billing.Receipt{Place: place, Serial: r.serial}
+		r.places[place].serial, h.Receipt = r.serial, billing.Receipt{Place: place, Serial: r.serial}
 	}
-	return s.key(sh, "c:"+s.id+":"+strconv.Itoa(h.Receipt.Place)), h.Receipt.Serial
+	if h.Receipt.Serial < 0 { // which no place could take for new
+		return s.key(sh, "c:"+s.id+":0"), h.Receipt.Serial
+	}
+	return r.places[h.Receipt.Place].key, h.Receipt.Serial
 }
 
 // freeReceipt is called once Redis has answered a charge.
@@ -46,7 +53,7 @@ func (s *Store) freeReceipt(h *billing.Hold) {
 	r := &s.charges[shard.Of(h.Account)]
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if place := h.Receipt.Place; h.Receipt.Serial > 0 && r.busy[place] == h.Receipt.Serial {
-		r.busy[place], r.free = 0, append(r.free, place)
+	if place := h.Receipt.Place; h.Receipt.Serial > 0 && r.places[place].serial == h.Receipt.Serial {
+		r.places[place].serial = 0
 	}
 }

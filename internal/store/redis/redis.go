@@ -37,7 +37,7 @@ type Store struct {
 	watch    *watcher
 	router   *outbox.Router
 	marks    marks
-	spenders [shard.Count]spenders
+	refusals [shard.Count]refusals
 	charges  [shard.Count]chargeReceipts
 	fetches  singleflight.Group
 	// occupancy holds an *occupancy for each kind of key that is looked for in every shard.
@@ -49,6 +49,8 @@ type Store struct {
 
 	// spaces holds the start of every key in each shard.
 	spaces [shard.Count]string
+	// openKeys holds that of each shard's open operations.
+	openKeys [shard.Count]string
 	// id and serial make tokens that no other call, on any node, has.
 	id     string
 	serial atomic.Uint64
@@ -57,7 +59,10 @@ type Store struct {
 	background sync.WaitGroup
 }
 
-var _ store.Store = (*Store)(nil)
+var (
+	_ store.Store    = (*Store)(nil)
+	_ store.Beginner = (*Store)(nil)
+)
 
 // Open returns a store, whether or not Redis can be reached: it keeps trying. It
 // fails if the options are wrong, if Redis refuses their password, or if it holds a
@@ -70,12 +75,13 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s := &Store{opts: opts, router: router, log: log, id: rand.Text()[:12]}
 	for i := range s.spaces {
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
+		s.openKeys[i] = s.spaces[i] + "open"
 	}
 	s.apart.Store(opts.Mode == Cluster)
 	epochs := catalog.NewSharedEpochs()
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
-	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, recovered: s.recovered}
+	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, steps: &joiner{&s.apart, s.receipt}, recovered: s.recovered}
 
 	if err := s.link.connect(); err != nil {
 		return nil, errors.Join(err, s.link.close())
@@ -137,4 +143,15 @@ func (s *Store) deadline(ctx context.Context, sh shard.Shard) (int64, error) {
 	return now[0]*1000 + now[1]/1000 + s.receiptLife().Milliseconds(), nil
 }
 
-func encodeID(id []byte) string { return base64.RawURLEncoding.EncodeToString(id) }
+// keyRoom is enough for most keys, which are then built with one allocation.
+const keyRoom = 96
+
+// appendKey appends the name of a key that ends in a digest or a token.
+func (s *Store) appendKey(b []byte, sh shard.Shard, kind string, id []byte) []byte {
+	return base64.RawURLEncoding.AppendEncode(append(append(b, s.spaces[sh]...), kind...), id)
+}
+
+func (s *Store) idKey(sh shard.Shard, kind string, id []byte) string {
+	var room [keyRoom]byte
+	return string(s.appendKey(room[:0], sh, kind, id))
+}

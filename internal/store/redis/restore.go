@@ -12,7 +12,7 @@ import (
 
 var (
 	restoreLedgerScript    = loadScript("restore_ledger")
-	restoreOperationScript = loadScript("clock", "operation", "restore_operation")
+	restoreOperationScript = loadScript("clock", "digits", "operation", "restore_operation")
 )
 
 // RestoreLedgers implements backup.Store.

@@ -2,7 +2,10 @@ package redis
 
 import (
 	"embed"
+	"encoding/binary"
 	"fmt"
+	"math"
+	"slices"
 	"strings"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -13,7 +16,11 @@ import (
 //go:embed lua
 var luaFiles embed.FS
 
-type script struct{ source, sha string }
+type script struct {
+	source, sha string
+	// inSteps says that each call is only a step, and is sent with others: see steps.go.
+	inSteps bool
+}
 
 // loadScript joins files from lua/: any libraries, and then the script itself.
 func loadScript(names ...string) *script {
@@ -25,16 +32,27 @@ func loadScript(names ...string) *script {
 		}
 		source.Write(text)
 	}
-	return &script{source.String(), goredis.NewScript(source.String()).Hash()}
+	return &script{source.String(), goredis.NewScript(source.String()).Hash(), slices.Contains(names, "steps")}
 }
 
 // call returns a call of the script on keys, which must all lie in the shard.
 func (s *script) call(sh shard.Shard, keys []string, args ...any) *call {
-	all := append(make([]any, 0, 3+len(keys)+len(args)), "evalsha", s.sha, len(keys))
-	for _, key := range keys {
-		all = append(all, key)
+	return &call{shard: sh, script: s, keys: keys, args: args}
+}
+
+// wire returns the call as Redis takes it: a script by its digest, or withSource.
+func (c *call) wire(withSource bool) []any {
+	if c.script == nil {
+		return c.args
 	}
-	return &call{shard: sh, script: s, args: append(all, args...)}
+	all := append(make([]any, 0, 3+len(c.keys)+len(c.args)), "evalsha", &c.script.sha, len(c.keys))
+	if withSource {
+		all[0], all[1] = "eval", &c.script.source
+	}
+	for i := range c.keys {
+		all = append(all, &c.keys[i]) // a pointer goes into an interface with no allocation
+	}
+	return append(all, c.args...)
 }
 
 // command returns a call of one command, which must be safe to run twice.
@@ -66,6 +84,12 @@ func (c *call) text() string {
 	return text
 }
 
+// word returns a reply that is a string, up to its first space.
+func (c *call) word() string {
+	word, _, _ := strings.Cut(c.text(), " ")
+	return word
+}
+
 // integer returns a reply that is a number, or zero for any other.
 func (c *call) integer() int64 {
 	n, _ := c.reply.(int64)
@@ -74,4 +98,27 @@ func (c *call) integer() int64 {
 
 func (c *call) unexpected() error {
 	return fmt.Errorf("unexpected reply from Redis, of type %T", c.reply)
+}
+
+// packDoubles appends whole numbers as big-endian doubles, which Lua reads more quickly than text.
+func packDoubles(b []byte, numbers ...int64) []byte {
+	for _, n := range numbers {
+		b = binary.BigEndian.AppendUint64(b, math.Float64bits(float64(n)))
+	}
+	return b
+}
+
+// appendDoubles reads such numbers.
+func appendDoubles(numbers []int64, packed string) []int64 {
+	for ; len(packed) >= 8; packed = packed[8:] {
+		numbers = append(numbers, int64(math.Float64frombits(binary.BigEndian.Uint64([]byte(packed[:8])))))
+	}
+	return numbers
+}
+
+func packFlag(b []byte, set bool) []byte {
+	if set {
+		return append(b, 1)
+	}
+	return append(b, 0)
 }

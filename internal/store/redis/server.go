@@ -2,33 +2,20 @@ package redis
 
 import (
 	"context"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
-	// A server has one pipeline in flight, so the calls that arrive during one round trip
-	// share the next, and a lone call never waits for company. But one that takes longer
-	// than headStart does not hold up the next, until there are as many as lanes.
-	headStart         = 10 * time.Millisecond
 	lanes, fetchLanes = 8, 2
-
-	// More yields before a pipeline gain nothing: a round trip is cheap.
-	yields = 1
-
-	queueLength = 4096
-	// A pipeline is cut at whichever of these it reaches first.
-	maxPipelineCalls = 512
-	maxPipelineBytes = 1 << 20
 	// A call that sends more than this has a queue apart, and holds up no small one. So has a
 	// fetch of a large response, whose few lanes bound what Redis has to buffer.
 	bulkBytes = 32 << 10
@@ -38,13 +25,16 @@ const (
 type call struct {
 	shard  shard.Shard
 	script *script
+	keys   []string
 	args   []any
-	// durable calls succeed only once the replicas have them. A script that has written must reply "ok".
+	// durable calls succeed only once the replicas have them. A script that has written must start its reply with the word "ok".
 	durable bool
 	// replyBytes is the size of the reply, if that is known to be large.
 	replyBytes int
-	// onSend, unless nil, is called just before the call is sent, and may change args.
-	onSend func()
+	// spend, unless nil, is all that a step does, so that equal steps can be made as one.
+	// place is then this one's among them.
+	spend *limit.Spend
+	place int64
 	// events are those that the script may write.
 	events []outbox.Draft
 
@@ -55,6 +45,8 @@ type call struct {
 	answered time.Time
 	reply    any
 	err      error
+	// unreplicated is why the replicas may lack what the call has written, if anything.
+	unreplicated error
 	// mayHaveRun is set once the call has been sent with no answer.
 	mayHaveRun bool
 }
@@ -81,23 +73,25 @@ type server struct {
 	client  atomic.Pointer[goredis.Client]
 	breaker breaker
 	opts    Options
+	steps   *joiner
 	// Calls that wait for replicas have a queue of their own, and hold up no others.
-	queue, durableQueue, bulkQueue, fetchQueue chan *call
+	queue, durableQueue, bulkQueue, fetchQueue *queue
 	stop                                       chan struct{}
 }
 
-func newServer(client *goredis.Client, opts Options, log *zap.Logger) *server {
-	srv := &server{opts: opts, stop: make(chan struct{})}
-	srv.queue, srv.bulkQueue, srv.fetchQueue = srv.startQueue(lanes), srv.startQueue(lanes), srv.startQueue(fetchLanes)
+func newServer(client *goredis.Client, opts Options, steps *joiner, log *zap.Logger) *server {
+	srv := &server{opts: opts, steps: steps, stop: make(chan struct{})}
+	start := func(lanes int) *queue { return startQueue(lanes, srv.send, srv.stop) }
+	srv.queue, srv.bulkQueue, srv.fetchQueue = start(lanes), start(lanes), start(fetchLanes)
 	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
 	srv.client.Store(client)
 	if opts.WaitReplicas > 0 {
-		srv.durableQueue = srv.startQueue(lanes)
+		srv.durableQueue = start(lanes)
 	}
 	return srv
 }
 
-func (srv *server) queueFor(c *call) chan<- *call {
+func (srv *server) queueFor(c *call) *queue {
 	switch {
 	case c.replyBytes > 0:
 		return srv.fetchQueue
@@ -107,73 +101,6 @@ func (srv *server) queueFor(c *call) chan<- *call {
 		return srv.durableQueue
 	default:
 		return srv.queue
-	}
-}
-
-// turn is the right to gather a queue's next pipeline.
-type turn struct {
-	sync.Mutex
-	store.Yielder
-}
-
-// startQueue returns a queue whose calls are sent, in pipelines, until the server is stopped.
-func (srv *server) startQueue(lanes int) chan *call {
-	queue, turn := make(chan *call, queueLength), new(turn)
-	for range lanes {
-		go func() {
-			for running := true; running; {
-				running = srv.sendNext(queue, turn)
-			}
-		}()
-	}
-	return queue
-}
-
-// sendNext waits for its turn, and sends one pipeline. It reports false if the server is stopped.
-func (srv *server) sendNext(queue <-chan *call, turn *turn) bool {
-	var batch []*call
-	turn.Lock()
-	select {
-	case first := <-queue:
-		turn.Yield(yields, func() int { return len(queue) })
-		batch = gather(first, queue)
-	case <-srv.stop:
-		turn.Unlock()
-		return false
-	}
-	late := time.AfterFunc(headStart, turn.Unlock)
-	if len(batch) > 0 {
-		srv.send(batch)
-	}
-	now := time.Now()
-	for _, c := range batch {
-		c.answered = now
-		close(c.done)
-	}
-	if late.Stop() {
-		turn.Unlock()
-	}
-	return true
-}
-
-// gather takes next and whatever else is queued, but for calls that were given up.
-func gather(next *call, queue <-chan *call) []*call {
-	batch := make([]*call, 0, min(1+len(queue), maxPipelineCalls))
-	for bytes := 0; ; {
-		if next.taken.CompareAndSwap(false, true) {
-			if next.onSend != nil {
-				next.onSend()
-			}
-			batch, bytes = append(batch, next), bytes+next.size()
-		}
-		if len(batch) >= maxPipelineCalls || bytes >= maxPipelineBytes {
-			return batch
-		}
-		select {
-		case next = <-queue:
-		default:
-			return batch
-		}
 	}
 }
 
@@ -187,6 +114,7 @@ func (srv *server) send(batch []*call) {
 	ctx, cancel := context.WithTimeout(context.Background(), srv.opts.Timeout)
 	defer cancel()
 	defer metrics.StoreTook(time.Now())
-	pipeline{srv.client.Load(), srv.opts.WaitReplicas, srv.opts.Timeout / 2}.execute(ctx, batch)
+	p := pipeline{srv.client.Load(), srv.opts.WaitReplicas, srv.opts.Timeout / 2}
+	srv.steps.run(batch, func(calls []*call) { p.execute(ctx, calls) })
 	srv.breaker.observe(batch)
 }

@@ -24,7 +24,7 @@ const (
 
 var (
 	surveyScript = loadScript("clock", "survey")
-	lapseScript  = loadScript("clock", "outbox", "operation", "lapse")
+	lapseScript  = loadScript("clock", "digits", "outbox", "operation", "lapse")
 )
 
 // survey is a reply of survey.lua.
@@ -214,7 +214,7 @@ func (s *Store) unknownAmong(ctx context.Context, ids []idempotency.ID) ([]idemp
 		if c.reply == nil {
 			continue
 		}
-		rec, err := c.record(ids[i])
+		rec, err := decodeRecord(ids[i], c.texts())
 		if err != nil {
 			return nil, err
 		}

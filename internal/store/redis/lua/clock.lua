@@ -1,11 +1,7 @@
--- Library: now, in milliseconds, by Redis's clock.
+-- Library: now, in milliseconds, by Redis's clock, and the same moment in microseconds,
+-- as text, which tells one script's from the next.
 
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-
---- Returns the same moment in microseconds, which tells one script's from the next.
----@return string
-local function micros()
-  return clock[1] .. string.sub('00000' .. clock[2], -6)
-end
+local micros = clock[1] .. string.sub('00000' .. clock[2], -6)
 

@@ -1,9 +1,11 @@
 -- Frees the key of an operation whose outcome is unknown.
 --
--- KEYS:  see operation.lua; then a receipt
+-- KEYS:  a record's; then a receipt
 -- ARGV:  the ID; the receipt's life in ms; the token of the attempt that is meant
 -- Reply: 'ok', 'absent' or 'known'
 
+use_record(KEYS[1], KEYS[2], ARGV[1])
+read_record()
 if redis.call('EXISTS', KEYS[3]) == 1 then
   redis.call('PEXPIRE', KEYS[3], ARGV[2]) -- so that a WAIT covers the first write
   return 'ok'

@@ -1,9 +1,10 @@
 -- Adds credits, once for each ID.
 --
--- KEYS:  see ledger.lua
+-- KEYS:  the ledger
 -- ARGV:  the account; the grant's ID; its amount; the cap on a balance
 -- Reply: 'ok', 'differs' or 'over_cap'
 
+local ledger = KEYS[1]
 local field, amount, cap = 'g' .. ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 local earlier, credits, held = unpack(redis.call('HMGET', ledger, field, 'credits', 'held'))
 if earlier and earlier ~= ARGV[3] then
@@ -14,6 +15,6 @@ if not earlier and ((credits or 0) + (held or 0) + amount > cap or (credits or 0
 end
 redis.call('HSET', ledger, 'account', ARGV[1], field, ARGV[3])
 if not earlier then
-  add('credits', amount)
+  redis.call('HINCRBY', ledger, 'credits', ARGV[3])
 end
 return 'ok'

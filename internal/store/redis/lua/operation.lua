@@ -5,16 +5,25 @@
 -- in microseconds; o, the operation; r, the response.
 -- A shard's running and unknown operations are also in a sorted set, from which they are
 -- listed and swept: by when their leases end, or else by UNKNOWN_FROM plus when they expire.
---
--- KEYS: the record; the sorted set; then the script's own
--- ARGV: the operation's ID; then the script's own
+-- Those are its two keys. It needs clock.lua and digits.lua.
 
 local RUNNING, DONE, UNKNOWN = '1', '2', '3'
-local UNKNOWN_FROM = 1e13
-local record, open, id = KEYS[1], KEYS[2], ARGV[1]
+local UNKNOWN_FROM, LONGEST_TTL = 1e13, 366 * 24 * 3600 * 1000
+local CLAIM = '>c16c12c12BddI4c0' -- as packClaim in operations.go writes it
+local record, open, id, state, token, lease_ends, unknown
 
-local state, token, lease_ends = unpack(redis.call('HMGET', record, 's', 't', 'l'))
-local unknown = state == UNKNOWN or state == RUNNING and tonumber(lease_ends) <= now
+--- Turns to an operation, which has no state until it is read.
+---@param record_key string
+---@param open_key string
+---@param op_id string
+local function use_record(record_key, open_key, op_id)
+  record, open, id, state, token, lease_ends, unknown = record_key, open_key, op_id, false, false, false, false
+end
+
+local function read_record()
+  state, token, lease_ends = unpack(redis.call('HMGET', record, 's', 't', 'l'))
+  unknown = state == UNKNOWN or state == RUNNING and tonumber(lease_ends) <= now
+end
 
 --- Returns the record's state, token, operation and response. For a large response it
 --- returns the length as a fifth part, or many replays at once would fill Redis's buffers.
@@ -31,11 +40,20 @@ end
 --- Keeps a running or unknown record for life ms, and has it swept after due ms.
 ---@param due number
 ---@param life number
+local function rank(due, life)
+  redis.call('PEXPIRE', record, common(life))
+  redis.call('ZADD', open, common(now + due), id)
+end
+
+--- Is rank, for a record that may stay long. A claim leaves the set's own expiry alone: the
+--- set has none when it is new, and otherwise one so far off that the claim is over before it.
+---@param due number
+---@param life number
 local function keep_open(due, life)
-  redis.call('PEXPIRE', record, life)
-  redis.call('ZADD', open, now + due, id)
+  rank(due, life)
+  life = math.max(life, LONGEST_TTL)
   if redis.call('PTTL', open) < life then
-    redis.call('PEXPIRE', open, 2 * life)
+    redis.call('PEXPIRE', open, digits(2 * life))
   end
 end
 

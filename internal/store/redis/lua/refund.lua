@@ -1,8 +1,9 @@
 -- Returns each part of a hold to where it came from.
 --
--- KEYS:  see ledger.lua
--- ARGV:  the hold
+-- KEYS:  a ledger's
+-- ARGV:  the hold's token
 -- Reply: 'ok'
 
-refund(read_hold(1))
+ledger, holds = KEYS[1], KEYS[2]
+undo(ARGV[1])
 return 'ok'

@@ -1,10 +1,12 @@
 -- Frees an operation's key, and voids the claim in case a copy of it is still on
 -- its way: in another connection's buffer, say, while Redis was frozen.
 --
--- KEYS:  see operation.lua; then the key that voids the claim
+-- KEYS:  a record's; then the key that voids the claim
 -- ARGV:  the ID; the token
 -- Reply: 'ok'
 
+use_record(KEYS[1], KEYS[2], ARGV[1])
+read_record()
 if state == RUNNING and token == ARGV[2] then
   remove()
 end

@@ -1,9 +1,11 @@
 -- Extends the lease of a running operation.
 --
--- KEYS:  see operation.lua
+-- KEYS:  a record's
 -- ARGV:  the ID; the token; the lease and the TTL in ms
 -- Reply: 'ok' or 'not_owner'
 
+use_record(KEYS[1], KEYS[2], ARGV[1])
+read_record()
 if state ~= RUNNING or token ~= ARGV[2] then
   return 'not_owner'
 end

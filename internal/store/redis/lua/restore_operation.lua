@@ -1,10 +1,12 @@
 -- Writes a record from an export, unless there is one.
 --
--- KEYS:  see operation.lua
+-- KEYS:  a record's
 -- ARGV:  the ID; the token; its life in ms; the operation; the response, or ''; 1 if
 --        its unknown outcome has yet to be told of
 -- Reply: 'ok'
 
+use_record(KEYS[1], KEYS[2], ARGV[1])
+read_record()
 local life = tonumber(ARGV[3])
 if state then
   return 'ok'

@@ -6,7 +6,7 @@
 -- Reply: the time in microseconds; the version; then for each table a list of its
 --        next cursor and each document's name and value
 
-local reply = { micros(), redis.call('GET', KEYS[1]) or '' }
+local reply = { micros, redis.call('GET', KEYS[1]) or '' }
 for i = 2, #KEYS do
   local part = { '' }
   if ARGV[i] ~= '' then

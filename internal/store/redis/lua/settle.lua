@@ -1,35 +1,115 @@
--- Stores an operation's response, or marks its outcome unknown.
+-- Stores how requests have ended: for each, its operation's response or unknown outcome,
+-- its charge, or both, with their events.
 --
--- KEYS:  see operation.lua; with a charge, then see charge.lua, which is loaded too
--- ARGV:  the ID; the token; the TTL in ms; the operation; the response, or '';
---        with a charge, then its hold and its serial number; then see outbox.lua, with
---        the operation's event and any charge's
--- Reply: 'ok' or 'not_owner'
-
-if state and token ~= ARGV[2] then
-  return 'not_owner'
-end
-local settled = ARGV[5] == '' and UNKNOWN or DONE
-if state == DONE or state == settled then
-  -- Write all the same, so that a WAIT on this connection covers the first write.
-  redis.call('PEXPIRE', record, math.max(redis.call('PTTL', record), 1))
-  return 'ok'
-end
-
+-- KEYS:  see steps.lua. With a claim, a step has the keys of its record; with a charge, its
+--        receipt (see receipts.go) and the first two keys of its ledger; then see outbox.lua
+-- ARGV:  see steps.lua. A step has what Settle in settle.go packs; with a claim, its response
+--        or ''; then see outbox.lua, with the operation's event and the charge's
+-- Reply: for each step, 'ok' or 'not_owner'
+--
 -- A script that has begun to write is let past maxmemory. So, by starting with a
 -- deletion, what has been carried out is stored even when no new claim would be.
-redis.call('ZREM', open, id)
-if settled == DONE or lease_ends ~= '0' then
-  emit(drafts[1])
-end
-if settled == DONE then
-  redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'l', micros(), 'o', ARGV[4], 'r', ARGV[5])
-  redis.call('PEXPIRE', record, ARGV[3])
-  if ARGV[6] then
-    charge(6)
+
+--- Reports whether a charge has yet to be made, and notes that it is. A receipt outlasts the
+--- tries at its charge. Writing it also lets a WAIT cover an earlier try.
+---@param receipt string
+---@param serial string
+---@return boolean
+local function is_new(receipt, serial)
+  local last = redis.call('SET', receipt, serial, 'PX', common(2 * KEEP_LAPSED_FOR), 'GET') or '0'
+  if tonumber(last) >= tonumber(serial) then
+    redis.call('SET', receipt, last, 'KEEPTTL')
+    return false
   end
-else
-  redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'l', micros(), 'o', ARGV[4])
-  keep_unknown(tonumber(ARGV[3]))
+  return true
 end
-return 'ok'
+
+--- Closes the hold and records its usage, unless that has been done. Whether the hold is still
+--- there says nothing: a failover can have lost it.
+---@param receipt string
+---@param serial string
+local function charge(receipt, serial)
+  local day_field, month_field = day .. 'q', month .. 'q'
+  local entry, taken, day_charged, month_charged, credits, held =
+    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, (daily and day or month) .. 't', day_field, month_field, 'credits', 'held'))
+  local held_quota, held_credits = close(hold_token, entry)
+  local new, from_quota, from_credits = is_new(receipt, serial), 0, 0
+  if new then
+    from_quota, from_credits = split(math.max(quota - (taken or 0) + held_quota, 0), (credits or 0) + held_credits)
+  end
+  tally('t', from_quota - held_quota)
+  add('credits', held_credits - from_credits)
+  add('held', -held_credits)
+  if not new then
+    return
+  elseif not entry then
+    redis.call('HSET', ledger, 'account', account)
+  end
+
+  local draft = drafts[#drafts]
+  emit(draft)
+  tally(free and 's' or 'p', cost - from_quota - from_credits)
+  tally('c', from_credits)
+  if from_quota > 0 then
+    day_charged, month_charged = (day_charged or 0) + from_quota, (month_charged or 0) + from_quota
+    redis.call('HSET', ledger, day_field, digits(day_charged), month_field, digits(month_charged))
+    if (daily and day_charged or month_charged) >= quota then
+      emit(draft, 'quota.exhausted')
+    end
+  end
+  credits = from_credits > 0 and (credits or 0) + (held or 0)
+  if credits and credits > 0 and credits <= from_credits then
+    emit(draft, 'credits.exhausted')
+  end
+end
+
+--- Stores an operation's response, or marks its outcome unknown.
+---@param key integer where its keys start
+---@param packed string
+---@param response string
+---@return string word
+---@return integer? next where the claim ends, if the response was not there before
+local function settle(key, packed, response)
+  local op_id, own_token, _, _, _, ttl, operation, next = struct.unpack(CLAIM, packed, 3)
+  use_record(KEYS[key], KEYS[key + 1], op_id)
+  read_record()
+  if state and token ~= own_token then
+    return 'not_owner'
+  end
+  local settled = response == '' and UNKNOWN or DONE
+  if state == DONE or state == settled then
+    -- Write all the same, so that a WAIT on this connection covers the first write.
+    redis.call('PEXPIRE', record, math.max(redis.call('PTTL', record), 1))
+    return 'ok'
+  end
+
+  redis.call('ZREM', open, id)
+  if settled == DONE or lease_ends ~= '0' then
+    emit(drafts[1])
+  end
+  if not state then
+    redis.call('HSET', record, 't', own_token, 'o', operation)
+  end
+  if settled == UNKNOWN then
+    redis.call('HSET', record, 's', UNKNOWN, 'l', micros)
+    keep_unknown(ttl)
+    return 'ok'
+  end
+  redis.call('HSET', record, 's', DONE, 'l', micros, 'r', response)
+  redis.call('PEXPIRE', record, common(ttl))
+  return 'ok', next
+end
+
+return each_step(function(key, arg, last_key, last_arg)
+  local packed, word, from = ARGV[arg], 'ok', 3
+  local has_claim, has_charge = string.byte(packed, 1, 2)
+  read_outbox(last_key, last_arg)
+  if has_claim == 1 then
+    word, from = settle(key, packed, ARGV[arg + 1])
+    key = key + 2
+  end
+  if from and has_charge == 1 then
+    charge(KEYS[key], string.sub(packed, use_hold(key + 1, packed, from)))
+  end
+  return word
+end)

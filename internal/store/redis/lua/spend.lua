@@ -1,110 +1,125 @@
--- Admits as many of some equal requests as all of their limits have room for. If
--- that is none, it writes nothing.
---
--- KEYS, ARGV: see window.lua; its own is the number of requests
--- Reply: big-endian doubles: how many are admitted; the time; then for each limit
---        what is used of it, and in microseconds its reset for those admitted and
---        its reset for the rest
+-- Library: deciding rate limits. It needs clock.lua, digits.lua and window.lua.
 
-local receipt = redis.call('GET', KEYS[1])
-if receipt then
-  return receipt
-end
+local now_micros = clock[1] * 1000000 + clock[2]
+-- Expired entries are left until there are this many.
+local TRIM_AT = 4
 
-local clock = redis.call('TIME')
-local now = clock[1] * 1000000 + clock[2]
-
---- Calls visit for each entry from an index on, until it returns true. It
---- reads few at first, since it nearly always stops at once.
----@param key string
----@param from integer
----@param visit fun(at: number, count: number): boolean
-local function walk(key, from, visit)
-  local step = 2
+--- Reads a log from its start, and few entries at first, since it nearly always stops at once.
+---@param log string
+---@param length number
+---@return number|false first_at the time of the first entry that has not expired
+---@return integer expired how many come before it
+---@return number gone the sum of their counts
+local function first_entry(log, length)
+  local expired, gone, step = 0, 0, TRIM_AT + 1
   repeat
-    local entries = redis.call('LRANGE', key, from, from + step - 1)
-    for _, entry in ipairs(entries) do
-      if visit(struct.unpack(ENTRY, entry)) then
-        return
+    local entries = redis.call('LRANGE', log, common(expired), common(expired + step - 1))
+    for i = 1, #entries do
+      local at, count = struct.unpack(ENTRY, entries[i])
+      if at + length > now_micros and count > 0 then
+        return at, expired, gone
       end
+      expired, gone = expired + 1, gone + count
     end
     local more = #entries == step
-    from, step = from + step, step * 8
+    step = step * 8
   until not more
+  return false, expired, gone
 end
 
-local requests = tonumber(ARGV[3])
-local logs, admitted = {}, requests
-for i = 2, #KEYS do
-  local log = { key = KEYS[i], requests = tonumber(ARGV[2 * i]), length = tonumber(ARGV[2 * i + 1]), used = 0, expired = 0 }
-  local last = redis.call('LINDEX', log.key, -1)
+--- Logs what is spent, in the last entry if that is of the same slot, and returns the entry's time.
+---@param log string
+---@param length number
+---@param last string|false the last entry, unless it has expired
+---@param spent number
+---@param sum number
+---@return number at
+---@return number|false last_at the time that the entry had, if it is shared
+local function admit(log, length, last, spent, sum)
+  local at, last_at, last_count = now_micros, 0, 0
   if last then
-    log.last_at, log.last_count, log.used = struct.unpack(ENTRY, last)
-    walk(log.key, 0, function(at, count)
-      if at + log.length > now and count > 0 then
-        log.first_at = at
-        return true
-      end
-      log.expired, log.used = log.expired + 1, log.used - count
-      return false
-    end)
+    last_at, last_count = struct.unpack(ENTRY, last)
   end
-  local room = log.requests - log.used
-  if room < admitted * cost then
-    admitted = room > 0 and math.floor(room / cost) or 0
-  end
-  logs[i - 1] = log
-end
-
-local spent = admitted * cost
-
----@param log table
-local function admit(log)
-  local at, shared = now, log.first_at and slot(log.last_at, log.length) >= slot(now, log.length)
-  log.used = log.used + spent
+  local shared = slot(last_at, length) >= slot(at, length)
   if shared then
-    at = math.max(log.last_at, now)
-    redis.call('LSET', log.key, -1, struct.pack(ENTRY, at, log.last_count + spent, log.used))
+    at = math.max(last_at, at)
+    redis.call('LSET', log, '-1', struct.pack('>dddB', at, last_count + spent, sum, 1))
   else
-    redis.call('RPUSH', log.key, struct.pack(ENTRY, at, spent, log.used))
+    redis.call('RPUSH', log, struct.pack('>dddB', at, spent, sum, 1))
   end
-  if not log.first_at or shared and log.first_at == log.last_at then
-    log.first_at = at
+  -- One expiry serves all the admissions in a quarter of a window.
+  local quarter = floor(at * 4 / length)
+  if floor(last_at * 4 / length) ~= quarter or #last == 24 then
+    redis.call('PEXPIRE', log, common(math.ceil(((quarter + 5) * length / 4 - now_micros) / 1000) + 1))
   end
-  if log.expired > 0 then
-    redis.call('LTRIM', log.key, log.expired, -1)
-    log.expired = 0
-  end
-  redis.call('PEXPIRE', log.key, math.ceil((at + log.length - now) / 1000) + 1)
+  return at, shared and last_at
 end
 
---- Returns how long it takes for a log to have room for the request.
----@param log table
+--- Returns how long it takes for an excess to leave a log, from an index on.
+---@param log string
+---@param length number
+---@param from integer
+---@param excess number
 ---@return number
-local function wait(log)
-  local excess, reset = log.used + cost - log.requests, log.length
-  if excess <= 0 then
-    return 0
-  end
-  walk(log.key, log.expired, function(at, count)
-    excess = excess - count
-    if excess <= 0 then
-      reset = at + log.length - now
+local function wait(log, length, from, excess)
+  local step = 2
+  while excess > 0 do
+    local entries = redis.call('LRANGE', log, from, from + step - 1)
+    for i = 1, #entries do
+      local at, count = struct.unpack(ENTRY, entries[i])
+      excess = excess - count
+      if excess <= 0 then
+        return at + length - now_micros
+      end
     end
-    return excess <= 0
-  end)
-  return reset
+    if #entries < step then
+      return length
+    end
+    from, step = from + step, step * 8
+  end
+  return 0
 end
 
-local reply = struct.pack('>dd', admitted, now)
-for _, log in ipairs(logs) do
-  if spent > 0 then
-    admit(log)
+--- Admits as many of some equal requests as all of their limits have room for. If that is
+--- none, it writes nothing. Each limit lowers the number, asks those after it, and only then writes.
+---@param key integer where the logs start
+---@param packed string
+---@param from integer where the limits start in packed
+---@param limits integer
+---@param cost number
+---@param requests integer
+---@param admitted integer by the limits before these
+---@return integer admitted
+---@return string states for each limit three big-endian doubles: what is used of it, and in
+---        microseconds its reset for those admitted and its reset for the rest
+local function spend(key, packed, from, limits, cost, requests, admitted)
+  if limits == 0 then
+    return admitted, ''
   end
-  local reset = log.first_at and log.first_at + log.length - now or 0
-  reply = reply .. struct.pack('>ddd', log.used, reset, admitted < requests and wait(log) or 0)
+  local log, allowed, length = KEYS[key], struct.unpack('>dd', packed, from)
+  local last, used, first_at, expired, gone = redis.call('LINDEX', log, '-1'), 0, false, 0, 0
+  if last then
+    first_at, expired, gone = first_entry(log, length)
+    used = struct.unpack('>d', last, 17) - gone
+  end
+  if allowed - used < admitted * cost then
+    admitted = allowed > used and floor((allowed - used) / cost) or 0
+  end
+  local admitted, others = spend(key + 1, packed, from + 16, limits - 1, cost, requests, admitted)
+
+  local spent, trim = admitted * cost, expired >= TRIM_AT
+  if spent > 0 then
+    used = used + spent
+    local at, last_at = admit(log, length, first_at and last, spent, trim and used or used + gone)
+    if first_at == last_at or not first_at then
+      first_at = at
+    end
+    if trim then
+      redis.call('LTRIM', log, common(expired), '-1')
+      expired = 0
+    end
+  end
+  local reset = first_at and first_at + length - now_micros or 0
+  return admitted, struct.pack('>ddd', used, reset, admitted < requests and wait(log, length, expired, used + cost - allowed) or 0) .. others
 end
-if spent > 0 then
-  redis.call('SET', KEYS[1], reply, 'PX', ARGV[1])
-end
-return reply
+

@@ -7,6 +7,7 @@
 --        then see outbox.lua
 -- Reply: 'ok', 'changed' or 'late'
 
+local last_key = read_outbox(#KEYS, #ARGV)
 if redis.call('EXISTS', KEYS[1]) == 1 then
   -- Write all the same, so that a WAIT on this connection covers the first write.
   redis.call('PEXPIRE', KEYS[1], ARGV[1])
@@ -16,11 +17,11 @@ if ARGV[5] ~= '0' and now > tonumber(ARGV[5]) then
   return 'late'
 end
 
-for i = 3, #KEYS do
+for i = 3, last_key do
   local name, old, new = unpack(ARGV, 3 * i - 3, 3 * i - 1)
   local current = redis.call('HGET', KEYS[i], name) or ''
   -- A pointer that an earlier try left behind is as good as written.
-  local left_behind = #KEYS == 3 and ARGV[2] == '' and old == '' and current == new
+  local left_behind = last_key == 3 and ARGV[2] == '' and old == '' and current == new
   if current ~= old and not left_behind then
     return 'changed'
   end
@@ -32,7 +33,7 @@ if ARGV[2] ~= '' and ARGV[7] ~= '' then
   redis.call('DEL', KEYS[1])
 end
 redis.call('SET', KEYS[1], 1, 'PX', ARGV[1])
-for i = 3, #KEYS do
+for i = 3, last_key do
   local name, _, new = unpack(ARGV, 3 * i - 3, 3 * i - 1)
   if new == '' then
     redis.call('HDEL', KEYS[i], name)

@@ -1,14 +1,16 @@
 -- Takes back an admission. Its entry stays, with a count that may be zero.
 --
--- KEYS, ARGV: see window.lua; its own is the time of the admission
+-- KEYS:  a receipt; then a log for each limit
+-- ARGV:  the receipt's life in ms; the spend; the time of the admission
 -- Reply: 'ok'
 
 if not redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1]) then
   return 'ok'
 end
 
+local cost = struct.unpack('>d', ARGV[2])
 for i = 2, #KEYS do
-  local key, length = KEYS[i], tonumber(ARGV[2 * i + 1])
+  local key, length = KEYS[i], struct.unpack('>d', ARGV[2], 16 * i - 15)
   local wanted, index = slot(tonumber(ARGV[3]), length), -1
   local entry = redis.call('LINDEX', key, index)
   while entry and slot(struct.unpack(ENTRY, entry), length) > wanted do

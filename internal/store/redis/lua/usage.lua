@@ -1,8 +1,9 @@
 -- Reads a ledger, once its lapsed holds are refunded.
 --
--- KEYS:  see ledger.lua
+-- KEYS:  a ledger's
 -- ARGV:  the fields to read
 -- Reply: their values
 
-reap()
+ledger, holds = KEYS[1], KEYS[2]
+reap(KEYS[3])
 return redis.call('HMGET', ledger, unpack(ARGV))

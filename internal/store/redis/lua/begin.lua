@@ -1,0 +1,133 @@
+-- Takes what requests need before they are sent: for each, an admission, a claim and a hold,
+-- or some of those. Each is taken only if the one before it has been.
+--
+-- KEYS:  see steps.lua, with a receipt. A step has a log for each limit; with a claim, the keys
+--        of its record and the one that voids it; with a hold, those of its ledger
+-- ARGV:  see steps.lua, with the receipt's life in ms. A step has what beginCall in begin.go packs
+-- Reply: for each step a word, a space and big-endian doubles. The word is 'ok' for a claim, 'absent'
+--        for one that only reads, 'void' for one that arrives after its own release, or else 'none'.
+--        With a spend, the doubles are how many are admitted, the time, and the states of spend.lua;
+--        with a hold, then 1 if it is held or else 0, and the quota and the credits left before it.
+--        If another attempt has the record, the reply is a list: that text, and what describe gives.
+
+--- Claims an operation, unless another attempt has it.
+---@param key integer where its keys start
+---@param packed string
+---@param from integer
+---@return string|string[] word
+---@return integer? next where the claim ends
+local function claim(key, packed, from)
+  local op_id, own_token, replaces, only_read, lease, ttl, operation, next = struct.unpack(CLAIM, packed, from)
+  local void = KEYS[key + 2]
+  use_record(KEYS[key], KEYS[key + 1], op_id)
+  local known = redis.call('EXISTS', record, void) > 0
+  if known then
+    read_record()
+  end
+  if state and not (state == RUNNING and token == own_token) and not (unknown and token == replaces) then
+    return describe()
+  elseif only_read == 1 then
+    return 'absent '
+  elseif known and redis.call('EXISTS', void) == 1 then
+    return 'void '
+  end
+  redis.call('HSET', record, 's', RUNNING, 't', own_token, 'l', common(now + lease), 'o', operation)
+  rank(lease, lease + ttl)
+  return 'ok ', next
+end
+
+--- Reads the funds, once lapsed holds and an earlier run of this one are refunded.
+---@param lapsed string
+---@return number day_taken, number month_taken, number credits, number held
+local function read_funds(lapsed)
+  local entry, day_taken, month_taken, month_charged, credits, held =
+    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, day .. 't', month .. 't', month .. 'q', 'credits', 'held'))
+  if entry then
+    undo(hold_token)
+  end
+  local any_held = (held or '0') ~= '0' or (month_taken or '0') ~= (month_charged or '0')
+  if lapsed and (any_held and reap(lapsed) or entry) then
+    return read_funds(false)
+  end
+  return tonumber(day_taken or 0), tonumber(month_taken or 0), tonumber(credits or 0), tonumber(held or 0)
+end
+
+--- Sets the hold's cost aside, if the funds cover it.
+---@param lapsed string
+---@param lease number
+---@return string
+local function set_aside(lapsed, lease)
+  local day_taken, month_taken, credits, held = read_funds(lapsed)
+  local quota_left = math.max(quota - (daily and day_taken or month_taken), 0)
+  if not free and not postpaid and quota_left + math.max(credits, 0) < math.max(cost, 1) then
+    return struct.pack('>ddd', 0, quota_left, credits)
+  end
+
+  local from_quota, from_credits = split(quota_left, credits)
+  -- A hold that takes nothing is not kept. It writes all the same, to be refused at maxmemory.
+  if month_taken == 0 or from_quota + from_credits == 0 then
+    redis.call('HSET', ledger, 'account', account)
+  end
+  if from_quota + from_credits > 0 then
+    local field, entry = 'h' .. hold_token, struct.pack(OPEN_HOLD, from_quota, from_credits, day)
+    redis.call('ZADD', holds, common(now + lease), hold_token)
+    if from_quota > 0 then
+      redis.call('HSET', ledger, field, entry, day .. 't', digits(day_taken + from_quota), month .. 't', digits(month_taken + from_quota))
+    end
+    if from_credits > 0 then
+      redis.call('HSET', ledger, field, entry, 'credits', digits(credits - from_credits), 'held', digits(held + from_credits))
+    end
+  end
+  return struct.pack('>ddd', 1, quota_left, credits)
+end
+
+-- A claim or a hold knows a second run by its token. For admissions, the receipt holds the
+-- decisions of the first, by the places of their logs.
+local receipt, earlier, decisions, spent = KEYS[#KEYS], nil, {}, false
+
+--- Returns the decision of a spend, and whether it admits the request.
+---@param key integer
+---@param packed string
+---@param limits integer
+---@param requests integer
+---@return string, boolean
+local function decide(key, packed, limits, requests)
+  if earlier == nil then
+    earlier = redis.call('GET', receipt)
+    decisions = earlier and cmsgpack.unpack(earlier) or decisions
+  end
+  local decision = decisions[key]
+  if decision then
+    return decision, struct.unpack('>d', decision) > 0
+  end
+  local asked = struct.unpack('>d', packed, 4)
+  local admitted, states = spend(key, packed, 12, limits, asked, requests, requests)
+  decision = struct.pack('>dd', admitted, now_micros) .. states
+  decisions[key], spent = decision, spent or admitted * asked > 0
+  return decision, admitted > 0
+end
+
+local replies = each_step(function(key, arg, _, _, requests)
+  local packed, word, decision, admitted = ARGV[arg], 'none ', '', true
+  local limits, has_claim, has_hold = string.byte(packed, 1, 3)
+  local from = 12 + 16 * limits
+  if limits > 0 then
+    decision, admitted = decide(key, packed, limits, requests)
+    key = key + limits
+  end
+  if admitted and has_claim == 1 then
+    word, from = claim(key, packed, from)
+    key = key + 3
+  end
+  if type(word) == 'table' then
+    return { 'none ' .. decision, unpack(word) }
+  elseif admitted and from and has_hold == 1 then
+    return word .. decision .. set_aside(KEYS[key + 2], struct.unpack('>d', packed, use_hold(key, packed, from)))
+  end
+  return word .. decision
+end)
+
+if spent then
+  redis.call('SET', receipt, cmsgpack.pack(decisions), 'PX', ARGV[#ARGV])
+end
+return replies

@@ -1,0 +1,23 @@
+-- Library: a script that takes a step for each of many requests. Steps make few tables,
+-- which cost Lua more than most commands do.
+--
+-- KEYS:  each step's; then the script's own
+-- ARGV:  for each step three big-endian shorts: how many keys and arguments it has, and
+--        how many equal requests it stands for; each step's; then the script's own
+-- Reply: each step's, or 'error ' and its error
+
+--- Takes every step, and tells it where its keys and arguments start and end. One that
+--- fails does not stop the others.
+---@param step fun(key: integer, arg: integer, last_key: integer, last_arg: integer, requests: integer): string|string[]
+---@return table
+local function each_step(step)
+  local replies, key, arg = {}, 1, 2
+  for i = 1, #ARGV[1] / 6 do
+    local keys, args, requests = struct.unpack('>HHH', ARGV[1], 6 * i - 5)
+    local ok, reply = pcall(step, key, arg, key + keys - 1, arg + args - 1, requests)
+    replies[i] = ok and reply or 'error ' .. (type(reply) == 'table' and reply.err or reply)
+    key, arg = key + keys, arg + args
+  end
+  return replies
+end
+
