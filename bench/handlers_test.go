@@ -57,6 +57,7 @@ func BenchmarkHandlers(b *testing.B) {
 			run(b, server, "JWT", "GET", "/", "Bearer "+mintJWT(b), 200, same)
 			run(b, server, "metered", "GET", "/metered", "Bearer k", 200, same)
 			run(b, server, "new key", "POST", "/", "Bearer k", 200, next)
+			run(b, server, "keyed and metered", "POST", "/metered", "Bearer k", 200, next)
 			run(b, server, "replay", "POST", "/", "Bearer k", 200, same)
 			run(b, server, "unknown key", "GET", "/", "Bearer junk", 401, same)
 		})

@@ -72,7 +72,8 @@ func newChaos(t *testing.T) *chaos {
 func (x *chaos) addNode(store string) *rig.Caddy {
 	config := rig.Config{
 		Store: store, App: x.sink.option("types usage.recorded"),
-		Site: "api_auth; api_limit /limited 10 1h; api_meter /charges/metered/* { lease 3s }; reverse_proxy " + x.back.Addr + " { transport http { keepalive_idle_conns_per_host 1000 } }",
+		Site: "api_auth; api_limit /limited 10 1h; api_limit /charges/* 1000000 1s; api_meter /charges/metered/* { lease 3s }; " +
+			"reverse_proxy " + x.back.Addr + " { transport http { keepalive_idle_conns_per_host 1000 } }",
 	}
 	if !*unprotected {
 		config.Site += "; api_idempotency { lease 3s; wait 1s; ttl 5m }"

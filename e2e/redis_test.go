@@ -18,7 +18,7 @@ import (
 
 func infoNumber(t *testing.T, server *rig.Redis, section, name string) int {
 	t.Helper()
-	n, err := strconv.Atoi(regexp.MustCompile(`\b` + name + `:(\d+)`).FindStringSubmatch(server.Info(section))[1])
+	n, err := strconv.Atoi(regexp.MustCompile(`\b` + name + `[:=](\d+)`).FindStringSubmatch(server.Info(section))[1])
 	rig.Must(t, err)
 	return n
 }

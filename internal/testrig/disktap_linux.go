@@ -16,8 +16,10 @@ import (
 
 const diskTapEnv = "TOLLGATE_TEST_DISK_TAP"
 
-// The steps of a commit of the embedded store, as a Call names them.
+// The two steps of a commit to the embedded store's log, and the four of a checkpoint, as a Call names them.
 const (
+	WriteLog  = "write log"
+	SyncLog   = "sync log"
 	WriteData = "write data"
 	SyncData  = "sync data"
 	WriteRoot = "write root"
@@ -70,13 +72,13 @@ func judgeDisk(conn net.Conn, judge func(Call) Verdict) {
 // notification and response are the kernel's seccomp_notif and seccomp_notif_resp.
 type (
 	notification struct {
-		id         uint64
-		_, _       uint32
-		call, _    uint32
-		_          uint64
-		fd, buffer uint64
-		_, offset  uint64
-		_, _       uint64
+		id           uint64
+		_, _         uint32
+		call, _      uint32
+		_            uint64
+		fd, buffer   uint64
+		size, offset uint64
+		_, _         uint64
 	}
 	response struct {
 		id    uint64
@@ -143,7 +145,12 @@ func superviseDisk(listener uintptr, test net.Conn) {
 }
 
 func (n *notification) step(last string) string {
-	switch {
+	file, _ := os.Readlink(fmt.Sprint("/proc/self/fd/", n.fd))
+	switch log := strings.HasSuffix(file, ".log"); {
+	case log && n.call == unix.SYS_FDATASYNC:
+		return SyncLog
+	case log:
+		return WriteLog
 	case n.call == unix.SYS_FDATASYNC && last == WriteRoot:
 		return SyncRoot
 	case n.call == unix.SYS_FDATASYNC:
@@ -160,7 +167,7 @@ func (n *notification) suffer(fault Fault, test net.Conn) {
 	if fault == Failed {
 		return
 	}
-	part := struct{ buffer, length uint64 }{n.buffer, 56} // which ends inside a root
+	part := struct{ buffer, length uint64 }{n.buffer, min(56, n.size/2)} // which ends inside a root
 	_, _, _ = unix.Syscall6(unix.SYS_PWRITEV, uintptr(n.fd), uintptr(unsafe.Pointer(&part)), 1, uintptr(n.offset), 0, 0)
 	if fault == TornAndKilled {
 		fmt.Fprintln(test)

@@ -1,0 +1,123 @@
+package redis
+
+import (
+	"encoding/binary"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+func TestEachPartOfABeginningNeedsTheOneBefore(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), testrig.StartRedis(t)
+	relay := testrig.StartRelay(t, server.Addr)
+	s := open(t, optionsFor("redis://"+relay.Addr))
+	defer s.Close()
+	must(s.Grant(ctx, "acme", "1", 100))
+	begin := func(key string, token byte) string {
+		b := store.Beginning{
+			Spend: new(hourly("a", 2)), Claim: newClaim(key, token),
+			Hold: &billing.Hold{Account: "acme", Token: billing.Token{token}, Cost: 7, Day: 20300101, Lease: time.Hour},
+		}
+		losing(t, server, relay, beginScript, func() { testrig.Must(t, s.Begin(ctx, &b)) })
+		balance, _, err := s.Usage(ctx, "acme", nil)
+		testrig.Must(t, err)
+		return fmt.Sprint("admitted ", b.Decision.Allowed, ", a holder ", b.Holder != nil, ", held ", b.Held, " ", balance.Held)
+	}
+	testrig.Equal(t, "the first", begin("k", 1), "admitted true, a holder false, held true 7")
+	testrig.Equal(t, "a duplicate", begin("k", 2), "admitted true, a holder true, held false 7")
+	testrig.Equal(t, "one over the limit", begin("other", 3), "admitted false, a holder false, held false 7")
+	testrig.Equal(t, "the holder of its key", must(s.Claim(ctx, newClaim("other", 4))), nil)
+}
+
+// together sends the spends of some callers in one pipeline, and returns how each went.
+func together(s *Store, callers ...string) (results []string) {
+	calls := make([]*call, len(callers))
+	for i, caller := range callers {
+		calls[i] = s.beginCall(&store.Beginning{Spend: new(hourly(caller, 2))})
+	}
+	s.link.routes[0].Load().send(calls)
+	for _, c := range calls {
+		if _, packed, _ := strings.Cut(c.text(), " "); c.err == nil {
+			d := decision(c.spend, appendDoubles(nil, packed), c.place)
+			results = append(results, fmt.Sprint(d.Allowed, d.Remaining))
+		} else {
+			results = append(results, fmt.Sprint("wrong type ", strings.Contains(c.err.Error(), "WRONGTYPE")))
+		}
+	}
+	return results
+}
+
+func TestCallersShareAScriptAndNotTheirFailures(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	damaged := hourly("damaged", 2)
+	server.Do("set", s.windowKey(damaged.Counter, damaged.Limits[0]), "no list")
+	got := together(s, "a", "damaged", "b", "a", "a")
+	testrig.Equal(t, "the results", strings.Join(got, ", "), "true 1, wrong type true, true 1, true 0, false 0")
+	testrig.Equal(t, "receipts", len(server.Client.Keys(t.Context(), "*:r:*").Val()), 1)
+}
+
+func TestStepsGoApartForAServerThatHasSlots(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", testrig.Port(testrig.FreeAddr(t)))
+	server.Do("cluster", "addslotsrange", 0, 16383)
+	testrig.Eventually(t, "the cluster is up", func() bool { return strings.Contains(server.Do("cluster", "info").String(), "cluster_state:ok") })
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	s.apart.Store(false) // as for a proxy that spreads only some commands over its servers
+	testrig.Equal(t, "the results", strings.Join(together(s, "a", "b", "c"), ", "), "true 1, true 1, true 1")
+	testrig.Equal(t, "limits are joined", s.JoinsLimits(), false)
+}
+
+func TestWindowOutlastsItsLastAdmission(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	spend := limit.Spend{Limits: []limit.Limit{{Requests: 1000, Window: 400 * time.Millisecond}}, Cost: 1}
+	key := s.windowKey(spend.Counter, spend.Limits[0])
+	for i := range 60 {
+		at := must(s.Spend(ctx, spend)).At
+		if ends := time.UnixMilli(must(server.Do("pexpiretime", key).Int64())); ends.Before(at.Add(spend.Limits[0].Window)) {
+			t.Fatalf("admission %d is forgotten after %s", i, ends.Sub(at))
+		}
+		if i%7 == 0 { // the first release writes a shorter entry, and an expiry for that alone
+			entry := []float64{float64(at.UnixMicro()), 0, 0}
+			must(binary.Decode([]byte(server.Client.LIndex(ctx, key, -1).Val()), binary.BigEndian, entry))
+			server.Do("lset", key, -1, must(binary.Append(nil, binary.BigEndian, entry)))
+			server.Do("pexpireat", key, at.UnixMilli()+401)
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+}
+
+func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	terms := billing.Terms{Quota: billing.Quota{Amount: 50, Per: "day"}, Postpaid: true}
+	testrig.AtOnce(200, func(i int) *testrig.Response {
+		b := store.Beginning{Claim: newClaim(fmt.Sprint(i), 1), Hold: &billing.Hold{Account: "acme", Token: billing.Token{byte(i)}, Cost: 1, Terms: terms, Day: 20300101, Lease: time.Hour}}
+		ending := idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &billing.Charge{Hold: b.Hold, Cost: 2}}
+		for _, err := range []error{s.Begin(ctx, &b), s.Settle(ctx, b.Claim, ending), s.Keep(ctx, *ending.Charge)} {
+			if err != nil {
+				t.Error(err)
+			}
+		}
+		return nil
+	})
+	balance, tallies, err := s.Usage(ctx, "acme", []billing.Period{20300101})
+	testrig.Must(t, err)
+	testrig.Equal(t, "held, used and taken", fmt.Sprint(balance.Held, tallies[0].Used(), tallies[0].QuotaTaken-tallies[0].Quota), "0 400 0")
+}
