@@ -12,7 +12,15 @@ import (
 var errChanged = errors.New("the document has changed")
 
 // documents implements catalog.Backend, with a bucket for each table.
-type documents struct{ *Store }
+type documents struct {
+	*Store
+	epochs *catalog.Epochs
+}
+
+// outdate drops what is cached of a document as its change is committed, which can be after its caller has given up.
+func (d documents) outdate(b *batch, r catalog.Ref) {
+	b.onCommit(func() { d.epochs.Invalidate(r.Stripe()) })
+}
 
 func (d documents) Read(_ context.Context, refs ...catalog.Ref) ([][]byte, error) {
 	values := make([][]byte, len(refs))
@@ -38,6 +46,9 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 			}
 		}
 		for _, w := range writes {
+			if w.Outdates() {
+				d.outdate(b, w.Ref)
+			}
 			if w.New == nil {
 				b.delete(bucket(w.Table), []byte(w.Name))
 			} else {
@@ -91,8 +102,11 @@ func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
 	})
 }
 
-func (d documents) Insert(ctx context.Context, docs []catalog.Doc, _ bool) error {
+func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool) error {
 	return restore(ctx, d.Store, docs, func(b *batch, doc catalog.Doc) {
+		if outdates {
+			d.outdate(b, doc.Ref)
+		}
 		if b.get(bucket(doc.Table), []byte(doc.Name)) == nil {
 			b.put(bucket(doc.Table), []byte(doc.Name), doc.Value)
 		}

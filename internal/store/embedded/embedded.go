@@ -70,7 +70,8 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	s.writer = newWriter(&s.db, &s.books, router, log)
 	// If the disk is full, their leases lapse instead, and what is stored still replays.
 	_ = s.writer.do(context.Background(), orphanRunning)
-	s.Catalog = catalog.New(documents{s}, catalog.NewEpochs())
+	epochs := catalog.NewEpochs()
+	s.Catalog = catalog.New(documents{s, epochs}, epochs)
 
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
