@@ -34,7 +34,7 @@ type Meter struct {
 	// Count sandbox callers apart, and do not charge them.
 	FreeSandbox bool `json:"free_sandbox,omitempty"`
 
-	// How long after a node dies its holds are refunded. Default: 15s.
+	// How long after a node dies its holds are refunded, on Redis. Default: 15s.
 	Lease caddy.Duration `json:"lease,omitempty"`
 
 	// What a request gets while the store fails: 503 (`deny`), or served (`allow`).

@@ -2,7 +2,7 @@
 //
 // A window is a log of admissions, never of refusals. Admissions within the
 // same thousandth of a window share one entry, stamped with the latest of them.
-// So a log has at most 1,001 entries whatever its limit, a limit is never
+// So a log has at most 1,001 live entries whatever its limit, a limit is never
 // passed, and a refusal is at most 0.1% of the window too cautious.
 package limit
 

@@ -94,10 +94,9 @@ func (s *Store) load(log *zap.Logger) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := s.db.log.open(); err != nil {
-		return err
-	}
-	_, _ = s.db.checkpoint(nil, nil) // if this fails, the first commit tries again, and says why
+	// If the disk is full, what is stored can still be read. The first commit tries these again, and says why they fail.
+	_ = s.db.log.open()
+	_, _ = s.db.checkpoint(nil, nil)
 	return nil
 }
 

@@ -63,14 +63,20 @@ func (l *changeLog) add(c changes, bytes int) (added bool, err error) {
 }
 
 func (l *changeLog) write(commit []byte) error {
+	if err := l.open(); err != nil {
+		return err
+	}
 	if _, err := l.file.WriteAt(commit, int64(l.size)); err != nil {
 		return err
 	}
 	return syncData(l.file)
 }
 
-// open opens the log, and creates it if there is none.
+// open opens the log unless it is open, and creates it if there is none.
 func (l *changeLog) open() (err error) {
+	if l.file != nil {
+		return nil
+	}
 	if l.file, err = os.OpenFile(l.path, os.O_RDWR|os.O_CREATE, 0o600); err == nil {
 		syncDir(filepath.Dir(l.path))
 	}

@@ -64,8 +64,9 @@ local function set_aside(lapsed, lease)
   end
 
   local from_quota, from_credits = split(quota_left, credits)
-  -- A hold that takes nothing is not kept. It writes all the same, to be refused at maxmemory.
-  if month_taken == 0 or from_quota + from_credits == 0 then
+  -- A hold that takes nothing is not kept, but writes all the same, to be refused at maxmemory.
+  -- The first in a month may be the ledger's first write, where one with credits has had a grant.
+  if from_quota + from_credits == 0 or from_quota > 0 and month_taken == 0 then
     redis.call('HSET', ledger, 'account', account)
   end
   if from_quota + from_credits > 0 then
