@@ -17,11 +17,12 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
+const metaBucket bucket = "meta"
+
 const (
 	formatVersion = 1
 
-	metaBucket bucket = "meta"
-	formatKey         = "format"
+	formatKey = "format"
 	// logKey holds the log's generation, and the ID of the transaction that began it. It is
 	// absent after a clean stop.
 	logKey = "log"

@@ -146,7 +146,9 @@ func TestViewAgreesWithAMap(t *testing.T) {
 				want = append(want, fmt.Sprintf("%s=%s=%[2]s", key, model[key]))
 			}
 		}
-		testrig.Equal(t, "the records", fmt.Sprint(got), fmt.Sprint(want))
+		if !slices.Equal(got, want) {
+			return fmt.Errorf("the records are %v, want %v", got, want)
+		}
 		return nil
 	}
 	for step := range 300 {
