@@ -2,7 +2,6 @@ package embedded
 
 import (
 	"crypto/rand"
-	"encoding/binary"
 	"errors"
 	"io/fs"
 	"maps"
@@ -12,7 +11,6 @@ import (
 	"sync"
 
 	bolt "go.etcd.io/bbolt"
-	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
@@ -23,9 +21,14 @@ const (
 	formatVersion = 1
 
 	formatKey = "format"
-	// logKey holds the log's generation, and the ID of the transaction that began it. It is
-	// absent after a clean stop.
+	// logKey holds the log's generation. It is absent after a clean stop.
 	logKey = "log"
+)
+
+var (
+	formatWhole = strconv.Itoa(formatVersion)
+	// formatWithLog keeps the first release, which reads no log, from opening a file that needs one.
+	formatWithLog = formatWhole + "+log"
 )
 
 // database is the store's file, and the log in front of it. A commit is one write and one
@@ -38,50 +41,50 @@ type database struct {
 	log  changeLog
 
 	mu sync.RWMutex
-	// pending holds what is in the log, and base is the ID of the file's transaction that it lies on.
+	// pending holds what is in the log, and base is the generation of the file that it lies on.
 	pending changes
-	base    int
+	base    generation
 
 	// unsynced is set while the last checkpoint can be read, but may not be on disk.
 	unsynced bool
+	// logWasMissing says that the file needed a log when it was opened, and had none.
+	logWasMissing bool
 }
 
 // recover checks the file's format, and takes in what is in the log. It writes nothing.
-func (d *database) recover(log *zap.Logger) error {
+func (d *database) recover() error {
 	d.log.path, d.pending = filepath.Join(filepath.Dir(d.file.Path()), LogName), make(changes)
 	return d.file.View(func(tx *bolt.Tx) error {
-		v, version := view{tx: tx}, strconv.Itoa(formatVersion)
-		d.base = tx.ID()
-		if first, _ := tx.Cursor().First(); first == nil {
-			d.pending.set(metaBucket, formatKey, []byte(version))
-		} else if found := string(v.get(metaBucket, []byte(formatKey))); found != version {
+		v := view{tx: tx}
+		found := string(v.get(metaBucket, []byte(formatKey)))
+		if first, _ := tx.Cursor().First(); first != nil && found != formatWhole && found != formatWithLog {
 			return &store.FormatError{Store: "the store", Found: found, Known: formatVersion}
 		}
-		mark := v.get(metaBucket, []byte(logKey))
-		if len(mark) != len(generation{})+8 {
+		if d.base = v.generation(); d.base == (generation{}) {
 			return nil
 		}
-		logged, size, err := d.log.replay(generation(mark))
-		switch {
-		case errors.Is(err, fs.ErrNotExist):
-			log.Warn("the store did not stop cleanly and its log is missing, so the changes of its last second may be lost", zap.String("log", d.log.path))
-		case err != nil:
-			return err
-		case binary.BigEndian.Uint64(mark[len(generation{}):]) == uint64(tx.ID()):
-			d.pending, d.log.size = logged, size
-		case size > 0:
-			log.Warn("the store did not stop cleanly, and a version that has no log has used it since, so the changes of its last second are lost")
+		logged, size, err := d.log.replay(d.base)
+		if d.logWasMissing = errors.Is(err, fs.ErrNotExist); d.logWasMissing {
+			return nil
 		}
-		return nil
+		d.pending, d.log.size = logged, size
+		return err
 	})
+}
+
+// generation returns the file's, or zero if it needs no log.
+func (v *view) generation() (g generation) {
+	copy(g[:], v.get(metaBucket, []byte(logKey)))
+	return g
 }
 
 // view returns a view through a transaction that has begun under mu, or in the writer.
 func (d *database) view(tx *bolt.Tx) view {
-	if tx.ID() != d.base { // a checkpoint has just been made, perhaps with newer changes too
-		return view{tx: tx}
+	v := view{tx: tx}
+	if v.generation() == d.base { // or else a checkpoint has just been made, perhaps with newer changes too
+		v.layers[1] = d.pending
 	}
-	return view{tx: tx, layers: [2]changes{1: d.pending}}
+	return v
 }
 
 // read is for a little reading, since commits wait for it.
@@ -126,20 +129,43 @@ func (d *database) commit(c changes, bytes int) (inForce bool, logErr, err error
 // checkpoint writes what is pending to the file, with more changes, and begins a new log. With
 // last, which is given the transaction, it begins none.
 func (d *database) checkpoint(more changes, last func(*bolt.Tx) error) (inForce bool, err error) {
+	if inForce, err = d.tryCheckpoint(more, last); !inForce && d.deleteExpired(more) {
+		return d.tryCheckpoint(more, last)
+	}
+	return inForce, err
+}
+
+// deleteExpired makes room in a file that cannot grow, and reports whether it may have. bbolt
+// does not use a page again in the transaction that frees it, so this takes one of its own.
+func (d *database) deleteExpired(more changes) bool {
+	expired := make(changes)
+	for _, c := range []changes{d.pending, more} {
+		for key, value := range c[doneBucket] {
+			if value == nil {
+				expired.set(doneBucket, key, nil)
+			}
+		}
+	}
+	return len(expired) > 0 && d.file.Update(expired.applyTo) == nil
+}
+
+func (d *database) tryCheckpoint(more changes, last func(*bolt.Tx) error) (inForce bool, err error) {
 	var next generation
-	rand.Read(next[:])
-	next[0] |= 1
+	meta := map[string][]byte{formatKey: []byte(formatWhole), logKey: nil}
+	if last == nil {
+		rand.Read(next[:])
+		next[0] |= 1
+		meta[formatKey], meta[logKey] = []byte(formatWithLog), next[:]
+	}
 	id := 0
 	err = d.file.Update(func(tx *bolt.Tx) error {
 		id, d.file.AllocSize = tx.ID(), int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
-		mark := changes{metaBucket: {logKey: binary.BigEndian.AppendUint64(next[:], uint64(id))}}
 		if last != nil {
-			mark[metaBucket][logKey] = nil
 			if err := last(tx); err != nil {
 				return err
 			}
 		}
-		return errors.Join(d.pending.applyTo(tx), more.applyTo(tx), mark.applyTo(tx))
+		return errors.Join(d.pending.applyTo(tx), more.applyTo(tx), changes{metaBucket: meta}.applyTo(tx))
 	})
 	if err != nil && !d.isVisible(id) {
 		return false, err
@@ -154,7 +180,7 @@ func (d *database) checkpoint(more changes, last func(*bolt.Tx) error) (inForce 
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.pending.clear()
-	d.base = id
+	d.base = next
 	return true, err
 }
 

@@ -32,6 +32,8 @@ const (
 	sweepEvery  = 5 * time.Second
 )
 
+const missingLog = "the store did not stop cleanly and " + LogName + " was missing, so the changes of its last second may be lost"
+
 // Store implements store.Store.
 type Store struct {
 	*catalog.Catalog
@@ -62,9 +64,12 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{db: database{file: file}, router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
-	if err := s.load(log); err != nil {
+	if err := s.load(); err != nil {
 		_ = file.Close() // the first error is the cause
 		return nil, fmt.Errorf("opening %s: %w", path, err)
+	}
+	if s.db.logWasMissing {
+		log.Warn(missingLog, zap.String("file", path))
 	}
 	s.books = books{db: &s.db, of: make(map[string]*book)}
 	s.writer = newWriter(&s.db, &s.books, router, log)
@@ -81,9 +86,9 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) load(log *zap.Logger) (err error) {
+func (s *Store) load() (err error) {
 	defer catchDamage(&err, debug.SetPanicOnFault(true))
-	if err := s.db.recover(log); err != nil {
+	if err := s.db.recover(); err != nil {
 		return err
 	}
 	err = s.db.read(func(v *view) error {
@@ -111,7 +116,11 @@ func (s *Store) SetMaxSize(bytes int64) { s.writer.maxSize.Store(bytes) }
 
 // Health implements store.Store.
 func (s *Store) Health(ctx context.Context) store.Health {
-	return store.Health{Kind: "embedded", Err: s.writer.do(ctx, (*batch).admit)}
+	health := store.Health{Kind: "embedded", Err: s.writer.do(ctx, (*batch).admit)}
+	if s.db.logWasMissing {
+		health.Warnings = []string{missingLog}
+	}
+	return health
 }
 
 // Close implements store.Store.

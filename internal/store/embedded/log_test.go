@@ -9,15 +9,13 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-	"go.uber.org/zap"
-	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -33,7 +31,7 @@ func openDatabase(t *testing.T, dir string) *database {
 	file, err := openFile(filepath.Join(dir, FileName))
 	testrig.Must(t, err)
 	d := &database{file: file}
-	testrig.Must(t, errors.Join(d.recover(zap.NewNop()), d.log.open()))
+	testrig.Must(t, errors.Join(d.recover(), d.log.open()))
 	_, err = d.checkpoint(nil, nil)
 	testrig.Must(t, err)
 	t.Cleanup(func() { _ = d.close(nil) })
@@ -72,14 +70,10 @@ func (c crash) write(t *testing.T) (dir string) {
 // creditsIn opens a store and stops it, and returns the warnings too.
 func creditsIn(t *testing.T, dir string) (credits int64, warnings string) {
 	t.Helper()
-	core, logs := observer.New(zap.WarnLevel)
-	s, err := Open(dir, new(outbox.Router), zap.New(core))
-	testrig.Must(t, err)
+	s := open(t, dir)
+	warnings = strings.Join(s.Health(t.Context()).Warnings, "")
 	balance, _, err := s.Usage(t.Context(), "acme", nil)
 	testrig.Must(t, errors.Join(err, s.Close()))
-	for _, entry := range logs.All() {
-		warnings += entry.Message
-	}
 	return balance.Credits, warnings
 }
 
@@ -120,15 +114,45 @@ func TestLogIsAppliedOnlyToItsOwnFile(t *testing.T) {
 	testrig.Equal(t, "credits, with another store's log", credits, 0)
 
 	_, warnings := creditsIn(t, crash{file: c.file}.write(t))
-	testrig.Contains(t, warnings, "its log is missing")
+	testrig.Contains(t, warnings, "tollgate.log was missing")
+}
 
-	dir := c.write(t)
-	earlierRelease, err := bolt.Open(filepath.Join(dir, FileName), 0o600, nil)
+func TestFileThatNeedsItsLogHasAFormatThatTheFirstReleaseRefuses(t *testing.T) {
+	t.Parallel()
+	dir := crashAfter(t, 1).write(t)
+	for _, want := range []string{"1+log", "1"} {
+		file, err := bolt.Open(filepath.Join(dir, FileName), 0o600, nil)
+		testrig.Must(t, err)
+		testrig.Must(t, errors.Join(file.View(func(tx *bolt.Tx) error {
+			testrig.Equal(t, "the format", string(tx.Bucket([]byte("meta")).Get([]byte("format"))), want)
+			return nil
+		}), file.Close()))
+		creditsIn(t, dir)
+	}
+}
+
+func TestExpiryMakesRoomInAFileThatCannotGrow(t *testing.T) {
+	t.Parallel()
+	d := openDatabase(t, t.TempDir())
+	records := func(from, to int, value []byte) changes {
+		c := make(changes)
+		for i := from; i < to; i++ {
+			c.set(doneBucket, fmt.Sprint(1000+i), value)
+		}
+		return c
+	}
+	_, err := d.checkpoint(records(0, 100, make([]byte, 50_000)), nil)
 	testrig.Must(t, err)
-	testrig.Must(t, errors.Join(earlierRelease.Update(func(*bolt.Tx) error { return nil }), earlierRelease.Close()))
-	credits, warnings = creditsIn(t, dir)
-	testrig.Equal(t, "credits, once a version with no log has written", credits, 0)
-	testrig.Contains(t, warnings, "a version that has no log")
+	info, err := os.Stat(d.file.Path())
+	testrig.Must(t, err)
+	d.file.MaxSize = int(info.Size())
+
+	_, logErr, err := d.commit(records(100, 135, make([]byte, 50_000)), 0)
+	testrig.Must(t, errors.Join(logErr, err))
+	_, err = d.checkpoint(nil, nil)
+	testrig.Fails(t, err)
+	_, err = d.checkpoint(records(0, 100, nil), nil)
+	testrig.Must(t, err)
 }
 
 func TestViewAgreesWithAMap(t *testing.T) {
