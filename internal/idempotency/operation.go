@@ -130,6 +130,8 @@ type Claim struct {
 	Lease    time.Duration
 	// TTL is how long the record lasts after it is settled or its lease lapses.
 	TTL time.Duration
+	// ClaimedTTL belongs to the store, which can note the TTL that the claim was made with.
+	ClaimedTTL time.Duration
 
 	encoded []byte
 }

@@ -54,9 +54,15 @@ func (s *Store) Begin(ctx context.Context, b *store.Beginning) error {
 		}
 	}
 	c := s.beginCall(b)
-	if err := s.link.do(ctx, c); err != nil {
+	err := s.link.do(ctx, c)
+	if err != nil && !errors.Is(err, errTooFewReplicas) { // which fails only the claim: windows are not waited for
 		return err
 	}
+	return s.readBeginning(ctx, b, c, asked, err)
+}
+
+// readBeginning gives b the results of its call. claimErr is why a claim that was made does not count.
+func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, asked time.Time, claimErr error) error {
 	head, holder := c.text(), []string(nil)
 	if head == "" {
 		if holder = c.texts(); len(holder) == 0 {
@@ -80,6 +86,8 @@ func (s *Store) Begin(ctx context.Context, b *store.Beginning) error {
 		}
 	}
 	switch {
+	case claimErr != nil:
+		return claimErr
 	case holder != nil:
 		return s.readHolder(ctx, b, holder)
 	case word == "absent":
@@ -106,7 +114,8 @@ func (s *Store) beginCall(b *store.Beginning) *call {
 	}
 	packed := packSpend(packFlag(packFlag(append(make([]byte, 0, size), byte(len(spend.Limits))), claim != nil), h != nil), spend)
 	if claim != nil {
-		c.shard, c.durable, packed = claim.ID.Shard(), true, packClaim(packed, claim)
+		claim.ClaimedTTL = claim.TTL
+		c.shard, c.durable, packed = claim.ID.Shard(), true, packClaim(packed, claim, claim.OnlyRead)
 		c.keys = append(s.appendRecordKeys(c.keys, claim.ID), s.voidKey(claim))
 	}
 	if h != nil {

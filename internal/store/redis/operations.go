@@ -34,10 +34,10 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 	return s.idKey(c.ID.Shard(), "void:", c.Token[:])
 }
 
-// packClaim appends a claim in the form CLAIM of operation.lua.
-func packClaim(b []byte, c *idempotency.Claim) []byte {
+// packClaim appends a claim in the form CLAIM of operation.lua, with a flag that is its script's own.
+func packClaim(b []byte, c *idempotency.Claim, flag bool) []byte {
 	b = append(append(append(b, c.ID[:]...), c.Token[:]...), c.Replaces[:]...)
-	b = packDoubles(packFlag(b, c.OnlyRead), c.Lease.Milliseconds(), c.TTL.Milliseconds())
+	b = packDoubles(packFlag(b, flag), c.Lease.Milliseconds(), c.TTL.Milliseconds())
 	return append(binary.BigEndian.AppendUint32(b, uint32(len(c.EncodedOperation()))), c.EncodedOperation()...)
 }
 

@@ -33,7 +33,9 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 		if ending.Response != nil {
 			response = ending.Response.Encode()
 		}
-		c.shard, c.keys, c.args, packed = claim.ID.Shard(), s.appendRecordKeys(c.keys, claim.ID), append(c.args, response), packClaim(packed, claim)
+		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
+		packed = packClaim(packed, claim, claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000)
+		c.shard, c.keys, c.args = claim.ID.Shard(), s.appendRecordKeys(c.keys, claim.ID), append(c.args, response)
 	}
 	if charge != nil {
 		receipt, serial := s.receiptArgs(hold)

@@ -121,3 +121,35 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 	testrig.Must(t, err)
 	testrig.Equal(t, "held, used and taken", fmt.Sprint(balance.Held, tallies[0].Used(), tallies[0].QuotaTaken-tallies[0].Quota), "0 400 0")
 }
+
+func TestClaimThatLacksItsReplicasStillHasItsLimitDecided(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t)
+	server.Do("script", "load", beginScript.source)
+	opts := optionsFor(server.URL())
+	opts.WaitReplicas = 1
+	s := open(t, opts)
+	defer s.Close()
+	b := store.Beginning{Spend: new(hourly("a", 5)), Claim: newClaim("k", 1)}
+	testrig.Fails(t, s.Begin(t.Context(), &b), "fewer replicas")
+	testrig.Equal(t, "decided, and remaining", fmt.Sprint(b.Decided, b.Decision.Remaining), "true 4")
+}
+
+func TestRecordAndItsListingLastForTheTTL(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	hours := func(key string) int { return int(server.Client.PTTL(ctx, key).Val().Round(time.Hour).Hours()) }
+	brief, long, longer := newClaim("brief", 1), newClaim("long", 1), newClaim("longer", 1)
+	long.TTL, longer.TTL = 100*time.Hour, 100*time.Hour
+	for _, c := range []*idempotency.Claim{brief, long, longer} {
+		must(s.Claim(ctx, c))
+		testrig.Equal(t, "hours for which the list lasts", hours(s.openKeys[c.ID.Shard()]), 2*int(c.TTL.Hours()))
+	}
+	longer.TTL *= 2
+	for _, c := range []*idempotency.Claim{brief, long, longer} {
+		testrig.Must(t, s.Settle(ctx, c, idempotency.Settlement{Response: &idempotency.Response{Status: 200}}))
+		testrig.Equal(t, "hours for which the record lasts", hours(s.operationKey(c.ID)), int(c.TTL.Hours()))
+	}
+}

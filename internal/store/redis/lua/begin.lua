@@ -20,7 +20,9 @@ local function claim(key, packed, from)
   local op_id, own_token, replaces, only_read, lease, ttl, operation, next = struct.unpack(CLAIM, packed, from)
   local void = KEYS[key + 2]
   use_record(KEYS[key], KEYS[key + 1], op_id)
-  local known = redis.call('EXISTS', record, void) > 0
+  -- A key counts as often as it is named, so one command tells of the set and of the others.
+  local count = redis.call('EXISTS', open, record, record, void, void)
+  local known = count > 1
   if known then
     read_record()
   end
@@ -32,7 +34,7 @@ local function claim(key, packed, from)
     return 'void '
   end
   redis.call('HSET', record, 's', RUNNING, 't', own_token, 'l', common(now + lease), 'o', operation)
-  rank(lease, lease + ttl)
+  keep_open(lease, lease + ttl, count % 2 == 0)
   return 'ok ', next
 end
 

@@ -8,7 +8,7 @@
 -- Those are its two keys. It needs clock.lua and digits.lua.
 
 local RUNNING, DONE, UNKNOWN = '1', '2', '3'
-local UNKNOWN_FROM, LONGEST_TTL = 1e13, 366 * 24 * 3600 * 1000
+local UNKNOWN_FROM = 1e13
 local CLAIM = '>c16c12c12BddI4c0' -- as packClaim in operations.go writes it
 local record, open, id, state, token, lease_ends, unknown
 
@@ -40,20 +40,12 @@ end
 --- Keeps a running or unknown record for life ms, and has it swept after due ms.
 ---@param due number
 ---@param life number
-local function rank(due, life)
+---@param first boolean? whether the sorted set is known to be empty
+local function keep_open(due, life, first)
   redis.call('PEXPIRE', record, common(life))
   redis.call('ZADD', open, common(now + due), id)
-end
-
---- Is rank, for a record that may stay long. A claim leaves the set's own expiry alone: the
---- set has none when it is new, and otherwise one so far off that the claim is over before it.
----@param due number
----@param life number
-local function keep_open(due, life)
-  rank(due, life)
-  life = math.max(life, LONGEST_TTL)
-  if redis.call('PTTL', open) < life then
-    redis.call('PEXPIRE', open, digits(2 * life))
+  if first or redis.call('PTTL', open) < life then
+    redis.call('PEXPIRE', open, common(2 * life))
   end
 end
 

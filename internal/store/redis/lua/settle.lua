@@ -70,7 +70,7 @@ end
 ---@return string word
 ---@return integer? next where the claim ends, if the response was not there before
 local function settle(key, packed, response)
-  local op_id, own_token, _, _, _, ttl, operation, next = struct.unpack(CLAIM, packed, 3)
+  local op_id, own_token, _, keeps_expiry, _, ttl, operation, next = struct.unpack(CLAIM, packed, 3)
   use_record(KEYS[key], KEYS[key + 1], op_id)
   read_record()
   if state and token ~= own_token then
@@ -96,7 +96,9 @@ local function settle(key, packed, response)
     return 'ok'
   end
   redis.call('HSET', record, 's', DONE, 'l', micros, 'r', response)
-  redis.call('PEXPIRE', record, common(ttl))
+  if keeps_expiry == 0 or unknown or not state then
+    redis.call('PEXPIRE', record, common(ttl))
+  end
   return 'ok', next
 end
 
