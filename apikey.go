@@ -11,7 +11,6 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
 	"github.com/caddy-tollgate/tollgate/internal/auth/token"
@@ -24,6 +23,16 @@ import (
 type Auth struct {
 	// A header to read the API key from. `Authorization: Bearer` always works.
 	Header string `json:"header,omitempty"`
+
+	// Other schemes of the `Authorization` header to read, such as `Token` or `Basic`; or
+	// `none` for a key with no scheme. Basic always works for a key that has a prefix.
+	Schemes []string `json:"schemes,omitempty"`
+
+	// A query parameter to read the credential from. Default: none.
+	Query string `json:"query,omitempty"`
+
+	// The text before the credential in a WebSocket subprotocol. Default: none is read.
+	Subprotocol string `json:"subprotocol,omitempty"`
 
 	// Accept publishable keys, which otherwise get 403.
 	AllowPublishable bool `json:"allow_publishable,omitempty"`
@@ -57,18 +66,9 @@ func (h *Auth) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, h.loadJWT, h.loadSessions, func() error {
 		h.rules.Keyring = h.app.keyring
 		h.app.settings.Readers = append(h.app.settings.Readers, &h.rules.Reader)
-		h.warnOfLoggedHeader(h.rules.Header)
+		config.WarnOfLoggedCredentials(ctx, &h.app.warnings, &h.rules.Reader)
 		return h.Public.Provision(ctx)
 	})
-}
-
-// warnOfLoggedHeader is all that we can do: Caddy copies a request for its logs before
-// any handler runs. It is not shown by health, which cannot tell if there is a filter.
-func (h *Auth) warnOfLoggedHeader(name string) {
-	if name != "" {
-		h.log.Warn("Caddy's access and error logs print this header, with any credential in it, unless a log filter deletes it",
-			zap.String("filter", "request>headers>"+name+" delete"))
-	}
 }
 
 // Cleanup implements caddy.CleanerUpper.
@@ -78,10 +78,15 @@ func (h *Auth) compile() (err error) {
 	h.rules.AllowPublishable, h.rules.AllowPreflight, h.rules.KeepCredentials = h.AllowPublishable, h.AllowPreflight, h.KeepCredentials
 	if h.Header != "" {
 		if h.rules.Header, err = config.RequestHeader(h.Header); h.rules.Header == "Authorization" {
-			err = errors.New("the Authorization header is always read, as a Bearer token; name another header")
+			err = errors.New("the Authorization header is always read, as a Bearer token; name another header, or use scheme")
 		}
 	}
-	return errors.Join(err, config.Paths(h.Public))
+	var schemeErr, prefixErr error
+	h.rules.Schemes, schemeErr = config.Each(h.Schemes, func(name string) (string, error) { return strings.ToLower(name), config.Token(name) })
+	if h.rules.Query, h.rules.Subprotocol = h.Query, h.Subprotocol; h.Subprotocol != "" {
+		prefixErr = config.Token(h.Subprotocol)
+	}
+	return errors.Join(err, schemeErr, prefixErr, config.Paths(h.Public))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -97,11 +102,18 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 			return err
 		}
 	}
-	known := req.Caller.Known()
-	if err = req.Identify(w, r, &h.rules, public); !known && req.Caller.Known() {
+	known, query := req.Caller.Known(), req.URL.RawQuery
+	switch err = req.Identify(w, r, &h.rules, public); {
+	case req.ShutOut != nil:
+		req.log("account", req.ShutOut.Account)
+		req.log("key_id", req.ShutOut.KeyID)
+	case !known && req.Caller.Known():
 		req.repl.Delete(userPlaceholder) // another handler's would hide ours
 		req.log("account", req.Account())
 		req.log("key_id", req.Caller.KeyID)
+	}
+	if req.URL.RawQuery != query { // Caddy's own value still has the credential
+		req.repl.Set("http.request.orig_uri", req.URL.RequestURI())
 	}
 	if err != nil {
 		return err
@@ -112,7 +124,10 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 // UnmarshalCaddyfile parses the directive:
 //
 //	api_auth [<matcher>] {
-//		header <name>
+//		header      <name>
+//		scheme      <name>...
+//		query       <name>
+//		subprotocol <prefix>
 //		allow_publishable
 //		allow_preflight
 //		public <path>...
@@ -124,6 +139,9 @@ func (h *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	return config.Block(d, h.compile, config.Options{
 		"header":            config.Text(&h.Header),
+		"scheme":            config.List(&h.Schemes),
+		"query":             config.Text(&h.Query),
+		"subprotocol":       config.Text(&h.Subprotocol),
 		"allow_publishable": config.Flag(&h.AllowPublishable),
 		"allow_preflight":   config.Flag(&h.AllowPreflight),
 		"public":            config.List((*[]string)(&h.Public)),
@@ -152,6 +170,15 @@ type JWTConfig struct {
 	// What `aud` must be or include.
 	Audience string `json:"audience,omitempty"`
 
+	// The claim that is held against the audience, in place of `aud`.
+	AudienceClaim string `json:"audience_claim,omitempty"`
+
+	// What the header's `typ` must be. Default: anything but a `+jwt` type other than `at+jwt`.
+	TokenTypes []string `json:"token_types,omitempty"`
+
+	// The claim that names the user. Default: `sub`.
+	SubjectClaim string `json:"subject_claim,omitempty"`
+
 	// The claim that names the account. Default: none; the account is `jwt:<sub>`.
 	AccountClaim string `json:"account_claim,omitempty"`
 
@@ -165,20 +192,35 @@ type JWTConfig struct {
 	Leeway *caddy.Duration `json:"leeway,omitempty"`
 }
 
+func (c *JWTConfig) compile() (v token.Verifier, err error) {
+	v = token.Verifier{
+		Issuer: c.Issuer, Audience: c.Audience, Leeway: config.DurationOr(c.Leeway, 30*time.Second),
+		AccountClaim: c.AccountClaim, SubjectClaim: cmp.Or(c.SubjectClaim, "sub"), AudienceClaim: cmp.Or(c.AudienceClaim, "aud"),
+		RoleClaim: cmp.Or(c.RoleClaim, "role"), ScopeClaim: cmp.Or(c.ScopeClaim, "scope"),
+	}
+	v.Types, err = config.Each(c.TokenTypes, token.ParseType)
+	return v, errors.Join(err, config.Between("leeway", v.Leeway, 0, time.Hour))
+}
+
 func (h *Auth) loadJWT() error {
 	c := h.JWT
 	if c == nil {
 		return nil
 	}
-	keys, err := h.keys.Load(c.Secret, c.PublicKey, c.JWKSURL)
-	leeway := config.DurationOr(c.Leeway, 30*time.Second)
-	if err := errors.Join(err, config.Between("leeway", leeway, 0, time.Hour)); err != nil {
-		return fmt.Errorf("jwt: %w", err)
+	verifier, err := c.compile()
+	if err == nil {
+		verifier.Keys, err = h.keys.Load(c.Secret, c.PublicKey, c.JWKSURL)
 	}
-	h.rules.JWT = token.NewVerifier(token.Verifier{
-		Keys: keys, Issuer: c.Issuer, Audience: c.Audience, Leeway: leeway,
-		AccountClaim: c.AccountClaim, RoleClaim: cmp.Or(c.RoleClaim, "role"), ScopeClaim: cmp.Or(c.ScopeClaim, "scope"),
-	})
+	switch {
+	case err != nil:
+		return fmt.Errorf("jwt: %w", err)
+	case c.AudienceClaim != "" && c.Audience == "":
+		return errors.New("jwt: audience_claim needs audience, which says what the claim must be")
+	}
+	h.rules.JWT = token.NewVerifier(verifier)
+	if c.JWKSURL != "" && c.Issuer == "" {
+		h.app.warnings.Add("with no issuer, a JWT of any other tenant that shares the provider's keys is accepted; set issuer in api_auth's jwt block")
+	}
 	if c.JWKSURL != "" && c.Audience == "" {
 		h.app.warnings.Add("with no audience, a JWT that the provider issued for any other application is accepted; set audience in api_auth's jwt block")
 	}
@@ -189,24 +231,30 @@ func (h *Auth) loadJWT() error {
 //
 //	jwt {
 //		secret|public_key|jwks_url <value>
-//		issuer        <issuer>
-//		audience      <audience>
-//		account_claim <claim>
-//		role_claim    <claim>
-//		scope_claim   <claim>
-//		leeway        <duration>
+//		issuer         <issuer>
+//		audience       <audience>
+//		audience_claim <claim>
+//		token_type     <typ>...
+//		subject_claim  <claim>
+//		account_claim  <claim>
+//		role_claim     <claim>
+//		scope_claim    <claim>
+//		leeway         <duration>
 //	}
 func (c *JWTConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return config.Block(d, nil, config.Options{
-		"secret":        config.Text(&c.Secret),
-		"public_key":    config.Text(&c.PublicKey),
-		"jwks_url":      config.Text(&c.JWKSURL),
-		"issuer":        config.Text(&c.Issuer),
-		"audience":      config.Text(&c.Audience),
-		"account_claim": config.Text(&c.AccountClaim),
-		"role_claim":    config.Text(&c.RoleClaim),
-		"scope_claim":   config.Text(&c.ScopeClaim),
-		"leeway":        config.DurationOrZero(&c.Leeway),
+	return config.Block(d, config.Checking(c.compile), config.Options{
+		"audience_claim": config.Text(&c.AudienceClaim),
+		"token_type":     config.List(&c.TokenTypes),
+		"subject_claim":  config.Text(&c.SubjectClaim),
+		"secret":         config.Text(&c.Secret),
+		"public_key":     config.Text(&c.PublicKey),
+		"jwks_url":       config.Text(&c.JWKSURL),
+		"issuer":         config.Text(&c.Issuer),
+		"audience":       config.Text(&c.Audience),
+		"account_claim":  config.Text(&c.AccountClaim),
+		"role_claim":     config.Text(&c.RoleClaim),
+		"scope_claim":    config.Text(&c.ScopeClaim),
+		"leeway":         config.DurationOrZero(&c.Leeway),
 	})
 }
 
@@ -238,13 +286,13 @@ type SessionConfig struct {
 	RoleField string `json:"role_field,omitempty"`
 }
 
-func (c *SessionConfig) compile() (sessions *credential.Sessions, header string, err error) {
+func (c *SessionConfig) compile() (*credential.Sessions, error) {
 	header, headerErr := config.RequestHeader(cmp.Or(c.Header, "X-Session-Token"))
-	sessions, err = credential.NewSessions(header, c.Cookie, c.TrustedOrigins)
+	sessions, err := credential.NewSessions(header, c.Cookie, c.TrustedOrigins)
 	if strings.Contains(c.RedisPrefix, "{") {
 		err = errors.New("redis_prefix cannot hold a brace")
 	}
-	return sessions, header, errors.Join(headerErr, err)
+	return sessions, errors.Join(headerErr, err)
 }
 
 func (h *Auth) loadSessions() error {
@@ -252,7 +300,7 @@ func (h *Auth) loadSessions() error {
 	if c == nil {
 		return nil
 	}
-	sessions, header, err := c.compile()
+	sessions, err := c.compile()
 	switch {
 	case err != nil:
 		return fmt.Errorf("session: %w", err)
@@ -267,7 +315,6 @@ func (h *Auth) loadSessions() error {
 		})
 	}
 	h.rules.Sessions = sessions
-	h.warnOfLoggedHeader(header)
 	return nil
 }
 
@@ -283,11 +330,7 @@ func (h *Auth) loadSessions() error {
 //		role_field     <field>
 //	}
 func (c *SessionConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	check := func() error {
-		_, _, err := c.compile()
-		return err
-	}
-	return config.Block(d, check, config.Options{
+	return config.Block(d, config.Checking(c.compile), config.Options{
 		"cookie":         config.Text(&c.Cookie),
 		"header":         config.Text(&c.Header),
 		"trusted_origin": config.List(&c.TrustedOrigins),

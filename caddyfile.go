@@ -128,7 +128,7 @@ func (p *PlanConfig) parseQuota(d *caddyfile.Dispenser) (err error) {
 	var amount string
 	p.Quota = new(QuotaConfig)
 	if !d.Args(&amount, &p.Quota.Per) {
-		return errors.New("want an amount, and day or month")
+		return errors.New("want an amount, and day or month, such as: quota 1000 month")
 	}
 	p.Quota.Amount, err = config.ParseCount(amount)
 	return err

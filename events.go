@@ -8,6 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
 // SinkConfig is somewhere that events are published. Exactly one of its
@@ -27,14 +28,14 @@ type SinkConfig struct {
 	// With this many events pending, requests that would add one get 503. Default: 1,000,000.
 	MaxBacklog int64 `json:"max_backlog,omitempty"`
 
-	// An HTTP endpoint that gets arrays of events.
+	// An HTTP endpoint that events are posted to.
 	Webhook *WebhookConfig `json:"webhook,omitempty"`
 
 	// A Kafka topic that gets one event a record. It needs the package `kafka` built in.
 	Kafka *KafkaConfig `json:"kafka,omitempty"`
 }
 
-// WebhookConfig configures a webhook sink. Both fields accept the placeholders
+// WebhookConfig configures a webhook sink. The URL and secrets accept the placeholders
 // `{env.*}` and `{file.*}`.
 type WebhookConfig struct {
 	// Where events are posted.
@@ -42,6 +43,13 @@ type WebhookConfig struct {
 
 	// The Standard Webhooks signing secret: `whsec_` and base64.
 	Secret string `json:"secret"`
+
+	// More secrets, each of which signs too. For a rotation.
+	OtherSecrets []string `json:"other_secrets,omitempty"`
+
+	// The most events in one request, up to 500. With 1, the body is a single
+	// CloudEvent, and not an array. Default: 500.
+	Batch int64 `json:"batch,omitempty"`
 }
 
 // KafkaConfig configures a Kafka sink.
@@ -75,7 +83,7 @@ func (a *App) loadSinks() error {
 		sink := c.sink()
 		switch {
 		case c.Webhook != nil && c.Kafka == nil:
-			err = sink.UseWebhook(c.Webhook.URL, c.Webhook.Secret)
+			err = sink.UseWebhook(c.Webhook.URL, append([]string{c.Webhook.Secret}, c.Webhook.OtherSecrets...))
 		case c.Kafka != nil && c.Webhook == nil:
 			err = sink.UseKafka(c.Kafka.Brokers, c.Kafka.Topic, c.Kafka.TLS, (*config.SASL)(c.Kafka.SASL))
 		default:
@@ -89,13 +97,17 @@ func (a *App) loadSinks() error {
 }
 
 func (c *SinkConfig) sink() *config.Sink {
-	return &config.Sink{Name: c.Name, Types: c.Types, Retries: *cmp.Or(c.Retries, new(int64(5))), MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000)}
+	return &config.Sink{
+		Name: c.Name, Types: c.Types, Retries: *cmp.Or(c.Retries, new(int64(5))), MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000),
+		Batch: cmp.Or(cmp.Or(c.Webhook, new(WebhookConfig)).Batch, outbox.MaxBatch),
+	}
 }
 
 // parseSink parses the rest of an events option:
 //
 //	events webhook <url> {
-//		secret <secret>
+//		secret <secret>...
+//		batch  <n>
 //	}
 //	events kafka <broker>... {
 //		topic <topic>
@@ -115,7 +127,7 @@ func (a *App) parseSink(d *caddyfile.Dispenser) error {
 	switch args := d.RemainingArgs(); {
 	case len(args) == 2 && args[0] == "webhook":
 		c.Webhook = &WebhookConfig{URL: args[1]}
-		known["secret"] = config.Text(&c.Webhook.Secret)
+		known["secret"], known["batch"] = c.Webhook.parseSecrets, config.Number(&c.Webhook.Batch)
 	case len(args) >= 2 && args[0] == "kafka":
 		c.Kafka = &KafkaConfig{Brokers: args[1:]}
 		known["topic"], known["tls"], known["sasl"] = config.Text(&c.Kafka.Topic), config.Flag(&c.Kafka.TLS), config.Once(c.Kafka.parseSASL)
@@ -124,6 +136,13 @@ func (a *App) parseSink(d *caddyfile.Dispenser) error {
 	}
 	a.Events = append(a.Events, c)
 	return config.Block(d, func() error { return c.sink().Check() }, known)
+}
+
+func (c *WebhookConfig) parseSecrets(d *caddyfile.Dispenser) error {
+	if c.Secret == "" && d.Args(&c.Secret) && d.CountRemainingArgs() == 0 {
+		return nil
+	}
+	return config.List(&c.OtherSecrets)(d)
 }
 
 func (c *KafkaConfig) parseSASL(d *caddyfile.Dispenser) error {

@@ -137,6 +137,7 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(config.Names), a.Shadow
+	a.settings.Log, a.settings.Keyring = config.LastingLog(), a.currentKeyring
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
@@ -232,6 +233,25 @@ func (a *App) Start() error {
 	return nil
 }
 
+// checkRoutes warns of what is doubtful in the config as a whole, once all of it is provisioned.
+func (a *App) checkRoutes() {
+	for _, srv := range a.servers {
+		config.CheckOrder(srv, &a.warnings, traitsOf)
+	}
+	config.CheckPlans(a.settings.Plans, a.servers, &a.warnings)
+}
+
+func traitsOf(handler caddyhttp.MiddlewareHandler) config.Traits {
+	switch h := handler.(type) {
+	case *Require, *Admin, *Usage, *Billing, *Meter:
+		return config.Traits{NeedsCaller: true}
+	case *RateLimit:
+		return config.Traits{NeedsCaller: h.limiter.By == policy.ByKey || h.limiter.By == policy.ByAccount}
+	default:
+		return config.Traits{Paths: loginPaths(handler)}
+	}
+}
+
 // Stop leaves the store open for the requests that are still running.
 func (a *App) Stop() error {
 	if active := activeApp(); active != nil && active != a {
@@ -242,6 +262,9 @@ func (a *App) Stop() error {
 
 // Cleanup lets go of the store, which is closed once no config or request uses it.
 func (a *App) Cleanup() error {
+	if a.node.Spec != nil && config.WasValidated(a.ctx) {
+		a.checkRoutes()
+	}
 	if a.node.Spec != nil {
 		a.node.Release()
 	}
@@ -253,6 +276,14 @@ func activeApp() *App {
 	app, _ := caddy.ActiveContext().AppIfConfigured(appID)
 	active, _ := app.(*App)
 	return active
+}
+
+// currentKeyring returns a's keys, or once a reload has replaced a, those of the config being served.
+func (a *App) currentKeyring() auth.Keyring {
+	if a.ctx.Err() == nil {
+		return a.keyring
+	}
+	return cmp.Or(activeApp(), a).keyring
 }
 
 func activeNode() *node.Ref {

@@ -21,8 +21,8 @@ import (
 // provisioned, and has each of their proxies report to the exchange.
 func (a *App) readRoutes() {
 	a.routesRead.Do(func() {
+		a.checkRoutes()
 		for _, srv := range a.servers {
-			config.CheckOrder(srv, &a.warnings, loginPaths)
 			for handler, followers := range config.FollowersIn(srv) {
 				switch h := handler.(type) {
 				case *RateLimit:

@@ -53,6 +53,7 @@ func (d *directive) provision(ctx caddy.Context, steps ...func() error) error {
 	if srv, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(d.app.servers, srv) {
 		d.app.servers = append(d.app.servers, srv)
 		config.BeforeRouting(srv, d.app.readRoutes)
+		srv.RegisterConnContext(exchange.WithConn)
 	}
 	for _, step := range steps {
 		if err := step(); err != nil {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -49,6 +50,10 @@ func (h *StripeWebhook) loadSecrets() (err error) {
 	}
 	if h.secrets, err = config.Each(h.Secrets, config.Secret); err != nil {
 		return fmt.Errorf("secret: %w", err)
+	}
+	if slices.ContainsFunc(h.secrets, stripe.IsOtherCredential) {
+		h.app.warnings.Add("a secret of api_stripe_webhook is an API key or an endpoint's ID, which signs no event; " +
+			"use the endpoint's signing secret, which starts with whsec_")
 	}
 	return nil
 }

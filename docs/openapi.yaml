@@ -820,13 +820,14 @@ components:
         line: {type: integer, format: int64, description: What an error calls the row.}
     KeysImported:
       type: object
-      required: [dry_run, added, revoked, unchanged, differing]
+      required: [dry_run, added, revoked, unchanged, differing, new_accounts]
       properties:
         dry_run: {type: boolean}
         added: {type: integer, format: int64}
         revoked: {type: integer, format: int64}
         unchanged: {type: integer, format: int64}
         differing: {type: integer, format: int64, description: Unchanged keys whose rows have other scopes or another expiry.}
+        new_accounts: {type: integer, format: int64, description: Accounts of the added keys that had no record.}
     NewSession:
       type: object
       additionalProperties: false

@@ -303,7 +303,7 @@ func TestThrottledPostEndsWhenItsClientLeaves(t *testing.T) {
 func TestFeedIsReadStrictlyAndShortensNoBlock(t *testing.T) {
 	t.Parallel()
 	c := startGuarded(t, rig.Embedded, "", "")[0]
-	for _, feed := range []string{"10.1.0.1 - 10.1.0.9 ; SBL1", "10.3.0.0 255.255.255.0 ; net", "10.2.0.1;10.2.0.9", "10.6.0.0 /24", "10.7.0.1 – 10.7.0.9"} {
+	for _, feed := range []string{"10.3.0.0 255.255.255.0 ; net", "10.2.0.1;10.2.0.9", "10.6.0.0 /24"} {
 		_, err := c.Pipe(feed, "tollgate", "blocks", "import", "-")
 		rig.Fails(t, err, "line 1 has more than one address")
 	}
@@ -318,4 +318,14 @@ func TestFeedIsReadStrictlyAndShortensNoBlock(t *testing.T) {
 		got = append(got, fmt.Sprintf("%s ends: %t", b.Value, b.ExpiresAt != nil))
 	}
 	rig.Equal(t, "blocks", strings.Join(got, ", "), "badbot ends: false, evil (a; http://b) ends: true, quoted ends: true")
+}
+
+func TestFeedDoesNotBlockOnesOwnNetworkUnlessTold(t *testing.T) {
+	t.Parallel()
+	c := start(t, rig.Embedded, "api_guard; PROXY")
+	const feed = "127.0.0.0/8\n192.0.2.1"
+	rig.Contains(t, c.Output(feed, "tollgate", "blocks", "import"), "127.0.0.0/8", "--include-private")
+	c.Do(request{Key: acme}).Want(200)
+	c.Output(feed, "tollgate", "blocks", "import", "--include-private")
+	c.Do(request{Key: acme}).WantCode(403, "blocked")
 }

@@ -89,8 +89,8 @@ func TestClaimsAreCheckedAndStayText(t *testing.T) {
 			"api_limit; api_billing; PROXY"})
 		for cause, claims := range map[string]jwt.MapClaims{
 			"no exp": {"exp": nil}, "expired": {"exp": inSeconds(-40)}, "issuer": {"iss": "them"}, "audience": {"aud": "other"},
-			"not valid yet": {"nbf": inSeconds(300)}, "8 KiB": {"pad": strings.Repeat("x", 8000)},
-			"in sub": {"sub": nil}, "printable": {"sub": "a\r\nTollgate-Role: admin"},
+			"not valid yet": {"nbf": inSeconds(300)},
+			"in sub":        {"sub": nil}, "printable": {"sub": "a\r\nTollgate-Role: admin"},
 		} {
 			c.Do(request{Key: hs256(t, claims)}).WantCode(401, "token_invalid").WantBody(cause)
 		}

@@ -79,3 +79,17 @@ func TestRecordThatKafkaRefusesIsDead(t *testing.T) {
 	}
 	rig.Equal(t, "dead letters", strings.Count(c.Tollgate("events", "dead"), "INVALID_RECORD"), 1)
 }
+
+func TestKafkaIsUsedAgainOnceItsACLIsMended(t *testing.T) {
+	t.Parallel()
+	addr := rig.FreeAddr(t)
+	startKafka(t, addr).ControlKey(int16(kmsg.InitProducerID), func(r kmsg.Request) (kmsg.Response, error, bool) {
+		resp := r.ResponseKind().(*kmsg.InitProducerIDResponse)
+		resp.ErrorCode = kerr.ClusterAuthorizationFailed.Code
+		return resp, nil, true // this once
+	})
+	c := startMetered(t, rig.Embedded, postpaid+"events kafka "+addr+" { topic events }", meteredSite)
+	c.Do(request{Key: acme}).Want(200)
+	awaitDrained(t, c)
+	rig.Contains(t, c.Log(), "CLUSTER_AUTHORIZATION_FAILED")
+}

@@ -97,3 +97,22 @@ func TestSecretFilesTakeAnyEncoding(t *testing.T) {
 	c.Config.App += "key acme {file.absent}"
 	rig.Fails(t, c.Reload(), "absent: no such file")
 }
+
+func TestSanctumTokenWorksAsItsClientSendsIt(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		c := start(t, store, "PROXY")
+		wantImport(t, c, fmt.Sprintf("id,tokenable_type,tokenable_id,token\n7,User,42,%x", sha256.Sum256([]byte("the-secret"))), 1, 0, 0)
+		wantImport(t, c, "key,account\n8|whole,43", 1, 0, 0, "--type", "secret", "--environment", "live")
+		for key, status := range map[string]int{"7|the-secret": 200, "the-secret": 200, "8|whole": 200, "whole": 401, "7|": 401, "x|the-secret": 401} {
+			rig.Equal(t, key, c.Do(request{Key: key}).Status, status)
+		}
+	})
+}
+
+func TestImportSaysWhyKeysCouldGet401(t *testing.T) {
+	t.Parallel()
+	c := start(t, rig.Embedded, "PROXY")
+	file := fmt.Sprintf("Name,key,description,Enabled,usageplanIds\na,%x,,TRUE,\nb,disabled-key,,FALSE,", sha256.Sum256(nil))
+	rig.Contains(t, c.Output(file, "tollgate", "keys", "import"), "--column key_hash=key", "disabled or expired, and get 401: 1", "header X-Api-Key")
+	c.Do(request{Key: "disabled-key"}).WantCode(401, "api_key_revoked")
+}

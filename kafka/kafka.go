@@ -112,11 +112,17 @@ func (s *sink) produce(ctx context.Context, events []outbox.Event) []error {
 	for _, result := range s.client.ProduceSync(ctx, records...) {
 		results[index[result.Record]] = verdict(result.Err)
 	}
-	if !keepOpen() {
+	// A client that was refused its producer ID, for want of an ACL say, never asks again.
+	if open := keepOpen(); !open || slices.ContainsFunc(results, isFailure) {
+		if open {
+			s.client.Close()
+		}
 		s.client = nil
 	}
 	return results
 }
+
+func isFailure(err error) bool { return err != nil && !errors.As(err, new(outbox.Rejection)) }
 
 // verdict tells a refusal of the record from one of the topic, the login or the moment.
 func verdict(err error) error {

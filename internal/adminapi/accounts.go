@@ -52,7 +52,7 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 	if c.Plan != nil && a.Plan != "" && api.Plans[a.Plan] == nil {
 		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
 	}
-	return check(planErr, auth.ValidateText("name", a.Name), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
+	return check(planErr, auth.ValidateName(a.Name), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
 }
 
 func accountID(r *http.Request) (string, error) {

@@ -152,10 +152,30 @@ func (api *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refuse(w, notFound("route")) // the mux would redirect to a path outside the mount
 		return
 	}
-	mux.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), apiKey{}, api)))
+	sent := r.URL
+	r = r.WithContext(context.WithValue(r.Context(), apiKey{}, api))
+	// The mux takes a segment of %2F for a trailing slash, so it is given each one escaped twice.
+	segments := strings.Split(sent.EscapedPath(), "/")
+	for i, segment := range segments {
+		text, _ := url.PathUnescape(segment) // which EscapedPath has checked
+		segments[i] = strings.ReplaceAll(url.PathEscape(text), ".", "%2E")
+	}
+	r.URL = &url.URL{Path: strings.Join(segments, "/"), RawQuery: sent.RawQuery}
+	mux.ServeHTTP(w, r)
+}
+
+// unescapePathValues undoes the second escaping of the segments that the route names.
+func (route Route) unescapePathValues(r *http.Request) {
+	for segment := range strings.SplitSeq(route.Path, "/") {
+		if name := strings.Trim(segment, "{}"); name != segment {
+			text, _ := url.PathUnescape(r.PathValue(name))
+			r.SetPathValue(name, text)
+		}
+	}
 }
 
 func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	route.unescapePathValues(r)
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
 		refuse(w, invalid("the query is not valid: %v", err))

@@ -43,6 +43,8 @@ type KeysImported struct {
 	Unchanged int  `json:"unchanged"`
 	// Differing counts the unchanged keys whose rows have other scopes or another expiry.
 	Differing int `json:"differing"`
+	// NewAccounts counts the accounts of the added keys that had no record.
+	NewAccounts int `json:"new_accounts"`
 }
 
 func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
@@ -64,7 +66,7 @@ func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
 	if errors.As(err, new(*auth.RowError)) {
 		return answer, invalid("%v; nothing was imported", err)
 	}
-	answer = KeysImported{answer.DryRun, len(plan.Add), len(plan.Revoke), plan.Unchanged, plan.Differing}
+	answer = KeysImported{answer.DryRun, len(plan.Add), len(plan.Revoke), plan.Unchanged, plan.Differing, plan.NewAccounts}
 	if err != nil || answer.DryRun {
 		return answer, err
 	}

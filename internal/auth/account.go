@@ -10,8 +10,11 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 )
 
-// MaxTextBytes bounds IDs and names.
-const MaxTextBytes = 255
+// MaxTextBytes bounds IDs, and maxNameLength the characters of a name.
+const (
+	MaxTextBytes  = 255
+	maxNameLength = 255
+)
 
 // Account is a customer of the API. The zero value, with an ID, is an account
 // that has no stored record: active, and on no plan of its own.
@@ -43,8 +46,23 @@ func ValidateText(what, s string) error {
 	if len(s) > MaxTextBytes {
 		return fmt.Errorf("%s is %d bytes long; the most is %d", what, len(s), MaxTextBytes)
 	}
-	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+	if !utf8.ValidString(s) || strings.ContainsFunc(s, func(r rune) bool { return !IsPrintable(r) }) {
 		return fmt.Errorf("%s %q is not printable text", what, s)
+	}
+	return nil
+}
+
+// IsPrintable reports whether r is graphic, or one of the two joiners that are a part of
+// spelling in Persian, Indic scripts and emoji.
+func IsPrintable(r rune) bool { return unicode.IsGraphic(r) || r == '\u200c' || r == '\u200d' }
+
+// ValidateName checks a name for people to read. It is never in a header, so it may be any text that can be typed.
+func ValidateName(name string) error {
+	if n := utf8.RuneCountInString(name); n > maxNameLength {
+		return fmt.Errorf("name is %d characters long; the most is %d", n, maxNameLength)
+	}
+	if !utf8.ValidString(name) || strings.ContainsFunc(name, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }) {
+		return fmt.Errorf("name %q is not printable text", name)
 	}
 	return nil
 }

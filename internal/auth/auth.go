@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -51,6 +52,8 @@ type Store interface {
 	RotateKey(ctx context.Context, id string, overlap time.Duration) (successor Key, secret string, err error)
 	// KeysByHash returns those of the keys that are stored, in any order.
 	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
+	// AbsentAccounts counts the IDs that have no record.
+	AbsentAccounts(ctx context.Context, ids []string) (int, error)
 	// AddKeys stores keys that KeysByHash did not find, and any new accounts of theirs,
 	// with no events. After a failure some may be stored. progress may be called concurrently.
 	AddKeys(ctx context.Context, keys []*Key, progress func(done int)) error
@@ -86,6 +89,14 @@ func (k *Key) Caller(account *Account) Caller {
 	return c
 }
 
+// Refusal turns away a credential that is known, and says whose it is.
+type Refusal struct {
+	*problem.Problem
+	Account, KeyID string
+}
+
+func (r *Refusal) Unwrap() error { return r.Problem }
+
 // Keyring holds the keys that are kept in config.
 type Keyring map[Hash]*Key
 
@@ -99,17 +110,24 @@ func (ring Keyring) Authenticate(ctx context.Context, store Lookup, secret strin
 	case err != nil:
 		return Caller{}, err
 	case key.Revoked():
-		return Caller{}, problem.KeyRevoked
+		return Caller{}, &Refusal{problem.KeyRevoked, key.Account, key.ID}
 	case key.Expired(now):
-		return Caller{}, problem.KeyExpired
+		return Caller{}, &Refusal{problem.KeyExpired, key.Account, key.ID}
 	}
-	account, err := activeAccount(ctx, store, key.Account)
+	account, err := ActiveAccount(ctx, store, key.Account)
 	if err != nil {
+		if refusal, ok := errors.AsType[*Refusal](err); ok {
+			refusal.KeyID = key.ID
+		}
 		return Caller{}, err
 	}
 	store.NoteKeyUse(key, now)
 	return key.Caller(account), nil
 }
+
+// sanctumID is what Laravel Sanctum puts before a token, and leaves out of its hash: the
+// number, UUID or ULID of its row.
+var sanctumID = regexp.MustCompile(`^(\d{1,20}|[[:xdigit:]-]{36}|[[:alnum:]]{26})\|`)
 
 // find looks a key up by its hash, so the time it takes tells nothing of the secret.
 func (ring Keyring) find(ctx context.Context, store Lookup, secret string) (*Key, error) {
@@ -120,16 +138,22 @@ func (ring Keyring) find(ctx context.Context, store Lookup, secret string) (*Key
 	if key, ok := ring[hash]; ok {
 		return key, nil
 	}
+	if _, token, cut := strings.Cut(secret, "|"); cut && sanctumID.MatchString(secret) {
+		if key, err := store.KeyByHash(ctx, HashOf(token)); !errors.Is(err, ErrNotFound) {
+			return key, err
+		}
+	}
 	return store.KeyByHash(ctx, hash)
 }
 
-func activeAccount(ctx context.Context, store Lookup, id string) (*Account, error) {
+// ActiveAccount fails with a *Refusal for an account that is not active, or else with the store's error.
+func ActiveAccount(ctx context.Context, store Lookup, id string) (*Account, error) {
 	account, err := store.AccountByID(ctx, id)
 	if err != nil {
 		return nil, err
 	}
 	if account.Inactive {
-		return nil, problem.AccountInactive
+		return nil, &Refusal{Problem: problem.AccountInactive, Account: id}
 	}
 	return account, nil
 }
@@ -167,10 +191,11 @@ func (q Requirement) Check(c *Caller) *problem.Problem {
 	}
 	var lacks []string
 	for _, scope := range q.Scopes {
-		if !c.Scopes.Include(scope) {
+		if !c.Scopes.Include(scope, c.Type) {
 			lacks = append(lacks, "the scope "+scope)
 		}
 	}
+	lacksScope := len(lacks) > 0
 	if len(q.Roles) > 0 && !slices.ContainsFunc(q.Roles, func(r string) bool { return slices.Contains(c.Roles, r) }) {
 		lacks = append(lacks, "the role "+anyOf(q.Roles))
 	}
@@ -180,10 +205,14 @@ func (q Requirement) Check(c *Caller) *problem.Problem {
 	if q.Environment != "" && q.Environment != c.Environment {
 		lacks = append(lacks, "a "+string(q.Environment)+" credential")
 	}
-	if len(lacks) > 0 {
-		return problem.Forbidden(strings.Join(lacks, " and "))
+	if len(lacks) == 0 {
+		return nil
 	}
-	return nil
+	refusal := problem.Forbidden(strings.Join(lacks, " and "))
+	if lacksScope {
+		refusal.Scope = strings.Join(q.Scopes, " ")
+	}
+	return refusal
 }
 
 func anyOf[S ~string](choices []S) string {

@@ -34,6 +34,8 @@ type ImportPlan struct {
 	// Unchanged counts the other rows, and Differing those of them whose key is in use
 	// with other scopes or another expiry.
 	Unchanged, Differing int
+	// NewAccounts counts the accounts that adding the keys would create.
+	NewAccounts int
 }
 
 // PlanImport holds rows against each other, the keyring and the store. It sorts
@@ -57,7 +59,23 @@ func (ring Keyring) PlanImport(ctx context.Context, store Store, rows []*ImportR
 			}
 		}
 	}
-	return plan, nil
+	plan.NewAccounts, err = newAccounts(ctx, store, plan.Add)
+	return plan, err
+}
+
+func newAccounts(ctx context.Context, store Store, keys []*Key) (total int, err error) {
+	ids := make([]string, len(keys))
+	for i, k := range keys {
+		ids[i] = k.Account
+	}
+	slices.Sort(ids)
+	for batch := range slices.Chunk(slices.Compact(ids), lookupBatch) {
+		n, err := store.AbsentAccounts(ctx, batch)
+		if total += n; err != nil {
+			return total, err
+		}
+	}
+	return total, nil
 }
 
 func storedAmong(ctx context.Context, store Store, rows []*ImportRow) (Keyring, error) {

@@ -101,7 +101,7 @@ func (k *Key) Validate() error {
 	}
 	return errors.Join(
 		ValidateID("account", k.Account),
-		ValidateText("name", k.Name),
+		ValidateName(k.Name),
 		ValidateKeyType(k.Type),
 		k.Environment.Validate(),
 		k.Scopes.Validate(),

@@ -25,12 +25,15 @@ func (s Scopes) Validate() error {
 	return nil
 }
 
-// Include reports whether the scopes grant want. "*" grants every scope, and
-// "payments" grants "payments:read".
-func (s Scopes) Include(want string) bool {
+// openIDScopes ask an identity provider for facts about a person, and any user can consent to them.
+var openIDScopes = []string{"openid", "profile", "email", "address", "phone", "offline_access"}
+
+// Include reports whether the scopes of a type of credential grant want. "*" grants every
+// scope, and "payments" grants "payments:read". In a JWT, OpenID's scopes grant only themselves.
+func (s Scopes) Include(want string, of Type) bool {
 	return slices.ContainsFunc(s, func(have string) bool {
 		rest, ok := strings.CutPrefix(want, have)
-		return have == "*" || ok && (rest == "" || rest[0] == ':')
+		return have == "*" || ok && (rest == "" || rest[0] == ':' && (of != JWT || !slices.Contains(openIDScopes, have)))
 	})
 }
 

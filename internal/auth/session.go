@@ -29,7 +29,7 @@ func (p *Person) Validate() error {
 
 // Caller returns the caller who is this person. It fails as Authenticate does.
 func (p *Person) Caller(ctx context.Context, store Lookup, t Type) (Caller, error) {
-	account, err := activeAccount(ctx, store, p.Account)
+	account, err := ActiveAccount(ctx, store, p.Account)
 	if err != nil {
 		return Caller{}, err
 	}

@@ -50,10 +50,14 @@ type Quota struct {
 
 // Validate reports why q cannot be a plan's.
 func (q Quota) Validate() error {
-	if q.Amount < 0 || q.Amount > MaxQuota || q.Per != "day" && q.Per != "month" {
-		return fmt.Errorf("a quota is from 0 to %d for a day or a month, not %d for a %q", int64(MaxQuota), q.Amount, q.Per)
+	switch {
+	case q.Amount < 0 || q.Amount > MaxQuota:
+		return fmt.Errorf("a quota is from 0 to %d, not %d", int64(MaxQuota), q.Amount)
+	case q.Per != "day" && q.Per != "month":
+		return fmt.Errorf(`a quota is for a day or a month, not %[1]d for a %[2]q: write "quota %[1]d day" or "quota %[1]d month"`, q.Amount, q.Per)
+	default:
+		return nil
 	}
-	return nil
 }
 
 // Declared reports whether the plan has a quota, even one of zero.

@@ -1,7 +1,10 @@
 package cli
 
 import (
+	"errors"
+	"fmt"
 	"net/http"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -27,7 +30,13 @@ func (c *client) accountCommands() *cobra.Command {
 		textFlag(cmd, &change.Plan, "plan", "A plan that the config declares")
 		boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
 		boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
-		textFlag(cmd, &change.StripeCustomer, "stripe-customer", "The account's customer ID in Stripe")
+		cmd.Flags().Var(parsed{"string", func(text string) error {
+			if change.StripeCustomer = &text; strings.Contains(text, "@") {
+				return errors.New("give the customer's ID, which starts with cus_, and not an e-mail address; " +
+					`Stripe's dashboard shows it on the customer's page, and so does "stripe customers list --email <address>"`)
+			}
+			return nil
+		}}, "stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
 		return cmd
 	}
 	return group("accounts", "Lists and changes accounts",
@@ -38,7 +47,9 @@ func (c *client) accountCommands() *cobra.Command {
 				return accounts.show(cmd, c, http.MethodGet, route("accounts", args[0]), nil)
 			}),
 		withFlags(command("put <account>", "Creates or replaces an account; what is not given goes back to its default",
-			`accounts put acme --name "Acme Ltd" --plan pro`, send(http.MethodPut, &change))),
+			`accounts put acme --name "Acme Ltd" --plan pro`, func(cmd *cobra.Command, args []string) error {
+				return c.mayCreate(cmd, args[0], func() error { return send(http.MethodPut, &change)(cmd, args) })
+			})),
 		withFlags(command("update <account>", "Changes what is given of an account",
 			"accounts update acme --plan pro", send(http.MethodPatch, &change))),
 		command("suspend <account>", "Makes an account's callers get 402", "accounts suspend acme",
@@ -46,6 +57,22 @@ func (c *client) accountCommands() *cobra.Command {
 		command("restore <account>", "Lifts a suspension made by hand", "accounts restore acme",
 			send(http.MethodPatch, &adminapi.AccountChange{Suspended: new(false)})),
 	)
+}
+
+// mayCreate runs a command that creates its account if that is new, and says if it has: a typo does that too.
+func (c *client) mayCreate(cmd *cobra.Command, account string, run func() error) error {
+	_, err := c.call(http.MethodGet, route("accounts", account), nil)
+	answer, answered := errors.AsType[failure](err)
+	if err != nil && !answered {
+		return err
+	}
+	if err := run(); err != nil {
+		return err
+	}
+	if answered && answer.details().Status == http.StatusNotFound {
+		note(cmd, fmt.Sprintf(`created the account %q; if you meant one that exists, "accounts list" shows them`, account))
+	}
+	return nil
 }
 
 var invoices = table[adminapi.Invoice]{
@@ -60,7 +87,9 @@ func (c *client) invoiceCommands() *cobra.Command {
 	put := command("put <account> <invoice>", "Records an invoice, or its new status",
 		"invoices put acme 2030-001 --status open --due-at 2030-01-31",
 		func(cmd *cobra.Command, args []string) error {
-			return invoices.show(cmd, c, http.MethodPut, route("accounts", args[0], "invoices", args[1]), change)
+			return c.mayCreate(cmd, args[0], func() error {
+				return invoices.show(cmd, c, http.MethodPut, route("accounts", args[0], "invoices", args[1]), change)
+			})
 		})
 	put.Flags().StringVar(&change.Status, "status", "", "open, paid, void or uncollectible")
 	put.Flags().Var(parsed{"time", func(text string) (err error) {

@@ -1,19 +1,17 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"net/http"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/abuse/feed"
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 )
 
@@ -33,6 +31,12 @@ func (c *client) blockCommands() *cobra.Command {
 		ttlFlag(cmd, &block.TTL, "How long it lasts (default: until it is deleted)")
 		return cmd
 	}
+	var includePrivate bool
+	importList := withFlags(command("import [file]", "Blocks what a file lists, or standard input", "blocks import drop.txt --ttl 2d",
+		func(cmd *cobra.Command, args []string) error {
+			return c.importBlocks(cmd, fileArg(args), block, includePrivate)
+		}))
+	importList.Flags().BoolVar(&includePrivate, "include-private", false, "Also block ranges that cover all of loopback or of a private block, such as 10.0.0.0/8")
 	return group("blocks", "Lists, adds and lifts blocks",
 		command("list", "Lists the blocks, soft ones too", "blocks list",
 			func(cmd *cobra.Command, _ []string) error { return blocks.list(cmd, c, route("blocks"), nil) }),
@@ -41,21 +45,25 @@ func (c *client) blockCommands() *cobra.Command {
 				block.Value = args[0]
 				return blocks.show(cmd, c, http.MethodPost, route("blocks"), block)
 			})),
-		withFlags(command("import [file]", "Blocks each line of a file, or of standard input", "blocks import drop.txt --ttl 2d",
-			func(cmd *cobra.Command, args []string) error { return c.importBlocks(cmd, fileArg(args), block) })),
+		importList,
 		command("delete <block-id>", "Lifts a block", "blocks delete blk_aXA6MjAzLjAuMTEzLjc", c.deleteOne("blocks")),
 	)
 }
 
-func (c *client) importBlocks(cmd *cobra.Command, file string, block adminapi.NewBlock) error {
+func (c *client) importBlocks(cmd *cobra.Command, file string, block adminapi.NewBlock, includePrivate bool) error {
 	text, err := readText(cmd, file)
 	if err != nil {
 		return err
 	}
-	values, err := parseBlocklist(text, abuse.Kind(block.Kind))
+	list, err := feed.Read(text, abuse.Kind(block.Kind))
 	if err != nil {
 		return fmt.Errorf("%w; nothing was imported", err)
 	}
+	values := list.Values
+	if includePrivate {
+		values, list.Private = append(values, list.Private...), nil
+	}
+	reportOnFeed(cmd, list)
 	var total adminapi.Added
 	meter := newMeter(cmd, "Importing")
 	for block.Values = range slices.Chunk(values, adminapi.MaxBlockValues) {
@@ -69,40 +77,16 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block adminapi.Ne
 	return additions.printValue(cmd, c, total)
 }
 
-var (
-	// Feeds start comments in several ways. An agent may hold a ; or // itself, but not after a space.
-	comment = regexp.MustCompile(`(^|\s)(#|;|//).*`)
-	// restOfRange is what, after an address, makes it more than one.
-	restOfRange = regexp.MustCompile(`^(\p{Pd}|/|to$)`)
-)
-
-// parseBlocklist reads one value a line.
-func parseBlocklist(text string, kind abuse.Kind) (values []string, err error) {
-	for i, line := range strings.Split(text, "\n") {
-		if strings.ContainsAny(line, "#;/") {
-			line = comment.ReplaceAllString(line, "")
-		}
-		if line = strings.Trim(strings.TrimSpace(line), `"`); kind == abuse.IP {
-			columns := append(strings.FieldsFunc(line, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(`;,#"`, r) }), "", "")
-			if _, err := abuse.ParseRange(columns[1]); err == nil || restOfRange.MatchString(columns[1]) {
-				return nil, fmt.Errorf("line %d has more than one address: write a range as CIDR, with no space, and one value on each line", i+1)
-			}
-			line = columns[0]
-		}
-		if line == "" {
-			continue
-		}
-		target, err := abuse.NewTarget(kind, line)
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w (--kind says what the file lists)", i+1, err)
-		}
-		values = append(values, target.Value)
+// reportOnFeed says what a file lists that is not imported.
+func reportOnFeed(cmd *cobra.Command, list feed.List) {
+	const named = 10
+	if n := len(list.Private); n > 0 {
+		warn(cmd, fmt.Sprintf("left out %d ranges that cover all of loopback or of a private block, where your own load balancer may be (%s); "+
+			"--include-private imports them too", n, strings.Join(list.Private[:min(n, named)], ", ")))
 	}
-	if len(values) == 0 {
-		return nil, errors.New("the file lists nothing")
+	if list.Exceptions > 0 {
+		warn(cmd, fmt.Sprintf("lines that allow an address, and are not imported: %d; api_guard's allow_ip exempts one", list.Exceptions))
 	}
-	slices.Sort(values) // which the embedded store takes fastest
-	return slices.Compact(values), nil
 }
 
 var shadowEvents = table[abuse.ShadowEvent]{

@@ -3,6 +3,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -107,12 +108,13 @@ func (c *client) exchange(method, path string, body io.Reader) ([]byte, error) {
 // failure is the JSON body of an answer that is not a success.
 type failure []byte
 
+func (f failure) details() (refusal problem.Details) {
+	_ = json.Unmarshal(f, &refusal) // an answer of Caddy's own has none
+	return refusal
+}
+
 func (f failure) Error() string {
-	var refusal problem.Details
-	if json.Unmarshal(f, &refusal) != nil || refusal.Detail == "" {
-		return printable(string(bytes.TrimSpace(f)))
-	}
-	return printable(refusal.Detail)
+	return printable(cmp.Or(f.details().Detail, string(bytes.TrimSpace(f))))
 }
 
 // explain reduces an error from Send to what the user needs of it.

@@ -72,7 +72,7 @@ func (c *client) keyCommands() *cobra.Command {
 			if change.Account == nil {
 				return errors.New("give the key's account with --account")
 			}
-			return newKeys.show(cmd, c, http.MethodPost, route("keys"), change)
+			return c.mayCreate(cmd, *change.Account, func() error { return newKeys.show(cmd, c, http.MethodPost, route("keys"), change) })
 		}))
 	textFlag(create, &change.Account, "account", "The account that the key belongs to (required)")
 	textFlag(create, &change.Type, "type", "secret (the default) or publishable")

@@ -11,11 +11,11 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
 // table says how to print a T.
@@ -53,6 +53,8 @@ func warn(cmd *cobra.Command, warnings ...string) {
 		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(warning))
 	}
 }
+
+func note(cmd *cobra.Command, text string) { fmt.Fprintln(cmd.ErrOrStderr(), "Note:", printable(text)) }
 
 // showAll makes a call that answers with a list of T, and prints it.
 func (t table[T]) showAll(cmd *cobra.Command, c *client, method, path string, query url.Values) error {
@@ -149,7 +151,7 @@ func printItems(out io.Writer, page adminapi.Page[json.RawMessage], first bool, 
 
 // printable quotes text that could otherwise move the cursor or recolour the terminal.
 func printable(text string) string {
-	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+	if strings.ContainsFunc(text, func(r rune) bool { return !auth.IsPrintable(r) }) {
 		return strconv.QuoteToGraphic(text)
 	}
 	return text

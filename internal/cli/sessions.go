@@ -27,7 +27,10 @@ func (c *client) sessionCommands() *cobra.Command {
 	var session adminapi.NewSession
 	create := command("create", "Makes a session", "sessions create --account acme --subject user-7 --ttl 8h",
 		func(cmd *cobra.Command, _ []string) error {
-			return newSessions.show(cmd, c, http.MethodPost, route("sessions"), session)
+			if session.Account == "" || session.Subject == "" {
+				return errors.New("say whose session it is, as in: --account acme --subject user-7")
+			}
+			return c.mayCreate(cmd, session.Account, func() error { return newSessions.show(cmd, c, http.MethodPost, route("sessions"), session) })
 		})
 	create.Flags().StringVar(&session.Account, "account", "", "The account that it acts for (required)")
 	create.Flags().StringVar(&session.Subject, "subject", "", "The user's ID (required)")

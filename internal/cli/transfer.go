@@ -1,23 +1,18 @@
 package cli
 
 import (
-	"bufio"
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/auth/keyfile"
 	"github.com/caddy-tollgate/tollgate/internal/backup"
 )
 
@@ -32,13 +27,6 @@ var contents = table[backup.Counts]{
 	[]string{"ACCOUNTS", "KEYS", "INVOICES", "SESSIONS", "LEDGERS", "OPERATIONS", "BLOCKS", "EVENTS"},
 	func(c backup.Counts) []string {
 		return numbers(c.Accounts, c.Keys, c.Invoices, c.Sessions, c.Ledgers, c.Operations, c.Blocks, c.Events)
-	},
-}
-
-var keyImports = table[adminapi.KeysImported]{
-	[]string{"ADDED", "REVOKED", "UNCHANGED", "DRY RUN"},
-	func(k adminapi.KeysImported) []string {
-		return append(numbers(k.Added, k.Revoked, k.Unchanged), formatBool(k.DryRun))
 	},
 }
 
@@ -111,85 +99,4 @@ func (c *client) importCommand() *cobra.Command {
 			warn(cmd, imported.Warnings...)
 			return contents.printOne(cmd, c, answer)
 		})
-}
-
-func (c *client) importKeysCommand() *cobra.Command {
-	var defaults keyfile.Defaults
-	var dryRun bool
-	cmd := command("import [file]", "Brings in keys from CSV, TSV, JSON or JSON Lines, in a file or on standard input",
-		"keys import keys.csv --dry-run", func(cmd *cobra.Command, args []string) error {
-			answer, err := c.importKeys(cmd, fileArg(args), defaults, dryRun)
-			var imported adminapi.KeysImported
-			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
-				return err
-			}
-			if imported.Differing > 0 {
-				warn(cmd, fmt.Sprintf(`keys that keep other scopes or another expiry than their rows have: %d; "keys update" changes one`, imported.Differing))
-			}
-			return keyImports.printOne(cmd, c, answer)
-		})
-	cmd.Long = cmd.Short + `.
-
-The columns are key or key_hash (SHA-256 in hexadecimal), account or app_id, and
-optionally name, type, environment, scopes, active or is_active, and expires_at.
-One bad row imports nothing. A key that is there already is not changed, but is
-revoked if its row is not active.`
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "Check every row, against the store too, and change nothing")
-	cmd.Flags().StringVar(&defaults.Type, "type", "", "secret or publishable, for a row that does not say")
-	cmd.Flags().StringVar(&defaults.Environment, "environment", "", "live or sandbox, for a row that does not say")
-	return cmd
-}
-
-// importKeys sends a file's keys as it reads them. At a bad row it breaks the request
-// off, and Caddy writes nothing until it has seen the end of one.
-func (c *client) importKeys(cmd *cobra.Command, file string, defaults keyfile.Defaults, dryRun bool) ([]byte, error) {
-	text, err := readText(cmd, file)
-	if err != nil {
-		return nil, err
-	}
-	body, rows := io.Pipe()
-	read := make(chan error, 1)
-	go func() {
-		err := writeKeyRows(cmd, rows, text, defaults)
-		read <- err
-		rows.CloseWithError(err)
-	}()
-	answer, err := c.upload(cmd, route("keys", "import")+"?dry_run="+strconv.FormatBool(dryRun), body)
-	body.Close()
-	if bad := <-read; bad != nil && !errors.Is(bad, io.ErrClosedPipe) {
-		return nil, fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(bad.Error(), "\n", "; ")))
-	}
-	return answer, err
-}
-
-// writeKeyRows writes a file's keys as the admin API takes them, with only their hashes.
-func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, defaults keyfile.Defaults) error {
-	body := bufio.NewWriterSize(w, 64<<10)
-	rows, lines, count, meter := json.NewEncoder(body), strings.Count(text, "\n"), 0, newMeter(cmd, "Reading")
-	scopeless := 0
-	ignored, err := keyfile.Read(text, defaults, func(row keyfile.Row) error {
-		if count++; count > adminapi.MaxKeyRows {
-			return errors.New("one import takes up to " + strconv.Itoa(adminapi.MaxKeyRows) + " keys: split the file")
-		}
-		meter.show(row.Line, max(lines, row.Line))
-		sent := adminapi.KeyRow{
-			KeyHash: row.Hash, Account: row.Account, Name: row.Name, Type: row.Type, Environment: row.Environment,
-			Scopes: row.Scopes, Active: &row.Active, Line: row.Line,
-		}
-		if row.Scopes == nil && row.Active && row.Type == auth.Secret {
-			scopeless++
-		}
-		if !row.ExpiresAt.IsZero() {
-			sent.ExpiresAt = &row.ExpiresAt
-		}
-		return rows.Encode(sent)
-	})
-	meter.clear()
-	if len(ignored) > 0 {
-		warn(cmd, "these columns are ignored: "+strings.Join(ignored, ", "))
-	}
-	if scopeless > 0 && err == nil {
-		warn(cmd, fmt.Sprintf("secret keys that name no scopes, and get default_scopes, or else all: %d", scopeless))
-	}
-	return cmp.Or(err, body.Flush())
 }

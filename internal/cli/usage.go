@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -25,10 +26,23 @@ func (c *client) creditCommands() *cobra.Command {
 	var grant adminapi.Grant
 	add := command("add <account>", "Adds prepaid credits, once for each --id", "credits add acme --id order-7 --amount 1000",
 		func(cmd *cobra.Command, args []string) error {
-			return grants.show(cmd, c, http.MethodPost, route("accounts", args[0], "credits"), grant)
+			switch {
+			case grant.ID == "":
+				return errors.New("name the grant, as in --id order-7, so that running this command twice adds the credits once")
+			case grant.Amount == 0:
+				return errors.New("say how many credits to add, as in --amount 1000")
+			}
+			return c.mayCreate(cmd, args[0], func() error {
+				return grants.show(cmd, c, http.MethodPost, route("accounts", args[0], "credits"), grant)
+			})
 		})
 	add.Flags().StringVar(&grant.ID, "id", "", "Names the grant, so that a repeat changes nothing (required)")
-	add.Flags().Int64Var(&grant.Amount, "amount", 0, "How many credits; negative to take some away (required)")
+	add.Flags().Var(parsed{"int", func(text string) (err error) {
+		if grant.Amount, err = strconv.ParseInt(text, 0, 64); err != nil {
+			return errors.New("credits are a whole number, with no currency or separator; if a credit is a cent, give 9.99 as --amount 999")
+		}
+		return nil
+	}}, "amount", "How many credits; negative to take some away (required)")
 	return group("credits", "Grants prepaid credits", add)
 }
 

@@ -63,6 +63,14 @@ func Block(d *caddyfile.Dispenser, check func() error, known Options) error {
 	return nil
 }
 
+// Checking returns a check for Block that compiles a config, and keeps only the error.
+func Checking[T any](compile func() (T, error)) func() error {
+	return func() error {
+		_, err := compile()
+		return err
+	}
+}
+
 // Once refuses a second line for an option that has one value.
 func Once(parse Option) Option {
 	seen := false

@@ -10,17 +10,24 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
 
+// Traits are what CheckOrder needs to know of one of our handlers.
+type Traits struct {
+	// Paths are those that it matches by itself.
+	Paths       []string
+	NeedsCaller bool
+}
+
 // CheckOrder warns of Caddy's directives that run before ours and make them miss
-// requests. ownPaths returns the paths that a handler of ours matches by itself.
-func CheckOrder(srv *caddyhttp.Server, warnings *Warnings, ownPaths func(caddyhttp.MiddlewareHandler) []string) {
-	c := orderCheck{srv, warnings, ownPaths}
+// requests, and of those of ours that no api_auth runs before.
+func CheckOrder(srv *caddyhttp.Server, warnings *Warnings, traitsOf func(caddyhttp.MiddlewareHandler) Traits) {
+	c := orderCheck{srv, warnings, traitsOf}
 	c.routes(srv.Routes, &passed{}, scope{})
 }
 
 type orderCheck struct {
 	server   *caddyhttp.Server
 	warnings *Warnings
-	ownPaths func(caddyhttp.MiddlewareHandler) []string
+	traitsOf func(caddyhttp.MiddlewareHandler) Traits
 }
 
 // passed is what a request may have been through, at one place in the routes.
@@ -28,15 +35,18 @@ type passed struct {
 	// limited is set after an api_limit or api_guard, and unlimitedLogin by a basic_auth
 	// that had neither before it.
 	limited, unlimitedLogin bool
-	rewrites                []pathRewrite
+	// identified is set after an api_auth.
+	identified bool
+	rewrites   []pathRewrite
 }
 
 func (p *passed) branch() *passed {
-	return &passed{p.limited, p.unlimitedLogin, slices.Clone(p.rewrites)}
+	return &passed{p.limited, p.unlimitedLogin, p.identified, slices.Clone(p.rewrites)}
 }
 
 func (p *passed) join(branch *passed) {
 	p.limited, p.unlimitedLogin = p.limited || branch.limited, p.unlimitedLogin || branch.unlimitedLogin
+	p.identified = p.identified || branch.identified
 	for _, r := range branch.rewrites {
 		if !slices.ContainsFunc(p.rewrites, func(known pathRewrite) bool { return known.Rewrite == r.Rewrite }) {
 			p.rewrites = append(p.rewrites, r)
@@ -97,7 +107,11 @@ func (c orderCheck) handler(handler caddyhttp.MiddlewareHandler, p *passed, s sc
 }
 
 func (c orderCheck) ours(handler caddyhttp.MiddlewareHandler, p *passed, s scope) {
-	name := nameOf(handler)
+	name, traits := nameOf(handler), c.traitsOf(handler)
+	if p.identified = p.identified || name == "api_auth"; traits.NeedsCaller && !p.identified {
+		c.warnings.Add("no api_auth runs before %[1]s, which needs to know the caller, and so answers 500; "+
+			"add api_auth to the same block as %[1]s, and in a route, above it", name)
+	}
 	if name == "api_limit" || name == "api_guard" {
 		if p.limited = true; p.unlimitedLogin {
 			c.warnings.Add("basic_auth runs before %s, so wrong passwords are not limited; set the order with: "+
@@ -108,7 +122,7 @@ func (c orderCheck) ours(handler caddyhttp.MiddlewareHandler, p *passed, s scope
 		c.warnings.Add("try_files, rewrite or uri changes the path before %s runs, so the matcher %s misses those requests; "+
 			"match the path that the client sent, with: @original vars_regexp {http.request.orig_uri.path} %s", name, s.missed, pathRegexp(s.missed))
 	}
-	if missed := p.missed(c.ownPaths(handler)); missed != "" {
+	if missed := p.missed(traits.Paths); missed != "" {
 		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, so its path %[2]s misses those requests; "+
 			"set the order with: route { %[1]s { ... }; try_files ... }", name, missed)
 	}

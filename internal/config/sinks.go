@@ -17,8 +17,8 @@ import (
 type Sink struct {
 	Name string
 	// Types is empty for all.
-	Types               []string
-	Retries, MaxBacklog int64
+	Types                      []string
+	Retries, MaxBacklog, Batch int64
 
 	kind string
 	open func() (outbox.Sink, error)
@@ -36,7 +36,7 @@ func (s *Sink) Check() error {
 	if !validSinkName.MatchString(s.Name) {
 		return errors.New("a name is up to 64 letters, digits, _ and -")
 	}
-	return errors.Join(Between("retries", s.Retries, 0, 1000), Between("max_backlog", s.MaxBacklog, 1, 1e12))
+	return errors.Join(Between("retries", s.Retries, 0, 1000), Between("max_backlog", s.MaxBacklog, 1, 1e12), Between("batch", s.Batch, 1, outbox.MaxBatch))
 }
 
 func (s *Sink) types() (types []outbox.Type) {
@@ -49,12 +49,12 @@ func (s *Sink) types() (types []outbox.Type) {
 	return types
 }
 
-// UseWebhook makes the sink a webhook. Both arguments are secrets.
-func (s *Sink) UseWebhook(url, secret string) error {
+// UseWebhook makes the sink a webhook. The URL is a secret too.
+func (s *Sink) UseWebhook(url string, secrets []string) error {
 	url, urlErr := Secret(url)
-	secret, secretErr := Secret(secret)
+	secrets, secretErr := Each(secrets, Secret)
 	return s.use("webhook", errors.Join(urlErr, secretErr), func() (outbox.Sink, error) {
-		webhook, err := outbox.NewWebhook(url, secret)
+		webhook, err := outbox.NewWebhook(url, secrets, s.Batch == 1)
 		if err != nil {
 			return nil, err
 		}
@@ -114,7 +114,7 @@ func (sinks *Sinks) Add(s *Sink) error {
 // Routes returns new routes for the sinks.
 func (sinks Sinks) Routes() (routes []*outbox.Route) {
 	for _, s := range sinks {
-		routes = append(routes, &outbox.Route{Name: s.Name, Types: s.types(), Retries: int(s.Retries), MaxBacklog: s.MaxBacklog, Open: s.open})
+		routes = append(routes, &outbox.Route{Name: s.Name, Types: s.types(), Retries: int(s.Retries), Batch: int(s.Batch), MaxBacklog: s.MaxBacklog, Open: s.open})
 	}
 	return routes
 }

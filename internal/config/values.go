@@ -97,6 +97,14 @@ func Header(name string) (string, error) {
 	return http.CanonicalHeaderKey(name), nil
 }
 
+// Token checks a word that clients are to send in a header.
+func Token(word string) error {
+	if !httpguts.ValidHeaderFieldName(word) {
+		return fmt.Errorf("%q may have only letters, digits and signs such as . _ and -", word)
+	}
+	return nil
+}
+
 // Each converts every value of a list, and stops at the first that is wrong.
 func Each[T any](values []string, convert func(string) (T, error)) (converted []T, err error) {
 	for _, value := range values {

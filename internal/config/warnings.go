@@ -1,6 +1,7 @@
 package config
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"sync"
@@ -33,4 +34,11 @@ func (w *Warnings) All() []string {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return slices.Clone(w.all)
+}
+
+// WasValidated reports whether a config that is being cleaned up was provisioned whole by
+// `caddy validate`, which starts nothing, and so gives a module no other time to look at it.
+func WasValidated(ctx context.Context) bool {
+	cause := context.Cause(ctx)
+	return cause != nil && cause.Error() == "validation complete"
 }

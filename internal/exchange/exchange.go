@@ -18,6 +18,7 @@ import (
 	"strings"
 
 	"github.com/google/uuid"
+	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
@@ -48,6 +49,9 @@ type Settings struct {
 	Readers []*credential.Reader
 	// Shadow is the config's value of the shadow switch.
 	Shadow bool
+	// Keyring returns the keys of the config that is being served, which can be a later one.
+	Keyring func() auth.Keyring
+	Log     *zap.Logger
 	// Plugins says that the routes have a handler which may carry a request out by itself.
 	Plugins bool
 }
@@ -70,6 +74,8 @@ type Exchange struct {
 	ID     string
 	Caller auth.Caller
 	Plan   *plan.Plan
+	// ShutOut is set if the credential is known, and no longer good.
+	ShutOut *auth.Refusal
 	// Node is set between Enter and Leave.
 	Node *node.Node
 	// Budget is the context of the store calls that come before the upstream's.
@@ -88,6 +94,7 @@ type Exchange struct {
 	early    earlyHold
 	hold     *hold
 	calls    calls
+	stream   stream
 	// refusal is our last. interrupted says that the handlers which are running now
 	// have ended the request, and not the upstream.
 	refusal     *problem.Problem
@@ -150,6 +157,10 @@ func (x *Exchange) Enter(n *node.Node, w http.ResponseWriter) http.ResponseWrite
 
 // Leave settles a request that one of our handlers ended before it was sent on.
 func (x *Exchange) Leave() {
+	x.stopWatchingStream()
+	if x.front.answeredSubprotocol { // the access log would print it
+		delete(x.front.Header(), credential.SubprotocolHeader)
+	}
 	if x.interrupted != 0 {
 		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
 	}

@@ -20,7 +20,11 @@ type Authenticator struct {
 // identity is how the caller came to be known.
 type identity struct {
 	// credential is what was taken off the request, kept for another api_auth.
-	credential               credential.Credential
+	credential credential.Credential
+	// reader is the one that has accepted it.
+	reader *credential.Reader
+	// subprotocol is the one that has carried a credential, if any has.
+	subprotocol              string
 	preflight, badCredential bool
 	// tookForAnonymous names a directive that has acted as if there were no caller.
 	tookForAnonymous string
@@ -32,6 +36,9 @@ func (x *Exchange) Identify(w http.ResponseWriter, r *http.Request, a *Authentic
 		return problem.PathInvalid
 	}
 	x.enter(identified)
+	if offered := a.Subprotocols(r.Header); len(offered) > 0 {
+		x.identity.subprotocol = offered[0]
+	}
 	switch {
 	case a.AllowPreflight && isPreflight(r):
 		x.identity.preflight = true
@@ -56,10 +63,12 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 	caller, err := x.callerOf(r, a)
 	switch {
 	case err != nil:
+		x.ShutOut, _ = errors.AsType[*auth.Refusal](err)
 		return AsRefusal(err)
 	case !x.Caller.Known():
-		x.Caller, x.Plan = caller, x.Settings.Plans.Of(caller.Account)
+		x.Caller, x.Plan, x.identity.reader = caller, x.Settings.Plans.Of(caller.Account), &a.Reader
 		x.setIdentityHeaders(r.Header)
+		x.expectStream(r)
 	case caller.Account.ID != x.Account() || !slices.Equal(caller.Roles, x.Caller.Roles) || !slices.Equal(caller.Scopes, x.Caller.Scopes):
 		return misplaced("two api_auth directives read one credential differently: give them the same claims and fields")
 	}
@@ -86,14 +95,14 @@ func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, err
 
 func (x *Exchange) take(r *http.Request, a *Authenticator, c credential.Credential) {
 	if x.identity.credential = c; !a.KeepCredentials {
-		a.Remove(r.Header, c)
+		a.Remove(r, x.URL, c)
 	}
 }
 
 // withholdKey keeps an API key from the upstream on a request that passes as
 // anonymous. Any other token may be one that the upstream needs, to log out say.
 func (x *Exchange) withholdKey(r *http.Request, a *Authenticator) {
-	if found, _ := a.In(r); !x.Caller.Known() && a.IsKey(found) {
+	if found, _ := a.In(r); !x.Caller.Known() && a.IsOurs(found) {
 		x.take(r, a, found)
 	}
 }

@@ -128,8 +128,10 @@ type Entry struct {
 	Body Body `json:"body"`
 	// Committed is in microseconds by the store's clock, if that needs it for an export.
 	Committed int64 `json:"committed,omitempty"`
-	// Rejections counts the sink's, of which Reason was the last. RetryAt is the next try.
+	// Rejections counts the sink's, and Failures its other errors for this event alone. Reason
+	// was the last of either, and RetryAt is the next try.
 	Rejections int       `json:"rejections,omitempty"`
+	Failures   int       `json:"failures,omitempty"`
 	Reason     string    `json:"reason,omitempty"`
 	RetryAt    time.Time `json:"retry_at,omitzero"`
 }

@@ -13,7 +13,7 @@ import (
 // Lane is one of a sink's queues.
 type Lane string
 
-// The lanes. An event that the sink rejects waits in Retrying, where it holds up no other.
+// The lanes. An event that the sink rejects, or fails on, waits in Retrying, where it holds up no other.
 const (
 	Pending  Lane = "pending"
 	Retrying Lane = "retrying"
@@ -88,9 +88,11 @@ type Store interface {
 // Route is a sink, and which events go to it.
 type Route struct {
 	// Name is that of its queues.
-	Name       string
-	Types      []Type
-	Retries    int
+	Name    string
+	Types   []Type
+	Retries int
+	// Batch is how many events are published at once, at most.
+	Batch      int
 	MaxBacklog int64
 	Open       func() (Sink, error)
 
@@ -172,9 +174,9 @@ func Redrive(ctx context.Context, store Store, sink, id string) (moved int, err 
 	status, err := StatusOf(ctx, store, sink)
 	dead, after := Queue{sink, Dead}, ""
 	// No more than there are now: those that die again meanwhile stay dead.
-	for left := int(status.Dead); left > 0 && err == nil; left -= batchSize {
+	for left := int(status.Dead); left > 0 && err == nil; left -= MaxBatch {
 		var items, chosen []Item
-		if items, err = store.ListEvents(ctx, dead, after, min(left, batchSize)); err != nil {
+		if items, err = store.ListEvents(ctx, dead, after, min(left, MaxBatch)); err != nil {
 			break
 		}
 		for _, item := range items {

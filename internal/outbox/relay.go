@@ -14,15 +14,15 @@ import (
 )
 
 const (
-	batchSize  = 500
-	retryBatch = 10
+	// MaxBatch bounds the events that are read or published at once.
+	MaxBatch = 500
 
 	// One node relays for each sink. It renews its lease, and every node measures
 	// the backlog, at each beat.
 	leadLease = 10 * time.Second
 	beat      = 2 * time.Second
 
-	// retryEvery is how often rejected events are looked at, and the first pause of each.
+	// retryEvery is how often events that were set aside are looked at, and the first pause of each.
 	retryEvery   = 500 * time.Millisecond
 	longestRetry = time.Hour
 
@@ -48,10 +48,12 @@ type Rejection string
 
 func (r Rejection) Error() string { return string(r) }
 
-// pauseError is a failure for which the sink has asked for a pause.
-type pauseError struct {
+// batchError is the failure of a whole batch, for which any one of its events may be to blame.
+type batchError struct {
 	error
-	pause time.Duration
+	// pause is what the sink has asked for, if anything.
+	pause    time.Duration
+	timedOut bool
 }
 
 // Relays runs one relay for each route of a store.
@@ -82,7 +84,7 @@ func (rs *Relays) Run(routes []*Route) {
 	ctx, stop := context.WithCancel(context.Background())
 	rs.stop = stop
 	for _, route := range routes {
-		r := &relay{Route: route, router: rs.Router, store: rs.Store, log: rs.Log.With(zap.String("sink", route.Name)), holder: rand.Text(), size: batchSize}
+		r := &relay{Route: route, router: rs.Router, store: rs.Store, log: rs.Log.With(zap.String("sink", route.Name)), holder: rand.Text(), size: route.Batch}
 		rs.running.Go(func() { r.run(ctx) })
 	}
 }
@@ -114,6 +116,10 @@ type relay struct {
 	pause time.Duration
 	// size is that of the next batch. It shrinks for a sink that is too slow for a whole one.
 	size int
+	// failed is the batch that the sink did not take. It is sent again as it is, so that it keeps its ID.
+	failed []*delivery
+	// failures counts how often that has been.
+	failures int
 }
 
 func (r *relay) run(ctx context.Context) {
@@ -147,20 +153,19 @@ func (r *relay) deliver(ctx context.Context) {
 
 	var retryAt time.Time
 	for ctx.Err() == nil {
-		// Rejected events get a short turn, and their failures pause no others.
+		// Events that were set aside get a short turn, and their failures pause no others.
 		retrying := false
 		if time.Now().After(retryAt) {
-			if retrying, _ = r.pass(sending, Queue{r.Name, Retrying}, min(r.size, retryBatch)); !retrying {
+			if retrying = r.sendRetries(sending); !retrying {
 				retryAt = time.Now().Add(retryEvery)
 			}
 		}
-		busy, err := r.pass(sending, Queue{r.Name, Pending}, r.size)
+		busy, err := r.sendPending(sending)
 		wake, wait := r.wake, retryEvery
 		switch {
 		case err != nil && ctx.Err() == nil:
 			wake, wait = nil, r.backOff(err)
 		case busy || retrying:
-			r.size = min(2*r.size, batchSize)
 			continue
 		}
 		select {
@@ -176,78 +181,7 @@ func (r *relay) backOff(err error) time.Duration {
 	if r.pause == 0 {
 		r.log.Error("the sink takes no events; they are kept, and sent when it does", zap.Error(err))
 	}
-	r.size = max(r.size/4, 1)
 	r.pause = min(max(2*r.pause, firstPause), lastPause)
-	asked, _ := errors.AsType[pauseError](err)
+	asked, _ := errors.AsType[batchError](err)
 	return max(r.pause, min(asked.pause, longestRetry))
-}
-
-// pass publishes one batch. It reports whether there may be more, or how the sink failed.
-func (r *relay) pass(ctx context.Context, q Queue, size int) (busy bool, err error) {
-	items, entries := r.due(ctx, q, size)
-	if len(items) == 0 {
-		return false, nil
-	}
-	if r.sink == nil {
-		if r.sink, err = r.Open(); err != nil {
-			return false, err
-		}
-	}
-	events := make([]Event, len(entries))
-	for i, e := range entries {
-		events[i] = e.Event()
-	}
-
-	var delivered []Item
-	rejected := make(map[Lane][]Item)
-	for i, result := range r.sink.Publish(ctx, events) {
-		switch reason, isRejection := errors.AsType[Rejection](result); {
-		case result == nil:
-			delivered = append(delivered, items[i])
-		case isRejection:
-			lane := r.reject(&entries[i], reason)
-			rejected[lane] = append(rejected[lane], Item{items[i].Position, entries[i].Encode()})
-		default:
-			err = result
-		}
-	}
-	if err == nil && r.pause != 0 {
-		r.pause = 0
-		r.log.Info("the sink takes events again")
-	}
-	// What the store does not note here is sent again.
-	noted := errors.Join(r.store.RemoveEvents(ctx, q, delivered),
-		r.store.MoveEvents(ctx, q, Retrying, rejected[Retrying]), r.store.MoveEvents(ctx, q, Dead, rejected[Dead]))
-	r.backlog.Add(-int64(len(delivered) + len(rejected[Dead])))
-	return noted == nil && err == nil, err
-}
-
-// due returns the events at the front of a queue that are to be sent now.
-func (r *relay) due(ctx context.Context, q Queue, size int) (items []Item, entries []Entry) {
-	if !r.leading.Load() {
-		return nil, nil
-	}
-	front, _ := r.store.NextEvents(ctx, q, batchSize) // the store logs its failure
-	for _, item := range front {
-		switch e, err := item.Entry(); {
-		case err != nil:
-			r.log.Error("an event cannot be read, and is kept as a dead letter", zap.Error(err))
-			_ = r.store.MoveEvents(ctx, q, Dead, []Item{item}) // or at the next pass
-		case len(items) < size && !e.RetryAt.After(time.Now()):
-			items, entries = append(items, item), append(entries, e)
-		}
-	}
-	return items, entries
-}
-
-// reject notes a rejection in an entry, and returns where the entry goes.
-func (r *relay) reject(e *Entry, reason Rejection) Lane {
-	e.Rejections, e.Reason = e.Rejections+1, string(reason)
-	if e.Rejections > r.Retries {
-		e.RetryAt = time.Time{}
-		r.log.Error("the sink has rejected an event for good", zap.String("event", e.Event().ID), zap.Error(reason))
-		return Dead
-	}
-	e.RetryAt = time.Now().Add(min(retryEvery<<min(e.Rejections-1, 20), longestRetry))
-	return Retrying
 }

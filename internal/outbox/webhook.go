@@ -11,6 +11,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,24 +23,30 @@ const (
 	minSecretBytes = 16
 )
 
-// Webhook is a Sink that posts arrays of events, signed as Standard Webhooks describes.
+// Webhook is a Sink that posts events, signed as Standard Webhooks describes.
 type Webhook struct {
-	url    string
-	key    []byte
+	url  string
+	keys [][]byte
+	// single says that the receiver takes one event at a time, and no array.
+	single bool
 	client *http.Client
 }
 
-// NewWebhook returns a webhook. Its errors, and those of its deliveries, never quote
-// the URL, which may hold a token.
-func NewWebhook(address, secret string) (*Webhook, error) {
+// NewWebhook returns a webhook that signs with each of the secrets. Its errors, and those
+// of its deliveries, never quote the URL, which may hold a token.
+func NewWebhook(address string, secrets []string, single bool) (*Webhook, error) {
 	if u, err := url.Parse(address); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
 		return nil, errors.New("the URL must start with http:// or https:// and a host")
 	}
-	key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, "whsec_"))
-	if err != nil || len(key) < minSecretBytes {
-		return nil, fmt.Errorf("the secret must be whsec_ and at least %d bytes in base64, as from: openssl rand -base64 32", minSecretBytes)
+	var keys [][]byte
+	for _, secret := range secrets {
+		key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, "whsec_"))
+		if err != nil || len(key) < minSecretBytes {
+			return nil, fmt.Errorf("the secret must be whsec_ and at least %d bytes in base64, as from: openssl rand -base64 32", minSecretBytes)
+		}
+		keys = append(keys, key)
 	}
-	return &Webhook{address, key, &http.Client{
+	return &Webhook{address, keys, single, &http.Client{
 		Timeout:       webhookTimeout,
 		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -50,6 +57,7 @@ func NewWebhook(address, secret string) (*Webhook, error) {
 func (w *Webhook) Close() { w.client.CloseIdleConnections() }
 
 // Publish implements Sink. A batch that is rejected is halved, until the events at fault stand alone.
+// A webhook for single events must be given one at a time.
 func (w *Webhook) Publish(ctx context.Context, events []Event) []error {
 	err := w.post(ctx, events)
 	if len(events) == 1 || !errors.As(err, new(Rejection)) {
@@ -64,26 +72,33 @@ func (w *Webhook) Publish(ctx context.Context, events []Event) []error {
 }
 
 func (w *Webhook) post(ctx context.Context, events []Event) error {
-	body := encode(events)
+	body, mediaType := encode(events), "application/cloudevents-batch+json"
+	if w.single {
+		body, mediaType = encode(events[0]), "application/cloudevents+json"
+	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, w.url, bytes.NewReader(body))
 	if err != nil {
 		return withoutURL(err)
 	}
 	sum := sha256.Sum256(body)
 	id, stamp := fmt.Sprintf("msg_%x", sum[:16]), strconv.FormatInt(time.Now().Unix(), 10)
-	mac := hmac.New(sha256.New, w.key)
-	mac.Write([]byte(id + "." + stamp + "."))
-	mac.Write(body)
+	signatures := make([]string, len(w.keys))
+	for i, key := range w.keys {
+		mac := hmac.New(sha256.New, key)
+		mac.Write([]byte(id + "." + stamp + "."))
+		mac.Write(body)
+		signatures[i] = "v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))
+	}
 	req.Header = http.Header{
-		"Content-Type":      {"application/cloudevents-batch+json"},
+		"Content-Type":      {mediaType},
 		"User-Agent":        {"Tollgate"},
 		"Webhook-Id":        {id},
 		"Webhook-Timestamp": {stamp},
-		"Webhook-Signature": {"v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))},
+		"Webhook-Signature": {strings.Join(signatures, " ")},
 	}
 	resp, err := w.client.Do(req)
 	if err != nil {
-		return withoutURL(err)
+		return batchError{error: withoutURL(err), timedOut: os.IsTimeout(err)}
 	}
 	defer resp.Body.Close()
 	_, _ = io.CopyN(io.Discard, resp.Body, 64<<10) // so that the connection can be used again
@@ -103,11 +118,16 @@ func verdict(resp *http.Response) error {
 	switch resp.StatusCode {
 	case http.StatusBadRequest, http.StatusConflict, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
 		return Rejection(answer)
+	case http.StatusUnsupportedMediaType:
+		answer += `; if it takes only single CloudEvents, give the sink "batch 1"`
 	}
 	if resp.StatusCode/100 == 2 {
 		return nil
 	}
-	failure, after := pauseError{error: errors.New(answer)}, resp.Header.Get("Retry-After")
+	failure, after := batchError{error: errors.New(answer)}, resp.Header.Get("Retry-After")
+	if resp.StatusCode == http.StatusTooManyRequests {
+		failure.pause = firstPause
+	}
 	if seconds, err := strconv.ParseUint(after, 10, 31); err == nil {
 		failure.pause = time.Duration(seconds) * time.Second
 	} else if at, err := http.ParseTime(after); err == nil {

@@ -66,6 +66,13 @@ func (p *Problem) SetHeaders(h http.Header) {
 		h.Set("Allow", p.Allow)
 	}
 	switch {
+	case p == NotCharged:
+		// Stripe's, OpenAI's and Anthropic's SDKs retry any 503, unless they are told not to.
+		h.Del("Retry-After")
+		h.Set("Stripe-Should-Retry", "false")
+		h.Set("X-Should-Retry", "false")
+	case p.Scope != "":
+		h.Set("WWW-Authenticate", `Bearer error="insufficient_scope", scope=`+strconv.Quote(p.Scope))
 	case p.Code == CredentialsMissing.Code:
 		h.Set("WWW-Authenticate", "Bearer")
 	case p.Status == http.StatusUnauthorized:

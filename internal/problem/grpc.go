@@ -44,6 +44,7 @@ const (
 	grpcFailedPrecondition = 9
 	grpcAborted            = 10
 	grpcUnimplemented      = 12
+	grpcInternal           = 13
 	grpcUnavailable        = 14
 	grpcUnauthenticated    = 16
 )
@@ -64,7 +65,10 @@ func (p *Problem) grpcCode() int {
 	case http.StatusRequestEntityTooLarge, http.StatusTooManyRequests:
 		return grpcResourceExhausted
 	case http.StatusServiceUnavailable:
-		return grpcUnavailable
+		if p.RetryAfter > 0 {
+			return grpcUnavailable
+		}
+		return grpcInternal
 	default:
 		return grpcInvalidArgument
 	}

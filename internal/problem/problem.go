@@ -19,6 +19,8 @@ type Problem struct {
 	DashboardURL string
 	// Allow lists the methods, for a 405.
 	Allow string
+	// Scope lists the scopes that the request needs, for a 403.
+	Scope string
 }
 
 func (p *Problem) Error() string { return p.Code + ": " + p.Message }
@@ -74,7 +76,8 @@ var (
 	Backlogged = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway has too many events that it has not delivered yet. Retry the request as it is.").retryAfter(time.Second)
 	NotCharged = New(http.StatusServiceUnavailable, "store_unavailable",
-		"The request was carried out, and will be charged for, but its charge is not stored yet, so its response is withheld.").retryAfter(time.Second)
+		"The request was carried out, and will be charged for, but its charge is not stored yet, so its response is withheld. "+
+			"A retry would be carried out and charged again.")
 	NotRecorded = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The request was carried out, but its result is not stored yet. Retry with the same idempotency key to get it.").retryAfter(time.Second)
 )

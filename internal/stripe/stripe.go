@@ -111,3 +111,14 @@ func (e *Event) Apply(ctx context.Context, customers billing.Customers) error {
 	}
 	return customers.RecordStripeInvoice(ctx, object.Customer, news)
 }
+
+// IsOtherCredential reports whether text is something that Stripe's dashboard shows near a
+// signing secret, and that is copied in its place.
+func IsOtherCredential(text string) bool {
+	switch kind, _, _ := strings.Cut(text, "_"); kind {
+	case "sk", "rk", "pk", "we":
+		return true
+	default:
+		return false
+	}
+}

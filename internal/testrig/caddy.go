@@ -145,6 +145,18 @@ func (c *Caddy) Pipe(input string, args ...string) (string, error) {
 	return string(stdout), err
 }
 
+// Output runs a caddy command that must succeed, and returns all that it prints, warnings too.
+func (c *Caddy) Output(input string, args ...string) string {
+	c.Process.t.Helper()
+	cmd := c.Command(args...)
+	cmd.Stdin = strings.NewReader(input)
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		c.Process.t.Fatalf("%v:\n%s", err, out)
+	}
+	return string(out)
+}
+
 // Tollgate runs `caddy tollgate` with the given arguments, and fails the test if it fails.
 func (c *Caddy) Tollgate(args ...string) string {
 	c.Process.t.Helper()

@@ -5,8 +5,8 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/url"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -19,18 +19,20 @@ type source uint8
 
 const (
 	fromKeyHeader source = iota
-	fromBearer
+	fromBasic
+	fromAuthorization
+	fromQuery
+	fromSubprotocol
 	fromSessionHeader
 	fromCookie
 )
 
 // Credential is what a request presents. It has no Value if there is none.
 type Credential struct {
-	source source
-	Value  string
+	Value     string
+	source    source
+	isSession bool
 }
-
-func (c Credential) isSession() bool { return c.source >= fromSessionHeader }
 
 // Store is what checking a credential needs of a store.
 type Store interface {
@@ -41,7 +43,12 @@ type Store interface {
 // Reader accepts the credentials that one api_auth names.
 type Reader struct {
 	// Header, unless empty, may carry an API key.
-	Header  string
+	Header string
+	// Schemes are those of the Authorization header that are read besides Bearer, in lower case.
+	Schemes []string
+	// Query names a parameter, and Subprotocol is the start of a WebSocket subprotocol. Either may be empty.
+	Query, Subprotocol string
+
 	Keyring auth.Keyring
 	// JWT and Sessions are nil unless those are accepted.
 	JWT      *token.Verifier
@@ -49,62 +56,77 @@ type Reader struct {
 }
 
 // In returns the first credential that a request presents. Later ones are not looked
-// at, so a bad one never falls through to a good one. A repeated header is refused,
+// at, so a bad one never falls through to a good one. A repeated one is refused,
 // since the upstream might read the value that we did not.
 func (rd *Reader) In(r *http.Request) (Credential, error) {
-	switch keys, bearer := r.Header[rd.Header], bearerToken(r.Header); {
+	switch keys := r.Header[rd.Header]; {
 	case len(keys) == 1 && keys[0] != "":
-		return Credential{fromKeyHeader, keys[0]}, nil
+		return Credential{Value: keys[0], source: fromKeyHeader}, nil
 	case len(keys) > 1 || len(r.Header["Authorization"]) > 1:
 		return Credential{}, problem.KeyInvalid
-	case bearer != "" || rd.Sessions == nil:
-		return Credential{fromBearer, bearer}, nil
-	default:
+	}
+	if found := rd.inAuthorization(r); found.Value != "" {
+		return found, nil
+	}
+	source, values := fromQuery, rd.inQuery(r.URL)
+	if len(values) == 0 {
+		source, values = fromSubprotocol, rd.inSubprotocols(r.Header)
+	}
+	switch {
+	case len(values) > 1:
+		return Credential{}, problem.KeyInvalid
+	case len(values) == 1:
+		return Credential{values[0], source, rd.Sessions != nil && auth.IsSessionToken(values[0])}, nil
+	case rd.Sessions != nil:
 		return rd.Sessions.in(r)
+	default:
+		return Credential{}, nil
 	}
 }
 
-func bearerToken(header http.Header) string {
-	if values := header["Authorization"]; len(values) > 0 {
-		if scheme, token, _ := strings.Cut(values[0], " "); strings.EqualFold(scheme, "Bearer") {
-			return strings.TrimLeft(token, " ")
-		}
+// Remove takes a credential off a request, wherever it is, and off the URL that the client
+// sent, which FastCGI and error routes use. Other credentials are the upstream's.
+func (rd *Reader) Remove(r *http.Request, sent *url.URL, c Credential) {
+	rd.removeSubprotocol(r.Header, c.Value)
+	if rd.Query != "" {
+		rd.removeParameter(sent, c.Value)
+		rd.removeParameter(r.URL, c.Value)
+		r.RequestURI = r.URL.RequestURI()
 	}
-	return ""
-}
-
-// Remove takes a credential off a request. Other credentials are the upstream's.
-func (rd *Reader) Remove(header http.Header, c Credential) {
-	if c.isSession() {
-		rd.Sessions.remove(header, c)
+	if c.isSession {
+		rd.Sessions.remove(r.Header, c)
 		return
 	}
-	if bearerToken(header) == c.Value {
-		delete(header, "Authorization")
+	if rd.inAuthorization(r).Value == c.Value {
+		delete(r.Header, "Authorization")
 	}
-	if slices.Contains(header[rd.Header], c.Value) {
-		delete(header, rd.Header)
+	if slices.Contains(r.Header[rd.Header], c.Value) {
+		delete(r.Header, rd.Header)
 	}
 }
 
-// IsKey reports whether a credential is an API key, as far as can be told without the store.
-func (rd *Reader) IsKey(c Credential) bool {
-	if c.Value == "" || c.isSession() {
+// IsOurs reports whether a credential can be meant only for us, as far as can be told without the store.
+func (rd *Reader) IsOurs(c Credential) bool {
+	if c.Value == "" || c.isSession && c.source != fromSubprotocol {
 		return false
 	}
-	_, _, prefixed := auth.Prefix(c.Value)
-	return prefixed || c.source == fromKeyHeader || rd.Keyring[auth.HashOf(c.Value)] != nil
+	return hasKeyPrefix(c.Value) || c.source == fromKeyHeader || c.source == fromSubprotocol || rd.Keyring[auth.HashOf(c.Value)] != nil
+}
+
+func hasKeyPrefix(text string) bool {
+	_, _, ok := auth.Prefix(text)
+	return ok
 }
 
 // Authenticate returns the caller whose credential c is. method is the one that the
 // client sent r with. It fails with a *problem.Problem, or with the store's error.
 func (rd *Reader) Authenticate(ctx context.Context, store Store, c Credential, r *http.Request, method string) (auth.Caller, error) {
 	switch now := time.Now(); {
-	case c.Value == "" || c.isSession() && rd.Sessions == nil:
+	case c.Value == "" || c.isSession && rd.Sessions == nil:
 		return auth.Caller{}, problem.CredentialsMissing
-	case c.isSession():
+	case c.isSession:
 		return rd.Sessions.authenticate(ctx, store, c, r, method)
-	case rd.JWT != nil && c.source == fromBearer && token.LooksLikeJWT(c.Value):
+	case rd.JWT != nil && c.source != fromKeyHeader && c.source != fromBasic && token.LooksLikeJWT(c.Value):
 		return rd.keyOrJWT(ctx, store, c.Value, now)
 	default:
 		return rd.Keyring.Authenticate(ctx, store, c.Value, now)
@@ -124,4 +146,21 @@ func (rd *Reader) keyOrJWT(ctx context.Context, store Store, bearer string, now 
 		}
 	}
 	return person.Caller(ctx, store, auth.JWT)
+}
+
+// Recheck fails as Authenticate does, if the caller who presented c has since been shut out.
+// A JWT cannot be withdrawn, so only its account counts. ring holds the config's keys of now.
+func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c Credential, caller *auth.Caller) (err error) {
+	switch caller.Type {
+	case auth.Session:
+		if _, err = rd.Sessions.find(ctx, store, c.Value); err != nil {
+			return err
+		}
+		fallthrough
+	case auth.JWT:
+		_, err = auth.ActiveAccount(ctx, store, caller.Account.ID)
+	default:
+		_, err = ring.Authenticate(ctx, store, c.Value, time.Now())
+	}
+	return err
 }

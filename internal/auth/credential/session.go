@@ -40,10 +40,13 @@ func NewSessions(header, cookie string, trustedOrigins []string) (s *Sessions, e
 	return s, err
 }
 
+// Header returns the name of the header that is read.
+func (s *Sessions) Header() string { return s.header }
+
 // in returns the session token that a request presents, if any. One that is repeated
 // is no good: a sibling domain can plant a second cookie.
 func (s *Sessions) in(r *http.Request) (Credential, error) {
-	found := Credential{source: fromSessionHeader}
+	found := Credential{source: fromSessionHeader, isSession: true}
 	values := r.Header[s.header]
 	if strings.Join(values, "") == "" && s.cookie != "" {
 		found.source, values = fromCookie, nil

@@ -37,29 +37,14 @@ func notRounded(what, text string) error {
 	return nil
 }
 
-// standIn is what a program or a person writes where it has no key to show.
-var standIn = regexp.MustCompile(`(?i)^(null|nil|none|nan|n/a|undefined|true|false|redacted|hidden|.{1,2}|#.*|\[.*]|<.*>|\(.*\))$`)
-
-// notAStandIn refuses text that, taken for a key, anyone could guess.
-func notAStandIn(secret string) error {
-	masked := strings.Contains(secret, "**") || strings.Contains(secret, "...") || strings.ContainsAny(secret, "…•●")
-	if masked || len(secret) < 20 && standIn.MatchString(secret) {
-		return errors.New("its key is masked, or only stands in for one: export the whole key, or its SHA-256 as key_hash")
-	}
-	return nil
-}
-
-func parseActive(text string) (bool, error) {
+func parseBool(text string) (value, ok bool) {
 	switch strings.ToLower(text) {
-	case "t", "true", "1", "y", "yes":
-		return true, nil
-	case "f", "false", "0", "n", "no":
-		return false, nil
-	case "":
-		// SQL takes NULL for false, and a person a blank for true.
-		return false, errors.New("active is empty: write true or false")
+	case "t", "true", "1", "y", "yes", "on":
+		return true, true
+	case "f", "false", "0", "n", "no", "off":
+		return false, true
 	default:
-		return false, fmt.Errorf("active must be true or false, not %q", text)
+		return false, false
 	}
 }
 
@@ -99,12 +84,12 @@ var (
 )
 
 // parseExpiry returns the zero time for never. A time with no zone is in UTC.
-func parseExpiry(text string) (time.Time, error) {
+func parseExpiry(name, text string) (time.Time, error) {
 	switch strings.ToLower(text) {
 	case "", "infinity", "never":
 		return time.Time{}, nil
-	case "0000-00-00", "0000-00-00 00:00:00":
-		return time.Time{}, fmt.Errorf("expires_at %q could be never or long ago: write NULL, or a date", text)
+	case "0", "0000-00-00", "0000-00-00 00:00:00":
+		return time.Time{}, fmt.Errorf("%s %q could be never or long ago: write NULL, or a date", name, text)
 	}
 	t, err := parseTime(text)
 	// The zero time stands for never, so it must not pass for "long ago".
@@ -112,7 +97,7 @@ func parseExpiry(text string) (time.Time, error) {
 		err = errors.New("is not from the year 1970 to 9999")
 	}
 	if err != nil {
-		return t, fmt.Errorf("expires_at %q %w", text, err)
+		return t, fmt.Errorf("%s %q %w", name, text, err)
 	}
 	return t, nil
 }

@@ -5,33 +5,47 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
-// jsonRows is a decoder that knows its line.
-type jsonRows struct {
-	*json.Decoder
+// maxDepth bounds how far into a row its members are named, and how far into a file its rows are looked for.
+const maxDepth = 5
+
+// lineCounter knows the line of each offset in a text, if it is asked in order.
+type lineCounter struct {
 	text          string
 	line, counted int
 }
 
-// lineOfNext returns the line on which the next value starts.
-func (d *jsonRows) lineOfNext() int {
-	rest := d.text[d.InputOffset():]
-	offset := max(len(d.text)-len(strings.TrimLeft(rest, ", \t\n")), d.counted)
-	d.line += strings.Count(d.text[d.counted:offset], "\n")
-	d.counted = offset
-	return d.line
+func (c *lineCounter) lineAt(offset int) int {
+	offset = max(len(c.text)-len(strings.TrimLeft(c.text[offset:], ", \t\n")), c.counted)
+	c.line += strings.Count(c.text[c.counted:offset], "\n")
+	c.counted = offset
+	return c.line
 }
 
-// readJSON reads objects, one after another or in arrays.
+// object is a JSON object's members as text. A nested one is there too, under its path with dots.
+type object struct {
+	names, cells []string
+	// offsets are where the cells start in the file.
+	offsets []int
+}
+
+// readJSON reads objects: one after another, in arrays, or in an array that an API has wrapped in an object.
 func (r *reader) readJSON(text string) error {
-	d := &jsonRows{Decoder: json.NewDecoder(strings.NewReader(text)), text: text, line: 1}
+	r.json = text
+	return r.readValues(text, 0, &lineCounter{text: text, line: 1}, 0)
+}
+
+// readValues reads a part of the file that starts at base.
+func (r *reader) readValues(text string, base int, lines *lineCounter, wrappers int) error {
+	d := json.NewDecoder(strings.NewReader(text))
+	var o object
 	for depth := 0; ; {
-		line := d.lineOfNext()
-		var rec record
+		line := lines.lineAt(base + int(d.InputOffset()))
 		token, err := d.Token()
 		switch {
 		case errors.Is(err, io.EOF) && depth == 0:
@@ -42,7 +56,8 @@ func (r *reader) readJSON(text string) error {
 		case token == json.Delim(']'):
 			depth--
 		case token == json.Delim('{'):
-			err = r.readObject(d, &rec)
+			o = object{o.names[:0], o.cells[:0], o.offsets[:0]}
+			err = o.read(d, base, "", 1)
 		default:
 			err = errors.New("a row must be a JSON object")
 		}
@@ -52,16 +67,22 @@ func (r *reader) readJSON(text string) error {
 		if err != nil {
 			return &auth.RowError{Line: line, Err: err}
 		}
-		if token == json.Delim('{') {
-			if err := r.take(line, &rec); err != nil {
-				return err
-			}
+		if token != json.Delim('{') {
+			continue
+		}
+		if at := r.rowsIn(&o); at >= 0 && wrappers < maxDepth {
+			err = r.readValues(o.cells[at], o.offsets[at], lines, wrappers+1)
+		} else {
+			err = r.take(line, o.names, o.cells)
+		}
+		if err != nil {
+			return err
 		}
 	}
 }
 
-// readObject reads the rest of an object, after its opening brace.
-func (r *reader) readObject(d *jsonRows, rec *record) error {
+// read reads the rest of an object, after its opening brace.
+func (o *object) read(d *json.Decoder, base int, path string, depth int) error {
 	for d.More() {
 		token, err := d.Token()
 		if err != nil {
@@ -71,22 +92,51 @@ func (r *reader) readObject(d *jsonRows, rec *record) error {
 		if err := d.Decode(&value); err != nil {
 			return err
 		}
-		name := fmt.Sprint(token)
-		c := columnNamed(name)
-		if c == ignored {
-			r.ignore(name)
-			continue
-		}
-		var text string
+		name, text, offset := path+fmt.Sprint(token), "", base+int(d.InputOffset())-len(value)
 		if json.Unmarshal(value, &text) != nil {
-			if text = string(value); c != colScopes && strings.ContainsAny(text, "[{") {
-				return fmt.Errorf("%s must be one value", name)
-			}
+			text = string(value)
 		}
-		if err := rec.set(c, name, text); err != nil {
-			return err
+		o.names, o.cells, o.offsets = append(o.names, name), append(o.cells, text), append(o.offsets, offset)
+		if value[0] == '{' && depth < maxDepth {
+			inner := json.NewDecoder(strings.NewReader(text))
+			_, _ = inner.Token() // its brace
+			if err := o.read(inner, offset, name+".", depth+1); err != nil {
+				return err
+			}
 		}
 	}
 	_, err := d.Token()
 	return err
+}
+
+// wrapperNames are those under which APIs list their items.
+var wrapperNames = []string{"items", "data", "keys", "apikeys", "tokens", "results", "records", "rows", "value"}
+
+// rowsIn returns the member of an object that lists the rows, or -1 if the object is a row itself.
+func (r *reader) rowsIn(o *object) int {
+	if r.layout != nil && slices.Equal(r.layout.names, o.names) {
+		return -1
+	}
+	at := -1
+	for i, cell := range o.cells {
+		if _, name := splitPath(o.names[i]); strings.HasPrefix(cell, "[") && r.json[o.offsets[i]] == '[' && at < 0 && slices.Contains(wrapperNames, fold(name)) {
+			at = i
+		}
+	}
+	if at >= 0 {
+		if l, _ := r.layoutOf(o.names); l.hasKey() { // take reports what is wrong with it
+			return -1
+		}
+	}
+	return at
+}
+
+// someRowHas reports whether a name that the first row lacks could be in a later one.
+func (r *reader) someRowHas(path string) bool {
+	_, name := splitPath(path)
+	return strings.Contains(r.json, `"`+name+`"`)
+}
+
+func isStructure(text string) bool {
+	return strings.IndexByte("[{", text[0]) >= 0 && json.Valid([]byte(text))
 }

@@ -1,4 +1,7 @@
-// Package keyfile reads lists of API keys, as databases and spreadsheets write them.
+// Package keyfile reads lists of API keys, as databases, spreadsheets and other gateways write them.
+//
+// A format's reader gives each row as names and cells. The names lead to a layout, which
+// says what each cell is, and the layout turns the cells into a Row.
 package keyfile
 
 import (
@@ -8,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
@@ -20,57 +24,26 @@ type Row struct {
 	Line   int
 }
 
-// Defaults apply to a row that does not say.
-type Defaults struct{ Type, Environment string }
-
-// column is one that is read.
-type column int
-
-const (
-	colKey column = iota
-	colHash
-	colAccount
-	colName
-	colType
-	colEnvironment
-	colScopes
-	colActive
-	colExpiresAt
-	columnCount
-
-	ignored column = -1
-)
-
-var columnsByName = map[string]column{
-	"key": colKey, "keyhash": colHash, "account": colAccount, "appid": colAccount, "name": colName, "type": colType,
-	"environment": colEnvironment, "scopes": colScopes, "active": colActive, "isactive": colActive, "expiresat": colExpiresAt,
+// Options are what the operator says of a file.
+type Options struct {
+	// Account, Type and Environment apply to a row that does not say.
+	Account, Type, Environment string
+	// Columns each have the form <ours>=<theirs>.
+	Columns []string
+	// Ignore names columns that say nothing of their keys, whatever they look like.
+	Ignore []string
+	// ActiveWhen, unless empty, lists the only values of a status column that make a key active.
+	ActiveWhen []string
 }
 
-var separators = strings.NewReplacer(" ", "", "_", "", "-", "")
-
-// columnNamed takes a name in any case, and with any separator between its words.
-func columnNamed(name string) column {
-	if c, ok := columnsByName[separators.Replace(strings.ToLower(strings.TrimSpace(name)))]; ok {
-		return c
-	}
-	return ignored
-}
-
-// record is a row as text. A cell is empty for NULL.
-type record struct {
-	cells [columnCount]string
-	has   [columnCount]bool
-}
-
-func (r *record) set(c column, name, text string) error {
-	if r.has[c] {
-		return fmt.Errorf("%q repeats an earlier column: keep one", name)
-	}
-	if text = strings.TrimSpace(text); text == "NULL" || text == `\N` {
-		text = ""
-	}
-	r.cells[c], r.has[c] = text, true
-	return nil
+// Report is what the operator should know of a file that has been read.
+type Report struct {
+	// Ignored names some of the columns that were not read.
+	Ignored []string
+	// Advice says what else the keys of a known product need.
+	Advice string
+	// LikeHashes counts the keys that may be hashes, under the wrong name.
+	LikeHashes int
 }
 
 // maxIgnored bounds the ignored columns that are named.
@@ -80,93 +53,117 @@ const maxIgnored = 50
 var startOfJSON = regexp.MustCompile(`^\s*(\{\s*["}]|\[\s*[][{"])`)
 
 type reader struct {
-	defaults Defaults
-	each     func(Row) error
-	rows     int
-	ignored  []string
-	// hasActive is whether the first row says if it is active.
-	hasActive bool
+	Options
+	Report
+	each func(Row) error
+	now  time.Time
+	// chosen holds the names that Columns gives.
+	chosen [columnCount]string
+	// json is the file's text, if it is JSON.
+	json string
+
+	// layout is the last row's, and first that of the first row.
+	layout, first *layout
+	// kind is the first row's kind of owner.
+	kind string
 }
 
-// Read gives each row of CSV, TSV, JSON or JSON Lines, up to the first that is bad. It
-// returns the names of the columns that it ignores.
-func Read(text string, defaults Defaults, each func(Row) error) (ignored []string, err error) {
-	r := reader{defaults: defaults, each: each}
-	if startOfJSON.MatchString(text) {
+// Read gives each row of CSV, TSV, JSON, JSON Lines or Kong's YAML, up to the first that is bad.
+func Read(text string, options Options, each func(Row) error) (Report, error) {
+	r := reader{Options: options, each: each, now: time.Now()}
+	err := r.chooseColumns()
+	switch {
+	case err != nil:
+	case isKongConfig(text):
+		err = r.readKong(text)
+	case startOfJSON.MatchString(text):
 		err = r.readJSON(text)
-	} else {
+	default:
 		err = r.readTable(text)
 	}
-	if err == nil && r.rows == 0 {
+	if err == nil && r.first == nil {
 		err = errors.New("the file has no keys")
 	}
-	return r.ignored, err
+	return r.Report, err
 }
 
 func (r *reader) ignore(name string) {
-	if name = strings.TrimSpace(name); name != "" && len(r.ignored) < maxIgnored && !slices.Contains(r.ignored, name) {
-		r.ignored = append(r.ignored, name)
+	if name = strings.TrimSpace(name); name != "" && len(r.Ignored) < maxIgnored && !slices.Contains(r.Ignored, name) {
+		r.Ignored = append(r.Ignored, name)
 	}
 }
 
-func (r *reader) take(line int, rec *record) error {
-	row, err := r.parse(rec)
-	if r.rows == 0 {
-		r.hasActive = rec.has[colActive]
-	} else if err == nil && r.hasActive != rec.has[colActive] {
-		// Some encoders leave out a member that is false.
-		err = errors.New("only some rows say whether they are active: write it in all")
+// take reads one row. It may change the cells.
+func (r *reader) take(line int, names, cells []string) error {
+	for i, text := range cells {
+		if cells[i] = strings.TrimSpace(text); cells[i] == "NULL" || cells[i] == `\N` {
+			cells[i] = ""
+		}
+	}
+	var row Row
+	err := r.useLayoutOf(names)
+	if err == nil {
+		row, err = r.parse(cells)
+	}
+	if err == nil {
+		err = r.agreesWithFirst(cells)
 	}
 	if err != nil {
 		return &auth.RowError{Line: line, Err: err}
 	}
 	row.Line = line
-	r.rows++
 	return r.each(row)
 }
 
-func (r *reader) parse(rec *record) (row Row, err error) {
-	cells := &rec.cells
-	row.Key = auth.Key{Account: cells[colAccount], Name: cells[colName], Type: parseType(cells[colType]), Environment: parseEnvironment(cells[colEnvironment])}
-	if err := cmp.Or(notRounded("account", row.Account), identify(&row.Key, cells[colKey], cells[colHash])); err != nil {
-		return row, err
-	}
-	if row.Type = cmp.Or(row.Type, parseType(r.defaults.Type)); row.Type == "" {
-		return row, errors.New("nothing says whether this key is secret or publishable: add a type column, or give --type")
-	}
-	if row.Environment = cmp.Or(row.Environment, parseEnvironment(r.defaults.Environment)); row.Environment == "" {
-		return row, errors.New("nothing says whether this key is live or sandbox: add an environment column, or give --environment")
-	}
-	var scopesErr, expiryErr error
-	row.Scopes, scopesErr = parseScopes(cells[colScopes])
-	row.ExpiresAt, expiryErr = parseExpiry(cells[colExpiresAt])
-	if row.Active = true; rec.has[colActive] {
-		row.Active, err = parseActive(cells[colActive])
-	}
-	return row, cmp.Or(scopesErr, expiryErr, err, row.Validate())
-}
-
-// identify gives k its hash, and whatever the prefix of its secret says.
-func identify(k *auth.Key, secret, hash string) error {
-	var given auth.Hash
-	if hash != "" {
-		for _, prefix := range []string{`\\x`, `\x`, "0x", "sha256:"} {
-			hash = strings.TrimPrefix(hash, prefix)
-		}
-		if err := given.UnmarshalText([]byte(hash)); err != nil {
-			return fmt.Errorf("key_hash: %w", err)
-		}
-	}
-	if k.Hash = given; secret == "" && hash == "" {
-		return errors.New("it has no key and no key_hash")
-	} else if secret == "" {
-		return nil
-	}
-	if err := cmp.Or(notRounded("key", secret), notAStandIn(secret), k.Adopt(secret)); err != nil {
-		return err
-	}
-	if hash != "" && k.Hash != given {
-		return errors.New("key_hash is not the SHA-256 of key")
+func (r *reader) agreesWithFirst(cells []string) error {
+	l := r.layout
+	switch kind := l.cell(cells, colOwnerKind); {
+	case r.first == nil:
+		r.first, r.kind, r.Advice = l, kind, l.product.advice
+	case l.saysActive() != r.first.saysActive():
+		// Some encoders leave out a member that is false.
+		return errors.New("only some rows say whether they are active: write it in all")
+	case kind != r.kind:
+		return fmt.Errorf("its owner is a %s, and the first row's a %s, whose IDs can be the same: "+
+			"add a column that tells their accounts apart, and give --column account=<its name>", kind, r.kind)
 	}
 	return nil
+}
+
+func (r *reader) parse(cells []string) (row Row, err error) {
+	l := r.layout
+	for _, c := range []column{colKey, colHash, colAccount, colType, colEnvironment} {
+		if text := l.cell(cells, c); l.nested && strings.ContainsAny(text, "[{") && isStructure(text) {
+			return row, fmt.Errorf("%[1]s must be one value: name the one inside it, as in --column %[1]s=<name>.<inner name>", c)
+		}
+	}
+	row.Key = auth.Key{
+		Account: cmp.Or(l.cell(cells, colAccount), r.Account), Name: l.cell(cells, colName),
+		Type: parseType(l.cell(cells, colType)), Environment: parseEnvironment(l.cell(cells, colEnvironment)),
+	}
+	if err := cmp.Or(r.identify(&row.Key, cells), notRounded("account", row.Account), r.complete(&row.Key)); err != nil {
+		return row, err
+	}
+	if row.Scopes, err = parseScopes(l.cell(cells, colScopes)); err != nil {
+		return row, err
+	}
+	return row, cmp.Or(r.readStatus(&row, cells), row.Validate())
+}
+
+// complete gives k what its row does not say.
+func (r *reader) complete(k *auth.Key) error {
+	k.Type, k.Environment = cmp.Or(k.Type, parseType(r.Type)), cmp.Or(k.Environment, parseEnvironment(r.Environment))
+	if r.layout.product != &anyProduct { // none of them has another kind of key
+		k.WithDefaults()
+	}
+	switch {
+	case k.Account == "":
+		return errors.New("account is empty: name its column with --column account=<name>, or give --account for the rows that have none")
+	case k.Type == "":
+		return errors.New("nothing says whether this key is secret or publishable: add a type column, or give --type")
+	case k.Environment == "":
+		return errors.New("nothing says whether this key is live or sandbox: add an environment column, or give --environment")
+	default:
+		return nil
+	}
 }

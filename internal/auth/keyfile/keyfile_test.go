@@ -18,7 +18,7 @@ func describe(file string) (string, error) {
 		return "", err
 	}
 	var rows []string
-	_, err = Read(text, Defaults{}, func(r Row) error {
+	_, err = Read(text, Options{}, func(r Row) error {
 		rows = append(rows, fmt.Sprintln(r.Hash == auth.HashOf("old"), r.Account, r.Name, r.Type, r.Environment, r.Scopes, r.Scopes == nil, r.Active, r.ExpiresAt.Format(time.RFC3339)))
 		return nil
 	})
@@ -92,7 +92,7 @@ func TestExpiryIsReadInEachForm(t *testing.T) {
 		"2099-01-31T13:00:00Z", "2099-01-31 18:30:00+05:30", "2099-01-31 08:00:00.000 -0500", "2099/1/31 13:00", "1/31/2099 1:00:00 PM",
 		"31/01/2099 13:00 UTC", "Jan 31, 2099, 1:00 pm", "31-Jan-2099 13:00", "31 January 2099 13:00", "4073547600", "4073547600000",
 	} {
-		got, err := parseExpiry(text)
+		got, err := parseExpiry("expires_at", text)
 		rig.Equal(t, text, fmt.Sprint(got, err), "2099-01-31 13:00:00 +0000 UTC <nil>")
 	}
 }
@@ -101,7 +101,7 @@ func FuzzRead(f *testing.F) {
 	f.Add("key;account;scopes;expires_at\nsk_live_a;\"a\";{b};1/31/2099 1:00 PM")
 	f.Add(`[{"key": "sk_live_a", "account": 1, "scopes": ["a"]}]`)
 	f.Fuzz(func(t *testing.T, text string) {
-		_, _ = Read(text, Defaults{}, func(r Row) error {
+		_, _ = Read(text, Options{}, func(r Row) error {
 			rig.Must(t, r.Validate())
 			rig.Equal(t, "its line is in the file", r.Line >= 1 && r.Line <= 1+strings.Count(text, "\n"), true)
 			return nil

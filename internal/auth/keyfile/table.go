@@ -32,25 +32,30 @@ func newCSV(text string, delimiter rune, lazy bool) *csv.Reader {
 	return r
 }
 
-// findHeader returns the first line that, split in some way, names a key and an account.
-func findHeader(text string) (h header, err error) {
+// findHeader returns the first line that, split in some way, names a key and an account; or
+// failing that, a key among other columns.
+func (r *reader) findHeader(text string) (header, error) {
+	var h, keyOnly header
 	for line := range strings.Lines(text) {
 		if h.line++; h.line > maxTitleLines {
 			break
 		}
 		for _, h.delimiter = range ",;\t|" {
 			h.names, _ = newCSV(line, h.delimiter, true).Read() // a line that is not CSV names nothing
-			if (h.has(colKey) || h.has(colHash)) && h.has(colAccount) {
+			switch l, _ := r.layoutOf(h.names); {               // whose error is reported for the header alone
+			case l.hasKey() && l.has(colAccount):
 				return h, nil
+			case l.hasKey() && len(h.names) > len(keyOnly.names):
+				keyOnly = h
 			}
 		}
 		h.offset += len(line)
 	}
-	return h, errors.New("the file has no header that names the columns key or key_hash, and account or app_id")
-}
-
-func (h header) has(c column) bool {
-	return slices.ContainsFunc(h.names, func(name string) bool { return columnNamed(name) == c })
+	if keyOnly.names == nil {
+		return h, errors.New("the file has no header that names a column key or key_hash: " +
+			"if it has another name, give --column key=<name> or --column key_hash=<name>")
+	}
+	return keyOnly, nil
 }
 
 // needsLazyQuotes reports whether cells have quotes in them that are not CSV's, as
@@ -67,18 +72,12 @@ func (h header) needsLazyQuotes(text string) bool {
 }
 
 func (r *reader) readTable(text string) error {
-	h, err := findHeader(text)
+	h, err := r.findHeader(text)
 	if err != nil {
 		return err
 	}
-	columns := make([]column, len(h.names))
-	var seen record
-	for i, name := range h.names {
-		if columns[i] = columnNamed(name); columns[i] == ignored {
-			r.ignore(name)
-		} else if err := seen.set(columns[i], name, ""); err != nil {
-			return &auth.RowError{Line: h.line, Err: err}
-		}
+	if err := r.useLayoutOf(h.names); err != nil {
+		return &auth.RowError{Line: h.line, Err: err}
 	}
 
 	_, text, _ = strings.Cut(text[h.offset:], "\n")
@@ -94,30 +93,27 @@ func (r *reader) readTable(text string) error {
 			continue
 		}
 		line, _ := rows.FieldPos(0)
-		rec, err := r.recordOf(cells, h.names, columns, rows.LazyQuotes)
-		if err != nil {
+		if err := r.checkCells(cells, h.names, rows.LazyQuotes); err != nil {
 			return &auth.RowError{Line: h.line + line, Err: err}
 		}
-		if err := r.take(h.line+line, &rec); err != nil {
+		if err := r.take(h.line+line, h.names, cells); err != nil {
 			return err
 		}
 	}
 }
 
-func (r *reader) recordOf(cells, names []string, columns []column, lazy bool) (rec record, err error) {
+func (r *reader) checkCells(cells, names []string, lazy bool) error {
 	// A row that is cut short could have lost its expiry, and one that is long has slipped.
-	if len(cells) < len(columns) || strings.TrimSpace(strings.Join(cells[len(columns):], "")) != "" {
-		return rec, fmt.Errorf("it has %d cells, and the header has %d", len(cells), len(columns))
+	if len(cells) < len(names) || strings.TrimSpace(strings.Join(cells[len(names):], "")) != "" {
+		return fmt.Errorf("it has %d cells, and the header has %d", len(cells), len(names))
 	}
-	for i, c := range columns {
+	for i, name := range names {
 		if lazy && strings.Contains(cells[i], "\n") {
-			return rec, errors.New("a quote is opened, and not closed on this line")
+			return errors.New("a quote is opened, and not closed on this line")
 		}
-		if c != ignored {
-			_ = rec.set(c, "", cells[i]) // the header has no repeat
-		} else if strings.TrimSpace(names[i]) == "" && strings.TrimSpace(cells[i]) != "" {
+		if strings.TrimSpace(name) == "" && strings.TrimSpace(cells[i]) != "" {
 			r.ignore(fmt.Sprintf("number %d (which has no name)", i+1))
 		}
 	}
-	return rec, nil
+	return nil
 }

@@ -39,6 +39,12 @@ func (c claims) id(path string) string {
 	return text
 }
 
+// includes reports whether a member is a string, or an array with it.
+func (c claims) includes(path, want string) bool {
+	var several []string
+	return c.id(path) == want || json.Unmarshal(c.find(path), &several) == nil && slices.Contains(several, want)
+}
+
 // words returns a member that is a string, cut up by split, or an array of strings.
 // It drops any word that could be read as two further on.
 func (c claims) words(path string, split func(string) []string) (words []string) {

@@ -2,13 +2,17 @@ package token
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -112,7 +116,7 @@ func (j *JWKS) finishFetch(body []byte, err error) {
 	defer j.mu.Unlock()
 	if err == nil && (j.body == nil || !bytes.Equal(body, j.body)) {
 		var set *KeySet
-		if set, err = parseJWKS(body); err == nil {
+		if set, err = parseJWKS(body, j.log); err == nil {
 			j.body = body
 			j.keys.Store(set)
 		}
@@ -129,25 +133,55 @@ func (j *JWKS) finishFetch(body []byte, err error) {
 	j.fetching = nil
 }
 
-// parseJWKS passes over each key that is not one for signatures, or that it cannot read.
-func parseJWKS(body []byte) (*KeySet, error) {
+// parseJWKS passes over each key that cannot verify a signature, and logs why.
+func parseJWKS(body []byte, log *zap.Logger) (*KeySet, error) {
 	var document struct{ Keys []json.RawMessage }
 	if json.Unmarshal(body, &document) != nil || document.Keys == nil {
 		return nil, errors.New(`the answer is not a JSON object with "keys", of at most 1 MiB`)
 	}
 	set := new(KeySet)
-	for _, raw := range document.Keys {
-		var jwk jose.JSONWebKey
-		if jwk.UnmarshalJSON(raw) != nil || jwk.Use != "" && jwk.Use != "sig" {
-			continue
-		}
-		k, err := publicKey(jwk.Key)
-		if k.id = jwk.KeyID; jwk.Algorithm != "" {
-			k.algorithms = slices.DeleteFunc(slices.Clone(k.algorithms), func(alg jose.SignatureAlgorithm) bool { return string(alg) != jwk.Algorithm })
-		}
-		if err == nil && len(set.keys) < maxJWKSKeys {
+	for i, raw := range document.Keys {
+		var jwk claims
+		_ = json.Unmarshal(raw, &jwk) // what is not an object has no kty, and is refused for that
+		switch k, err := parseJWK(jwk); {
+		case len(set.keys) == maxJWKSKeys:
+			log.Warn("the JWKS has too many keys, so the last are not used", zap.Int("unused", len(document.Keys)-i))
+			return set, nil
+		case err == nil:
 			set.keys = append(set.keys, k)
+		case i-len(set.keys) < maxJWKSKeys:
+			log.Warn("a key of the JWKS is not used", zap.String("kid", jwk.id("kid")), zap.Error(err))
 		}
 	}
 	return set, nil
+}
+
+var toBase64URL = strings.NewReplacer("=", "", "+", "-", "/", "_")
+
+func parseJWK(members claims) (key, error) {
+	// The URL vouches for the key, so a flaw in its certificate or thumbprint does not matter.
+	maps.DeleteFunc(members, func(name string, _ json.RawMessage) bool { return strings.HasPrefix(name, "x5") })
+	for _, name := range []string{"n", "e", "x", "y"} {
+		if number := members.id(name); number != "" {
+			members[name] = strconv.AppendQuote(nil, toBase64URL.Replace(number))
+		}
+	}
+	var jwk jose.JSONWebKey
+	encoded, err := json.Marshal(members)
+	if err := cmp.Or(err, jwk.UnmarshalJSON(encoded)); err != nil {
+		return key{}, err
+	}
+	k, err := publicKey(jwk.Key)
+	switch alg := jose.SignatureAlgorithm(jwk.Algorithm); {
+	case err != nil:
+		return k, err
+	case jwk.Use != "" && jwk.Use != "sig":
+		return k, fmt.Errorf("its use is %q, and not sig", jwk.Use)
+	case alg != "" && !slices.Contains(k.algorithms, alg):
+		return k, fmt.Errorf("its alg is %q, and not one of %s", alg, k.algorithms)
+	case alg != "":
+		k.algorithms = algorithms{alg}
+	}
+	k.id = jwk.KeyID
+	return k, nil
 }

@@ -3,6 +3,7 @@ package token
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -17,7 +18,7 @@ import (
 
 const (
 	// MaxJWTBytes bounds a token.
-	MaxJWTBytes = 8 << 10
+	MaxJWTBytes = 32 << 10
 	// cacheBytes bounds a cache, counting each entry as the size of its token or session.
 	cacheBytes = 64 << 20
 )
@@ -30,8 +31,10 @@ type Verifier struct {
 	Keys             KeySource
 	Issuer, Audience string
 	Leeway           time.Duration
+	// Types, unless empty, are all that a token's typ may be, as ParseType gives them.
+	Types []string
 	// AccountClaim is empty to make an account of each subject.
-	AccountClaim, RoleClaim, ScopeClaim string
+	AccountClaim, SubjectClaim, AudienceClaim, RoleClaim, ScopeClaim string
 
 	cache *otter.Cache[auth.Hash, *remembered]
 }
@@ -70,7 +73,7 @@ func (v *Verifier) Recall(token string, now time.Time) *auth.Person {
 // Verify returns the person of a token, or a *problem.Problem.
 func (v *Verifier) Verify(token string, now time.Time) (*auth.Person, error) {
 	if len(token) > MaxJWTBytes {
-		return nil, problem.TokenInvalid("is over 8 KiB")
+		return nil, problem.TokenInvalid("is over 32 KiB")
 	}
 	parsed, err := jwt.ParseSigned(token, allAlgorithms)
 	if err != nil {
@@ -81,44 +84,76 @@ func (v *Verifier) Verify(token string, now time.Time) (*auth.Person, error) {
 	if err != nil {
 		return nil, problem.KeysUnavailable
 	}
-	var standard jwt.Claims
+	var standard standardClaims
 	var all claims
 	if !slices.ContainsFunc(keys.keys, func(k key) bool {
 		return k.fits(header.KeyID, jose.SignatureAlgorithm(header.Algorithm)) && parsed.Claims(k.material, &standard, &all) == nil
 	}) {
 		return nil, problem.TokenInvalid("has a wrong signature, or malformed claims")
 	}
-	if cause := v.fault(standard, now); cause != "" {
+	if cause := cmp.Or(v.wrongKind(header, all), v.fault(standard, all, now)); cause != "" {
 		return nil, problem.TokenInvalid(cause)
 	}
 
 	// The prefix keeps anyone from becoming a customer by registering that name.
-	person := auth.Person{Account: "jwt:" + standard.Subject, Subject: standard.Subject, Roles: all.roles(v.RoleClaim), Scopes: all.scopes(v.ScopeClaim)}
+	subject := all.id(v.SubjectClaim)
+	person := auth.Person{Account: "jwt:" + subject, Subject: subject, Roles: all.roles(v.RoleClaim), Scopes: all.scopes(v.ScopeClaim)}
 	if v.AccountClaim != "" {
 		person.Account = all.id(v.AccountClaim)
 	}
 	if person.Validate() != nil {
-		return nil, problem.TokenInvalid("needs printable text of up to 255 bytes in " + cmp.Or(v.AccountClaim, "its account") + " and in sub")
+		return nil, problem.TokenInvalid("needs a number or printable text of up to 255 bytes in " + cmp.Or(v.AccountClaim, "its account") + " and in " + v.SubjectClaim)
 	}
 	v.cache.Set(auth.HashOf(token), &remembered{person, standard.Expiry.Time(), uint32(len(token)), keys})
 	return &person, nil
 }
 
-// fault says what is wrong with a token's standard claims, or returns "".
-func (v *Verifier) fault(c jwt.Claims, now time.Time) string {
-	expected := jwt.Expected{Issuer: v.Issuer, Time: now}
-	if v.Audience != "" {
-		expected.AnyAudience = jwt.Audience{v.Audience}
+// standardClaims leaves out sub and jti, which some issuers write as numbers.
+type standardClaims struct {
+	Issuer    string           `json:"iss"`
+	Expiry    *jwt.NumericDate `json:"exp"`
+	NotBefore *jwt.NumericDate `json:"nbf"`
+	IssuedAt  *jwt.NumericDate `json:"iat"`
+}
+
+// ParseType returns a token's typ in the form in which it is compared. It fails for a type
+// that says that the token is not for access, though the same key has signed it.
+func ParseType(typ string) (string, error) {
+	typ, _, _ = strings.Cut(strings.ToLower(typ), ";")
+	if typ = strings.TrimPrefix(strings.TrimSpace(typ), "application/"); strings.HasSuffix(typ, "+jwt") && typ != "at+jwt" {
+		return "", fmt.Errorf("%s is not a type of access token: of the +jwt types, only at+jwt is accepted", typ)
 	}
-	switch err := c.ValidateWithLeeway(expected, v.Leeway); {
+	return typ, nil
+}
+
+// logoutEvent marks a logout token, which need not have a typ.
+const logoutEvent = "events.http://schemas.openid.net/event/backchannel-logout"
+
+// wrongKind says why a token was not made for calling an API, or returns "".
+func (v *Verifier) wrongKind(header jose.Header, all claims) string {
+	given, _ := header.ExtraHeaders[jose.HeaderType].(string)
+	switch typ, err := ParseType(given); {
+	case err != nil, all.find(logoutEvent) != nil:
+		return "is not an access token"
+	case len(v.Types) > 0 && !slices.Contains(v.Types, typ):
+		return "must have the typ " + strings.Join(v.Types, " or ")
+	default:
+		return ""
+	}
+}
+
+// fault says what is wrong with a token's standard claims, or returns "".
+func (v *Verifier) fault(c standardClaims, all claims, now time.Time) string {
+	times := jwt.Claims{Expiry: c.Expiry, NotBefore: c.NotBefore, IssuedAt: c.IssuedAt}
+	switch err := times.ValidateWithLeeway(jwt.Expected{Time: now}, v.Leeway); {
 	case c.Expiry == nil:
 		return "has no exp"
+	case v.Issuer != "" && c.Issuer != v.Issuer:
+		return "is from another issuer"
+	case v.Audience != "" && !all.includes(v.AudienceClaim, v.Audience):
+		return "is for another audience"
 	case errors.Is(err, jwt.ErrExpired):
 		return "has expired"
-	case errors.Is(err, jwt.ErrInvalidIssuer):
-		return "is from another issuer"
-	case errors.Is(err, jwt.ErrInvalidAudience):
-		return "is for another audience"
 	case err != nil:
 		return "is not valid yet"
 	default:

@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"crypto/rsa"
 	"crypto/x509"
+	"encoding/asn1"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -91,16 +92,29 @@ func PublicKey(text string) (*KeySet, error) {
 		return nil, errors.New("the public key is not in PEM; to read a file, write {file.<path>}")
 	}
 	var material any
-	if pkix, err := x509.ParsePKIXPublicKey(block.Bytes); err == nil {
+	if pkix, err := x509.ParsePKIXPublicKey(keyOfCertificate(block.Bytes)); err == nil {
 		material = pkix
 	} else if pkcs1, err := x509.ParsePKCS1PublicKey(block.Bytes); err == nil {
 		material = pkcs1
-	} else if cert, err := x509.ParseCertificate(block.Bytes); err == nil {
-		material = cert.PublicKey
 	}
 	k, err := publicKey(material)
 	if err != nil {
 		return nil, err
 	}
 	return &KeySet{[]key{k}}, nil
+}
+
+// keyOfCertificate returns a certificate's public key, and any other DER as it is. The x509
+// package refuses some certificates whose keys are good, such as those with a negative serial.
+func keyOfCertificate(der []byte) []byte {
+	var certificate struct {
+		Signed struct {
+			Version                                           int `asn1:"optional,explicit,tag:0"`
+			Serial, Algorithm, Issuer, Validity, Subject, Key asn1.RawValue
+		}
+	}
+	if _, err := asn1.Unmarshal(der, &certificate); err != nil {
+		return der
+	}
+	return certificate.Signed.Key.FullBytes
 }

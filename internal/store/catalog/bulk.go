@@ -34,6 +34,16 @@ func (c *Catalog) KeysByHash(ctx context.Context, hashes []auth.Hash) (found []a
 	return readAll[auth.Key](ctx, c, refs)
 }
 
+// AbsentAccounts implements auth.Store.
+func (c *Catalog) AbsentAccounts(ctx context.Context, ids []string) (int, error) {
+	refs := make([]Ref, len(ids))
+	for i, id := range ids {
+		refs[i] = Ref{accounts, id}
+	}
+	found, err := readAll[struct{}](ctx, c, refs)
+	return len(ids) - len(found), err
+}
+
 // readAll returns those of the documents that exist.
 func readAll[T any](ctx context.Context, c *Catalog, refs []Ref) (found []T, err error) {
 	values, err := c.backend.Read(ctx, refs...)

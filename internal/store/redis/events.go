@@ -103,6 +103,15 @@ func (c *call) items() (items []outbox.Item) {
 
 // NextEvents implements outbox.Store.
 func (s *Store) NextEvents(_ context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
+	for { // as long as the shards that are read turn out to have been emptied, which takes their marks off
+		if items, asked, err := s.readMarked(q, n); len(items) > 0 || asked < n || err != nil {
+			return items, err
+		}
+	}
+}
+
+// readMarked reads up to n events from up to n of the shards that may have some, and says how many it asked.
+func (s *Store) readMarked(q outbox.Queue, n int) (items []outbox.Item, asked int, err error) {
 	// A mark is taken off before the read, so an event that comes after leaves a new one.
 	marked := s.marks.of(q)
 	var calls []*call
@@ -115,7 +124,6 @@ func (s *Store) NextEvents(_ context.Context, q outbox.Queue, n int) ([]outbox.I
 		c.args = append(c.args, n/len(calls))
 	}
 	answered, err := s.link.doEach(calls)
-	var items []outbox.Item
 	var empty [shard.Count]bool
 	for _, c := range answered {
 		found := c.items()
@@ -126,7 +134,7 @@ func (s *Store) NextEvents(_ context.Context, q outbox.Queue, n int) ([]outbox.I
 			marked[c.shard].Store(true)
 		}
 	}
-	return items, err
+	return items, len(calls), err
 }
 
 // ListEvents implements outbox.Store.

@@ -73,7 +73,8 @@ func TestLapseDuringAnExportIsToldOfAfterTheImport(t *testing.T) {
 		s := open(t, optionsFor(testrig.StartRedis(t).URL()))
 		relays := &outbox.Relays{Store: s, Router: s.router, Log: zap.NewNop()}
 		relays.Run([]*outbox.Route{{
-			Name: queue.Sink, Types: []outbox.Type{outbox.OperationUnknown}, MaxBacklog: 10,
+			Batch: outbox.MaxBatch,
+			Name:  queue.Sink, Types: []outbox.Type{outbox.OperationUnknown}, MaxBacklog: 10,
 			Open: func() (outbox.Sink, error) { return nil, errors.New("the sink is down") },
 		}})
 		relays.Stop()

@@ -1,0 +1,205 @@
+package outbox
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+)
+
+const (
+	// retryTurn is how many events that were set aside are sent between two batches.
+	retryTurn = 10
+	// longestFailurePause bounds the pause of an event that is retried for ever.
+	longestFailurePause = time.Minute
+	// maxFruitless is how many failures in a row end a search for the events at fault: the
+	// sink has gone down meanwhile. Halving a full batch takes ten.
+	maxFruitless = 24
+)
+
+// delivery is an event on its way to the sink.
+type delivery struct {
+	position string
+	Entry
+	// result is that of its last publication.
+	result error
+	// atFault says that it fails alone, while the sink takes others.
+	atFault bool
+}
+
+func (d *delivery) failed() bool { return d.result != nil && !errors.As(d.result, new(Rejection)) }
+
+// due returns up to n events at the front of a queue that are to be sent now. It looks at up to ahead.
+func (r *relay) due(ctx context.Context, q Queue, n, ahead int) (batch []*delivery) {
+	if !r.leading.Load() {
+		return nil
+	}
+	front, _ := r.store.NextEvents(ctx, q, ahead) // the store logs its failure
+	for _, item := range front {
+		switch e, err := item.Entry(); {
+		case err != nil:
+			r.log.Error("an event cannot be read, and is kept as a dead letter", zap.Error(err))
+			_ = r.store.MoveEvents(ctx, q, Dead, []Item{item}) // or at the next pass
+		case len(batch) < n && !e.RetryAt.After(time.Now()):
+			batch = append(batch, &delivery{position: item.Position, Entry: e})
+		}
+	}
+	return batch
+}
+
+// publish gives each event its result, and returns a failure among them, if there is one.
+func (r *relay) publish(ctx context.Context, batch []*delivery) (failure error) {
+	events := make([]Event, len(batch))
+	for i, d := range batch {
+		events[i] = d.Event()
+	}
+	if r.sink == nil {
+		r.sink, failure = r.Open()
+	}
+	results := slices.Repeat([]error{failure}, len(batch))
+	if failure == nil {
+		results = r.sink.Publish(ctx, events)
+	}
+	for i, d := range batch {
+		if d.result = results[i]; d.failed() {
+			failure = d.result
+		}
+	}
+	return failure
+}
+
+// sendPending publishes one batch. It reports whether there may be more, or how the sink failed.
+func (r *relay) sendPending(ctx context.Context) (busy bool, err error) {
+	q, batch := Queue{r.Name, Pending}, r.failed
+	if len(batch) == 0 || !r.leading.Load() {
+		batch, r.failures = r.due(ctx, q, r.size, r.size), 0
+	}
+	if r.failed = nil; len(batch) == 0 {
+		return false, nil
+	}
+	err = r.publish(ctx, batch)
+	failure, ofBatch := errors.AsType[batchError](err)
+	if r.failures++; ofBatch && failure.pause <= 0 && r.failures > 1 && r.takesAnother(ctx, q, batch) {
+		fruitless := 0
+		err = r.isolate(ctx, slices.DeleteFunc(slices.Clone(batch), func(d *delivery) bool { return !d.failed() }), &fruitless)
+	}
+	noted := r.note(ctx, q, batch)
+	switch {
+	case err == nil:
+		r.resume()
+	case ofBatch:
+		r.failed = slices.DeleteFunc(batch, func(d *delivery) bool { return !d.failed() || d.atFault })
+	default:
+		r.size = max(r.size/4, 1)
+	}
+	return noted && err == nil, err
+}
+
+func (r *relay) resume() {
+	if r.size = min(r.size+r.size/4+1, r.Batch); r.pause != 0 {
+		r.pause = 0
+		r.log.Info("the sink takes events again")
+	}
+}
+
+// takesAnother tells a sink that is down from one that fails on some of a batch, by sending
+// it one event alone. The batch's first comes first, which keeps the order if the sink is only slow.
+func (r *relay) takesAnother(ctx context.Context, q Queue, batch []*delivery) bool {
+	witness := *batch[0]
+	if len(batch) == 1 || r.failures > 2 {
+		others := slices.DeleteFunc(r.due(ctx, q, MaxBatch, MaxBatch), func(d *delivery) bool { return d.Event().ID == witness.Event().ID })
+		if len(others) == 0 {
+			return false
+		}
+		// The nearest, the last and any in turn, since those at fault can come in a run.
+		witness = *others[[...]int{rand.N(len(others)), len(others) - 1, 0}[r.failures%3]]
+	}
+	if r.publish(ctx, []*delivery{&witness}) != nil {
+		return false
+	}
+	if !slices.ContainsFunc(batch, func(d *delivery) bool { return d.Event().ID == witness.Event().ID }) {
+		r.note(ctx, q, []*delivery{&witness})
+	}
+	return true
+}
+
+// isolate sends a batch once more, and then halves it until the events at fault stand alone.
+func (r *relay) isolate(ctx context.Context, batch []*delivery, fruitless *int) error {
+	err := r.publish(ctx, batch)
+	failure, _ := errors.AsType[batchError](err)
+	switch *fruitless++; {
+	case err == nil:
+		*fruitless = 0
+		return nil
+	case *fruitless > maxFruitless || failure.pause > 0 || ctx.Err() != nil:
+		return err
+	case len(batch) == 1:
+		batch[0].atFault = true
+		return nil
+	case failure.timedOut:
+		r.size = max(min(r.size, len(batch))/2, 1)
+	}
+	half := len(batch) / 2
+	if err := r.isolate(ctx, batch[:half], fruitless); err != nil {
+		return err
+	}
+	return r.isolate(ctx, batch[half:], fruitless)
+}
+
+// sendRetries publishes some of the events that were set aside, each alone. It reports whether there may be more.
+func (r *relay) sendRetries(ctx context.Context) (busy bool) {
+	q := Queue{r.Name, Retrying}
+	batch := r.due(ctx, q, retryTurn, MaxBatch)
+	for i, d := range batch {
+		err := r.publish(ctx, batch[i:i+1])
+		failure, ofBatch := errors.AsType[batchError](err)
+		if d.atFault = ofBatch; err != nil && (!ofBatch || failure.timedOut || failure.pause > 0) {
+			r.note(ctx, q, batch[:i+1])
+			return false
+		}
+	}
+	return len(batch) > 0 && r.note(ctx, q, batch)
+}
+
+// note has the store remove the events that were delivered, and move those that are set aside. If
+// it reports false, some of them are sent again.
+func (r *relay) note(ctx context.Context, q Queue, batch []*delivery) bool {
+	var delivered []Item
+	moved := make(map[Lane][]Item)
+	for _, d := range batch {
+		switch {
+		case d.result == nil:
+			delivered = append(delivered, Item{Position: d.position})
+		case d.atFault || !d.failed():
+			lane := r.setAside(d)
+			moved[lane] = append(moved[lane], Item{d.position, d.Encode()})
+		}
+	}
+	r.backlog.Add(-int64(len(delivered) + len(moved[Dead])))
+	return errors.Join(r.store.RemoveEvents(ctx, q, delivered),
+		r.store.MoveEvents(ctx, q, Retrying, moved[Retrying]), r.store.MoveEvents(ctx, q, Dead, moved[Dead])) == nil
+}
+
+// setAside notes an event's result in its entry, and returns where that goes. Only rejections make a dead letter.
+func (r *relay) setAside(d *delivery) Lane {
+	pauseAfter := func(tries int, longest time.Duration) time.Time {
+		return time.Now().Add(min(retryEvery<<min(tries-1, 20), longest))
+	}
+	if d.Reason = d.result.Error(); d.atFault {
+		if d.Failures++; d.Failures == 1 {
+			r.log.Error("the sink fails on an event; it is retried for ever, and holds up no other", zap.String("event", d.Event().ID), zap.Error(d.result))
+		}
+		d.RetryAt = pauseAfter(d.Failures, longestFailurePause)
+		return Retrying
+	}
+	if d.Rejections++; d.Rejections > r.Retries {
+		d.RetryAt = time.Time{}
+		r.log.Error("the sink has rejected an event for good", zap.String("event", d.Event().ID), zap.Error(d.result))
+		return Dead
+	}
+	d.RetryAt = pauseAfter(d.Rejections, longestRetry)
+	return Retrying
+}
