@@ -39,7 +39,8 @@ func TestAuthorizationIsReadInTheSchemesThatAreNamed(t *testing.T) {
 func TestKeyInTheQueryIsTakenOffAndTheRestStays(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "key legacy a+b/c=", `api_auth { query key; public /open }; api_idempotency
-		PROXY { header_up X-Uri {http.request.orig_uri} }; handle_errors { PROXY }; error /fails 500`)
+		PROXY { header_up X-Uri {http.request.orig_uri} }; handle_errors { PROXY }; error /fails 500
+		rewrite /replaced /new?v=2; rewrite /copied /index.php?u={uri}&{query}`)
 	for sent, want := range map[string]string{
 		"/?key=" + acme: "/",
 		"/?z=%7e+1&key=" + acme + "&a=1;b&&c=%ZZ": "/?z=%7e+1&a=1;b&&c=%ZZ",
@@ -51,6 +52,14 @@ func TestKeyInTheQueryIsTakenOffAndTheRestStays(t *testing.T) {
 		c.Do(request{Path: sent}).Want(200)
 		rig.Equal(t, sent, c.Upstream.Last().URI+" "+c.Upstream.Last().Header.Get("X-Uri"), want+" "+want)
 	}
+	for sent, want := range map[string]string{
+		"/open?key=" + acme + "&key=" + acme: "/open", "/replaced?key=" + acme: "/new?v=2", "/copied?key=" + acme: "/index.php?u=%2Fcopied%3F",
+	} {
+		c.Do(request{Path: sent}).Want(200)
+		rig.Equal(t, sent, c.Upstream.Last().URI, want)
+	}
+	c.Do(request{Path: "/open?key=" + acme, Key: "theirs"})
+	rig.Equal(t, "beside the upstream's token", c.Upstream.Last().URI+" "+c.Upstream.Last().Header.Get("Authorization"), "/open Bearer theirs")
 	c.Do(request{Path: "/fails?key=" + acme})
 	rig.Equal(t, "the error route's", c.Upstream.Last().URI, "/fails")
 	c.Do(request{Path: "/?key=" + acme + "&key=" + globex}).WantCode(401, "api_key_invalid")

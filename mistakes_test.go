@@ -16,6 +16,7 @@ func TestValidateWarnsOfMistakesAndNamesTheFix(t *testing.T) {
 		"no api_auth runs before api_billing": {"", "api_billing"},
 		"no api_auth runs before api_meter":   {"", "handle /a { api_auth }; handle { api_meter }"},
 		"no api_auth runs before api_limit":   {"", "route { api_limit { by key }; api_auth }"},
+		"no api_auth runs before api_require": {"", "handle_errors { api_require }"},
 		"add api_meter":                       {"plan default { quota 5 day }", "api_auth"},
 		"add api_limit":                       {"plan default { limit 5 1m }", "api_auth"},
 		"add: plan default":                   {"plan pro", "api_auth"},

@@ -50,15 +50,19 @@ func TestEventThatGets500HoldsUpNoOtherAndIsNeverLost(t *testing.T) {
 			}
 			return fails
 		})
-		for i := range 60 {
-			c.Do(request{Path: map[bool]string{true: "/dear"}[i < 3 || i == 30], Key: acme}).Want(200)
+		const run = 520 // more than a batch
+		for range run / 20 {
+			rig.AtOnce(20, func(int) *rig.Response { return c.Do(request{Path: "/dear", Key: acme}) })
+		}
+		for i := range 57 {
+			c.Do(request{Path: map[bool]string{true: "/dear"}[i == 30], Key: acme}).Want(200)
 		}
 		s.await("usage.recorded", 56)
-		rig.Eventually(t, "only those are left", func() bool { return health(c).Events.Pending == 4 })
+		rig.Eventually(t, "only those are left", func() bool { return health(c).Events.Pending == run+1 })
 		c.Do(request{Key: acme}).Want(200)
 		s.await("usage.recorded", 57)
 		s.answerWith(nil)
-		s.await("usage.recorded", 61)
+		s.await("usage.recorded", run+58)
 		awaitDrained(t, c)
 		rig.Equal(t, "dead letters", health(c).Events.Dead, 0)
 	})

@@ -159,3 +159,25 @@ func tickUntil(finish <-chan struct{}, left chan<- string) http.HandlerFunc {
 		}
 	}
 }
+
+func TestCompressionMakesNoStreamOfAResponseAndHidesNone(t *testing.T) {
+	t.Parallel()
+	c := start(t, rig.Embedded, "encode gzip { minimum_length 1 }; route { forward_auth UPSTREAM { uri /auth }; PROXY { flush_interval -1 } }")
+	finish := make(chan struct{})
+	c.Upstream.HandleFunc("/events", tickUntil(finish, make(chan string, 1)))
+	c.Upstream.HandleFunc("/sized", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Length", "2000")
+		fmt.Fprint(w, strings.Repeat("a", 1000))
+		_ = http.NewResponseController(w).Flush()
+		<-finish
+		fmt.Fprint(w, strings.Repeat("a", 1000))
+	})
+	key, gzip := c.CreateKey(`{"account": "a"}`), []string{"Accept-Encoding", "gzip"}
+	sized, err := c.HTTP.Do(c.Build(request{Path: "/sized", Key: key.Secret, Header: gzip}))
+	stream := c.Go(request{Path: "/events", Key: key.Secret, Header: gzip})
+	c.Upstream.AwaitDeliveries(4)
+	c.Admin("DELETE", "keys/"+key.ID, "").Want(200)
+	rig.Fails(t, (<-stream).Err, "EOF")
+	close(finish)
+	c.Read(sized, err).Want(200).WantHeader("Content-Encoding", "gzip")
+}

@@ -171,6 +171,12 @@ func Prefix(secret string) (t Type, e Environment, ok bool) {
 	return t, e, true
 }
 
+// HasPrefix reports whether text starts as a key does.
+func HasPrefix(text string) bool {
+	_, _, ok := Prefix(text)
+	return ok
+}
+
 // Adopt makes k the key with a secret that was minted elsewhere. The secret's
 // prefix, if any, gives k's type and environment, and must not contradict them.
 func (k *Key) Adopt(secret string) error {

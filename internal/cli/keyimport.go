@@ -122,8 +122,12 @@ func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, options keyfile.
 // reportOnKeys tells of each way in which an imported key could be refused, or allowed too much.
 func reportOnKeys(cmd *cobra.Command, report keyfile.Report, scopeless, unusable int) {
 	if report.LikeHashes > 0 {
-		warn(cmd, fmt.Sprintf("keys that look like SHA-256 hashes, and are taken for keys: %d; if they are hashes, their owners get 401, "+
-			"so import with --column key_hash=key, and revoke what was added without it; if they are keys, --column key=key says so", report.LikeHashes))
+		warn(cmd, fmt.Sprintf("keys that look like hashes, and are taken for keys: %[1]d; if they are hashes, their owners get 401, "+
+			"so import with --column key_hash=%[2]s, and revoke what was added without it; if they are keys, --column key=%[2]s says so", report.LikeHashes, report.KeyColumn))
+	}
+	if report.SharedNames > 0 {
+		warn(cmd, fmt.Sprintf("keys that have an earlier key's name, and so share its account: %d; if they are different customers', "+
+			"name a column that tells them apart, as in --column account=id", report.SharedNames))
 	}
 	if scopeless > 0 {
 		warn(cmd, fmt.Sprintf("secret keys that name no scopes, and get default_scopes, or else all: %d", scopeless))

@@ -38,6 +38,9 @@ func (c *client) creditCommands() *cobra.Command {
 		})
 	add.Flags().StringVar(&grant.ID, "id", "", "Names the grant, so that a repeat changes nothing (required)")
 	add.Flags().Var(parsed{"int", func(text string) (err error) {
+		if grant.Amount, err = strconv.ParseInt(text, 10, 64); err == nil { // so that 010 is not octal
+			return nil
+		}
 		if grant.Amount, err = strconv.ParseInt(text, 0, 64); err != nil {
 			return errors.New("credits are a whole number, with no currency or separator; if a credit is a cent, give 9.99 as --amount 999")
 		}

@@ -14,7 +14,7 @@ import (
 // before any handler runs.
 func WarnOfLoggedCredentials(ctx caddy.Context, warnings *Warnings, reader *credential.Reader) {
 	const advice = "Caddy's access and error logs print %s, with any credential in it; " +
-		"in the global options add: log default { format filter { %s } }, and give any other log the same filter"
+		"give every log this filter, with each brace at the end of a line, starting in the global options with: log default { format filter { %s } }"
 
 	headers := []string{reader.Header}
 	if reader.Sessions != nil {

@@ -22,6 +22,10 @@ type Traits struct {
 func CheckOrder(srv *caddyhttp.Server, warnings *Warnings, traitsOf func(caddyhttp.MiddlewareHandler) Traits) {
 	c := orderCheck{srv, warnings, traitsOf}
 	c.routes(srv.Routes, &passed{}, scope{})
+	if srv.Errors != nil {
+		identified := slices.ContainsFunc(handlersIn(srv.Routes), func(h caddyhttp.MiddlewareHandler) bool { return nameOf(h) == "api_auth" })
+		c.routes(srv.Errors.Routes, &passed{identified: identified}, scope{})
+	}
 }
 
 type orderCheck struct {

@@ -158,9 +158,7 @@ func (x *Exchange) Enter(n *node.Node, w http.ResponseWriter) http.ResponseWrite
 // Leave settles a request that one of our handlers ended before it was sent on.
 func (x *Exchange) Leave() {
 	x.stopWatchingStream()
-	if x.front.answeredSubprotocol { // the access log would print it
-		delete(x.front.Header(), credential.SubprotocolHeader)
-	}
+	x.front.hideSubprotocol()
 	if x.interrupted != 0 {
 		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
 	}

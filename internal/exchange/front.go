@@ -3,6 +3,7 @@ package exchange
 import (
 	"io"
 	"net/http"
+	"slices"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
 )
@@ -12,8 +13,7 @@ type frontWriter struct {
 	http.ResponseWriter
 	x *Exchange
 	// status is zero until there is a final one.
-	status              int
-	answeredSubprotocol bool
+	status int
 }
 
 func (w *frontWriter) WriteHeader(status int) {
@@ -32,19 +32,37 @@ func (w *frontWriter) WriteHeader(status int) {
 	case status == http.StatusSwitchingProtocols, status == http.StatusOK && w.x.Method == http.MethodConnect:
 		w.answerSubprotocol(h)
 		w.x.watchStream()
-	case status >= http.StatusOK && status != http.StatusNoContent && h["Content-Length"] == nil:
+	case status >= http.StatusOK && status != http.StatusNoContent && !w.hasLength(h):
 		w.x.watchStream()
 	}
 	w.ResponseWriter.WriteHeader(status)
 }
 
+// subprotocolHeaders are the two ways in which a response can spell it. The second is the proxy's.
+var subprotocolHeaders = [...]string{credential.SubprotocolHeader, "Sec-WebSocket-Protocol"}
+
 // answerSubprotocol chooses the subprotocol that carried the credential, unless the upstream
 // has chosen one. A browser that has offered any fails a handshake which chooses none.
 func (w *frontWriter) answerSubprotocol(h http.Header) {
-	const asTheProxySpellsIt = "Sec-WebSocket-Protocol"
-	if name := w.x.identity.subprotocol; name != "" && h[credential.SubprotocolHeader] == nil && h[asTheProxySpellsIt] == nil { //nolint:staticcheck // it is not canonical there
-		h[credential.SubprotocolHeader], w.answeredSubprotocol = []string{name}, true
+	if name := w.x.identity.subprotocol; name != "" && h[subprotocolHeaders[0]] == nil && h[subprotocolHeaders[1]] == nil {
+		h[subprotocolHeaders[0]] = []string{name}
 	}
+}
+
+// hideSubprotocol keeps that choice out of the access log, once the response has been sent.
+func (w *frontWriter) hideSubprotocol() {
+	if name := w.x.identity.subprotocol; name != "" {
+		for _, header := range subprotocolHeaders {
+			if slices.Contains(w.Header()[header], name) {
+				delete(w.Header(), header)
+			}
+		}
+	}
+}
+
+// hasLength reports whether a response's length is known, or was until encode compressed it.
+func (w *frontWriter) hasLength(h http.Header) bool {
+	return h["Content-Length"] != nil || h["Content-Encoding"] != nil && w.x.Answers.AnswerHeader("Content-Length") != ""
 }
 
 func (w *frontWriter) Write(p []byte) (int, error) {

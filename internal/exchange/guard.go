@@ -70,7 +70,7 @@ func (x *Exchange) Guard(w http.ResponseWriter, r *http.Request, g *abuse.Guard,
 
 func (x *Exchange) presentsCredential(r *http.Request) bool {
 	return len(r.Header["Authorization"]) > 0 || slices.ContainsFunc(x.Settings.Readers, func(reader *credential.Reader) bool {
-		found, _ := reader.In(r)
+		found, _ := reader.In(r, x.URL)
 		return found.Value != ""
 	})
 }

@@ -81,7 +81,7 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 // callerOf holds a credential to a's rules, even if an earlier api_auth has taken it.
 func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, error) {
 	if x.identity.credential.Value == "" {
-		switch found, err := a.In(r); {
+		switch found, err := a.In(r, x.URL); {
 		case err != nil:
 			return auth.Caller{}, err
 		case found.Value != "":
@@ -89,6 +89,8 @@ func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, err
 		case isPreflight(r):
 			return auth.Caller{}, problem.PreflightRefused
 		}
+	} else if !a.KeepCredentials {
+		a.RemoveCopies(r, x.URL, x.identity.credential)
 	}
 	return a.Authenticate(&x.Budget, x.Node.Store, x.identity.credential, r, x.Method)
 }
@@ -99,11 +101,21 @@ func (x *Exchange) take(r *http.Request, a *Authenticator, c credential.Credenti
 	}
 }
 
-// withholdKey keeps an API key from the upstream on a request that passes as
+// withholdKey keeps API keys from the upstream on a request that passes as
 // anonymous. Any other token may be one that the upstream needs, to log out say.
 func (x *Exchange) withholdKey(r *http.Request, a *Authenticator) {
-	if found, _ := a.In(r); !x.Caller.Known() && a.IsOurs(found) {
-		x.take(r, a, found)
+	const maxKeys = 8 // which bounds the work that a request full of them can cause
+	if x.Caller.Known() {
+		return
+	}
+	first, _ := a.In(r, x.URL)
+	ours := a.Ours(r, x.URL)
+	for _, found := range ours[:min(len(ours), maxKeys)] {
+		if found.Value == first.Value {
+			x.take(r, a, first)
+		} else if !a.KeepCredentials {
+			a.Remove(r, x.URL, found)
+		}
 	}
 }
 

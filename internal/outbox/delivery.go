@@ -3,7 +3,6 @@ package outbox
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -15,9 +14,6 @@ const (
 	retryTurn = 10
 	// longestFailurePause bounds the pause of an event that is retried for ever.
 	longestFailurePause = time.Minute
-	// maxFruitless is how many failures in a row end a search for the events at fault: the
-	// sink has gone down meanwhile. Halving a full batch takes ten.
-	maxFruitless = 24
 )
 
 // delivery is an event on its way to the sink.
@@ -83,8 +79,7 @@ func (r *relay) sendPending(ctx context.Context) (busy bool, err error) {
 	err = r.publish(ctx, batch)
 	failure, ofBatch := errors.AsType[batchError](err)
 	if r.failures++; ofBatch && failure.pause <= 0 && r.failures > 1 && r.takesAnother(ctx, q, batch) {
-		fruitless := 0
-		err = r.isolate(ctx, slices.DeleteFunc(slices.Clone(batch), func(d *delivery) bool { return !d.failed() }), &fruitless)
+		err = r.isolate(ctx, slices.DeleteFunc(slices.Clone(batch), func(d *delivery) bool { return !d.failed() }))
 	}
 	noted := r.note(ctx, q, batch)
 	switch {
@@ -103,50 +98,6 @@ func (r *relay) resume() {
 		r.pause = 0
 		r.log.Info("the sink takes events again")
 	}
-}
-
-// takesAnother tells a sink that is down from one that fails on some of a batch, by sending
-// it one event alone. The batch's first comes first, which keeps the order if the sink is only slow.
-func (r *relay) takesAnother(ctx context.Context, q Queue, batch []*delivery) bool {
-	witness := *batch[0]
-	if len(batch) == 1 || r.failures > 2 {
-		others := slices.DeleteFunc(r.due(ctx, q, MaxBatch, MaxBatch), func(d *delivery) bool { return d.Event().ID == witness.Event().ID })
-		if len(others) == 0 {
-			return false
-		}
-		// The nearest, the last and any in turn, since those at fault can come in a run.
-		witness = *others[[...]int{rand.N(len(others)), len(others) - 1, 0}[r.failures%3]]
-	}
-	if r.publish(ctx, []*delivery{&witness}) != nil {
-		return false
-	}
-	if !slices.ContainsFunc(batch, func(d *delivery) bool { return d.Event().ID == witness.Event().ID }) {
-		r.note(ctx, q, []*delivery{&witness})
-	}
-	return true
-}
-
-// isolate sends a batch once more, and then halves it until the events at fault stand alone.
-func (r *relay) isolate(ctx context.Context, batch []*delivery, fruitless *int) error {
-	err := r.publish(ctx, batch)
-	failure, _ := errors.AsType[batchError](err)
-	switch *fruitless++; {
-	case err == nil:
-		*fruitless = 0
-		return nil
-	case *fruitless > maxFruitless || failure.pause > 0 || ctx.Err() != nil:
-		return err
-	case len(batch) == 1:
-		batch[0].atFault = true
-		return nil
-	case failure.timedOut:
-		r.size = max(min(r.size, len(batch))/2, 1)
-	}
-	half := len(batch) / 2
-	if err := r.isolate(ctx, batch[:half], fruitless); err != nil {
-		return err
-	}
-	return r.isolate(ctx, batch[half:], fruitless)
 }
 
 // sendRetries publishes some of the events that were set aside, each alone. It reports whether there may be more.

@@ -120,6 +120,7 @@ type relay struct {
 	failed []*delivery
 	// failures counts how often that has been.
 	failures int
+	witness  witness
 }
 
 func (r *relay) run(ctx context.Context) {

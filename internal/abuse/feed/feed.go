@@ -52,7 +52,7 @@ func Read(text string, kind abuse.Kind) (list List, err error) {
 func (l *List) readLines(text string, kind abuse.Kind) (err error) {
 	var lines lineReader
 	for i, line := range strings.Split(text, "\n") {
-		if strings.ContainsAny(line, "#;/") {
+		if strings.ContainsAny(line, "#;/") && (!isDataplaneRow(line) || kind != abuse.IP) {
 			line = comment.ReplaceAllString(line, "")
 		}
 		switch line = strings.TrimSpace(line); {
@@ -74,9 +74,20 @@ func (l *List) readLines(text string, kind abuse.Kind) (err error) {
 	return nil
 }
 
+// isDataplaneRow reports whether a line is a row with a network's name, in which a # starts no comment.
+func isDataplaneRow(line string) bool {
+	return strings.Count(line, " | ") > 2 && strings.IndexByte("#;/", line[0]) < 0
+}
+
 // add adds an address, a CIDR range, or a range from one address to another.
 func (l *List) add(text string) error {
 	ranges, err := parseRanges(text)
+	if len(ranges) > 1 && slices.ContainsFunc(privateBlocks, func(p netip.Prefix) bool { return coversHosts(ranges, p) }) {
+		for _, r := range ranges {
+			l.Private = append(l.Private, r.String())
+		}
+		return nil
+	}
 	for _, r := range ranges {
 		target, _ := abuse.NewTarget(abuse.IP, r.String()) // which is a range
 		blocked, _ := abuse.ParseRange(target.Value)

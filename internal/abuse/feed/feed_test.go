@@ -26,7 +26,7 @@ func TestFeedsAreReadInTheirPublishedShapes(t *testing.T) {
 		"IPsum":           {"# IP\tnumber of lists\n192.0.2.1\t9", one},
 		"Tor":             {"ExitNode 01\nPublished 2030-01-01 01:00:00\nLastStatus 2030-01-01 02:00:00\nExitAddress 192.0.2.1 2030-01-01 02:10:00", one},
 		"AlienVault":      {"192.0.2.1#4#2#Malicious Host#US##1.5,2.5#3", one},
-		"Dataplane":       {"64496 | A NET, US | 192.0.2.1 | 2030-01-01 01:00:00 | sshpwauth", one},
+		"Dataplane":       {"64496 | A NET #2, US | 192.0.2.1 | 2030-01-01 01:00:00 | sshpwauth", one},
 		"P2P":             {"Some net, Inc:198.51.100.0-198.51.100.255", block},
 		"ranges":          {"192.0.2.1 - 192.0.2.3 ; x\n198.51.100.0 to 198.51.100.255", one + " 192.0.2.2/31 " + block},
 		"a note":          {"192.0.2.1 - a scanner", one},
@@ -34,6 +34,10 @@ func TestFeedsAreReadInTheirPublishedShapes(t *testing.T) {
 		"nginx":           {"deny 192.0.2.1; # x\nallow 192.0.2.9;\ndeny 198.51.100.0/24;\nallow all;\ndeny all;", one + " " + block},
 		"Apache":          {"<RequireAll>\nRequire all granted\nRequire not ip 192.0.2.1 198.51.100.0/24\n</RequireAll>", one + " " + block},
 		"ipset":           {"create bad hash:net family inet\nadd bad 198.51.100.0/24 timeout 0", block},
+		"CrowdSec":        {`[{"source": {"range": "192.0.0.0/16", "ip": "192.0.2.1"}}]`, one},
+		"exceptions":      {"add bad 192.0.2.9 nomatch\n192.0.2.8,allow\n192.0.2.1,block", one},
+		"one line":        {"deny 192.0.2.1; deny 198.51.100.0/24;", one + " " + block},
+		"a private range": {"10.0.0.1-10.255.255.254\n192.0.2.1", one},
 		"a bare array":    {`["192.0.2.1"]`, one},
 		"a second column": {"reporter,IP Address\n192.0.2.9,192.0.2.1", one},
 	} {
@@ -54,6 +58,7 @@ func TestBadLineIsNamed(t *testing.T) {
 	for file, want := range map[string]string{
 		"192.0.2.1\n<html>x</html>": "line 2", "192.0.2.9-192.0.2.1": "does not end after its start", "x,192.0.2.1,192.0.2.2": "more than one address",
 		"deny example.com;": "not an IP address", "010.1.1.1": "not an IP address", "[\n{\"ip\": \"x\"}]": "line 2", `{"data": [{"ip": "192.0.2.1"}`: "line 1",
+		"127.0.0.1 bad.example": "hosts file", "deny from 192.0.2.0 255.255.255.0": "more than one address",
 		`{"errors": [{"detail": "rate limited"}]}`: "lists nothing",
 	} {
 		_, err := Read(file, abuse.IP)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 )
 
@@ -37,18 +38,43 @@ func (l *List) readValue(d *json.Decoder, isAddress bool, depth int) error {
 	if depth == maxDepth {
 		return errors.New("the JSON is nested too deeply")
 	}
+	if token == json.Delim('{') {
+		return l.readObject(d, depth)
+	}
 	for d.More() {
-		if token == json.Delim('{') {
-			name, err := d.Token()
-			if err != nil {
-				return err
-			}
-			isAddress = isAddressName(fmt.Sprint(name))
-		}
 		if err := l.readValue(d, isAddress, depth+1); err != nil {
 			return err
 		}
 	}
 	_, err = d.Token()
+	return err
+}
+
+var rangeName = regexp.MustCompile(`(?i)(cidr|prefix|range|network)$`)
+
+// readObject leaves out a range that stands beside an address, since that is the address's whole network.
+func (l *List) readObject(d *json.Decoder, depth int) error {
+	var ranges List
+	hasAddress := false
+	for d.More() {
+		token, err := d.Token()
+		if err != nil {
+			return err
+		}
+		name, into := fmt.Sprint(token), l
+		isAddress := isAddressName(name)
+		if isAddress && rangeName.MatchString(name) {
+			into = &ranges
+		}
+		before := len(l.Values)
+		if err := into.readValue(d, isAddress, depth+1); err != nil {
+			return err
+		}
+		hasAddress = hasAddress || isAddress && len(l.Values) == before+1
+	}
+	if !hasAddress {
+		l.Values, l.Private = append(l.Values, ranges.Values...), append(l.Private, ranges.Private...)
+	}
+	_, err := d.Token()
 	return err
 }

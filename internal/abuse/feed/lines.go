@@ -15,7 +15,9 @@ var (
 	// denies matches a line of a server's or firewall's config that blocks what follows it, and
 	// one of Tor's list of exits.
 	denies = regexp.MustCompile(`(?i)^(deny(\s+from)?|require\s+not\s+ip|exitaddress|add\s+\S+)\s+`)
-	allows = regexp.MustCompile(`(?i)^(allow(\s+from)?|require\s+ip)\s+`)
+	allows = regexp.MustCompile(`(?i)^(allow(\s+from)?|require\s+ip)\s+|^add\s.*\snomatch\b|(^|[,;\t|])[ "]*(allow|permit|accept|whitelist)(ed)?[ "]*([,;\t|]|$)`)
+	// hostsEntry is a line of a hosts file, which blocks a name by leading it nowhere.
+	hostsEntry = regexp.MustCompile(`^(127\.0\.0\.1|0\.0\.0\.0|::1?)\s+(localhost|[\w.-]+\.[a-zA-Z]+)$`)
 	// says matches the lines of those formats that list nothing.
 	says = regexp.MustCompile(`(?i)^((exitnode|published|laststatus|downloaded|@type|create|order|require\s+all)\s|</?\w+>$|(allow|deny)(\s+from)?\s+all\b)`)
 
@@ -48,17 +50,23 @@ func (r *lineReader) read(l *List, line string) error {
 	switch words := wordsOf(dash.ReplaceAllString(line, "-")); {
 	case len(words) == 0 || says.MatchString(line):
 		return nil
+	case allows.MatchString(line):
+		l.Exceptions++
+		return nil
+	case hostsEntry.MatchString(line):
+		return errors.New("this is a hosts file, which lists names and not the addresses of callers")
 	case r.column > 0 && r.column <= len(cells):
 		return l.add(cells[r.column-1])
 	case isRange(words[0]):
 		return l.addFirst(words)
 	case isRange(wordsOf(line + " -")[0]): // and a dash is followed by no address
 		return l.addFirst(wordsOf(line))
-	case allows.MatchString(line):
-		l.Exceptions++
-		return nil
 	case denies.MatchString(line):
-		return l.addEach(wordsOf(denies.ReplaceAllString(line, "")))
+		statement, rest, _ := strings.Cut(line, ";")
+		if err := l.addEach(wordsOf(denies.ReplaceAllString(statement, ""))); err != nil {
+			return err
+		}
+		return r.read(l, strings.TrimSpace(rest))
 	case first && r.readHeader(cells):
 		return nil
 	default:
@@ -112,6 +120,9 @@ func (l *List) addEach(words []string) error {
 	for i, word := range append(words, "") {
 		if i > 0 && !isRange(word) {
 			break
+		}
+		if i > 0 && strings.HasPrefix(word, "255.") { // a netmask
+			return errSeveral
 		}
 		if err := l.add(word); err != nil {
 			return err

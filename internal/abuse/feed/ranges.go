@@ -73,3 +73,9 @@ func lastOf(r netip.Prefix) netip.Addr {
 	last, _ := netip.AddrFromSlice(b)
 	return last
 }
+
+// coversHosts reports whether ranges, which follow each other, hold all of a block but perhaps its two ends.
+func coversHosts(ranges []netip.Prefix, block netip.Prefix) bool {
+	first, last := ranges[0].Addr(), lastOf(ranges[len(ranges)-1])
+	return first.Is4() == block.Addr().Is4() && !block.Addr().Next().Less(first) && !last.Less(lastOf(block).Prev())
+}

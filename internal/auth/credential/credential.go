@@ -57,8 +57,8 @@ type Reader struct {
 
 // In returns the first credential that a request presents. Later ones are not looked
 // at, so a bad one never falls through to a good one. A repeated one is refused,
-// since the upstream might read the value that we did not.
-func (rd *Reader) In(r *http.Request) (Credential, error) {
+// since the upstream might read the value that we did not. sent is its URL before any rewrite.
+func (rd *Reader) In(r *http.Request, sent *url.URL) (Credential, error) {
 	switch keys := r.Header[rd.Header]; {
 	case len(keys) == 1 && keys[0] != "":
 		return Credential{Value: keys[0], source: fromKeyHeader}, nil
@@ -68,7 +68,7 @@ func (rd *Reader) In(r *http.Request) (Credential, error) {
 	if found := rd.inAuthorization(r); found.Value != "" {
 		return found, nil
 	}
-	source, values := fromQuery, rd.inQuery(r.URL)
+	source, values := fromQuery, rd.inQuery(r.URL, sent)
 	if len(values) == 0 {
 		source, values = fromSubprotocol, rd.inSubprotocols(r.Header)
 	}
@@ -84,15 +84,9 @@ func (rd *Reader) In(r *http.Request) (Credential, error) {
 	}
 }
 
-// Remove takes a credential off a request, wherever it is, and off the URL that the client
-// sent, which FastCGI and error routes use. Other credentials are the upstream's.
+// Remove takes a credential off a request, wherever it is. Other credentials are the upstream's.
 func (rd *Reader) Remove(r *http.Request, sent *url.URL, c Credential) {
-	rd.removeSubprotocol(r.Header, c.Value)
-	if rd.Query != "" {
-		rd.removeParameter(sent, c.Value)
-		rd.removeParameter(r.URL, c.Value)
-		r.RequestURI = r.URL.RequestURI()
-	}
+	rd.RemoveCopies(r, sent, c)
 	if c.isSession {
 		rd.Sessions.remove(r.Header, c)
 		return
@@ -105,17 +99,32 @@ func (rd *Reader) Remove(r *http.Request, sent *url.URL, c Credential) {
 	}
 }
 
-// IsOurs reports whether a credential can be meant only for us, as far as can be told without the store.
-func (rd *Reader) IsOurs(c Credential) bool {
-	if c.Value == "" || c.isSession && c.source != fromSubprotocol {
-		return false
+// RemoveCopies takes a credential out of the subprotocols and the query, and out of the URL
+// that the client sent, which FastCGI and error routes use.
+func (rd *Reader) RemoveCopies(r *http.Request, sent *url.URL, c Credential) {
+	rd.removeSubprotocol(r.Header, c.Value)
+	if rd.Query != "" {
+		rd.removeParameter(r.URL, sent, c.Value)
+		r.RequestURI = r.URL.RequestURI()
 	}
-	return hasKeyPrefix(c.Value) || c.source == fromKeyHeader || c.source == fromSubprotocol || rd.Keyring[auth.HashOf(c.Value)] != nil
 }
 
-func hasKeyPrefix(text string) bool {
-	_, _, ok := auth.Prefix(text)
-	return ok
+// Ours returns the credentials in a request that can be meant only for us, as far as can be told without the store.
+func (rd *Reader) Ours(r *http.Request, sent *url.URL) (ours []Credential) {
+	isKey := func(value string) bool { return auth.HasPrefix(value) || rd.Keyring[auth.HashOf(value)] != nil }
+	add := func(from source, values ...string) {
+		for _, value := range values {
+			if value != "" && (from == fromKeyHeader || from == fromSubprotocol || isKey(value)) {
+				ours = append(ours, Credential{Value: value, source: from})
+			}
+		}
+	}
+	authorization := rd.inAuthorization(r)
+	add(fromKeyHeader, r.Header[rd.Header]...)
+	add(authorization.source, authorization.Value)
+	add(fromQuery, rd.inQuery(r.URL, sent)...)
+	add(fromSubprotocol, rd.inSubprotocols(r.Header)...)
+	return ours
 }
 
 // Authenticate returns the caller whose credential c is. method is the one that the

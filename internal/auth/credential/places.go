@@ -5,6 +5,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
 // The schemes that are not read as a word and a token.
@@ -37,18 +39,19 @@ func (rd *Reader) inAuthorization(r *http.Request) Credential {
 // user name or as the password, and a filler such as "api" or "x" as the other.
 func (rd *Reader) inBasic(r *http.Request) string {
 	switch user, password, _ := r.BasicAuth(); {
-	case hasKeyPrefix(user):
+	case auth.HasPrefix(user):
 		return user
 	case !slices.Contains(rd.Schemes, basicScheme):
 		return ""
-	case hasKeyPrefix(password) || len(password) > len(user):
+	case auth.HasPrefix(password) || len(password) > len(user):
 		return password
 	default:
 		return user
 	}
 }
 
-func (rd *Reader) inQuery(u *url.URL) (values []string) {
+// inQuery falls back on the URL that the client sent, since a rewrite can replace the query.
+func (rd *Reader) inQuery(u, sent *url.URL) (values []string) {
 	if rd.Query == "" {
 		return nil
 	}
@@ -56,6 +59,9 @@ func (rd *Reader) inQuery(u *url.URL) (values []string) {
 		if value := rd.parameterValue(pair); value != "" {
 			values = append(values, value)
 		}
+	}
+	if len(values) == 0 && u != sent {
+		return rd.inQuery(sent, sent)
 	}
 	return values
 }
@@ -69,8 +75,22 @@ func (rd *Reader) parameterValue(pair string) string {
 }
 
 // removeParameter leaves the rest of the query byte for byte, since it may be signed.
-func (rd *Reader) removeParameter(u *url.URL, value string) {
-	u.RawQuery = strings.Join(slices.DeleteFunc(strings.Split(u.RawQuery, "&"), func(pair string) bool { return rd.parameterValue(pair) == value }), "&")
+func (rd *Reader) removeParameter(u, sent *url.URL, value string) {
+	var removed []string
+	for _, each := range [...]*url.URL{sent, u} {
+		each.RawQuery = strings.Join(slices.DeleteFunc(strings.Split(each.RawQuery, "&"), func(pair string) bool {
+			if rd.parameterValue(pair) != value {
+				return false
+			}
+			removed = append(removed, pair)
+			return true
+		}), "&")
+	}
+	if u.RawQuery == sent.RawQuery || len(removed) == 0 {
+		return
+	}
+	// A rewrite can have copied the whole query into a value, as _url={uri} does.
+	u.RawQuery = strings.NewReplacer(url.QueryEscape(removed[0]), "", removed[0], "").Replace(u.RawQuery)
 }
 
 // unescape leaves a + as it is: keys in base64 have one far more often than a space.

@@ -131,12 +131,6 @@ func (r *reader) rowsIn(o *object) int {
 	return at
 }
 
-// someRowHas reports whether a name that the first row lacks could be in a later one.
-func (r *reader) someRowHas(path string) bool {
-	_, name := splitPath(path)
-	return strings.Contains(r.json, `"`+name+`"`)
-}
-
 func isStructure(text string) bool {
 	return strings.IndexByte("[{", text[0]) >= 0 && json.Valid([]byte(text))
 }

@@ -42,8 +42,11 @@ type Report struct {
 	Ignored []string
 	// Advice says what else the keys of a known product need.
 	Advice string
-	// LikeHashes counts the keys that may be hashes, under the wrong name.
+	// LikeHashes counts the keys that may be hashes, under the name KeyColumn.
 	LikeHashes int
+	KeyColumn  string
+	// SharedNames counts the keys whose name stands for their account, and is an earlier key's too.
+	SharedNames int
 }
 
 // maxIgnored bounds the ignored columns that are named.
@@ -59,6 +62,8 @@ type reader struct {
 	now  time.Time
 	// chosen holds the names that Columns gives.
 	chosen [columnCount]string
+	// found marks those of them that some row has had.
+	found [columnCount]bool
 	// json is the file's text, if it is JSON.
 	json string
 
@@ -66,11 +71,13 @@ type reader struct {
 	layout, first *layout
 	// kind is the first row's kind of owner.
 	kind string
+	// names holds those that have stood for an account.
+	names map[string]bool
 }
 
 // Read gives each row of CSV, TSV, JSON, JSON Lines or Kong's YAML, up to the first that is bad.
 func Read(text string, options Options, each func(Row) error) (Report, error) {
-	r := reader{Options: options, each: each, now: time.Now()}
+	r := reader{Options: options, each: each, now: time.Now(), names: make(map[string]bool)}
 	err := r.chooseColumns()
 	switch {
 	case err != nil:
@@ -83,6 +90,9 @@ func Read(text string, options Options, each func(Row) error) (Report, error) {
 	}
 	if err == nil && r.first == nil {
 		err = errors.New("the file has no keys")
+	}
+	if err == nil {
+		err = r.checkChosen()
 	}
 	return r.Report, err
 }
@@ -110,6 +120,12 @@ func (r *reader) take(line int, names, cells []string) error {
 	}
 	if err != nil {
 		return &auth.RowError{Line: line, Err: err}
+	}
+	if l := r.layout; l.product == &apiGateway && slices.Equal(l.places[colAccount], l.places[colName]) && row.Active {
+		if r.names[row.Account] {
+			r.SharedNames++
+		}
+		r.names[row.Account] = true
 	}
 	row.Line = line
 	return r.each(row)
@@ -147,7 +163,16 @@ func (r *reader) parse(cells []string) (row Row, err error) {
 	if row.Scopes, err = parseScopes(l.cell(cells, colScopes)); err != nil {
 		return row, err
 	}
-	return row, cmp.Or(r.readStatus(&row, cells), row.Validate())
+	if err := cmp.Or(l.checkKeyIsEnough(cells), r.readStatus(&row, cells)); err != nil {
+		return row, err
+	}
+	if l.product == &liteLLM && row.Account == liteLLMConsole {
+		row.Active = false
+	}
+	if err := row.Scopes.Validate(); err != nil {
+		return row, fmt.Errorf("%w: rename it in the file, and in your API", err)
+	}
+	return row, row.Validate()
 }
 
 // complete gives k what its row does not say.
@@ -163,6 +188,8 @@ func (r *reader) complete(k *auth.Key) error {
 		return errors.New("nothing says whether this key is secret or publishable: add a type column, or give --type")
 	case k.Environment == "":
 		return errors.New("nothing says whether this key is live or sandbox: add an environment column, or give --environment")
+	case k.Environment.Validate() != nil:
+		return fmt.Errorf("%w: change it in the file, or give --ignore environment and --environment", k.Environment.Validate())
 	default:
 		return nil
 	}

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -27,13 +29,26 @@ func isKongConfig(text string) bool {
 // kongCredential keeps its values as they are written, since a key of digits is no number.
 type kongCredential struct{ Key, TTL, Consumer yaml.Node }
 
+type kongPlugin struct {
+	Name                     string
+	Enabled                  *bool
+	Consumer, Route, Service yaml.Node
+}
+
+// stopsAll reports whether the plugin is Kong's way to disable a consumer.
+func (p *kongPlugin) stopsAll() bool {
+	return p.Name == "request-termination" && *cmp.Or(p.Enabled, new(true)) && nameIn(&p.Route)+nameIn(&p.Service) == ""
+}
+
 type kongConfig struct {
 	Consumers []struct {
 		ID, Username string
 		CustomID     string           `yaml:"custom_id"`
 		Credentials  []kongCredential `yaml:"keyauth_credentials"`
+		Plugins      []kongPlugin
 	}
 	Credentials []kongCredential `yaml:"keyauth_credentials"`
+	Plugins     []kongPlugin
 }
 
 func (r *reader) readKong(text string) error {
@@ -55,32 +70,43 @@ func (r *reader) readKong(text string) error {
 }
 
 func (r *reader) readKongConfig(config *kongConfig) error {
-	accounts := make(map[string]string)
+	// What stands apart from a consumer names it by its username or its ID.
+	accounts, stopped := make(map[string]string), make(map[string]bool)
+	accountIn := func(n *yaml.Node) string { return cmp.Or(accounts[nameIn(n)], nameIn(n)) }
 	for _, consumer := range config.Consumers {
 		account := cmp.Or(consumer.Username, consumer.CustomID, consumer.ID)
-		accounts[consumer.ID] = account
+		accounts[cmp.Or(consumer.ID, account)] = account
+		stopped[account] = slices.ContainsFunc(consumer.Plugins, func(p kongPlugin) bool { return p.stopsAll() })
+	}
+	for _, p := range config.Plugins {
+		if p.stopsAll() {
+			stopped[accountIn(&p.Consumer)] = true
+		}
+	}
+	take := func(c *kongCredential, account, customID string) error {
+		names := []string{"key", "consumer", "ttl", "disabled", "custom_id"}
+		return r.take(max(c.Key.Line, 1), names, []string{scalar(&c.Key), account, scalar(&c.TTL), strconv.FormatBool(stopped[account]), customID})
+	}
+	for _, consumer := range config.Consumers {
 		for _, c := range consumer.Credentials {
-			if err := r.takeKong(&c, account, consumer.CustomID); err != nil {
+			if err := take(&c, cmp.Or(consumer.Username, consumer.CustomID, consumer.ID), consumer.CustomID); err != nil {
 				return err
 			}
 		}
 	}
-	// A credential that stands apart names its consumer by username or ID.
-	delete(accounts, "")
 	for _, c := range config.Credentials {
-		var named struct{ ID, Username string }
-		_ = c.Consumer.Decode(&named) // fails for a plain name
-		name := cmp.Or(scalar(&c.Consumer), named.Username, named.ID)
-		if err := r.takeKong(&c, cmp.Or(accounts[name], name), ""); err != nil {
+		if err := take(&c, accountIn(&c.Consumer), ""); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (r *reader) takeKong(c *kongCredential, account, customID string) error {
-	names := []string{"key", "consumer", "ttl", "custom_id"}
-	return r.take(max(c.Key.Line, 1), names, []string{scalar(&c.Key), account, scalar(&c.TTL), customID})
+// nameIn reads a reference, which is a name or an object with one.
+func nameIn(n *yaml.Node) string {
+	var named struct{ ID, Username, Name string }
+	_ = n.Decode(&named) // fails for a plain name
+	return cmp.Or(scalar(n), named.Username, named.Name, named.ID)
 }
 
 func scalar(n *yaml.Node) string {

@@ -92,15 +92,25 @@ func (r *reader) useLayoutOf(names []string) (err error) {
 	if r.layout, err = r.layoutOf(names); err != nil {
 		return err
 	}
-	for c, name := range r.chosen {
-		// Later rows of JSON can leave out what is empty. In the first, it is more likely misspelt.
-		if name != "" && r.first == nil && !r.layout.has(column(c)) && !r.someRowHas(name) {
-			return fmt.Errorf("--column %s=%s: the file has no such column", column(c), name)
-		}
+	for c := range columnCount {
+		r.found[c] = r.found[c] || r.layout.has(c)
+	}
+	if err := r.checkChosen(); err != nil && !r.layout.nested { // a row of JSON can leave out what is empty
+		return err
 	}
 	for i, name := range names {
 		if outer, _, _ := strings.Cut(name, "."); !r.layout.taken[i] && (!r.layout.nested || outer == name && !r.layout.readsInside(i)) {
 			r.ignore(name)
+		}
+	}
+	return nil
+}
+
+// checkChosen fails for a --column that no row so far has had, which is likely misspelt.
+func (r *reader) checkChosen() error {
+	for c, name := range r.chosen {
+		if name != "" && !r.found[c] {
+			return fmt.Errorf("--column %s=%s: the file has no such column", column(c), name)
 		}
 	}
 	return nil
@@ -175,6 +185,16 @@ func (l *layout) checkForSalt() error {
 		if !l.taken[i] && !l.has(colKey) && strings.HasSuffix(name, "salt") {
 			return fmt.Errorf("the column %[1]q says that the hashes are salted, and such a hash can never be checked: "+
 				"export the keys themselves, or if they are not salted, give --ignore %[1]q", l.names[i])
+		}
+	}
+	return nil
+}
+
+// checkKeyIsEnough refuses a login whose key is only its name, or one of two things that it must show.
+func (l *layout) checkKeyIsEnough(cells []string) error {
+	for _, name := range l.product.secondFactors {
+		if i := slices.Index(l.folded, name); i >= 0 && cells[i] != "" && cells[i] != "false" {
+			return fmt.Errorf("it has %s, so its key alone did not let it in, and must not now: take this row out, and give its customer a new key", l.names[i])
 		}
 	}
 	return nil

@@ -10,6 +10,8 @@ type product struct {
 	columns [columnCount][]string
 	// harmless are names that look like a status, and are none. Each covers what is nested in it.
 	harmless []string
+	// secondFactors are set on a row whose key is not all that its caller must show.
+	secondFactors []string
 	// neverAtZero says that an expiry of 0 is none, and countsDown that ttl is in seconds from the export.
 	neverAtZero, countsDown bool
 	advice                  string
@@ -24,9 +26,10 @@ var anyProduct = product{columns: [columnCount][]string{
 }}
 
 var apiGateway = product{
-	signs:   [][]string{{"name", "usageplanids"}, {"name", "stagekeys"}, {"name", "enabled", "createddate"}, {"name", "key", "description", "enabled"}},
-	columns: [columnCount][]string{colKey: {"value"}, colAccount: {"name"}},
-	advice:  `API Gateway's clients send their keys in X-Api-Key, so give api_auth the option "header X-Api-Key"`,
+	signs:    [][]string{{"name", "usageplanids"}, {"name", "stagekeys"}, {"name", "enabled", "createddate"}, {"name", "key", "description", "enabled"}},
+	columns:  [columnCount][]string{colKey: {"value"}, colAccount: {"name"}},
+	harmless: []string{"tags"},
+	advice:   `API Gateway's clients send their keys in X-Api-Key, so give api_auth the option "header X-Api-Key"`,
 }
 
 var kong = product{
@@ -35,6 +38,9 @@ var kong = product{
 	countsDown: true,
 	advice:     `Kong's clients send their keys as apikey, unless key_names says otherwise, so give api_auth the options "header apikey" and "query apikey"`,
 }
+
+// liteLLMConsole is the team of the logins to LiteLLM's own console, which are no customer's keys.
+const liteLLMConsole = "litellm-dashboard"
 
 var liteLLM = product{
 	signs:    [][]string{{"token", "keyalias"}, {"token", "keyname", "spend"}},
@@ -54,7 +60,8 @@ var tyk = product{
 		// Not org_id, which is the operator's own, and so the same for every customer.
 		colAccount: {"alias", "data.alias", "session.alias", "metadata.tykdeveloperid", "data.metadata.tykdeveloperid"},
 	},
-	harmless: inEach([]string{"", "data.", "session."},
+	secondFactors: inTykSession("basicauthdata.password", "basicauthdata.hashtype", "jwtdata.secret", "hmacenabled", "enablehttpsignaturevalidation", "certificate"),
+	harmless: inTykSession(
 		"hmacenabled", "enabledetailedrecording", "enabledetailrecording", "enablehttpsignaturevalidation",
 		"dataexpires", "idextractordeadline", "postexpiryaction", "postexpirygraceperiod", "accessrights", "metadata", "smoothing", "apimodel"),
 	neverAtZero: true,
@@ -70,8 +77,9 @@ var unkey = product{
 	harmless: []string{"meta", "identity.meta"},
 }
 
-func inEach(prefixes []string, names ...string) (all []string) {
-	for _, prefix := range prefixes {
+// inTykSession returns names as they are in a bare session, and in each of the ways that Tyk wraps one.
+func inTykSession(names ...string) (all []string) {
+	for _, prefix := range []string{"", "data.", "session."} {
 		for _, name := range names {
 			all = append(all, prefix+name)
 		}

@@ -42,8 +42,13 @@ func TestProductsExportsAreReadAsTheyAre(t *testing.T) {
 			{"value": "KEY", "name": "b", "description": "[old]", "enabled": false, "createdDate": 1, "tags": {"team": "x"}}]}`, "a on, b off", "header X-Api-Key"},
 		"decK's YAML": {"_format_version: '3.0'\nconsumers:\n- username: a\n  keyauth_credentials:\n  - key: KEY\n  - {key: KEY, ttl: 600}\n- username: idle\n" +
 			"- {id: u1, custom_id: 007, keyauth_credentials: [{key: KEY, ttl: null}]}\nkeyauth_credentials:\n- {key: KEY, consumer: u1}", "a on, a expiring, 007 on, 007 on", "header apikey"},
-		"decK's JSON":      {"{\n\t\"consumers\": [{\"username\": \"a\", \"keyauth_credentials\": [{\"key\": \"KEY\"}]}]}", "a on", "header apikey"},
-		"Kong's admin API": {`{"data": [{"key": "KEY", "ttl": null, "consumer": {"id": "c1"}}], "next": null}`, "c1 on", "header apikey"},
+		"decK's JSON": {"{\n\t\"consumers\": [{\"username\": \"a\", \"keyauth_credentials\": [{\"key\": \"KEY\"}]}]}", "a on", "header apikey"},
+		"Kong's terminated consumers": {"consumers:\n- {username: a, keyauth_credentials: [{key: KEY}], plugins: [{name: request-termination}]}\n" +
+			"- {username: b, keyauth_credentials: [{key: KEY}], plugins: [{name: request-termination, route: r}]}\n- {username: c, keyauth_credentials: [{key: KEY}]}\n" +
+			"plugins: [{name: request-termination, consumer: c}]", "a off, b on, c off", ""},
+		"LiteLLM's console": {"token,key_alias,team_id\nHEX,,litellm-dashboard", "litellm-dashboard off", ""},
+		"Tyk's hashed list": {`{"key_id": "HEX", "data": {"alias": "a", "is_inactive": false}}`, "a on", ""},
+		"Kong's admin API":  {`{"data": [{"key": "KEY", "ttl": null, "consumer": {"id": "c1"}}], "next": null}`, "c1 on", "header apikey"},
 		"LiteLLM's table": {"token,key_name,key_alias,spend,expires,user_id,team_id,permissions,blocked,soft_budget_cooldown,last_active\n" +
 			"HEX,sk-...1,x,0,,u,,{},,f,2020-01-01\nHEX,sk-...2,x,0,,u,team,{},t,f,\nHEX,sk-...3,x,0,2020-01-31 00:00:00.123,u,,{},f,f,", "u on, team off, u off", ""},
 		"LiteLLM's API": {`{"keys": [{"token": "HEX", "key_alias": null, "user_id": "u", "blocked": null, "metadata": {"status": "x"}}], "total_count": 1}`, "u on", ""},
@@ -83,6 +88,8 @@ func TestDoubtStopsTheImportAndAFlagSettlesIt(t *testing.T) {
 		want        string
 	}{
 		{"key,account,admin_lock_flag\nKEY,a,\nKEY,b,1", "--column inactive=admin_lock_flag", Options{Columns: []string{"inactive=admin_lock_flag"}}, "a on, b off"},
+		{"key,account,ENDDATE\nKEY,a,2020-01-01", "--column expires_at=ENDDATE", Options{Columns: []string{"expires_at=enddate"}}, "a off"},
+		{"key,account,ISREVOKEDFLAG\nKEY,a,1", "--column inactive=", Options{Columns: []string{"inactive=ISREVOKEDFLAG"}}, "a off"},
 		{"key,account,State\nKEY,a,Ohio", "--ignore State", Options{Ignore: []string{"state"}}, "a on"},
 		{"key,account,status\nKEY,a,1\nKEY,b,2", "--active-when", Options{ActiveWhen: []string{"2"}}, "a off, b on"},
 		{`{"key": "KEY", "account": "a", "flags": {"disabled": true}}`, "--column inactive=flags.disabled", Options{Columns: []string{"inactive=flags.disabled"}}, "a off"},
@@ -112,25 +119,34 @@ func TestHashUnderKeyIsNeverTakenInSilence(t *testing.T) {
 
 func TestWhatCanNeverWorkIsRefusedByName(t *testing.T) {
 	for file, want := range map[string]string{
-		"key_hash,account\n$2y$10$abcdefghijklmnopqrstuv,a":                                "hashed with bcrypt",
-		"key,account\n$2b$12$abcdefghijklmnopqrstuv,a":                                     "hashed with bcrypt",
-		"key;account\n$argon2id$v=19$m=1,t=1$abcdefgh;a":                                   "hashed with argon2",
-		"hashed_key,account\npbkdf2_sha256$600000$abcdefgh,a":                              "hashed with pbkdf2",
-		"key_hash,account\n" + strings.Repeat("ab", 20) + ",a":                             "hashed with SHA-1",
-		`{"key_hash": "41c5cb1e", "data": {"alias": "a", "is_inactive": false}}`:           "hashed with murmur32",
-		`{"key_id": "41c5cb1e41c5cb1e", "data": {"alias": "a", "is_inactive": false}}`:     "hashed with murmur64",
-		`{"items": [{"name": "a", "enabled": true, "stageKeys": []}]}`:                     "--include-values",
-		"key,account\nBearer abcdefgh,a":                                                   "starts with its scheme",
-		"consumers:\n- username: a\n  keyauth_credentials:\n  - key: '{vault://env/abcd}'": "line 4: its key is a reference",
-		"_format_version: '3.0'\nconsumers: abcdefgh":                                      "line 2: this is not a config of Kong's",
-		"{\"items\": [\n{\"key\": \"KEY\", \"account\": \"a\"},\n{\"key\": \"KEY\"}]}":     "line 3: account is empty",
+		"key_hash,account\n$2y$10$abcdefghijklmnopqrstuv,a":                                                             "hashed with bcrypt",
+		"key,account\n$2b$12$abcdefghijklmnopqrstuv,a":                                                                  "hashed with bcrypt",
+		"key;account\n$argon2id$v=19$m=1,t=1$abcdefgh;a":                                                                "hashed with argon2",
+		"hashed_key,account\npbkdf2_sha256$600000$abcdefgh,a":                                                           "hashed with pbkdf2",
+		"key_hash,account\n" + strings.Repeat("ab", 20) + ",a":                                                          "hashed with SHA-1",
+		`{"key_hash": "41c5cb1e", "data": {"alias": "a", "is_inactive": false}}`:                                        "hashed with murmur32",
+		`{"key_id": "41c5cb1e41c5cb1e", "data": {"alias": "a", "is_inactive": false}}`:                                  "hashed with murmur64",
+		`{"items": [{"name": "a", "enabled": true, "stageKeys": []}]}`:                                                  "--include-values",
+		`{"key_id": "` + strings.Repeat("ab", 16) + `", "data": {"alias": "a", "is_inactive": false}}`:                  "hashed with murmur128",
+		`{"key_id": "orgalice", "data": {"alias": "a", "is_inactive": false, "basic_auth_data": {"password": "abcd"}}}`: "its key alone did not let it in",
+		`{"key": "KEY", "account": "a", "status": {"was": "abcd"}}`:                                                     "is not understood",
+		"key,account\nBearer abcdefgh,a":                                                                                "starts with its scheme",
+		"consumers:\n- username: a\n  keyauth_credentials:\n  - key: '{vault://env/abcd}'":                              "line 4: its key is a reference",
+		"_format_version: '3.0'\nconsumers: abcdefgh":                                                                   "line 2: this is not a config of Kong's",
+		"{\"items\": [\n{\"key\": \"KEY\", \"account\": \"a\"},\n{\"key\": \"KEY\"}]}":                                  "line 3: account is empty",
 	} {
 		_, _, err := summarize(file, secretLive)
 		rig.Fails(t, err, want)
 		rig.Lacks(t, err.Error(), "abcd")
 	}
-	for pair, want := range map[string]string{"owner=x": "ours is one of", "active=enabeld": "no such column"} {
-		_, _, err := summarize("key,account,enabled\nsk_live_a,a,f", Options{Columns: []string{pair}})
+	for pair, want := range map[string]string{"owner=x": "ours is one of", "inactive=custmer.off": "no such column"} {
+		_, _, err := summarize(`{"key": "sk_live_a", "account": "a", "customer": {"off": true}}`, Options{Columns: []string{pair}})
 		rig.Fails(t, err, want)
 	}
+}
+
+func TestKeysOfOneNameAreCounted(t *testing.T) {
+	_, report, err := summarize("Name,key,Enabled,usageplanIds\ndefault,KEY,TRUE,\ndefault,KEY,TRUE,\nother,KEY,TRUE,", Options{})
+	rig.Must(t, err)
+	rig.Equal(t, "keys that share a name", report.SharedNames, 1)
 }

@@ -17,7 +17,7 @@ import (
 func (r *reader) identify(k *auth.Key, cells []string) (err error) {
 	secret, hash := r.layout.cell(cells, colKey), r.layout.cell(cells, colHash)
 	if r.layout.product == &tyk && secret != "" {
-		secret, hash = tykKey(secret, hash)
+		secret, hash = r.tykKey(secret, hash)
 	}
 	if hash == "" && r.chosen[colKey] == "" && hashPrefix.MatchString(secret) && isHash(secret) {
 		secret, hash = "", secret
@@ -37,7 +37,7 @@ func (r *reader) identify(k *auth.Key, cells []string) (err error) {
 	switch {
 	case hash != "" && k.Hash != given:
 		return errors.New("key_hash is not the SHA-256 of key")
-	case hash == "" && r.chosen[colKey] == "" && isHash(secret):
+	case hash == "" && r.chosen[colKey] == "" && looksLikeHash(secret):
 		return r.doubtKey()
 	default:
 		return nil
@@ -60,17 +60,18 @@ func (r *reader) lacksKey() error {
 func (r *reader) doubtKey() error {
 	at := r.layout.places[colKey][0]
 	if r.layout.folded[at] == "key" || r.layout.product != &anyProduct {
-		r.LikeHashes++
+		r.LikeHashes, r.KeyColumn = r.LikeHashes+1, asArgument(r.layout.names[at])
 		return nil
 	}
 	return fmt.Errorf("its %[1]s could be a key or the SHA-256 of one: give --column key=%[1]s or --column key_hash=%[1]s", asArgument(r.layout.names[at]))
 }
 
-var murmurHash = regexp.MustCompile(`^([[:xdigit:]]{8}){1,2}$`)
+// tykHash has the length of one of Tyk's hashes, which none of the keys that it makes has.
+var tykHash = regexp.MustCompile(`^[[:xdigit:]]{8}([[:xdigit:]]{8}|[[:xdigit:]]{24}|[[:xdigit:]]{56})?$`)
 
 // tykKey prefers the key, since Tyk's hash is usually murmur. With hash_keys on, Tyk lists that hash as the key too.
-func tykKey(id, hash string) (secret, keptHash string) {
-	if id == hash || murmurHash.MatchString(id) {
+func (r *reader) tykKey(id, hash string) (secret, keptHash string) {
+	if r.chosen[colKey] == "" && (id == hash || tykHash.MatchString(id)) {
 		return "", id
 	}
 	return id, ""
@@ -83,7 +84,15 @@ func isHash(text string) bool {
 	return ok
 }
 
-// decodeHash reads hexadecimal or base64. Unpadded base64 is the form of many keys too, so only parseHash takes that.
+// looksLikeHash also takes base64 with no padding, and a SHA-512.
+func looksLikeHash(text string) bool {
+	if len(text) == 43 {
+		return !auth.HasPrefix(text) && isHash(text+"=")
+	}
+	return isHash(text) || len(text) == 128 && isHash(text[:64]) && isHash(text[64:])
+}
+
+// decodeHash reads hexadecimal or base64.
 func decodeHash(text string) (h auth.Hash, ok bool) {
 	if len(text) < 44 {
 		return h, false
@@ -106,7 +115,7 @@ var otherDigests = map[int]string{8: "murmur32", 16: "murmur64", 32: "murmur128 
 
 func parseHash(text string) (auth.Hash, error) {
 	h, ok := decodeHash(text)
-	if _, _, isKey := auth.Prefix(text); !ok && !isKey {
+	if !ok && !auth.HasPrefix(text) {
 		h, ok = decodeHash(text + "=")
 	}
 	digits := text[len(hashPrefix.FindString(text)):]

@@ -51,8 +51,9 @@ func statusName(pattern string) *regexp.Regexp {
 }
 
 var (
-	likeStatus = regexp.MustCompile(`^(stat(e|us|ut|o)|estado|(in|de)?a[ck]ti[vf](e|o|a|ated|iert)?|enabled?|disabled?|revo[kc].*|block(ed)?|suspen.*|ban(ned)?|delet.*|expir.*|` +
-		`(in)?valid(ated|ity)?|lock(ed)?|archived|cancel.*|paused|frozen|terminated|gesperrt|ttl|until|nbf)$`)
+	likeStatus = regexp.MustCompile(`revo[kc]|expir|disabl|enabled|suspen|deactiv|inactiv|delet|discard|blocked|cancel|terminat|archiv|status|` +
+		`^(stat(e|ut|o)|estado|a[ck]ti[vf](e|o|a|ated|iert)?|enable|block|ban(ned)?|(in)?valid(ated|ity)?|lock(ed)?|paused|frozen|gesperrt|` +
+		`ttl|until|nbf|(exp|ends?)(at|on|date|time)?)$`)
 	// word splits snake_case and camelCase alike.
 	word = regexp.MustCompile(`\p{Lu}?\p{Ll}+|\p{Lu}+`)
 
@@ -121,12 +122,15 @@ func (r *reader) readStatus(row *Row, cells []string) error {
 	return nil
 }
 
+// widestZone is how far ahead a time with no zone can seem to be, though it has passed.
+const widestZone = 14 * time.Hour
+
 // readCell returns whether one cell lets its key work, and until when.
 func (r *reader) readCell(s sense, name, text string) (active bool, end time.Time, err error) {
 	switch {
 	case text == "" && s != saysOn && s != saysWord:
 		return true, end, nil
-	case s == unclear:
+	case s == unclear, text != "" && isStructure(text): // which is not quoted, since it could hold a key
 		return false, end, fmt.Errorf("the column %[1]q looks like a status, and is not understood: give --column active=%[2]s, "+
 			"--column inactive=%[2]s or --column expires_at=%[2]s; or if it does not say whether a key works, --ignore %[2]s", name, asArgument(name))
 	case s == until:
@@ -135,7 +139,7 @@ func (r *reader) readCell(s sense, name, text string) (active bool, end time.Tim
 	case s == offSince && text == "0":
 		return true, end, nil
 	case s == offSince:
-		if end, err = parseExpiry(name, text); err != nil || end.IsZero() || end.After(r.now) {
+		if end, err = parseExpiry(name, text); err != nil || end.IsZero() || end.After(r.now.Add(widestZone)) {
 			return true, end, err
 		}
 		return false, time.Time{}, nil
