@@ -110,10 +110,11 @@ func parseTime(text string) (time.Time, error) {
 			return t, nil
 		}
 	}
-	switch n, err := strconv.ParseInt(text, 10, 64); {
-	case err == nil && len(text) == 10:
+	digits := strings.TrimSuffix(text, ".0") // as a data frame writes a column that has gaps
+	switch n, err := strconv.ParseInt(digits, 10, 64); {
+	case err == nil && len(digits) == 10:
 		return time.Unix(n, 0), nil
-	case err == nil && len(text) == 13:
+	case err == nil && len(digits) == 13:
 		return time.UnixMilli(n), nil
 	}
 	parts := timestamp.FindStringSubmatch(text)

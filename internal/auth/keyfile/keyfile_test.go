@@ -90,7 +90,7 @@ func TestBadFileGetsItsLineAndCause(t *testing.T) {
 func TestExpiryIsReadInEachForm(t *testing.T) {
 	for _, text := range []string{
 		"2099-01-31T13:00:00Z", "2099-01-31 18:30:00+05:30", "2099-01-31 08:00:00.000 -0500", "2099/1/31 13:00", "1/31/2099 1:00:00 PM",
-		"31/01/2099 13:00 UTC", "Jan 31, 2099, 1:00 pm", "31-Jan-2099 13:00", "31 January 2099 13:00", "4073547600", "4073547600000",
+		"31/01/2099 13:00 UTC", "Jan 31, 2099, 1:00 pm", "31-Jan-2099 13:00", "31 January 2099 13:00", "4073547600", "4073547600000", "4073547600.0",
 	} {
 		got, err := parseExpiry("expires_at", text)
 		rig.Equal(t, text, fmt.Sprint(got, err), "2099-01-31 13:00:00 +0000 UTC <nil>")
