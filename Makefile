@@ -26,13 +26,13 @@ $(BIN): $(SOURCES)
 run: $(BIN)
 	XDG_DATA_HOME=$(abspath $(RUN_DIR)) XDG_CONFIG_HOME=$(abspath $(RUN_DIR)) $(BIN) run --config examples/Caddyfile
 
-# RACE=1 adds the race detector. It is too slow for the sweep, and for more than a lane of the matrix.
-LONG := ^Test(Sweep|Matrix$$)
+# RACE=1 adds the race detector. It is too slow for all of e2e, so there it runs the tests in which most happens at once.
+RACY := ^Test(Chaos(Embedded|Fleet)|StreamEnds|WebSocketEnds|EventsEqual|EachEvent)
 test: $(BIN)
 	@scripts/need redis-server curl promtool php-fpm
-	@set -e; for module in $(MODULES); do (set -x; go -C $$module test $(if $(RACE),-race) -timeout 20m -skip '$(LONG)' $(TEST_FLAGS) ./...); done
-	CGO_ENABLED=0 go -C e2e test -run '$(LONG)' $(TEST_FLAGS) .
-	$(if $(RACE),go -C e2e test -race -run 'TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)
+	go test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...
+	CGO_ENABLED=0 go -C e2e test -timeout 30m $(TEST_FLAGS) .
+	$(if $(RACE),go -C e2e test -race -run '$(RACY)|TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)
 
 test-quick:
 	@scripts/need redis-server curl

@@ -94,7 +94,7 @@ func TestBrowserCanReadRefusalsWithTheRecipe(t *testing.T) {
 func TestKeyInAnotherHeaderStaysOutOfLogsWithTheRecipe(t *testing.T) {
 	t.Parallel()
 	c := rig.StartCaddy(t, rig.Config{
-		Global: recipe(t, "Keys in another header"), App: configKeys, Site: "log; api_auth { header X-Api-Key }; PROXY",
+		Global: recipe(t, "Keys in the logs"), App: configKeys, Site: "log; api_auth { header X-Api-Key }; PROXY",
 	})
 	c.Upstream.Stop()
 	c.Do(request{Header: []string{"X-Api-Key", acme}}).Want(502)

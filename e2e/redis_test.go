@@ -92,6 +92,7 @@ func TestRefusedWritesAreNotRetriedInAFlood(t *testing.T) {
 	rig.Equal(t, "releases of claims that were refused", health(c).Unsettled, 0)
 	release()
 	<-running
+	time.Sleep(time.Second) // in which each settlement has its first retry, which is not paced
 	began := time.Now()
 	commands := commandsDuring([]*rig.Redis{server}, func() { time.Sleep(2 * time.Second) })
 	if rate := float64(commands) / time.Since(began).Seconds(); rate >= 500 {

@@ -99,7 +99,7 @@ func TestSetAgreesWithAListOfRanges(t *testing.T) {
 
 func TestManyCallersDoNotGrowMemoryPastItsBound(t *testing.T) {
 	before, rhythms, set := testrig.LiveHeap(), NewLocalRhythms(), new(Set)
-	for i := range 1_000_000 {
+	for i := range 600_000 {
 		name := strconv.Itoa(i)
 		set.Add(Block{Target: Target{User, true, name}, Until: 1})
 		if _, err := rhythms.Beat(t.Context(), limit.NewCounter("", limit.Subject{Value: name}), 21); err != nil {

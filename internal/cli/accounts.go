@@ -62,10 +62,7 @@ func (c *client) accountCommands() *cobra.Command {
 // mayCreate runs a command that creates its account if that is new, and says if it has: a typo does that too.
 func (c *client) mayCreate(cmd *cobra.Command, account string, run func() error) error {
 	_, err := c.call(http.MethodGet, route("accounts", account), nil)
-	answer, answered := errors.AsType[failure](err)
-	if err != nil && !answered {
-		return err
-	}
+	answer, answered := errors.AsType[failure](err) // any other error is the command's to report
 	if err := run(); err != nil {
 		return err
 	}

@@ -29,7 +29,7 @@ func (c *client) importKeysCommand() *cobra.Command {
 	var options keyfile.Options
 	var dryRun bool
 	cmd := command("import [file]", "Brings in keys from a file, or from standard input",
-		"keys import keys.csv --column account=customer.id --dry-run", func(cmd *cobra.Command, args []string) error {
+		"keys import keys.csv --dry-run", func(cmd *cobra.Command, args []string) error {
 			answer, err := c.importKeys(cmd, fileArg(args), options, dryRun)
 			var imported adminapi.KeysImported
 			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {

@@ -78,8 +78,8 @@ func (r *relay) sendPending(ctx context.Context) (busy bool, err error) {
 	}
 	err = r.publish(ctx, batch)
 	failure, ofBatch := errors.AsType[batchError](err)
-	if r.failures++; ofBatch && failure.pause <= 0 && r.failures > 1 && r.takesAnother(ctx, q, batch) {
-		err = r.isolate(ctx, slices.DeleteFunc(slices.Clone(batch), func(d *delivery) bool { return !d.failed() }))
+	if r.failures++; ofBatch && failure.pause <= 0 && r.failures > 1 {
+		err = r.blame(ctx, q, batch, err)
 	}
 	noted := r.note(ctx, q, batch)
 	switch {

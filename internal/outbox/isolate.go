@@ -32,30 +32,38 @@ type witness struct {
 	fruitless int
 }
 
-// takesAnother reports whether the sink takes a witness, though it fails on a batch.
-func (r *relay) takesAnother(ctx context.Context, q Queue, batch []*delivery) bool {
-	if time.Since(r.witness.takenAt) < witnessLife && r.takesAgain(ctx) {
-		return true
+// blame is called when a batch has failed twice. If the sink takes a witness, it finds the
+// events at fault. It returns how the sink failed, if it did.
+func (r *relay) blame(ctx context.Context, q Queue, batch []*delivery, failure error) error {
+	var err error
+	if time.Since(r.witness.takenAt) < witnessLife {
+		err = r.sendWitnessAgain(ctx)
+	} else if chosen := r.chooseWitness(ctx, q, batch); chosen == nil {
+		return failure
+	} else if err = r.publish(ctx, []*delivery{chosen}); err == nil {
+		r.witness = witness{taken: *chosen, takenAt: time.Now()}
+		if !slices.ContainsFunc(batch, func(d *delivery) bool { return d.position == chosen.position }) {
+			r.note(ctx, q, []*delivery{chosen})
+		}
 	}
-	r.witness.takenAt = time.Time{}
-	// The batch's first comes first, which keeps the order if the sink is only slow.
-	chosen := new(*batch[0])
-	if len(batch) == 1 || r.failures > 2 {
-		chosen = r.findWitness(ctx, q, batch)
+	if err != nil {
+		r.witness.takenAt = time.Time{}
+		return err
 	}
-	if chosen == nil || r.publish(ctx, []*delivery{chosen}) != nil {
-		return false
-	}
-	r.witness = witness{taken: *chosen, takenAt: time.Now()}
-	if !slices.ContainsFunc(batch, func(d *delivery) bool { return d.position == chosen.position }) {
-		r.note(ctx, q, []*delivery{chosen})
-	}
-	return true
+	return r.isolate(ctx, slices.DeleteFunc(slices.Clone(batch), func(d *delivery) bool { return !d.failed() }))
 }
 
-func (r *relay) takesAgain(ctx context.Context) bool {
+func (r *relay) sendWitnessAgain(ctx context.Context) error {
 	r.witness.fruitless = 0
-	return r.publish(ctx, []*delivery{&r.witness.taken}) == nil
+	return r.publish(ctx, []*delivery{&r.witness.taken})
+}
+
+// chooseWitness tries the batch's first event first, which keeps the order if the sink is only slow.
+func (r *relay) chooseWitness(ctx context.Context, q Queue, batch []*delivery) *delivery {
+	if len(batch) > 1 && r.failures == 2 {
+		return new(*batch[0])
+	}
+	return r.findWitness(ctx, q, batch)
 }
 
 // findWitness looks at the next part of the queue, and so in time at all of it. It may find none.
@@ -98,8 +106,14 @@ func (r *relay) isolate(ctx context.Context, batch []*delivery) error {
 	case err == nil:
 		r.witness.fruitless = 0
 		return nil
-	case failure.pause > 0 || ctx.Err() != nil || !r.leading.Load() || r.witness.fruitless > maxFruitless && !r.takesAgain(ctx):
+	case failure.pause > 0 || ctx.Err() != nil || !r.leading.Load():
 		return err
+	case r.witness.fruitless > maxFruitless:
+		if err := r.sendWitnessAgain(ctx); err != nil {
+			return err
+		}
+	}
+	switch {
 	case len(batch) == 1:
 		batch[0].atFault = true
 		return nil
