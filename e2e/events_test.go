@@ -176,8 +176,8 @@ func TestSinkThatIsDownLosesNothingAndHoldsUpNoOther(t *testing.T) {
 			statuses = statuses[1:]
 			return true
 		})
+		rig.Must(t, c.Reload()) // which ends the pause that has grown meanwhile
 		down.Start()
-		rig.Must(t, c.Reload()) // which also ends the pause that has grown meanwhile
 		down.await("usage.recorded", served)
 		retry(t, c, keyed("/metered", "")).Want(200)
 		rig.Equal(t, "dead letters", health(c).Events.Dead, 0)
