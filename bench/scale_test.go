@@ -137,7 +137,10 @@ func BenchmarkManyConnections(b *testing.B) {
 	const callers = 1000
 	upstream, key := startNginx(b), []string{fmt.Sprintf("Authorization: Bearer %s<n/%d>", keyStart, callers)}
 	for _, store := range stores {
-		option, _ := store.start(b)
+		option, redis := store.start(b)
+		if redis != nil {
+			option = "store redis " + redis.URL() // with the default timeout, where the rig gives a long one
+		}
 		c := startChain(b, upstream, option, callers)
 		for _, l := range []load{{c.Addr, "/", "get", key}, {c.Addr, "/metered", "get", key}, {c.Addr, "/", "post", key}, {c.Addr, "/metered", "post", key}} {
 			f := l.run(b, callers, 5**duration)
