@@ -191,6 +191,18 @@ func (w *worker) points(sc *scenario) (points []point) {
 	return points
 }
 
+// alwaysReaches reports whether a point's call is made whenever its scenario runs with no fault.
+// Some that were noted are not: on a disk, the commit that ends an event's delivery looks like
+// any other, and races with the scenario's end.
+func (w *worker) alwaysReaches(p point) bool {
+	for range 10 {
+		if calls, _ := w.try(point{scenario: p.scenario}); calls[p.call] < p.nth {
+			return false
+		}
+	}
+	return true
+}
+
 // share has the workers take the jobs between them.
 func share[T any](workers []*worker, jobs []T, do func(*worker, T)) {
 	var next atomic.Int64
@@ -228,7 +240,7 @@ func (s *sweep) run(workers []*worker) {
 					return
 				}
 			}
-			if p.fault != rig.RequestCut && p.fault != rig.RequestLost { // a read can depend on what is cached
+			if p.fault != rig.RequestCut && p.fault != rig.RequestLost && w.alwaysReaches(p) { // a read can depend on what is cached
 				s.t.Errorf("%s never struck", p)
 			}
 		})
