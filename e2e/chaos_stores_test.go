@@ -43,7 +43,8 @@ func TestChaosFleet(t *testing.T) {
 func TestChaosSentinel(t *testing.T) {
 	x, redis := newChaos(t), rig.StartSentinel(t, "", "")
 	roles := func() (primary, replica *rig.Redis) {
-		rig.Eventually(t, "the replica is in step", func() bool {
+		// Late in a soak, a replica that rejoins has a million records to copy.
+		rig.Within(t, 5*time.Minute, "the replica is in step", func() bool {
 			if primary, replica = redis.Servers[0], redis.Servers[1]; !strings.Contains(primary.Info("replication"), "role:master") {
 				primary, replica = replica, primary
 			}
