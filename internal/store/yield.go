@@ -19,21 +19,22 @@ type Yielder struct {
 // Yield lets the requests that are ready to run join a queue: again while its length
 // grows, at most the given number of times. With no goroutine ready it returns at
 // once. On a node so busy that this takes long, batches are full enough without, and
-// it is left out.
-func (y *Yielder) Yield(times int, length func() int) {
+// it is left out. Yield reports whether the node is so busy.
+func (y *Yielder) Yield(times int, length func() int) (busy bool) {
 	start := time.Now()
 	if start.Before(y.busyUntil) {
-		return
+		return true
 	}
 	for range times {
 		before := length()
 		runtime.Gosched()
 		if time.Since(start) > slowYield {
 			y.busyUntil = start.Add(busyFor)
-			return
+			return true
 		}
 		if length() == before {
-			return
+			break
 		}
 	}
+	return false
 }

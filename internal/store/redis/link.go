@@ -79,11 +79,12 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}
-	if err == nil && len(calls) == 1 {
+	switch {
+	case err != nil || len(calls) != 1:
+		budget.Spend(time.Since(start))
+	case !l.routes[calls[0].shard].Load().excuses():
 		// On a busy node a request then waits for a CPU, which is not the store's delay.
 		budget.Spend(calls[0].answered.Sub(start))
-	} else {
-		budget.Spend(time.Since(start))
 	}
 	return err
 }
@@ -169,15 +170,34 @@ func (l *link) send(calls []*call, timeout <-chan struct{}) (err error) {
 			return giveUp(calls)
 		}
 	}
+	var timedOut time.Time
 	for _, c := range calls {
 		select {
 		case <-c.done:
 		case <-timeout:
-			return giveUp(calls)
+			if timedOut = cmp.Or(timedOut, time.Now()); !l.extend(c, timedOut) {
+				return giveUp(calls)
+			}
 		}
 		err = cmp.Or(err, c.err)
 	}
 	return err
+}
+
+// extend waits for a call past its timeout, for as long as that is the node's own doing, and
+// reports whether the call is done.
+func (l *link) extend(c *call, timedOut time.Time) bool {
+	for {
+		select {
+		case <-c.done:
+			return true
+		default:
+		}
+		if time.Since(timedOut) >= maxExtension || !l.routes[c.shard].Load().excuses() {
+			return false
+		}
+		time.Sleep(extensionStep)
+	}
 }
 
 // giveUp withdraws the calls that have not been sent.

@@ -35,11 +35,13 @@ type queue struct {
 	// turn is the right to gather the next pipeline.
 	turn    sync.Mutex
 	yielder store.Yielder
+
+	overload *overload
 }
 
 // startQueue returns a queue that has at most as many pipelines in flight as lanes, until stop is closed.
-func startQueue(lanes int, send func([]*call), stop <-chan struct{}) *queue {
-	q := &queue{calls: make(chan *call, queueLength), changed: make(chan struct{}, 1)}
+func startQueue(lanes int, send func([]*call), overload *overload, stop <-chan struct{}) *queue {
+	q := &queue{calls: make(chan *call, queueLength), changed: make(chan struct{}, 1), overload: overload}
 	for range lanes {
 		go func() {
 			for batch, running := q.next(stop); running; batch, running = q.next(stop) {
@@ -83,10 +85,13 @@ func (q *queue) next(stop <-chan struct{}) (batch []*call, running bool) {
 	defer q.turn.Unlock()
 	select {
 	case first := <-q.calls:
-		q.yielder.Yield(yields, func() int { return len(q.calls) })
+		busy := q.yielder.Yield(yields, func() int { return len(q.calls) })
 		q.awaitDue()
 		q.inFlight.Add(1)
-		return q.gather(first), true
+		if batch = q.gather(first); busy && len(batch) >= crowd {
+			q.overload.note(time.Now())
+		}
+		return batch, true
 	case <-stop:
 		return nil, false
 	}

@@ -70,10 +70,11 @@ func (c *call) size() int {
 
 // server is a Redis primary, and the calls that wait for it.
 type server struct {
-	client  atomic.Pointer[goredis.Client]
-	breaker breaker
-	opts    Options
-	steps   *joiner
+	client   atomic.Pointer[goredis.Client]
+	breaker  breaker
+	overload overload
+	opts     Options
+	steps    *joiner
 	// Calls that wait for replicas have a queue of their own, and hold up no others.
 	queue, durableQueue, bulkQueue, fetchQueue *queue
 	stop                                       chan struct{}
@@ -81,7 +82,7 @@ type server struct {
 
 func newServer(client *goredis.Client, opts Options, steps *joiner, log *zap.Logger) *server {
 	srv := &server{opts: opts, steps: steps, stop: make(chan struct{})}
-	start := func(lanes int) *queue { return startQueue(lanes, srv.send, srv.stop) }
+	start := func(lanes int) *queue { return startQueue(lanes, srv.send, &srv.overload, srv.stop) }
 	srv.queue, srv.bulkQueue, srv.fetchQueue = start(lanes), start(lanes), start(fetchLanes)
 	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
 	srv.client.Store(client)
@@ -111,10 +112,20 @@ func (srv *server) send(batch []*call) {
 		}
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), srv.opts.Timeout)
+	timeout := srv.opts.Timeout
+	if srv.overload.holds(time.Now()) {
+		timeout += maxExtension
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	defer metrics.StoreTook(time.Now())
 	p := pipeline{srv.client.Load(), srv.opts.WaitReplicas, srv.opts.Timeout / 2}
 	srv.steps.run(batch, func(calls []*call) { p.execute(ctx, calls) })
 	srv.breaker.observe(batch)
+	if batch[0].err == nil {
+		srv.overload.answered(time.Now())
+	}
 }
+
+// excuses reports whether a wait for the server is the node's own doing.
+func (srv *server) excuses() bool { return srv.overload.explains(time.Now(), srv.opts.Timeout) }
