@@ -111,6 +111,9 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 		req.repl.Delete(userPlaceholder) // another handler's would hide ours
 		req.log("account", req.Account())
 		req.log("key_id", req.Caller.KeyID)
+		if key := req.Caller.Key; key != nil && len(key.AllowedIPs) > 0 {
+			h.app.usesClientIP(req, r)
+		}
 	}
 	if req.URL.RawQuery != query { // Caddy's own value still has the credential
 		req.repl.Set("http.request.orig_uri", req.URL.RequestURI())

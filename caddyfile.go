@@ -61,16 +61,8 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //		store embedded|redis ...
 //		errors problem|flat|stripe|caddy
 //		default_scopes secret|publishable [<scope>...]
-//		key <account> <secret>|sha256:<hex> {
-//			scopes      <scope>...
-//			type        secret|publishable
-//			environment live|sandbox
-//		}
-//		plan <name> {
-//			limit <n> <window>
-//			quota <n> day|month
-//			postpaid
-//		}
+//		key <account> <secret>|sha256:<hex> { ... }
+//		plan <name> { ... }
 //		events webhook|kafka ...
 //		shadow
 //	}
@@ -92,44 +84,4 @@ func (a *App) parseDefaultScopes(d *caddyfile.Dispenser) error {
 		return errors.New("want secret or publishable, and then scopes")
 	}
 	return config.Declare(&a.DefaultScopes, d.Val(), append([]string{}, d.RemainingArgs()...))
-}
-
-func (a *App) parseKey(d *caddyfile.Dispenser) error {
-	var key KeyConfig
-	if !d.Args(&key.Account, &key.Secret) {
-		return errors.New("want an account and a secret")
-	}
-	err := config.Block(d, func() error { return key.key().WithDefaults().Validate() }, config.Options{
-		"scopes":      config.List(&key.Scopes),
-		"type":        config.Text(&key.Type),
-		"environment": config.Text(&key.Environment),
-	})
-	a.Keys = append(a.Keys, key)
-	return err
-}
-
-func (a *App) parsePlan(d *caddyfile.Dispenser) error {
-	if !d.NextArg() {
-		return errors.New("needs a name")
-	}
-	var plan PlanConfig
-	name := d.Val()
-	check := func() error {
-		_, err := plan.compile(name)
-		return err
-	}
-	if err := config.Block(d, check, config.Options{"limit": limitOption(&plan.Limits), "quota": config.Once(plan.parseQuota), "postpaid": config.Flag(&plan.Postpaid)}); err != nil {
-		return err
-	}
-	return config.Declare(&a.Plans, name, plan)
-}
-
-func (p *PlanConfig) parseQuota(d *caddyfile.Dispenser) (err error) {
-	var amount string
-	p.Quota = new(QuotaConfig)
-	if !d.Args(&amount, &p.Quota.Per) {
-		return errors.New("want an amount, and day or month, such as: quota 1000 month")
-	}
-	p.Quota.Amount, err = config.ParseCount(amount)
-	return err
 }

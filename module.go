@@ -11,8 +11,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -22,12 +20,10 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/node"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 )
@@ -88,46 +84,6 @@ type App struct {
 	routesRead, forgeableIP sync.Once
 }
 
-// KeyConfig is an API key that is kept in config.
-type KeyConfig struct {
-	// The account that the key belongs to. It needs no stored record.
-	Account string `json:"account"`
-
-	// The key itself, or `sha256:` and its hash in hexadecimal. Accepts the
-	// placeholders `{env.*}` and `{file.*}`.
-	Secret string `json:"secret"`
-
-	// What the key may do. Default: the default scopes of its type.
-	Scopes []string `json:"scopes,omitempty"`
-
-	// `secret` or `publishable`. Default: what the key's prefix says, or else `secret`.
-	Type string `json:"type,omitempty"`
-
-	// `live` or `sandbox`. Default: what the key's prefix says, or else `live`.
-	Environment string `json:"environment,omitempty"`
-}
-
-// PlanConfig is what the accounts on a plan are entitled to.
-type PlanConfig struct {
-	// The rate limits of each account, in each environment, over all of its keys.
-	Limits []LimitConfig `json:"limits,omitempty"`
-
-	// What `api_meter` gives each account before it spends credits. Default: nothing.
-	Quota *QuotaConfig `json:"quota,omitempty"`
-
-	// Count usage past quota and credits, and do not refuse it.
-	Postpaid bool `json:"postpaid,omitempty"`
-}
-
-// QuotaConfig is an amount of usage for each UTC calendar period.
-type QuotaConfig struct {
-	// From 0, which is nothing, to 1,000,000,000,000,000.
-	Amount int64 `json:"amount"`
-
-	// `day` or `month`.
-	Per string `json:"per"`
-}
-
 // CaddyModule returns the Caddy module information.
 func (*App) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: appID, New: func() caddy.Module { return new(App) }}
@@ -165,42 +121,8 @@ func (a *App) compile() (err error) {
 		}
 		a.defaultScopes[auth.Type(name)] = scopes
 	}
-	a.settings.Plans = make(plan.Set)
-	for _, name := range slices.Sorted(maps.Keys(a.Plans)) {
-		if a.settings.Plans[name], err = a.Plans[name].compile(name); err != nil {
-			return fmt.Errorf("plan %s: %w", name, err)
-		}
-	}
-	return nil
-}
-
-func (p PlanConfig) compile(name string) (*plan.Plan, error) {
-	limits, err := compileLimits(p.Limits)
-	terms := billing.Terms{Postpaid: p.Postpaid}
-	if p.Quota != nil {
-		terms.Quota = billing.Quota(*p.Quota)
-		err = errors.Join(err, terms.Quota.Validate())
-	}
-	return &plan.Plan{Name: name, Limits: limits, Terms: terms}, errors.Join(auth.ValidateID("its name", name), err)
-}
-
-func (a *App) loadKeys() error {
-	a.keyring = make(auth.Keyring)
-	for i, c := range a.Keys {
-		secret, err := config.Secret(c.Secret)
-		if err == nil {
-			err = a.keyring.Add(c.key(), secret, a.defaultScopes)
-		}
-		if err != nil {
-			// By number, since the account could be a secret that was put in its place.
-			return fmt.Errorf("key number %d: %w", i+1, err)
-		}
-	}
-	return nil
-}
-
-func (c KeyConfig) key() *auth.Key {
-	return &auth.Key{Account: c.Account, Scopes: c.Scopes, Type: auth.Type(c.Type), Environment: auth.Environment(c.Environment)}
+	a.settings.Plans, err = compilePlans(a.Plans)
+	return err
 }
 
 func (a *App) nodeSettings() node.Settings {

@@ -180,11 +180,11 @@ func serverOf(r *http.Request) *caddyhttp.Server {
 	return r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 }
 
-// usesClientIP is called before a request is counted by its address.
+// usesClientIP is called when a request is counted by its address, or let in by it.
 func (a *App) usesClientIP(req *request, r *http.Request) {
 	if req.ViaTrustedProxy && serverOf(r).TrustedProxiesStrict == 0 {
 		a.forgeableIP.Do(func() {
-			a.warnings.Add("clients can choose the address that they are counted by, through X-Forwarded-For; turn on trusted_proxies_strict")
+			a.warnings.Add("clients can choose the address that they are counted or let in by, through X-Forwarded-For; turn on trusted_proxies_strict")
 		})
 	}
 }

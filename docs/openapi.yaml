@@ -625,6 +625,22 @@ components:
           schema: {$ref: '#/components/schemas/Problem'}
   schemas:
     Duration: {type: string, description: As Caddy writes one., example: 90s}
+    Metadata:
+      type: object
+      description: Texts that the upstream gets as Tollgate-Meta-* headers. A change replaces them all.
+      nullable: true
+      maxProperties: 16
+      additionalProperties: {type: string}
+    AllowedIPs:
+      type: array
+      description: Addresses and CIDR ranges. With none, any address is allowed.
+      nullable: true
+      items: {type: string}
+    AllowedOrigins:
+      type: array
+      description: For a publishable key, origins such as https://*.example.com. With none, any origin is allowed.
+      nullable: true
+      items: {type: string}
     Problem:
       type: object
       required: [type, title, status, detail, code]
@@ -644,8 +660,9 @@ components:
         deleted: {type: boolean}
     Account:
       type: object
-      required: [id, name, plan, active, suspended, stripe_customer, stripe_suspended, created_at]
+      required: [id, name, plan, active, suspended, stripe_customer, stripe_suspended, created_at, metadata]
       properties:
+        metadata: {$ref: '#/components/schemas/Metadata'}
         id: {type: string}
         name: {type: string}
         plan: {type: string}
@@ -663,6 +680,7 @@ components:
         active: {type: boolean, description: 'If false, the account''s callers get 401.'}
         suspended: {type: boolean, description: 'If true, they get 402.'}
         stripe_customer: {type: string}
+        metadata: {$ref: '#/components/schemas/Metadata'}
     Invoice:
       type: object
       required: [id, status, due_at, source]
@@ -743,7 +761,7 @@ components:
         window: {$ref: '#/components/schemas/Duration'}
     Key:
       type: object
-      required: [id, account, name, type, environment, scopes, role, limits, status, source, created_at, expires_at, revoked_at, last_used_at]
+      required: [id, account, name, type, environment, scopes, role, limits, allowed_ips, allowed_origins, metadata, status, source, created_at, expires_at, revoked_at, last_used_at]
       properties:
         id: {type: string}
         secret: {type: string, description: 'Shown once, when the key is made.'}
@@ -772,6 +790,9 @@ components:
         expires_at: {type: string, format: date-time, nullable: true}
         revoked_at: {type: string, format: date-time, nullable: true}
         last_used_at: {type: string, description: To the minute., format: date-time, nullable: true}
+        allowed_ips: {$ref: '#/components/schemas/AllowedIPs'}
+        allowed_origins: {$ref: '#/components/schemas/AllowedOrigins'}
+        metadata: {$ref: '#/components/schemas/Metadata'}
     KeyChange:
       type: object
       additionalProperties: false
@@ -793,6 +814,9 @@ components:
           items: {$ref: '#/components/schemas/Limit'}
           nullable: true
         expires_at: {type: string, format: date-time, nullable: true}
+        allowed_ips: {$ref: '#/components/schemas/AllowedIPs'}
+        allowed_origins: {$ref: '#/components/schemas/AllowedOrigins'}
+        metadata: {$ref: '#/components/schemas/Metadata'}
     Rotation:
       type: object
       additionalProperties: false

@@ -61,11 +61,8 @@ func ParseID(id string) (Target, bool) {
 func NewTarget(kind Kind, value string) (Target, error) {
 	switch kind {
 	case IP:
-		prefix, err := ParseRange(value)
-		if prefix = widen(prefix); prefix.IsSingleIP() {
-			return Target{Kind: IP, Value: prefix.Addr().String()}, err
-		}
-		return Target{Kind: IP, Value: prefix.String()}, err
+		prefix, err := auth.ParseRange(value)
+		return Target{Kind: IP, Value: auth.FormatRange(widen(prefix))}, err
 	case Agent:
 		return Target{Kind: Agent, Value: strings.ToLower(value)}, auth.ValidateID("an agent", value)
 	case User:
@@ -73,21 +70,6 @@ func NewTarget(kind Kind, value string) (Target, error) {
 	default:
 		return Target{}, fmt.Errorf("kind must be ip, agent or user, not %q", kind)
 	}
-}
-
-// ParseRange reads an address or a CIDR range.
-func ParseRange(text string) (netip.Prefix, error) {
-	prefix, err := netip.ParsePrefix(text)
-	if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
-		prefix, err = addr.WithZone("").Prefix(addr.BitLen())
-	}
-	if err != nil {
-		return prefix, fmt.Errorf("%q is not an IP address or a CIDR range", text)
-	}
-	if prefix.Addr().Is4In6() && prefix.Bits() >= 96 {
-		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96)
-	}
-	return prefix.Masked(), nil
 }
 
 // widen makes an IPv6 range at least a /64, within which one host can move freely.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 )
 
@@ -38,7 +39,7 @@ func (g *Guard) SetLists(blockIPs, blockAgents, allowIPs []string) (err error) {
 		}
 	}
 	for _, value := range allowIPs {
-		prefix, rangeErr := ParseRange(value)
+		prefix, rangeErr := auth.ParseRange(value)
 		g.Allowed, err = append(g.Allowed, prefix), errors.Join(err, rangeErr)
 	}
 	return err

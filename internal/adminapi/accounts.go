@@ -23,21 +23,30 @@ type Account struct {
 	Suspended      bool   `json:"suspended"`
 	StripeCustomer string `json:"stripe_customer"`
 	// StripeSuspended is set while the customer's subscription is unpaid or canceled.
-	StripeSuspended bool       `json:"stripe_suspended"`
-	CreatedAt       *time.Time `json:"created_at"`
+	StripeSuspended bool              `json:"stripe_suspended"`
+	CreatedAt       *time.Time        `json:"created_at"`
+	Metadata        map[string]string `json:"metadata"`
 }
 
 func viewAccount(a auth.Account) Account {
-	return Account{a.ID, a.Name, a.Plan, !a.Inactive, a.Suspended, a.StripeCustomer, a.Stripe.Suspended(), timeOrNull(a.CreatedAt)}
+	return Account{a.ID, a.Name, a.Plan, !a.Inactive, a.Suspended, a.StripeCustomer, a.Stripe.Suspended(), timeOrNull(a.CreatedAt), viewMetadata(a.Metadata)}
+}
+
+func viewMetadata(m auth.Metadata) map[string]string {
+	if m == nil {
+		return map[string]string{}
+	}
+	return m
 }
 
 // AccountChange is the body of a PUT or PATCH of an account.
 type AccountChange struct {
-	Name           *string `json:"name,omitempty"`
-	Plan           *string `json:"plan,omitempty"`
-	Active         *bool   `json:"active,omitempty"`
-	Suspended      *bool   `json:"suspended,omitempty"`
-	StripeCustomer *string `json:"stripe_customer,omitempty"`
+	Name           *string                 `json:"name,omitempty"`
+	Plan           *string                 `json:"plan,omitempty"`
+	Active         *bool                   `json:"active,omitempty"`
+	Suspended      *bool                   `json:"suspended,omitempty"`
+	StripeCustomer *string                 `json:"stripe_customer,omitempty"`
+	Metadata       Nullable[auth.Metadata] `json:"metadata,omitzero"`
 }
 
 func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
@@ -45,6 +54,7 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 	assign(&a.Plan, c.Plan)
 	assign(&a.Suspended, c.Suspended)
 	assign(&a.StripeCustomer, c.StripeCustomer)
+	assign(&a.Metadata, c.Metadata.given())
 	if c.Active != nil {
 		a.Inactive = !*c.Active
 	}
@@ -52,7 +62,7 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 	if c.Plan != nil && a.Plan != "" && api.Plans[a.Plan] == nil {
 		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
 	}
-	return check(planErr, auth.ValidateName(a.Name), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
+	return check(planErr, auth.ValidateName(a.Name), a.Metadata.Validate(), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
 }
 
 func accountID(r *http.Request) (string, error) {
@@ -97,7 +107,7 @@ func (api *API) getAccount(r *http.Request) (Account, error) {
 
 func (api *API) putAccount(r *http.Request) (Account, error) {
 	return api.changeAccount(r, func(a *auth.Account) error {
-		a.Name, a.Plan, a.Inactive, a.Suspended, a.StripeCustomer = "", "", false, false, ""
+		a.Name, a.Plan, a.Inactive, a.Suspended, a.StripeCustomer, a.Metadata = "", "", false, false, "", nil
 		return nil
 	})
 }

@@ -92,6 +92,14 @@ func (n Nullable[T]) MarshalJSON() ([]byte, error) { return json.Marshal(n.Value
 // IsZero serves the omitzero tag.
 func (n Nullable[T]) IsZero() bool { return !n.Set }
 
+// given returns nil for a field that was left out.
+func (n Nullable[T]) given() *T {
+	if !n.Set {
+		return nil
+	}
+	return &n.Value
+}
+
 // assign sets dst if the change has a value for it.
 func assign[T any](dst, change *T) {
 	if change != nil {

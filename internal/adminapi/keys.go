@@ -18,14 +18,17 @@ import (
 type Key struct {
 	ID string `json:"id"`
 	// Secret is shown once, when the key is made.
-	Secret      string   `json:"secret,omitempty"`
-	Account     string   `json:"account"`
-	Name        string   `json:"name"`
-	Type        string   `json:"type"`
-	Environment string   `json:"environment"`
-	Scopes      []string `json:"scopes"`
-	Role        string   `json:"role"`
-	Limits      []Limit  `json:"limits"`
+	Secret         string            `json:"secret,omitempty"`
+	Account        string            `json:"account"`
+	Name           string            `json:"name"`
+	Type           string            `json:"type"`
+	Environment    string            `json:"environment"`
+	Scopes         []string          `json:"scopes"`
+	Role           string            `json:"role"`
+	Limits         []Limit           `json:"limits"`
+	AllowedIPs     []string          `json:"allowed_ips"`
+	AllowedOrigins []string          `json:"allowed_origins"`
+	Metadata       map[string]string `json:"metadata"`
 	// Status is active, expired or revoked.
 	Status string `json:"status"`
 	// Source is store or config.
@@ -46,6 +49,8 @@ func (api *API) viewKey(k auth.Key) Key {
 	view := Key{
 		ID: k.ID, Account: k.Account, Name: k.Name, Type: string(k.Type), Environment: string(k.Environment),
 		Scopes: append([]string{}, k.Scopes...), Role: k.Role, Limits: []Limit{}, Status: "active", Source: "store",
+		AllowedIPs: newPage(k.AllowedIPs, "", auth.FormatRange).Items, AllowedOrigins: append([]string{}, k.AllowedOrigins...),
+		Metadata:  viewMetadata(k.Metadata),
 		CreatedAt: timeOrNull(k.CreatedAt), ExpiresAt: timeOrNull(k.ExpiresAt), RevokedAt: timeOrNull(k.RevokedAt),
 	}
 	for _, l := range k.Limits {
@@ -92,6 +97,10 @@ type KeyChange struct {
 	Role        *string              `json:"role,omitempty"`
 	Limits      Nullable[[]Limit]    `json:"limits,omitzero"`
 	ExpiresAt   Nullable[*time.Time] `json:"expires_at,omitzero"`
+
+	AllowedIPs     Nullable[[]string]      `json:"allowed_ips,omitzero"`
+	AllowedOrigins Nullable[[]string]      `json:"allowed_origins,omitzero"`
+	Metadata       Nullable[auth.Metadata] `json:"metadata,omitzero"`
 }
 
 func (c KeyChange) applyTo(k *auth.Key) (err error) {
@@ -110,7 +119,8 @@ func (c KeyChange) applyTo(k *auth.Key) (err error) {
 	if c.ExpiresAt.Set {
 		k.ExpiresAt, err = storedTime("expires_at", c.ExpiresAt.Value)
 	}
-	return check(err, k.Validate())
+	assign(&k.Metadata, c.Metadata.given())
+	return check(err, k.SetSources(c.AllowedIPs.given(), c.AllowedOrigins.given()), k.Validate())
 }
 
 // Rotation is the body of a rotation.

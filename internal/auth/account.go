@@ -24,6 +24,7 @@ type Account struct {
 	Plan           string    `json:"plan,omitempty"`
 	Inactive       bool      `json:"inactive,omitempty"`
 	StripeCustomer string    `json:"stripe_customer,omitempty"`
+	Metadata       Metadata  `json:"metadata,omitempty"`
 	CreatedAt      time.Time `json:"created_at,omitzero"`
 	billing.Standing
 }

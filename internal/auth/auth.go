@@ -68,7 +68,8 @@ type Caller struct {
 	Environment Environment
 	Scopes      Scopes
 	Roles       []string
-	// KeyID is set for an API key, and Subject for a person.
+	// Key and KeyID are set for an API key, and Subject for a person.
+	Key     *Key
 	KeyID   string
 	Subject string
 	// SessionID is set for a session of Tollgate's own.
@@ -80,9 +81,19 @@ type Caller struct {
 // Known reports whether the caller has shown a good credential.
 func (c *Caller) Known() bool { return c.Account != nil }
 
+// CheckSource fails with a *Refusal if the caller's key may not be used from there.
+func (c *Caller) CheckSource(from Source) error {
+	if c.Key != nil {
+		if refusal := c.Key.checkSource(from); refusal != nil {
+			return &Refusal{refusal, c.Key.Account, c.Key.ID}
+		}
+	}
+	return nil
+}
+
 // Caller returns the caller who presents k.
 func (k *Key) Caller(account *Account) Caller {
-	c := Caller{Account: account, Type: k.Type, Environment: k.Environment, Scopes: k.Scopes, KeyID: k.ID, Limits: k.Limits}
+	c := Caller{Account: account, Type: k.Type, Environment: k.Environment, Scopes: k.Scopes, Key: k, KeyID: k.ID, Limits: k.Limits}
 	if k.Role != "" {
 		c.Roles = []string{k.Role}
 	}

@@ -1,11 +1,13 @@
 package auth
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -91,13 +93,24 @@ type Key struct {
 	CreatedAt   time.Time     `json:"created_at,omitzero"`
 	ExpiresAt   time.Time     `json:"expires_at,omitzero"`
 	RevokedAt   time.Time     `json:"revoked_at,omitzero"`
+
+	// With no AllowedIPs or AllowedOrigins, the key can be used from any.
+	AllowedIPs     []netip.Prefix `json:"allowed_ips,omitempty"`
+	AllowedOrigins Origins        `json:"allowed_origins,omitempty"`
+	Metadata       Metadata       `json:"metadata,omitempty"`
+
+	// FormerExpiry is nil until the key is rotated, and then what ExpiresAt was before that.
+	FormerExpiry *time.Time `json:"former_expiry,omitempty"`
 }
 
 // Validate reports why k cannot be used.
 func (k *Key) Validate() error {
-	var roleErr error
+	var roleErr, originErr error
 	if k.Role != "" {
 		roleErr = ValidateRole(k.Role)
+	}
+	if len(k.AllowedOrigins) > 0 && k.Type != Publishable {
+		originErr = errors.New("allowed_origins is for publishable keys, since only a browser is held to its Origin; for a secret key, use allowed_ips")
 	}
 	return errors.Join(
 		ValidateID("account", k.Account),
@@ -107,6 +120,8 @@ func (k *Key) Validate() error {
 		k.Scopes.Validate(),
 		roleErr,
 		limit.Validate(k.Limits),
+		originErr,
+		k.Metadata.Validate(),
 	)
 }
 
@@ -133,7 +148,7 @@ func (k *Key) Mint(now time.Time) string {
 }
 
 // Rotate returns a successor to k with its own secret, and makes k expire after
-// overlap, unless it expires sooner.
+// overlap, unless it expires sooner. Each successor gets the expiry that k had before the first.
 func (k *Key) Rotate(overlap time.Duration, now time.Time) (successor Key, secret string, err error) {
 	switch {
 	case k.Revoked():
@@ -141,7 +156,9 @@ func (k *Key) Rotate(overlap time.Duration, now time.Time) (successor Key, secre
 	case k.Expired(now):
 		return Key{}, "", fmt.Errorf("%w: it has expired", ErrKeyUnusable)
 	}
+	k.FormerExpiry = cmp.Or(k.FormerExpiry, new(k.ExpiresAt))
 	successor = *k
+	successor.ExpiresAt, successor.FormerExpiry = *k.FormerExpiry, nil
 	secret = successor.Mint(now)
 	if end := now.Add(overlap); !k.Expired(end) {
 		k.ExpiresAt = end

@@ -30,6 +30,7 @@ func (c *client) accountCommands() *cobra.Command {
 		textFlag(cmd, &change.Plan, "plan", "A plan that the config declares")
 		boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
 		boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
+		metadataFlag(cmd, &change.Metadata)
 		cmd.Flags().Var(parsed{"string", func(text string) error {
 			if change.StripeCustomer = &text; strings.Contains(text, "@") {
 				return errors.New("give the customer's ID, which starts with cus_, and not an e-mail address; " +

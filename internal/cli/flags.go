@@ -1,13 +1,16 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
 // parsed is a flag that calls a function with each value that it is given. What
@@ -41,6 +44,38 @@ func durationFlag(cmd *cobra.Command, dst *adminapi.Duration, name, usage string
 		*dst, err = adminapi.ParseDuration(text)
 		return err
 	}}, name, usage)
+}
+
+func splitList(text string) []string {
+	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ' ' })
+}
+
+// listFlag takes values that are separated by commas, or the word any for no list. An empty value is
+// refused, since a variable that is not set would lift a restriction.
+func listFlag(cmd *cobra.Command, dst *adminapi.Nullable[[]string], name, usage string) {
+	cmd.Flags().Var(parsed{"list", func(text string) error {
+		if len(splitList(text)) == 0 {
+			return errors.New("it is empty; to lift the restriction, give: any")
+		}
+		if dst.Set = true; text != "any" {
+			dst.Value = append(dst.Value, splitList(text)...)
+		}
+		return nil
+	}}, name, usage+", separated by commas; or any")
+}
+
+func metadataFlag(cmd *cobra.Command, dst *adminapi.Nullable[auth.Metadata]) {
+	cmd.Flags().Var(parsed{"name=text", func(text string) error {
+		if !dst.Set {
+			dst.Set, dst.Value = true, make(auth.Metadata)
+		}
+		if name, value, ok := strings.Cut(text, "="); ok {
+			dst.Value[name] = value
+		} else if text != "none" {
+			return errors.New("want a name and a text such as tier=gold, or none")
+		}
+		return nil
+	}}, "metadata", "A text for the upstream, such as tier=gold, repeated for more; or none. It replaces all that there were")
 }
 
 // parseTime reads an RFC 3339 time, or a date, which stands for its start in UTC.

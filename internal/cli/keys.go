@@ -14,7 +14,7 @@ import (
 )
 
 var keys = table[adminapi.Key]{
-	[]string{"ID", "ACCOUNT", "NAME", "TYPE", "ENVIRONMENT", "SCOPES", "ROLE", "LIMITS", "STATUS", "EXPIRES", "LAST USED"},
+	[]string{"ID", "ACCOUNT", "NAME", "TYPE", "ENVIRONMENT", "SCOPES", "ROLE", "LIMITS", "STATUS", "EXPIRES", "LAST USED", "ALLOWED FROM"},
 	func(k adminapi.Key) []string {
 		var limits []string
 		for _, l := range k.Limits {
@@ -25,7 +25,7 @@ var keys = table[adminapi.Key]{
 		}
 		return []string{
 			k.ID, k.Account, k.Name, k.Type, k.Environment, strings.Join(k.Scopes, ","), k.Role, strings.Join(limits, ","),
-			k.Status, formatTime(k.ExpiresAt), formatTime(k.LastUsedAt),
+			k.Status, formatTime(k.ExpiresAt), formatTime(k.LastUsedAt), strings.Join(append(k.AllowedIPs, k.AllowedOrigins...), ","),
 		}
 	},
 }
@@ -101,6 +101,9 @@ func keyFlags(change *adminapi.KeyChange, cmd *cobra.Command) *cobra.Command {
 	textFlag(cmd, &change.Name, "name", "A name for people to read")
 	textFlag(cmd, &change.Role, "role", "The key's role")
 	scopesFlag(cmd, &change.Scopes)
+	listFlag(cmd, &change.AllowedIPs, "allowed-ips", "The addresses and ranges that the key can be used from")
+	listFlag(cmd, &change.AllowedOrigins, "allowed-origins", "The sites that a publishable key can be used on, such as https://*.example.com")
+	metadataFlag(cmd, &change.Metadata)
 	cmd.Flags().Var(parsed{"n/window", func(text string) error {
 		if change.Limits.Set = true; text == "none" {
 			return nil
@@ -123,7 +126,7 @@ func scopesFlag(cmd *cobra.Command, dst **[]string) {
 		if *dst == nil {
 			*dst = &[]string{}
 		}
-		**dst = append(**dst, strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ' ' })...)
+		**dst = append(**dst, splitList(text)...)
 		return nil
 	}}, "scopes", `Scopes, separated by commas; "" for none`)
 }

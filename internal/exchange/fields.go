@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -31,6 +32,9 @@ var fields = [...]struct {
 
 // Field returns the value of a placeholder, by the last part of its name.
 func (x *Exchange) Field(name string) (value string, ok bool) {
+	if name, isMetadata := strings.CutPrefix(name, "meta."); isMetadata {
+		return x.Caller.Metadata()[auth.FoldMetadataName(name)], auth.IsMetadataName(name)
+	}
 	for _, field := range &fields {
 		if field.name == name {
 			return field.value(x), true
@@ -67,6 +71,11 @@ func (x *Exchange) setIdentityHeaders(h http.Header) {
 		}
 		if value := field.value(x); value != "" {
 			h[field.header] = x.values.of(value)
+		}
+	}
+	for name, value := range x.Caller.Metadata() {
+		if value != "" {
+			h.Set("Tollgate-Meta-"+name, value)
 		}
 	}
 }

@@ -23,6 +23,7 @@ type identity struct {
 	credential credential.Credential
 	// reader is the one that has accepted it.
 	reader *credential.Reader
+	source auth.Source
 	// subprotocol is the one that has carried a credential, if any has.
 	subprotocol              string
 	preflight, badCredential bool
@@ -61,6 +62,10 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 		return misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", x.identity.tookForAnonymous)
 	}
 	caller, err := x.callerOf(r, a)
+	if err == nil && !x.Caller.Known() {
+		x.identity.source = auth.Source{IP: x.ClientIP, Origins: r.Header["Origin"]}
+		err = caller.CheckSource(x.identity.source)
+	}
 	switch {
 	case err != nil:
 		x.ShutOut, _ = errors.AsType[*auth.Refusal](err)

@@ -76,7 +76,7 @@ func (x *Exchange) watchStream() {
 	store, w, presented := x.Node.Store, x.front.ResponseWriter, x.identity.credential
 	s.rechecks = new(background.Repeater)
 	s.rechecks.Start(interval, func() {
-		err := x.identity.reader.Recheck(newBudget(), store, x.Settings.Keyring(), presented, &x.Caller)
+		err := x.identity.reader.Recheck(newBudget(), store, x.Settings.Keyring(), presented, &x.Caller, x.identity.source)
 		if refusal, ok := errors.AsType[*problem.Problem](err); ok && s.hangUp(w) {
 			x.Settings.Log.Info("ended a stream, since its credential is no longer good", zap.String("request_id", x.ID),
 				zap.String("account", x.Account()), zap.String("key_id", x.Caller.KeyID), zap.String("code", refusal.Code))

@@ -57,8 +57,10 @@ var (
 		"This session is not known, or has ended. Log in again.")
 	KeysUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway cannot fetch the key that this token names. Retry the request as it is.").retryAfter(3 * time.Second)
-	Blocked            = New(http.StatusForbidden, "blocked", "This caller is blocked. Ask the operator of this API to lift the block.")
-	CrossSite          = Forbidden("to come from this site, or from a trusted_origin, since it writes by cookie")
+	Blocked          = New(http.StatusForbidden, "blocked", "This caller is blocked. Ask the operator of this API to lift the block.")
+	CrossSite        = Forbidden("to come from this site, or from a trusted_origin, since it writes by cookie")
+	OriginNotAllowed = New(http.StatusForbidden, "origin_not_allowed",
+		"This API key works only on the sites that it was made for, and the request's Origin is not one of them.")
 	PublishableRefused = Forbidden("a secret key, not a publishable one")
 
 	OperationInProgress = New(http.StatusConflict, "idempotency_in_progress",
@@ -90,6 +92,11 @@ func TokenInvalid(cause string) *Problem {
 // Forbidden refuses a known caller who lacks something, which it names.
 func Forbidden(needs string) *Problem {
 	return New(http.StatusForbidden, "forbidden", "This request needs %s.", needs)
+}
+
+// IPNotAllowed refuses a key that is used from an address which it does not allow.
+func IPNotAllowed(ip string) *Problem {
+	return New(http.StatusForbidden, "ip_not_allowed", "This API key works only from the addresses that it was made for, and %q is not one of them.", ip)
 }
 
 // RateLimited refuses a request that would pass the limit of n in window.

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -86,7 +87,7 @@ func FuzzRead(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		if list, err := Read(text, abuse.IP); err == nil {
 			for _, value := range list.Values {
-				_, err := abuse.ParseRange(value)
+				_, err := auth.ParseRange(value)
 				rig.Must(t, err)
 			}
 		}

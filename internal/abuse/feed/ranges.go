@@ -6,12 +6,12 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
 // parseRanges reads an address, with or without a port; a CIDR range; or first-last.
 func parseRanges(text string) ([]netip.Prefix, error) {
-	r, err := abuse.ParseRange(unpad(text))
+	r, err := auth.ParseRange(unpad(text))
 	if err == nil {
 		return []netip.Prefix{r}, nil
 	}

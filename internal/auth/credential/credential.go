@@ -159,7 +159,7 @@ func (rd *Reader) keyOrJWT(ctx context.Context, store Store, bearer string, now 
 
 // Recheck fails as Authenticate does, if the caller who presented c has since been shut out.
 // A JWT cannot be withdrawn, so only its account counts. ring holds the config's keys of now.
-func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c Credential, caller *auth.Caller) (err error) {
+func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c Credential, caller *auth.Caller, from auth.Source) (err error) {
 	switch caller.Type {
 	case auth.Session:
 		if _, err = rd.Sessions.find(ctx, store, c.Value); err != nil {
@@ -169,7 +169,10 @@ func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c
 	case auth.JWT:
 		_, err = auth.ActiveAccount(ctx, store, caller.Account.ID)
 	default:
-		_, err = ring.Authenticate(ctx, store, c.Value, time.Now())
+		var now auth.Caller
+		if now, err = ring.Authenticate(ctx, store, c.Value, time.Now()); err == nil {
+			err = now.CheckSource(from)
+		}
 	}
 	return err
 }
