@@ -37,11 +37,15 @@ type KeyConfig struct {
 
 	// Up to 16 texts, which the upstream gets as `Tollgate-Meta-*` headers.
 	Metadata map[string]string `json:"metadata,omitempty"`
+
+	// The most that `api_meter` lets the key spend of its account's funds. Default: no cap.
+	Quota *QuotaConfig `json:"quota,omitempty"`
 }
 
 func (c KeyConfig) key() (*auth.Key, error) {
-	k := &auth.Key{Account: c.Account, Scopes: c.Scopes, Type: auth.Type(c.Type), Environment: auth.Environment(c.Environment), Metadata: c.Metadata}
-	return k, k.SetSources(&c.AllowedIPs, &c.AllowedOrigins)
+	quota, err := c.Quota.compile()
+	k := &auth.Key{Account: c.Account, Scopes: c.Scopes, Type: auth.Type(c.Type), Environment: auth.Environment(c.Environment), Metadata: c.Metadata, Quota: quota}
+	return k, errors.Join(err, k.SetSources(&c.AllowedIPs, &c.AllowedOrigins))
 }
 
 // check finds what is wrong with the key, whatever type its secret turns out to give it.
@@ -76,6 +80,7 @@ func (a *App) loadKeys() error {
 //		allowed_ips     <address>|<range>...
 //		allowed_origins <origin>...
 //		metadata        <name> <text>
+//		quota           <n> day|month
 //	}
 func (a *App) parseKey(d *caddyfile.Dispenser) error {
 	var key KeyConfig
@@ -89,6 +94,7 @@ func (a *App) parseKey(d *caddyfile.Dispenser) error {
 		"allowed_ips":     config.List(&key.AllowedIPs),
 		"allowed_origins": config.List(&key.AllowedOrigins),
 		"metadata":        key.parseMetadata,
+		"quota":           quotaOption(&key.Quota),
 	})
 	a.Keys = append(a.Keys, key)
 	return err

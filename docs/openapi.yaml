@@ -137,6 +137,27 @@ paths:
             application/json:
               schema: {$ref: '#/components/schemas/Granted'}
         default: {$ref: '#/components/responses/Refusal'}
+    get:
+      operationId: listCredits
+      summary: Lists an account's grants, latest first
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      - {$ref: '#/components/parameters/limit'}
+      - {$ref: '#/components/parameters/cursor'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/PastGrant'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
   /accounts/{id}/usage:
     get:
       operationId: getUsage
@@ -145,12 +166,36 @@ paths:
       - {$ref: '#/components/parameters/id'}
       - {$ref: '#/components/parameters/from'}
       - {$ref: '#/components/parameters/to'}
+      - {$ref: '#/components/parameters/by'}
       responses:
         '200':
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Usage'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /usage:
+    get:
+      operationId: listUsage
+      summary: Lists the accounts that have usage, most used first
+      parameters:
+      - {$ref: '#/components/parameters/from'}
+      - {$ref: '#/components/parameters/to'}
+      - {$ref: '#/components/parameters/limit'}
+      - {$ref: '#/components/parameters/cursor'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/AccountUsage'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
         default: {$ref: '#/components/responses/Refusal'}
   /keys:
     post:
@@ -617,6 +662,10 @@ components:
       name: from
       schema: {type: string, format: date}
       in: query
+    by:
+      name: by
+      schema: {type: string, enum: [key]}
+      in: query
   responses:
     Refusal:
       description: A refusal
@@ -709,6 +758,7 @@ components:
       properties:
         id: {type: string, description: A repeat changes nothing.}
         amount: {type: integer, format: int64, description: Negative for a correction.}
+        note: {type: string}
     Granted:
       type: object
       required: [account, id, amount, credits, held]
@@ -718,6 +768,7 @@ components:
         amount: {type: integer, format: int64}
         credits: {type: integer, format: int64}
         held: {type: integer, format: int64}
+        note: {type: string}
     Usage:
       type: object
       required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, credits, held, debt, days]
@@ -753,6 +804,10 @@ components:
               from_credits: {type: integer, format: int64}
               postpaid: {type: integer, format: int64}
               sandbox_used: {type: integer, format: int64}
+        keys:
+          type: array
+          description: Only with by=key.
+          items: {$ref: '#/components/schemas/KeyUsage'}
     Limit:
       type: object
       required: [requests, window]
@@ -761,7 +816,7 @@ components:
         window: {$ref: '#/components/schemas/Duration'}
     Key:
       type: object
-      required: [id, account, name, type, environment, scopes, role, limits, allowed_ips, allowed_origins, metadata, status, source, created_at, expires_at, revoked_at, last_used_at]
+      required: [id, account, name, type, environment, scopes, role, limits, allowed_ips, allowed_origins, metadata, quota, status, source, created_at, expires_at, revoked_at, last_used_at]
       properties:
         id: {type: string}
         secret: {type: string, description: 'Shown once, when the key is made.'}
@@ -793,6 +848,7 @@ components:
         allowed_ips: {$ref: '#/components/schemas/AllowedIPs'}
         allowed_origins: {$ref: '#/components/schemas/AllowedOrigins'}
         metadata: {$ref: '#/components/schemas/Metadata'}
+        quota: {$ref: '#/components/schemas/KeyQuota'}
     KeyChange:
       type: object
       additionalProperties: false
@@ -817,6 +873,7 @@ components:
         allowed_ips: {$ref: '#/components/schemas/AllowedIPs'}
         allowed_origins: {$ref: '#/components/schemas/AllowedOrigins'}
         metadata: {$ref: '#/components/schemas/Metadata'}
+        quota: {$ref: '#/components/schemas/KeyQuota'}
     Rotation:
       type: object
       additionalProperties: false
@@ -1046,3 +1103,38 @@ components:
         warnings:
           type: array
           items: {type: string}
+    PastGrant:
+      type: object
+      required: [id, amount, note, created_at]
+      properties:
+        id: {type: string}
+        amount: {type: integer, format: int64}
+        note: {type: string}
+        created_at: {type: string, format: date-time, nullable: true}
+    AccountUsage:
+      type: object
+      required: [account, plan, used, from_quota, from_credits, postpaid, sandbox_used]
+      properties:
+        account: {type: string}
+        plan: {type: string}
+        used: {type: integer, format: int64}
+        from_quota: {type: integer, format: int64}
+        from_credits: {type: integer, format: int64}
+        postpaid: {type: integer, format: int64}
+        sandbox_used: {type: integer, format: int64}
+    KeyUsage:
+      type: object
+      required: [key_id, name, used, sandbox_used]
+      properties:
+        key_id: {type: string, description: Empty in the row of what no key accounts for.}
+        name: {type: string}
+        used: {type: integer, format: int64}
+        sandbox_used: {type: integer, format: int64}
+    KeyQuota:
+      type: object
+      description: A cap on what a key spends of its account's funds.
+      nullable: true
+      required: [amount, per]
+      properties:
+        amount: {type: integer, format: int64}
+        per: {type: string, enum: [day, month]}

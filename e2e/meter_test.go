@@ -93,7 +93,7 @@ func TestQuotaThenCreditsThenRefusal(t *testing.T) {
 		plan("open")
 		c.Do(request{Path: "/status/201", Key: acme}).Want(201)
 		rig.Equal(t, "days", fmt.Sprint(usage(c).Days), fmt.Sprint([]adminapi.Day{
-			{Date: time.Now().UTC().Format(time.DateOnly), Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6},
+			{Date: time.Now().UTC().Format(time.DateOnly), Tally: adminapi.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6}},
 		}))
 	})
 }

@@ -113,7 +113,7 @@ func examplesUnder(t *testing.T, cmd *cobra.Command) (examples []string) {
 	}
 	if !cmd.HasSubCommands() {
 		rig.Contains(t, cmd.Example, "caddy "+cmd.CommandPath())
-		examples = append(examples, cmd.Example)
+		examples = append(examples, strings.Split(cmd.Example, "\n")...)
 	}
 	return examples
 }

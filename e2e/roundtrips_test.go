@@ -21,7 +21,7 @@ func TestRequestTakesTwoRedisRoundTripsAndFewCommands(t *testing.T) {
 		path          string
 		keyed         bool
 		scripts, most int
-	}{{"/", false, 1, 7}, {"/metered", false, 2, 17}, {"/", true, 2, 17}, {"/metered", true, 2, 25}} {
+	}{{"/", false, 1, 7}, {"/metered", false, 2, 18}, {"/", true, 2, 17}, {"/metered", true, 2, 26}} {
 		send := func(i int) {
 			r := request{Path: kind.path, Key: acme}
 			if kind.keyed {

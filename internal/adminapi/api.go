@@ -89,7 +89,9 @@ var Routes = []Route{
 	{"GET", "/accounts/{id}/invoices", paged, 200, answers((*API).listInvoices)},
 	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, answers((*API).putInvoice)},
 	{"POST", "/accounts/{id}/credits", nil, 200, answers((*API).grantCredits)},
-	{"GET", "/accounts/{id}/usage", []string{"from", "to"}, 200, answers((*API).getUsage)},
+	{"GET", "/accounts/{id}/credits", paged, 200, answers((*API).listGrants)},
+	{"GET", "/accounts/{id}/usage", []string{"from", "to", "by"}, 200, answers((*API).getUsage)},
+	{"GET", "/usage", append([]string{"from", "to"}, paged...), 200, answers((*API).rankUsage)},
 
 	{"POST", "/keys", nil, 201, answers((*API).createKey)},
 	{"GET", "/keys", append([]string{"account"}, paged...), 200, answers((*API).listKeys)},

@@ -7,8 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"math"
 	"net/http"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -198,6 +201,26 @@ func pageOf(r *http.Request) (cursor string, n int, err error) {
 		}
 	}
 	return string(raw), n, nil
+}
+
+// pageBy sorts items that are all at hand by their places, and returns the n that come after a cursor.
+func pageBy[T any](items []T, place func(T) string, cursor string, n int) (page []T, next string) {
+	byPlace := make(map[string]T)
+	for _, item := range items {
+		if at := place(item); at > cursor {
+			byPlace[at] = item
+		}
+	}
+	places := slices.Sorted(maps.Keys(byPlace))
+	if len(places) > n {
+		places, next = places[:n], places[n-1]
+	}
+	return newPage(places, "", func(at string) T { return byPlace[at] }).Items, next
+}
+
+// latestFirst returns a place for a time. The zero time comes last.
+func latestFirst(t time.Time) string {
+	return fmt.Sprintf("%016x", math.MaxInt64-max(t.UnixMilli(), 0))
 }
 
 var errBadCursor = invalid("cursor must be the next of an earlier page")

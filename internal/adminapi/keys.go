@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
@@ -29,6 +30,7 @@ type Key struct {
 	AllowedIPs     []string          `json:"allowed_ips"`
 	AllowedOrigins []string          `json:"allowed_origins"`
 	Metadata       map[string]string `json:"metadata"`
+	Quota          *billing.Quota    `json:"quota"`
 	// Status is active, expired or revoked.
 	Status string `json:"status"`
 	// Source is store or config.
@@ -55,6 +57,9 @@ func (api *API) viewKey(k auth.Key) Key {
 	}
 	for _, l := range k.Limits {
 		view.Limits = append(view.Limits, Limit{l.Requests, Duration(l.Window)})
+	}
+	if k.Quota.Declared() {
+		view.Quota = &k.Quota
 	}
 	switch {
 	case k.Revoked():
@@ -101,6 +106,25 @@ type KeyChange struct {
 	AllowedIPs     Nullable[[]string]      `json:"allowed_ips,omitzero"`
 	AllowedOrigins Nullable[[]string]      `json:"allowed_origins,omitzero"`
 	Metadata       Nullable[auth.Metadata] `json:"metadata,omitzero"`
+	Quota          Nullable[*KeyQuota]     `json:"quota,omitzero"`
+}
+
+// KeyQuota is a cap on what a key spends. It needs its amount, since zero is a cap too.
+type KeyQuota struct {
+	Amount *int64 `json:"amount"`
+	Per    string `json:"per"`
+}
+
+// parse takes nil for no quota.
+func (q *KeyQuota) parse() (billing.Quota, error) {
+	switch {
+	case q == nil:
+		return billing.Quota{}, nil
+	case q.Amount == nil || q.Per != "day" && q.Per != "month":
+		return billing.Quota{}, errors.New(`quota must be such as {"amount": 5, "per": "day"}, with day or month; or null for none`)
+	}
+	quota := billing.Quota{Amount: *q.Amount, Per: q.Per}
+	return quota, quota.Validate()
 }
 
 func (c KeyChange) applyTo(k *auth.Key) (err error) {
@@ -120,7 +144,11 @@ func (c KeyChange) applyTo(k *auth.Key) (err error) {
 		k.ExpiresAt, err = storedTime("expires_at", c.ExpiresAt.Value)
 	}
 	assign(&k.Metadata, c.Metadata.given())
-	return check(err, k.SetSources(c.AllowedIPs.given(), c.AllowedOrigins.given()), k.Validate())
+	var quotaErr error
+	if c.Quota.Set {
+		k.Quota, quotaErr = c.Quota.Value.parse()
+	}
+	return check(err, quotaErr, k.SetSources(c.AllowedIPs.given(), c.AllowedOrigins.given()), k.Validate())
 }
 
 // Rotation is the body of a rotation.

@@ -1,9 +1,11 @@
 package adminapi
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"slices"
 	"time"
@@ -32,6 +34,16 @@ type Usage struct {
 	Debt Debt `json:"debt"`
 	// Days has a row for each day with usage.
 	Days []Day `json:"days"`
+	// Keys has a row for each key with usage on those days, if that is asked for.
+	Keys []KeyUsage `json:"keys,omitzero"`
+}
+
+// KeyUsage is what one key has used. The row with no ID has what no key accounts for.
+type KeyUsage struct {
+	KeyID       string `json:"key_id"`
+	Name        string `json:"name"`
+	Used        int64  `json:"used"`
+	SandboxUsed int64  `json:"sandbox_used"`
 }
 
 // Balance is an account's prepaid credits.
@@ -49,25 +61,27 @@ type Debt struct {
 
 // Day is one UTC day's usage.
 type Day struct {
-	Date        string `json:"date"`
-	Used        int64  `json:"used"`
-	FromQuota   int64  `json:"from_quota"`
-	FromCredits int64  `json:"from_credits"`
-	Postpaid    int64  `json:"postpaid"`
-	SandboxUsed int64  `json:"sandbox_used"`
+	Date string `json:"date"`
+	Tally
+}
+
+// Tally is what has been charged, and where it was taken from.
+type Tally struct {
+	Used        int64 `json:"used"`
+	FromQuota   int64 `json:"from_quota"`
+	FromCredits int64 `json:"from_credits"`
+	Postpaid    int64 `json:"postpaid"`
+	SandboxUsed int64 `json:"sandbox_used"`
+}
+
+func viewTally(t billing.Tally) Tally {
+	return Tally{t.Used(), t.Quota, t.Credits, t.Postpaid, t.Sandbox}
 }
 
 // MonthUntil returns the days of a time's month, up to its own.
 func MonthUntil(t time.Time) []billing.Period {
 	start, _ := billing.Quota{}.Span(billing.DayOf(t))
-	return daysBetween(start, t)
-}
-
-func daysBetween(from, to time.Time) (days []billing.Period) {
-	for t := from; !t.After(to); t = t.AddDate(0, 0, 1) {
-		days = append(days, billing.DayOf(t))
-	}
-	return days
+	return billing.DaysBetween(start, t)
 }
 
 // UsageOf returns an account's usage now, with rows for the given days.
@@ -88,7 +102,7 @@ func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, pl
 	}
 	for i, day := range days {
 		if t := tallies[i]; t.Used() > 0 || t.Sandbox > 0 {
-			usage.Days = append(usage.Days, Day{day.Start().Format(time.DateOnly), t.Used(), t.Quota, t.Credits, t.Postpaid, t.Sandbox})
+			usage.Days = append(usage.Days, Day{day.Start().Format(time.DateOnly), viewTally(t)})
 		}
 	}
 	return usage, nil
@@ -109,14 +123,13 @@ func (api *API) getUsage(r *http.Request) (Usage, error) {
 		return Usage{}, err
 	}
 	now := time.Now()
-	to, toErr := dateParameter(r, "to", now)
-	start, _ := billing.Quota{}.Span(billing.DayOf(to))
-	from, fromErr := dateParameter(r, "from", start)
-	if err := check(fromErr, toErr); err != nil {
+	days, err := daysOf(r, now)
+	if err != nil {
 		return Usage{}, err
 	}
-	if from.After(to) || to.Sub(from) >= maxUsageDays*24*time.Hour {
-		return Usage{}, invalid("from and to must span from 1 to %d days", maxUsageDays)
+	byKey := r.URL.Query().Get("by") == "key"
+	if r.URL.Query().Has("by") && !byKey {
+		return Usage{}, invalid("by must be key, or be left out")
 	}
 	account, err := api.Store.Account(r.Context(), id)
 	if errors.Is(err, auth.ErrNotFound) {
@@ -125,7 +138,62 @@ func (api *API) getUsage(r *http.Request) (Usage, error) {
 	if err != nil {
 		return Usage{}, err
 	}
-	return UsageOf(r.Context(), api.Store, &account, api.Plans.Of(&account), now, daysBetween(from, to))
+	usage, err := UsageOf(r.Context(), api.Store, &account, api.Plans.Of(&account), now, days)
+	if err == nil && byKey {
+		usage.Keys, err = api.usageByKey(r.Context(), &usage, days)
+	}
+	return usage, err
+}
+
+// usageByKey divides the days of an account's usage among its keys, most used first. Those were
+// read first, so a charge that has come since is not taken for one with no key.
+func (api *API) usageByKey(ctx context.Context, usage *Usage, days []billing.Period) ([]KeyUsage, error) {
+	counts, err := api.Store.KeyUsage(ctx, usage.Account, slices.Compact(newPage(days, "", billing.Period.Month).Items))
+	if err != nil {
+		return nil, err
+	}
+	byID, rest := make(map[string]KeyUsage), KeyUsage{}
+	for _, day := range usage.Days {
+		rest.Used, rest.SandboxUsed = rest.Used+day.Used, rest.SandboxUsed+day.SandboxUsed
+	}
+	for count, n := range counts {
+		row := byID[count.Key]
+		switch row.KeyID = count.Key; {
+		case count.Day < days[0] || count.Day > days[len(days)-1] || count.Kind == billing.BySuccessors:
+			continue
+		case count.Kind == billing.InSandbox:
+			row.SandboxUsed, rest.SandboxUsed = row.SandboxUsed+n, rest.SandboxUsed-n
+		default:
+			row.Used, rest.Used = row.Used+n, rest.Used-n
+		}
+		byID[count.Key] = row
+	}
+	keys, err := api.Store.KeysOf(ctx, usage.Account, slices.Collect(maps.Keys(byID)))
+	for _, k := range keys {
+		row := byID[k.ID]
+		row.Name = k.Name
+		byID[k.ID] = row
+	}
+	if rest.Used > 0 || rest.SandboxUsed > 0 {
+		byID[""] = KeyUsage{Used: max(rest.Used, 0), SandboxUsed: max(rest.SandboxUsed, 0)}
+	}
+	rows := slices.AppendSeq([]KeyUsage{}, maps.Values(byID))
+	slices.SortFunc(rows, func(a, b KeyUsage) int { return cmp.Or(cmp.Compare(b.Used, a.Used), cmp.Compare(a.KeyID, b.KeyID)) })
+	return rows, err
+}
+
+// daysOf returns the days that a request asks for.
+func daysOf(r *http.Request, now time.Time) ([]billing.Period, error) {
+	to, toErr := dateParameter(r, "to", now)
+	start, _ := billing.Quota{}.Span(billing.DayOf(to))
+	from, fromErr := dateParameter(r, "from", start)
+	if err := check(fromErr, toErr); err != nil {
+		return nil, err
+	}
+	if from.After(to) || to.Sub(from) >= maxUsageDays*24*time.Hour {
+		return nil, invalid("from and to must span from 1 to %d days", maxUsageDays)
+	}
+	return billing.DaysBetween(from, to), nil
 }
 
 func dateParameter(r *http.Request, name string, fallback time.Time) (time.Time, error) {
@@ -137,48 +205,4 @@ func dateParameter(r *http.Request, name string, fallback time.Time) (time.Time,
 		return fallback, fmt.Errorf("%s must be a date such as 2030-01-31", name)
 	}
 	return t, nil
-}
-
-// Grant is the body of a POST of credits.
-type Grant struct {
-	// ID makes a repeat change nothing.
-	ID string `json:"id"`
-	// Amount is negative to take credits away.
-	Amount int64 `json:"amount"`
-}
-
-// Granted is the answer to a grant, with the balance after it.
-type Granted struct {
-	Account string `json:"account"`
-	Grant
-	Balance
-}
-
-func (api *API) grantCredits(r *http.Request) (Granted, error) {
-	account, err := accountID(r)
-	if err != nil {
-		return Granted{}, err
-	}
-	grant, err := decode[Grant](r)
-	if err != nil {
-		return Granted{}, err
-	}
-	if err := check(auth.ValidateID("id", grant.ID)); err != nil {
-		return Granted{}, err
-	}
-	if grant.Amount == 0 || grant.Amount > billing.MaxCredits || grant.Amount < -billing.MaxCredits {
-		return Granted{}, invalid("amount must be a whole number, not zero, and within %d of it", int64(billing.MaxCredits))
-	}
-	// The record comes first, so that no account has money and is missing from the list.
-	if err := api.ensureAccount(r.Context(), account); err != nil {
-		return Granted{}, err
-	}
-	balance, err := api.Store.Grant(r.Context(), account, grant.ID, grant.Amount)
-	switch {
-	case errors.Is(err, billing.ErrGrantDiffers):
-		return Granted{}, conflict("%v", err)
-	case errors.Is(err, billing.ErrOverCap):
-		return Granted{}, check(err)
-	}
-	return Granted{account, grant, Balance(balance)}, err
 }

@@ -57,13 +57,16 @@ func ValidateText(what, s string) error {
 // spelling in Persian, Indic scripts and emoji.
 func IsPrintable(r rune) bool { return unicode.IsGraphic(r) || r == '\u200c' || r == '\u200d' }
 
-// ValidateName checks a name for people to read. It is never in a header, so it may be any text that can be typed.
-func ValidateName(name string) error {
-	if n := utf8.RuneCountInString(name); n > maxNameLength {
-		return fmt.Errorf("name is %d characters long; the most is %d", n, maxNameLength)
+// ValidateName checks a name for people to read.
+func ValidateName(name string) error { return ValidateProse("name", name) }
+
+// ValidateProse checks text for people to read. It is never in a header, so it may be any text that can be typed.
+func ValidateProse(what, text string) error {
+	if n := utf8.RuneCountInString(text); n > maxNameLength {
+		return fmt.Errorf("%s is %d characters long; the most is %d", what, n, maxNameLength)
 	}
-	if !utf8.ValidString(name) || strings.ContainsFunc(name, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }) {
-		return fmt.Errorf("name %q is not printable text", name)
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }) {
+		return fmt.Errorf("%s %q is not printable text", what, text)
 	}
 	return nil
 }

@@ -52,8 +52,10 @@ type Store interface {
 	RotateKey(ctx context.Context, id string, overlap time.Duration) (successor Key, secret string, err error)
 	// KeysByHash returns those of the keys that are stored, in any order.
 	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
-	// AbsentAccounts counts the IDs that have no record.
-	AbsentAccounts(ctx context.Context, ids []string) (int, error)
+	// KeysOf does the same for the keys of an account, by their IDs.
+	KeysOf(ctx context.Context, account string, ids []string) ([]Key, error)
+	// AccountsOf returns those of the accounts that have a record, without their Stripe customers.
+	AccountsOf(ctx context.Context, ids []string) ([]Account, error)
 	// AddKeys stores keys that KeysByHash did not find, and any new accounts of theirs,
 	// with no events. After a failure some may be stored. progress may be called concurrently.
 	AddKeys(ctx context.Context, keys []*Key, progress func(done int)) error

@@ -70,8 +70,8 @@ func newAccounts(ctx context.Context, store Store, keys []*Key) (total int, err 
 	}
 	slices.Sort(ids)
 	for batch := range slices.Chunk(slices.Compact(ids), lookupBatch) {
-		n, err := store.AbsentAccounts(ctx, batch)
-		if total += n; err != nil {
+		stored, err := store.AccountsOf(ctx, batch)
+		if total += len(batch) - len(stored); err != nil {
 			return total, err
 		}
 	}

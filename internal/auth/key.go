@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
@@ -98,7 +99,10 @@ type Key struct {
 	AllowedIPs     []netip.Prefix `json:"allowed_ips,omitempty"`
 	AllowedOrigins Origins        `json:"allowed_origins,omitempty"`
 	Metadata       Metadata       `json:"metadata,omitempty"`
+	Quota          billing.Quota  `json:"quota,omitzero"`
 
+	// First is empty unless the key was made by a rotation, and is then as in billing.KeyTerms.
+	First string `json:"first,omitempty"`
 	// FormerExpiry is nil until the key is rotated, and then what ExpiresAt was before that.
 	FormerExpiry *time.Time `json:"former_expiry,omitempty"`
 }
@@ -123,6 +127,14 @@ func (k *Key) Validate() error {
 		originErr,
 		k.Metadata.Validate(),
 	)
+}
+
+// Terms returns what a meter needs to know of k, which may be nil.
+func (k *Key) Terms() billing.KeyTerms {
+	if k == nil {
+		return billing.KeyTerms{}
+	}
+	return billing.KeyTerms{First: cmp.Or(k.First, k.ID), Quota: k.Quota}
 }
 
 // Expired reports whether k has expired by now.
@@ -158,7 +170,7 @@ func (k *Key) Rotate(overlap time.Duration, now time.Time) (successor Key, secre
 	}
 	k.FormerExpiry = cmp.Or(k.FormerExpiry, new(k.ExpiresAt))
 	successor = *k
-	successor.ExpiresAt, successor.FormerExpiry = *k.FormerExpiry, nil
+	successor.First, successor.ExpiresAt, successor.FormerExpiry = k.Terms().First, *k.FormerExpiry, nil
 	secret = successor.Mint(now)
 	if end := now.Add(overlap); !k.Expired(end) {
 		k.ExpiresAt = end

@@ -21,6 +21,7 @@ import (
 type Item struct {
 	Document  *Document  `json:"document,omitempty"`
 	Ledger    *Ledger    `json:"ledger,omitempty"`
+	KeyUsage  *KeyUsage  `json:"key_usage,omitempty"`
 	Operation *Operation `json:"operation,omitempty"`
 	Block     *Block     `json:"block,omitempty"`
 	Event     *Event     `json:"event,omitempty"`
@@ -46,7 +47,14 @@ type Ledger struct {
 	Credits int64                    `json:"credits"`
 	Usage   map[billing.Period]Usage `json:"usage,omitempty"`
 	// Grants holds the amount of each grant, by its ID.
-	Grants map[string]int64 `json:"grants,omitempty"`
+	Grants     map[string]int64             `json:"grants,omitempty"`
+	GrantNotes map[string]billing.GrantNote `json:"grant_notes,omitempty"`
+}
+
+// KeyUsage is what an account's keys have used in one month.
+type KeyUsage struct {
+	Account string                     `json:"account"`
+	Counts  map[billing.KeyCount]int64 `json:"counts"`
 }
 
 // Usage is what was charged in a period.
@@ -59,7 +67,7 @@ type Usage struct {
 
 // NewLedger returns the ledger of an account with a balance.
 func NewLedger(account string, b billing.Balance) *Ledger {
-	return &Ledger{account, b.Credits + b.Held, make(map[billing.Period]Usage), make(map[string]int64)}
+	return &Ledger{account, b.Credits + b.Held, make(map[billing.Period]Usage), make(map[string]int64), make(map[string]billing.GrantNote)}
 }
 
 // NoteTally adds a period's tally to the ledger.
@@ -69,10 +77,12 @@ func (l *Ledger) NoteTally(p billing.Period, t billing.Tally) {
 	}
 }
 
-// NoteGrant adds a grant to the ledger, unless it is an import's receipt.
-func (l *Ledger) NoteGrant(id string, amount int64) {
-	if auth.ValidateID("id", id) == nil {
-		l.Grants[id] = amount
+// NoteGrants adds grants to the ledger.
+func (l *Ledger) NoteGrants(grants []billing.Grant) {
+	for _, g := range grants {
+		if l.Grants[g.ID] = g.Amount; !g.At.IsZero() {
+			l.GrantNotes[g.ID] = g.GrantNote
+		}
 	}
 }
 
@@ -127,6 +137,8 @@ func (item Item) validate() (err error) {
 		}
 	case item.Ledger != nil && item == Item{Ledger: item.Ledger}:
 		err = auth.ValidateID("account", item.Ledger.Account)
+	case item.KeyUsage != nil && item == Item{KeyUsage: item.KeyUsage}:
+		err = auth.ValidateID("account", item.KeyUsage.Account)
 	case item.Operation != nil && item == Item{Operation: item.Operation}:
 		op := item.Operation
 		_, err = idempotency.DecodeRecord(op.ID, op.Token, op.State(), op.Request, op.Response)
@@ -160,6 +172,8 @@ type Store interface {
 	// RestoreLedgers adds each ledger to the account's, unless that has a grant with
 	// the ID receipt, which it then gets.
 	RestoreLedgers(ctx context.Context, receipt string, ledgers []*Ledger) error
+	// RestoreKeyUsage raises each count to the exported one.
+	RestoreKeyUsage(ctx context.Context, usage []*KeyUsage) error
 	RestoreOperations(ctx context.Context, ops []*Operation) error
 	// RestoreEvents may queue an event twice, as any delivery may.
 	RestoreEvents(ctx context.Context, events []*Event) error

@@ -66,6 +66,7 @@ func (s *Summary) count(item Item) {
 	switch d := item.Document; {
 	case item.Ledger != nil:
 		s.Ledgers++
+	case item.KeyUsage != nil:
 	case item.Operation != nil:
 		s.Operations++
 	case item.Block != nil:

@@ -105,6 +105,7 @@ func (b *batch) flush(ctx context.Context) error {
 	err := errors.Join(ctx.Err(),
 		restore(ctx, b.items, func(item Item) *Document { return item.Document }, b.store.RestoreDocuments),
 		restore(ctx, b.items, func(item Item) *Ledger { return item.Ledger }, b.restoreLedgers),
+		restore(ctx, b.items, func(item Item) *KeyUsage { return item.KeyUsage }, b.store.RestoreKeyUsage),
 		restore(ctx, b.items, func(item Item) *Operation { return item.Operation }, b.store.RestoreOperations),
 		restore(ctx, b.items, func(item Item) *Event { return item.Event }, b.store.RestoreEvents),
 		restore(ctx, b.items, func(item Item) *Block { return item.Block }, b.restoreBlocks))

@@ -11,8 +11,12 @@ type Ledger struct {
 	Balance
 	// Tally returns the account's tally for a period, to be read and changed.
 	Tally func(Period) *Tally
+	// Count does the same for a count of a key's usage.
+	Count func(KeyCount) *int64
 
 	holds map[Token]OpenHold
+	// keyHeld is what the open holds have set aside of each key's quota, whatever their days.
+	keyHeld map[string]int64
 	// lapsed holds, for each hold that lapsed, until when it can still be kept.
 	lapsed map[Token]int64
 	// nothingDueUntil is no later than any of those times.
@@ -24,11 +28,34 @@ type OpenHold struct {
 	split     Split
 	day       Period
 	leaseEnds int64
+	// ofKey has been taken from the quota of key.
+	key   string
+	ofKey int64
 }
 
 func (l *Ledger) funds(h *Hold) Funds {
 	quota := h.Terms.Quota
-	return Funds{max(quota.Amount-l.Tally(quota.Period(h.Day)).QuotaTaken, 0), l.Credits}
+	return Funds{Quota: max(quota.Amount-l.Tally(quota.Period(h.Day)).QuotaTaken, 0), Credits: l.Credits}
+}
+
+func (l *Ledger) keyQuotaLeft(h *Hold) int64 {
+	left := h.Key.Quota.Amount - l.keyHeld[h.Key.First]
+	for _, count := range h.CappedCounts() {
+		left -= *l.Count(count)
+	}
+	return max(left, 0)
+}
+
+func (l *Ledger) holdOfKey(key string, amount int64) {
+	if amount == 0 {
+		return
+	}
+	if l.keyHeld == nil {
+		l.keyHeld = make(map[string]int64)
+	}
+	if l.keyHeld[key] += amount; l.keyHeld[key] == 0 {
+		delete(l.keyHeld, key)
+	}
 }
 
 // move takes a split from the funds, or with a sign of -1 returns it.
@@ -44,6 +71,7 @@ func (l *Ledger) undo(token Token) bool {
 	if ok {
 		l.move(open.split, open.day, -1)
 		l.Held -= open.split.Credits
+		l.holdOfKey(open.key, -open.ofKey)
 		delete(l.holds, token)
 	}
 	return ok
@@ -77,10 +105,13 @@ func (l *Ledger) HasHolds() bool { return len(l.holds)+len(l.lapsed) > 0 }
 // Hold is as for a Meter.
 func (l *Ledger) Hold(h *Hold, now int64) (before Funds, held bool) {
 	l.undo(h.Token)
-	if before = l.funds(h); !before.Cover(h) {
+	open := OpenHold{leaseEnds: now + h.Lease.Milliseconds()}
+	if before = l.funds(h); h.Capped() {
+		before.KeyQuota, open.key, open.ofKey = l.keyQuotaLeft(h), h.Key.First, h.Cost
+	}
+	if !before.Cover(h) {
 		return before, false
 	}
-	open := OpenHold{leaseEnds: now + h.Lease.Milliseconds()}
 	if !h.Free {
 		open.split = before.Split(h.Cost, h.Terms.Postpaid)
 	}
@@ -96,6 +127,7 @@ func (l *Ledger) Reopen(h *Hold, open OpenHold) {
 	open.day = h.Day
 	l.move(open.split, h.Day, 1)
 	l.Held += open.split.Credits
+	l.holdOfKey(open.key, open.ofKey)
 	if l.holds == nil {
 		l.holds = make(map[Token]OpenHold)
 	}
@@ -121,6 +153,9 @@ func (l *Ledger) Refund(h *Hold) bool {
 // that was the last of the quota, and of the credits. What is only held does not count.
 func (l *Ledger) Charge(c Charge) (quotaGone, creditsGone bool) {
 	h := c.Hold
+	for _, count := range h.ChargedCounts() {
+		*l.Count(count) += c.Cost
+	}
 	if h.Free {
 		l.Tally(h.Day).Sandbox += c.Cost
 		l.Tally(h.Day.Month()).Sandbox += c.Cost

@@ -33,6 +33,9 @@ func DayOf(t time.Time) Period {
 	return Period(year*10000 + int(month)*100 + day)
 }
 
+// IsMonth reports whether the period is a month, and not a day.
+func (day Period) IsMonth() bool { return day < 1000000 }
+
 // Month returns the month of a day.
 func (day Period) Month() Period { return day / 100 }
 
@@ -41,14 +44,14 @@ func (day Period) Start() time.Time {
 	return time.Date(int(day/10000), time.Month(day/100%100), int(day%100), 0, 0, 0, 0, time.UTC)
 }
 
-// Quota is what a plan gives free in each period. The zero value is no quota.
+// Quota is what a plan gives free in each period, or what a key may spend in it. The zero value is no quota.
 type Quota struct {
-	Amount int64
+	Amount int64 `json:"amount"`
 	// Per is "day" or "month".
-	Per string
+	Per string `json:"per"`
 }
 
-// Validate reports why q cannot be a plan's.
+// Validate reports why q cannot be declared.
 func (q Quota) Validate() error {
 	switch {
 	case q.Amount < 0 || q.Amount > MaxQuota:
@@ -60,7 +63,7 @@ func (q Quota) Validate() error {
 	}
 }
 
-// Declared reports whether the plan has a quota, even one of zero.
+// Declared reports whether there is a quota, even one of zero.
 func (q Quota) Declared() bool { return q.Per != "" }
 
 // Period returns the quota's period that holds a day. With no quota it is the month.
@@ -93,6 +96,7 @@ type Hold struct {
 	Token   Token
 	Cost    int64
 	Terms   Terms
+	Key     KeyTerms
 	// Day is when the hold was made, and so where its charge counts.
 	Day   Period
 	Lease time.Duration
@@ -128,7 +132,11 @@ type Charge struct {
 }
 
 // Funds is what an account has left to spend, holds taken off.
-type Funds struct{ Quota, Credits int64 }
+type Funds struct {
+	Quota, Credits int64
+	// KeyQuota is what the key may still spend of those, if the hold is Capped.
+	KeyQuota int64
+}
 
 // Split is where a cost is taken from.
 type Split struct {
@@ -155,14 +163,16 @@ func (f Funds) After(h *Hold, cost int64) Funds {
 		return f
 	}
 	s := f.Split(cost, h.Terms.Postpaid)
-	return Funds{f.Quota - s.Quota, f.Credits - s.Credits}
+	return Funds{Quota: f.Quota - s.Quota, Credits: f.Credits - s.Credits}
 }
 
 // Cover reports whether a hold may be made. One that costs nothing, until the
 // upstream names its price, still needs something to be left.
 func (f Funds) Cover(h *Hold) bool {
-	return h.Free || h.Terms.Postpaid || f.Quota+max(f.Credits, 0) >= max(h.Cost, 1)
+	return f.keyCovers(h) && (h.Free || h.Terms.Postpaid || f.Quota+max(f.Credits, 0) >= max(h.Cost, 1))
 }
+
+func (f Funds) keyCovers(h *Hold) bool { return !h.Capped() || f.KeyQuota >= max(h.Cost, 1) }
 
 // Tally is an account's usage in one period.
 type Tally struct {
@@ -201,8 +211,8 @@ type Meter interface {
 	// Refund returns each part of a hold to where it came from.
 	Refund(ctx context.Context, h *Hold) error
 
-	// Grant adds credits, once for each id.
-	Grant(ctx context.Context, account, id string, amount int64) (Balance, error)
+	// Grant adds credits, once for each ID.
+	Grant(ctx context.Context, g Grant) (Balance, error)
 	// Usage returns an account's balance, and its tally for each period.
 	Usage(ctx context.Context, account string, periods []Period) (Balance, []Tally, error)
 }

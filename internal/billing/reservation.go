@@ -59,6 +59,10 @@ func (res *Reservation) Confirm(before Funds, held bool, err error) error {
 }
 
 func (h *Hold) refusal(f Funds) *problem.Problem {
+	if !f.keyCovers(h) {
+		_, end := h.Key.Quota.Span(h.Day)
+		return problem.KeyQuotaExhausted(h.Cost, f.KeyQuota, end)
+	}
 	if quota := h.Terms.Quota; quota.Declared() && f.Credits == 0 {
 		_, end := quota.Span(h.Day)
 		return problem.QuotaExhausted(h.Cost, f.Quota, end)

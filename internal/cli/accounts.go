@@ -96,9 +96,9 @@ func (c *client) invoiceCommands() *cobra.Command {
 	}}, "due-at", "When it is due: a date, or an RFC 3339 time")
 
 	return group("invoices", "Lists and records an account's invoices", put,
-		command("list <account>", "Lists an account's invoices", "invoices list acme",
+		c.withCSV(command("list <account>", "Lists an account's invoices", "invoices list acme",
 			func(cmd *cobra.Command, args []string) error {
 				return invoices.list(cmd, c, route("accounts", args[0], "invoices"), nil)
-			}),
+			})),
 	)
 }

@@ -28,8 +28,10 @@ type Send func(method, path string, body io.Reader) (*http.Response, error)
 
 // client is what the commands share.
 type client struct {
-	send   Send
-	asJSON bool
+	send          Send
+	asJSON, asCSV bool
+	// most, unless zero, is how much of a list to print.
+	most int
 }
 
 // AddCommands adds every command to root.

@@ -46,6 +46,15 @@ func durationFlag(cmd *cobra.Command, dst *adminapi.Duration, name, usage string
 	}}, name, usage)
 }
 
+func (c *client) mostFlag(cmd *cobra.Command, name, usage string) {
+	cmd.Flags().Var(parsed{"int", func(text string) (err error) {
+		if c.most, err = strconv.Atoi(text); err != nil || c.most < 1 {
+			return errors.New("want a whole number above zero")
+		}
+		return nil
+	}}, name, usage)
+}
+
 func splitList(text string) []string {
 	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ' ' })
 }

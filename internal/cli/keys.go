@@ -14,18 +14,22 @@ import (
 )
 
 var keys = table[adminapi.Key]{
-	[]string{"ID", "ACCOUNT", "NAME", "TYPE", "ENVIRONMENT", "SCOPES", "ROLE", "LIMITS", "STATUS", "EXPIRES", "LAST USED", "ALLOWED FROM"},
+	[]string{"ID", "ACCOUNT", "NAME", "TYPE", "ENVIRONMENT", "SCOPES", "ROLE", "LIMITS", "STATUS", "EXPIRES", "LAST USED", "QUOTA", "ALLOWED FROM"},
 	func(k adminapi.Key) []string {
 		var limits []string
 		for _, l := range k.Limits {
 			limits = append(limits, formatLimit(l))
+		}
+		var quota string
+		if k.Quota != nil {
+			quota = formatInt(k.Quota.Amount) + "/" + k.Quota.Per
 		}
 		if k.Source == "config" {
 			k.Status += " (config)"
 		}
 		return []string{
 			k.ID, k.Account, k.Name, k.Type, k.Environment, strings.Join(k.Scopes, ","), k.Role, strings.Join(limits, ","),
-			k.Status, formatTime(k.ExpiresAt), formatTime(k.LastUsedAt), strings.Join(append(k.AllowedIPs, k.AllowedOrigins...), ","),
+			k.Status, formatTime(k.ExpiresAt), formatTime(k.LastUsedAt), quota, strings.Join(append(k.AllowedIPs, k.AllowedOrigins...), ","),
 		}
 	},
 }
@@ -104,6 +108,17 @@ func keyFlags(change *adminapi.KeyChange, cmd *cobra.Command) *cobra.Command {
 	listFlag(cmd, &change.AllowedIPs, "allowed-ips", "The addresses and ranges that the key can be used from")
 	listFlag(cmd, &change.AllowedOrigins, "allowed-origins", "The sites that a publishable key can be used on, such as https://*.example.com")
 	metadataFlag(cmd, &change.Metadata)
+	cmd.Flags().Var(parsed{"n/period", func(text string) error {
+		if change.Quota.Set = true; text == "none" {
+			return nil
+		}
+		n, per, _ := strings.Cut(text, "/")
+		amount, err := strconv.ParseInt(n, 10, 64)
+		if change.Quota.Value = (&adminapi.KeyQuota{Amount: &amount, Per: per}); err != nil || per != "day" && per != "month" {
+			return errors.New("want a quota such as 500/day or 10000/month, or none")
+		}
+		return nil
+	}}, "quota", "The most that the key may spend of its account's funds, such as 500/day; or none")
 	cmd.Flags().Var(parsed{"n/window", func(text string) error {
 		if change.Limits.Set = true; text == "none" {
 			return nil

@@ -37,7 +37,7 @@ func (t table[T]) printOne(cmd *cobra.Command, c *client, answer []byte) error {
 	if c.asJSON {
 		return printJSON(cmd.OutOrStdout(), answer)
 	}
-	return t.print(cmd.OutOrStdout(), true, answer)
+	return t.print(cmd.OutOrStdout(), c, true, answer)
 }
 
 func (t table[T]) printValue(cmd *cobra.Command, c *client, v T) error {
@@ -69,10 +69,13 @@ func (t table[T]) showAll(cmd *cobra.Command, c *client, method, path string, qu
 			return err
 		}
 		// Pages are printed as they come, so that a list of any length fits in memory.
+		if c.most > 0 && count+len(page.Items) >= c.most {
+			page.Items, page.Next = page.Items[:c.most-count], ""
+		}
 		if c.asJSON {
 			err = printItems(out, page, first, count)
 		} else {
-			err = t.print(out, first, page.Items...)
+			err = t.print(out, c, first, page.Items...)
 		}
 		if err != nil || page.Next == "" {
 			return err
@@ -91,17 +94,26 @@ func (t table[T]) list(cmd *cobra.Command, c *client, path string, query url.Val
 	return t.showAll(cmd, c, http.MethodGet, path, query)
 }
 
-func (t table[T]) print(out io.Writer, heading bool, items ...json.RawMessage) error {
+func (t table[T]) print(out io.Writer, c *client, heading bool, items ...json.RawMessage) error {
+	values := make([]T, len(items))
+	for i, item := range items {
+		if err := json.Unmarshal(item, &values[i]); err != nil {
+			return err
+		}
+	}
+	return t.printRows(out, c, heading, values)
+}
+
+func (t table[T]) printRows(out io.Writer, c *client, heading bool, values []T) error {
 	var lines [][]string
 	if heading {
 		lines = append(lines, t.columns)
 	}
-	for _, item := range items {
-		var v T
-		if err := json.Unmarshal(item, &v); err != nil {
-			return err
-		}
+	for _, v := range values {
 		lines = append(lines, t.row(v))
+	}
+	if c.asCSV {
+		return printCSV(out, heading, lines)
 	}
 	return printLines(out, lines)
 }

@@ -119,6 +119,7 @@ func (x *Exchange) prepareHold(rules *HoldRules) (*billing.Reservation, error) {
 		Account: x.Caller.Account.ID,
 		Cost:    rules.Cost,
 		Terms:   x.Plan.Terms,
+		Key:     x.Caller.Key.Terms(),
 		Day:     billing.DayOf(time.Now()),
 		Lease:   rules.Lease,
 		Origin:  billing.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},

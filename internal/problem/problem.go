@@ -130,6 +130,13 @@ func QuotaExhausted(cost, left int64, resets time.Time) *Problem {
 		cost, left, resets.Format(time.RFC3339))
 }
 
+// KeyQuotaExhausted refuses a cost to a key that has too little left of its own quota.
+func KeyQuotaExhausted(cost, left int64, resets time.Time) *Problem {
+	return New(http.StatusPaymentRequired, "key_quota_exhausted",
+		"This request costs %d, and this API key may spend %d more until %s. Raise the key's quota, or use another key, to go on now.",
+		cost, left, resets.Format(time.RFC3339))
+}
+
 // InsufficientCredits refuses a cost that quota and credits do not cover.
 func InsufficientCredits(cost, quota, credits int64) *Problem {
 	return New(http.StatusPaymentRequired, "insufficient_credits",

@@ -23,6 +23,7 @@ type Store interface {
 	billing.Store
 	billing.Customers
 	billing.Meter
+	billing.Reports
 	limit.Store
 	idempotency.Store
 	outbox.Store

@@ -27,21 +27,29 @@ func (c *Catalog) KeysByHash(ctx context.Context, hashes []auth.Hash) (found []a
 	if err != nil {
 		return nil, err
 	}
-	refs := make([]Ref, len(names))
-	for i, name := range names {
-		refs[i] = Ref{keys, name}
+	return readAll[auth.Key](ctx, c, refsTo(keys, names))
+}
+
+// KeysOf implements auth.Store.
+func (c *Catalog) KeysOf(ctx context.Context, account string, ids []string) ([]auth.Key, error) {
+	refs := make([]Ref, len(ids))
+	for i, id := range ids {
+		refs[i] = ref(keys, account, id)
 	}
 	return readAll[auth.Key](ctx, c, refs)
 }
 
-// AbsentAccounts implements auth.Store.
-func (c *Catalog) AbsentAccounts(ctx context.Context, ids []string) (int, error) {
-	refs := make([]Ref, len(ids))
-	for i, id := range ids {
-		refs[i] = Ref{accounts, id}
+// AccountsOf implements auth.Store.
+func (c *Catalog) AccountsOf(ctx context.Context, ids []string) ([]auth.Account, error) {
+	return readAll[auth.Account](ctx, c, refsTo(accounts, ids))
+}
+
+func refsTo(t Table, names []string) []Ref {
+	refs := make([]Ref, len(names))
+	for i, name := range names {
+		refs[i] = Ref{t, name}
 	}
-	found, err := readAll[struct{}](ctx, c, refs)
-	return len(ids) - len(found), err
+	return refs
 }
 
 // readAll returns those of the documents that exist.

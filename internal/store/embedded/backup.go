@@ -20,7 +20,7 @@ import (
 // Export implements backup.Store, from one snapshot.
 func (s *Store) Export(_ context.Context, emit func(backup.Item) error) error {
 	return s.db.snapshot(func(v *view) error {
-		for _, part := range []func(*view, func(backup.Item) error) error{exportDocuments, exportLedgers, exportOperations, exportEvents} {
+		for _, part := range []func(*view, func(backup.Item) error) error{exportDocuments, exportLedgers, exportKeyUsage, exportOperations, exportEvents} {
 			if err := part(v, emit); err != nil {
 				return err
 			}
@@ -70,12 +70,9 @@ func readLedger(v *view, account string) (*backup.Ledger, error) {
 		err = cmp.Or(err, v.load(tallyBucket, key, &tally))
 		ledger.NoteTally(billing.Period(binary.BigEndian.Uint32(key[len(prefix):])), tally)
 	}
-	for key := range v.under(grantBucket, prefix, "") {
-		var amount int64
-		err = cmp.Or(err, v.load(grantBucket, key, &amount))
-		ledger.NoteGrant(string(key[len(prefix):]), amount)
-	}
-	return ledger, err
+	grants, grantsErr := readGrants(v, account)
+	ledger.NoteGrants(grants)
+	return ledger, cmp.Or(err, grantsErr)
 }
 
 func exportOperations(v *view, emit func(backup.Item) error) error {
@@ -133,7 +130,7 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 			return
 		}
 		b.save(grantBucket, grantKey(l.Account, receipt), 1)
-		s.books.change(b, l.Account, slices.Collect(maps.Keys(l.Usage)), func(bk *book) {
+		s.books.change(b, l.Account, slices.Collect(maps.Keys(l.Usage)), nil, func(bk *book) {
 			bk.Credits += l.Credits
 			for period, usage := range l.Usage {
 				bk.Tally(period).Add(usage.Tally())
@@ -141,6 +138,9 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		})
 		for _, id := range slices.Sorted(maps.Keys(l.Grants)) {
 			b.save(grantBucket, grantKey(l.Account, id), l.Grants[id])
+		}
+		for id, note := range l.GrantNotes {
+			b.put(noteBucket, grantKey(l.Account, id), note.Encode())
 		}
 	})
 }

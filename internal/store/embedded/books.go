@@ -35,6 +35,9 @@ type book struct {
 	billing.Ledger
 	account string
 	tallies []*tally
+	// counts holds those that have been used since the last sweep, and changed those of them that the batch has.
+	counts  map[billing.KeyCount]*count
+	changed []*count
 	// stored is the credits, held ones included, as of the last commit.
 	stored int64
 	// inBatch keeps a book from being dropped while it is ahead of the store, and used for one sweep.
@@ -55,10 +58,14 @@ func tallyKey(account string, p billing.Period) []byte {
 func (v *view) load(in bucket, key []byte, into any) error {
 	if value := v.get(in, key); value != nil {
 		if err := cbor.Unmarshal(value, into); err != nil {
-			return fmt.Errorf("the record %q in %s is damaged: %w", key, in, err)
+			return damagedRecord(in, key, err)
 		}
 	}
 	return nil
+}
+
+func damagedRecord(in bucket, key []byte, cause error) error {
+	return fmt.Errorf("the record %q in %s is damaged: %w", key, in, cause)
 }
 
 func (v *view) loadTally(account string, p billing.Period) (t billing.Tally, err error) {
@@ -82,6 +89,7 @@ func (bs *books) open(account string, now int64, periods ...billing.Period) (*bo
 		}
 		bk = &book{account: account, stored: balance.Credits + balance.Held}
 		bk.Credits, bk.Tally = bk.stored, func(p billing.Period) *billing.Tally { return &bk.find(p).Tally }
+		bk.counts, bk.Count = make(map[billing.KeyCount]*count), func(c billing.KeyCount) *int64 { return &bk.counts[c].value }
 		bs.of[account] = bk
 	}
 	for _, p := range periods {
@@ -109,13 +117,19 @@ func (bk *book) find(p billing.Period) *tally {
 }
 
 // change has a batch change an account's book. It fails the batch if that cannot be read.
-func (bs *books) change(b *batch, account string, periods []billing.Period, f func(*book)) {
+func (bs *books) change(b *batch, account string, periods []billing.Period, counts []billing.KeyCount, f func(*book)) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	bk, err := bs.open(account, b.now, periods...)
+	if err == nil {
+		err = bs.openCounts(bk, counts)
+	}
 	if err != nil {
 		b.fail(err)
 		return
+	}
+	for _, name := range counts {
+		bk.changed = append(bk.changed, bk.counts[name])
 	}
 	if !bk.inBatch {
 		bk.inBatch, b.books = true, append(b.books, bk)
@@ -139,6 +153,11 @@ func (bs *books) save(b *batch) {
 				b.save(tallyBucket, tallyKey(bk.account, t.period), &changed)
 			}
 		}
+		for _, c := range bk.changed {
+			if c.value != c.stored {
+				b.save(countBucket, c.key, c.value)
+			}
+		}
 	}
 	b.onCommit(func() { bs.leave(b.books, (*book).keep) })
 	b.onFailure(func() { bs.leave(b.books, (*book).revert) })
@@ -155,7 +174,7 @@ func (bs *books) leave(changed []*book, end func(*book)) {
 	defer bs.mu.Unlock()
 	for _, bk := range changed {
 		end(bk)
-		bk.inBatch = false
+		bk.inBatch, bk.changed = false, bk.changed[:0]
 	}
 }
 
@@ -163,6 +182,9 @@ func (bk *book) keep() {
 	bk.stored = bk.Credits + bk.Held
 	for _, t := range bk.tallies {
 		t.stored = withoutHolds(t.Tally)
+	}
+	for _, c := range bk.changed {
+		c.stored = c.value
 	}
 }
 
@@ -174,6 +196,9 @@ func (bk *book) revert() {
 		t.Tally = t.stored
 		t.QuotaTaken += held
 	}
+	for _, c := range bk.changed {
+		c.value = c.stored
+	}
 }
 
 // sweep drops the books that are not needed.
@@ -181,7 +206,9 @@ func (bs *books) sweep(now int64) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	maps.DeleteFunc(bs.of, func(_ string, bk *book) bool {
-		bk.Reap(now)
+		if bk.Reap(now); !bk.inBatch {
+			clear(bk.counts)
+		}
 		used := bk.used
 		bk.used = false
 		return !used && !bk.inBatch && !bk.HasHolds()

@@ -82,6 +82,7 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	s.stop = stop
 	s.background.Go(func() { background.Every(ctx, expireEvery, func() { s.expireDone(ctx) }) })
 	s.background.Go(func() { background.Every(ctx, sweepEvery, func() { s.sweep(ctx) }) })
+	s.background.Go(func() { background.Every(ctx, expireCountsEvery, func() { s.expireCounts(ctx, time.Now()) }) })
 	s.background.Go(func() { s.Maintain(ctx) })
 	return s, nil
 }

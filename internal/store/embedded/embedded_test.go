@@ -11,9 +11,11 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
@@ -196,4 +198,19 @@ func FuzzDecodeRecord(f *testing.F) {
 		// Whatever decodes can be replayed.
 		_ = rec.Response.Replay(httptest.NewRecorder(), httptest.NewRequest("POST", "/", nil))
 	})
+}
+
+func TestUsageOfKeysExpires(t *testing.T) {
+	t.Parallel()
+	s, err := Open(t.TempDir(), new(outbox.Router), zap.NewNop())
+	testrig.Must(t, err)
+	defer s.Close()
+	counts := map[billing.KeyCount]int64{{Day: 20300101, Kind: billing.Spent, Key: "k"}: 1, {Day: 20300102, Kind: billing.Spent, Key: "k"}: 2}
+	testrig.Must(t, s.RestoreKeyUsage(t.Context(), []*backup.KeyUsage{{Account: "a", Counts: counts}, {Account: "b", Counts: counts}}))
+	s.expireCounts(t.Context(), billing.Period(20300102).Start().Add(billing.KeepKeyUsageFor))
+	for _, account := range []string{"a", "b"} {
+		left, err := s.KeyUsage(t.Context(), account, []billing.Period{203001})
+		testrig.Must(t, err)
+		testrig.Equal(t, "what is left", fmt.Sprint(left), "map[{20300102 117 k}:2]")
+	}
 }

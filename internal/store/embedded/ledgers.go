@@ -8,8 +8,11 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
-// grantBucket holds the amount of each grant that has been made.
-const grantBucket bucket = "grants"
+const (
+	// grantBucket holds the amount of each grant that has been made, and noteBucket its billing.GrantNote.
+	grantBucket bucket = "grants"
+	noteBucket  bucket = "grant_notes"
+)
 
 func grantKey(account, id string) []byte { return []byte(account + "\x00" + id) }
 
@@ -19,6 +22,9 @@ func (s *Store) withHold(h *billing.Hold, f func(bk *book, now int64)) error {
 	s.books.mu.Lock()
 	defer s.books.mu.Unlock()
 	bk, err := s.books.open(h.Account, now, h.Day, h.Day.Month())
+	if err == nil {
+		err = s.books.openCounts(bk, h.CappedCounts())
+	}
 	if err != nil {
 		return s.writer.report(err)
 	}
@@ -61,7 +67,7 @@ func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 func (s *Store) charge(b *batch, c billing.Charge) {
 	h := c.Hold
 	var charged, quotaGone, creditsGone bool
-	s.books.change(b, h.Account, []billing.Period{h.Day, h.Day.Month()}, func(bk *book) {
+	s.books.change(b, h.Account, []billing.Period{h.Day, h.Day.Month()}, h.ChargedCounts(), func(bk *book) {
 		open := bk.Open(h)
 		if charged = bk.Refund(h); !charged {
 			return
@@ -87,20 +93,21 @@ func (s *Store) charge(b *batch, c billing.Charge) {
 }
 
 // Grant implements billing.Meter.
-func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (billing.Balance, error) {
+func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
 	var balance billing.Balance
-	key := grantKey(account, id)
+	key := grantKey(g.Account, g.ID)
 	err := s.writer.do(ctx, func(b *batch) (err error) {
 		var earlier int64
 		if err := b.load(grantBucket, key, &earlier); err != nil {
 			return s.writer.report(err)
 		}
-		s.books.change(b, account, nil, func(bk *book) {
+		s.books.change(b, g.Account, nil, nil, func(bk *book) {
 			switch earlier {
-			case amount:
+			case g.Amount:
 			case 0:
-				if err = bk.Grant(amount); err == nil {
-					b.save(grantBucket, key, amount)
+				if err = bk.Grant(g.Amount); err == nil {
+					b.save(grantBucket, key, g.Amount)
+					b.put(noteBucket, key, g.Encode())
 				}
 			default:
 				err = billing.ErrGrantDiffers
@@ -120,7 +127,7 @@ func (s *Store) Usage(ctx context.Context, account string, periods []billing.Per
 	var balance billing.Balance
 	tallies := make([]billing.Tally, len(periods))
 	err := s.writer.do(ctx, func(b *batch) error {
-		s.books.change(b, account, nil, func(bk *book) {
+		s.books.change(b, account, nil, nil, func(bk *book) {
 			balance = bk.Balance
 			for i, p := range periods {
 				var err error

@@ -201,7 +201,7 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 	t.Parallel()
 	s := open(t, t.TempDir())
 	defer s.Close()
-	_, err := s.Grant(t.Context(), "acme", "1", 10)
+	_, err := s.Grant(t.Context(), billing.Grant{Account: "acme", ID: "1", Amount: 10})
 	testrig.Must(t, err)
 	h := &billing.Hold{Account: "acme", Cost: 5, Terms: billing.Terms{Quota: billing.Quota{Amount: 2, Per: "day"}}, Day: 20300101, Lease: time.Hour}
 	_, _, err = s.Hold(t.Context(), h)

@@ -117,6 +117,21 @@ func (v *view) under(b bucket, prefix, after string) iter.Seq2[[]byte, []byte] {
 	}
 }
 
+// accounts yields the accounts of a bucket whose keys are an account, a NUL and more. It
+// skips from each to the next.
+func (v *view) accounts(b bucket) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for next, more := "", true; more; {
+			more = false
+			for key := range v.from(b, next) {
+				account, _, _ := strings.Cut(string(key), "\x00")
+				next, more = account+"\x01", yield(account)
+				break
+			}
+		}
+	}
+}
+
 // keysWhile returns copies of up to n of a bucket's first keys, for as long as ok holds.
 func (v *view) keysWhile(b bucket, n int, ok func(key []byte) bool) (keys [][]byte) {
 	for key := range v.from(b, "") {

@@ -71,7 +71,7 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 		head, holder = holder[0], holder[1:]
 	}
 	word, packed, _ := strings.Cut(head, " ")
-	var room [2 + 3*limit.MaxLimits + 3]int64
+	var room [2 + 3*limit.MaxLimits + 4]int64
 	numbers := appendDoubles(room[:0], packed)
 
 	if b.Spend != nil {
@@ -92,10 +92,10 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 		return s.readHolder(ctx, b, holder)
 	case word == "absent":
 		return idempotency.ErrNoOperation
-	case b.Claim != nil && word != "ok", b.Hold != nil && len(numbers) != 3:
+	case b.Claim != nil && word != "ok", b.Hold != nil && len(numbers) != 4:
 		return c.unexpected()
 	case b.Hold != nil:
-		b.Held, b.Before = numbers[0] == 1, billing.Funds{Quota: numbers[1], Credits: numbers[2]}
+		b.Held, b.Before = numbers[0] == 1, billing.Funds{Quota: numbers[1], Credits: numbers[2], KeyQuota: numbers[3]}
 	}
 	return nil
 }
@@ -120,6 +120,9 @@ func (s *Store) beginCall(b *store.Beginning) *call {
 	}
 	if h != nil {
 		c.shard, c.keys = shard.Of(h.Account), s.appendLedgerKeys(c.keys, h.Account, true)
+		if h.Capped() {
+			c.keys = append(c.keys, countsKey(c.keys[len(c.keys)-3], h.Day.Month()))
+		}
 		packed = packDoubles(packHold(packed, h, h.Cost), h.Lease.Milliseconds())
 	}
 	c.args = append(c.args, packed)
@@ -134,7 +137,7 @@ func packedSize(claim *idempotency.Claim, h *billing.Hold) (size int) {
 		size += 64 + len(claim.EncodedOperation())
 	}
 	if h != nil {
-		size += 72 + len(h.Account)
+		size += 84 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.First)
 	}
 	return size
 }

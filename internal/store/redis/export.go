@@ -1,7 +1,6 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -21,8 +20,6 @@ import (
 )
 
 const (
-	// scanCount is how much one call of an export reads.
-	scanCount = 1000
 	// maxRereads bounds how often a shard's documents are read anew, because they changed.
 	maxRereads = 20
 )
@@ -46,13 +43,20 @@ type export struct {
 	// microseconds by Redis's clock.
 	documentsAt [shard.Count]int64
 	ledgerAt    map[string]int64
+	// metered lists the months in which each ledger that has been read has usage.
+	metered []meteredMonth
+}
+
+type meteredMonth struct {
+	account string
+	month   billing.Period
 }
 
 // Export implements backup.Store.
 func (s *Store) Export(ctx context.Context, emit func(backup.Item) error) error {
 	x := &export{Store: s, emit: emit, ledgerAt: make(map[string]int64)}
 	before := s.layout(ctx)
-	for _, part := range []func(context.Context) error{x.documents, x.ledgers, x.operations, x.events} {
+	for _, part := range []func(context.Context) error{x.documents, x.ledgers, x.keyUsage, x.operations, x.events} {
 		if err := part(ctx); err != nil {
 			return err
 		}
@@ -157,37 +161,6 @@ func sortedDocs(found map[catalog.Ref]string) (docs []catalog.Doc) {
 	return docs
 }
 
-// place is where a key is: its shard, and its name after the kind that was scanned for.
-type place struct {
-	shard shard.Shard
-	name  string
-}
-
-// scan gives, a batch at a time, the keys whose names start with kind. One may come twice.
-func (x *export) scan(ctx context.Context, kind string, each func([]place) error) error {
-	for _, sh := range x.link.primaries() {
-		for cursor := ""; cursor != "0"; {
-			c := command(sh, "scan", cmp.Or(cursor, "0"), "match", x.opts.Prefix+":{??}:"+kind+"*", "count", scanCount)
-			if err := errors.Join(x.link.do(ctx, c), ctx.Err()); err != nil {
-				return err
-			}
-			if len(c.lists()) != 2 {
-				return c.unexpected()
-			}
-			var places []place
-			for _, key := range c.lists()[1] {
-				n, _ := strconv.ParseUint(key[len(x.opts.Prefix)+2:][:2], 16, 8) // the pattern has placed them
-				places = append(places, place{shard.Shard(n), key[len(x.key(0, kind)):]})
-			}
-			if err := each(places); err != nil {
-				return err
-			}
-			cursor = c.texts()[0]
-		}
-	}
-	return nil
-}
-
 // readEach runs a script on each key of a kind, a few at a time, and gives the replies
 // that are not empty.
 func (x *export) readEach(ctx context.Context, kind string, script *script, each func(place, []string) error) error {
@@ -219,13 +192,14 @@ func (x *export) readEach(ctx context.Context, kind string, script *script, each
 
 func (x *export) ledgers(ctx context.Context) error {
 	return x.readEach(ctx, "ledger:", exportLedgerScript, func(_ place, reply []string) error {
-		fields := make(map[string]string)
-		for pair := range slices.Chunk(reply[1:], 2) {
-			fields[pair[0]] = pair[1]
+		ledger, err := parseLedger(addPairs(make(map[string]string), reply[1:]))
+		if err != nil || x.ledgerAt[ledger.Account] != 0 || ledger.Empty() {
+			return err
 		}
-		ledger := parseLedger(fields)
-		if x.ledgerAt[ledger.Account] != 0 || ledger.Empty() {
-			return nil
+		for period := range ledger.Usage {
+			if period.IsMonth() {
+				x.metered = append(x.metered, meteredMonth{ledger.Account, period})
+			}
 		}
 		x.ledgerAt[ledger.Account] = integer(reply[0])
 		return x.emit(backup.Item{Ledger: ledger})
@@ -233,12 +207,10 @@ func (x *export) ledgers(ctx context.Context) error {
 }
 
 // parseLedger reads the fields that ledger.lua describes.
-func parseLedger(fields map[string]string) *backup.Ledger {
+func parseLedger(fields map[string]string) (*backup.Ledger, error) {
 	ledger := backup.NewLedger(fields["account"], billing.Balance{Credits: integer(fields["credits"]), Held: integer(fields["held"])})
-	for field, value := range fields {
-		if id, isGrant := strings.CutPrefix(field, "g"); isGrant {
-			ledger.NoteGrant(id, integer(value))
-		} else if period := field[:len(field)-1]; integer(period) > 0 {
+	for field := range fields {
+		if period := field[:len(field)-1]; integer(period) > 0 {
 			var numbers []int64
 			for _, letter := range tallyFields {
 				numbers = append(numbers, integer(fields[period+string(letter)]))
@@ -246,7 +218,38 @@ func parseLedger(fields map[string]string) *backup.Ledger {
 			ledger.NoteTally(billing.Period(integer(period)), tallyOf(numbers))
 		}
 	}
-	return ledger
+	grants, err := parseGrants(ledger.Account, fields)
+	ledger.NoteGrants(grants)
+	return ledger, err
+}
+
+// keyUsage comes after the ledgers, so it can be a little ahead of them.
+func (x *export) keyUsage(ctx context.Context) error {
+	for batch := range slices.Chunk(x.metered, 32) {
+		calls := make([]*call, len(batch))
+		for i, m := range batch {
+			calls[i] = command(shard.Of(m.account), "hscan", countsKey(x.ledgerKeys(m.account)[0], m.month), 0, "count", scanCount)
+		}
+		if err := x.link.do(ctx, calls...); err != nil {
+			return err
+		}
+		for i, c := range calls {
+			if len(c.lists()) != 2 {
+				return c.unexpected()
+			}
+			counts, err := parseCounts(addPairs(make(map[string]string), c.lists()[1]))
+			if c.texts()[0] != "0" { // there are too many for one call
+				counts, err = x.KeyUsage(ctx, batch[i].account, []billing.Period{batch[i].month})
+			}
+			if err == nil && len(counts) > 0 {
+				err = x.emit(backup.Item{KeyUsage: &backup.KeyUsage{Account: batch[i].account, Counts: counts}})
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 func (x *export) operations(ctx context.Context) error {

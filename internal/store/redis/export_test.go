@@ -11,6 +11,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
@@ -91,7 +92,7 @@ func TestLapseDuringAnExportIsToldOfAfterTheImport(t *testing.T) {
 	claim := newClaim("k", 1)
 	claim.Operation.Account = "acme"
 	must(from.Claim(ctx, claim))
-	must(from.Grant(ctx, "acme", "g", 1))
+	must(from.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 1}))
 
 	testrig.Must(t, from.Export(ctx, func(item backup.Item) error {
 		switch {

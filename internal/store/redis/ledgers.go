@@ -31,13 +31,25 @@ func (s *Store) appendLedgerKeys(keys []string, account string, all bool) []stri
 
 func (s *Store) ledgerKeys(account string) []string { return s.appendLedgerKeys(nil, account, true) }
 
+// countsKey returns the key of what an account's keys have used in a month, from that of its ledger.
+func countsKey(ledger string, month billing.Period) string {
+	var room [keyRoom]byte
+	return string(strconv.AppendInt(append(append(room[:0], ledger...), ':'), int64(month), 10))
+}
+
 // packHold appends a hold, at a cost, as use_hold in ledger.lua takes it.
 func packHold(b []byte, h *billing.Hold, cost int64) []byte {
 	b = append(strconv.AppendInt(append(b, h.Token[:]...), int64(h.Day), 10), 0)
 	b = append(strconv.AppendInt(b, int64(h.Day.Month()), 10), 0)
 	b = packFlag(packFlag(packFlag(b, h.Terms.Quota.Period(h.Day) == h.Day), h.Terms.Postpaid), h.Free)
 	b = packDoubles(b, cost, h.Terms.Quota.Amount)
-	return append(binary.BigEndian.AppendUint16(b, uint16(len(h.Account))), h.Account...)
+	b = append(binary.BigEndian.AppendUint16(b, uint16(len(h.Account))), h.Account...)
+	b = append(append(append(append(b, h.Origin.KeyID...), 0), h.Key.First...), 0)
+	keyQuota := int64(-1)
+	if h.Capped() {
+		keyQuota = h.Key.Quota.Amount
+	}
+	return packDoubles(packFlag(b, h.Key.Quota.Per == "day"), keyQuota)
 }
 
 // numbers returns a reply that is a list of n integers, each of which may be text or nil.
@@ -74,8 +86,8 @@ func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 }
 
 // Grant implements billing.Meter.
-func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (billing.Balance, error) {
-	c := grantScript.call(shard.Of(account), s.ledgerKeys(account)[:1], account, id, amount, int64(billing.MaxCredits))
+func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
+	c := grantScript.call(shard.Of(g.Account), s.ledgerKeys(g.Account)[:1], g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode())
 	c.durable = true
 	if err := s.link.do(ctx, c); err != nil {
 		return billing.Balance{}, err
@@ -86,7 +98,7 @@ func (s *Store) Grant(ctx context.Context, account, id string, amount int64) (bi
 	case "over_cap":
 		return billing.Balance{}, billing.ErrOverCap
 	}
-	balance, _, err := s.Usage(ctx, account, nil)
+	balance, _, err := s.Usage(ctx, g.Account, nil)
 	return balance, err
 }
 
@@ -97,14 +109,18 @@ func tallyOf(n []int64) billing.Tally {
 	return billing.Tally{Split: billing.Split{Quota: n[0], Credits: n[1], Postpaid: n[2]}, Sandbox: n[3], QuotaTaken: n[4]}
 }
 
-// Usage implements billing.Meter.
-func (s *Store) Usage(ctx context.Context, account string, periods []billing.Period) (billing.Balance, []billing.Tally, error) {
-	fields := []any{"credits", "held"}
+func fieldsOf(periods []billing.Period, letters string) (fields []any) {
 	for _, p := range periods {
-		for _, field := range tallyFields {
-			fields = append(fields, strconv.Itoa(int(p))+string(field))
+		for _, letter := range letters {
+			fields = append(fields, strconv.Itoa(int(p))+string(letter))
 		}
 	}
+	return fields
+}
+
+// Usage implements billing.Meter.
+func (s *Store) Usage(ctx context.Context, account string, periods []billing.Period) (billing.Balance, []billing.Tally, error) {
+	fields := append([]any{"credits", "held"}, fieldsOf(periods, tallyFields)...)
 	c := usageScript.call(shard.Of(account), s.ledgerKeys(account), fields...)
 	if err := s.link.do(ctx, c); err != nil {
 		return billing.Balance{}, nil, err

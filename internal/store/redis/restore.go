@@ -6,12 +6,14 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var (
 	restoreLedgerScript    = loadScript("restore_ledger")
+	restoreCountsScript    = loadScript("restore_counts")
 	restoreOperationScript = loadScript("clock", "digits", "operation", "restore_operation")
 )
 
@@ -31,9 +33,30 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		for id, amount := range l.Grants {
 			args = append(args, "g"+id, amount)
 		}
+		for id, note := range l.GrantNotes {
+			args = append(args, "n"+id, note.Encode())
+		}
 		calls[i] = restoreLedgerScript.call(shard.Of(l.Account), s.ledgerKeys(l.Account)[:1], args...)
 	}
 	return s.link.doInWaves(ctx, durably(calls))
+}
+
+// RestoreKeyUsage implements backup.Store.
+func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) error {
+	var life int64
+	writes := &grouper{start: func(sh shard.Shard, key string) *call { return restoreCountsScript.call(sh, []string{key}, life) }}
+	for _, u := range usage {
+		ledger := s.ledgerKeys(u.Account)[0]
+		for name, n := range u.Counts {
+			_, end := billing.Quota{}.Span(name.Day)
+			if life = time.Until(end.Add(billing.KeepKeyUsageFor)).Milliseconds(); life > 0 {
+				field, _ := name.MarshalText() // which cannot fail
+				c := writes.callOn(shard.Of(u.Account), countsKey(ledger, name.Day.Month()))
+				c.args = append(c.args, field, n)
+			}
+		}
+	}
+	return s.link.doInWaves(ctx, durably(writes.calls))
 }
 
 // RestoreOperations implements backup.Store.

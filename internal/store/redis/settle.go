@@ -11,7 +11,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
-var settleScript = loadScript("clock", "digits", "steps", "outbox", "operation", "ledger", "settle")
+var settleScript = loadScript("clock", "digits", "steps", "outbox", "operation", "ledger", "charge", "settle")
 
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
@@ -40,6 +40,7 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 	if charge != nil {
 		receipt, serial := s.receiptArgs(hold)
 		c.shard, c.keys = shard.Of(hold.Account), s.appendLedgerKeys(append(c.keys, receipt), hold.Account, false)
+		c.keys = append(c.keys, countsKey(c.keys[len(c.keys)-2], hold.Day.Month()))
 		packed = strconv.AppendInt(packHold(packed, hold, charge.Cost), serial, 10)
 	}
 	c.args[0] = packed

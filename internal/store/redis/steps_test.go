@@ -20,7 +20,7 @@ func TestEachPartOfABeginningNeedsTheOneBefore(t *testing.T) {
 	relay := testrig.StartRelay(t, server.Addr)
 	s := open(t, optionsFor("redis://"+relay.Addr))
 	defer s.Close()
-	must(s.Grant(ctx, "acme", "1", 100))
+	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "1", Amount: 100}))
 	begin := func(key string, token byte) string {
 		b := store.Beginning{
 			Spend: new(hourly("a", 2)), Claim: newClaim(key, token),

@@ -50,7 +50,7 @@ func wantUsage(t *testing.T, s store.Store, period billing.Period, balance billi
 func testSplitAndRefund(t *testing.T, s store.Store) {
 	ctx, h := t.Context(), newHold(7, monthly(2))
 	testrig.Equal(t, "held with no credits", holds(t, s, h), false)
-	ok(s.Grant(ctx, "acme", "g", 10))
+	ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
 	testrig.Equal(t, "held", holds(t, s, h), true)
 	wantUsage(t, s, lastDay, billing.Balance{Credits: 5, Held: 5}, billing.Tally{QuotaTaken: 2})
 	testrig.Must(t, s.Refund(ctx, h))
@@ -71,16 +71,16 @@ func testPeriodOfHold(t *testing.T, s store.Store) {
 func testExactAmounts(t *testing.T, s store.Store) {
 	ctx, h := t.Context(), newHold(1, billing.Terms{})
 	for range 2 {
-		testrig.Equal(t, "credits", ok(s.Grant(ctx, "acme", "g", 1000000000000001)).Credits, 1000000000000001)
+		testrig.Equal(t, "credits", ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 1000000000000001})).Credits, 1000000000000001)
 	}
-	_, err := s.Grant(ctx, "acme", "g", 1000000000000002)
+	_, err := s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 1000000000000002})
 	wantError(t, err, billing.ErrGrantDiffers)
 	holds(t, s, h)
-	_, err = s.Grant(ctx, "acme", "over", billing.MaxCredits-1000000000000000)
+	_, err = s.Grant(ctx, billing.Grant{Account: "acme", ID: "over", Amount: billing.MaxCredits - 1000000000000000})
 	wantError(t, err, billing.ErrOverCap)
 	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: h, Cost: 1}))
 	wantUsage(t, s, lastDay, billing.Balance{Credits: 1000000000000000}, billing.Tally{Split: billing.Split{Credits: 1}})
-	testrig.Equal(t, "credits", ok(s.Grant(ctx, "acme", "over", billing.MaxCredits-1000000000000000)).Credits, billing.MaxCredits)
+	testrig.Equal(t, "credits", ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: "over", Amount: billing.MaxCredits - 1000000000000000})).Credits, billing.MaxCredits)
 }
 
 // ledgerRun does random things to a store's ledger, and the same to one in memory.
@@ -104,7 +104,10 @@ func (r *ledgerRun) maybeTwice(call func() error) {
 
 func (r *ledgerRun) grant(id string) {
 	amount := 1 + r.rng.Int64N(25)
-	r.maybeTwice(func() error { _, err := r.s.Grant(r.t.Context(), "acme", id, amount); return err })
+	r.maybeTwice(func() error {
+		_, err := r.s.Grant(r.t.Context(), billing.Grant{Account: "acme", ID: id, Amount: amount})
+		return err
+	})
 	testrig.Must(r.t, r.model.Grant(amount))
 	r.granted += amount
 }

@@ -35,6 +35,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"AmountsAreExactUpToTheCap":              testExactAmounts,
 		"LedgerAddsUpThroughFaults":              testLedgerProperty,
 		"SessionsAreDeletedByHandOrOnceExpired":  testSessions,
+		"KeyQuotaCountsWhatIsHeldAndCharged":     testKeyQuota,
 		"RecordsExpire":                          testExpiry,
 	} {
 		t.Run(name, func(t *testing.T) {

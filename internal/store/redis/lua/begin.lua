@@ -2,12 +2,14 @@
 -- or some of those. Each is taken only if the one before it has been.
 --
 -- KEYS:  see steps.lua, with a receipt. A step has a log for each limit; with a claim, the keys
---        of its record and the one that voids it; with a hold, those of its ledger
+--        of its record and the one that voids it; with a hold, those of its ledger, and if it
+--        is capped, that of its keys' usage
 -- ARGV:  see steps.lua, with the receipt's life in ms. A step has what beginCall in begin.go packs
 -- Reply: for each step a word, a space and big-endian doubles. The word is 'ok' for a claim, 'absent'
 --        for one that only reads, 'void' for one that arrives after its own release, or else 'none'.
 --        With a spend, the doubles are how many are admitted, the time, and the states of spend.lua;
---        with a hold, then 1 if it is held or else 0, and the quota and the credits left before it.
+--        with a hold, then 1 if it is held or else 0, and what was left before it of the quota, the credits
+--        and the key's quota.
 --        If another attempt has the record, the reply is a list: that text, and what describe gives.
 
 --- Claims an operation, unless another attempt has it.
@@ -47,22 +49,41 @@ local function read_funds(lapsed)
   if entry then
     undo(hold_token)
   end
-  local any_held = (held or '0') ~= '0' or (month_taken or '0') ~= (month_charged or '0')
+  local any_held = key_quota >= 0 or (held or '0') ~= '0' or (month_taken or '0') ~= (month_charged or '0')
   if lapsed and (any_held and reap(lapsed) or entry) then
     return read_funds(false)
   end
   return tonumber(day_taken or 0), tonumber(month_taken or 0), tonumber(credits or 0), tonumber(held or 0)
 end
 
+--- Returns what is left of the key's quota.
+---@param counts string
+---@return number
+local function key_quota_left(counts)
+  local fields = {}
+  for i = 1, key_daily == 1 and 1 or 31 do
+    local its_day = key_daily == 1 and day or string.format('%s%02d', month, i)
+    fields[2 * i - 1], fields[2 * i] = its_day .. 'u' .. first_key, its_day .. 'r' .. first_key
+  end
+  local left = key_quota - (redis.call('HGET', ledger, 'k' .. first_key) or 0)
+  for _, spent in ipairs(redis.call('HMGET', counts, unpack(fields))) do
+    left = left - (spent or 0)
+  end
+  return math.max(left, 0)
+end
+
 --- Sets the hold's cost aside, if the funds cover it.
 ---@param lapsed string
+---@param counts string
 ---@param lease number
 ---@return string
-local function set_aside(lapsed, lease)
+local function set_aside(lapsed, counts, lease)
   local day_taken, month_taken, credits, held = read_funds(lapsed)
   local quota_left = math.max(quota - (daily and day_taken or month_taken), 0)
-  if not free and not postpaid and quota_left + math.max(credits, 0) < math.max(cost, 1) then
-    return struct.pack('>ddd', 0, quota_left, credits)
+  local capped, least = key_quota >= 0, math.max(cost, 1)
+  local key_left = capped and key_quota_left(counts) or 0
+  if capped and key_left < least or not free and not postpaid and quota_left + math.max(credits, 0) < least then
+    return struct.pack('>dddd', 0, quota_left, credits, key_left)
   end
 
   local from_quota, from_credits = split(quota_left, credits)
@@ -71,9 +92,14 @@ local function set_aside(lapsed, lease)
   if from_quota + from_credits == 0 or from_quota > 0 and month_taken == 0 then
     redis.call('HSET', ledger, 'account', account)
   end
-  if from_quota + from_credits > 0 then
+  if from_quota + from_credits > 0 or capped and cost > 0 then
     local field, entry = 'h' .. hold_token, struct.pack(OPEN_HOLD, from_quota, from_credits, day)
     redis.call('ZADD', holds, common(now + lease), hold_token)
+    if capped then
+      entry = entry .. struct.pack('>d', cost) .. first_key
+      redis.call('HSET', ledger, field, entry)
+      add('k' .. first_key, cost)
+    end
     if from_quota > 0 then
       redis.call('HSET', ledger, field, entry, day .. 't', digits(day_taken + from_quota), month .. 't', digits(month_taken + from_quota))
     end
@@ -81,7 +107,7 @@ local function set_aside(lapsed, lease)
       redis.call('HSET', ledger, field, entry, 'credits', digits(credits - from_credits), 'held', digits(held + from_credits))
     end
   end
-  return struct.pack('>ddd', 1, quota_left, credits)
+  return struct.pack('>dddd', 1, quota_left, credits, key_left)
 end
 
 -- A claim or a hold knows a second run by its token. For admissions, the receipt holds the
@@ -125,7 +151,7 @@ local replies = each_step(function(key, arg, _, _, requests)
   if type(word) == 'table' then
     return { 'none ' .. decision, unpack(word) }
   elseif admitted and from and has_hold == 1 then
-    return word .. decision .. set_aside(KEYS[key + 2], struct.unpack('>d', packed, use_hold(key, packed, from)))
+    return word .. decision .. set_aside(KEYS[key + 2], KEYS[key + 3], struct.unpack('>d', packed, use_hold(key, packed, from)))
   end
   return word .. decision
 end)

@@ -1,7 +1,7 @@
 -- Adds credits, once for each ID.
 --
 -- KEYS:  the ledger
--- ARGV:  the account; the grant's ID; its amount; the cap on a balance
+-- ARGV:  the account; the grant's ID; its amount; the cap on a balance; its note
 -- Reply: 'ok', 'differs' or 'over_cap'
 
 local ledger = KEYS[1]
@@ -15,6 +15,7 @@ if not earlier and ((credits or 0) + (held or 0) + amount > cap or (credits or 0
 end
 redis.call('HSET', ledger, 'account', ARGV[1], field, ARGV[3])
 if not earlier then
+  redis.call('HSET', ledger, 'n' .. ARGV[2], ARGV[5])
   redis.call('HINCRBY', ledger, 'credits', ARGV[3])
 end
 return 'ok'

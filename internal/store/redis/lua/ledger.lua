@@ -3,15 +3,20 @@
 --
 -- A ledger is a hash: account; credits and held; for each period, its number and
 -- then q, c or p for what was charged to quota, credits or postpaid, s for sandbox
--- usage, and t for the quota charged or held; 'g' and the ID of each grant; and 'h'
--- and the token of each open hold. A sum that has no bound is left to HINCRBY, which is exact.
+-- usage, and t for the quota charged or held; 'g' and the ID of each grant, and 'n' and that
+-- for its note; 'h' and the token of each open hold; and 'k' and the ID of a first key, for what
+-- is held of its quota. A sum that has no bound is left to HINCRBY, which is exact.
+--
+-- What its keys have used is in another hash for each month, by the names of billing.KeyCount.
 --
 -- It has three keys: the hash; its open holds, by the end of their leases; and its lapsed
 -- holds, by when they can no longer be kept, which only the first release asks.
 
+-- After an OPEN_HOLD comes, if it has taken from a key's quota, how much and the first key's ID.
 local OPEN_HOLD, KEEP_LAPSED_FOR = '>ddd', 24 * 3600 * 1000
 local ledger, holds
 local hold_token, day, month, daily, postpaid, free, cost, quota, account
+local key_id, first_key, key_daily, key_quota
 
 --- Turns to a ledger, and to a hold as packHold in ledgers.go wrote it.
 ---@param key integer where the ledger's keys start
@@ -20,7 +25,8 @@ local hold_token, day, month, daily, postpaid, free, cost, quota, account
 ---@return integer next where the hold ends
 local function use_hold(key, packed, from)
   ledger, holds = KEYS[key], KEYS[key + 1]
-  hold_token, day, month, daily, postpaid, free, cost, quota, account, from = struct.unpack('>c12ssBBBddHc0', packed, from)
+  hold_token, day, month, daily, postpaid, free, cost, quota, account, key_id, first_key, key_daily, key_quota, from =
+    struct.unpack('>c12ssBBBddHc0ssBd', packed, from)
   daily, postpaid, free = daily == 1, postpaid == 1, free == 1
   return from
 end
@@ -54,6 +60,12 @@ local function close(token, entry)
     return 0, 0
   end
   redis.call('ZREM', holds, token)
+  if #entry > 24 then
+    local field = 'k' .. string.sub(entry, 33)
+    if redis.call('HINCRBY', ledger, field, digits(-struct.unpack('>d', entry, 25))) <= 0 then
+      redis.call('HDEL', ledger, field)
+    end
+  end
   return struct.unpack(OPEN_HOLD, entry)
 end
 

@@ -2,66 +2,14 @@
 -- its charge, or both, with their events.
 --
 -- KEYS:  see steps.lua. With a claim, a step has the keys of its record; with a charge, its
---        receipt (see receipts.go) and the first two keys of its ledger; then see outbox.lua
+--        receipt (see receipts.go), the first two keys of its ledger, and that of its keys'
+--        usage; then see outbox.lua
 -- ARGV:  see steps.lua. A step has what Settle in settle.go packs; with a claim, its response
 --        or ''; then see outbox.lua, with the operation's event and the charge's
 -- Reply: for each step, 'ok' or 'not_owner'
 --
 -- A script that has begun to write is let past maxmemory. So, by starting with a
 -- deletion, what has been carried out is stored even when no new claim would be.
-
---- Reports whether a charge has yet to be made, and notes that it is. A receipt outlasts the
---- tries at its charge. Writing it also lets a WAIT cover an earlier try.
----@param receipt string
----@param serial string
----@return boolean
-local function is_new(receipt, serial)
-  local last = redis.call('SET', receipt, serial, 'PX', common(2 * KEEP_LAPSED_FOR), 'GET') or '0'
-  if tonumber(last) >= tonumber(serial) then
-    redis.call('SET', receipt, last, 'KEEPTTL')
-    return false
-  end
-  return true
-end
-
---- Closes the hold and records its usage, unless that has been done. Whether the hold is still
---- there says nothing: a failover can have lost it.
----@param receipt string
----@param serial string
-local function charge(receipt, serial)
-  local day_field, month_field = day .. 'q', month .. 'q'
-  local entry, taken, day_charged, month_charged, credits, held =
-    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, (daily and day or month) .. 't', day_field, month_field, 'credits', 'held'))
-  local held_quota, held_credits = close(hold_token, entry)
-  local new, from_quota, from_credits = is_new(receipt, serial), 0, 0
-  if new then
-    from_quota, from_credits = split(math.max(quota - (taken or 0) + held_quota, 0), (credits or 0) + held_credits)
-  end
-  tally('t', from_quota - held_quota)
-  add('credits', held_credits - from_credits)
-  add('held', -held_credits)
-  if not new then
-    return
-  elseif not entry then
-    redis.call('HSET', ledger, 'account', account)
-  end
-
-  local draft = drafts[#drafts]
-  emit(draft)
-  tally(free and 's' or 'p', cost - from_quota - from_credits)
-  tally('c', from_credits)
-  if from_quota > 0 then
-    day_charged, month_charged = (day_charged or 0) + from_quota, (month_charged or 0) + from_quota
-    redis.call('HSET', ledger, day_field, digits(day_charged), month_field, digits(month_charged))
-    if (daily and day_charged or month_charged) >= quota then
-      emit(draft, 'quota.exhausted')
-    end
-  end
-  credits = from_credits > 0 and (credits or 0) + (held or 0)
-  if credits and credits > 0 and credits <= from_credits then
-    emit(draft, 'credits.exhausted')
-  end
-end
 
 --- Stores an operation's response, or marks its outcome unknown.
 ---@param key integer where its keys start
@@ -111,7 +59,7 @@ return each_step(function(key, arg, last_key, last_arg)
     key = key + 2
   end
   if from and has_charge == 1 then
-    charge(KEYS[key], string.sub(packed, use_hold(key + 1, packed, from)))
+    charge(KEYS[key], KEYS[key + 3], string.sub(packed, use_hold(key + 1, packed, from)))
   end
   return word
 end)

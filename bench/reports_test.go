@@ -1,0 +1,72 @@
+package bench
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+// exportWithUsage returns one of n accounts, each of which has used something on three days of this month and of the last.
+func exportWithUsage(n int, now time.Time) string {
+	var text strings.Builder
+	text.WriteString(`{"tollgate_export":1}` + "\n")
+	for i := range n {
+		fmt.Fprintf(&text, `{"document":{"table":"accounts","name":"account-%[1]d","value":{"id":"account-%[1]d"}}}`+"\n", i)
+		var usage []string
+		for _, t := range []time.Time{now, now.AddDate(0, 0, -now.Day())} {
+			month := billing.DayOf(t).Month()
+			usage = append(usage, fmt.Sprintf(`"%[1]d":{"quota":%[2]d},"%[1]d01":{"quota":%[3]d},"%[1]d02":{"quota":%[3]d},"%[1]d20":{"quota":%[3]d}`, month, 3*(i+1), i+1))
+		}
+		fmt.Fprintf(&text, `{"ledger":{"account":"account-%d","credits":0,"usage":{%s}}}`+"\n", i, strings.Join(usage, ","))
+	}
+	return fmt.Sprintf("%s{\"sha256\":\"%x\"}\n", text.String(), sha256.Sum256([]byte(text.String())))
+}
+
+// BenchmarkReports times what an operator asks of 100,000 accounts, and the slowest metered request meanwhile.
+func BenchmarkReports(b *testing.B) {
+	upstream, now := startNginx(b), time.Now().UTC()
+	export := exportWithUsage(100_000, now)
+	for _, store := range stores {
+		option, _ := store.start(b)
+		c := startCaddy(b, upstream, rig.Config{Store: option, App: "key acme k; plan default { postpaid }", Site: "api_auth; api_meter; " + proxy})
+		c.Admin("POST", "import", export).Want(200)
+		for _, question := range []struct {
+			name string
+			ask  func()
+		}{
+			{"nothing", func() { time.Sleep(time.Second) }},
+			{"usage", func() { c.Admin("GET", "usage", "").Want(200) }},
+			{"usage of the last 30 days", func() { c.Admin("GET", "usage?from="+now.AddDate(0, 0, -29).Format(time.DateOnly), "").Want(200) }},
+			{"all of usage as CSV", func() { c.Tollgate("usage", "--csv") }},
+		} {
+			var slowest time.Duration
+			var caller sync.WaitGroup
+			done := make(chan struct{})
+			caller.Go(func() {
+				for {
+					began := time.Now()
+					c.Do(rig.Request{Key: "k"}).Want(200)
+					slowest = max(slowest, time.Since(began))
+					select {
+					case <-done:
+						return
+					case <-time.After(5 * time.Millisecond):
+					}
+				}
+			})
+			began := time.Now()
+			question.ask()
+			took := time.Since(began)
+			close(done)
+			caller.Wait()
+			fmt.Printf("%s, %s: %.2f s, the slowest request %d ms\n", store.name, question.name, took.Seconds(), slowest.Milliseconds())
+		}
+		c.Stop()
+	}
+}

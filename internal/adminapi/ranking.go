@@ -1,0 +1,115 @@
+package adminapi
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"net/http"
+	"slices"
+	"sort"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// AccountUsage is one account's row in the ranking of usage.
+type AccountUsage struct {
+	Account string `json:"account"`
+	Plan    string `json:"plan"`
+	Tally
+}
+
+// Bounds on the rankings that are kept for their later pages.
+const (
+	maxRankings    = 4
+	keepRankingFor = 5 * time.Minute
+)
+
+// rankings keeps each ranking while it is being paged through. Its pages then cost little, and
+// agree with each other while usage goes on.
+var rankings rankingCache
+
+type rankingCache struct {
+	mu   sync.Mutex
+	kept []keptRanking
+}
+
+type keptRanking struct {
+	id   string
+	rows []billing.Ranked
+}
+
+func (c *rankingCache) keep(rows []billing.Ranked) (id string) {
+	id = rand.Text()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.kept = append(c.kept, keptRanking{id, rows}); len(c.kept) > maxRankings {
+		c.kept = slices.Delete(c.kept, 0, 1)
+	}
+	time.AfterFunc(keepRankingFor, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.kept = slices.DeleteFunc(c.kept, func(r keptRanking) bool { return r.id == id })
+	})
+	return id
+}
+
+// find returns nil for a ranking that is not kept.
+func (c *rankingCache) find(id string) []billing.Ranked {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if i := slices.IndexFunc(c.kept, func(r keptRanking) bool { return r.id == id }); i >= 0 {
+		return c.kept[i].rows
+	}
+	return nil
+}
+
+// rankUsage has for its cursor the ID of a ranking, and the amount and account of the last row. With
+// those, a node that does not have the ranking can go on in a new one.
+func (api *API) rankUsage(r *http.Request) (page Page[AccountUsage], err error) {
+	cursor, n, err := pageOf(r)
+	now := time.Now()
+	days, daysErr := daysOf(r, now)
+	if err = cmp.Or(err, daysErr); err != nil {
+		return page, err
+	}
+	var last billing.Ranked
+	id, rest, _ := strings.Cut(cursor, " ")
+	used, account, _ := strings.Cut(rest, " ")
+	if last.Quota, err = strconv.ParseInt(used, 10, 64); err != nil && cursor != "" {
+		return page, errBadCursor
+	}
+	rows := rankings.find(id)
+	if rows == nil {
+		if rows, err = billing.Rank(r.Context(), api.Store, billing.Condense(days, billing.DayOf(now))); err != nil {
+			return page, err
+		}
+		if len(rows) > n {
+			id = rankings.keep(rows)
+		}
+	}
+	if last.Account = account; cursor != "" {
+		rows = rows[sort.Search(len(rows), func(i int) bool { return rows[i].Compare(last) > 0 }):]
+	}
+	var next string
+	if len(rows) > n {
+		rows, next = rows[:n], fmt.Sprint(id, " ", rows[n-1].Used(), " ", rows[n-1].Account)
+	}
+	return api.viewRanked(r.Context(), rows, next)
+}
+
+func (api *API) viewRanked(ctx context.Context, rows []billing.Ranked, next string) (Page[AccountUsage], error) {
+	stored, err := api.Store.AccountsOf(ctx, newPage(rows, "", func(row billing.Ranked) string { return row.Account }).Items)
+	plans := make(map[string]string)
+	for _, account := range stored {
+		plans[account.ID] = account.Plan
+	}
+	return newPage(rows, next, func(row billing.Ranked) AccountUsage {
+		return AccountUsage{row.Account, api.Plans.Of(&auth.Account{Plan: plans[row.Account]}).Name, viewTally(row.Tally)}
+	}), err
+}

@@ -1,0 +1,148 @@
+package embedded
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// countBucket holds each account's counts of what its keys have used, as CBOR.
+const countBucket bucket = "key_usage"
+
+const expireCountsEvery = time.Hour
+
+// count is one that a book has read.
+type count struct {
+	key           []byte
+	value, stored int64
+}
+
+func countKey(account string, c billing.KeyCount) []byte {
+	key, _ := c.AppendText(append([]byte(account), 0)) // which cannot fail
+	return key
+}
+
+// openCounts has a book read those of the counts that it lacks. mu must be held.
+func (bs *books) openCounts(bk *book, names []billing.KeyCount) error {
+	for _, name := range names {
+		if bk.counts[name] != nil {
+			continue
+		}
+		c := &count{key: countKey(bk.account, name)}
+		if err := bs.db.read(func(v *view) error { return v.load(countBucket, c.key, &c.stored) }); err != nil {
+			return err
+		}
+		c.value, bk.counts[name] = c.stored, c
+	}
+	return nil
+}
+
+// readCounts returns an account's counts, by month.
+func readCounts(v *view, account string) (map[billing.Period]map[billing.KeyCount]int64, error) {
+	months := make(map[billing.Period]map[billing.KeyCount]int64)
+	for key, value := range v.under(countBucket, account+"\x00", "") {
+		var name billing.KeyCount
+		var n int64
+		if err := errors.Join(name.UnmarshalText(key[len(account)+1:]), cbor.Unmarshal(value, &n)); err != nil {
+			return nil, damagedRecord(countBucket, key, err)
+		}
+		if months[name.Day.Month()] == nil {
+			months[name.Day.Month()] = make(map[billing.KeyCount]int64)
+		}
+		months[name.Day.Month()][name] = n
+	}
+	return months, nil
+}
+
+// KeyUsage implements billing.Reports.
+func (s *Store) KeyUsage(_ context.Context, account string, months []billing.Period) (map[billing.KeyCount]int64, error) {
+	counts := make(map[billing.KeyCount]int64)
+	return counts, s.db.snapshot(func(v *view) error {
+		all, err := readCounts(v, account)
+		for _, month := range months {
+			maps.Copy(counts, all[month])
+		}
+		return err
+	}, countBucket)
+}
+
+func exportKeyUsage(v *view, emit func(backup.Item) error) error {
+	for account := range v.accounts(countBucket) {
+		months, err := readCounts(v, account)
+		if err != nil {
+			return err
+		}
+		for _, month := range slices.Sorted(maps.Keys(months)) {
+			if err := emit(backup.Item{KeyUsage: &backup.KeyUsage{Account: account, Counts: months[month]}}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// RestoreKeyUsage implements backup.Store.
+func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) error {
+	return restore(ctx, s, usage, func(b *batch, u *backup.KeyUsage) {
+		s.books.change(b, u.Account, nil, slices.Collect(maps.Keys(u.Counts)), func(bk *book) {
+			for name, n := range u.Counts {
+				*bk.Count(name) = max(*bk.Count(name), n)
+			}
+		})
+	})
+}
+
+// expireCounts deletes those of the days that had been kept long enough by a time. It leaves
+// what it cannot do to its next run.
+func (s *Store) expireCounts(ctx context.Context, now time.Time) {
+	oldest := billing.KeyCount{Day: billing.DayOf(now.Add(-billing.KeepKeyUsageFor))}
+	_ = s.deleteFound(ctx, countBucket, func(v *view, found func(key []byte) bool) {
+		for account := range v.accounts(countBucket) {
+			for key := range v.under(countBucket, account+"\x00", "") {
+				if bytes.Compare(key, countKey(account, oldest)) >= 0 {
+					break
+				}
+				if !found(key) {
+					return
+				}
+			}
+		}
+	})
+}
+
+// deleteFound deletes the keys that find gives, a few in each commit. found says when find has given enough for now.
+func (s *Store) deleteFound(ctx context.Context, in bucket, find func(v *view, found func(key []byte) bool)) error {
+	const most = 100 * expireBatch
+	for {
+		var keys [][]byte
+		err := s.db.snapshot(func(v *view) error {
+			find(v, func(key []byte) bool {
+				keys = append(keys, bytes.Clone(key))
+				return len(keys) < most
+			})
+			return ctx.Err()
+		}, in)
+		for part := range slices.Chunk(keys, expireBatch) {
+			if err != nil {
+				break
+			}
+			err = s.writer.do(ctx, func(b *batch) error {
+				for _, key := range part {
+					b.delete(in, key)
+				}
+				return nil
+			})
+		}
+		if err != nil || len(keys) < most {
+			return err
+		}
+	}
+}

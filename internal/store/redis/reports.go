@@ -1,0 +1,141 @@
+package redis
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+var talliesScript = loadScript("tallies")
+
+// fieldsAtOnce is about how many one call reads, and so bounds how long requests wait behind it.
+const fieldsAtOnce = 1000
+
+// EachUsage implements billing.Reports. Nothing lists the ledgers, so it looks through all of Redis's
+// keys for them, and meanwhile reads those that it has found.
+func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each func(string, billing.Tally)) error {
+	fields := append([]any{"account"}, fieldsOf(periods, tallyFields[:4])...)
+	group, ctx := errgroup.WithContext(ctx)
+	calls := make(chan *call, shard.Count)
+	group.Go(func() error {
+		defer close(calls)
+		return s.batchLedgers(ctx, max(fieldsAtOnce/len(fields), 50), func(sh shard.Shard, keys []string) {
+			select {
+			case calls <- talliesScript.call(sh, keys, fields...):
+			case <-ctx.Done():
+			}
+		})
+	})
+	group.Go(func() error {
+		for c := range calls {
+			if err := s.link.do(ctx, c); err != nil {
+				return err
+			}
+			for _, line := range c.texts() {
+				each(parseTallies(line))
+			}
+		}
+		return ctx.Err()
+	})
+	return group.Wait()
+}
+
+// batchLedgers gives the keys of all the ledgers, up to n of one shard at a time.
+func (s *Store) batchLedgers(ctx context.Context, n int, each func(shard.Shard, []string)) error {
+	var found [shard.Count][]string
+	err := s.scan(ctx, "ledger:", func(places []place) error {
+		for _, p := range places {
+			if strings.Contains(p.name, ":") {
+				continue
+			}
+			if found[p.shard] = append(found[p.shard], s.key(p.shard, "ledger:"+p.name)); len(found[p.shard]) == n {
+				each(p.shard, found[p.shard])
+				found[p.shard] = nil
+			}
+		}
+		return nil
+	})
+	for sh, keys := range found {
+		if err == nil && len(keys) > 0 {
+			each(shard.Shard(sh), keys)
+		}
+	}
+	return err
+}
+
+// parseTallies reads a line of tallies.lua.
+func parseTallies(line string) (account string, sum billing.Tally) {
+	var numbers [len(tallyFields)]int64
+	account, rest, _ := strings.Cut(line, "\t")
+	for field := range strings.FieldsSeq(rest) {
+		numbers[strings.IndexByte(tallyFields, field[0])] += integer(field[1:])
+	}
+	return account, tallyOf(numbers[:])
+}
+
+// HasLedger implements billing.Reports.
+func (s *Store) HasLedger(ctx context.Context, account string) (bool, error) {
+	c := command(shard.Of(account), "exists", s.ledgerKeys(account)[0])
+	if err := s.link.do(ctx, c); err != nil {
+		return false, err
+	}
+	return c.integer() > 0, nil
+}
+
+// KeyUsage implements billing.Reports.
+func (s *Store) KeyUsage(ctx context.Context, account string, months []billing.Period) (map[billing.KeyCount]int64, error) {
+	all := make(map[string]string)
+	for _, month := range months {
+		fields, err := s.readHash(ctx, shard.Of(account), countsKey(s.ledgerKeys(account)[0], month), "*")
+		if maps.Copy(all, fields); err != nil {
+			return nil, err
+		}
+	}
+	return parseCounts(all)
+}
+
+func parseCounts(fields map[string]string) (map[billing.KeyCount]int64, error) {
+	counts := make(map[billing.KeyCount]int64, len(fields))
+	for field, value := range fields {
+		var name billing.KeyCount
+		if err := name.UnmarshalText([]byte(field)); err != nil {
+			return nil, err
+		}
+		counts[name] = integer(value)
+	}
+	return counts, nil
+}
+
+// Grants implements billing.Reports.
+func (s *Store) Grants(ctx context.Context, account string) ([]billing.Grant, error) {
+	fields, err := s.readHash(ctx, shard.Of(account), s.ledgerKeys(account)[0], "[gn]*")
+	if err != nil {
+		return nil, err
+	}
+	return parseGrants(account, fields)
+}
+
+// parseGrants reads them from a ledger's fields.
+func parseGrants(account string, fields map[string]string) (grants []billing.Grant, err error) {
+	for field, value := range fields {
+		id, isGrant := strings.CutPrefix(field, "g")
+		if !isGrant || billing.IsReceipt(id) {
+			continue
+		}
+		g := billing.Grant{Account: account, ID: id, Amount: integer(value)}
+		if note := fields["n"+id]; note != "" {
+			if err := json.Unmarshal([]byte(note), &g.GrantNote); err != nil {
+				return nil, fmt.Errorf("the note of the grant %q is damaged: %w", id, err)
+			}
+		}
+		grants = append(grants, g)
+	}
+	return grants, nil
+}

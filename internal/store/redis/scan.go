@@ -1,0 +1,78 @@
+package redis
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+// scanCount is how much one call of a scan reads.
+const scanCount = 1000
+
+// place is where a key is: its shard, and its name after the kind that was scanned for.
+type place struct {
+	shard shard.Shard
+	name  string
+}
+
+// scan gives, a batch at a time, the keys whose names start with kind. One may come twice.
+func (s *Store) scan(ctx context.Context, kind string, each func([]place) error) error {
+	for _, sh := range s.link.primaries() {
+		if err := s.scanServer(ctx, sh, s.opts.Prefix+":{??}:"+kind+"*", kind, each); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// scanServer is scan for the keys that match a pattern, on the primary of a shard.
+func (s *Store) scanServer(ctx context.Context, sh shard.Shard, pattern, kind string, each func([]place) error) error {
+	for cursor := ""; cursor != "0"; {
+		c := command(sh, "scan", cmp.Or(cursor, "0"), "match", pattern, "count", scanCount)
+		if err := errors.Join(s.link.do(ctx, c), ctx.Err()); err != nil {
+			return err
+		}
+		if len(c.lists()) != 2 {
+			return c.unexpected()
+		}
+		var places []place
+		for _, key := range c.lists()[1] {
+			n, _ := strconv.ParseUint(key[len(s.opts.Prefix)+2:][:2], 16, 8) // the pattern has placed them
+			places = append(places, place{shard.Shard(n), key[len(s.key(0, kind)):]})
+		}
+		if err := each(places); err != nil {
+			return err
+		}
+		cursor = c.texts()[0]
+	}
+	return nil
+}
+
+// readHash returns those fields of a hash whose names match a pattern. It reads a part at a time.
+func (s *Store) readHash(ctx context.Context, sh shard.Shard, key, pattern string) (map[string]string, error) {
+	fields := make(map[string]string)
+	for cursor := ""; cursor != "0"; {
+		c := command(sh, "hscan", key, cmp.Or(cursor, "0"), "match", pattern, "count", scanCount)
+		if err := errors.Join(s.link.do(ctx, c), ctx.Err()); err != nil {
+			return nil, err
+		}
+		if len(c.lists()) != 2 {
+			return nil, c.unexpected()
+		}
+		cursor = c.texts()[0]
+		addPairs(fields, c.lists()[1])
+	}
+	return fields, nil
+}
+
+// addPairs adds names and values that come in turn.
+func addPairs(fields map[string]string, pairs []string) map[string]string {
+	for pair := range slices.Chunk(pairs, 2) {
+		fields[pair[0]] = pair[1]
+	}
+	return fields
+}
