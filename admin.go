@@ -3,6 +3,7 @@ package tollgate
 import (
 	"context"
 	"errors"
+	"net"
 	"net/http"
 	"strings"
 
@@ -14,6 +15,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/node"
@@ -63,7 +65,8 @@ func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next
 		return refusal
 	}
 	api := h.app.adminAPI(req.Node)
-	api.Audit = func(id string, err error) {
+	api.Actor = audit.Actor{Via: "api_admin", Account: req.Account(), KeyID: req.Caller.KeyID, Subject: req.Caller.Subject, IP: req.ClientIP, RequestID: req.ID}
+	api.LogChange = func(id string, err error) {
 		h.log.Info("admin change",
 			zap.String("method", r.Method), zap.String("uri", r.URL.RequestURI()), zap.String("id", id), zap.Error(err),
 			zap.String("account", req.Account()), zap.String("subject", req.Caller.Subject), zap.String("key_id", req.Caller.KeyID),
@@ -120,13 +123,20 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 	if err := app.node.Open(n); err != nil {
 		return err
 	}
-	http.StripPrefix(adminPrefix, app.adminAPI(n)).ServeHTTP(w, r)
+	api := app.adminAPI(n)
+	api.Actor.Via = "admin_endpoint"
+	api.Actor.IP, _, _ = net.SplitHostPort(r.RemoteAddr) // there is none on a unix socket
+	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+		api.Actor.Subject = r.TLS.PeerCertificates[0].Subject.String()
+	}
+	http.StripPrefix(adminPrefix, api).ServeHTTP(w, r)
 	return nil
 }
 
 func (a *App) adminAPI(n *node.Node) *adminapi.API {
 	api := &adminapi.API{
 		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
+		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(),
 		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,
 		ShadowConfigured: a.Shadow, Warnings: a.warnings.All(),
 		Forgive: func(ctx context.Context, t abuse.Target) {

@@ -205,7 +205,9 @@ func TestBadAdminInputChangesNothing(t *testing.T) {
 		{"PUT", "accounts/a/invoices/1", `{"status": "open"}`, 400, "needs due_at"},
 		{"DELETE", "limits", "", 400, "give one of"},
 		{"GET", "limits?ip=nowhere", "", 400, "nowhere"},
-		{"DELETE", "accounts/initech", "", 405, "GET, PUT, PATCH"},
+		{"POST", "accounts/initech", "", 405, "GET, PUT, PATCH, DELETE"},
+		{"DELETE", "accounts/initech?force=yes", "", 400, "true or false"},
+		{"GET", "accounts?q=+", "", 400, "q is empty"},
 		{"GET", "nothing", "", 404, "no such route"},
 	} {
 		c.Admin(tc.method, tc.path, tc.body).Want(tc.status).WantBody(tc.want)

@@ -65,17 +65,19 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //		plan <name> { ... }
 //		events webhook|kafka ...
 //		shadow
+//		audit_retention <duration>
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	return config.Block(d, a.compile, config.Options{
-		"store":          config.Nested(&a.Store, (*StoreConfig).unmarshalCaddyfile),
-		"errors":         config.Text(&a.Errors),
-		"default_scopes": a.parseDefaultScopes,
-		"key":            a.parseKey,
-		"plan":           a.parsePlan,
-		"events":         a.parseSink,
-		"shadow":         config.Flag(&a.Shadow),
+		"store":           config.Nested(&a.Store, (*StoreConfig).unmarshalCaddyfile),
+		"errors":          config.Text(&a.Errors),
+		"default_scopes":  a.parseDefaultScopes,
+		"key":             a.parseKey,
+		"plan":            a.parsePlan,
+		"events":          a.parseSink,
+		"shadow":          config.Flag(&a.Shadow),
+		"audit_retention": config.Duration(&a.AuditRetention),
 	})
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
@@ -63,6 +64,9 @@ type App struct {
 	// Start in shadow mode, in which the guards and limits only record what they would
 	// do. The admin API can switch it at run time.
 	Shadow bool `json:"shadow,omitempty"`
+
+	// How long the record of each admin change is kept. Default: 400d.
+	AuditRetention caddy.Duration `json:"audit_retention,omitempty"`
 
 	ctx           caddy.Context
 	node          node.Ref
@@ -122,12 +126,13 @@ func (a *App) compile() (err error) {
 		a.defaultScopes[auth.Type(name)] = scopes
 	}
 	a.settings.Plans, err = compilePlans(a.Plans)
-	return err
+	return errors.Join(err, config.NotNegative("audit_retention", time.Duration(a.AuditRetention)))
 }
 
 func (a *App) nodeSettings() node.Settings {
 	s := node.Settings{
 		Sinks: a.sinks.Routes(), Guarded: a.guarded, GracePeriod: exchange.DefaultTimeout,
+		Plans: a.settings.Plans, AuditRetention: cmp.Or(time.Duration(a.AuditRetention), audit.DefaultRetention),
 		MaxSize: cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize),
 	}
 	if a.Store != nil && a.Store.Redis != nil {

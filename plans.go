@@ -24,6 +24,9 @@ type PlanConfig struct {
 
 	// Count usage past quota and credits, and do not refuse it.
 	Postpaid bool `json:"postpaid,omitempty"`
+
+	// Names that the plan has had. An account that names one of them is on this plan.
+	Formerly []string `json:"formerly,omitempty"`
 }
 
 // QuotaConfig is an amount of usage for each UTC calendar period.
@@ -50,6 +53,17 @@ func compilePlans(configs map[string]PlanConfig) (plans plan.Set, err error) {
 			return nil, fmt.Errorf("plan %s: %w", name, err)
 		}
 	}
+	for _, name := range slices.Sorted(maps.Keys(configs)) {
+		for _, former := range configs[name].Formerly {
+			if err := auth.ValidateID("a former name", former); err != nil {
+				return nil, fmt.Errorf("plan %s: %w", name, err)
+			}
+			if other := plans[former]; other != nil {
+				return nil, fmt.Errorf("plan %s: formerly %s: that name already belongs to the plan %s", name, former, other.Name)
+			}
+			plans[former] = plans[name]
+		}
+	}
 	return plans, nil
 }
 
@@ -66,6 +80,7 @@ func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 //		limit <n> <window>
 //		quota <n> day|month
 //		postpaid
+//		formerly <name>...
 //	}
 func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 	if !d.NextArg() {
@@ -81,6 +96,7 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 		"limit":    limitOption(&plan.Limits),
 		"quota":    quotaOption(&plan.Quota),
 		"postpaid": config.Flag(&plan.Postpaid),
+		"formerly": config.List(&plan.Formerly),
 	})
 	if err != nil {
 		return err

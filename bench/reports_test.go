@@ -44,6 +44,8 @@ func BenchmarkReports(b *testing.B) {
 			{"usage", func() { c.Admin("GET", "usage", "").Want(200) }},
 			{"usage of the last 30 days", func() { c.Admin("GET", "usage?from="+now.AddDate(0, 0, -29).Format(time.DateOnly), "").Want(200) }},
 			{"all of usage as CSV", func() { c.Tollgate("usage", "--csv") }},
+			{"a search", func() { c.Admin("GET", "accounts?q=t-99999", "").Want(200).WantBody("account-99999") }},
+			{"an erasure", func() { c.Admin("DELETE", "accounts/account-7", "").Want(200) }},
 		} {
 			var slowest time.Duration
 			var caller sync.WaitGroup

@@ -13,8 +13,9 @@ paths:
   /accounts:
     get:
       operationId: listAccounts
-      summary: Lists the stored accounts
+      summary: Lists the stored accounts, or finds any
       parameters:
+      - {$ref: '#/components/parameters/q'}
       - {$ref: '#/components/parameters/limit'}
       - {$ref: '#/components/parameters/cursor'}
       responses:
@@ -77,6 +78,19 @@ paths:
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Account'}
+        default: {$ref: '#/components/responses/Refusal'}
+    delete:
+      operationId: eraseAccount
+      summary: Erases an account, for good
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      - {$ref: '#/components/parameters/force'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Deleted'}
         default: {$ref: '#/components/responses/Refusal'}
   /accounts/{id}/invoices:
     get:
@@ -328,6 +342,41 @@ paths:
             application/json:
               schema: {$ref: '#/components/schemas/Session'}
         default: {$ref: '#/components/responses/Refusal'}
+    get:
+      operationId: listSessions
+      summary: Lists an account's sessions
+      parameters:
+      - {$ref: '#/components/parameters/account'}
+      - {$ref: '#/components/parameters/subject'}
+      - {$ref: '#/components/parameters/limit'}
+      - {$ref: '#/components/parameters/cursor'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/OpenSession'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+    delete:
+      operationId: deleteSessions
+      summary: Ends the sessions of an account, or of one of its users
+      parameters:
+      - {$ref: '#/components/parameters/account'}
+      - {$ref: '#/components/parameters/subject'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/SessionsDeleted'}
+        default: {$ref: '#/components/responses/Refusal'}
   /sessions/{id}:
     delete:
       operationId: deleteSession
@@ -418,6 +467,68 @@ paths:
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Deleted'}
+        default: {$ref: '#/components/responses/Refusal'}
+    put:
+      operationId: resolveOperation
+      summary: Gives such a request the response that its retries get
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Resolution'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Operation'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /refusals:
+    get:
+      operationId: listRefusals
+      summary: Lists refused requests, latest first
+      parameters:
+      - {$ref: '#/components/parameters/request_id'}
+      - {$ref: '#/components/parameters/account'}
+      - {$ref: '#/components/parameters/limit'}
+      - {$ref: '#/components/parameters/cursor'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/RefusedRequest'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /audit:
+    get:
+      operationId: listAudit
+      summary: Lists admin changes, latest first
+      parameters:
+      - {$ref: '#/components/parameters/account'}
+      - {$ref: '#/components/parameters/limit'}
+      - {$ref: '#/components/parameters/cursor'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/AuditEntry'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
         default: {$ref: '#/components/responses/Refusal'}
   /blocks:
     get:
@@ -665,6 +776,22 @@ components:
     by:
       name: by
       schema: {type: string, enum: [key]}
+      in: query
+    q:
+      name: q
+      schema: {type: string}
+      in: query
+    subject:
+      name: subject
+      schema: {type: string}
+      in: query
+    request_id:
+      name: request_id
+      schema: {type: string}
+      in: query
+    force:
+      name: force
+      schema: {type: boolean}
       in: query
   responses:
     Refusal:
@@ -950,7 +1077,7 @@ components:
         id: {type: string}
         state:
           type: string
-          enum: [unknown]
+          enum: [unknown, done]
         account: {type: string}
         idempotency_key: {type: string}
         method: {type: string}
@@ -1138,3 +1265,67 @@ components:
       properties:
         amount: {type: integer, format: int64}
         per: {type: string, enum: [day, month]}
+    OpenSession:
+      type: object
+      required: [id, account, subject, role, scopes, expires_at]
+      properties:
+        id: {type: string}
+        account: {type: string}
+        subject: {type: string}
+        role: {type: string}
+        scopes: {type: array, items: {type: string}}
+        expires_at: {type: string, format: date-time}
+    SessionsDeleted:
+      type: object
+      required: [deleted]
+      properties:
+        deleted: {type: integer, format: int64}
+    Resolution:
+      type: object
+      additionalProperties: false
+      required: [status]
+      properties:
+        status: {type: integer, minimum: 200, maximum: 599}
+        headers:
+          type: object
+          additionalProperties:
+            oneOf: [{type: string}, {type: array, items: {type: string}}]
+        body: {type: string}
+        cost: {type: integer, format: int64}
+    RefusedRequest:
+      type: object
+      required: [time, request_id, status, code, message, account, key_id, subject, ip, method, path]
+      properties:
+        time: {type: string, format: date-time}
+        request_id: {type: string}
+        status: {type: integer}
+        code: {type: string}
+        message: {type: string}
+        account: {type: string}
+        key_id: {type: string}
+        subject: {type: string}
+        ip: {type: string}
+        method: {type: string}
+        path: {type: string}
+    AuditEntry:
+      type: object
+      required: [id, time, action, account, target, actor]
+      properties:
+        id: {type: string}
+        time: {type: string, format: date-time}
+        action: {type: string, description: The route., example: POST /keys}
+        account: {type: string, description: 'Once it is erased, sha256: and the digest of its ID.'}
+        target: {type: string}
+        made: {type: string, description: The key that a rotation made.}
+        details: {type: object}
+        actor: {$ref: '#/components/schemas/Actor'}
+    Actor:
+      type: object
+      required: [via]
+      properties:
+        via: {type: string, enum: [admin_endpoint, api_admin]}
+        account: {type: string}
+        key_id: {type: string}
+        subject: {type: string}
+        ip: {type: string}
+        request_id: {type: string}

@@ -84,7 +84,9 @@ func (b business) wantPopulated(t *testing.T, session string) {
 // contentOf returns an export's items in order, without what reading it or trying it changes.
 func contentOf(export string) string {
 	lines := strings.Split(strings.TrimSpace(regexp.MustCompile(`("operation":.*?"expires_at":"\d{4})[^"]*`).ReplaceAllString(export, "$1")), "\n")
-	lines = slices.DeleteFunc(lines[1:len(lines)-1], func(line string) bool { return strings.Contains(line, `"table":"key_uses"`) })
+	lines = slices.DeleteFunc(lines[1:len(lines)-1], func(line string) bool {
+		return strings.Contains(line, `"table":"key_uses"`) || strings.Contains(line, `"action":"POST /import"`)
+	})
 	slices.Sort(lines)
 	return strings.Join(lines, "\n")
 }

@@ -94,7 +94,7 @@ func TestOpenAPIAgreesWithTheRoutes(t *testing.T) {
 		true: {adminapi.Block{}, adminapi.Added{}},
 		false: {
 			adminapi.AccountChange{}, adminapi.InvoiceChange{}, adminapi.Grant{}, adminapi.KeyChange{}, adminapi.Rotation{}, adminapi.KeyRow{},
-			adminapi.NewSession{}, adminapi.NewBlock{}, adminapi.ShadowChange{}, adminapi.Redrive{},
+			adminapi.NewSession{}, adminapi.NewBlock{}, adminapi.ShadowChange{}, adminapi.Redrive{}, adminapi.Resolution{},
 		},
 	} {
 		for _, v := range values {
@@ -121,7 +121,7 @@ func examplesUnder(t *testing.T, cmd *cobra.Command) (examples []string) {
 // It changes directory, for the files that the examples name, and so is not parallel.
 func TestEveryRouteIsCalledByTheExampleOfACommand(t *testing.T) {
 	t.Chdir(t.TempDir())
-	for name, text := range map[string]string{"keys.csv": "key,account\nsk_live_a,acme", "drop.txt": "192.0.2.1", "backup.jsonl": ""} {
+	for name, text := range map[string]string{"keys.csv": "key,account\nsk_live_a,acme", "drop.txt": "192.0.2.1", "backup.jsonl": "", "charge.json": "{}"} {
 		rig.Must(t, os.WriteFile(name, []byte(text), 0o600))
 	}
 	mux, uncalled, sent := http.NewServeMux(), make(map[string]bool), errors.New("sent")

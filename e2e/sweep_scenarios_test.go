@@ -63,7 +63,10 @@ var scenarios = []*scenario{
 		tr.note("reject " + tr.account)
 	}, steps: func(tr *trial) { tr.until(tr.admin("POST", "events/redrive", "{}"), 200) }},
 
-	{name: "grant", routes: []string{"POST /accounts/{id}/credits"}, steps: func(tr *trial) { tr.grant("second", 5) }},
+	{name: "grant", routes: []string{"POST /accounts/{id}/credits"}, steps: func(tr *trial) {
+		tr.grant("second", 5)
+		tr.audited("second")
+	}},
 	{name: "suspend", routes: []string{"PUT /accounts/{id}", "PATCH /accounts/{id}"}, prepare: func(tr *trial) { tr.suspend("PUT", true) }, steps: func(tr *trial) {
 		tr.suspend("PATCH", false)
 		tr.suspend("PUT", true)
@@ -80,6 +83,7 @@ var scenarios = []*scenario{
 	{name: "revoke", routes: []string{"DELETE /keys/{id}"}, steps: func(tr *trial) {
 		tr.until(tr.admin("DELETE", "keys/"+tr.key.ID, ""), 200)
 		tr.gets(tr.key.Secret, 401)
+		tr.audited("DELETE /keys/{id}")
 	}},
 	{name: "expire a key", routes: []string{"PATCH /keys/{id}"}, steps: func(tr *trial) {
 		tr.until(tr.admin("PATCH", "keys/"+tr.key.ID, `{"expires_at": "2020-01-01T00:00:00Z"}`), 200)
@@ -114,6 +118,25 @@ var scenarios = []*scenario{
 		}
 		tr.facts = []fact{{"no outcome is unknown", func() bool { return len(tr.unknown()) == 0 }}}
 	}},
+	{name: "resolve", routes: []string{"PUT /operations/{id}"}, prepare: func(tr *trial) { tr.keyed("/dropped/") }, steps: func(tr *trial) {
+		for _, id := range tr.unknown() {
+			// 409 says that an earlier try did resolve it.
+			tr.until(tr.admin("PUT", "operations/"+id, `{"status": 201, "cost": 1}`), 200, 409)
+		}
+		tr.served, tr.mayPay = 1, 1
+		tr.fact("a retry gets the answer", func() bool {
+			return tr.Do(request{Path: tr.path("/dropped/"), Key: tr.key.Secret, Idem: "k"}).Status == 201
+		})
+		tr.audited("PUT /operations/{id}")
+	}},
+	{name: "log out", routes: []string{"DELETE /sessions"}, prepare: func(tr *trial) {
+		tr.until(tr.admin("POST", "sessions", `{"subject": "u", "account": "`+tr.account+`"}`), 201)
+	}, steps: func(tr *trial) {
+		tr.until(tr.admin("DELETE", "sessions?account="+tr.account, ""), 200)
+		tr.fact("no session is left", func() bool { return tr.says("sessions?account="+tr.account, `"items":[]`)().Status == 200 })
+		tr.audited("DELETE /sessions")
+	}},
+	{name: "erase", routes: []string{"DELETE /accounts/{id}"}, prepare: func(tr *trial) { tr.keyed("/plain/") }, steps: eraseScenario},
 	{name: "block", routes: []string{"POST /blocks", "DELETE /blocks/{id}"}, steps: func(tr *trial) {
 		var block struct{ ID string }
 		add := tr.admin("POST", "blocks", `{"kind": "agent", "value": "<`+tr.account+`>"}`)
@@ -148,6 +171,32 @@ func (tr *trial) afterwards(f func()) {
 		done = true
 		return done
 	})
+}
+
+// audited has it checked that the account has one entry in the audit with an action or a target.
+func (tr *trial) audited(what string) {
+	tr.fact("the change is audited once", func() bool {
+		body := tr.Admin("GET", "audit?account="+tr.account, "").Body
+		return strings.Count(body, `"action":"`+what+`"`)+strings.Count(body, `"target":"`+what+`"`) == 1
+	})
+}
+
+// eraseScenario leaves an erasure that a kill has broken off for the node to finish by itself.
+func eraseScenario(tr *trial) {
+	tr.until(func() *rig.Response {
+		resp := tr.Admin("DELETE", "accounts/"+tr.account+"?force=true", "")
+		if tr.recover(); resp.Status != 200 && tr.kills() && tr.use(tr.key.Secret)().Status == 401 {
+			return tr.admin("GET", "health", "")()
+		}
+		return resp
+	}, 200, 404)
+	tr.granted = 0
+	tr.fact("its key is unknown", func() bool { return tr.use(tr.key.Secret)().Code() == "api_key_invalid" })
+	tr.fact("the audit does not name it", func() bool {
+		resp := tr.Admin("GET", "audit?account="+tr.account, "")
+		return strings.Count(resp.Body, `"DELETE /accounts/{id}"`) == 1 && !strings.Contains(resp.Body, tr.account)
+	})
+	tr.fact("it has gone", func() bool { return tr.Admin("GET", "accounts/"+tr.account, "").Status == 404 })
 }
 
 func limitScenario(tr *trial) {

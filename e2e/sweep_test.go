@@ -125,10 +125,11 @@ func (s *sweep) newWorker() *worker {
 // judge counts a call, and gives it the armed trial's fault if it is the one.
 func (w *worker) judge(call rig.Call) rig.Verdict {
 	ofRelay := strings.Contains(call.Key, ":events:")
+	ofRefusals := strings.Contains(call.Key, "refusals") // which are saved in the background
 	call.Key = ""
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if ofRelay && !w.relay {
+	if ofRelay && !w.relay || ofRefusals {
 		return rig.Verdict{}
 	}
 	w.seen[call]++

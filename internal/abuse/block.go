@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/netip"
+	"strconv"
 	"strings"
 	"time"
 
@@ -31,6 +32,11 @@ type Target struct {
 	Kind  Kind
 	Soft  bool
 	Value string
+}
+
+// Person returns the target of the scraper guard for a caller who has no API key.
+func Person(account, subject string) Target {
+	return Target{Caller, true, strconv.Quote(account) + " " + subject}
 }
 
 // Key returns the target's name in a store.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -153,6 +154,27 @@ func (l *List) Lift(ctx context.Context, t Target) error {
 		return ErrNotBlocked
 	}
 	return l.write(ctx, Block{Target: t, Lifted: true, Until: time.Now().Add(keepLifted).UnixMilli()})
+}
+
+// ForgetPeople deletes the soft blocks of an account's people, which name it. Other nodes keep them in memory until they end.
+func (l *List) ForgetPeople(ctx context.Context, account string) error {
+	if err := l.Sync(ctx); err != nil {
+		return err
+	}
+	var ended []Block
+	anyone := Person(account, "")
+	l.change(func(s *Set) {
+		for t := range s.soft {
+			if t.Kind == anyone.Kind && strings.HasPrefix(t.Value, anyone.Value) {
+				ended = append(ended, Block{Target: t, Lifted: true, Until: 1})
+			}
+		}
+	})
+	if len(ended) == 0 {
+		return nil
+	}
+	defer l.add(ended...)
+	return l.write(ctx, ended...) // whose read has the store forget them
 }
 
 // Soften blocks a target for a time: here at once, and elsewhere if the store can be told.

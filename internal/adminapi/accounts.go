@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -28,8 +27,8 @@ type Account struct {
 	Metadata        map[string]string `json:"metadata"`
 }
 
-func viewAccount(a auth.Account) Account {
-	return Account{a.ID, a.Name, a.Plan, !a.Inactive, a.Suspended, a.StripeCustomer, a.Stripe.Suspended(), timeOrNull(a.CreatedAt), viewMetadata(a.Metadata)}
+func (api *API) viewAccount(a auth.Account) Account {
+	return Account{a.ID, a.Name, api.Plans.NameOf(a.Plan), !a.Inactive, a.Suspended, a.StripeCustomer, a.Stripe.Suspended(), timeOrNull(a.CreatedAt), viewMetadata(a.Metadata)}
 }
 
 func viewMetadata(m auth.Metadata) map[string]string {
@@ -74,12 +73,18 @@ func accountID(r *http.Request) (string, error) {
 // exists without a stored record.
 func (api *API) configured(account string) bool { return len(api.configKeys(account)) > 0 }
 
+// account also finds one that has no record, but has a key in the config or has usage.
 func (api *API) account(ctx context.Context, id string) (auth.Account, error) {
 	account, err := api.Store.Account(ctx, id)
-	if errors.Is(err, auth.ErrNotFound) && api.configured(id) {
-		return auth.Account{ID: id}, nil
+	if !errors.Is(err, auth.ErrNotFound) {
+		return account, err
 	}
-	return account, named("account", err)
+	if !api.configured(id) {
+		if used, err := api.Store.HasLedger(ctx, id); !used {
+			return account, cmp.Or(err, notFound("account"))
+		}
+	}
+	return auth.Account{ID: id}, nil
 }
 
 func (api *API) ensureAccount(ctx context.Context, id string) error {
@@ -92,8 +97,38 @@ func (api *API) listAccounts(r *http.Request) (Page[Account], error) {
 	if err != nil {
 		return Page[Account]{}, err
 	}
-	accounts, next, err := api.Store.Accounts(r.Context(), cursor, n)
-	return newPage(accounts, next, viewAccount), err
+	list := api.Store.Accounts
+	if query := r.URL.Query(); query.Has("q") {
+		text := strings.TrimSpace(query.Get("q"))
+		if text == "" {
+			return Page[Account]{}, invalid("q is empty")
+		}
+		list = func(ctx context.Context, cursor string, n int) ([]auth.Account, string, error) {
+			return api.findAccounts(ctx, text, cursor, n)
+		}
+	}
+	accounts, next, err := list(r.Context(), cursor, n)
+	return newPage(accounts, next, api.viewAccount), err
+}
+
+// findAccounts looks among those that have no record too.
+func (api *API) findAccounts(ctx context.Context, text, cursor string, n int) ([]auth.Account, string, error) {
+	var found []auth.Account
+	add := func(id string, _ billing.Tally) {
+		if blank := (auth.Account{ID: id}); blank.Matches(text) {
+			found = append(found, blank)
+		}
+	}
+	for _, k := range api.Keyring {
+		add(k.Account, billing.Tally{})
+	}
+	if err := api.Store.EachUsage(ctx, nil, add); err != nil {
+		return nil, "", err
+	}
+	// An ID that matches has its record among these, if it is on this page, and that takes its place.
+	stored, err := api.Store.FindAccounts(ctx, func(a *auth.Account) bool { return a.Matches(text) }, cursor, n+1)
+	page, next := pageBy(append(found, stored...), func(a auth.Account) string { return a.ID }, cursor, n)
+	return page, next, err
 }
 
 func (api *API) getAccount(r *http.Request) (Account, error) {
@@ -102,7 +137,7 @@ func (api *API) getAccount(r *http.Request) (Account, error) {
 		return Account{}, err
 	}
 	account, err := api.account(r.Context(), id)
-	return viewAccount(account), err
+	return api.viewAccount(account), err
 }
 
 func (api *API) putAccount(r *http.Request) (Account, error) {
@@ -114,10 +149,11 @@ func (api *API) putAccount(r *http.Request) (Account, error) {
 
 func (api *API) patchAccount(r *http.Request) (Account, error) {
 	return api.changeAccount(r, func(a *auth.Account) error {
-		if a.CreatedAt.IsZero() && !api.configured(a.ID) {
-			return notFound("account")
+		if !a.CreatedAt.IsZero() {
+			return nil
 		}
-		return nil
+		_, err := api.account(r.Context(), a.ID)
+		return err
 	})
 }
 
@@ -131,91 +167,11 @@ func (api *API) changeAccount(r *http.Request, first func(*auth.Account) error) 
 	if err != nil {
 		return Account{}, err
 	}
-	account, err := api.Store.UpdateAccount(r.Context(), id, func(a *auth.Account) error {
+	account, err := api.Store.UpdateAccount(api.audited(r, id, id, change), id, func(a *auth.Account) error {
 		if err := first(a); err != nil {
 			return err
 		}
 		return api.applyToAccount(change, a)
 	})
-	return viewAccount(account), err
-}
-
-// Invoice is an invoice as the API shows it.
-type Invoice struct {
-	ID     string     `json:"id"`
-	Status string     `json:"status"`
-	DueAt  *time.Time `json:"due_at"`
-	// Source is admin or stripe.
-	Source string `json:"source"`
-}
-
-func viewInvoice(inv billing.Invoice) Invoice {
-	return Invoice{inv.ID, string(inv.Status), timeOrNull(inv.DueAt), "admin"}
-}
-
-func viewStripeInvoice(inv billing.Invoice) Invoice {
-	view := viewInvoice(inv)
-	view.Source = "stripe"
-	return view
-}
-
-// InvoiceChange is the body of a PUT of an invoice. A due date that is left out stays.
-type InvoiceChange struct {
-	Status string     `json:"status"`
-	DueAt  *time.Time `json:"due_at,omitempty"`
-}
-
-func (api *API) listInvoices(r *http.Request) (Page[Invoice], error) {
-	id, err := accountID(r)
-	if err != nil {
-		return Page[Invoice]{}, err
-	}
-	cursor, n, err := pageOf(r)
-	if err != nil {
-		return Page[Invoice]{}, err
-	}
-	account, err := api.account(r.Context(), id)
-	if err != nil {
-		return Page[Invoice]{}, err
-	}
-	// The account's own come first. A cursor among Stripe's starts with a NUL.
-	own := []Invoice{}
-	cursor, inStripe := strings.CutPrefix(cursor, "\x00")
-	if !inStripe {
-		invoices, next, err := api.Store.Invoices(r.Context(), id, cursor, n)
-		if next == "" && len(invoices) == n && account.Stripe != nil {
-			next = "\x00"
-		}
-		if err != nil || next != "" || account.Stripe == nil {
-			return newPage(invoices, next, viewInvoice), err
-		}
-		own, cursor = newPage(invoices, "", viewInvoice).Items, ""
-	}
-	invoices, next, err := api.Store.StripeInvoices(r.Context(), account.StripeCustomer, cursor, n-len(own))
-	if next != "" {
-		next = "\x00" + next
-	}
-	page := newPage(invoices, next, viewStripeInvoice)
-	page.Items = slices.Insert(page.Items, 0, own...)
-	return page, err
-}
-
-func (api *API) putInvoice(r *http.Request) (Invoice, error) {
-	account, id := r.PathValue("id"), r.PathValue("invoice")
-	change, err := decode[InvoiceChange](r)
-	if err != nil {
-		return Invoice{}, err
-	}
-	due, err := storedTime("due_at", change.DueAt)
-	if err := check(err, auth.ValidateID("account", account), auth.ValidateID("invoice", id)); err != nil {
-		return Invoice{}, err
-	}
-	inv, err := api.Store.UpdateInvoice(r.Context(), account, id, func(inv *billing.Invoice) error {
-		inv.Status = billing.Status(change.Status)
-		if !due.IsZero() {
-			inv.DueAt = due
-		}
-		return check(inv.Validate())
-	})
-	return viewInvoice(inv), err
+	return api.viewAccount(account), err
 }

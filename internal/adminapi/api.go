@@ -15,13 +15,16 @@ import (
 	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
@@ -45,9 +48,15 @@ type API struct {
 	// ShadowConfigured is the config's value of the switch.
 	ShadowConfigured bool
 
-	// Audit, unless nil, is told of each export, and of each change that was made, or may
+	Refusals *refusal.Log
+	Eraser   *erasure.Eraser
+	Census   *plan.Census
+
+	// Actor is who is calling.
+	Actor audit.Actor
+	// LogChange, unless nil, is told of each export, and of each change that was made, or may
 	// have been, with the ID of what it made.
-	Audit func(id string, err error)
+	LogChange func(id string, err error)
 }
 
 // Route is one operation of the API.
@@ -82,10 +91,11 @@ var paged = []string{"limit", "cursor"}
 
 // Routes lists every operation.
 var Routes = []Route{
-	{"GET", "/accounts", paged, 200, answers((*API).listAccounts)},
+	{"GET", "/accounts", append([]string{"q"}, paged...), 200, answers((*API).listAccounts)},
 	{"GET", "/accounts/{id}", nil, 200, answers((*API).getAccount)},
 	{"PUT", "/accounts/{id}", nil, 200, answers((*API).putAccount)},
 	{"PATCH", "/accounts/{id}", nil, 200, answers((*API).patchAccount)},
+	{"DELETE", "/accounts/{id}", []string{"force"}, 200, answers((*API).eraseAccount)},
 	{"GET", "/accounts/{id}/invoices", paged, 200, answers((*API).listInvoices)},
 	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, answers((*API).putInvoice)},
 	{"POST", "/accounts/{id}/credits", nil, 200, answers((*API).grantCredits)},
@@ -102,13 +112,19 @@ var Routes = []Route{
 	{"POST", "/keys/import", []string{"dry_run"}, 200, answers((*API).importKeys).uploading(maxKeyRowsSize)},
 
 	{"POST", "/sessions", nil, 201, answers((*API).createSession)},
+	{"GET", "/sessions", append([]string{"account", "subject"}, paged...), 200, answers((*API).listSessions)},
+	{"DELETE", "/sessions", []string{"account", "subject"}, 200, answers((*API).deleteSessions)},
 	{"DELETE", "/sessions/{id}", nil, 200, answers((*API).deleteSession)},
 
 	{"GET", "/limits", limitSelectors, 200, answers((*API).getLimits)},
 	{"DELETE", "/limits", limitSelectors, 200, answers((*API).resetLimits)},
 
 	{"GET", "/operations", append([]string{"state"}, paged...), 200, answers((*API).listOperations)},
+	{"PUT", "/operations/{id}", nil, 200, answers((*API).resolveOperation)},
 	{"DELETE", "/operations/{id}", nil, 200, answers((*API).forgetOperation)},
+
+	{"GET", "/refusals", append([]string{"request_id", "account"}, paged...), 200, answers((*API).listRefusals)},
+	{"GET", "/audit", append([]string{"account"}, paged...), 200, answers((*API).listAudit)},
 
 	{"GET", "/blocks", paged, 200, answers((*API).listBlocks)},
 	{"POST", "/blocks", nil, 201, answers((*API).addBlocks)},
@@ -195,8 +211,8 @@ func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	api := r.Context().Value(apiKey{}).(*API)
 	answer, err := route.serve(api, r)
 	stream, isExport := answer.(Stream)
-	if api.Audit != nil && (route.Method != http.MethodGet || isExport) && !errors.As(err, new(*problem.Problem)) {
-		api.Audit(madeID(answer), err)
+	if api.LogChange != nil && (route.Method != http.MethodGet || isExport) && !errors.As(err, new(*problem.Problem)) {
+		api.LogChange(madeID(answer), err)
 	}
 	if err != nil {
 		if route.maxUpload > 0 {
@@ -236,7 +252,7 @@ func refuse(w http.ResponseWriter, err error) {
 	p, ok := errors.AsType[*problem.Problem](err)
 	switch {
 	case ok:
-	case errors.Is(err, auth.ErrKeyUnusable), errors.Is(err, billing.ErrTooManyUnpaid):
+	case errors.Is(err, auth.ErrKeyUnusable), errors.Is(err, billing.ErrTooManyUnpaid), errors.Is(err, erasure.ErrPending), errors.Is(err, abuse.ErrListFull):
 		p = conflict("%v", err)
 	default:
 		p = problem.New(http.StatusServiceUnavailable, problem.StoreUnavailable.Code, "The store failed: %v", err)
@@ -264,6 +280,11 @@ func conflict(format string, args ...any) *problem.Problem {
 // notFound does not repeat the ID, which could be a secret sent in its place.
 func notFound(what string) error {
 	return problem.New(http.StatusNotFound, "not_found", "There is no such %s.", what)
+}
+
+func isNotFound(err error) bool {
+	p, ok := errors.AsType[*problem.Problem](err)
+	return ok && p.Status == http.StatusNotFound
 }
 
 // named makes the store's ErrNotFound say what was looked for.

@@ -67,17 +67,14 @@ func (api *API) addBlocks(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, check(err)
 	}
-	put := api.Blocks.Put
-	if body.Values != nil {
-		put = api.Blocks.Extend // a feed must not shorten an operator's own block
+	if body.Values == nil {
+		return viewBlock(blocks[0]), api.Blocks.Put(api.audited(r, "", blocks[0].ID(), body), blocks)
 	}
-	if err = put(r.Context(), blocks); errors.Is(err, abuse.ErrListFull) {
-		return nil, conflict("%v", err)
-	}
-	if body.Values != nil {
-		return Added{len(blocks)}, err
-	}
-	return viewBlock(blocks[0]), err
+	summary := struct {
+		NewBlock
+		Added
+	}{NewBlock{Kind: body.Kind, TTL: body.TTL}, Added{len(blocks)}}
+	return summary.Added, api.Blocks.Extend(api.audited(r, "", "", summary), blocks) // a feed must not shorten an operator's own block
 }
 
 func (api *API) listBlocks(r *http.Request) (Page[Block], error) {
@@ -102,7 +99,7 @@ func (api *API) liftBlock(r *http.Request) (Deleted, error) {
 	if !ok {
 		return Deleted{}, notFound("block")
 	}
-	err := api.Blocks.Lift(r.Context(), target)
+	err := api.Blocks.Lift(api.audited(r, "", target.ID(), nil), target)
 	if errors.Is(err, abuse.ErrNotBlocked) {
 		return Deleted{}, notFound("block")
 	}
@@ -141,7 +138,7 @@ func (api *API) putShadow(r *http.Request) (Shadow, error) {
 	if change.Enabled == nil {
 		return Shadow{}, invalid("give enabled, as true or false")
 	}
-	if err := api.Store.SetShadowSwitch(r.Context(), abuse.Switch{Enabled: *change.Enabled, Configured: api.ShadowConfigured}); err != nil {
+	if err := api.Store.SetShadowSwitch(api.audited(r, "", "", change), abuse.Switch{Enabled: *change.Enabled, Configured: api.ShadowConfigured}); err != nil {
 		return Shadow{}, err
 	}
 	return api.getShadow(r)

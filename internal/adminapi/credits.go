@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // Grant is the body of a POST of credits.
@@ -55,8 +56,13 @@ func (api *API) grantCredits(r *http.Request) (Granted, error) {
 	if err := api.ensureAccount(r.Context(), account); err != nil {
 		return Granted{}, err
 	}
+	living, err := api.Store.AccountByID(r.Context(), account)
+	if err != nil || living.Life.Pending {
+		return Granted{}, cmp.Or(err, erasure.ErrPending)
+	}
 	note := billing.GrantNote{At: time.Now().UTC().Truncate(time.Millisecond), Note: grant.Note}
-	balance, err := api.Store.Grant(r.Context(), billing.Grant{Account: account, ID: grant.ID, Amount: grant.Amount, GrantNote: note})
+	balance, err := api.Store.Grant(api.audited(r, account, grant.ID, grant),
+		billing.Grant{Account: account, Life: living.Life, ID: grant.ID, Amount: grant.Amount, GrantNote: note})
 	switch {
 	case errors.Is(err, billing.ErrGrantDiffers):
 		return Granted{}, conflict("%v", err)

@@ -102,6 +102,9 @@ func (api *API) redrive(r *http.Request) (Redriven, error) {
 	if choice.Sink != "" && !slices.Contains(api.Sinks, choice.Sink) {
 		return Redriven{}, notFound("sink")
 	}
+	if err := api.Store.RecordAudit(api.audited(r, "", choice.ID, choice)); err != nil {
+		return Redriven{}, err
+	}
 	var answer Redriven
 	for _, sink := range api.Sinks {
 		if choice.Sink == "" || choice.Sink == sink {

@@ -1,6 +1,9 @@
 package adminapi
 
-import "net/http"
+import (
+	"net/http"
+	"slices"
+)
 
 // Health is the state of this node's store.
 type Health struct {
@@ -19,7 +22,8 @@ type Health struct {
 
 func (api *API) health(r *http.Request) (Health, error) {
 	state := api.Store.Health(r.Context())
-	health := Health{Status: "ok", Store: state.Kind, Warnings: append(append([]string{}, state.Warnings...), api.Warnings...), Unsettled: api.Retrier.Pending()}
+	health := Health{Status: "ok", Store: state.Kind, Unsettled: api.Retrier.Pending()}
+	health.Warnings = append([]string{}, slices.Concat(state.Warnings, api.Warnings, api.Census.Warnings())...)
 	health.Import = importing.Load()
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()

@@ -17,6 +17,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -204,6 +205,7 @@ func pageOf(r *http.Request) (cursor string, n int, err error) {
 }
 
 // pageBy sorts items that are all at hand by their places, and returns the n that come after a cursor.
+// Of two in one place, it keeps the later.
 func pageBy[T any](items []T, place func(T) string, cursor string, n int) (page []T, next string) {
 	byPlace := make(map[string]T)
 	for _, item := range items {
@@ -221,6 +223,24 @@ func pageBy[T any](items []T, place func(T) string, cursor string, n int) (page 
 // latestFirst returns a place for a time. The zero time comes last.
 func latestFirst(t time.Time) string {
 	return fmt.Sprintf("%016x", math.MaxInt64-max(t.UnixMilli(), 0))
+}
+
+// idParameter returns a query parameter that is an ID, or "" if it is left out.
+func idParameter(r *http.Request, name string) (string, error) {
+	query := r.URL.Query()
+	if !query.Has(name) {
+		return "", nil
+	}
+	return query.Get(name), check(auth.ValidateID(name, query.Get(name)))
+}
+
+func boolParameter(r *http.Request, name string) (bool, error) {
+	query := r.URL.Query()
+	b, err := strconv.ParseBool(query.Get(name))
+	if err != nil && query.Has(name) {
+		return false, invalid("%s must be true or false", name)
+	}
+	return b, nil
 }
 
 var errBadCursor = invalid("cursor must be the next of an earlier page")

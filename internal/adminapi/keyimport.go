@@ -7,7 +7,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"strconv"
 	"time"
 	"unicode/utf8"
 
@@ -48,10 +47,8 @@ type KeysImported struct {
 }
 
 func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
-	if query := r.URL.Query(); query.Has("dry_run") {
-		if answer.DryRun, err = strconv.ParseBool(query.Get("dry_run")); err != nil {
-			return answer, invalid("dry_run must be true or false")
-		}
+	if answer.DryRun, err = boolParameter(r, "dry_run"); err != nil {
+		return answer, err
 	}
 	end, err := beginImport(r.Context())
 	if err != nil {
@@ -67,7 +64,10 @@ func (api *API) importKeys(r *http.Request) (answer KeysImported, err error) {
 		return answer, invalid("%v; nothing was imported", err)
 	}
 	answer = KeysImported{answer.DryRun, len(plan.Add), len(plan.Revoke), plan.Unchanged, plan.Differing, plan.NewAccounts}
-	if err != nil || answer.DryRun {
+	if err != nil || answer.DryRun || answer.Added+answer.Revoked == 0 {
+		return answer, err
+	}
+	if err := api.Store.RecordAudit(api.audited(r, "", "", answer)); err != nil {
 		return answer, err
 	}
 	return answer, unfinished(plan.Apply(r.Context(), api.Store, reportProgress(answer.Added+answer.Revoked)))

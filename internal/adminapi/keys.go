@@ -220,21 +220,16 @@ func (api *API) createKey(r *http.Request) (Key, error) {
 	secret := k.Mint(time.Now().UTC().Truncate(time.Millisecond))
 	view := api.viewKey(k)
 	view.Secret = secret
-	return view, api.Store.CreateKey(r.Context(), k)
+	return view, api.Store.CreateKey(api.audited(r, k.Account, k.ID, change), k)
 }
 
 // listKeys lists the config's keys, then the store's. A cursor among the former
 // is a NUL, with which no name in the store starts, and a count.
 func (api *API) listKeys(r *http.Request) (Page[Key], error) {
 	cursor, n, err := pageOf(r)
-	if err != nil {
+	account, accountErr := idParameter(r, "account")
+	if err = cmp.Or(err, accountErr); err != nil {
 		return Page[Key]{}, err
-	}
-	account := r.URL.Query().Get("account")
-	if r.URL.Query().Has("account") {
-		if err := check(auth.ValidateID("account", account)); err != nil {
-			return Page[Key]{}, err
-		}
 	}
 	var keys []auth.Key
 	if count, inConfig := strings.CutPrefix(cmp.Or(cursor, "\x000"), "\x00"); inConfig {
@@ -272,7 +267,7 @@ func (api *API) patchKey(r *http.Request) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	k, err := api.Store.UpdateKey(r.Context(), id, func(k *auth.Key) error {
+	k, err := api.Store.UpdateKey(api.audited(r, "", id, change), id, func(k *auth.Key) error {
 		old := *k
 		if err := change.applyTo(k); err != nil {
 			return err
@@ -290,7 +285,7 @@ func (api *API) revokeKey(r *http.Request) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	k, err := api.Store.UpdateKey(r.Context(), id, auth.Revoke)
+	k, err := api.Store.UpdateKey(api.audited(r, "", id, nil), id, auth.Revoke)
 	return api.viewChangedKey(r.Context(), k, err)
 }
 
@@ -303,7 +298,7 @@ func (api *API) rotateKey(r *http.Request) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	successor, secret, err := api.Store.RotateKey(r.Context(), id, time.Duration(rotation.Overlap))
+	successor, secret, err := api.Store.RotateKey(api.audited(r, "", id, rotation), id, time.Duration(rotation.Overlap))
 	view := api.viewKey(successor)
 	view.Secret = secret
 	return view, named("key", err)

@@ -122,6 +122,17 @@ func (api *API) resetLimits(r *http.Request) (Page[Window], error) {
 	if err != nil {
 		return Page[Window]{}, err
 	}
+	query := r.URL.Query()
+	account := query.Get("account")
+	if query.Has("key") {
+		k, err := api.key(r.Context(), query.Get("key"))
+		if account = k.Account; err != nil {
+			return Page[Window]{}, err
+		}
+	}
+	if err := api.Store.RecordAudit(api.audited(r, account, query.Get("key"), parametersOf(r))); err != nil {
+		return Page[Window]{}, err
+	}
 	for _, w := range windows {
 		if err := api.Store.ResetLimits(r.Context(), w.counter(), []limit.Limit{w.limit}); err != nil {
 			return Page[Window]{}, err

@@ -1,14 +1,21 @@
 package adminapi
 
 import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"net/http"
+	"slices"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
 
-// Operation is a keyed request whose outcome is unknown.
+// Operation is a keyed request whose outcome is unknown, or was until now.
 type Operation struct {
 	ID             string    `json:"id"`
 	State          string    `json:"state"`
@@ -53,17 +60,103 @@ func (api *API) listOperations(r *http.Request) (Page[Operation], error) {
 	return newPage(records, next, viewOperation), err
 }
 
-func (api *API) forgetOperation(r *http.Request) (Deleted, error) {
+// unknownOperation returns the operation that a request would change.
+func (api *API) unknownOperation(r *http.Request) (*idempotency.Record, error) {
 	id, ok := idempotency.ParseID(r.PathValue("id"))
 	if !ok {
-		return Deleted{}, notFound("operation")
+		return nil, notFound("operation")
 	}
-	err := api.Keeper.Forget(r.Context(), id)
+	rec, err := api.Store.UnknownOperation(r.Context(), id)
+	return rec, explainOperation(err)
+}
+
+func explainOperation(err error) error {
 	switch {
 	case errors.Is(err, idempotency.ErrNoOperation):
-		return Deleted{}, notFound("operation")
+		return notFound("operation")
 	case errors.Is(err, idempotency.ErrOutcomeKnown):
-		return Deleted{}, conflict("This operation is running or has finished. Only one whose outcome is unknown can be freed.")
+		return conflict("This operation is running or has finished. Only one whose outcome is unknown can be freed, or given a response.")
+	default:
+		return err
 	}
-	return Deleted{id.String(), true}, err
+}
+
+func (api *API) forgetOperation(r *http.Request) (Deleted, error) {
+	rec, err := api.unknownOperation(r)
+	if err != nil {
+		return Deleted{}, err
+	}
+	id := rec.ID.String()
+	return Deleted{id, true}, explainOperation(api.Keeper.Forget(api.audited(r, rec.Operation.Account, id, nil), rec.ID))
+}
+
+// Resolution is the body of a PUT of an operation: the response that its retries are to get.
+type Resolution struct {
+	Status  int                     `json:"status"`
+	Headers map[string]HeaderValues `json:"headers,omitempty"`
+	Body    string                  `json:"body,omitempty"`
+	// Cost is charged to the operation's account, whatever that has left.
+	Cost int64 `json:"cost,omitempty"`
+}
+
+// HeaderValues is a list of texts, or one text by itself.
+type HeaderValues []string
+
+// UnmarshalJSON implements json.Unmarshaler.
+func (v *HeaderValues) UnmarshalJSON(data []byte) error {
+	if bytes.HasPrefix(data, []byte(`"`)) {
+		data = slices.Concat([]byte("["), data, []byte("]"))
+	}
+	if json.Unmarshal(data, (*[]string)(v)) != nil {
+		return errors.New("each of the headers must be a text, or a list of texts")
+	}
+	return nil
+}
+
+func (api *API) resolveOperation(r *http.Request) (Operation, error) {
+	given, err := decode[Resolution](r)
+	if err != nil {
+		return Operation{}, err
+	}
+	header := make(map[string][]string)
+	for name, values := range given.Headers {
+		header[name] = values
+	}
+	var ending idempotency.Settlement
+	if ending.Response, err = idempotency.Compose(given.Status, header, given.Body); err != nil {
+		return Operation{}, check(err)
+	}
+	rec, err := api.unknownOperation(r)
+	if err != nil {
+		return Operation{}, err
+	}
+	if ending.Charge, err = api.lateCharge(r.Context(), &rec.Operation, given.Cost); err != nil {
+		return Operation{}, err
+	}
+	view := viewOperation(*rec)
+	view.State = "done"
+	ctx := api.audited(r, view.Account, view.ID, Resolution{Status: given.Status, Cost: given.Cost}) // a response can hold secrets
+	return view, explainOperation(api.Keeper.Resolve(ctx, rec, ending))
+}
+
+// lateCharge returns the charge for an operation, on the day that it began, or nil for no cost.
+func (api *API) lateCharge(ctx context.Context, op *idempotency.Operation, cost int64) (*billing.Charge, error) {
+	switch {
+	case cost == 0:
+		return nil, nil
+	case cost < 0 || cost > billing.MaxCost:
+		return nil, invalid("cost must be from 0 to %d", billing.MaxCost)
+	case op.Account == "":
+		return nil, invalid("this operation's caller has no account to charge: leave cost out")
+	}
+	account, err := api.Store.AccountByID(ctx, op.Account)
+	if err != nil {
+		return nil, err
+	}
+	h := &billing.Hold{
+		Account: op.Account, Terms: api.Plans.Of(account).Terms, Day: billing.DayOf(time.UnixMilli(op.StartedAt)),
+		Origin: billing.Origin{RequestID: op.RequestID, Environment: string(auth.Live)},
+	}
+	rand.Read(h.Token[:])
+	return &billing.Charge{Hold: h, Cost: cost}, nil
 }

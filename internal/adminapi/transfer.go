@@ -139,10 +139,11 @@ func (api *API) importAll(r *http.Request) (answer Imported, err error) {
 			answer.Warnings = append(answer.Warnings, fmt.Sprintf("its events for the sink %s wait until the config has a sink of that name", sink))
 		}
 	}
-	answer.Written, err = backup.Import(r.Context(), api.Store, spool, summary, reportProgress(summary.Items))
+	answer.Written, err = backup.Import(api.audited(r, "", summary.ID, summary.Counts), api.Store, spool, summary, reportProgress(summary.Items))
 	if errors.Is(err, backup.ErrNotEmpty) || errors.Is(err, backup.ErrUnfinished) {
 		return answer, conflict("Nothing was imported: %v.", err)
 	}
+	api.Census.Start()
 	return answer, cmp.Or(unfinished(err), api.Blocks.Sync(r.Context()))
 }
 

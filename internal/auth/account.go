@@ -2,12 +2,14 @@ package auth
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // MaxTextBytes bounds IDs, and maxNameLength the characters of a name.
@@ -27,6 +29,8 @@ type Account struct {
 	Metadata       Metadata  `json:"metadata,omitempty"`
 	CreatedAt      time.Time `json:"created_at,omitzero"`
 	billing.Standing
+	// Life is set only by a Lookup.
+	Life erasure.Life `json:"-"`
 }
 
 // ValidateID checks text that identifies something and may be sent in a header.
@@ -69,4 +73,10 @@ func ValidateProse(what, text string) error {
 		return fmt.Errorf("%s %q is not printable text", what, text)
 	}
 	return nil
+}
+
+// Matches reports whether the account's ID, name or Stripe customer holds a text, in any letter case.
+func (a *Account) Matches(text string) bool {
+	text = strings.ToLower(text)
+	return slices.ContainsFunc([]string{a.ID, a.Name, a.StripeCustomer}, func(field string) bool { return strings.Contains(strings.ToLower(field), text) })
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -39,6 +40,10 @@ type Store interface {
 	Account(ctx context.Context, id string) (Account, error)
 	// Accounts lists up to n accounts, by ID, from a cursor.
 	Accounts(ctx context.Context, cursor string, n int) (page []Account, next string, err error)
+	// FindAccounts returns the first n after an ID that match. It may read every account.
+	FindAccounts(ctx context.Context, match func(*Account) bool, after string, n int) ([]Account, error)
+	// CountPlans returns how many accounts name each plan. It reads every account.
+	CountPlans(ctx context.Context) (map[string]int, error)
 	// UpdateAccount changes an account. One with no record has a zero CreatedAt.
 	UpdateAccount(ctx context.Context, id string, change func(*Account) error) (Account, error)
 
@@ -82,6 +87,14 @@ type Caller struct {
 
 // Known reports whether the caller has shown a good credential.
 func (c *Caller) Known() bool { return c.Account != nil }
+
+// Life returns that of the caller's account, if there is one.
+func (c *Caller) Life() erasure.Life {
+	if !c.Known() {
+		return erasure.Life{}
+	}
+	return c.Account.Life
+}
 
 // CheckSource fails with a *Refusal if the caller's key may not be used from there.
 func (c *Caller) CheckSource(from Source) error {

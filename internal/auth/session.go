@@ -62,4 +62,8 @@ type Sessions interface {
 	// SessionByHash is cached, as a Lookup is. It returns ErrNotFound for an unknown token.
 	SessionByHash(ctx context.Context, h Hash) (*StoredSession, error)
 	DeleteSession(ctx context.Context, id string) error
+	// SessionsOf returns an account's sessions, some of which may have expired. It reads every session.
+	SessionsOf(ctx context.Context, account string) ([]StoredSession, error)
+	// DeleteSessions deletes one at a time, and returns how many were still there.
+	DeleteSessions(ctx context.Context, which []StoredSession) (int, error)
 }

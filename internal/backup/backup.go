@@ -35,8 +35,13 @@ type Document struct {
 }
 
 // Tables lists the catalog's tables that are exported. Its others are made again
-// from these, but for the samples of shadow mode.
-var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "settings", "key_uses", "keys", "sessions"}
+// from these, but for the samples of refusals and of shadow mode.
+var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "settings", "key_uses", "keys", "sessions", "audit", "erased", "erasures"}
+
+// isIncidental reports whether a store can have the document and still count as empty.
+func (d *Document) isIncidental() bool {
+	return slices.Contains([]string{"settings", "key_uses", "audit", "erased"}, d.Table)
+}
 
 // isCredential reports whether the document can let a caller in.
 func (d *Document) isCredential() bool { return d.Table == "keys" || d.Table == "sessions" }

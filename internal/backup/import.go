@@ -63,7 +63,7 @@ func Import(ctx context.Context, store Store, export io.ReadSeeker, summary Summ
 func begin(ctx context.Context, store Store, id string) (done bool, err error) {
 	occupied := store.Export(ctx, func(item Item) error {
 		// A node that has only been tried out has some of the rest.
-		if d := item.Document; item.Ledger != nil || d != nil && d.Table != "settings" && d.Table != "key_uses" {
+		if d := item.Document; item.Ledger != nil || d != nil && !d.isIncidental() {
 			return ErrNotEmpty
 		}
 		return nil

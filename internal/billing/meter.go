@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // Bounds on amounts. Below them every sum is exact on every store, Lua's doubles included.
@@ -93,10 +95,12 @@ type Terms struct {
 // Hold sets a request's cost aside while it runs. Its token makes each call safe to repeat.
 type Hold struct {
 	Account string
-	Token   Token
-	Cost    int64
-	Terms   Terms
-	Key     KeyTerms
+	// Life is the account's. Once that has ended, the hold is refused, and its charge is dropped.
+	Life  erasure.Life
+	Token Token
+	Cost  int64
+	Terms Terms
+	Key   KeyTerms
 	// Day is when the hold was made, and so where its charge counts.
 	Day   Period
 	Lease time.Duration

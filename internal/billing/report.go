@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // Reports reads ledgers for an operator. It holds up no request for long, and so does
@@ -27,6 +29,8 @@ type Reports interface {
 type Grant struct {
 	Account, ID string
 	Amount      int64
+	// Life is as in a Hold. A grant to an erased account fails with erasure.ErrPending.
+	Life erasure.Life
 	GrantNote
 }
 

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -40,9 +42,13 @@ func (c *client) accountCommands() *cobra.Command {
 		}}, "stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
 		return cmd
 	}
-	return group("accounts", "Lists and changes accounts",
-		command("list", "Lists the stored accounts", "accounts list",
-			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) }),
+	return group("accounts", "Lists, finds, changes and erases accounts", c.eraseCommand(),
+		c.withCSV(command("list", "Lists the stored accounts", "accounts list",
+			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) })),
+		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer", "accounts find acme",
+			func(cmd *cobra.Command, args []string) error {
+				return accounts.list(cmd, c, route("accounts"), url.Values{"q": args})
+			})),
 		command("get <account>", "Shows an account", "accounts get acme",
 			func(cmd *cobra.Command, args []string) error {
 				return accounts.show(cmd, c, http.MethodGet, route("accounts", args[0]), nil)
@@ -58,6 +64,17 @@ func (c *client) accountCommands() *cobra.Command {
 		command("restore <account>", "Lifts a suspension made by hand", "accounts restore acme",
 			send(http.MethodPatch, &adminapi.AccountChange{Suspended: new(false)})),
 	)
+}
+
+func (c *client) eraseCommand() *cobra.Command {
+	var force bool
+	cmd := command("delete <account>", "Erases an account and all that is stored of it, for good", "accounts delete acme",
+		func(cmd *cobra.Command, args []string) error {
+			return deletions.show(cmd, c, http.MethodDelete, route("accounts", args[0])+"?force="+strconv.FormatBool(force), nil)
+		})
+	cmd.Aliases = []string{"erase"}
+	cmd.Flags().BoolVar(&force, "force", false, "Erase it even if it has credits, debt or open operations")
+	return cmd
 }
 
 // mayCreate runs a command that creates its account if that is new, and says if it has: a typo does that too.

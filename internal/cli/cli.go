@@ -39,7 +39,7 @@ func AddCommands(root *cobra.Command, send Send) {
 	c := &client{send: send}
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
 	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(),
-		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(),
+		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(), c.refusalsCommand(), c.auditCommand(),
 		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.healthCommand(), c.exportCommand(), c.importCommand())
 }
 

@@ -21,6 +21,9 @@ func CheckPlans(plans plan.Set, servers []*caddyhttp.Server, warnings *Warnings)
 		warnings.Add("no plan is named default, so an account that names no plan has no quota, and its keys get their type's limit; add: plan default { ... }")
 	}
 	for _, name := range slices.Sorted(maps.Keys(plans)) {
+		if plans[name].Name != name {
+			continue
+		}
 		if terms := plans[name].Terms; (terms.Quota.Declared() || terms.Postpaid) && !used["api_meter"] {
 			warnings.Add("the plan %s has a quota or is postpaid, but nothing counts requests; add api_meter to the site", name)
 		}

@@ -90,7 +90,7 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 	if x.SharesCalls() {
 		via = sharedClaim{x, meter}
 	}
-	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, id, x.describe(r, key, body.Bytes))
+	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, id, x.describe(r, key, body.Bytes), x.Caller.Life())
 	if refusal := x.AdmitWaiting(); refusal != nil {
 		return refusal
 	}

@@ -16,6 +16,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/google/uuid"
 	"go.uber.org/zap"
@@ -25,6 +26,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/node"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
@@ -173,7 +175,24 @@ func (x *Exchange) Refuse(p *problem.Problem) {
 	if x.refusal = p; x.interrupted != limited {
 		x.interrupted = refused
 	}
+	if p != nil {
+		x.Node.Refusals.Note(x.describeRefusal(p))
+	}
 }
+
+func (x *Exchange) describeRefusal(p *problem.Problem) refusal.Record {
+	const maxMethodBytes, maxMessageBytes = 32, 400
+	r := refusal.Record{
+		Time: time.Now().UTC().Truncate(time.Millisecond), RequestID: x.ID, Status: p.Status, Code: p.Code, Message: cut(p.Message, maxMessageBytes),
+		Account: x.Account(), KeyID: x.Caller.KeyID, Subject: x.Caller.Subject, IP: x.ClientIP, Method: cut(x.Method, maxMethodBytes), Path: x.shortPath(),
+	}
+	if x.ShutOut != nil {
+		r.Account, r.KeyID = x.ShutOut.Account, x.ShutOut.KeyID
+	}
+	return r
+}
+
+func cut(text string, maxBytes int) string { return text[:min(len(text), maxBytes)] }
 
 // Misplaced fails a request that meets the directives in an order that is not safe.
 type Misplaced string
@@ -196,8 +215,7 @@ func isStoreError(err error) bool { return !errors.As(err, new(*problem.Problem)
 // shortPath returns as much as is recorded of the path that the client sent.
 func (x *Exchange) shortPath() string {
 	const maxBytes = 512
-	path := x.URL.EscapedPath()
-	return path[:min(len(path), maxBytes)]
+	return cut(x.URL.EscapedPath(), maxBytes)
 }
 
 // String keeps the credential out of anything that prints the exchange.

@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/netip"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -190,7 +189,7 @@ func (x *Exchange) judgeRhythm(g *abuse.ScraperGuard) abuse.Verdict {
 	case !x.Caller.Known():
 		target.Value = policy.Network(x.ClientIP)
 	case target.Value == "":
-		target.Value = strconv.Quote(x.Account()) + " " + x.Caller.Subject
+		target = abuse.Person(x.Account(), x.Caller.Subject)
 	}
 	if left := x.Node.Blocks.Left(target, time.Now()); left > 0 {
 		return abuse.Verdict{Rule: abuse.ScraperRule, Refuse: left}

@@ -117,6 +117,7 @@ func (x *Exchange) prepareHold(rules *HoldRules) (*billing.Reservation, error) {
 	}
 	return x.Node.Reserver.Prepare(billing.Hold{
 		Account: x.Caller.Account.ID,
+		Life:    x.Caller.Life(),
 		Cost:    rules.Cost,
 		Terms:   x.Plan.Terms,
 		Key:     x.Caller.Key.Terms(),

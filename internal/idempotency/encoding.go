@@ -137,3 +137,10 @@ func (rec *Record) decode(token, operation, response []byte) error {
 	}
 	return nil
 }
+
+// AccountOf returns the account of a stored Operation, or "" if that is damaged.
+func AccountOf(operation []byte) string {
+	var op Operation
+	_ = decoding.Unmarshal(operation, &op)
+	return op.Account
+}

@@ -3,14 +3,13 @@ package idempotency
 import (
 	"context"
 	"crypto/rand"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -58,8 +57,8 @@ func NewKeeper(store Store, retrier *background.Retrier, log *zap.Logger, refusa
 // the request, or with the store's error.
 //
 // The first call to the store is made under ctx. A wait ends when gone is closed.
-func (k *Keeper) Begin(ctx context.Context, via Claimer, gone <-chan struct{}, p *Policy, id ID, op Operation) (*Attempt, *Response, error) {
-	a := &Attempt{keeper: k, via: via, policy: p, claim: Claim{ID: id, Operation: op, Lease: p.Lease, TTL: p.TTL}}
+func (k *Keeper) Begin(ctx context.Context, via Claimer, gone <-chan struct{}, p *Policy, id ID, op Operation, life erasure.Life) (*Attempt, *Response, error) {
+	a := &Attempt{keeper: k, via: via, policy: p, claim: Claim{ID: id, Operation: op, Life: life, Lease: p.Lease, TTL: p.TTL}}
 	rand.Read(a.claim.Token[:])
 
 	deadline, duplicate := time.Now().Add(p.Wait), false
@@ -138,18 +137,6 @@ func (k *Keeper) unstoredAttempt(id ID) *Attempt {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return k.unstored[id]
-}
-
-// Forget frees the key of an operation whose outcome is unknown. The store takes
-// one whose lease lapsed in an outage for that, though we may be about to settle it.
-func (k *Keeper) Forget(ctx context.Context, id ID) error {
-	k.mu.Lock()
-	ours := slices.Collect(maps.Values(k.attempts))
-	k.mu.Unlock()
-	if slices.ContainsFunc(ours, func(a *Attempt) bool { return a.claim.ID == id }) {
-		return ErrOutcomeKnown
-	}
-	return k.store.ForgetOperation(ctx, id)
 }
 
 func (p *Policy) compare(first, retry Fingerprint) *problem.Problem {

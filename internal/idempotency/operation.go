@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -23,7 +24,7 @@ var (
 	// ErrNotFetched means that an operation is done, but its response could not be read.
 	ErrNotFetched = errors.New("the stored response could not be fetched")
 	// ErrOutcomeKnown means that an operation is running, or has its response.
-	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be freed")
+	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be changed")
 )
 
 // IsAnswer reports whether a claim's error is the store's answer, so that nothing was taken.
@@ -123,6 +124,8 @@ type Claim struct {
 	ID        ID
 	Token     Token
 	Operation Operation
+	// Life is the account's. Once that has ended, the claim is refused, and is not written anew.
+	Life erasure.Life
 	// Replaces, unless zero, is the token of an Unknown record to take over.
 	Replaces Token
 	// OnlyRead makes a claim that would succeed fail with ErrNoOperation instead.
@@ -180,4 +183,13 @@ type Store interface {
 	// ForgetOperation frees the key of an Unknown record, or returns
 	// ErrNoOperation or ErrOutcomeKnown.
 	ForgetOperation(ctx context.Context, id ID) error
+	// UnknownOperation returns an Unknown record, or fails as ForgetOperation does.
+	UnknownOperation(ctx context.Context, id ID) (*Record, error)
+	// ResolveOperation gives the Unknown record that a claim Replaces a response, and makes a
+	// charge that has had no hold. The record keeps its expiry. It fails as ForgetOperation does.
+	ResolveOperation(ctx context.Context, c *Claim, s Settlement) error
+	// HasOperations reports whether an account has any. It may look through all that there are.
+	HasOperations(ctx context.Context, account string) (bool, error)
+	// CountOpen returns how many of an account's operations are running or Unknown.
+	CountOpen(ctx context.Context, account string) (int, error)
 }

@@ -14,10 +14,13 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
@@ -48,7 +51,9 @@ func (opts Redis) open(router *outbox.Router, log *zap.Logger) (store.Store, err
 
 // Settings are what a reload can change while the store stays open.
 type Settings struct {
-	Sinks []*outbox.Route
+	Sinks          []*outbox.Route
+	Plans          plan.Set
+	AuditRetention time.Duration
 	// Guarded says that the config has a guard, which needs the stored blocks.
 	Guarded bool
 	// GracePeriod bounds an exit's wait for keyed requests.
@@ -69,6 +74,11 @@ type Node struct {
 	Router   outbox.Router
 	Blocks   *abuse.List
 	Shadow   *abuse.Shadow
+	Eraser   *erasure.Eraser
+	// Refusals can take them before the node is open too.
+	Refusals refusal.Log
+	// Census is that of the config in force.
+	Census atomic.Pointer[plan.Census]
 	// Fallback and Rhythms count requests while the store cannot.
 	Fallback *limit.Memory
 	Rhythms  *abuse.LocalRhythms
@@ -86,8 +96,10 @@ type Node struct {
 	inForce      *Ref
 	relays       *outbox.Relays
 	followBlocks func()
-	stop         context.CancelFunc
-	workers      sync.WaitGroup
+	// ctx ends with stop, and a census with stopCensus too.
+	ctx              context.Context
+	stop, stopCensus context.CancelFunc
+	workers          sync.WaitGroup
 }
 
 func (n *Node) open(ref *Ref) error {
@@ -109,9 +121,14 @@ func (n *Node) open(ref *Ref) error {
 	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log}
 	n.Blocks, n.Shadow, n.Rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
 	n.relays = &outbox.Relays{Store: st, Router: &n.Router, Log: n.log}
+	n.Refusals.Store, n.Eraser = st, &erasure.Eraser{Store: st, Log: n.log, Others: []func(context.Context, string) error{
+		n.Blocks.ForgetPeople,
+		func(ctx context.Context, account string) error { return n.Router.DropDead(ctx, st, account) },
+	}}
 
 	ctx, stop := context.WithCancel(context.Background())
-	n.stop = stop
+	n.ctx, n.stop, n.stopCensus = ctx, stop, func() {}
+	n.workers.Go(func() { n.Refusals.Run(ctx) })
 	n.workers.Go(func() { background.Every(ctx, sweepFallbackEvery, n.Fallback.Sweep) })
 	n.workers.Go(func() { n.Shadow.Run(ctx) })
 	n.followBlocks = sync.OnceFunc(func() {
@@ -121,6 +138,7 @@ func (n *Node) open(ref *Ref) error {
 		n.workers.Go(func() { n.Blocks.Follow(ctx) })
 	})
 	n.apply(ref)
+	n.workers.Go(func() { n.Eraser.Resume(ctx) }) // once there are sinks for its events
 	n.opened.Store(true)
 	return nil
 }
@@ -141,12 +159,25 @@ func (n *Node) apply(ref *Ref) {
 	}
 	n.relays.Run(settings.Sinks)
 	n.gracePeriod.Store(int64(settings.GracePeriod))
+	n.Store.SetAuditRetention(settings.AuditRetention)
+	n.startCensus(settings.Plans)
 	switch st := n.Store.(type) {
 	case *redis.Store:
 		st.SetStaleAuth(settings.StaleAuth)
 	case *embedded.Store:
 		st.SetMaxSize(settings.MaxSize)
 	}
+}
+
+func (n *Node) startCensus(plans plan.Set) {
+	n.stopCensus()
+	ctx, stop := context.WithCancel(n.ctx)
+	census := &plan.Census{Plans: plans, Count: n.Store.CountPlans, Log: n.log, Go: func(count func(context.Context)) {
+		n.workers.Go(func() { count(ctx) })
+	}}
+	n.stopCensus = stop
+	census.Start()
+	n.Census.Store(census)
 }
 
 func (n *Node) refuseOperations() *problem.Problem {
@@ -179,6 +210,7 @@ func (n *Node) close(drain time.Duration) {
 	n.stop()
 	n.workers.Wait()
 	n.Shadow.Save(ctx)
+	n.Refusals.Save(ctx)
 	if err := n.Store.Close(); err != nil {
 		n.log.Error("closing the store", zap.Error(err))
 	}

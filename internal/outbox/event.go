@@ -31,12 +31,13 @@ const (
 	KeyRevoked         Type = "key.revoked"
 	AccountSuspended   Type = "account.suspended"
 	AccountRestored    Type = "account.restored"
+	AccountDeleted     Type = "account.deleted"
 )
 
 // Types lists every type.
 var Types = []Type{
 	OperationCompleted, OperationUnknown, UsageRecorded, QuotaExhausted, CreditsExhausted,
-	KeyCreated, KeyRevoked, AccountSuspended, AccountRestored,
+	KeyCreated, KeyRevoked, AccountSuspended, AccountRestored, AccountDeleted,
 }
 
 // OfRequest reports whether events of the type commit with a claim or a charge, and
@@ -111,6 +112,11 @@ func OfSuspension(account string, suspended bool, source string) Draft {
 		kind = AccountSuspended
 	}
 	return Draft{kind, []byte(rand.Text()), account, suspensionData{source}}
+}
+
+// OfErasure tells that an account has been erased.
+func OfErasure(account string) Draft {
+	return Draft{AccountDeleted, []byte(rand.Text()), account, struct{}{}}
 }
 
 // Body is the stored form of an event, but for its type.

@@ -168,26 +168,3 @@ func StatusOf(ctx context.Context, store Store, sink string) (Status, error) {
 	}
 	return status, err
 }
-
-// Redrive sends a sink's dead letters again: all of them, or the one with an ID.
-func Redrive(ctx context.Context, store Store, sink, id string) (moved int, err error) {
-	status, err := StatusOf(ctx, store, sink)
-	dead, after := Queue{sink, Dead}, ""
-	// No more than there are now: those that die again meanwhile stay dead.
-	for left := int(status.Dead); left > 0 && err == nil; left -= MaxBatch {
-		var items, chosen []Item
-		if items, err = store.ListEvents(ctx, dead, after, min(left, MaxBatch)); err != nil {
-			break
-		}
-		for _, item := range items {
-			after = item.Position
-			if e, err := item.Entry(); err == nil && (id == "" || e.Event().ID == id) {
-				chosen = append(chosen, Item{item.Position, Entry{Type: e.Type, Body: e.Body, Committed: e.Committed}.Encode()})
-			}
-		}
-		if err = store.MoveEvents(ctx, dead, Pending, chosen); err == nil {
-			moved += len(chosen)
-		}
-	}
-	return moved, err
-}

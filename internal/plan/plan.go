@@ -17,10 +17,18 @@ type Plan struct {
 	Terms  billing.Terms
 }
 
-// Set holds the declared plans by name.
+// Set holds the declared plans by name, and by each of their former names.
 type Set map[string]*Plan
 
 var noPlan Plan
+
+// NameOf returns the present name of a plan.
+func (s Set) NameOf(name string) string {
+	if plan, ok := s[name]; ok {
+		return plan.Name
+	}
+	return name
+}
 
 // Of returns the plan of an account, which may be nil. With no plan to apply,
 // it returns one with no name that grants and limits nothing.

@@ -7,12 +7,15 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/refusal"
 )
 
 // Store is the union of what the rules need. A store logs its own failures, and
@@ -31,6 +34,9 @@ type Store interface {
 	abuse.Rhythms
 	abuse.ShadowStore
 	backup.Store
+	audit.Store
+	refusal.Store
+	erasure.Store
 
 	// Health says how the store is doing now.
 	Health(ctx context.Context) Health

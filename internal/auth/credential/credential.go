@@ -11,6 +11,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/token"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -167,7 +168,10 @@ func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c
 		}
 		fallthrough
 	case auth.JWT:
-		_, err = auth.ActiveAccount(ctx, store, caller.Account.ID)
+		var now *auth.Account
+		if now, err = auth.ActiveAccount(ctx, store, caller.Account.ID); err == nil && caller.Life().EndedBy(now.Life.Tombstone) {
+			err = erasure.Refusal()
+		}
 	default:
 		var now auth.Caller
 		if now, err = ring.Authenticate(ctx, store, c.Value, time.Now()); err == nil {

@@ -1,25 +1,63 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
-	"errors"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // AccountByID implements auth.Lookup.
 func (c *Catalog) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
 	return c.accounts.get(id, func(e *entry[string, auth.Account]) (err error) {
 		e.stamps = append(e.stamps, c.epochs.stamp(Ref{accounts, id}))
-		if e.value, err = read[auth.Account](ctx, c, Ref{accounts, id}); errors.Is(err, auth.ErrNotFound) {
-			e.value, err = auth.Account{ID: id}, nil
-		}
-		if err != nil || e.value.StripeCustomer == "" {
+		if e.value, err = c.livingAccount(ctx, id); err != nil || e.value.StripeCustomer == "" {
 			return err
 		}
 		e.stamps = append(e.stamps, c.epochs.stamp(Ref{customers, e.value.StripeCustomer}))
 		return c.link(ctx, &e.value)
+	})
+}
+
+// livingAccount reads an account with its Life, in one round trip.
+func (c *Catalog) livingAccount(ctx context.Context, id string) (auth.Account, error) {
+	tombstone := TombstoneOf(id)
+	account := auth.Account{ID: id, Life: erasure.Life{Mark: tombstone.Name}}
+	values, err := c.backend.Read(ctx, tombstone, Ref{accounts, id})
+	if err == nil {
+		account.Life.Tombstone, err = DecodeTombstone(tombstone.Name, values[0])
+	}
+	if err == nil && values[1] != nil {
+		err = decode(Doc{Ref{accounts, id}, values[1]}, &account)
+	}
+	account.Inactive = account.Inactive || account.Life.Pending
+	return account, err
+}
+
+// FindAccounts implements auth.Store.
+func (c *Catalog) FindAccounts(ctx context.Context, match func(*auth.Account) bool, after string, n int) (found []auth.Account, err error) {
+	err = search(ctx, c, accounts, after, nil, func(_ Ref, a *auth.Account) error {
+		if !match(a) {
+			return nil
+		}
+		if found = append(found, *a); len(found) == n {
+			return errEnough
+		}
+		return nil
+	})
+	return found, cmp.Or(err, c.linkAll(ctx, found))
+}
+
+// CountPlans implements auth.Store.
+func (c *Catalog) CountPlans(ctx context.Context) (map[string]int, error) {
+	counts := make(map[string]int)
+	return counts, search(ctx, c, accounts, "", []byte(`"plan":`), func(_ Ref, a *struct{ Plan string }) error {
+		if a.Plan != "" {
+			counts[a.Plan]++
+		}
+		return nil
 	})
 }
 
@@ -38,11 +76,15 @@ func (c *Catalog) Accounts(ctx context.Context, cursor string, n int) ([]auth.Ac
 	if err != nil {
 		return nil, "", err
 	}
+	return page, next, c.linkAll(ctx, page)
+}
+
+func (c *Catalog) linkAll(ctx context.Context, page []auth.Account) error {
 	each := make([]*auth.Account, len(page))
 	for i := range page {
 		each[i] = &page[i]
 	}
-	return page, next, c.link(ctx, each...)
+	return c.link(ctx, each...)
 }
 
 // UpdateAccount implements auth.Store.
@@ -60,6 +102,9 @@ func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*aut
 // updateAccount changes an account, and creates it if it is new.
 func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.Account, error) {
 	account := auth.Account{ID: id}
+	if err := tx.unlessErasing(id); err != nil {
+		return account, err
+	}
 	found, err := tx.get(Ref{accounts, id}, &account)
 	if err != nil {
 		return account, err

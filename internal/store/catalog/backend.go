@@ -7,6 +7,8 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
@@ -33,13 +35,31 @@ const (
 
 	settings     Table = "settings"
 	shadowEvents Table = "shadow_events"
+
+	refusals          Table = "refusals"
+	anonymousRefusals Table = "anonymous_refusals"
+
+	audits     Table = "audit"
+	auditIndex Table = "audit_index" // the names of entries, by the digest of an account
+	tombstones Table = "erased"
+	erasures   Table = "erasures" // those that are not finished
 )
 
-// Sessions is the table of sessions.
-const Sessions = sessions
+// The tables that a store knows by name.
+const (
+	Sessions   = sessions
+	Tombstones = tombstones
+)
 
-// Tables lists every table.
-var Tables = []Table{accounts, keys, keyHashes, keyIDs, keyUses, invoices, customers, stripeInvoices, sessions, expiries, settings, shadowEvents}
+// Placed reports whether the table's documents must commit with an owner's whom their names do not
+// tell. Each name then ends in that owner's stripe.
+func (t Table) Placed() bool {
+	return t == audits || t == auditIndex || t == tombstones || t == erasures
+}
+
+func placed(t Table, name string, stripe shard.Stripe) Ref {
+	return Ref{t, fmt.Sprintf("%s@%04x", name, stripe)}
+}
 
 // Listed reports whether the table can be scanned.
 func (t Table) Listed() bool {
@@ -62,7 +82,13 @@ func (r Ref) Owner() string {
 }
 
 // Stripe returns the stripe of the document's owner.
-func (r Ref) Stripe() shard.Stripe { return shard.StripeOf(r.Owner()) }
+func (r Ref) Stripe() shard.Stripe {
+	if !r.Table.Placed() {
+		return shard.StripeOf(r.Owner())
+	}
+	stripe, _ := strconv.ParseUint(r.Name[strings.LastIndexByte(r.Name, '@')+1:], 16, 16) // any other name is at zero
+	return shard.Stripe(stripe)
+}
 
 // Compare orders documents by table, and then by name.
 func (r Ref) Compare(other Ref) int {
@@ -75,16 +101,24 @@ type Doc struct {
 	Value []byte
 }
 
-// Write replaces a document if it is still Old. A nil Old or New is no document.
+// Write replaces a document if it is still Old. A nil Old or New is no document. With
+// both the same, it only asserts that.
 type Write struct {
 	Ref
 	Old, New []byte
 }
 
+// Asserts reports whether w changes nothing.
+func (w Write) Asserts() bool { return bytes.Equal(w.Old, w.New) }
+
 // Outdates reports whether a cache could hold something that w makes wrong.
-// Only accounts, customers and settings are cached when they are absent.
 func (w Write) Outdates() bool {
-	return w.Table == accounts || w.Table == customers || w.Table == settings || (w.Table == keys || w.Table == sessions) && w.Old != nil
+	switch w.Table {
+	case accounts, customers, settings, tombstones: // which are cached when they are absent too
+		return !w.Asserts()
+	default:
+		return (w.Table == keys || w.Table == sessions) && w.Old != nil
+	}
 }
 
 // AddsCredential reports whether w makes a key or a session, which a full store can refuse.
@@ -98,18 +132,20 @@ type Backend interface {
 	// Read returns the value of each document, or nil for one that is absent.
 	Read(ctx context.Context, refs ...Ref) ([][]byte, error)
 	// Swap makes the writes, in order, and reports false if a document has
-	// changed. Consecutive writes of one owner are made together or not at all.
-	// Those of earlier owners may stand after a failure, so they must be
+	// changed. Consecutive writes of one stripe are made together or not at all.
+	// Those of earlier stripes may stand after a failure, so they must be
 	// harmless alone; making them again succeeds. The events are written with
-	// the last owner's.
+	// the last stripe's.
 	Swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error)
 	// Confirm returns once all that has been read of an owner is as durable as a write would be.
 	Confirm(ctx context.Context, owner string) error
 	// Purge deletes documents that no cache need forget, in no particular order. Their names
 	// stay listed until the documents have gone.
 	Purge(ctx context.Context, refs []Ref) error
-	// Names returns the first n names that a table lists before a given one. Some may have no document.
-	Names(ctx context.Context, t Table, before string, n int) ([]string, error)
+	// Names returns the first n names that a table lists after one and before another. Some may have no document.
+	Names(ctx context.Context, t Table, after, before string, n int) ([]string, error)
+	// Owned returns the names of all of an owner's documents in a table that is not listed.
+	Owned(ctx context.Context, t Table, owner string) ([]string, error)
 	// Overwrite stores documents that are neither listed nor cached.
 	Overwrite(ctx context.Context, docs []Doc) error
 	// Insert stores those of the documents that are absent, but not together. outdates

@@ -1,27 +1,19 @@
 package catalog
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
-// maxTries bounds how often an update starts over because another got in first.
-const maxTries = 30
-
-var errContended = errors.New("the record is being changed by too many others at once")
-
-// Catalog implements auth.Store and billing.Store over a Backend.
+// Catalog implements, over a Backend, the stores of the rules whose records are documents.
 type Catalog struct {
 	backend Backend
 	epochs  *Epochs
@@ -31,6 +23,8 @@ type Catalog struct {
 	sessions *cache[auth.Hash, auth.StoredSession]
 	switches *cache[Ref, abuse.Switch]
 	uses     uses
+
+	auditRetention atomic.Int64
 
 	// turns queues this process's updates by shard, to spare them from
 	// conflicting with each other.
@@ -50,6 +44,7 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 	for i := range c.turns {
 		c.turns[i] = make(chan struct{}, 1)
 	}
+	c.SetAuditRetention(audit.DefaultRetention)
 	return c
 }
 
@@ -66,86 +61,6 @@ func (c *Catalog) Doubt(group []Table) {
 	c.keys.doubt()
 	c.accounts.doubt()
 	c.switches.doubt()
-}
-
-// txn is an optimistic transaction. What it writes must not have changed since
-// it was read, or must be absent if it was not read.
-type txn struct {
-	ctx     context.Context
-	backend Backend
-	read    map[Ref][]byte
-	writes  []Write
-	events  []outbox.Draft
-}
-
-// get reads a document into v, and reports whether there is one.
-func (tx *txn) get(r Ref, v any) (bool, error) {
-	values, err := tx.backend.Read(tx.ctx, r)
-	if err != nil || values[0] == nil {
-		return false, err
-	}
-	tx.read[r] = values[0]
-	return true, decode(Doc{r, values[0]}, v)
-}
-
-func (tx *txn) put(r Ref, v any) error {
-	value, err := json.Marshal(v)
-	if err == nil && !bytes.Equal(value, tx.read[r]) {
-		tx.writes = append(tx.writes, Write{r, tx.read[r], value})
-	}
-	return err
-}
-
-// delete returns auth.ErrNotFound if there is no document.
-func (tx *txn) delete(r Ref) error {
-	switch found, err := tx.get(r, new(json.RawMessage)); {
-	case err != nil:
-		return err
-	case !found:
-		return auth.ErrNotFound
-	}
-	tx.writes = append(tx.writes, Write{Ref: r, Old: tx.read[r]})
-	return nil
-}
-
-// maxTurnWait bounds the wait behind this process's other updates. Past it an
-// update goes ahead, which is safe, and may have to start over.
-const maxTurnWait = time.Second
-
-// update runs change and commits its writes, starting over after a conflict.
-func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) error) error {
-	turn := c.turns[shard.Of(owner)]
-	select {
-	case turn <- struct{}{}:
-		defer func() { <-turn }()
-	case <-time.After(maxTurnWait):
-	}
-	for try := range maxTries {
-		tx := &txn{ctx: ctx, backend: c.backend, read: make(map[Ref][]byte)}
-		switch err := change(tx); {
-		case errors.Is(err, auth.ErrNotFound), err == nil && len(tx.writes) == 0:
-			// An earlier try may have made the change, or the deletion, and failed before that was durable.
-			return cmp.Or(c.backend.Confirm(ctx, owner), err)
-		case err != nil:
-			return err
-		}
-		if done, err := c.swap(ctx, tx.writes, tx.events); done || err != nil {
-			return err
-		}
-		time.Sleep(rand.N(time.Duration(try+1) * time.Millisecond))
-	}
-	return errContended
-}
-
-func (c *Catalog) swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error) {
-	done, err := c.backend.Swap(ctx, writes, events)
-	// Also after an error, since the write may have been made.
-	for _, w := range writes {
-		if w.Outdates() {
-			c.epochs.Invalidate(w.Stripe())
-		}
-	}
-	return done, err
 }
 
 // read returns one document, or auth.ErrNotFound.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // link gives each account what is known of its Stripe customer.
@@ -29,8 +30,14 @@ func (c *Catalog) link(ctx context.Context, accounts ...*auth.Account) error {
 func (c *Catalog) updateCustomer(ctx context.Context, id string, change func(*txn, *billing.Customer) error) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		var customer billing.Customer
-		if _, err := tx.get(Ref{customers, id}, &customer); err != nil {
+		found, err := tx.get(Ref{customers, id}, &customer)
+		if err != nil {
 			return err
+		}
+		if !found {
+			if erased, err := tx.get(customerTombstone(id), new(erasure.Tombstone)); erased || err != nil {
+				return err
+			}
 		}
 		suspended := customer.Suspended()
 		if err := change(tx, &customer); err != nil {

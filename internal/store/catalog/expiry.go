@@ -2,6 +2,8 @@ package catalog
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -10,17 +12,38 @@ import (
 
 const (
 	maintainEvery = 30 * time.Second
-	expireBatch   = 500
+	// Entries of the audit and tombstones expire at every so many rounds.
+	expireRecordsEvery = 120
+	expireBatch        = 500
 
 	expiryLayout = "20060102150405"
 )
 
 // Maintain saves key uses and deletes what has expired, until ctx ends.
 func (c *Catalog) Maintain(ctx context.Context) {
+	round := 0
 	background.Every(ctx, maintainEvery, func() {
 		c.SaveKeyUses(ctx)
 		c.DeleteExpired(ctx, time.Now())
+		if round++; round%expireRecordsEvery == 1 {
+			_ = c.ExpireRecords(ctx, time.Now()) // or at its next run
+		}
 	})
+}
+
+// ExpireRecords deletes the entries of the audit, and the tombstones, that had been kept long enough by a time.
+func (c *Catalog) ExpireRecords(ctx context.Context, now time.Time) error {
+	return errors.Join(c.expireAudit(ctx, now), c.expireTombstones(ctx, now))
+}
+
+// purge is the backend's Purge, for any number of documents.
+func (c *Catalog) purge(ctx context.Context, refs []Ref) error {
+	for batch := range slices.Chunk(refs, expireBatch) {
+		if err := c.backend.Purge(ctx, batch); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // expire has a session deleted some time after at. Its name must never be used again.
@@ -36,7 +59,7 @@ func expiryRef(r Ref, at time.Time) Ref {
 // the rest to its next run: a note goes only after its session has.
 func (c *Catalog) DeleteExpired(ctx context.Context, now time.Time) {
 	for ctx.Err() == nil {
-		names, err := c.backend.Names(ctx, expiries, now.UTC().Format(expiryLayout), expireBatch)
+		names, err := c.backend.Names(ctx, expiries, "", now.UTC().Format(expiryLayout), expireBatch)
 		if err != nil || len(names) == 0 {
 			return
 		}

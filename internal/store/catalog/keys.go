@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
@@ -91,6 +92,9 @@ func (c *Catalog) RotateKey(ctx context.Context, id string, overlap time.Duratio
 		if successor, secret, err = k.Rotate(overlap, now()); err != nil {
 			return err
 		}
+		if due := audit.Due(ctx); due != nil {
+			due.Made = successor.ID
+		}
 		return tx.addKey(&successor)
 	})
 	return successor, secret, err
@@ -108,6 +112,12 @@ func (c *Catalog) updateKey(ctx context.Context, id string, change func(*txn, *a
 			return err
 		case !found:
 			return auth.ErrNotFound
+		}
+		if err := tx.unlessErasing(k.Account); err != nil {
+			return err
+		}
+		if due := audit.Due(ctx); due != nil {
+			due.Account = k.Account
 		}
 		revoked := k.Revoked()
 		if err := change(tx, &k); err != nil {

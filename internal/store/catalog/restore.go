@@ -70,6 +70,10 @@ func derive(doc Doc) ([]Doc, error) {
 		}
 		value, err := json.Marshal(doc.Ref)
 		return []Doc{{expiryRef(doc.Ref, s.ExpiresAt), value}}, err
+	case audits:
+		var e storedEntry
+		err := decode(doc, &e)
+		return e.indexDocs(doc.Ref), err
 	default:
 		return nil, nil
 	}

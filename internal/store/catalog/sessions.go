@@ -1,8 +1,11 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
+	"errors"
 
+	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
@@ -31,5 +34,39 @@ func (c *Catalog) SessionByHash(ctx context.Context, h auth.Hash) (*auth.StoredS
 
 // DeleteSession implements auth.Sessions.
 func (c *Catalog) DeleteSession(ctx context.Context, id string) error {
-	return c.update(ctx, id, func(tx *txn) error { return tx.delete(Ref{sessions, id}) })
+	return c.update(ctx, id, func(tx *txn) error {
+		var s auth.StoredSession
+		if found, err := tx.get(Ref{sessions, id}, &s); !found || err != nil {
+			return cmp.Or(err, auth.ErrNotFound)
+		}
+		if due := audit.Due(ctx); due != nil {
+			due.Account = s.Account
+		}
+		tx.remove(Ref{sessions, id})
+		return nil
+	})
+}
+
+// SessionsOf implements auth.Sessions.
+func (c *Catalog) SessionsOf(ctx context.Context, account string) (found []auth.StoredSession, err error) {
+	err = search(ctx, c, sessions, "", inJSON(account), func(_ Ref, s *auth.StoredSession) error {
+		if s.Account == account {
+			found = append(found, *s)
+		}
+		return nil
+	})
+	return found, err
+}
+
+// DeleteSessions implements auth.Sessions.
+func (c *Catalog) DeleteSessions(ctx context.Context, which []auth.StoredSession) (deleted int, err error) {
+	for _, s := range which {
+		switch err := c.DeleteSession(ctx, auth.SessionID(s.Hash)); {
+		case err == nil:
+			deleted++
+		case !errors.Is(err, auth.ErrNotFound):
+			return deleted, err
+		}
+	}
+	return deleted, nil
 }

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"strconv"
 
@@ -37,29 +36,22 @@ func shadowSlot(n int) Ref { return ref(shadowEvents, "shadow", strconv.Itoa(n))
 
 // SaveShadowEvents implements abuse.ShadowStore.
 func (c *Catalog) SaveShadowEvents(ctx context.Context, bySlot map[int]abuse.ShadowEvent) error {
-	var docs []Doc
+	var mentions []mention
 	for slot, e := range bySlot {
-		value, err := json.Marshal(e)
-		if err != nil {
-			return err
-		}
-		docs = append(docs, Doc{shadowSlot(slot), value})
+		mentions = append(mentions, mention{newDoc(shadowSlot(slot), e), e.Account, e.Time})
 	}
-	return c.backend.Overwrite(ctx, docs)
+	return c.writeUnlessErased(ctx, mentions, c.backend.Overwrite)
 }
 
-// ShadowEvents implements abuse.ShadowStore.
-func (c *Catalog) ShadowEvents(ctx context.Context) (events []abuse.ShadowEvent, err error) {
+func shadowSlots() []Ref {
 	refs := make([]Ref, abuse.ShadowSlots)
 	for i := range refs {
 		refs[i] = shadowSlot(i)
 	}
-	values, err := c.backend.Read(ctx, refs...)
-	for i, value := range values {
-		if value != nil {
-			events = append(events, abuse.ShadowEvent{})
-			err = errors.Join(err, decode(Doc{refs[i], value}, &events[len(events)-1]))
-		}
-	}
-	return events, err
+	return refs
+}
+
+// ShadowEvents implements abuse.ShadowStore.
+func (c *Catalog) ShadowEvents(ctx context.Context) ([]abuse.ShadowEvent, error) {
+	return readAll[abuse.ShadowEvent](ctx, c, shadowSlots())
 }

@@ -30,8 +30,8 @@ type uses struct {
 }
 
 type use struct {
-	key    *auth.Key
-	minute int64 // since the Unix epoch
+	key *auth.Key
+	at  time.Time
 }
 
 // NoteKeyUse implements auth.Lookup.
@@ -48,7 +48,7 @@ func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
 		sh.last = make(map[auth.Hash]use)
 	}
 	if len(sh.last) < cacheSize/useShards {
-		sh.last[k.Hash] = use{k, minute}
+		sh.last[k.Hash] = use{k, now}
 		recent.Store(mark)
 	}
 }
@@ -56,7 +56,7 @@ func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
 // SaveKeyUses stores the key uses that have been noted. They are only a guide, so
 // those that cannot be stored are dropped.
 func (c *Catalog) SaveKeyUses(ctx context.Context) {
-	var docs []Doc
+	var mentions []mention
 	for i := range c.uses.shards {
 		sh := &c.uses.shards[i]
 		sh.mu.Lock()
@@ -64,11 +64,12 @@ func (c *Catalog) SaveKeyUses(ctx context.Context) {
 		sh.last = nil
 		sh.mu.Unlock()
 		for _, u := range last {
-			docs = append(docs, Doc{ref(keyUses, u.key.Account, u.key.ID), strconv.AppendInt(nil, u.minute, 10)})
+			doc := Doc{ref(keyUses, u.key.Account, u.key.ID), strconv.AppendInt(nil, u.at.Unix()/60, 10)}
+			mentions = append(mentions, mention{doc, u.key.Account, u.at})
 		}
 	}
-	for batch := range slices.Chunk(docs, saveBatch) {
-		if c.backend.Overwrite(ctx, batch) != nil {
+	for batch := range slices.Chunk(mentions, saveBatch) {
+		if c.writeUnlessErased(ctx, batch, c.backend.Overwrite) != nil {
 			return
 		}
 	}
@@ -89,7 +90,7 @@ func (c *Catalog) KeysLastUsed(ctx context.Context, keys []auth.Key) ([]time.Tim
 		minute, _ := strconv.ParseInt(string(saved[i]), 10, 64) // zero if never saved
 		sh := &c.uses.shards[k.Hash[0]%useShards]
 		sh.mu.Lock()
-		minute = max(minute, sh.last[k.Hash].minute)
+		minute = max(minute, sh.last[k.Hash].at.Unix()/60)
 		sh.mu.Unlock()
 		if minute > 0 {
 			times[i] = time.Unix(minute*60, 0).UTC()

@@ -28,6 +28,7 @@ func (*Store) BlocksChanged() bool { return true }
 
 // WriteBlocks implements abuse.Blocks.
 func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
+	audit := auditor(ctx)
 	return s.writer.do(ctx, func(b *batch) error {
 		// Callers can make soft blocks at will. An operator's are always taken.
 		if len(blocks) > 0 && blocks[0].Soft && !blocks[0].Lifted {
@@ -35,6 +36,7 @@ func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
 				return err
 			}
 		}
+		audit(b)
 		for _, block := range blocks {
 			key := []byte(block.Key())
 			b.delete(blockBucket, b.get(blockKeyBucket, key))

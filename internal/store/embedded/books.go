@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"maps"
@@ -10,6 +11,8 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
 const (
@@ -34,7 +37,9 @@ type books struct {
 type book struct {
 	billing.Ledger
 	account string
-	tallies []*tally
+	// tombstone is as it was when the book was read. An erasure drops the book.
+	tombstone erasure.Tombstone
+	tallies   []*tally
 	// counts holds those that have been used since the last sweep, and changed those of them that the batch has.
 	counts  map[billing.KeyCount]*count
 	changed []*count
@@ -84,10 +89,15 @@ func (bs *books) open(account string, now int64, periods ...billing.Period) (*bo
 	bk := bs.of[account]
 	if bk == nil {
 		var balance billing.Balance
-		if err := bs.db.read(func(v *view) error { return v.load(ledgerBucket, []byte(account), &balance) }); err != nil {
+		bk = &book{account: account}
+		err := bs.db.read(func(v *view) (err error) {
+			bk.tombstone, err = v.tombstone(catalog.TombstoneOf(account).Name)
+			return cmp.Or(err, v.load(ledgerBucket, []byte(account), &balance))
+		})
+		if err != nil {
 			return nil, err
 		}
-		bk = &book{account: account, stored: balance.Credits + balance.Held}
+		bk.stored = balance.Credits + balance.Held
 		bk.Credits, bk.Tally = bk.stored, func(p billing.Period) *billing.Tally { return &bk.find(p).Tally }
 		bk.counts, bk.Count = make(map[billing.KeyCount]*count), func(c billing.KeyCount) *int64 { return &bk.counts[c].value }
 		bs.of[account] = bk

@@ -49,9 +49,11 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 			if w.Outdates() {
 				d.outdate(b, w.Ref)
 			}
-			if w.New == nil {
+			switch {
+			case w.Asserts():
+			case w.New == nil:
 				b.delete(bucket(w.Table), []byte(w.Name))
-			} else {
+			default:
 				b.put(bucket(w.Table), []byte(w.Name), w.New)
 			}
 		}
@@ -80,14 +82,31 @@ func (d documents) Purge(ctx context.Context, refs []catalog.Ref) error {
 	})
 }
 
-func (d documents) Names(_ context.Context, t catalog.Table, before string, n int) (names []string, err error) {
+func (d documents) Names(_ context.Context, t catalog.Table, after, before string, n int) (names []string, err error) {
 	err = d.db.read(func(v *view) error {
-		for _, key := range v.keysWhile(bucket(t), n, func(key []byte) bool { return string(key) < before }) {
+		for key := range v.under(bucket(t), "", after) {
+			if len(names) == n || string(key) >= before {
+				break
+			}
 			names = append(names, string(key))
 		}
 		return nil
 	})
 	return names, err
+}
+
+func (d documents) Owned(ctx context.Context, t catalog.Table, owner string) ([]string, error) {
+	return d.Names(ctx, t, owner+"\x00", owner+"\x01", -1)
+}
+
+// auditor returns what a job calls once it has made its change. That writes the entry of ctx, if there is one.
+func auditor(ctx context.Context) func(*batch) {
+	docs := catalog.AuditDocs(ctx, 0)
+	return func(b *batch) {
+		for _, doc := range docs {
+			b.put(bucket(doc.Table), []byte(doc.Name), doc.Value)
+		}
+	}
 }
 
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {

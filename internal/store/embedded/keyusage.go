@@ -17,7 +17,10 @@ import (
 // countBucket holds each account's counts of what its keys have used, as CBOR.
 const countBucket bucket = "key_usage"
 
-const expireCountsEvery = time.Hour
+const (
+	expireCountsEvery = time.Hour
+	maxExpiredCounts  = 1_000_000
+)
 
 // count is one that a book has read.
 type count struct {
@@ -104,45 +107,27 @@ func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) e
 // what it cannot do to its next run.
 func (s *Store) expireCounts(ctx context.Context, now time.Time) {
 	oldest := billing.KeyCount{Day: billing.DayOf(now.Add(-billing.KeepKeyUsageFor))}
-	_ = s.deleteFound(ctx, countBucket, func(v *view, found func(key []byte) bool) {
+	var expired [][]byte
+	_ = s.db.snapshot(func(v *view) error { // which fails only if the store is closed
 		for account := range v.accounts(countBucket) {
 			for key := range v.under(countBucket, account+"\x00", "") {
-				if bytes.Compare(key, countKey(account, oldest)) >= 0 {
+				if len(expired) == maxExpiredCounts || bytes.Compare(key, countKey(account, oldest)) >= 0 {
 					break
 				}
-				if !found(key) {
-					return
-				}
+				expired = append(expired, bytes.Clone(key))
 			}
 		}
-	})
-}
-
-// deleteFound deletes the keys that find gives, a few in each commit. found says when find has given enough for now.
-func (s *Store) deleteFound(ctx context.Context, in bucket, find func(v *view, found func(key []byte) bool)) error {
-	const most = 100 * expireBatch
-	for {
-		var keys [][]byte
-		err := s.db.snapshot(func(v *view) error {
-			find(v, func(key []byte) bool {
-				keys = append(keys, bytes.Clone(key))
-				return len(keys) < most
-			})
-			return ctx.Err()
-		}, in)
-		for part := range slices.Chunk(keys, expireBatch) {
-			if err != nil {
-				break
+		return nil
+	}, countBucket)
+	for keys := range slices.Chunk(expired, expireBatch) {
+		err := s.writer.do(ctx, func(b *batch) error {
+			for _, key := range keys {
+				b.delete(countBucket, key)
 			}
-			err = s.writer.do(ctx, func(b *batch) error {
-				for _, key := range part {
-					b.delete(in, key)
-				}
-				return nil
-			})
-		}
-		if err != nil || len(keys) < most {
-			return err
+			return nil
+		})
+		if err != nil || ctx.Err() != nil {
+			return
 		}
 	}
 }

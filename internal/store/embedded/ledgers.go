@@ -1,10 +1,12 @@
 package embedded
 
 import (
+	"cmp"
 	"context"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
@@ -40,8 +42,15 @@ func (s *Store) Hold(ctx context.Context, h *billing.Hold) (before billing.Funds
 			return before, false, err
 		}
 	}
-	err = s.withHold(h, func(bk *book, now int64) { before, held = bk.Hold(h, now) })
-	return before, held, err
+	var refusal error
+	err = s.withHold(h, func(bk *book, now int64) {
+		if h.Life.Mark != "" && h.Life.EndedBy(bk.tombstone) {
+			refusal = erasure.Refusal()
+		} else {
+			before, held = bk.Hold(h, now)
+		}
+	})
+	return before, held, cmp.Or(err, refusal)
 }
 
 // RenewHold implements billing.Meter.
@@ -63,7 +72,7 @@ func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 }
 
 // charge makes a charge unless it has been made. This store loses no hold, so one that
-// is neither open nor lapsed has been closed already.
+// is neither open nor lapsed has been closed already, or its account erased.
 func (s *Store) charge(b *batch, c billing.Charge) {
 	h := c.Hold
 	var charged, quotaGone, creditsGone bool
@@ -95,8 +104,11 @@ func (s *Store) charge(b *batch, c billing.Charge) {
 // Grant implements billing.Meter.
 func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
 	var balance billing.Balance
-	key := grantKey(g.Account, g.ID)
+	key, audit := grantKey(g.Account, g.ID), auditor(ctx)
 	err := s.writer.do(ctx, func(b *batch) (err error) {
+		if b.hasEnded(g.Life) {
+			return erasure.ErrPending
+		}
 		var earlier int64
 		if err := b.load(grantBucket, key, &earlier); err != nil {
 			return s.writer.report(err)
@@ -108,6 +120,7 @@ func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, er
 				if err = bk.Grant(g.Amount); err == nil {
 					b.save(grantBucket, key, g.Amount)
 					b.put(noteBucket, key, g.Encode())
+					audit(b)
 				}
 			default:
 				err = billing.ErrGrantDiffers

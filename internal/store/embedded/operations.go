@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
@@ -76,6 +77,9 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 			if c.OnlyRead {
 				return idempotency.ErrNoOperation
 			}
+			if b.hasEnded(c.Life) {
+				return erasure.Refusal()
+			}
 			if err := b.admit(); err != nil {
 				return err
 			}
@@ -114,7 +118,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		switch {
 		case r.state != 0 && r.token != c.Token:
 			return idempotency.ErrNotOwner
-		case r.state == idempotency.Done || r.state == settled.state:
+		case r.state == idempotency.Done || r.state == settled.state || r.state == 0 && b.hasEnded(c.Life):
 			return nil
 		}
 		if told := r.state != 0 && r.leaseEnds == 0; len(b.routes) > 0 && (ending.Response != nil || !told) {
@@ -148,113 +152,6 @@ func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
 	return s.change(ctx, c.ID, func(b *batch, r record) error {
 		if r.state == idempotency.Running && r.token == c.Token {
 			b.delete(openBucket, c.ID[:])
-		}
-		return nil
-	})
-}
-
-// ForgetOperation implements idempotency.Store.
-func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
-	return s.change(ctx, id, func(b *batch, r record) error {
-		switch r.stateAt(b.now) {
-		case 0:
-			return idempotency.ErrNoOperation
-		case idempotency.Unknown:
-			s.tellLapse(b, id, r)
-			b.delete(openBucket, id[:])
-			return nil
-		default:
-			return idempotency.ErrOutcomeKnown
-		}
-	})
-}
-
-// eachOpen calls f for each record in openBucket from the given ID, until it returns false.
-func (s *Store) eachOpen(from idempotency.ID, f func(idempotency.ID, record) (bool, error)) error {
-	return s.db.snapshot(func(v *view) error {
-		for id, value := range v.from(openBucket, string(from[:])) {
-			r, err := decodeRecord(value)
-			if err != nil {
-				return err
-			}
-			if more, err := f(idempotency.ID(id), r); !more || err != nil {
-				return err
-			}
-		}
-		return nil
-	}, openBucket)
-}
-
-// UnknownOperations implements idempotency.Store.
-func (s *Store) UnknownOperations(_ context.Context, after idempotency.ID, n int) (page []idempotency.Record, err error) {
-	now := time.Now().UnixMilli()
-	err = s.eachOpen(after, func(id idempotency.ID, r record) (bool, error) {
-		if id == after || r.expires <= now || r.stateAt(now) != idempotency.Unknown {
-			return true, nil
-		}
-		rec, err := r.export(id, now)
-		if err != nil {
-			return false, err
-		}
-		page = append(page, *rec)
-		return len(page) < n, nil
-	})
-	return page, err
-}
-
-// CountUnknown implements idempotency.Store.
-func (s *Store) CountUnknown(_ context.Context, enough int) (n int, err error) {
-	now := time.Now().UnixMilli()
-	err = s.eachOpen(idempotency.ID{}, func(_ idempotency.ID, r record) (bool, error) {
-		if r.expires > now && r.stateAt(now) == idempotency.Unknown {
-			n++
-		}
-		return n < enough, nil
-	})
-	return n, err
-}
-
-// tellLapse writes the event of an outcome that has become unknown with none, and
-// reports whether it did.
-func (s *Store) tellLapse(b *batch, id idempotency.ID, r record) bool {
-	if !r.untold(b.now) {
-		return false
-	}
-	rec, err := r.export(id, b.now)
-	if err == nil {
-		s.emit(b, outbox.OfOperation(id, r.token, &rec.Operation, nil))
-	}
-	return err == nil
-}
-
-// sweepOpen tells of the operations whose owners have gone, and deletes the unknown
-// ones that have expired. Like expireDone, it leaves what it cannot do to its next
-// run; the writer logs why.
-func (s *Store) sweepOpen(ctx context.Context) {
-	now := time.Now().UnixMilli()
-	var due []idempotency.ID
-	_ = s.eachOpen(idempotency.ID{}, func(id idempotency.ID, r record) (bool, error) {
-		if r.expires <= now || r.untold(now) {
-			due = append(due, id)
-		}
-		return len(due) < 10*expireBatch, nil
-	})
-	if len(due) == 0 {
-		return
-	}
-	_ = s.writer.do(ctx, func(b *batch) error {
-		for _, id := range due {
-			r, err := decodeRecord(b.get(openBucket, id[:]))
-			if err != nil {
-				continue
-			}
-			if s.tellLapse(b, id, r) {
-				r.leaseEnds = 0
-				b.put(openBucket, id[:], r.encode())
-			}
-			if r.expires <= b.now {
-				b.delete(openBucket, id[:])
-			}
 		}
 		return nil
 	})

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -104,6 +105,18 @@ func (x *doneIndex) add(settled map[idempotency.ID]int64) {
 	for id, expires := range settled {
 		x.expires[id] = expires
 	}
+}
+
+// keysIn returns the keys of a shard's records.
+func (x *doneIndex) keysIn(sh shard.Shard) (keys [][]byte) {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	for id, expires := range x.expires {
+		if id.Shard() == sh {
+			keys = append(keys, doneKey(id, expires))
+		}
+	}
+	return keys
 }
 
 // remove forgets the records with these keys, unless a later one has their ID.

@@ -11,7 +11,7 @@ import (
 )
 
 var (
-	writeBlocksScript = loadScript("clock", "write_blocks")
+	writeBlocksScript = loadScript("audit", "clock", "write_blocks")
 	readBlocksScript  = loadScript("clock", "read_blocks")
 	beatScript        = loadScript("beat")
 )
@@ -44,7 +44,7 @@ func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
 	}
 	c := s.blocksCall(writeBlocksScript, args...)
 	c.durable = byOperator
-	return s.operate(ctx, c)
+	return s.audited(ctx, c, s.operate)
 }
 
 // BlocksChanged implements abuse.Blocks.

@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
-var beginScript = loadScript("clock", "digits", "steps", "window", "spend", "operation", "ledger", "begin")
+var beginScript = loadScript("clock", "digits", "steps", "window", "spend", "life", "operation", "ledger", "begin")
 
 // Spend implements limit.Store.
 func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, error) {
@@ -90,6 +91,8 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 		return claimErr
 	case holder != nil:
 		return s.readHolder(ctx, b, holder)
+	case word == "erased":
+		return erasure.Refusal()
 	case word == "absent":
 		return idempotency.ErrNoOperation
 	case b.Claim != nil && word != "ok", b.Hold != nil && len(numbers) != 4:
@@ -101,7 +104,7 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 }
 
 // beginCall lays out a step of begin.lua. Its one argument is the number of limits, whether there
-// is a claim, whether there is a hold, the spend, the claim, and the hold with its lease in ms.
+// is a claim, whether there is a hold, the spend, and then the life, the claim, and the hold with its lease in ms.
 func (s *Store) beginCall(b *store.Beginning) *call {
 	spend, claim, h := cmp.Or(b.Spend, &noSpend), b.Claim, b.Hold
 	c := newStep(beginScript, shard.Shard(spend.Counter[0]))
@@ -113,13 +116,16 @@ func (s *Store) beginCall(b *store.Beginning) *call {
 		c.spend = spend
 	}
 	packed := packSpend(packFlag(packFlag(append(make([]byte, 0, size), byte(len(spend.Limits))), claim != nil), h != nil), spend)
+	if claim != nil || h != nil {
+		packed = s.addLife(c, packed, claim, h)
+	}
 	if claim != nil {
 		claim.ClaimedTTL = claim.TTL
-		c.shard, c.durable, packed = claim.ID.Shard(), true, packClaim(packed, claim, claim.OnlyRead)
+		c.durable, packed = true, packClaim(packed, claim, claim.OnlyRead)
 		c.keys = append(s.appendRecordKeys(c.keys, claim.ID), s.voidKey(claim))
 	}
 	if h != nil {
-		c.shard, c.keys = shard.Of(h.Account), s.appendLedgerKeys(c.keys, h.Account, true)
+		c.keys = s.appendLedgerKeys(c.keys, h.Account, true)
 		if h.Capped() {
 			c.keys = append(c.keys, countsKey(c.keys[len(c.keys)-3], h.Day.Month()))
 		}
@@ -131,8 +137,21 @@ func (s *Store) beginCall(b *store.Beginning) *call {
 
 var noSpend limit.Spend
 
+// addLife gives a step the shard and the life of the account of a claim, a hold, or both.
+func (s *Store) addLife(c *call, packed []byte, claim *idempotency.Claim, h *billing.Hold) []byte {
+	var life erasure.Life
+	if claim != nil {
+		c.shard, life = claim.ID.Shard(), claim.Life
+	} else {
+		c.shard, life = shard.Of(h.Account), h.Life
+	}
+	c.keys = append(c.keys, s.tombstoneKeys[c.shard])
+	return packLife(packed, life)
+}
+
 // packedSize is enough for a claim and a hold, either of which may be nil.
 func packedSize(claim *idempotency.Claim, h *billing.Hold) (size int) {
+	size = 40 // for the life
 	if claim != nil {
 		size += 64 + len(claim.EncodedOperation())
 	}

@@ -29,6 +29,9 @@ func (d documents) table(r catalog.Ref) (shard.Shard, string) {
 
 func (d documents) index(t catalog.Table) (shard.Shard, string) {
 	sh := shard.Of(string(t))
+	if t.Placed() {
+		sh = placedIndexes
+	}
 	return sh, d.key(sh, string(t)+":index")
 }
 
@@ -81,35 +84,44 @@ func (d documents) Read(ctx context.Context, refs ...catalog.Ref) ([][]byte, err
 }
 
 func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []outbox.Draft) (bool, error) {
-	var additions, removals []*call
+	var added []catalog.Ref
+	var removals []*call
 	for _, w := range writes {
 		switch sh, key := d.index(w.Table); {
-		case !w.Table.Listed():
+		case !w.Table.Listed() || w.Asserts():
 		case w.Old == nil:
-			additions = append(additions, command(sh, "zadd", key, 0, w.Name))
+			added = append(added, w.Ref)
 		case w.New == nil:
 			removals = append(removals, command(sh, "zrem", key, w.Name))
 		}
 	}
-	if err := d.link.do(ctx, durably(additions)...); err != nil {
-		return false, err
+	var done bool
+	err := d.listing(ctx, added, func() (err error) {
+		done, err = d.swapStripes(ctx, writes, events)
+		return err
+	})
+	if done && err == nil {
+		_ = d.link.do(ctx, removals...) // a name that stays is passed over
 	}
+	return done, err
+}
+
+func (d documents) swapStripes(ctx context.Context, writes []catalog.Write, events []outbox.Draft) (bool, error) {
 	for len(writes) > 0 {
-		n := slices.IndexFunc(writes, func(w catalog.Write) bool { return w.Owner() != writes[0].Owner() })
+		n := slices.IndexFunc(writes, func(w catalog.Write) bool { return w.Stripe() != writes[0].Stripe() })
 		if n < 0 {
 			n = len(writes)
 		}
-		if done, err := d.swapOwner(ctx, writes[:n], n == len(writes), events); !done {
+		if done, err := d.swapStripe(ctx, writes[:n], n == len(writes), events); !done {
 			return false, err
 		}
 		writes = writes[n:]
 	}
-	_ = d.link.do(ctx, removals...) // a name that stays is passed over
 	return true, nil
 }
 
-// swapOwner makes the writes of one owner. Those of the last owner are the change itself.
-func (d documents) swapOwner(ctx context.Context, writes []catalog.Write, last bool, events []outbox.Draft) (done bool, err error) {
+// swapStripe makes the writes of one stripe. Those of the last are the change itself.
+func (d documents) swapStripe(ctx context.Context, writes []catalog.Write, last bool, events []outbox.Draft) (done bool, err error) {
 	var deadline int64
 	if !last {
 		events = nil
@@ -161,19 +173,26 @@ func (d documents) Purge(ctx context.Context, refs []catalog.Ref) error {
 			c.args = append(c.args, r.Name)
 		}
 	}
-	if err := d.link.doInWaves(ctx, docs.calls); err != nil {
+	if err := d.link.doInWaves(ctx, durably(docs.calls)); err != nil {
 		return err
 	}
-	return d.link.doInWaves(ctx, names.calls)
+	return d.link.doInWaves(ctx, durably(names.calls))
 }
 
-func (d documents) Names(ctx context.Context, t catalog.Table, before string, n int) ([]string, error) {
+func (d documents) Names(ctx context.Context, t catalog.Table, after, before string, n int) ([]string, error) {
 	sh, key := d.index(t)
-	c := command(sh, "zrangebylex", key, "-", "("+before, "limit", 0, n)
+	c := command(sh, "zrangebylex", key, "("+after, "("+before, "limit", 0, n)
 	if err := d.link.do(ctx, c); err != nil {
 		return nil, err
 	}
 	return c.texts(), nil
+}
+
+func (d documents) Owned(ctx context.Context, t catalog.Table, owner string) ([]string, error) {
+	sh, key := d.table(catalog.Ref{Table: t, Name: owner})
+	fields, err := d.readHash(ctx, sh, key, "*")
+	maps.DeleteFunc(fields, func(name, _ string) bool { return catalog.Ref{Name: name}.Owner() != owner })
+	return slices.Collect(maps.Keys(fields)), err
 }
 
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {

@@ -2,7 +2,6 @@ package redis
 
 import (
 	"context"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"maps"
@@ -28,8 +27,6 @@ var (
 	scanTablesScript      = loadScript("clock", "scan_tables")
 	exportLedgerScript    = loadScript("clock", "export_ledger")
 	exportOperationScript = loadScript("export_operation")
-
-	errMoved = errors.New("a primary restarted or failed over, or a slot moved, so keys may have been missed: try again")
 )
 
 // export is one pass over a Redis that goes on serving. No script could read all of an
@@ -61,32 +58,10 @@ func (s *Store) Export(ctx context.Context, emit func(backup.Item) error) error 
 			return err
 		}
 	}
-	if after := s.layout(ctx); after != before || strings.Contains(after, "[") {
+	if s.hasMoved(ctx, before) {
 		return errMoved
 	}
 	return nil
-}
-
-// layout names each primary's process and its slots, as far as it tells. A slot that
-// is moving is in square brackets.
-func (s *Store) layout(ctx context.Context) string {
-	var primaries []string
-	for _, sh := range s.link.primaries() {
-		info, nodes := command(sh, "info", "server"), command(sh, "cluster", "nodes")
-		var facts []string
-		if s.link.do(ctx, info) == nil {
-			_, id, _ := strings.Cut(info.text(), "run_id:")
-			facts = strings.SplitN(id, "\r\n", 2)[:1]
-		}
-		if s.opts.Mode == Cluster && s.link.do(ctx, nodes) == nil {
-			_, own, _ := strings.Cut(nodes.text(), "myself")
-			_, slots, _ := strings.Cut(strings.SplitN(own, "\n", 2)[0], "connected")
-			facts = append(facts, slots)
-		}
-		primaries = append(primaries, strings.Join(facts, " "))
-	}
-	slices.Sort(primaries)
-	return strings.Join(primaries, "\n")
 }
 
 // late reports whether a commit came after its account's ledger was read. If there was
@@ -254,13 +229,13 @@ func (x *export) keyUsage(ctx context.Context) error {
 
 func (x *export) operations(ctx context.Context) error {
 	return x.readEach(ctx, "op:", exportOperationScript, func(p place, reply []string) error {
-		id, err := base64.RawURLEncoding.AppendDecode([]byte{byte(p.shard)}, []byte(p.name))
-		if err != nil || len(id) != len(idempotency.ID{}) || len(reply) != 6 {
+		id, ok := p.operation()
+		if !ok || len(reply) != 6 {
 			return fmt.Errorf("the record of the operation %q is damaged", p.name)
 		}
 		life, state, at := integer(reply[0]), idempotency.State(integer(reply[1])), integer(reply[3])
 		op := &backup.Operation{
-			ID: idempotency.ID(id), Token: []byte(reply[2]), Request: []byte(reply[4]), Response: []byte(reply[5]),
+			ID: id, Token: []byte(reply[2]), Request: []byte(reply[4]), Response: []byte(reply[5]),
 			ExpiresAt: time.UnixMilli(time.Now().UnixMilli() + life).UTC(),
 			// Also if its lapse has been told of, since that event may be too late for this export.
 			Untold: state == idempotency.Running,

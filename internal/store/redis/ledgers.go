@@ -7,13 +7,14 @@ import (
 	"strconv"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var (
 	renewHoldScript = loadScript("clock", "renew_hold")
 	refundScript    = loadScript("clock", "digits", "ledger", "refund")
-	grantScript     = loadScript("grant")
+	grantScript     = loadScript("audit", "life", "grant")
 	usageScript     = loadScript("clock", "digits", "ledger", "usage")
 )
 
@@ -87,14 +88,18 @@ func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 
 // Grant implements billing.Meter.
 func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
-	c := grantScript.call(shard.Of(g.Account), s.ledgerKeys(g.Account)[:1], g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode())
+	sh := shard.Of(g.Account)
+	c := grantScript.call(sh, []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh]},
+		g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode(), packLife(nil, g.Life))
 	c.durable = true
-	if err := s.link.do(ctx, c); err != nil {
+	if err := s.audited(ctx, c, s.write); err != nil {
 		return billing.Balance{}, err
 	}
 	switch c.text() {
 	case "differs":
 		return billing.Balance{}, billing.ErrGrantDiffers
+	case "erased":
+		return billing.Balance{}, erasure.ErrPending
 	case "over_cap":
 		return billing.Balance{}, billing.ErrOverCap
 	}

@@ -13,7 +13,7 @@ import (
 var (
 	renewScript   = loadScript("clock", "digits", "operation", "renew")
 	releaseScript = loadScript("clock", "digits", "operation", "release")
-	forgetScript  = loadScript("clock", "digits", "operation", "forget")
+	forgetScript  = loadScript("audit", "clock", "digits", "operation", "forget")
 	inspectScript = loadScript("clock", "digits", "operation", "inspect")
 )
 
@@ -129,5 +129,24 @@ func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 	receipt, ttl := s.receipt(id.Shard())
 	call := s.operationCall(forgetScript, id, []string{receipt}, ttl, token)
 	call.durable = true
-	return s.operate(ctx, call)
+	return s.audited(ctx, call, s.operate)
+}
+
+// UnknownOperation implements idempotency.Store.
+func (s *Store) UnknownOperation(ctx context.Context, id idempotency.ID) (*idempotency.Record, error) {
+	switch unknown, err := s.tellLapses(ctx, id); {
+	case err != nil:
+		return nil, err
+	case len(unknown) > 0:
+		return &unknown[0], nil
+	}
+	c := command(id.Shard(), "exists", s.operationKey(id))
+	switch err := s.link.do(ctx, c); {
+	case err != nil:
+		return nil, err
+	case c.integer() > 0:
+		return nil, idempotency.ErrOutcomeKnown
+	default:
+		return nil, idempotency.ErrNoOperation
+	}
 }

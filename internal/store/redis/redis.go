@@ -49,8 +49,8 @@ type Store struct {
 
 	// spaces holds the start of every key in each shard.
 	spaces [shard.Count]string
-	// openKeys holds that of each shard's open operations.
-	openKeys [shard.Count]string
+	// These hold the keys of each shard's open operations, and of its tombstones.
+	openKeys, tombstoneKeys [shard.Count]string
 	// id and serial make tokens that no other call, on any node, has.
 	id     string
 	serial atomic.Uint64
@@ -75,7 +75,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s := &Store{opts: opts, router: router, log: log, id: rand.Text()[:12]}
 	for i := range s.spaces {
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
-		s.openKeys[i] = s.spaces[i] + "open"
+		s.openKeys[i], s.tombstoneKeys[i] = s.spaces[i]+"open", s.spaces[i]+string(catalog.Tombstones)
 	}
 	s.apart.Store(opts.Mode == Cluster)
 	epochs := catalog.NewSharedEpochs()

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
@@ -75,4 +76,34 @@ func addPairs(fields map[string]string, pairs []string) map[string]string {
 		fields[pair[0]] = pair[1]
 	}
 	return fields
+}
+
+var errMoved = errors.New("a primary restarted or failed over, or a slot moved, so keys may have been missed: try again")
+
+// hasMoved reports whether a scan that began under a layout may have missed keys.
+func (s *Store) hasMoved(ctx context.Context, before string) bool {
+	after := s.layout(ctx)
+	return after != before || strings.Contains(after, "[")
+}
+
+// layout names each primary's process and its slots, as far as it tells. A slot that
+// is moving is in square brackets.
+func (s *Store) layout(ctx context.Context) string {
+	var primaries []string
+	for _, sh := range s.link.primaries() {
+		info, nodes := command(sh, "info", "server"), command(sh, "cluster", "nodes")
+		var facts []string
+		if s.link.do(ctx, info) == nil {
+			_, id, _ := strings.Cut(info.text(), "run_id:")
+			facts = strings.SplitN(id, "\r\n", 2)[:1]
+		}
+		if s.opts.Mode == Cluster && s.link.do(ctx, nodes) == nil {
+			_, own, _ := strings.Cut(nodes.text(), "myself")
+			_, slots, _ := strings.Cut(strings.SplitN(own, "\n", 2)[0], "connected")
+			facts = append(facts, slots)
+		}
+		primaries = append(primaries, strings.Join(facts, " "))
+	}
+	slices.Sort(primaries)
+	return strings.Join(primaries, "\n")
 }

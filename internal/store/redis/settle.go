@@ -8,10 +8,11 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
-var settleScript = loadScript("clock", "digits", "steps", "outbox", "operation", "ledger", "charge", "settle")
+var resolveScript = loadScript("audit", "clock", "digits", "outbox", "life", "operation", "ledger", "charge", "resolve")
+
+var settleScript = loadScript("clock", "digits", "steps", "outbox", "life", "operation", "ledger", "charge", "settle")
 
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
@@ -25,9 +26,9 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 	if charge != nil {
 		hold = charge.Hold
 	}
-	// The first argument says which of the two follow: the claim; the hold, and its serial number as text.
+	// The first argument says which of the two follow the life: the claim; the hold, and its serial number as text.
 	packed := packFlag(packFlag(make([]byte, 0, 2+packedSize(claim, hold)), claim != nil), charge != nil)
-	c.durable, c.args = true, c.args[:1]
+	packed, c.durable, c.args = s.addLife(c, packed, claim, hold), true, c.args[:1]
 	if claim != nil {
 		var response []byte
 		if ending.Response != nil {
@@ -35,26 +36,46 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 		}
 		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
 		packed = packClaim(packed, claim, claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000)
-		c.shard, c.keys, c.args = claim.ID.Shard(), s.appendRecordKeys(c.keys, claim.ID), append(c.args, response)
+		c.keys, c.args = s.appendRecordKeys(c.keys, claim.ID), append(c.args, response)
 	}
 	if charge != nil {
 		receipt, serial := s.receiptArgs(hold)
-		c.shard, c.keys = shard.Of(hold.Account), s.appendLedgerKeys(append(c.keys, receipt), hold.Account, false)
-		c.keys = append(c.keys, countsKey(c.keys[len(c.keys)-2], hold.Day.Month()))
+		c.keys = s.appendChargeKeys(c.keys, receipt, hold)
 		packed = strconv.AppendInt(packHold(packed, hold, charge.Cost), serial, 10)
 	}
 	c.args[0] = packed
-	err := s.operate(ctx, s.emitting(c, func() (drafts []outbox.Draft) {
-		if claim != nil {
-			drafts = append(drafts, outbox.OfOperation(claim.ID, claim.Token, &claim.Operation, ending.Response))
-		}
-		if charge != nil {
-			drafts = append(drafts, outbox.OfCharge(*charge))
-		}
-		return drafts
-	}))
+	err := s.operate(ctx, s.emittingEnding(c, claim, ending))
 	if charge != nil && (err == nil || errors.Is(err, idempotency.ErrNotOwner)) {
 		s.freeReceipt(charge.Hold)
 	}
 	return err
+}
+
+func (s *Store) appendChargeKeys(keys []string, receipt string, h *billing.Hold) []string {
+	keys = s.appendLedgerKeys(append(keys, receipt), h.Account, false)
+	return append(keys, countsKey(keys[len(keys)-2], h.Day.Month()))
+}
+
+func (s *Store) emittingEnding(c *call, claim *idempotency.Claim, ending idempotency.Settlement) *call {
+	return s.emitting(c, func() (drafts []outbox.Draft) {
+		if claim != nil {
+			drafts = append(drafts, outbox.OfOperation(claim.ID, claim.Token, &claim.Operation, ending.Response))
+		}
+		if ending.Charge != nil {
+			drafts = append(drafts, outbox.OfCharge(*ending.Charge))
+		}
+		return drafts
+	})
+}
+
+// ResolveOperation implements idempotency.Store.
+func (s *Store) ResolveOperation(ctx context.Context, claim *idempotency.Claim, ending idempotency.Settlement) error {
+	keys, hold := s.appendRecordKeys(nil, claim.ID), []byte{}
+	if charge := ending.Charge; charge != nil {
+		receipt, _ := s.receipt(claim.ID.Shard())
+		keys, hold = s.appendChargeKeys(keys, receipt, charge.Hold), packHold(nil, charge.Hold, charge.Cost)
+	}
+	c := resolveScript.call(claim.ID.Shard(), keys, packClaim(nil, claim, false), ending.Response.Encode(), hold)
+	c.durable = true
+	return s.audited(ctx, s.emittingEnding(c, claim, ending), s.operate)
 }

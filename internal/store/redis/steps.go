@@ -33,7 +33,7 @@ type joined struct {
 func newStep(script *script, sh shard.Shard) *call {
 	step := new(struct {
 		call
-		keyRoom [8]string
+		keyRoom [9]string
 		argRoom [3]any
 	})
 	step.script, step.shard, step.keys, step.args = script, sh, step.keyRoom[:0], step.argRoom[:0]

@@ -36,6 +36,8 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"LedgerAddsUpThroughFaults":              testLedgerProperty,
 		"SessionsAreDeletedByHandOrOnceExpired":  testSessions,
 		"KeyQuotaCountsWhatIsHeldAndCharged":     testKeyQuota,
+		"ErasureEndsOneLifeAndSparesTheNext":     testErasure,
+		"AuditAndTombstonesExpire":               testExpiryOfRecords,
 		"RecordsExpire":                          testExpiry,
 	} {
 		t.Run(name, func(t *testing.T) {

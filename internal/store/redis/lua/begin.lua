@@ -1,12 +1,14 @@
 -- Takes what requests need before they are sent: for each, an admission, a claim and a hold,
 -- or some of those. Each is taken only if the one before it has been.
 --
--- KEYS:  see steps.lua, with a receipt. A step has a log for each limit; with a claim, the keys
+-- KEYS:  see steps.lua, with a receipt. A step has a log for each limit; with a claim or a hold,
+--        its shard's tombstones; with a claim, the keys
 --        of its record and the one that voids it; with a hold, those of its ledger, and if it
 --        is capped, that of its keys' usage
 -- ARGV:  see steps.lua, with the receipt's life in ms. A step has what beginCall in begin.go packs
 -- Reply: for each step a word, a space and big-endian doubles. The word is 'ok' for a claim, 'absent'
---        for one that only reads, 'void' for one that arrives after its own release, or else 'none'.
+--        for one that only reads, 'void' for one that arrives after its own release, 'erased' for
+--        a claim or a hold whose account has been, or else 'none'.
 --        With a spend, the doubles are how many are admitted, the time, and the states of spend.lua;
 --        with a hold, then 1 if it is held or else 0, and what was left before it of the quota, the credits
 --        and the key's quota.
@@ -23,8 +25,9 @@ local function claim(key, packed, from)
   local void = KEYS[key + 2]
   use_record(KEYS[key], KEYS[key + 1], op_id)
   -- A key counts as often as it is named, so one command tells of the set and of the others.
-  local count = redis.call('EXISTS', open, record, record, void, void)
-  local known = count > 1
+  local gone = tombstones
+  local count = redis.call('EXISTS', open, record, record, void, void, gone, gone, gone, gone, gone, gone)
+  local known = count % 6 > 1
   if known then
     read_record()
   end
@@ -34,6 +37,8 @@ local function claim(key, packed, from)
     return 'absent '
   elseif known and redis.call('EXISTS', void) == 1 then
     return 'void '
+  elseif count >= 6 and has_ended() then
+    return 'erased '
   end
   redis.call('HSET', record, 's', RUNNING, 't', own_token, 'l', common(now + lease), 'o', operation)
   keep_open(lease, lease + ttl, count % 2 == 0)
@@ -42,10 +47,10 @@ end
 
 --- Reads the funds, once lapsed holds and an earlier run of this one are refunded.
 ---@param lapsed string
----@return number day_taken, number month_taken, number credits, number held
+---@return number day_taken, number month_taken, number credits, number held, boolean is_new
 local function read_funds(lapsed)
-  local entry, day_taken, month_taken, month_charged, credits, held =
-    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, day .. 't', month .. 't', month .. 'q', 'credits', 'held'))
+  local entry, day_taken, month_taken, month_charged, credits, held, owner =
+    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, day .. 't', month .. 't', month .. 'q', 'credits', 'held', 'account'))
   if entry then
     undo(hold_token)
   end
@@ -53,7 +58,7 @@ local function read_funds(lapsed)
   if lapsed and (any_held and reap(lapsed) or entry) then
     return read_funds(false)
   end
-  return tonumber(day_taken or 0), tonumber(month_taken or 0), tonumber(credits or 0), tonumber(held or 0)
+  return tonumber(day_taken or 0), tonumber(month_taken or 0), tonumber(credits or 0), tonumber(held or 0), not owner
 end
 
 --- Returns what is left of the key's quota.
@@ -76,9 +81,12 @@ end
 ---@param lapsed string
 ---@param counts string
 ---@param lease number
----@return string
+---@return string? numbers unless the account has been erased
 local function set_aside(lapsed, counts, lease)
-  local day_taken, month_taken, credits, held = read_funds(lapsed)
+  local day_taken, month_taken, credits, held, is_new = read_funds(lapsed)
+  if is_new and has_ended() then
+    return nil
+  end
   local quota_left = math.max(quota - (daily and day_taken or month_taken), 0)
   local capped, least = key_quota >= 0, math.max(cost, 1)
   local key_left = capped and key_quota_left(counts) or 0
@@ -144,6 +152,9 @@ local replies = each_step(function(key, arg, _, _, requests)
     decision, admitted = decide(key, packed, limits, requests)
     key = key + limits
   end
+  if has_claim + has_hold > 0 then
+    from, key = use_life(key, packed, from), key + 1
+  end
   if admitted and has_claim == 1 then
     word, from = claim(key, packed, from)
     key = key + 3
@@ -151,7 +162,8 @@ local replies = each_step(function(key, arg, _, _, requests)
   if type(word) == 'table' then
     return { 'none ' .. decision, unpack(word) }
   elseif admitted and from and has_hold == 1 then
-    return word .. decision .. set_aside(KEYS[key + 2], KEYS[key + 3], struct.unpack('>d', packed, use_hold(key, packed, from)))
+    local numbers = set_aside(KEYS[key + 2], KEYS[key + 3], struct.unpack('>d', packed, use_hold(key, packed, from)))
+    return numbers and word .. decision .. numbers or 'erased ' .. decision
   end
   return word .. decision
 end)

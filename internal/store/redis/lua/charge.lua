@@ -1,4 +1,4 @@
--- Library: turning a hold into usage. It needs ledger.lua and outbox.lua, whose last event is the charge's.
+-- Library: turning a hold into usage. It needs ledger.lua, life.lua and outbox.lua, whose last event is the charge's.
 
 local KEEP_KEY_USAGE_FOR = '37324800000' -- ms: billing.KeepKeyUsageFor, from the end of any month
 
@@ -32,8 +32,11 @@ end
 ---@param serial string
 local function charge(receipt, counts, serial)
   local day_field, month_field = day .. 'q', month .. 'q'
-  local entry, taken, day_charged, month_charged, credits, held =
-    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, (daily and day or month) .. 't', day_field, month_field, 'credits', 'held'))
+  local entry, taken, day_charged, month_charged, credits, held, owner =
+    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, (daily and day or month) .. 't', day_field, month_field, 'credits', 'held', 'account'))
+  if not entry and has_ended() then
+    return
+  end
   local held_quota, held_credits = close(hold_token, entry)
   local new, from_quota, from_credits = is_new(receipt, serial), 0, 0
   if new then
@@ -44,7 +47,7 @@ local function charge(receipt, counts, serial)
   add('held', -held_credits)
   if not new then
     return
-  elseif not entry then
+  elseif not owner then
     redis.call('HSET', ledger, 'account', account)
   end
 

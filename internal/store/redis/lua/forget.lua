@@ -1,6 +1,6 @@
 -- Frees the key of an operation whose outcome is unknown.
 --
--- KEYS:  a record's; then a receipt
+-- KEYS:  a record's; then a receipt; then see audit.lua
 -- ARGV:  the ID; the receipt's life in ms; the token of the attempt that is meant
 -- Reply: 'ok', 'absent' or 'known'
 
@@ -14,5 +14,6 @@ if not unknown or token ~= ARGV[3] then
   return state and 'known' or 'absent'
 end
 remove()
+audit()
 redis.call('SET', KEYS[3], 1, 'PX', ARGV[2])
 return 'ok'

@@ -1,9 +1,13 @@
 -- Adds credits, once for each ID.
 --
--- KEYS:  the ledger
--- ARGV:  the account; the grant's ID; its amount; the cap on a balance; its note
--- Reply: 'ok', 'differs' or 'over_cap'
+-- KEYS:  the ledger; the shard's tombstones; then see audit.lua
+-- ARGV:  the account; the grant's ID; its amount; the cap on a balance; its note; the account's life
+-- Reply: 'ok', 'differs', 'over_cap' or 'erased'
 
+use_life(2, ARGV[6], 1)
+if has_ended() then
+  return 'erased'
+end
 local ledger = KEYS[1]
 local field, amount, cap = 'g' .. ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 local earlier, credits, held = unpack(redis.call('HMGET', ledger, field, 'credits', 'held'))
@@ -17,5 +21,6 @@ redis.call('HSET', ledger, 'account', ARGV[1], field, ARGV[3])
 if not earlier then
   redis.call('HSET', ledger, 'n' .. ARGV[2], ARGV[5])
   redis.call('HINCRBY', ledger, 'credits', ARGV[3])
+  audit()
 end
 return 'ok'

@@ -1,8 +1,8 @@
 -- Stores how requests have ended: for each, its operation's response or unknown outcome,
 -- its charge, or both, with their events.
 --
--- KEYS:  see steps.lua. With a claim, a step has the keys of its record; with a charge, its
---        receipt (see receipts.go), the first two keys of its ledger, and that of its keys'
+-- KEYS:  see steps.lua. A step has its shard's tombstones; with a claim, the keys of its record;
+--        with a charge, its receipt (see receipts.go), the first two keys of its ledger, and that of its keys'
 --        usage; then see outbox.lua
 -- ARGV:  see steps.lua. A step has what Settle in settle.go packs; with a claim, its response
 --        or ''; then see outbox.lua, with the operation's event and the charge's
@@ -14,15 +14,18 @@
 --- Stores an operation's response, or marks its outcome unknown.
 ---@param key integer where its keys start
 ---@param packed string
+---@param from integer
 ---@param response string
 ---@return string word
 ---@return integer? next where the claim ends, if the response was not there before
-local function settle(key, packed, response)
-  local op_id, own_token, _, keeps_expiry, _, ttl, operation, next = struct.unpack(CLAIM, packed, 3)
+local function settle(key, packed, from, response)
+  local op_id, own_token, _, keeps_expiry, _, ttl, operation, next = struct.unpack(CLAIM, packed, from)
   use_record(KEYS[key], KEYS[key + 1], op_id)
   read_record()
   if state and token ~= own_token then
     return 'not_owner'
+  elseif not state and has_ended() then
+    return 'ok'
   end
   local settled = response == '' and UNKNOWN or DONE
   if state == DONE or state == settled then
@@ -51,11 +54,13 @@ local function settle(key, packed, response)
 end
 
 return each_step(function(key, arg, last_key, last_arg)
-  local packed, word, from = ARGV[arg], 'ok', 3
+  local packed, word = ARGV[arg], 'ok'
+  local from = use_life(key, packed, 3)
+  key = key + 1
   local has_claim, has_charge = string.byte(packed, 1, 2)
   read_outbox(last_key, last_arg)
   if has_claim == 1 then
-    word, from = settle(key, packed, ARGV[arg + 1])
+    word, from = settle(key, packed, from, ARGV[arg + 1])
     key = key + 2
   end
   if from and has_charge == 1 then

@@ -1,8 +1,8 @@
--- Replaces documents of one owner, if none has changed, and announces it.
+-- Replaces documents of one stripe, if none has changed, and announces it.
 --
 -- KEYS:  a receipt; the shard's version; then the table of each document
 -- ARGV:  the receipt's life in ms; the shard's new version, or '' if no cache is
---        affected; the channel; the owner's stripe; a deadline in ms, or 0; then for
+--        affected; the channel; the stripe; a deadline in ms, or 0; then for
 --        each document its name, old value and new value, where '' is no document;
 --        then see outbox.lua
 -- Reply: 'ok', 'changed' or 'late'
@@ -28,16 +28,17 @@ for i = 3, last_key do
 end
 
 -- Redis lets only a script's first write fail for lack of memory. A change to what
--- is cached, such as a revocation, must not, so it starts with a deletion.
-if ARGV[2] ~= '' and ARGV[7] ~= '' then
+-- is cached, such as a revocation, must not, nor an entry of the audit that comes by
+-- itself. So those start with a deletion.
+if ARGV[2] ~= '' and ARGV[7] ~= '' or ARGV[7] == ARGV[8] then
   redis.call('DEL', KEYS[1])
 end
 redis.call('SET', KEYS[1], 1, 'PX', ARGV[1])
 for i = 3, last_key do
-  local name, _, new = unpack(ARGV, 3 * i - 3, 3 * i - 1)
-  if new == '' then
+  local name, old, new = unpack(ARGV, 3 * i - 3, 3 * i - 1)
+  if new == '' and old ~= '' then
     redis.call('HDEL', KEYS[i], name)
-  else
+  elseif new ~= old then
     redis.call('HSET', KEYS[i], name, new)
   end
 end

@@ -3,7 +3,7 @@
 -- KEYS:  every block's key, by sequence number; those that end, by when; the set
 --        of those that are lifted; the latest sequence number
 -- ARGV:  a deadline in ms, or 0; a channel, and what to announce on it; then for each
---        block its key, when it ends in ms or 0, and 1 if it is lifted
+--        block its key, when it ends in ms or 0, and 1 if it is lifted; then see audit.lua
 -- Reply: 'ok' or 'late'
 
 if ARGV[1] ~= '0' and now > tonumber(ARGV[1]) then
@@ -23,5 +23,6 @@ for i = 4, #ARGV, 3 do
   redis.call(ARGV[i + 2] == '1' and 'SADD' or 'SREM', KEYS[3], ARGV[i])
 end
 redis.call('SET', KEYS[4], string.format('%.0f', sequence))
+audit()
 redis.pcall('PUBLISH', ARGV[2], ARGV[3])
 return 'ok'

@@ -1,0 +1,158 @@
+package catalog
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+// An entry lies with its change, and its name sorts the latest first. The index has it under the
+// digest of the account that it is about, and under that of the account that made it.
+const (
+	about  = "about"
+	madeBy = "by"
+)
+
+func auditTime(t time.Time) string { return fmt.Sprintf("%016x", math.MaxInt64-t.UnixMicro()) }
+
+// digestPrefix marks the digest that stands in an entry for an erased account.
+const digestPrefix = "sha256:"
+
+func indexPrefix(account, role string) string {
+	return erasure.Digest(account)[:32] + "\x00" + role + "\x00"
+}
+
+func entryOf(index Ref) Ref { return Ref{audits, index.Name[strings.LastIndexByte(index.Name, 0)+1:]} }
+
+// storedEntry is an entry, and where the index has it, which cannot be told from an erased one.
+type storedEntry struct {
+	audit.Entry
+	Index []string `json:"index,omitempty"`
+}
+
+func (e *storedEntry) indexDocs(r Ref) (docs []Doc) {
+	for _, prefix := range e.Index {
+		docs = append(docs, Doc{Ref{auditIndex, prefix + r.Name}, []byte("1")})
+	}
+	return docs
+}
+
+// AuditDocs returns the documents that a commit under ctx must write in its stripe, if any.
+func AuditDocs(ctx context.Context, stripe shard.Stripe) []Doc {
+	due := audit.Due(ctx)
+	if due == nil {
+		return nil
+	}
+	e, r := storedEntry{Entry: *due}, placed(audits, auditTime(due.Time)+due.ID, stripe)
+	if e.Account != "" {
+		e.Index = append(e.Index, indexPrefix(e.Account, about))
+	}
+	if e.Actor.Account != "" {
+		e.Index = append(e.Index, indexPrefix(e.Actor.Account, madeBy))
+	}
+	return append(e.indexDocs(r), newDoc(r, e))
+}
+
+// RecordAudit implements audit.Store.
+func (c *Catalog) RecordAudit(ctx context.Context) error {
+	return c.update(ctx, string(audits), func(tx *txn) error {
+		tx.writes = append(tx.writes, Write{Ref: Ref{settings, string(audits)}}) // which only gives it a place
+		return nil
+	})
+}
+
+// SetAuditRetention implements audit.Store.
+func (c *Catalog) SetAuditRetention(d time.Duration) { c.auditRetention.Store(int64(d)) }
+
+// auditEnd returns what the names of the entries that have expired by a time sort after.
+func (c *Catalog) auditEnd(now time.Time) string {
+	return auditTime(now.Add(-time.Duration(c.auditRetention.Load())))
+}
+
+// Audit implements audit.Store. A cursor is the name of an entry.
+func (c *Catalog) Audit(ctx context.Context, account, cursor string, n int) (page []audit.Entry, next string, err error) {
+	table, prefix, end := audits, "", c.auditEnd(time.Now())
+	if account != "" {
+		table, prefix = auditIndex, indexPrefix(account, about)
+	}
+	for len(page) < n {
+		wanted := n - len(page)
+		names, err := c.backend.Names(ctx, table, prefix+cursor, prefix+end, wanted+1)
+		if err != nil {
+			return nil, "", err
+		}
+		var refs []Ref
+		for _, name := range names[:min(len(names), wanted)] {
+			cursor = strings.TrimPrefix(name, prefix)
+			refs = append(refs, Ref{audits, cursor})
+		}
+		entries, err := readAll[audit.Entry](ctx, c, refs)
+		if page = append(page, entries...); err != nil || len(names) <= wanted {
+			return page, "", err
+		}
+	}
+	return page, cursor, nil
+}
+
+// expireAudit deletes the entries that had expired by a time. They go after their names in the
+// index, so that the next run does what this one could not.
+func (c *Catalog) expireAudit(ctx context.Context, now time.Time) error {
+	end := c.auditEnd(now)
+	if expired, err := c.backend.Names(ctx, audits, end, lastName, 1); err != nil || len(expired) == 0 {
+		return err
+	}
+	err := c.eachUnder(ctx, auditIndex, "", func(refs []Ref) error {
+		return c.purge(ctx, slices.DeleteFunc(refs, func(r Ref) bool { return entryOf(r).Name < end }))
+	})
+	if err != nil {
+		return err
+	}
+	return c.eachName(ctx, audits, end, lastName, func(refs []Ref) error { return c.purge(ctx, refs) })
+}
+
+// forget leaves, of an account, only its digest in an entry.
+func (e *storedEntry) forget(account string) {
+	digest := digestPrefix + erasure.Digest(account)
+	if e.Account == account {
+		e.Account, e.Target, e.Made, e.Details = digest, "", "", nil
+	}
+	if e.Actor.Account == account {
+		e.Actor = audit.Actor{Via: e.Actor.Via, Account: digest}
+	}
+}
+
+func (e *erasing) audit(ctx context.Context) error {
+	for _, role := range []string{about, madeBy} {
+		err := e.eachUnder(ctx, auditIndex, indexPrefix(e.id, role), func(refs []Ref) error {
+			for i := range refs {
+				refs[i] = entryOf(refs[i])
+			}
+			values, err := e.backend.Read(ctx, refs...)
+			var docs []Doc
+			for i := 0; i < len(values) && err == nil; i++ {
+				if values[i] != nil {
+					var entry storedEntry
+					err = decode(Doc{refs[i], values[i]}, &entry)
+					entry.forget(e.id)
+					docs = append(docs, newDoc(refs[i], entry))
+				}
+			}
+			if err = cmp.Or(err, e.confirm(ctx)); err != nil || len(docs) == 0 {
+				return err
+			}
+			return e.backend.Overwrite(ctx, docs)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

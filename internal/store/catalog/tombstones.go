@@ -1,0 +1,101 @@
+package catalog
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+// TombstoneOf locates an account's tombstone, which lies with the account.
+func TombstoneOf(account string) Ref {
+	return placed(tombstones, erasure.Digest(account)[:24], shard.StripeOf(account))
+}
+
+// customerTombstone keeps Stripe's later events from bringing a customer back.
+func customerTombstone(id string) Ref {
+	return placed(tombstones, "stripe-"+erasure.Digest(id)[:24], shard.StripeOf(id))
+}
+
+// DecodeTombstone takes nil for none.
+func DecodeTombstone(mark string, value []byte) (t erasure.Tombstone, err error) {
+	if value != nil {
+		err = decode(Doc{Ref{tombstones, mark}, value}, &t)
+	}
+	return t, err
+}
+
+// unlessErasing fails while an account is being erased, and has the commit fail if that begins meanwhile.
+func (tx *txn) unlessErasing(account string) error {
+	var t erasure.Tombstone
+	r := TombstoneOf(account)
+	if _, err := tx.get(r, &t); err != nil {
+		return err
+	}
+	if t.Pending {
+		return erasure.ErrPending
+	}
+	tx.assertions = append(tx.assertions, Write{r, tx.read[r], tx.read[r]})
+	return nil
+}
+
+// mention is a document that a node writes in the background, of what an account did at a time.
+type mention struct {
+	Doc
+	// account may be empty.
+	account string
+	at      time.Time
+}
+
+// writeUnlessErased writes the mentions whose accounts have not been erased since. It looks again
+// afterwards, since an erasure that began in between may have come too early to find them.
+func (c *Catalog) writeUnlessErased(ctx context.Context, all []mention, write func(context.Context, []Doc) error) error {
+	kept, _, err := c.sift(ctx, all)
+	if err != nil || len(kept) == 0 {
+		return err
+	}
+	docs := make([]Doc, len(kept))
+	for i, m := range kept {
+		docs[i] = m.Doc
+	}
+	if err := write(ctx, docs); err != nil {
+		return err
+	}
+	_, erased, err := c.sift(ctx, kept)
+	return cmp.Or(err, c.purge(ctx, erased))
+}
+
+func (c *Catalog) sift(ctx context.Context, all []mention) (kept []mention, erased []Ref, err error) {
+	for _, m := range all {
+		if m.account != "" {
+			account, err := c.AccountByID(ctx, m.account)
+			if err != nil {
+				return nil, nil, err
+			}
+			if account.Life.Covers(m.at) {
+				erased = append(erased, m.Ref)
+				continue
+			}
+		}
+		kept = append(kept, m)
+	}
+	return kept, erased, nil
+}
+
+func (c *Catalog) expireTombstones(ctx context.Context, now time.Time) error {
+	return search(ctx, c, tombstones, "", nil, func(r Ref, t *erasure.Tombstone) error {
+		if t.Pending || t.At > now.Add(-erasure.KeepTombstoneFor).UnixMilli() {
+			return nil
+		}
+		return c.update(ctx, r.Name, func(tx *txn) error {
+			var stored erasure.Tombstone
+			if _, err := tx.get(r, &stored); err != nil || stored != *t {
+				return err
+			}
+			tx.remove(r)
+			return nil
+		})
+	})
+}

@@ -1,0 +1,126 @@
+package embedded
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+var errNotErasing = errors.New("the account is not being erased")
+
+func (v *view) tombstone(mark string) (erasure.Tombstone, error) {
+	return catalog.DecodeTombstone(mark, v.get(bucket(catalog.Tombstones), []byte(mark)))
+}
+
+// hasEnded reports whether an account has been erased. It fails the batch if that cannot be told.
+func (b *batch) hasEnded(life erasure.Life) bool {
+	if life.Mark == "" {
+		return false
+	}
+	t, err := b.tombstone(life.Mark)
+	b.fail(err)
+	return life.EndedBy(t)
+}
+
+// EraseRecords implements erasure.Store.
+func (s *Store) EraseRecords(ctx context.Context, account string) error {
+	mark := catalog.TombstoneOf(account).Name
+	erase := func(run func(*batch)) error {
+		return s.writer.do(ctx, func(b *batch) error {
+			if t, err := b.tombstone(mark); !t.Pending {
+				return cmp.Or(err, errNotErasing)
+			}
+			run(b)
+			return nil
+		})
+	}
+	err := s.eraseOperations(account, erase)
+	for more := true; err == nil && more; {
+		err = erase(func(b *batch) { more = s.eraseLedger(b, account) })
+	}
+	if errors.Is(err, errNotErasing) {
+		return nil
+	}
+	return err
+}
+
+// eraseOperations deletes the open ones first, since one of those can still become done.
+func (s *Store) eraseOperations(account string, erase func(func(*batch)) error) error {
+	open, err := s.openOf(account, 0)
+	if err != nil {
+		return err
+	}
+	err = erase(func(b *batch) {
+		for _, id := range open {
+			b.delete(openBucket, id[:])
+		}
+	})
+	done, doneErr := s.doneOf(account)
+	if err = cmp.Or(err, doneErr); err != nil {
+		return err
+	}
+	for keys := range slices.Chunk(done, expireBatch) {
+		err := erase(func(b *batch) {
+			for _, key := range keys {
+				b.delete(doneBucket, key)
+			}
+			b.onCommit(func() { s.done.remove(keys) })
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// doneOf returns the keys of an account's finished operations.
+func (s *Store) doneOf(account string) ([][]byte, error) {
+	keys := s.done.keysIn(shard.Of(account))
+	err := s.db.snapshot(func(v *view) error {
+		keys = slices.DeleteFunc(keys, func(key []byte) bool {
+			r, _ := decodeRecord(v.get(doneBucket, key)) // one that has gone has no account
+			return idempotency.AccountOf(r.operation) != account
+		})
+		return nil
+	}, doneBucket)
+	return keys, err
+}
+
+// HasOperations implements idempotency.Store.
+func (s *Store) HasOperations(ctx context.Context, account string) (bool, error) {
+	open, err := s.CountOpen(ctx, account)
+	done, doneErr := s.doneOf(account)
+	return open+len(done) > 0, cmp.Or(err, doneErr)
+}
+
+// eraseLedger deletes a part of an account's money, and reports whether there is more.
+func (s *Store) eraseLedger(b *batch, account string) (more bool) {
+	// Without its book, the account's holds cannot be charged. A hold that is refused
+	// before the commit reads the book again, so it is dropped once more.
+	drop := func() {
+		s.books.mu.Lock()
+		defer s.books.mu.Unlock()
+		delete(s.books.of, account)
+	}
+	drop()
+	b.onCommit(drop)
+	b.books = slices.DeleteFunc(b.books, func(bk *book) bool { return bk.account == account })
+
+	b.delete(ledgerBucket, []byte(account))
+	room := 10 * expireBatch
+	for _, in := range []bucket{tallyBucket, countBucket, grantBucket, noteBucket} {
+		for key := range b.under(in, account+"\x00", "") {
+			if room--; room < 0 {
+				return true
+			}
+			b.delete(in, key)
+		}
+	}
+	return false
+}

@@ -1,0 +1,14 @@
+-- Deletes keys of an account, if it is being erased. A copy that comes late must not delete those
+-- of a new account with the same ID.
+--
+-- KEYS:  the shard's tombstones; its open operations; then the keys to delete
+-- ARGV:  the name of the tombstone; then the IDs of the operations among those keys
+-- Reply: 'ok'
+
+if string.find(redis.call('HGET', KEYS[1], ARGV[1]) or '', 'pending') then
+  redis.call('UNLINK', unpack(KEYS, 3))
+  if #ARGV > 1 then
+    redis.call('ZREM', KEYS[2], unpack(ARGV, 2))
+  end
+end
+return 'ok'

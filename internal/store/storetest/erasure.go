@@ -1,0 +1,70 @@
+package storetest
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+func testErasure(t *testing.T, s store.Store) {
+	ctx, unchanged := t.Context(), func(*auth.Account) error { return nil }
+	grant := func(id string, life erasure.Life) error {
+		_, err := s.Grant(ctx, billing.Grant{Account: "acme", Life: life, ID: id, Amount: 10})
+		return err
+	}
+	finish := func() {
+		testrig.Must(t, s.EraseRecords(ctx, "acme"))
+		testrig.Must(t, s.FinishErasure(ctx, "acme"))
+	}
+	first, running, late := ok(s.AccountByID(ctx, "acme")).Life, newHold(1, billing.Terms{}), newHold(1, billing.Terms{Postpaid: true})
+	running.Life, late.Life = first, first
+	testrig.Must(t, grant("a", first))
+	testrig.Equal(t, "held", holds(t, s, running), true)
+
+	testrig.Must(t, s.BeginErasure(ctx, "acme"))
+	testrig.Equal(t, "it is inactive, and listed", ok(s.AccountByID(ctx, "acme")).Inactive && len(ok(s.Erasures(ctx))) == 1, true)
+	_, err := s.UpdateAccount(ctx, "acme", unchanged)
+	wantError(t, err, erasure.ErrPending)
+	finish()
+	wantError(t, grant("b", first), erasure.ErrPending)
+	_, _, err = s.Hold(ctx, late)
+	testrig.Fails(t, err, "account_inactive")
+	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: running, Cost: 1}))
+	testrig.Equal(t, "something is left", ok(s.HasLedger(ctx, "acme")) || len(ok(s.Erasures(ctx))) > 0, false)
+
+	ok(s.UpdateAccount(ctx, "acme", unchanged))
+	testrig.Must(t, grant("a", ok(s.AccountByID(ctx, "acme")).Life))
+	finish() // as a slow node would
+	ok(s.Account(ctx, "acme"))
+	wantUsage(t, s, lastDay, billing.Balance{Credits: 10}, billing.Tally{})
+}
+
+func testExpiryOfRecords(t *testing.T, s store.Store) {
+	ctx, now := t.Context(), time.Now()
+	expire := s.(interface {
+		ExpireRecords(context.Context, time.Time) error
+	}).ExpireRecords
+	for _, age := range []time.Duration{0, audit.DefaultRetention - time.Hour} {
+		testrig.Must(t, s.RecordAudit(audit.With(ctx, &audit.Entry{ID: audit.NewID(), Time: now.Add(-age), Account: "other"})))
+	}
+	testrig.Must(t, s.BeginErasure(ctx, "acme"))
+	testrig.Must(t, s.FinishErasure(ctx, "acme"))
+	testrig.Must(t, s.BeginErasure(ctx, "unfinished"))
+	for after, entries := range []int{2, 1} {
+		testrig.Must(t, expire(ctx, now.Add(time.Duration(after)*(erasure.KeepTombstoneFor+time.Hour))))
+		for _, account := range []string{"", "other"} {
+			page, _, err := s.Audit(ctx, account, "", 10)
+			testrig.Must(t, err)
+			testrig.Equal(t, "entries", len(page), entries)
+		}
+		testrig.Equal(t, "the tombstone has gone", ok(s.AccountByID(ctx, "acme")).Life.At == 0, after == 1)
+	}
+	testrig.Equal(t, "that of an unfinished erasure stays", ok(s.AccountByID(ctx, "unfinished")).Life.Pending, true)
+}
