@@ -12,7 +12,7 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// exportWithUsage returns one of n accounts, each of which has used something on three days of this month and of the last.
+// exportWithUsage returns one of n accounts, each of which has used something on ten days of this month and of the last.
 func exportWithUsage(n int, now time.Time) string {
 	var text strings.Builder
 	text.WriteString(`{"tollgate_export":1}` + "\n")
@@ -21,7 +21,10 @@ func exportWithUsage(n int, now time.Time) string {
 		var usage []string
 		for _, t := range []time.Time{now, now.AddDate(0, 0, -now.Day())} {
 			month := billing.DayOf(t).Month()
-			usage = append(usage, fmt.Sprintf(`"%[1]d":{"quota":%[2]d},"%[1]d01":{"quota":%[3]d},"%[1]d02":{"quota":%[3]d},"%[1]d20":{"quota":%[3]d}`, month, 3*(i+1), i+1))
+			usage = append(usage, fmt.Sprintf(`"%d":{"quota":%d}`, month, 10*(i+1)))
+			for day := range billing.Period(10) {
+				usage = append(usage, fmt.Sprintf(`"%d":{"quota":%d}`, month*100+3*day+1, i+1))
+			}
 		}
 		fmt.Fprintf(&text, `{"ledger":{"account":"account-%d","credits":0,"usage":{%s}}}`+"\n", i, strings.Join(usage, ","))
 	}
@@ -35,7 +38,8 @@ func BenchmarkReports(b *testing.B) {
 	for _, store := range stores {
 		option, _ := store.start(b)
 		c := startCaddy(b, upstream, rig.Config{Store: option, App: "key acme k; plan default { postpaid }", Site: "api_auth; api_meter; " + proxy})
-		c.Admin("POST", "import", export).Want(200)
+		_, err := c.Pipe(export, "tollgate", "import")
+		rig.Must(b, err)
 		for _, question := range []struct {
 			name string
 			ask  func()
@@ -43,6 +47,10 @@ func BenchmarkReports(b *testing.B) {
 			{"nothing", func() { time.Sleep(time.Second) }},
 			{"usage", func() { c.Admin("GET", "usage", "").Want(200) }},
 			{"usage of the last 30 days", func() { c.Admin("GET", "usage?from="+now.AddDate(0, 0, -29).Format(time.DateOnly), "").Want(200) }},
+			{"usage of 27 days that are not a month", func() {
+				last := now.AddDate(0, 0, -now.Day()).Format("2006-01-")
+				c.Admin("GET", "usage?from="+last+"01&to="+last+"27", "").Want(200)
+			}},
 			{"all of usage as CSV", func() { c.Tollgate("usage", "--csv") }},
 			{"a search", func() { c.Admin("GET", "accounts?q=t-99999", "").Want(200).WantBody("account-99999") }},
 			{"an erasure", func() { c.Admin("DELETE", "accounts/account-7", "").Want(200) }},

@@ -114,18 +114,14 @@ func tallyOf(n []int64) billing.Tally {
 	return billing.Tally{Split: billing.Split{Quota: n[0], Credits: n[1], Postpaid: n[2]}, Sandbox: n[3], QuotaTaken: n[4]}
 }
 
-func fieldsOf(periods []billing.Period, letters string) (fields []any) {
-	for _, p := range periods {
-		for _, letter := range letters {
-			fields = append(fields, strconv.Itoa(int(p))+string(letter))
-		}
-	}
-	return fields
-}
-
 // Usage implements billing.Meter.
 func (s *Store) Usage(ctx context.Context, account string, periods []billing.Period) (billing.Balance, []billing.Tally, error) {
-	fields := append([]any{"credits", "held"}, fieldsOf(periods, tallyFields)...)
+	fields := []any{"credits", "held"}
+	for _, p := range periods {
+		for _, field := range tallyFields {
+			fields = append(fields, strconv.Itoa(int(p))+string(field))
+		}
+	}
 	c := usageScript.call(shard.Of(account), s.ledgerKeys(account), fields...)
 	if err := s.link.do(ctx, c); err != nil {
 		return billing.Balance{}, nil, err

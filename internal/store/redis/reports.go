@@ -15,20 +15,36 @@ import (
 
 var talliesScript = loadScript("tallies")
 
-// fieldsAtOnce is about how many one call reads, and so bounds how long requests wait behind it.
-const fieldsAtOnce = 1000
+// ledgersAtOnce is how many one call reads, and so bounds how long requests wait behind it.
+const ledgersAtOnce = 200
+
+// byMonth returns periods as tallies.lua takes them.
+func byMonth(periods []billing.Period) (args []any) {
+	wanted := make(map[billing.Period]string)
+	for _, p := range periods {
+		if p.IsMonth() {
+			wanted[p] = ""
+		} else {
+			wanted[p.Month()] += fmt.Sprint(" ", p)
+		}
+	}
+	for month, days := range wanted {
+		args = append(args, fmt.Sprint(month, days))
+	}
+	return args
+}
 
 // EachUsage implements billing.Reports. Nothing lists the ledgers, so it looks through all of Redis's
 // keys for them, and meanwhile reads those that it has found.
 func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each func(string, billing.Tally)) error {
-	fields := append([]any{"account"}, fieldsOf(periods, tallyFields[:4])...)
+	months := byMonth(periods)
 	group, ctx := errgroup.WithContext(ctx)
 	calls := make(chan *call, shard.Count)
 	group.Go(func() error {
 		defer close(calls)
-		return s.batchLedgers(ctx, max(fieldsAtOnce/len(fields), 50), func(sh shard.Shard, keys []string) {
+		return s.batchLedgers(ctx, func(sh shard.Shard, keys []string) {
 			select {
-			case calls <- talliesScript.call(sh, keys, fields...):
+			case calls <- talliesScript.call(sh, keys, months...):
 			case <-ctx.Done():
 			}
 		})
@@ -38,8 +54,8 @@ func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each fu
 			if err := s.link.do(ctx, c); err != nil {
 				return err
 			}
-			for _, line := range c.texts() {
-				each(parseTallies(line))
+			for line := range strings.Lines(c.text()) {
+				each(parseTallies(line[:len(line)-1]))
 			}
 		}
 		return ctx.Err()
@@ -47,15 +63,15 @@ func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each fu
 	return group.Wait()
 }
 
-// batchLedgers gives the keys of all the ledgers, up to n of one shard at a time.
-func (s *Store) batchLedgers(ctx context.Context, n int, each func(shard.Shard, []string)) error {
+// batchLedgers gives the keys of all the ledgers, some of one shard at a time.
+func (s *Store) batchLedgers(ctx context.Context, each func(shard.Shard, []string)) error {
 	var found [shard.Count][]string
 	err := s.scan(ctx, "ledger:", func(places []place) error {
 		for _, p := range places {
 			if strings.Contains(p.name, ":") {
 				continue
 			}
-			if found[p.shard] = append(found[p.shard], s.key(p.shard, "ledger:"+p.name)); len(found[p.shard]) == n {
+			if found[p.shard] = append(found[p.shard], s.key(p.shard, "ledger:"+p.name)); len(found[p.shard]) == ledgersAtOnce {
 				each(p.shard, found[p.shard])
 				found[p.shard] = nil
 			}

@@ -1,36 +1,42 @@
--- Reads some fields of many ledgers.
+-- Reads some tallies of many ledgers. It asks for a letter's days only if their month has that
+-- letter, and most ledgers have one or two.
 --
 -- KEYS:  the ledgers
--- ARGV:  'account'; then the fields of tallies
+-- ARGV:  for each month, its number and then the days that are wanted, separated by spaces. With
+--        no day, the month itself is wanted
 -- Reply: a line for each ledger: its account, and then for each field that it has, a tab, the
 --        field's last letter and its value. Lua could not add those up exactly
 
-local letters, lines = {}, {}
-for i = 2, #ARGV do
-  letters[ARGV[i]] = '\t' .. string.sub(ARGV[i], -1)
+local fields, labels, days = { 'account' }, {}, {}
+for _, wanted in ipairs(ARGV) do
+  local month, its_days = string.match(wanted, '^(%d+)(.*)')
+  for letter in string.gmatch('qcps', '.') do
+    local i = #fields + 1
+    fields[i], labels[i], days[i] = month .. letter, '\t' .. letter, {}
+    for day in string.gmatch(its_days, '%d+') do
+      table.insert(days[i], day .. letter)
+    end
+  end
 end
+
+local reply, n = {}, 0
 for _, ledger in ipairs(KEYS) do
-  local account, text = false, ''
-  if #ARGV > 20 and 2 * redis.call('HLEN', ledger) < #ARGV then -- then it is less work to read it all
-    local all = redis.call('HGETALL', ledger)
-    for i = 1, #all, 2 do
-      if letters[all[i]] then
-        text = text .. letters[all[i]] .. all[i + 1]
-      elseif all[i] == 'account' then
-        account = all[i + 1]
+  local months = redis.call('HMGET', ledger, unpack(fields))
+  if months[1] then
+    reply[n + 1], n = months[1], n + 1
+    for i = 2, #months do
+      if months[i] and #days[i] == 0 then
+        reply[n + 1], reply[n + 2], n = labels[i], months[i], n + 2
+      elseif months[i] then
+        local values = redis.call('HMGET', ledger, unpack(days[i]))
+        for j = 1, #values do
+          if values[j] then
+            reply[n + 1], reply[n + 2], n = labels[i], values[j], n + 2
+          end
+        end
       end
     end
-  else
-    local values = redis.call('HMGET', ledger, unpack(ARGV))
-    account = values[1]
-    for i = 2, #values do
-      if values[i] then
-        text = text .. letters[ARGV[i]] .. values[i]
-      end
-    end
-  end
-  if account then
-    lines[#lines + 1] = account .. text
+    reply[n + 1], n = '\n', n + 1
   end
 end
-return lines
+return table.concat(reply)
