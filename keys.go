@@ -49,7 +49,7 @@ func (c KeyConfig) key() (*auth.Key, error) {
 }
 
 // check finds what is wrong with the key, whatever type its secret turns out to give it.
-func (c KeyConfig) check() error {
+func (c *KeyConfig) check() error {
 	k, err := c.key()
 	k.AllowedOrigins = nil
 	return errors.Join(err, k.WithDefaults().Validate())
@@ -87,7 +87,7 @@ func (a *App) parseKey(d *caddyfile.Dispenser) error {
 	if !d.Args(&key.Account, &key.Secret) {
 		return errors.New("want an account and a secret")
 	}
-	err := config.Block(d, func() error { return key.check() }, config.Options{
+	err := config.Block(d, key.check, config.Options{
 		"scopes":          config.List(&key.Scopes),
 		"type":            config.Text(&key.Type),
 		"environment":     config.Text(&key.Environment),

@@ -78,10 +78,13 @@ func TestWebSocketEndsWithItsCredential(t *testing.T) {
 		var session struct{ ID, Token string }
 		c.Admin("POST", "sessions", `{"account": "s", "subject": "u"}`).Want(201).Decode(&session)
 		revoked, expiring, kept := c.CreateKey(`{"account": "a"}`), c.CreateKey(`{"account": "a"}`), c.CreateKey(`{"account": "a"}`)
+		moved := c.CreateKey(`{"account": "a"}`)
+		c.Admin("PUT", "accounts/jwt:erased", "").Want(200)
 		sockets := make(map[string]socket)
 		for name, credential := range map[string]string{
 			"revoked": revoked.Secret, "expired": expiring.Secret, "logged out": session.Token, "out of the config": acme,
 			"inactive": hs256(t, jwt.MapClaims{"sub": "gone"}), "kept": kept.Secret, "past exp": hs256(t, jwt.MapClaims{"exp": inSeconds(-5)}),
+			"erased": tokenOf(t, "erased"), "from another address": moved.Secret,
 		} {
 			sockets[name] = openSocket(t, c, "key."+credential)
 		}
@@ -89,9 +92,11 @@ func TestWebSocketEndsWithItsCredential(t *testing.T) {
 		c.Admin("POST", "keys/"+expiring.ID+"/rotate", `{"overlap": "2s"}`).Want(201)
 		c.Admin("DELETE", "sessions/"+session.ID, "").Want(200)
 		c.Admin("PUT", "accounts/jwt:gone", `{"active": false}`).Want(200)
+		c.Admin("DELETE", "accounts/jwt:erased", "").Want(200)
+		c.Admin("PATCH", "keys/"+moved.ID, `{"allowed_ips": ["192.0.2.1"]}`).Want(200)
 		c.Config.App = ""
 		rig.Must(t, c.Reload())
-		for _, name := range []string{"revoked", "expired", "logged out", "out of the config", "inactive"} {
+		for _, name := range []string{"erased", "from another address", "revoked", "expired", "logged out", "out of the config", "inactive"} {
 			_, err := sockets[name].ReadByte()
 			rig.Equal(t, name, err, io.EOF)
 		}
