@@ -1072,8 +1072,10 @@ components:
         reset_at: {type: string, format: date-time, nullable: true}
     Operation:
       type: object
-      required: [id, state, account, idempotency_key, method, path, request_id, started_at]
+      required: [id, state, account, idempotency_key, method, path, request_id, started_at, key_id, charged]
       properties:
+        key_id: {type: string}
+        charged: {type: integer, format: int64}
         id: {type: string}
         state:
           type: string

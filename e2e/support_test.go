@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -173,6 +174,7 @@ func TestUnknownOutcomeIsGivenItsAnswerAndChargedOnce(t *testing.T) {
 		a.Do(keyed("/drop", "[]")).Want(422)
 		a.Upstream.WantDeliveries(1)
 		wantBooks(t, a, 3, -1)
+		rig.Contains(t, a.Tollgate("usage", "acme", "--by", "key", "--csv"), "\nacme,key_", ",,3,0\n")
 		rig.Equal(t, "unknown", len(unknownOperations(a)), 0)
 		sink.await("operation.completed", 1)
 		rig.Equal(t, "cost", sink.await("usage.recorded", 1)[0].Data.Cost, 3)
@@ -183,6 +185,27 @@ func TestUnknownOutcomeIsGivenItsAnswerAndChargedOnce(t *testing.T) {
 		a.Do(request{Path: "/drop", Key: acme, Idem: "second"}).Want(200).WantBody("done").WantHeader("X-A", "b")
 		wantBooks(t, a, 3, 4)
 		b.Admin("PUT", "operations/op_00000000000000000000000000000000", answer).Want(404)
+	})
+}
+
+func TestStreamThatWasChargedIsNotChargedAgainWithItsAnswer(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		c := startMetered(t, store, "", "api_auth; api_idempotency { timeout 50ms }; api_meter 5; PROXY")
+		c.Upstream.HandleFunc("/stream", func(w http.ResponseWriter, r *http.Request) {
+			fmt.Fprint(w, "a start")
+			w.(http.Flusher).Flush()
+			<-r.Context().Done()
+		})
+		grant(c, 20)
+		resp, err := c.HTTP.Do(c.Build(keyed("/stream", "")))
+		rig.Must(t, err)
+		rig.Must(t, resp.Body.Close())
+		rig.Eventually(t, "its outcome is unknown", func() bool { return len(unknownOperations(c)) == 1 })
+		op := unknownOperations(c)[0]
+		rig.Equal(t, "charged", op.Charged, 5)
+		c.Admin("PUT", "operations/"+op.ID, `{"status": 200, "cost": 5}`).Want(409).WantBody("charged 5 already")
+		c.Admin("PUT", "operations/"+op.ID, `{"status": 200}`).Want(200)
+		wantBooks(t, c, 5, 15)
 	})
 }
 

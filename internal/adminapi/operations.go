@@ -25,13 +25,16 @@ type Operation struct {
 	Path           string    `json:"path"`
 	RequestID      string    `json:"request_id"`
 	StartedAt      time.Time `json:"started_at"`
+	KeyID          string    `json:"key_id"`
+	// Charged is what the request has been charged already.
+	Charged int64 `json:"charged"`
 }
 
 const stateUnknown = "unknown"
 
 func viewOperation(rec idempotency.Record) Operation {
 	op := rec.Operation
-	return Operation{rec.ID.String(), stateUnknown, op.Account, op.Key, op.Method, op.Path, op.RequestID, time.UnixMilli(op.StartedAt).UTC()}
+	return Operation{rec.ID.String(), stateUnknown, op.Account, op.Key, op.Method, op.Path, op.RequestID, time.UnixMilli(op.StartedAt).UTC(), op.KeyID, op.Charged}
 }
 
 // Deleted is the answer to the deletion of something that leaves nothing to show.
@@ -134,7 +137,7 @@ func (api *API) resolveOperation(r *http.Request) (Operation, error) {
 		return Operation{}, err
 	}
 	view := viewOperation(*rec)
-	view.State = "done"
+	view.State, view.Charged = "done", view.Charged+given.Cost
 	ctx := api.audited(r, view.Account, view.ID, Resolution{Status: given.Status, Cost: given.Cost}) // a response can hold secrets
 	return view, explainOperation(api.Keeper.Resolve(ctx, rec, ending))
 }
@@ -148,6 +151,8 @@ func (api *API) lateCharge(ctx context.Context, op *idempotency.Operation, cost 
 		return nil, invalid("cost must be from 0 to %d", billing.MaxCost)
 	case op.Account == "":
 		return nil, invalid("this operation's caller has no account to charge: leave cost out")
+	case op.Charged > 0:
+		return nil, conflict("This operation has been charged %d already, since its client left a stream. Leave cost out.", op.Charged)
 	}
 	account, err := api.Store.AccountByID(ctx, op.Account)
 	if err != nil {
@@ -157,6 +162,13 @@ func (api *API) lateCharge(ctx context.Context, op *idempotency.Operation, cost 
 		Account: op.Account, Terms: api.Plans.Of(account).Terms, Day: billing.DayOf(time.UnixMilli(op.StartedAt)),
 		Origin: billing.Origin{RequestID: op.RequestID, Environment: string(auth.Live)},
 	}
-	rand.Read(h.Token[:])
+	if rand.Read(h.Token[:]); op.KeyID != "" {
+		switch k, err := api.key(ctx, op.KeyID); {
+		case err == nil:
+			h.Key, h.Origin.KeyID, h.Origin.Environment = k.Terms(), k.ID, string(k.Environment)
+		case !isNotFound(err): // as one that has left the config is
+			return nil, err
+		}
+	}
 	return &billing.Charge{Hold: h, Cost: cost}, nil
 }

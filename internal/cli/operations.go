@@ -15,9 +15,9 @@ import (
 )
 
 var operations = table[adminapi.Operation]{
-	[]string{"ID", "ACCOUNT", "IDEMPOTENCY KEY", "METHOD", "PATH", "REQUEST ID", "STARTED"},
+	[]string{"ID", "ACCOUNT", "IDEMPOTENCY KEY", "METHOD", "PATH", "REQUEST ID", "STARTED", "CHARGED"},
 	func(op adminapi.Operation) []string {
-		return []string{op.ID, op.Account, op.IdempotencyKey, op.Method, op.Path, op.RequestID, formatTime(&op.StartedAt)}
+		return []string{op.ID, op.Account, op.IdempotencyKey, op.Method, op.Path, op.RequestID, formatTime(&op.StartedAt), formatInt(op.Charged)}
 	},
 }
 

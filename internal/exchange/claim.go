@@ -144,6 +144,7 @@ func (x *Exchange) describe(r *http.Request, key string, body []byte) idempotenc
 	return idempotency.Operation{
 		Fingerprint: request.Fingerprint(),
 		Account:     x.Account(),
+		KeyID:       x.Caller.KeyID,
 		Key:         key,
 		Method:      x.Method,
 		Path:        x.shortPath(),

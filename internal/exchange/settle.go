@@ -153,7 +153,7 @@ func (x *Exchange) settle(seen Evidence) error {
 	return x.settleClaim(ending.Claim, x.settleHold(ending))
 }
 
-// settleHold closes the hold, or returns its charge if that must commit with the response.
+// settleHold closes the hold, or returns its charge if that must commit with the claim.
 func (x *Exchange) settleHold(ending Ending) *billing.Charge {
 	switch h := x.hold; {
 	case h == nil:
@@ -163,7 +163,7 @@ func (x *Exchange) settleHold(ending Ending) *billing.Charge {
 			h.reservation.Refund()
 		}
 	case h.reservation == nil:
-	case ending.Claim == Store && x.terms().Keyed:
+	case ending.Claim != Release && x.terms().Keyed:
 		return h.reservation.HandOver(h.cost)
 	default:
 		h.err = h.reservation.Keep(h.cost)
@@ -183,7 +183,7 @@ func (x *Exchange) settleClaim(ending ClaimEnding, charge *billing.Charge) error
 	case Release:
 		attempt.Release()
 	case Unknown:
-		attempt.LeaveUnknown()
+		attempt.LeaveUnknown(charge)
 	}
 	body.Free()
 	return nil

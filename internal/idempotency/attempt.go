@@ -66,10 +66,16 @@ func (a *Attempt) release(ctx context.Context) error { return a.keeper.store.Rel
 // Release ends the attempt, and frees its key.
 func (a *Attempt) Release() { _ = a.end(a.release, false, 0, func() {}) }
 
-// LeaveUnknown ends the attempt, and holds its key with no response to replay.
-func (a *Attempt) LeaveUnknown() {
+// LeaveUnknown ends the attempt, and holds its key with no response to replay. A charge, unless nil, is made in
+// the same commit and noted on the record, so that an operator who gives the response does not charge again.
+func (a *Attempt) LeaveUnknown(charge *billing.Charge) {
 	a.logger().Warn("the outcome of an operation is unknown")
-	_ = a.end(a.settle(&a.claim, Settlement{}), true, 0, func() {})
+	claim, atLeast := &a.claim, time.Duration(0)
+	if charge != nil {
+		claim, atLeast = new(a.claim), billing.KeepLapsedFor
+		claim.Operation.Charged, claim.encoded = charge.Cost, nil
+	}
+	_ = a.end(a.settle(claim, Settlement{Charge: charge}), true, atLeast, func() {})
 }
 
 // Store ends the attempt with a response, and any charge, in one commit. It calls

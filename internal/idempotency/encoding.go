@@ -54,7 +54,7 @@ func member(b []byte, key byte) []byte {
 
 // Encode returns the stored form of op.
 func (op *Operation) Encode() []byte {
-	b := append(make([]byte, 0, 104+len(op.Account)+len(op.Key)+len(op.Method)+len(op.Path)+len(op.RequestID)), cborMap)
+	b := append(make([]byte, 0, 108+len(op.KeyID)+len(op.Account)+len(op.Key)+len(op.Method)+len(op.Path)+len(op.RequestID)), cborMap)
 	b = appendBytes(appendBytes(append(member(b, 1), cborArray|2), op.Fingerprint.Target[:]), op.Fingerprint.Content[:])
 	if op.Account != "" {
 		b = appendBytes(member(b, 2), op.Account)
@@ -63,7 +63,13 @@ func (op *Operation) Encode() []byte {
 	b = appendBytes(member(b, 4), op.Method)
 	b = appendBytes(member(b, 5), op.Path)
 	b = appendBytes(member(b, 6), op.RequestID)
-	return appendInt(member(b, 7), op.StartedAt)
+	if b = appendInt(member(b, 7), op.StartedAt); op.KeyID != "" {
+		b = appendBytes(member(b, 8), op.KeyID)
+	}
+	if op.Charged != 0 {
+		b = appendInt(member(b, 9), op.Charged)
+	}
+	return b
 }
 
 // Encode returns the stored form of resp.

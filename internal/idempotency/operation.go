@@ -95,6 +95,10 @@ type Operation struct {
 	RequestID   string      `cbor:"6,keyasint"`
 	// StartedAt is in Unix milliseconds.
 	StartedAt int64 `cbor:"7,keyasint"`
+	// KeyID is that of the caller's API key, if it has one.
+	KeyID string `cbor:"8,keyasint,omitempty"`
+	// Charged is what a request was charged although its outcome is unknown.
+	Charged int64 `cbor:"9,keyasint,omitempty"`
 }
 
 // State is how far an operation has come.
@@ -151,7 +155,7 @@ func (c *Claim) EncodedOperation() []byte {
 type Settlement struct {
 	// Response is nil if the outcome is unknown.
 	Response *Response
-	// Charge, if any, is the operation's account's, and commits with the response.
+	// Charge, if any, is the operation's account's, and commits with the ending.
 	Charge *billing.Charge
 }
 

@@ -127,11 +127,11 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		settled.expires = b.now + c.TTL.Milliseconds()
 		if settled.state == idempotency.Done {
 			s.putDone(b, c.ID, settled)
-			if ending.Charge != nil {
-				s.charge(b, *ending.Charge)
-			}
 		} else {
 			b.put(openBucket, c.ID[:], settled.encode())
+		}
+		if ending.Charge != nil {
+			s.charge(b, *ending.Charge)
 		}
 		return nil
 	})

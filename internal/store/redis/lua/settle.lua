@@ -17,7 +17,7 @@
 ---@param from integer
 ---@param response string
 ---@return string word
----@return integer? next where the claim ends, if the response was not there before
+---@return integer? next where the claim ends, if it had not been settled before
 local function settle(key, packed, from, response)
   local op_id, own_token, _, keeps_expiry, _, ttl, operation, next = struct.unpack(CLAIM, packed, from)
   use_record(KEYS[key], KEYS[key + 1], op_id)
@@ -42,9 +42,9 @@ local function settle(key, packed, from, response)
     redis.call('HSET', record, 't', own_token, 'o', operation)
   end
   if settled == UNKNOWN then
-    redis.call('HSET', record, 's', UNKNOWN, 'l', micros)
+    redis.call('HSET', record, 's', UNKNOWN, 'l', micros, 'o', operation) -- which tells of its charge
     keep_unknown(ttl)
-    return 'ok'
+    return 'ok', next
   end
   redis.call('HSET', record, 's', DONE, 'l', micros, 'r', response)
   if keeps_expiry == 0 or unknown or not state then
