@@ -3,6 +3,7 @@ package adminapi
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
@@ -36,17 +37,19 @@ func (api *API) eraseAccount(r *http.Request) (Deleted, error) {
 }
 
 func (api *API) beginErasure(r *http.Request, id string, force bool) error {
-	account, err := api.account(r.Context(), id)
+	_, err := api.account(r.Context(), id)
 	if isNotFound(err) {
-		account, err = auth.Account{ID: id}, api.checkTraces(r.Context(), id)
-	}
-	if err == nil && !force {
-		err = api.checkErasable(r.Context(), &account)
+		err = api.checkTraces(r.Context(), id)
 	}
 	if err != nil {
 		return err
 	}
-	return api.Store.BeginErasure(api.audited(r, id, "", nil), id)
+	return api.Store.BeginErasure(api.audited(r, id, "", nil), id, func() error {
+		if force {
+			return nil
+		}
+		return api.checkErasable(r.Context(), id)
+	})
 }
 
 // checkTraces fails unless an account that has no record and no usage has left something else, as a JWT's can.
@@ -62,12 +65,16 @@ func (api *API) checkTraces(ctx context.Context, id string) error {
 }
 
 // checkErasable refuses to erase an account that is owed something, or owes it.
-func (api *API) checkErasable(ctx context.Context, account *auth.Account) error {
-	balance, _, err := api.Store.Usage(ctx, account.ID, nil)
+func (api *API) checkErasable(ctx context.Context, id string) error {
+	account, err := api.Store.Account(ctx, id)
+	if err != nil && !errors.Is(err, auth.ErrNotFound) {
+		return err
+	}
+	balance, _, err := api.Store.Usage(ctx, id, nil)
 	if err != nil {
 		return err
 	}
-	open, err := api.Store.CountOpen(ctx, account.ID)
+	open, err := api.Store.CountOpen(ctx, id)
 	if err != nil {
 		return err
 	}
@@ -79,7 +86,7 @@ func (api *API) checkErasable(ctx context.Context, account *auth.Account) error 
 	}
 	add(balance.Credits+balance.Held, "credits (%d)")
 	add(-balance.Credits-balance.Held, "a debt in overdrawn credits (%d)")
-	add(int64(len(debtOf(account).UnpaidInvoices)), "a debt in unpaid invoices (%d)")
+	add(int64(len(debtOf(&account).UnpaidInvoices)), "a debt in unpaid invoices (%d)")
 	add(int64(open), "open operations, which are running or have an unknown outcome (%d)")
 	if len(has) > 0 {
 		return conflict("This account has %s. Settle that first, or erase it with force.", strings.Join(has, "; and "))

@@ -71,8 +71,9 @@ type Job struct {
 
 // Store is what an erasure needs of a store.
 type Store interface {
-	// BeginErasure does nothing to an account that is being erased.
-	BeginErasure(ctx context.Context, account string) error
+	// BeginErasure does nothing to an account that is being erased. It fails with the error of check, which
+	// it calls again if the account, its invoices or its grants change before the commit.
+	BeginErasure(ctx context.Context, account string, check func() error) error
 	// Erasures lists some of the accounts that are being erased.
 	Erasures(ctx context.Context) ([]string, error)
 	// EraseRecords deletes an account's operations and then its ledger, if it is being erased.

@@ -42,19 +42,21 @@ const (
 	audits     Table = "audit"
 	auditIndex Table = "audit_index" // the names of entries, by the digest of an account
 	tombstones Table = "erased"
-	erasures   Table = "erasures" // those that are not finished
+	erasures   Table = "erasures"    // those that are not finished
+	lastGrants Table = "last_grants" // something new with each grant, by the name of the account's tombstone
 )
 
 // The tables that a store knows by name.
 const (
 	Sessions   = sessions
 	Tombstones = tombstones
+	LastGrants = lastGrants
 )
 
 // Placed reports whether the table's documents must commit with an owner's whom their names do not
 // tell. Each name then ends in that owner's stripe.
 func (t Table) Placed() bool {
-	return t == audits || t == auditIndex || t == tombstones || t == erasures
+	return t == audits || t == auditIndex || t == tombstones || t == erasures || t == lastGrants
 }
 
 func placed(t Table, name string, stripe shard.Stripe) Ref {
@@ -63,7 +65,7 @@ func placed(t Table, name string, stripe shard.Stripe) Ref {
 
 // Listed reports whether the table can be scanned.
 func (t Table) Listed() bool {
-	return t != keyHashes && t != keyIDs && t != keyUses && t != shadowEvents
+	return t != keyHashes && t != keyIDs && t != keyUses && t != shadowEvents && t != lastGrants
 }
 
 // Ref locates a document. Its name is its owner, then a NUL and an ID if the

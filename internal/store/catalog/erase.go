@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"slices"
 
@@ -19,21 +20,31 @@ var errFinished = errors.New("another node has finished the erasure")
 func jobOf(account string) Ref { return Ref{erasures, TombstoneOf(account).Name} }
 
 // BeginErasure implements erasure.Store.
-func (c *Catalog) BeginErasure(ctx context.Context, id string) error {
+func (c *Catalog) BeginErasure(ctx context.Context, id string, check func() error) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		account, last := auth.Account{ID: id}, erasure.Tombstone{}
 		if _, err := tx.get(TombstoneOf(id), &last); err != nil || last.Pending {
 			return err
 		}
-		if _, err := tx.get(Ref{accounts, id}, &account); err != nil {
+		_, err := tx.get(Ref{accounts, id}, &account)
+		_, grantErr := tx.get(LastGrantOf(id), new(json.RawMessage))
+		if err = cmp.Or(err, grantErr); err == nil {
+			err = check()
+		}
+		if err != nil {
 			return err
 		}
+		if account.Inactive {
+			tx.assert(Ref{accounts, id})
+		}
 		account.Inactive = true // for a node of the first release, which reads no tombstone
-		return errors.Join(
+		err = errors.Join(
 			tx.put(Ref{accounts, id}, account),
 			tx.put(TombstoneOf(id), erasure.Tombstone{At: max(now().UnixMilli(), last.At+1), Pending: true}),
 			tx.put(jobOf(id), erasure.Job{Account: id, StripeCustomer: account.StripeCustomer}),
 		)
+		tx.remove(LastGrantOf(id))
+		return err
 	})
 }
 

@@ -14,6 +14,10 @@ func TombstoneOf(account string) Ref {
 	return placed(tombstones, erasure.Digest(account)[:24], shard.StripeOf(account))
 }
 
+// LastGrantOf locates what a store overwrites with each grant. An erasure commits only if that has not
+// changed since it found the account to have no credits.
+func LastGrantOf(account string) Ref { return Ref{lastGrants, TombstoneOf(account).Name} }
+
 // customerTombstone keeps Stripe's later events from bringing a customer back.
 func customerTombstone(id string) Ref {
 	return placed(tombstones, "stripe-"+erasure.Digest(id)[:24], shard.StripeOf(id))
@@ -37,7 +41,7 @@ func (tx *txn) unlessErasing(account string) error {
 	if t.Pending {
 		return erasure.ErrPending
 	}
-	tx.assertions = append(tx.assertions, Write{r, tx.read[r], tx.read[r]})
+	tx.assert(r)
 	return nil
 }
 

@@ -63,6 +63,9 @@ func (tx *txn) delete(r Ref) error {
 	return nil
 }
 
+// assert has the commit fail if a document that has been read, and is not written, has changed.
+func (tx *txn) assert(r Ref) { tx.assertions = append(tx.assertions, Write{r, tx.read[r], tx.read[r]}) }
+
 // remove deletes a document that has been read.
 func (tx *txn) remove(r Ref) { tx.writes = append(tx.writes, Write{Ref: r, Old: tx.read[r]}) }
 

@@ -3,11 +3,14 @@ package embedded
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
+	"strconv"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
 const (
@@ -120,6 +123,7 @@ func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, er
 				if err = bk.Grant(g.Amount); err == nil {
 					b.save(grantBucket, key, g.Amount)
 					b.put(noteBucket, key, g.Encode())
+					b.put(bucket(catalog.LastGrants), []byte(catalog.LastGrantOf(g.Account).Name), strconv.AppendQuote(nil, rand.Text()))
 					audit(b)
 				}
 			default:

@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -89,8 +90,8 @@ func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 // Grant implements billing.Meter.
 func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
 	sh := shard.Of(g.Account)
-	c := grantScript.call(sh, []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh]},
-		g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode(), packLife(nil, g.Life))
+	c := grantScript.call(sh, []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))},
+		g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode(), packLife(nil, g.Life), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
 	c.durable = true
 	if err := s.audited(ctx, c, s.write); err != nil {
 		return billing.Balance{}, err

@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"context"
+	"fmt"
 	"testing"
 	"time"
 
@@ -12,6 +13,19 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
+
+func always() error { return nil }
+
+func testErasureAfterItsCheck(t *testing.T, s store.Store) {
+	ctx, checks := t.Context(), 0
+	testrig.Must(t, s.BeginErasure(ctx, "acme", func() error {
+		if checks++; checks <= 2 {
+			ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: fmt.Sprint(checks), Amount: 1}))
+		}
+		return nil
+	}))
+	testrig.Equal(t, "checks, the first two of which a grant outdates", checks, 3)
+}
 
 func testErasure(t *testing.T, s store.Store) {
 	ctx, unchanged := t.Context(), func(*auth.Account) error { return nil }
@@ -28,7 +42,7 @@ func testErasure(t *testing.T, s store.Store) {
 	testrig.Must(t, grant("a", first))
 	testrig.Equal(t, "held", holds(t, s, running), true)
 
-	testrig.Must(t, s.BeginErasure(ctx, "acme"))
+	testrig.Must(t, s.BeginErasure(ctx, "acme", always))
 	testrig.Equal(t, "it is inactive, and listed", ok(s.AccountByID(ctx, "acme")).Inactive && len(ok(s.Erasures(ctx))) == 1, true)
 	_, err := s.UpdateAccount(ctx, "acme", unchanged)
 	wantError(t, err, erasure.ErrPending)
@@ -54,9 +68,9 @@ func testExpiryOfRecords(t *testing.T, s store.Store) {
 	for _, age := range []time.Duration{0, audit.DefaultRetention - time.Hour} {
 		testrig.Must(t, s.RecordAudit(audit.With(ctx, &audit.Entry{ID: audit.NewID(), Time: now.Add(-age), Account: "other"})))
 	}
-	testrig.Must(t, s.BeginErasure(ctx, "acme"))
+	testrig.Must(t, s.BeginErasure(ctx, "acme", always))
 	testrig.Must(t, s.FinishErasure(ctx, "acme"))
-	testrig.Must(t, s.BeginErasure(ctx, "unfinished"))
+	testrig.Must(t, s.BeginErasure(ctx, "unfinished", always))
 	for after, entries := range []int{2, 1} {
 		testrig.Must(t, expire(ctx, now.Add(time.Duration(after)*(erasure.KeepTombstoneFor+time.Hour))))
 		for _, account := range []string{"", "other"} {

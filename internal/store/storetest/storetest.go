@@ -38,6 +38,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"KeyQuotaCountsWhatIsHeldAndCharged":     testKeyQuota,
 		"ErasureEndsOneLifeAndSparesTheNext":     testErasure,
 		"AuditAndTombstonesExpire":               testExpiryOfRecords,
+		"ErasureIsCheckedAgainAfterAGrant":       testErasureAfterItsCheck,
 		"RecordsExpire":                          testExpiry,
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -1,7 +1,8 @@
 -- Adds credits, once for each ID.
 --
--- KEYS:  the ledger; the shard's tombstones; then see audit.lua
--- ARGV:  the account; the grant's ID; its amount; the cap on a balance; its note; the account's life
+-- KEYS:  the ledger; the shard's tombstones; its last grants; then see audit.lua
+-- ARGV:  the account; the grant's ID; its amount; the cap on a balance; its note; the account's life; its
+--        name among the last grants, and something new to write there
 -- Reply: 'ok', 'differs', 'over_cap' or 'erased'
 
 use_life(2, ARGV[6], 1)
@@ -21,6 +22,7 @@ redis.call('HSET', ledger, 'account', ARGV[1], field, ARGV[3])
 if not earlier then
   redis.call('HSET', ledger, 'n' .. ARGV[2], ARGV[5])
   redis.call('HINCRBY', ledger, 'credits', ARGV[3])
+  redis.call('HSET', KEYS[3], ARGV[7], ARGV[8])
   audit()
 end
 return 'ok'
