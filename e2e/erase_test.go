@@ -12,6 +12,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
@@ -110,6 +111,13 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		b.Do(request{Key: key.Secret, Path: "/drop", Idem: "unknown"}).Want(502)
 		bySession := request{Path: "/scrape", Header: []string{"X-Session-Token", session.Token}}
 		rig.Eventually(t, "the person is blocked", func() bool { return b.Do(bySession).Status == 429 })
+		var other adminapi.Session
+		a.Admin("POST", "sessions", `{"account": "zebra", "subject": "lifted"}`).Want(201).Decode(&other)
+		rig.Eventually(t, "another is blocked", func() bool {
+			return b.Do(request{Path: "/scrape", Header: []string{"X-Session-Token", other.Token}}).Status == 429
+		})
+		lifted := abuse.Person("zebra", "lifted").ID()
+		b.Admin("DELETE", "blocks/"+lifted, "").Want(200)
 		for range 2 {
 			b.Do(request{Key: key.Secret, Path: "/shadowed"}).Want(200)
 		}
@@ -142,7 +150,7 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		rig.Equal(t, "the pending event came first", len(sink.distinct("usage.recorded")) > pending, true)
 		rig.Eventually(t, "all events are gone", func() bool { return health(a).Events.Pending+health(a).Events.Dead == 0 })
 		entries := items[audit.Entry](a, "audit?account=zebra")
-		rig.Equal(t, "the audit", fmt.Sprint(len(entries), " ", entries[0].Action, " ", entries[0].Account), fmt.Sprintf("7 DELETE /accounts/{id} sha256:%x", sha256.Sum256([]byte("zebra"))))
+		rig.Equal(t, "the audit", fmt.Sprint(len(entries), " ", entries[0].Action, " ", entries[0].Account), fmt.Sprintf("9 DELETE /accounts/{id} sha256:%x", sha256.Sum256([]byte("zebra"))))
 		rig.Equal(t, "another account's retry is a replay", b.Do(request{Key: kept.Secret, Idem: "k"}).Replayed(), true)
 		a.Admin("GET", "accounts/zeb/usage", "").WantBody(`"credits":99`)
 
@@ -151,8 +159,8 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 			b.Stop()
 		}
 		stored := content()
-		rig.Contains(t, stored, kept.ID, "cus_former")
-		wantUnnamed(t, export+stored, "zebra", "Stripy", "cus_private", "zoe@", key.ID)
+		rig.Contains(t, stored, kept.ID)
+		wantUnnamed(t, export+stored, "zebra", "Stripy", "cus_private", "cus_former", "zoe@", key.ID, lifted)
 	})
 }
 

@@ -39,6 +39,16 @@ func Person(account, subject string) Target {
 	return Target{Caller, true, strconv.Quote(account) + " " + subject}
 }
 
+// Account returns that of a Person, or "" for any other target.
+func (t Target) Account() string {
+	quoted, err := strconv.QuotedPrefix(t.Value)
+	if t.Kind != Caller || err != nil {
+		return ""
+	}
+	account, _ := strconv.Unquote(quoted)
+	return account
+}
+
 // Key returns the target's name in a store.
 func (t Target) Key() string {
 	if t.Soft {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -162,11 +161,12 @@ func (l *List) ForgetPeople(ctx context.Context, account string) error {
 		return err
 	}
 	var ended []Block
-	anyone := Person(account, "")
 	l.change(func(s *Set) {
-		for t := range s.soft {
-			if t.Kind == anyone.Kind && strings.HasPrefix(t.Value, anyone.Value) {
-				ended = append(ended, Block{Target: t, Lifted: true, Until: 1})
+		for _, targets := range []map[Target]int64{s.soft, s.lifted} {
+			for t := range targets {
+				if t.Account() == account {
+					ended = append(ended, Block{Target: t, Lifted: true, Until: 1})
+				}
 			}
 		}
 	})

@@ -25,6 +25,8 @@ type Set struct {
 	ranges        []rangeTable
 	agents, users map[string]deadline
 	soft          map[Target]int64
+	// lifted holds the people whose blocks an operator has lifted, which a store goes on naming for a time.
+	lifted map[Target]int64
 }
 
 // deadline is in Unix seconds. With keys of eight bytes, it keeps a million ranges under 32 MB.
@@ -66,6 +68,9 @@ func (s *Set) Add(b Block) {
 	switch {
 	case b.Soft:
 		record(&s.soft, b.Target, b.Until, b.Lifted || len(s.soft) >= maxSoft && s.soft[b.Target] == 0)
+		if b.Lifted && b.Account() != "" {
+			record(&s.lifted, b.Target, b.Until, b.Until < time.Now().UnixMilli())
+		}
 	case b.Kind == Agent:
 		record(&s.agents, b.Value, until, b.Lifted)
 	case b.Kind == User:

@@ -99,7 +99,7 @@ func (api *API) liftBlock(r *http.Request) (Deleted, error) {
 	if !ok {
 		return Deleted{}, notFound("block")
 	}
-	err := api.Blocks.Lift(api.audited(r, "", target.ID(), nil), target)
+	err := api.Blocks.Lift(api.audited(r, target.Account(), target.ID(), nil), target)
 	if errors.Is(err, abuse.ErrNotBlocked) {
 		return Deleted{}, notFound("block")
 	}

@@ -33,6 +33,7 @@ func (api *API) eraseAccount(r *http.Request) (Deleted, error) {
 	if err := api.Eraser.Finish(context.WithoutCancel(r.Context()), id); err != nil {
 		return Deleted{}, fmt.Errorf("%w; the erasure has begun, and is finished by itself once the store is back", err)
 	}
+	rankings.clear()
 	return Deleted{id, true}, nil
 }
 

@@ -59,6 +59,12 @@ func (c *rankingCache) keep(rows []billing.Ranked) (id string) {
 	return id
 }
 
+func (c *rankingCache) clear() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.kept = nil
+}
+
 // find returns nil for a ranking that is not kept.
 func (c *rankingCache) find(id string) []billing.Ranked {
 	c.mu.Lock()

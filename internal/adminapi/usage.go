@@ -191,7 +191,7 @@ func daysOf(r *http.Request, now time.Time) ([]billing.Period, error) {
 		return nil, err
 	}
 	if from.After(to) || to.Sub(from) >= maxUsageDays*24*time.Hour {
-		return nil, invalid("from and to must span from 1 to %d days", maxUsageDays)
+		return nil, invalid("from and to must span from 1 to %d days; to is today, unless it is given", maxUsageDays)
 	}
 	return billing.DaysBetween(from, to), nil
 }

@@ -148,30 +148,27 @@ func (e *erasing) sessions(ctx context.Context) error {
 	return err
 }
 
-// customers takes the account's ID out of each Stripe customer that it has had. The one that it has now is
-// deleted, unless another account has it too.
+// customers deletes each Stripe customer that the account has or has had, unless another account has it now.
 func (e *erasing) customers(ctx context.Context) error {
-	err := search(ctx, e.Catalog, customers, "", inJSON(e.id), func(r Ref, _ *billing.Customer) error { return e.unlink(ctx, r.Name) })
-	id := e.customer
-	if err != nil || id == "" {
+	err := search(ctx, e.Catalog, customers, "", inJSON(e.id), func(r Ref, customer *billing.Customer) error {
+		if r.Name == e.customer || !slices.Contains(customer.Accounts, e.id) {
+			return nil
+		}
+		return e.leave(ctx, r.Name)
+	})
+	if err != nil || e.customer == "" {
 		return err
 	}
-	if err := e.unlink(ctx, id); err != nil {
-		return err
-	}
-	if _, err := read[billing.Customer](ctx, e.Catalog, Ref{customers, id}); !errors.Is(err, auth.ErrNotFound) {
-		return err
-	}
-	if err := e.deleteOwned(ctx, stripeInvoices, id); err != nil {
-		return err
-	}
-	return e.delete(ctx, []Ref{{customers, id}}) // whose name may still be listed
+	return e.leave(ctx, e.customer)
 }
 
-func (e *erasing) unlink(ctx context.Context, id string) error {
-	return e.update(ctx, id, func(tx *txn) error {
+// leave takes the account out of a customer. If that is deleted, its invoices go before it, since
+// they are found only through it, and again after it, for any that have come in between.
+func (e *erasing) leave(ctx context.Context, id string) error {
+	r, shared := Ref{customers, id}, false
+	err := e.update(ctx, id, func(tx *txn) error {
 		var customer billing.Customer
-		if found, err := tx.get(Ref{customers, id}, &customer); !found {
+		if found, err := tx.get(r, &customer); !found || err != nil {
 			return err
 		}
 		customer.Accounts = slices.DeleteFunc(customer.Accounts, func(account string) bool { return account == e.id })
@@ -179,15 +176,17 @@ func (e *erasing) unlink(ctx context.Context, id string) error {
 		if err = cmp.Or(err, e.confirm(ctx)); err != nil {
 			return err
 		}
-		if id != e.customer || slices.ContainsFunc(others, func(a auth.Account) bool { return a.StripeCustomer == id }) {
-			return tx.put(Ref{customers, id}, customer)
+		if shared = slices.ContainsFunc(others, func(a auth.Account) bool { return a.StripeCustomer == id }); shared {
+			return tx.put(r, customer)
 		}
-		tx.remove(Ref{customers, id})
-		if _, err := tx.get(customerTombstone(id), new(erasure.Tombstone)); err != nil {
-			return err
-		}
-		return tx.put(customerTombstone(id), erasure.Tombstone{At: e.tombstone.At})
+		tx.remove(r)
+		_, err = tx.get(customerTombstone(id), new(erasure.Tombstone))
+		return cmp.Or(err, e.deleteOwned(ctx, stripeInvoices, id), tx.put(customerTombstone(id), erasure.Tombstone{At: e.tombstone.At}))
 	})
+	if err != nil || shared {
+		return err
+	}
+	return cmp.Or(e.deleteOwned(ctx, stripeInvoices, id), e.delete(ctx, []Ref{r})) // whose name may still be listed
 }
 
 // mentions deletes what nodes have noted of the account's requests.
