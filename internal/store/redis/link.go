@@ -69,22 +69,21 @@ func (l *link) primaries() map[*server]shard.Shard {
 // do runs calls, in no particular order, and waits for them within the budget of
 // ctx. After an error their replies must not be read.
 func (l *link) do(ctx context.Context, calls ...*call) error {
-	budget := store.BudgetOf(ctx)
-	if budget.Left(l.opts.Timeout) <= 0 {
+	budget, start := store.BudgetOf(ctx), time.Now()
+	left := budget.Left(l.opts.Timeout)
+	if left <= 0 && (left <= -maxExtension || len(calls) == 0 || !l.routes[calls[0].shard].Load().excuses()) {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
-	start := time.Now()
-	err := l.follow(calls, l.deadlines.After(start, budget.Left(l.opts.Timeout)))
+	err := l.follow(calls, l.deadlines.After(start, max(left, 0)), start.Add(left+maxExtension))
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}
-	switch {
-	case err != nil || len(calls) != 1:
-		budget.Spend(time.Since(start))
-	case !l.routes[calls[0].shard].Load().excuses():
+	if err == nil && len(calls) == 1 {
 		// On a busy node a request then waits for a CPU, which is not the store's delay.
 		budget.Spend(calls[0].answered.Sub(start))
+	} else {
+		budget.Spend(time.Since(start))
 	}
 	return err
 }
@@ -117,8 +116,8 @@ func (l *link) doEach(calls []*call) (answered []*call, err error) {
 func (l *link) isUp(sh shard.Shard) bool { return l.routes[sh].Load().breaker.check() == nil }
 
 // follow sends calls, and again those whose slot has moved.
-func (l *link) follow(calls []*call, timeout <-chan struct{}) error {
-	err := l.send(calls, timeout)
+func (l *link) follow(calls []*call, timeout <-chan struct{}, latest time.Time) error {
+	err := l.send(calls, timeout, latest)
 	for isRedirect(err) {
 		// Following ASK would gain nothing: a script with several keys is refused at
 		// both ends until its slot has moved.
@@ -132,7 +131,7 @@ func (l *link) follow(calls []*call, timeout <-chan struct{}) error {
 			return err
 		}
 		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
-		if err = l.send(calls, timeout); background.NotSent(err) {
+		if err = l.send(calls, timeout, latest); background.NotSent(err) {
 			return errTimeout // it was sent before
 		}
 	}
@@ -155,8 +154,8 @@ func (l *link) doInWaves(ctx context.Context, calls []*call) error {
 	return nil
 }
 
-// send queues the calls, and returns the first of their errors.
-func (l *link) send(calls []*call, timeout <-chan struct{}) (err error) {
+// send queues the calls, and returns the first of their errors. An overloaded node waits past the timeout, until latest.
+func (l *link) send(calls []*call, timeout <-chan struct{}, latest time.Time) (err error) {
 	for _, c := range calls {
 		if err := l.routes[c.shard].Load().breaker.check(); err != nil {
 			return err
@@ -170,12 +169,11 @@ func (l *link) send(calls []*call, timeout <-chan struct{}) (err error) {
 			return giveUp(calls)
 		}
 	}
-	var timedOut time.Time
 	for _, c := range calls {
 		select {
 		case <-c.done:
 		case <-timeout:
-			if timedOut = cmp.Or(timedOut, time.Now()); !l.extend(c, timedOut) {
+			if !l.extend(c, latest) {
 				return giveUp(calls)
 			}
 		}
@@ -186,17 +184,19 @@ func (l *link) send(calls []*call, timeout <-chan struct{}) (err error) {
 
 // extend waits for a call past its timeout, for as long as that is the node's own doing, and
 // reports whether the call is done.
-func (l *link) extend(c *call, timedOut time.Time) bool {
-	for {
+func (l *link) extend(c *call, latest time.Time) bool {
+	for time.Now().Before(latest) && l.routes[c.shard].Load().excuses() {
 		select {
 		case <-c.done:
 			return true
-		default:
+		case <-time.After(min(extensionStep, time.Until(latest))):
 		}
-		if time.Since(timedOut) >= maxExtension || !l.routes[c.shard].Load().excuses() {
-			return false
-		}
-		time.Sleep(extensionStep)
+	}
+	select {
+	case <-c.done:
+		return true
+	default:
+		return false
 	}
 }
 

@@ -10,8 +10,8 @@ const (
 	// wait for a CPU. Few calls show no more than that the machine is busy with something else.
 	crowd         = 16
 	overloadLasts = time.Second
-	// maxExtension bounds how much longer than the timeout a call then waits. It is less than
-	// the second by which a receipt outlives its call.
+	// maxExtension bounds how much longer than the timeout a request then waits, over all its calls.
+	// It is less than the second by which a receipt outlives its call.
 	maxExtension = 750 * time.Millisecond
 	// extensionStep is how often a call that is past its timeout asks whether to go on waiting.
 	extensionStep = 10 * time.Millisecond

@@ -48,7 +48,8 @@ func TestWaitOfAnOverloadedNodeIsNotTheStores(t *testing.T) {
 			relay.Before("slow", func() { time.Sleep(timeout / 2) })
 			err := s.link.do(budget, command(0, "echo", "slow"))
 			testrig.Equal(t, "it was served", err == nil, row.served)
-			testrig.Equal(t, "the request has time left", budget.Left(timeout) > 5*time.Millisecond, row.served)
+			budget.Spend(maxExtension)
+			testrig.Fails(t, s.link.do(budget, command(0, "echo", "past the extension")), "no answer from Redis in time")
 		})
 	}
 }
