@@ -147,6 +147,14 @@ func (ring Keyring) Authenticate(ctx context.Context, store Lookup, secret strin
 		}
 		return Caller{}, err
 	}
+	// If the account was erased between the two lookups, this is a new one, and the key has gone.
+	if account.Life.At != 0 {
+		if _, err := ring.find(ctx, store, secret); errors.Is(err, ErrNotFound) {
+			return Caller{}, problem.KeyInvalid
+		} else if err != nil {
+			return Caller{}, err
+		}
+	}
 	store.NoteKeyUse(key, now)
 	return key.Caller(account), nil
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -25,6 +26,28 @@ func testErasureAfterItsCheck(t *testing.T, s store.Store) {
 		return nil
 	}))
 	testrig.Equal(t, "checks, the first two of which a grant outdates", checks, 3)
+}
+
+// interrupted is a store on which something happens between a request's two lookups.
+type interrupted struct {
+	auth.Lookup
+	between func()
+}
+
+func (s interrupted) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
+	s.between()
+	return s.Lookup.AccountByID(ctx, id)
+}
+
+func testErasureBetweenLookups(t *testing.T, s store.Store) {
+	ctx, key := t.Context(), (&auth.Key{Account: "acme"}).WithDefaults()
+	secret := key.Mint(time.Now())
+	testrig.Must(t, s.CreateKey(ctx, *key))
+	_, err := auth.Keyring{}.Authenticate(ctx, interrupted{s, func() {
+		testrig.Must(t, s.BeginErasure(ctx, "acme", always))
+		testrig.Must(t, s.FinishErasure(ctx, "acme"))
+	}}, secret, time.Now())
+	wantError(t, err, problem.KeyInvalid)
 }
 
 func testErasure(t *testing.T, s store.Store) {
