@@ -8,6 +8,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -30,5 +31,10 @@ func TestUpgradeOneNodeAtATime(t *testing.T) {
 	for i := range 30 {
 		x.nodes[i%2].Do(request{Path: "/drop/", Key: "sk_live_1", Idem: fmt.Sprint("dropped ", i)}).Want(502)
 	}
-	rig.Eventually(t, "both list the same unknown operations", func() bool { return slices.Equal(unknownOperations(old), unknownOperations(fresh)) })
+	rig.Eventually(t, "both list the same unknown operations", func() bool {
+		return slices.EqualFunc(unknownOperations(old), unknownOperations(fresh), func(a, b adminapi.Operation) bool {
+			b.KeyID, b.Charged = "", 0 // which the released node does not show
+			return a == b
+		})
+	})
 }
