@@ -37,10 +37,13 @@ type PastGrant struct {
 }
 
 func (g Grant) validate() error {
-	if g.Amount == 0 || g.Amount > billing.MaxCredits || g.Amount < -billing.MaxCredits {
-		return cmp.Or(check(auth.ValidateID("id", g.ID)), invalid("amount must be a whole number, not zero, and within %d of it", int64(billing.MaxCredits)))
+	if err := check(auth.ValidateID("id", g.ID), auth.ValidateProse("note", g.Note)); err != nil {
+		return err
 	}
-	return check(auth.ValidateID("id", g.ID), auth.ValidateProse("note", g.Note))
+	if g.Amount == 0 || g.Amount > billing.MaxCredits || g.Amount < -billing.MaxCredits {
+		return invalid("amount must be a whole number, not zero, and within %d of it", int64(billing.MaxCredits))
+	}
+	return nil
 }
 
 func (api *API) grantCredits(r *http.Request) (Granted, error) {

@@ -59,7 +59,7 @@ func (api *API) listInvoices(r *http.Request) (Page[Invoice], error) {
 		if err != nil || next != "" || account.Stripe == nil {
 			return newPage(invoices, next, viewInvoice), err
 		}
-		own, cursor = newPage(invoices, "", viewInvoice).Items, ""
+		own, cursor = mapped(invoices, viewInvoice), ""
 	}
 	invoices, next, err := api.Store.StripeInvoices(r.Context(), account.StripeCustomer, cursor, n-len(own))
 	if next != "" {

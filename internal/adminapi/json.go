@@ -181,11 +181,16 @@ type Page[T any] struct {
 }
 
 func newPage[S, T any](items []S, next string, view func(S) T) Page[T] {
-	page := Page[T]{Items: make([]T, len(items)), Next: base64.RawURLEncoding.EncodeToString([]byte(next))}
+	return Page[T]{mapped(items, view), base64.RawURLEncoding.EncodeToString([]byte(next))}
+}
+
+// mapped returns what f makes of each item. It is never nil, which JSON would show as null.
+func mapped[S, T any](items []S, f func(S) T) []T {
+	results := make([]T, len(items))
 	for i, item := range items {
-		page.Items[i] = view(item)
+		results[i] = f(item)
 	}
-	return page
+	return results
 }
 
 // pageOf returns the part of a list that a request asks for.
@@ -217,7 +222,7 @@ func pageBy[T any](items []T, place func(T) string, cursor string, n int) (page 
 	if len(places) > n {
 		places, next = places[:n], places[n-1]
 	}
-	return newPage(places, "", func(at string) T { return byPlace[at] }).Items, next
+	return mapped(places, func(at string) T { return byPlace[at] }), next
 }
 
 // latestFirst returns a place for a time. The zero time comes last.

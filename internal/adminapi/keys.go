@@ -51,7 +51,7 @@ func (api *API) viewKey(k auth.Key) Key {
 	view := Key{
 		ID: k.ID, Account: k.Account, Name: k.Name, Type: string(k.Type), Environment: string(k.Environment),
 		Scopes: append([]string{}, k.Scopes...), Role: k.Role, Limits: []Limit{}, Status: "active", Source: "store",
-		AllowedIPs: newPage(k.AllowedIPs, "", auth.FormatRange).Items, AllowedOrigins: append([]string{}, k.AllowedOrigins...),
+		AllowedIPs: mapped(k.AllowedIPs, auth.FormatRange), AllowedOrigins: append([]string{}, k.AllowedOrigins...),
 		Metadata:  viewMetadata(k.Metadata),
 		CreatedAt: timeOrNull(k.CreatedAt), ExpiresAt: timeOrNull(k.ExpiresAt), RevokedAt: timeOrNull(k.RevokedAt),
 	}

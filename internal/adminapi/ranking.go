@@ -110,7 +110,7 @@ func (api *API) rankUsage(r *http.Request) (page Page[AccountUsage], err error) 
 }
 
 func (api *API) viewRanked(ctx context.Context, rows []billing.Ranked, next string) (Page[AccountUsage], error) {
-	stored, err := api.Store.AccountsOf(ctx, newPage(rows, "", func(row billing.Ranked) string { return row.Account }).Items)
+	stored, err := api.Store.AccountsOf(ctx, mapped(rows, func(row billing.Ranked) string { return row.Account }))
 	plans := make(map[string]string)
 	for _, account := range stored {
 		plans[account.ID] = account.Plan

@@ -109,9 +109,9 @@ func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, pl
 }
 
 func debtOf(account *auth.Account) Debt {
-	debt := Debt{account.Suspended || account.Stripe.Suspended(), newPage(account.Unpaid, "", viewInvoice).Items}
+	debt := Debt{account.Suspended || account.Stripe.Suspended(), mapped(account.Unpaid, viewInvoice)}
 	if account.Stripe != nil {
-		debt.UnpaidInvoices = append(debt.UnpaidInvoices, newPage(account.Stripe.Unpaid, "", viewStripeInvoice).Items...)
+		debt.UnpaidInvoices = append(debt.UnpaidInvoices, mapped(account.Stripe.Unpaid, viewStripeInvoice)...)
 	}
 	return debt
 }
@@ -148,7 +148,7 @@ func (api *API) getUsage(r *http.Request) (Usage, error) {
 // usageByKey divides the days of an account's usage among its keys, most used first. Those were
 // read first, so a charge that has come since is not taken for one with no key.
 func (api *API) usageByKey(ctx context.Context, usage *Usage, days []billing.Period) ([]KeyUsage, error) {
-	counts, err := api.Store.KeyUsage(ctx, usage.Account, slices.Compact(newPage(days, "", billing.Period.Month).Items))
+	counts, err := api.Store.KeyUsage(ctx, usage.Account, slices.Compact(mapped(days, billing.Period.Month)))
 	if err != nil {
 		return nil, err
 	}
