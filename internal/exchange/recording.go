@@ -73,6 +73,6 @@ func (w *writer) recordFailure(result Result) {
 	w.recording.response = idempotency.Response{
 		Status:  max(result.Status, http.StatusOK),
 		Header:  idempotency.Changes(w.before, w.Header(), w.x.isPerRequest),
-		Failure: new(result.Message[:min(len(result.Message), maxMessageBytes)]),
+		Failure: new(cut(result.Message, maxMessageBytes)),
 	}
 }

@@ -229,14 +229,13 @@ func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool
 func (d documents) Scan(ctx context.Context, t catalog.Table, prefix, after string, n int) ([]catalog.Doc, error) {
 	var docs []catalog.Doc
 	for len(docs) < n {
-		sh, key := d.index(t)
 		// Names are UTF-8, in which no byte is 0xff.
-		c := command(sh, "zrangebylex", key, "["+max(prefix, after+"\x00"), "("+prefix+"\xff", "limit", 0, n-len(docs))
-		if err := d.link.do(ctx, c); err != nil {
+		names, err := d.Names(ctx, t, max(prefix, after), prefix+"\xff", n-len(docs))
+		if err != nil {
 			return nil, err
 		}
 		var refs []catalog.Ref
-		for _, name := range c.texts() {
+		for _, name := range names {
 			refs, after = append(refs, catalog.Ref{Table: t, Name: name}), name
 		}
 		if len(refs) == 0 {
