@@ -138,14 +138,16 @@ func TestOnlyAnAnsweredRequestIsChargedAndOnlyOnce(t *testing.T) {
 	}
 }
 
+func streamUntilCanceled(w http.ResponseWriter, r *http.Request) {
+	fmt.Fprint(w, "x")
+	w.(http.Flusher).Flush()
+	<-r.Context().Done()
+}
+
 func TestStreamIsChargedThoughTheClientLeaves(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := startMetered(t, store, "", "api_auth; api_meter /priced { cost_header X-Cost }; api_meter; PROXY")
-		c.Upstream.HandleFunc("/{name}", func(w http.ResponseWriter, r *http.Request) {
-			fmt.Fprint(w, "x")
-			w.(http.Flusher).Flush()
-			<-r.Context().Done()
-		})
+		c.Upstream.HandleFunc("/{name}", streamUntilCanceled)
 		grant(c, 5)
 		for _, path := range []string{"/stream", "/priced"} {
 			resp, err := c.HTTP.Do(c.Build(request{Path: path, Key: acme}))

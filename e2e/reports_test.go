@@ -123,15 +123,9 @@ func TestGrantsAreListedLatestFirst(t *testing.T) {
 
 func TestKeyQuotaIsExactAndOutlivesARotation(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
-		awayFromMidnight()
-		nodes := 2
-		if store == rig.Embedded {
-			nodes = 1
-		}
-		fleet := startFleet(t, nodes, rig.Config{
+		c, other := startPair(t, rig.Config{
 			Store: store, App: "plan default { postpaid }; key acme sk_live_none { quota 0 day }", Site: "api_auth; api_idempotency; api_meter; PROXY",
 		})
-		c := fleet[0]
 		c.Upstream.Drop("/drop")
 		for _, per := range []string{"day", "month"} {
 			key := c.CreateKey(`{"account": "acme", "quota": {"amount": 5, "per": "` + per + `"}}`)
@@ -141,7 +135,7 @@ func TestKeyQuotaIsExactAndOutlivesARotation(t *testing.T) {
 					if i%3 == 0 {
 						r.Idem = fmt.Sprint(time.Now().UnixNano(), i)
 					}
-					return fleet[i/2%nodes].Do(r)
+					return []*rig.Caddy{c, other}[i/2%2].Do(r)
 				})))
 			}
 			c.Do(request{Key: key.Secret, Path: "/drop"}).Want(502)

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -191,11 +190,7 @@ func TestUnknownOutcomeIsGivenItsAnswerAndChargedOnce(t *testing.T) {
 func TestStreamThatWasChargedIsNotChargedAgainWithItsAnswer(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := startMetered(t, store, "", "api_auth; api_idempotency { timeout 50ms }; api_meter 5; PROXY")
-		c.Upstream.HandleFunc("/stream", func(w http.ResponseWriter, r *http.Request) {
-			fmt.Fprint(w, "a start")
-			w.(http.Flusher).Flush()
-			<-r.Context().Done()
-		})
+		c.Upstream.HandleFunc("/stream", streamUntilCanceled)
 		grant(c, 20)
 		resp, err := c.HTTP.Do(c.Build(keyed("/stream", "")))
 		rig.Must(t, err)
