@@ -136,7 +136,7 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 func (a *App) adminAPI(n *node.Node) *adminapi.API {
 	api := &adminapi.API{
 		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
-		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(),
+		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(), Stripe: a.mirror(n), Unreported: n.Unreported.Load(),
 		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,
 		ShadowConfigured: a.Shadow, Warnings: a.warnings.All(),
 		Forgive: func(ctx context.Context, t abuse.Target) {

@@ -47,7 +47,7 @@ func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 		return err
 	}
 	if req.billing = h; req.Caller.Known() {
-		if debt, owes := req.Caller.Account.OverdueBy(h.grace, time.Now()); owes {
+		if debt, owes := req.Caller.Account.OverdueBy(h.grace, time.Now(), req.Settings.Plans.NamesPrice); owes {
 			return problem.PaymentRequired(debt.String(), req.dashboardURL())
 		}
 	}

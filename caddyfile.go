@@ -63,6 +63,8 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //		default_scopes secret|publishable [<scope>...]
 //		key <account> <secret>|sha256:<hex> { ... }
 //		plan <name> { ... }
+//		pack <name> <credits> { ... }
+//		stripe { ... }
 //		events webhook|kafka ...
 //		shadow
 //		audit_retention <duration>
@@ -75,6 +77,8 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"default_scopes":  a.parseDefaultScopes,
 		"key":             a.parseKey,
 		"plan":            a.parsePlan,
+		"pack":            a.parsePack,
+		"stripe":          config.Nested(&a.Stripe, (*StripeConfig).unmarshalCaddyfile),
 		"events":          a.parseSink,
 		"shadow":          config.Flag(&a.Shadow),
 		"audit_retention": config.Duration(&a.AuditRetention),

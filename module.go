@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,8 +26,10 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
 func init() {
@@ -58,6 +61,12 @@ type App struct {
 	// named `default`, if there is one.
 	Plans map[string]PlanConfig `json:"plans,omitempty"`
 
+	// The packs of credits that are for sale, by name.
+	Packs map[string]PackConfig `json:"packs,omitempty"`
+
+	// How Stripe's API is called. Without it, Tollgate only takes Stripe's events.
+	Stripe *StripeConfig `json:"stripe,omitempty"`
+
 	// Where events are published. With no sink, none is written.
 	Events []*SinkConfig `json:"events,omitempty"`
 
@@ -74,6 +83,8 @@ type App struct {
 	defaultScopes auth.DefaultScopes
 	keyring       auth.Keyring
 	sinks         config.Sinks
+	// stripe is nil if there is no API key.
+	stripe *stripe.Client
 
 	// The handlers add to these as they are provisioned.
 	settings exchange.Settings
@@ -101,7 +112,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
-	if err := errors.Join(a.loadKeys(), a.loadSinks()); err != nil {
+	if err := errors.Join(a.loadKeys(), a.loadSinks(), a.loadStripe()); err != nil {
 		return err
 	}
 	spec, err := a.Store.resolve()
@@ -125,7 +136,7 @@ func (a *App) compile() (err error) {
 		}
 		a.defaultScopes[auth.Type(name)] = scopes
 	}
-	a.settings.Plans, err = compilePlans(a.Plans)
+	a.settings.Plans, err = a.compilePlans()
 	return errors.Join(err, config.NotNegative("audit_retention", time.Duration(a.AuditRetention)))
 }
 
@@ -134,6 +145,9 @@ func (a *App) nodeSettings() node.Settings {
 		Sinks: a.sinks.Routes(), Guarded: a.guarded, GracePeriod: exchange.DefaultTimeout,
 		Plans: a.settings.Plans, AuditRetention: cmp.Or(time.Duration(a.AuditRetention), audit.DefaultRetention),
 		MaxSize: cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize),
+	}
+	if a.Stripe.reports() {
+		s.Reporting = &stripe.Reporting{Client: a.stripe, Meter: a.Stripe.Meter, Every: a.Stripe.reportEvery()}
 	}
 	if a.Store != nil && a.Store.Redis != nil {
 		s.StaleAuth = a.Store.Redis.staleAuth()
@@ -165,7 +179,10 @@ func (a *App) checkRoutes() {
 	for _, srv := range a.servers {
 		config.CheckOrder(srv, &a.warnings, traitsOf)
 	}
-	config.CheckPlans(a.settings.Plans, a.servers, &a.warnings)
+	config.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
+	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), func(p *plan.Plan) bool { return p.Terms.Postpaid }) {
+		a.warnings.Add("stripe has a meter, but no plan is postpaid, so there is no usage to report; add to a plan: postpaid")
+	}
 }
 
 func traitsOf(handler caddyhttp.MiddlewareHandler) config.Traits {

@@ -12,6 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
 // PlanConfig is what the accounts on a plan are entitled to.
@@ -27,14 +28,35 @@ type PlanConfig struct {
 
 	// Names that the plan has had. An account that names one of them is on this plan.
 	Formerly []string `json:"formerly,omitempty"`
+
+	// The IDs or lookup keys of prices in Stripe. An account that subscribes to one of them is on this
+	// plan. A checkout sells the first, and with a postpaid plan also the first metered one that goes with it.
+	StripePrices []string `json:"stripe_prices,omitempty"`
+
+	// The event `quota.low` is sent when this much of the quota is left: an amount, or a share
+	// such as `10%`. Default: it is not sent.
+	LowQuota string `json:"low_quota,omitempty"`
+
+	// The event `credits.low` is sent when this many credits are left. Default: it is not sent.
+	LowCredits int64 `json:"low_credits,omitempty"`
 }
 
-// QuotaConfig is an amount of usage for each UTC calendar period.
+// PackConfig is an amount of credits that an account can buy through Stripe.
+type PackConfig struct {
+	// From 1 to 1,000,000,000,000,000.
+	Credits int64 `json:"credits"`
+
+	// The ID or the lookup key of a one-time price in Stripe.
+	StripePrice string `json:"stripe_price"`
+}
+
+// QuotaConfig is an amount of usage for each period.
 type QuotaConfig struct {
 	// From 0, which is nothing, to 1,000,000,000,000,000.
 	Amount int64 `json:"amount"`
 
-	// `day` or `month`.
+	// `day` or `month`, in UTC. A plan's can also be `cycle`: the period of the account's
+	// subscription, or else a month from the day on which the account was made.
 	Per string `json:"per"`
 }
 
@@ -46,10 +68,29 @@ func (q *QuotaConfig) compile() (billing.Quota, error) {
 	return billing.Quota(*q), billing.Quota(*q).Validate()
 }
 
-func compilePlans(configs map[string]PlanConfig) (plans plan.Set, err error) {
-	plans = make(plan.Set)
+func (a *App) compilePlans() (set *plan.Set, err error) {
+	set = &plan.Set{Packs: make(map[string]plan.Pack)}
+	for name, pack := range a.Packs {
+		if set.Packs[name], err = pack.compile(name); err != nil {
+			return nil, fmt.Errorf("pack %s: %w", name, err)
+		}
+	}
+	if set.ByName, err = compilePlans(a.Plans); err != nil {
+		return nil, err
+	}
+	for _, p := range set.ByName {
+		p.Terms.Reported = p.Terms.Postpaid && a.Stripe.reports()
+	}
+	return set, set.IndexPrices()
+}
+
+func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, err error) {
+	plans = make(map[string]*plan.Plan)
 	for _, name := range slices.Sorted(maps.Keys(configs)) {
-		if plans[name], err = configs[name].compile(name); err != nil {
+		if plans[name], err = configs[name].compile(name); err == nil && configs[name].LowQuota != "" && configs[name].Quota == nil {
+			err = errors.New("low_quota needs a quota")
+		}
+		if err != nil {
 			return nil, fmt.Errorf("plan %s: %w", name, err)
 		}
 	}
@@ -69,17 +110,41 @@ func compilePlans(configs map[string]PlanConfig) (plans plan.Set, err error) {
 
 func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	limits, limitErr := compileLimits(p.Limits)
-	quota, quotaErr := p.Quota.compile()
-	return &plan.Plan{Name: name, Limits: limits, Terms: billing.Terms{Quota: quota, Postpaid: p.Postpaid}},
-		errors.Join(auth.ValidateID("its name", name), limitErr, quotaErr)
+	terms := billing.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits}
+	errs := []error{auth.ValidateID("its name", name), limitErr, config.Between("low_credits", p.LowCredits, 0, billing.MaxQuota)}
+	if p.Quota != nil {
+		terms.Quota = billing.Quota(*p.Quota)
+		errs = append(errs, terms.Quota.ValidateForPlan())
+	}
+	if p.LowQuota != "" {
+		var err error
+		terms.LowQuota, err = terms.Quota.Threshold(p.LowQuota)
+		errs = append(errs, err)
+	}
+	for _, price := range p.StripePrices {
+		errs = append(errs, stripe.ValidatePrice(price))
+	}
+	return &plan.Plan{Name: name, Limits: limits, Terms: terms, Prices: p.StripePrices}, errors.Join(errs...)
+}
+
+func (p PackConfig) compile(name string) (plan.Pack, error) {
+	priceErr := stripe.ValidatePrice(p.StripePrice)
+	if p.StripePrice == "" {
+		priceErr = errors.New("needs a stripe_price")
+	}
+	return plan.Pack{Credits: p.Credits, Price: p.StripePrice},
+		errors.Join(auth.ValidateID("its name", name), config.Between("its credits", p.Credits, 1, billing.MaxQuota), priceErr)
 }
 
 // parsePlan parses a plan of the global option:
 //
 //	plan <name> {
 //		limit <n> <window>
-//		quota <n> day|month
+//		quota <n> day|month|cycle
 //		postpaid
+//		stripe_price <price>...
+//		low_quota <n>|<percent>%
+//		low_credits <n>
 //		formerly <name>...
 //	}
 func (a *App) parsePlan(d *caddyfile.Dispenser) error {
@@ -93,15 +158,38 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 		return err
 	}
 	err := config.Block(d, check, config.Options{
-		"limit":    limitOption(&plan.Limits),
-		"quota":    quotaOption(&plan.Quota),
-		"postpaid": config.Flag(&plan.Postpaid),
-		"formerly": config.List(&plan.Formerly),
+		"limit":        limitOption(&plan.Limits),
+		"quota":        quotaOption(&plan.Quota),
+		"postpaid":     config.Flag(&plan.Postpaid),
+		"stripe_price": config.List(&plan.StripePrices),
+		"low_quota":    config.Text(&plan.LowQuota),
+		"low_credits":  config.Number(&plan.LowCredits),
+		"formerly":     config.List(&plan.Formerly),
 	})
 	if err != nil {
 		return err
 	}
 	return config.Declare(&a.Plans, name, plan)
+}
+
+// parsePack parses a pack of the global option:
+//
+//	pack <name> <credits> {
+//		stripe_price <price>
+//	}
+func (a *App) parsePack(d *caddyfile.Dispenser) (err error) {
+	var name, credits string
+	if !d.Args(&name, &credits) {
+		return errors.New("want a name and an amount of credits, such as: pack small 50000")
+	}
+	var pack PackConfig
+	if pack.Credits, err = config.ParseCount(credits); err != nil {
+		return err
+	}
+	if err := config.Block(d, nil, config.Options{"stripe_price": config.Text(&pack.StripePrice)}); err != nil {
+		return err
+	}
+	return config.Declare(&a.Packs, name, pack)
 }
 
 func quotaOption(dst **QuotaConfig) config.Option {

@@ -1,6 +1,7 @@
 package tollgate
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -21,8 +22,9 @@ import (
 
 const maxStripeEventSize = 1 << 20
 
-// StripeWebhook takes Stripe's events, and keeps invoices and subscriptions in
-// step for the accounts whose `stripe_customer` matches. It comes before
+// StripeWebhook takes Stripe's events, and keeps plans, invoices and subscriptions in
+// step for the accounts whose `stripe_customer` matches. It grants the credits that are bought, and
+// takes back those that are refunded. It comes before
 // `api_auth`: an event's signature is its credential.
 type StripeWebhook struct {
 	// The endpoint's signing secrets, of which any one may match. Accept the
@@ -55,6 +57,9 @@ func (h *StripeWebhook) loadSecrets() (err error) {
 		h.app.warnings.Add("a secret of api_stripe_webhook is an API key or an endpoint's ID, which signs no event; " +
 			"use the endpoint's signing secret, which starts with whsec_")
 	}
+	if client := h.app.stripe; client != nil && client.InTestMode() && !h.TestMode {
+		h.app.warnings.Add("stripe has a test-mode api_key, and api_stripe_webhook ignores test-mode events; add to it: test_mode")
+	}
 	return nil
 }
 
@@ -82,21 +87,26 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 		return problem.SignatureInvalid(err)
 	}
 
-	// Whatever is signed gets a 2xx unless a retry could help, or Stripe delays invoices.
 	event, err := stripe.Parse(body.Bytes)
-	switch {
-	case err != nil:
-		h.log.Warn("could not read an event from Stripe", zap.String("request_id", req.ID), zap.Error(err))
-		return writeJSON(w, receipt{Reason: "the event could not be read"})
-	case event == nil:
-		return writeJSON(w, receipt{Reason: "the event changes no invoice or subscription"})
-	case !event.Livemode && !h.TestMode:
-		return writeJSON(w, receipt{Reason: "a test-mode event applies only under the option test_mode"})
+	if err == nil && !event.Livemode && !h.TestMode {
+		err = &stripe.Skipped{Reason: "a test-mode event applies only under the option test_mode"}
 	}
-	if err := event.Apply(r.Context(), req.Node.Store); err != nil {
+	if err == nil {
+		err = h.app.mirror(req.Node).Apply(context.WithoutCancel(r.Context()), event)
+	}
+	// Whatever is signed gets a 2xx unless a retry could help, or Stripe delays invoices.
+	switch skipped, isSkipped := errors.AsType[*stripe.Skipped](err); {
+	case err == nil:
+		return writeJSON(w, receipt{Applied: true})
+	case errors.As(err, new(*stripe.Error)):
+		return problem.StripeFailed(err)
+	case !isSkipped:
 		return exchange.AsRefusal(err)
+	case skipped.Warning != "":
+		h.app.warnings.Add("%s", skipped.Warning)
+		h.log.Warn("an event from Stripe was not applied", zap.String("event", stripe.IDOf(body.Bytes)), zap.String("reason", skipped.Reason))
 	}
-	return writeJSON(w, receipt{Applied: true})
+	return writeJSON(w, receipt{Reason: err.Error()})
 }
 
 // UnmarshalCaddyfile parses the directive:

@@ -44,7 +44,7 @@ func (h *Usage) serve(req *request, w http.ResponseWriter, r *http.Request, next
 		return problem.MethodNotAllowed("GET, HEAD")
 	}
 	now := time.Now()
-	usage, err := adminapi.UsageOf(&req.Budget, req.Node.Store, req.Caller.Account, req.Plan, now, adminapi.MonthUntil(now))
+	usage, err := adminapi.UsageOf(&req.Budget, req.Node.Store, req.Caller.Account, req.Settings.Plans, now, adminapi.MonthUntil(now))
 	if err != nil {
 		return exchange.AsRefusal(err)
 	}

@@ -188,6 +188,114 @@ paths:
             application/json:
               schema: {$ref: '#/components/schemas/Usage'}
         default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/checkout:
+    post:
+      operationId: createCheckout
+      summary: Makes a page in Stripe on which an account can buy a plan or a pack
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Checkout'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/StripePage'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/billing_portal:
+    post:
+      operationId: createBillingPortal
+      summary: Makes a page in Stripe for an account's cards, invoices and subscription
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/BillingPortal'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/StripePage'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/reports/{report}/resend:
+    post:
+      operationId: resendReport
+      summary: Sends a report of usage again
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      - {$ref: '#/components/parameters/report'}
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Empty'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Report'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/reports/{report}:
+    delete:
+      operationId: dismissReport
+      summary: Forgets a report of usage
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      - {$ref: '#/components/parameters/report'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Deleted'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /stripe/reports:
+    get:
+      operationId: listReports
+      summary: Lists the postpaid usage that Stripe is not known to have
+      parameters:
+      - {$ref: '#/components/parameters/account'}
+      - {$ref: '#/components/parameters/limit'}
+      - {$ref: '#/components/parameters/cursor'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/Report'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /stripe/sync:
+    post:
+      operationId: syncStripe
+      summary: Reads Stripe, and mends what was missed
+      parameters:
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Sync'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Synced'}
+        default: {$ref: '#/components/responses/Refusal'}
   /usage:
     get:
       operationId: listUsage
@@ -729,6 +837,11 @@ components:
       required: true
       schema: {type: string}
       in: path
+    report:
+      name: report
+      required: true
+      schema: {type: string}
+      in: path
     invoice:
       name: invoice
       required: true
@@ -836,7 +949,7 @@ components:
         deleted: {type: boolean}
     Account:
       type: object
-      required: [id, name, plan, active, suspended, stripe_customer, stripe_suspended, created_at, metadata]
+      required: [id, name, plan, active, suspended, stripe_customer, current_plan, subscriptions, stripe_suspended, created_at, metadata]
       properties:
         metadata: {$ref: '#/components/schemas/Metadata'}
         id: {type: string}
@@ -845,6 +958,8 @@ components:
         active: {type: boolean}
         suspended: {type: boolean}
         stripe_customer: {type: string}
+        current_plan: {type: string, description: 'The plan that applies, which a subscription can decide.'}
+        subscriptions: {type: array, items: {$ref: '#/components/schemas/Subscription'}}
         stripe_suspended: {type: boolean, description: Follows the customer's subscriptions.}
         created_at: {type: string, format: date-time, nullable: true}
     AccountChange:
@@ -1194,7 +1309,7 @@ components:
         redriven: {type: integer, format: int64}
     Health:
       type: object
-      required: [status, store, warnings, unsettled, events, import]
+      required: [status, store, warnings, unsettled, events, unreported, import]
       properties:
         status:
           type: string
@@ -1209,6 +1324,15 @@ components:
           allOf:
           - {$ref: '#/components/schemas/Events'}
           nullable: true
+        unreported:
+          type: object
+          nullable: true
+          required: [reports, amount, stuck, oldest_age]
+          properties:
+            reports: {type: integer, format: int64}
+            amount: {type: integer, format: int64}
+            stuck: {type: integer, format: int64}
+            oldest_age: {type: string}
         import:
           type: object
           required: [done, total]
@@ -1331,3 +1455,62 @@ components:
         subject: {type: string}
         ip: {type: string}
         request_id: {type: string}
+    Empty:
+      type: object
+      additionalProperties: false
+    Checkout:
+      type: object
+      additionalProperties: false
+      required: [success_url]
+      properties:
+        plan: {type: string}
+        pack: {type: string}
+        price: {type: string}
+        success_url: {type: string}
+        cancel_url: {type: string}
+    BillingPortal:
+      type: object
+      additionalProperties: false
+      required: [return_url]
+      properties:
+        return_url: {type: string}
+    StripePage:
+      type: object
+      required: [url]
+      properties:
+        url: {type: string}
+    Sync:
+      type: object
+      additionalProperties: false
+      properties:
+        cursor: {type: string}
+        create_accounts: {type: boolean}
+    Synced:
+      type: object
+      required: [read, mended, linked, unlinked, warnings, next]
+      properties:
+        read: {type: integer, format: int64}
+        mended: {type: integer, format: int64}
+        linked: {type: integer, format: int64}
+        unlinked: {type: array, items: {type: string}}
+        warnings: {type: array, items: {type: string}}
+        next: {type: string, description: 'The cursor from which to go on, or empty at the end.'}
+    Report:
+      type: object
+      required: [id, account, amount, since, state, customer, attempts, error]
+      properties:
+        id: {type: string}
+        account: {type: string}
+        amount: {type: integer, format: int64}
+        since: {type: string, format: date-time}
+        state: {type: string, enum: [waiting, no_customer, rejected, unknown]}
+        customer: {type: string}
+        attempts: {type: integer, format: int64}
+        error: {type: string}
+    Subscription:
+      type: object
+      required: [id, status, prices]
+      properties:
+        id: {type: string}
+        status: {type: string}
+        prices: {type: array, items: {type: string}}

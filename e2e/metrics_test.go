@@ -41,7 +41,7 @@ func startWatched(t *testing.T, store string) *rig.Caddy {
 	sink := startSink(t, sinkSecret)
 	sink.answerWith(func(w http.ResponseWriter, _ []event) bool { w.WriteHeader(http.StatusBadRequest); return true })
 	c := rig.StartCaddy(t, rig.Config{
-		Store: store, App: acmeKey + sink.option("retries 0; types operation.unknown"),
+		Store: store, App: acmeKey + "stripe { api_key sk_test_1; api_url http://127.0.0.1:1; meter calls }; " + sink.option("retries 0; types operation.unknown"),
 		Site: "log; api_guard { ip_failures 4; throttle 1ms }; api_auth; api_limit 1 1h { name tight; shadow }; api_idempotency; PROXY",
 	})
 	c.Upstream.Drop("/drop")

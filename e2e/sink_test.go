@@ -20,10 +20,12 @@ type event struct {
 	SpecVersion, ID, Source, Type, Subject string
 	Time                                   time.Time
 	Data                                   struct {
-		Cost, Status int
-		Path, Source string
-		RequestID    string `json:"request_id"`
-		KeyID        string `json:"key_id"`
+		Cost, Status                 int
+		Path, Source                 string
+		RequestID                    string `json:"request_id"`
+		KeyID                        string `json:"key_id"`
+		From, To, Model              string
+		Amount, Remaining, Threshold int
 	}
 }
 

@@ -333,7 +333,8 @@ func (tr *trial) stripe(kind stripe.EventType, status, more string) {
 
 func TestSweepHasEveryAdminChange(t *testing.T) {
 	t.Parallel()
-	covered := []string{"POST /import"} // which needs an empty store, and has tests of its own for being cut off
+	// An import needs an empty store, and has tests of its own for being cut off. A sync makes only the calls that Stripe's events do.
+	covered := []string{"POST /import", "POST /stripe/sync"}
 	for _, sc := range scenarios {
 		covered = append(covered, sc.routes...)
 	}

@@ -21,7 +21,7 @@ import (
 // account of its own, and audits that account. It knows no call by name.
 
 const sweepSite = `api_guard { login /login { username basic }; user_failures 3; ip_failures 1000000; throttle 0s; window 1h }
-	api_stripe_webhook /stripe { secret whsec_new }
+	api_stripe_webhook /stripe { secret whsec_new; test_mode }
 	api_auth { public /login; session }
 	api_limit /limited/ 3 1h { by account; on_store_error deny }
 	api_limit @metered 1000000 1h
@@ -32,12 +32,15 @@ const sweepSite = `api_guard { login /login { username basic }; user_failures 3;
 	api_meter @metered { lease 1500ms }
 	PROXY`
 
+const sweepPlans = "plan post { postpaid }; plan basic { stripe_price price_basic }; "
+
 // sweep is the whole run on one kind of store.
 type sweep struct {
-	t        *testing.T
-	upstream *rig.Upstream
-	sink     *sink
-	accounts atomic.Int64
+	t         *testing.T
+	upstream  *rig.Upstream
+	sink      *sink
+	stripeAPI *standIn
+	accounts  atomic.Int64
 	// faults returns those that can befall a call.
 	faults func(rig.Call) []rig.Fault
 	// background holds the names of the calls that a node makes when it is idle.
@@ -74,7 +77,7 @@ type worker struct {
 
 func newSweep(t *testing.T, faults func(rig.Call) []rig.Fault) *sweep {
 	awayFromMidnight()
-	s := &sweep{t: t, upstream: rig.StartUpstream(t), sink: startSink(t, sinkSecret), faults: faults, executions: make(map[string]int)}
+	s := &sweep{t: t, upstream: rig.StartUpstream(t), sink: startSink(t, sinkSecret), stripeAPI: startStandIn(t), faults: faults, executions: make(map[string]int)}
 	s.upstream.HandleFunc("/{first}/{rest...}", s.execute)
 	s.upstream.HandleFunc("/login", s.execute)
 	s.sink.answerWith(func(w http.ResponseWriter, events []event) bool {
@@ -118,7 +121,7 @@ func (s *sweep) count(what string) int {
 // newWorker returns a worker whose node has yet to be given its store, and started.
 func (s *sweep) newWorker() *worker {
 	return &worker{sweep: s, afterKill: func() {}, seen: make(map[rig.Call]int), Caddy: rig.NewCaddy(s.t, s.upstream, rig.Config{
-		App: s.sink.option("types usage.recorded; retries 0"), Site: sweepSite,
+		App: s.stripeAPI.option(reportOften) + sweepPlans + s.sink.option("types usage.recorded; retries 0"), Site: sweepSite,
 	})}
 }
 
@@ -366,7 +369,7 @@ func (tr *trial) audit(events int64) {
 		return u.Held == 0
 	})
 	switch {
-	case u.Credits+u.Used != tr.granted:
+	case u.Credits+u.Used != tr.granted && !u.Postpaid:
 		tr.errorf("%d were granted, but there are %d credits and %d charged", tr.granted, u.Credits, u.Used)
 	case u.Used < tr.served || u.Used > tr.mayPay:
 		tr.errorf("%d were charged for %d whole responses and %d executions", u.Used, tr.served, tr.mayPay)

@@ -26,3 +26,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The sink {{ $labels.sink }} has rejected events for good. Run `caddy tollgate events dead`.
+      - alert: TollgateUsageNotReported
+        expr: max by (job) (tollgate_unreported_oldest_age_seconds) > 7200
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Postpaid usage has waited over two hours for Stripe. Run `caddy tollgate stripe reports`.

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,14 +23,38 @@ type Account struct {
 	Active         bool   `json:"active"`
 	Suspended      bool   `json:"suspended"`
 	StripeCustomer string `json:"stripe_customer"`
-	// StripeSuspended is set while the customer's subscription is unpaid or canceled.
+	// CurrentPlan is the one that applies, which a subscription can decide.
+	CurrentPlan string `json:"current_plan"`
+	// Subscriptions are those of its customer that have not ended.
+	Subscriptions []Subscription `json:"subscriptions"`
+	// StripeSuspended is set while a subscription makes api_billing refuse the account.
 	StripeSuspended bool              `json:"stripe_suspended"`
 	CreatedAt       *time.Time        `json:"created_at"`
 	Metadata        map[string]string `json:"metadata"`
 }
 
+// Subscription is one in Stripe.
+type Subscription struct {
+	ID     string   `json:"id"`
+	Status string   `json:"status"`
+	Prices []string `json:"prices"`
+}
+
 func (api *API) viewAccount(a auth.Account) Account {
-	return Account{a.ID, a.Name, api.Plans.NameOf(a.Plan), !a.Inactive, a.Suspended, a.StripeCustomer, a.Stripe.Suspended(), timeOrNull(a.CreatedAt), viewMetadata(a.Metadata)}
+	view := Account{
+		ID: a.ID, Name: a.Name, Plan: api.Plans.NameOf(a.Plan), Active: !a.Inactive, Suspended: a.Suspended,
+		StripeCustomer: a.StripeCustomer, CurrentPlan: api.Plans.Of(&a).Name, Subscriptions: []Subscription{},
+		StripeSuspended: a.Stripe.Stopped(api.Plans.NamesPrice) != "", CreatedAt: timeOrNull(a.CreatedAt), Metadata: viewMetadata(a.Metadata),
+	}
+	if a.Stripe == nil {
+		return view
+	}
+	for _, id := range slices.Sorted(maps.Keys(a.Stripe.Subscriptions)) {
+		if s := a.Stripe.Subscriptions[id]; !s.Status.Ended() {
+			view.Subscriptions = append(view.Subscriptions, Subscription{id, string(s.Status), mapped(s.Items, func(item billing.Item) string { return item.Price })})
+		}
+	}
+	return view
 }
 
 func viewMetadata(m auth.Metadata) map[string]string {
@@ -58,7 +84,7 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 		a.Inactive = !*c.Active
 	}
 	var planErr error
-	if c.Plan != nil && a.Plan != "" && api.Plans[a.Plan] == nil {
+	if c.Plan != nil && a.Plan != "" && api.Plans.ByName[a.Plan] == nil {
 		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
 	}
 	return check(planErr, auth.ValidateName(a.Name), a.Metadata.Validate(), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
@@ -85,11 +111,6 @@ func (api *API) account(ctx context.Context, id string) (auth.Account, error) {
 		}
 	}
 	return auth.Account{ID: id}, nil
-}
-
-func (api *API) ensureAccount(ctx context.Context, id string) error {
-	_, err := api.Store.UpdateAccount(ctx, id, func(*auth.Account) error { return nil })
-	return err
 }
 
 func (api *API) listAccounts(r *http.Request) (Page[Account], error) {

@@ -26,6 +26,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
 // API serves the routes over a store and a config.
@@ -35,7 +36,7 @@ type API struct {
 	Retrier       *background.Retrier
 	Keyring       auth.Keyring
 	DefaultScopes auth.DefaultScopes
-	Plans         plan.Set
+	Plans         *plan.Set
 	Rules         policy.Rules
 	Sinks         []string
 	// Warnings are the doubts about the config.
@@ -51,6 +52,9 @@ type API struct {
 	Refusals *refusal.Log
 	Eraser   *erasure.Eraser
 	Census   *plan.Census
+	// Stripe has no Client if the config has no API key. Unreported is nil unless it has a meter.
+	Stripe     *stripe.Mirror
+	Unreported *stripe.Summarizer
 
 	// Actor is who is calling.
 	Actor audit.Actor
@@ -101,6 +105,12 @@ var Routes = []Route{
 	{"POST", "/accounts/{id}/credits", nil, 200, answers((*API).grantCredits)},
 	{"GET", "/accounts/{id}/credits", paged, 200, answers((*API).listGrants)},
 	{"GET", "/accounts/{id}/usage", []string{"from", "to", "by"}, 200, answers((*API).getUsage)},
+	{"POST", "/accounts/{id}/checkout", nil, 200, answers((*API).checkout)},
+	{"POST", "/accounts/{id}/billing_portal", nil, 200, answers((*API).billingPortal)},
+	{"POST", "/accounts/{id}/reports/{report}/resend", nil, 200, answers((*API).resendReport)},
+	{"DELETE", "/accounts/{id}/reports/{report}", nil, 200, answers((*API).dismissReport)},
+	{"GET", "/stripe/reports", append([]string{"account"}, paged...), 200, answers((*API).listReports)},
+	{"POST", "/stripe/sync", nil, 200, answers((*API).syncStripe)},
 	{"GET", "/usage", append([]string{"from", "to"}, paged...), 200, answers((*API).rankUsage)},
 
 	{"POST", "/keys", nil, 201, answers((*API).createKey)},
@@ -254,6 +264,8 @@ func refuse(w http.ResponseWriter, err error) {
 	case ok:
 	case errors.Is(err, auth.ErrKeyUnusable), errors.Is(err, billing.ErrTooManyUnpaid), errors.Is(err, erasure.ErrPending), errors.Is(err, abuse.ErrListFull):
 		p = conflict("%v", err)
+	case errors.As(err, new(*stripe.Error)):
+		p = problem.StripeFailed(err)
 	default:
 		p = problem.New(http.StatusServiceUnavailable, problem.StoreUnavailable.Code, "The store failed: %v", err)
 		p.RetryAfter = problem.StoreUnavailable.RetryAfter

@@ -8,7 +8,6 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
 // Grant is the body of a POST of credits.
@@ -55,17 +54,8 @@ func (api *API) grantCredits(r *http.Request) (Granted, error) {
 	if err = cmp.Or(err, grant.validate()); err != nil {
 		return Granted{}, err
 	}
-	// The record comes first, so that no account has money and is missing from the list.
-	if err := api.ensureAccount(r.Context(), account); err != nil {
-		return Granted{}, err
-	}
-	living, err := api.Store.AccountByID(r.Context(), account)
-	if err != nil || living.Life.Pending {
-		return Granted{}, cmp.Or(err, erasure.ErrPending)
-	}
-	note := billing.GrantNote{At: time.Now().UTC().Truncate(time.Millisecond), Note: grant.Note}
-	balance, err := api.Store.Grant(api.audited(r, account, grant.ID, grant),
-		billing.Grant{Account: account, Life: living.Life, ID: grant.ID, Amount: grant.Amount, GrantNote: note})
+	balance, err := api.Plans.Grant(api.audited(r, account, grant.ID, grant), api.Store,
+		billing.Grant{Account: account, ID: grant.ID, Amount: grant.Amount, Source: "admin", GrantNote: billing.GrantNote{Note: grant.Note}})
 	switch {
 	case errors.Is(err, billing.ErrGrantDiffers):
 		return Granted{}, conflict("%v", err)

@@ -79,6 +79,10 @@ func (api *API) checkErasable(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
+	backlog, err := api.Store.Backlog(ctx, id)
+	if err != nil {
+		return err
+	}
 	var has []string
 	add := func(n int64, format string) {
 		if n > 0 {
@@ -87,7 +91,9 @@ func (api *API) checkErasable(ctx context.Context, id string) error {
 	}
 	add(balance.Credits+balance.Held, "credits (%d)")
 	add(-balance.Credits-balance.Held, "a debt in overdrawn credits (%d)")
-	add(int64(len(debtOf(&account).UnpaidInvoices)), "a debt in unpaid invoices (%d)")
+	add(int64(len(debtOf(&account, api.Plans).UnpaidInvoices)), "a debt in unpaid invoices (%d)")
+	add(int64(len(api.viewAccount(account).Subscriptions)), "subscriptions, for which Stripe would go on billing it (%d)")
+	add(int64(len(backlog.All())), "reports of usage that Stripe does not have yet (%d)")
 	add(int64(open), "open operations, which are running or have an unknown outcome (%d)")
 	if len(has) > 0 {
 		return conflict("This account has %s. Settle that first, or erase it with force.", strings.Join(has, "; and "))

@@ -16,6 +16,8 @@ type Health struct {
 	Unsettled int `json:"unsettled"`
 	// Events is nil if it cannot be read.
 	Events *Events `json:"events"`
+	// Unreported is nil if the config has no meter, or it cannot be read.
+	Unreported *Unreported `json:"unreported"`
 	// Import is nil unless one is running on this node.
 	Import *Progress `json:"import"`
 }
@@ -23,8 +25,9 @@ type Health struct {
 func (api *API) health(r *http.Request) (Health, error) {
 	state := api.Store.Health(r.Context())
 	health := Health{Status: "ok", Store: state.Kind, Unsettled: api.Retrier.Pending()}
-	health.Warnings = append([]string{}, slices.Concat(state.Warnings, api.Warnings, api.Census.Warnings())...)
-	health.Import = importing.Load()
+	unreported, reportWarnings := api.unreported(r.Context())
+	health.Warnings = append([]string{}, slices.Concat(state.Warnings, api.Warnings, api.Census.Warnings(), reportWarnings)...)
+	health.Unreported, health.Import = unreported, importing.Load()
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()
 	}

@@ -159,7 +159,7 @@ func (api *API) lateCharge(ctx context.Context, op *idempotency.Operation, cost 
 		return nil, err
 	}
 	h := &billing.Hold{
-		Account: op.Account, Terms: api.Plans.Of(account).Terms, Day: billing.DayOf(time.UnixMilli(op.StartedAt)),
+		Account: op.Account, Terms: api.Plans.TermsOf(account, api.Plans.Of(account), time.Now()), Day: billing.DayOf(time.UnixMilli(op.StartedAt)),
 		Origin: billing.Origin{RequestID: op.RequestID, Environment: string(auth.Live)},
 	}
 	if rand.Read(h.Token[:]); op.KeyID != "" {

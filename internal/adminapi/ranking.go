@@ -111,11 +111,11 @@ func (api *API) rankUsage(r *http.Request) (page Page[AccountUsage], err error) 
 
 func (api *API) viewRanked(ctx context.Context, rows []billing.Ranked, next string) (Page[AccountUsage], error) {
 	stored, err := api.Store.AccountsOf(ctx, mapped(rows, func(row billing.Ranked) string { return row.Account }))
-	plans := make(map[string]string)
+	accounts := make(map[string]auth.Account)
 	for _, account := range stored {
-		plans[account.ID] = account.Plan
+		accounts[account.ID] = account
 	}
 	return newPage(rows, next, func(row billing.Ranked) AccountUsage {
-		return AccountUsage{row.Account, api.Plans.Of(&auth.Account{Plan: plans[row.Account]}).Name, viewTally(row.Tally)}
+		return AccountUsage{row.Account, api.Plans.Of(new(accounts[row.Account])).Name, viewTally(row.Tally)}
 	}), err
 }

@@ -55,7 +55,7 @@ func (api *API) createSession(r *http.Request) (Session, error) {
 	if err := check(err, session.Validate(), session.Scopes.Validate(), checkTTL(ttl)); err != nil {
 		return Session{}, err
 	}
-	if err := api.ensureAccount(r.Context(), body.Account); err != nil {
+	if err := auth.EnsureAccount(r.Context(), api.Store, body.Account); err != nil {
 		return Session{}, err
 	}
 	token := session.Mint()

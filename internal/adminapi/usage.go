@@ -75,7 +75,7 @@ type Tally struct {
 }
 
 func viewTally(t billing.Tally) Tally {
-	return Tally{t.Used(), t.Quota, t.Credits, t.Postpaid, t.Sandbox}
+	return Tally{t.Used(), t.Quota + t.CycleQuota, t.Credits, t.Postpaid, t.Sandbox}
 }
 
 // MonthUntil returns the days of a time's month, up to its own.
@@ -85,18 +85,20 @@ func MonthUntil(t time.Time) []billing.Period {
 }
 
 // UsageOf returns an account's usage now, with rows for the given days.
-func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, plan *plan.Plan, now time.Time, days []billing.Period) (Usage, error) {
-	quota, today := plan.Terms.Quota, billing.DayOf(now)
-	balance, tallies, err := meter.Usage(ctx, account.ID, append(slices.Clip(days), quota.Period(today)))
+func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, plans *plan.Set, now time.Time, days []billing.Period) (Usage, error) {
+	plan := plans.Of(account)
+	terms := plans.TermsOf(account, plan, now)
+	quota, today := terms.Quota, billing.DayOf(now)
+	balance, tallies, err := meter.Usage(ctx, account.ID, append(slices.Clip(days), terms.Period(today)))
 	if err != nil {
 		return Usage{}, err
 	}
 	period := tallies[len(days)]
 	usage := Usage{
 		Account: account.ID, Plan: plan.Name, Postpaid: plan.Terms.Postpaid, Used: period.Used(), SandboxUsed: period.Sandbox,
-		Balance: Balance(balance), Debt: debtOf(account), Days: []Day{},
+		Balance: Balance(balance), Debt: debtOf(account, plans), Days: []Day{},
 	}
-	usage.PeriodStart, usage.PeriodEnd = quota.Span(today)
+	usage.PeriodStart, usage.PeriodEnd = terms.Span(today)
 	if quota.Declared() {
 		usage.Quota, usage.QuotaRemaining = &quota.Amount, new(max(quota.Amount-period.QuotaTaken, 0))
 	}
@@ -108,8 +110,8 @@ func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, pl
 	return usage, nil
 }
 
-func debtOf(account *auth.Account) Debt {
-	debt := Debt{account.Suspended || account.Stripe.Suspended(), mapped(account.Unpaid, viewInvoice)}
+func debtOf(account *auth.Account, plans *plan.Set) Debt {
+	debt := Debt{account.Stopped(plans.NamesPrice), mapped(account.Unpaid, viewInvoice)}
 	if account.Stripe != nil {
 		debt.UnpaidInvoices = append(debt.UnpaidInvoices, mapped(account.Stripe.Unpaid, viewStripeInvoice)...)
 	}
@@ -138,7 +140,7 @@ func (api *API) getUsage(r *http.Request) (Usage, error) {
 	if err != nil {
 		return Usage{}, err
 	}
-	usage, err := UsageOf(r.Context(), api.Store, &account, api.Plans.Of(&account), now, days)
+	usage, err := UsageOf(r.Context(), api.Store, &account, api.Plans, now, days)
 	if err == nil && byKey {
 		usage.Keys, err = api.usageByKey(r.Context(), &usage, days)
 	}

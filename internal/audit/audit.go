@@ -54,6 +54,9 @@ func With(ctx context.Context, e *Entry) context.Context {
 	return context.WithValue(ctx, entryKey{}, e)
 }
 
+// Without returns a context under which no entry is written.
+func Without(ctx context.Context) context.Context { return With(ctx, &Entry{committed: true}) }
+
 // Due returns the entry that a commit under ctx must write, or nil.
 func Due(ctx context.Context) *Entry {
 	if e, ok := ctx.Value(entryKey{}).(*Entry); ok && !e.committed {

@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -21,13 +22,14 @@ const (
 // Account is a customer of the API. The zero value, with an ID, is an account
 // that has no stored record: active, and on no plan of its own.
 type Account struct {
-	ID             string    `json:"id"`
-	Name           string    `json:"name,omitempty"`
-	Plan           string    `json:"plan,omitempty"`
-	Inactive       bool      `json:"inactive,omitempty"`
-	StripeCustomer string    `json:"stripe_customer,omitempty"`
-	Metadata       Metadata  `json:"metadata,omitempty"`
-	CreatedAt      time.Time `json:"created_at,omitzero"`
+	ID             string       `json:"id"`
+	Name           string       `json:"name,omitempty"`
+	Plan           string       `json:"plan,omitempty"`
+	Inactive       bool         `json:"inactive,omitempty"`
+	StripeCustomer string       `json:"stripe_customer,omitempty"`
+	Metadata       Metadata     `json:"metadata,omitempty"`
+	CreatedAt      time.Time    `json:"created_at,omitzero"`
+	Sale           billing.Sale `json:"stripe_sale,omitzero"`
 	billing.Standing
 	// Life is set only by a Lookup.
 	Life erasure.Life `json:"-"`
@@ -79,4 +81,10 @@ func ValidateProse(what, text string) error {
 func (a *Account) Matches(text string) bool {
 	text = strings.ToLower(text)
 	return slices.ContainsFunc([]string{a.ID, a.Name, a.StripeCustomer}, func(field string) bool { return strings.Contains(strings.ToLower(field), text) })
+}
+
+// EnsureAccount gives an account a record, unless it has one.
+func EnsureAccount(ctx context.Context, store Store, id string) error {
+	_, err := store.UpdateAccount(ctx, id, func(*Account) error { return nil })
+	return err
 }

@@ -59,7 +59,7 @@ type Store interface {
 	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
 	// KeysOf does the same for the keys of an account, by their IDs.
 	KeysOf(ctx context.Context, account string, ids []string) ([]Key, error)
-	// AccountsOf returns those of the accounts that have a record, without their Stripe customers.
+	// AccountsOf returns those of the accounts that have a record.
 	AccountsOf(ctx context.Context, ids []string) ([]Account, error)
 	// AddKeys stores keys that KeysByHash did not find, and any new accounts of theirs,
 	// with no events. After a failure some may be stored. progress may be called concurrently.

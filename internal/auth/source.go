@@ -122,3 +122,9 @@ func (o Origins) include(origin string) bool {
 		return starts && ends && subdomain.MatchString(rest)
 	})
 }
+
+// IsLoopback reports whether the name or the address of a host always means the machine that asks for it.
+func IsLoopback(host string) bool {
+	addr, _ := netip.ParseAddr(host)
+	return addr.IsLoopback() || strings.HasSuffix("."+strings.ToLower(host), ".localhost")
+}

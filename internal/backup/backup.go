@@ -2,6 +2,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -36,7 +37,7 @@ type Document struct {
 
 // Tables lists the catalog's tables that are exported. Its others are made again
 // from these, but for the samples of refusals and of shadow mode.
-var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "settings", "key_uses", "keys", "sessions", "audit", "erased", "erasures"}
+var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "stripe_payments", "settings", "key_uses", "keys", "sessions", "audit", "erased", "erasures"}
 
 // isIncidental reports whether a store can have the document and still count as empty.
 func (d *Document) isIncidental() bool {
@@ -54,6 +55,8 @@ type Ledger struct {
 	// Grants holds the amount of each grant, by its ID.
 	Grants     map[string]int64             `json:"grants,omitempty"`
 	GrantNotes map[string]billing.GrantNote `json:"grant_notes,omitempty"`
+	// Reports are its postpaid usage that Stripe is not known to have.
+	Reports []billing.Report `json:"reports,omitempty"`
 }
 
 // KeyUsage is what an account's keys have used in one month.
@@ -64,20 +67,21 @@ type KeyUsage struct {
 
 // Usage is what was charged in a period.
 type Usage struct {
-	Quota    int64 `json:"quota,omitempty"`
-	Credits  int64 `json:"credits,omitempty"`
-	Postpaid int64 `json:"postpaid,omitempty"`
-	Sandbox  int64 `json:"sandbox,omitempty"`
+	Quota      int64 `json:"quota,omitempty"`
+	Credits    int64 `json:"credits,omitempty"`
+	Postpaid   int64 `json:"postpaid,omitempty"`
+	Sandbox    int64 `json:"sandbox,omitempty"`
+	CycleQuota int64 `json:"cycle_quota,omitempty"`
 }
 
 // NewLedger returns the ledger of an account with a balance.
 func NewLedger(account string, b billing.Balance) *Ledger {
-	return &Ledger{account, b.Credits + b.Held, make(map[billing.Period]Usage), make(map[string]int64), make(map[string]billing.GrantNote)}
+	return &Ledger{account, b.Credits + b.Held, make(map[billing.Period]Usage), make(map[string]int64), make(map[string]billing.GrantNote), nil}
 }
 
 // NoteTally adds a period's tally to the ledger.
 func (l *Ledger) NoteTally(p billing.Period, t billing.Tally) {
-	if usage := (Usage{t.Quota, t.Credits, t.Postpaid, t.Sandbox}); usage != (Usage{}) {
+	if usage := (Usage{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.CycleQuota}); usage != (Usage{}) {
 		l.Usage[p] = usage
 	}
 }
@@ -91,12 +95,21 @@ func (l *Ledger) NoteGrants(grants []billing.Grant) {
 	}
 }
 
+// NoteBacklog adds a backlog's reports to the ledger. The store that is being exported may
+// send any of them from now on, so to another store they are in doubt.
+func (l *Ledger) NoteBacklog(b billing.Backlog) {
+	for _, r := range b.All() {
+		r.InDoubtSince = cmp.Or(r.InDoubtSince, time.Now().UTC().Truncate(time.Second))
+		l.Reports = append(l.Reports, r)
+	}
+}
+
 // Empty reports whether the ledger says nothing.
 func (l *Ledger) Empty() bool { return l.Credits == 0 && len(l.Usage)+len(l.Grants) == 0 }
 
 // Tally returns the usage as a store keeps it.
 func (u Usage) Tally() billing.Tally {
-	return billing.Tally{Split: billing.Split{Quota: u.Quota, Credits: u.Credits, Postpaid: u.Postpaid}, Sandbox: u.Sandbox, QuotaTaken: u.Quota}
+	return billing.Tally{Split: billing.Split{Quota: u.Quota, Credits: u.Credits, Postpaid: u.Postpaid}, Sandbox: u.Sandbox, QuotaTaken: u.Quota, CycleQuota: u.CycleQuota}
 }
 
 // Operation is the record of a keyed request. One that was running has no response,
@@ -167,6 +180,7 @@ type Mark struct {
 // the store has, and each call is safe to repeat.
 type Store interface {
 	abuse.Blocks
+	billing.Backlogs
 
 	// Export emits everything but the blocks, until emit fails. Each account's charges,
 	// responses and events are as they were at one moment, and so are its documents.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
 )
 
 // A batch is written when it reaches either of these. It must fit a store's timeout.
@@ -136,7 +137,21 @@ func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write
 }
 
 func (b *batch) restoreLedgers(ctx context.Context, ledgers []*Ledger) error {
-	return b.store.RestoreLedgers(ctx, b.receipt, ledgers)
+	err := b.store.RestoreLedgers(ctx, b.receipt, ledgers)
+	for _, l := range ledgers {
+		if err != nil || len(l.Reports) == 0 {
+			continue
+		}
+		err = b.store.UpdateBacklog(ctx, l.Account, func(backlog *billing.Backlog) error {
+			for _, r := range l.Reports {
+				if backlog.Find(r.ID) == nil {
+					backlog.Fixed = append(backlog.Fixed, r)
+				}
+			}
+			return nil
+		})
+	}
+	return err
 }
 
 func (b *batch) restoreBlocks(ctx context.Context, exported []*Block) error {

@@ -25,8 +25,9 @@ type Ledger struct {
 
 // OpenHold is what a hold has taken, and until when.
 type OpenHold struct {
-	split     Split
-	day       Period
+	split Split
+	// period is its day, or the cycle that its quota is of.
+	period    Period
 	leaseEnds int64
 	// ofKey has been taken from the quota of key.
 	key   string
@@ -34,8 +35,14 @@ type OpenHold struct {
 }
 
 func (l *Ledger) funds(h *Hold) Funds {
-	quota := h.Terms.Quota
-	return Funds{Quota: max(quota.Amount-l.Tally(quota.Period(h.Day)).QuotaTaken, 0), Credits: l.Credits}
+	return Funds{Quota: max(h.Terms.Quota.Amount-l.Tally(h.Terms.Period(h.Day)).QuotaTaken, 0), Credits: l.Credits}
+}
+
+func (h *Hold) takenFrom() Period {
+	if h.Terms.Quota.ByCycle() {
+		return h.Terms.Period(h.Day)
+	}
+	return h.Day
 }
 
 func (l *Ledger) keyQuotaLeft(h *Hold) int64 {
@@ -59,17 +66,18 @@ func (l *Ledger) holdOfKey(key string, amount int64) {
 }
 
 // move takes a split from the funds, or with a sign of -1 returns it.
-func (l *Ledger) move(s Split, day Period, sign int64) {
+func (l *Ledger) move(s Split, p Period, sign int64) {
 	l.Credits -= sign * s.Credits
-	l.Tally(day).QuotaTaken += sign * s.Quota
-	l.Tally(day.Month()).QuotaTaken += sign * s.Quota
+	if l.Tally(p).QuotaTaken += sign * s.Quota; !p.IsCycle() {
+		l.Tally(p.Month()).QuotaTaken += sign * s.Quota
+	}
 }
 
 // undo closes a hold, and reports whether it was open.
 func (l *Ledger) undo(token Token) bool {
 	open, ok := l.holds[token]
 	if ok {
-		l.move(open.split, open.day, -1)
+		l.move(open.split, open.period, -1)
 		l.Held -= open.split.Credits
 		l.holdOfKey(open.key, -open.ofKey)
 		delete(l.holds, token)
@@ -124,8 +132,8 @@ func (l *Ledger) Open(h *Hold) OpenHold { return l.holds[h.Token] }
 
 // Reopen undoes the Refund of a hold, given what Open returned before that.
 func (l *Ledger) Reopen(h *Hold, open OpenHold) {
-	open.day = h.Day
-	l.move(open.split, h.Day, 1)
+	open.period = h.takenFrom()
+	l.move(open.split, open.period, 1)
 	l.Held += open.split.Credits
 	l.holdOfKey(open.key, open.ofKey)
 	if l.holds == nil {
@@ -149,27 +157,37 @@ func (l *Ledger) Refund(h *Hold) bool {
 	return l.undo(h.Token) || lapsed
 }
 
-// Charge records usage whose hold has been closed with Refund. It reports whether
-// that was the last of the quota, and of the credits. What is only held does not count.
-func (l *Ledger) Charge(c Charge) (quotaGone, creditsGone bool) {
+// Charged is what a charge has done.
+type Charged struct {
+	Split
+	// Left is what is left after it. What is only held counts as left.
+	Left Funds
+}
+
+// Crossed reports whether taking an amount, which leaves so much, has brought something down to a threshold.
+func Crossed(threshold, taken, left int64) bool { return left <= threshold && left+taken > threshold }
+
+// Charge records usage whose hold has been closed with Refund.
+func (l *Ledger) Charge(c Charge) Charged {
 	h := c.Hold
 	for _, count := range h.ChargedCounts() {
 		*l.Count(count) += c.Cost
 	}
-	if h.Free {
-		l.Tally(h.Day).Sandbox += c.Cost
-		l.Tally(h.Day.Month()).Sandbox += c.Cost
-		return false, false
+	var s Split
+	used := Tally{Sandbox: c.Cost}
+	if !h.Free {
+		s = l.funds(h).Split(c.Cost, h.Terms.Postpaid)
+		used = Tally{Split: s}
 	}
-	s := l.funds(h).Split(c.Cost, h.Terms.Postpaid)
-	l.move(s, h.Day, 1)
-	for _, t := range []*Tally{l.Tally(h.Day), l.Tally(h.Day.Month())} {
-		t.Quota += s.Quota
-		t.Credits += s.Credits
-		t.Postpaid += s.Postpaid
+	l.move(s, h.takenFrom(), 1)
+	for _, p := range h.Periods(make([]Period, 0, 3)) {
+		its := used
+		if h.Terms.Quota.ByCycle() && !p.IsCycle() {
+			its.Quota, its.CycleQuota = 0, s.Quota
+		}
+		l.Tally(p).Add(its)
 	}
-	quota, credits := h.Terms.Quota, l.Credits+l.Held
-	return s.Quota > 0 && l.Tally(quota.Period(h.Day)).Quota >= quota.Amount, credits <= 0 && credits+s.Credits > 0
+	return Charged{s, Funds{Quota: h.Terms.Quota.Amount - l.Tally(h.Terms.Period(h.Day)).Quota, Credits: l.Credits + l.Held}}
 }
 
 // Grant adds credits.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
@@ -26,8 +28,8 @@ var (
 	ErrOverCap      = fmt.Errorf("a balance must stay within %d credits of zero", int64(MaxCredits))
 )
 
-// Period is a UTC day, written as the number yyyymmdd, or a month, as yyyymm.
-type Period int32
+// Period is a UTC day, written as the number yyyymmdd; a month, as yyyymm; or a Cycle, as its start.
+type Period uint32
 
 // DayOf returns the UTC day of a time.
 func DayOf(t time.Time) Period {
@@ -37,6 +39,9 @@ func DayOf(t time.Time) Period {
 
 // IsMonth reports whether the period is a month, and not a day.
 func (day Period) IsMonth() bool { return day < 1000000 }
+
+// IsCycle reports whether the period is a cycle.
+func (day Period) IsCycle() bool { return day >= firstCycle }
 
 // Month returns the month of a day.
 func (day Period) Month() Period { return day / 100 }
@@ -49,11 +54,11 @@ func (day Period) Start() time.Time {
 // Quota is what a plan gives free in each period, or what a key may spend in it. The zero value is no quota.
 type Quota struct {
 	Amount int64 `json:"amount"`
-	// Per is "day" or "month".
+	// Per is "day" or "month", or for a plan "cycle".
 	Per string `json:"per"`
 }
 
-// Validate reports why q cannot be declared.
+// Validate reports why q cannot be a key's.
 func (q Quota) Validate() error {
 	switch {
 	case q.Amount < 0 || q.Amount > MaxQuota:
@@ -65,18 +70,41 @@ func (q Quota) Validate() error {
 	}
 }
 
+// ValidateForPlan reports why q cannot be a plan's.
+func (q Quota) ValidateForPlan() error {
+	if q.ByCycle() {
+		q.Per = "month"
+	}
+	err := q.Validate()
+	if err != nil && q.Per != "day" && q.Per != "month" {
+		return fmt.Errorf(`%w, or for a subscription's period "quota %d cycle"`, err, q.Amount)
+	}
+	return err
+}
+
+// Threshold reads a part of the quota: an amount, or a share such as 10%, which is rounded up.
+func (q Quota) Threshold(text string) (int64, error) {
+	digits, isShare := strings.CutSuffix(text, "%")
+	n, err := strconv.ParseInt(digits, 10, 64)
+	if err != nil || n < 1 || isShare && n > 99 {
+		return 0, fmt.Errorf("%q is not a whole number above zero, or a share from 1%% to 99%%", text)
+	}
+	if isShare {
+		n = (q.Amount*n + 99) / 100
+	}
+	if q.Declared() && n >= q.Amount {
+		return 0, fmt.Errorf("the quota of %d can never fall to a threshold of %d", q.Amount, n)
+	}
+	return n, nil
+}
+
+// ByCycle reports whether the quota follows an account's billing cycle.
+func (q Quota) ByCycle() bool { return q.Per == "cycle" }
+
 // Declared reports whether there is a quota, even one of zero.
 func (q Quota) Declared() bool { return q.Per != "" }
 
-// Period returns the quota's period that holds a day. With no quota it is the month.
-func (q Quota) Period(day Period) Period {
-	if q.Per == "day" {
-		return day
-	}
-	return day.Month()
-}
-
-// Span returns when that period begins and ends.
+// Span returns when the day, or else the month, begins and ends.
 func (q Quota) Span(day Period) (start, end time.Time) {
 	if q.Per == "day" {
 		return day.Start(), day.Start().AddDate(0, 0, 1)
@@ -90,6 +118,32 @@ type Terms struct {
 	Quota Quota
 	// Postpaid counts what quota and credits do not cover, and refuses nothing.
 	Postpaid bool
+	// Reported adds that usage to the account's Backlog.
+	Reported bool
+	// Cycle is the account's present one, if the quota is ByCycle.
+	Cycle Cycle
+	// LowQuota and LowCredits, unless zero, are how much is left when an event says that little is.
+	LowQuota, LowCredits int64
+}
+
+// Period returns the quota's period that holds a day. With no quota it is the month.
+func (t *Terms) Period(day Period) Period {
+	switch {
+	case t.Quota.ByCycle():
+		return Period(t.Cycle.Start)
+	case t.Quota.Per == "day":
+		return day
+	default:
+		return day.Month()
+	}
+}
+
+// Span returns when that period begins and ends.
+func (t *Terms) Span(day Period) (start, end time.Time) {
+	if t.Quota.ByCycle() {
+		return time.Unix(t.Cycle.Start, 0).UTC(), time.Unix(t.Cycle.End, 0).UTC()
+	}
+	return t.Quota.Span(day)
 }
 
 // Hold sets a request's cost aside while it runs. Its token makes each call safe to repeat.
@@ -110,6 +164,14 @@ type Hold struct {
 
 	// Receipt belongs to the store, which can use it to know the hold's charge again.
 	Receipt Receipt
+}
+
+// Periods appends those in which the hold's charge counts.
+func (h *Hold) Periods(periods []Period) []Period {
+	if periods = append(periods, h.Day, h.Day.Month()); h.Terms.Quota.ByCycle() {
+		return append(periods, h.Terms.Period(h.Day))
+	}
+	return periods
 }
 
 // Token tells one hold from every other.
@@ -185,14 +247,17 @@ type Tally struct {
 	Sandbox int64 `cbor:"4,keyasint,omitempty"`
 	// QuotaTaken is the quota that has been charged or is held.
 	QuotaTaken int64 `cbor:"5,keyasint,omitempty"`
+	// CycleQuota is what a day or a month has charged to a cycle's quota. It is apart from Quota, so
+	// that a customer who leaves a subscription has not used up the free plan's month.
+	CycleQuota int64 `cbor:"6,keyasint,omitempty"`
 }
 
 // Used returns all that has been charged.
-func (t Tally) Used() int64 { return t.Quota + t.Credits + t.Postpaid }
+func (t Tally) Used() int64 { return t.Quota + t.CycleQuota + t.Credits + t.Postpaid }
 
 // Add counts another tally in.
 func (t *Tally) Add(u Tally) {
-	*t = Tally{Split{t.Quota + u.Quota, t.Credits + u.Credits, t.Postpaid + u.Postpaid}, t.Sandbox + u.Sandbox, t.QuotaTaken + u.QuotaTaken}
+	*t = Tally{Split{t.Quota + u.Quota, t.Credits + u.Credits, t.Postpaid + u.Postpaid}, t.Sandbox + u.Sandbox, t.QuotaTaken + u.QuotaTaken, t.CycleQuota + u.CycleQuota}
 }
 
 // Balance is an account's prepaid credits.

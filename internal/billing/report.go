@@ -25,12 +25,15 @@ type Reports interface {
 	Grants(ctx context.Context, account string) ([]Grant, error)
 }
 
-// Grant is credits that an operator has given, or taken away.
+// Grant is credits that an operator or a payment has given, or taken away.
 type Grant struct {
 	Account, ID string
 	Amount      int64
 	// Life is as in a Hold. A grant to an erased account fails with erasure.ErrPending.
 	Life erasure.Life
+	// LowCredits is as in Terms, and Source is "admin" or "stripe". They are for its events.
+	LowCredits int64
+	Source     string
 	GrantNote
 }
 

@@ -63,8 +63,8 @@ func (h *Hold) refusal(f Funds) *problem.Problem {
 		_, end := h.Key.Quota.Span(h.Day)
 		return problem.KeyQuotaExhausted(h.Cost, f.KeyQuota, end)
 	}
-	if quota := h.Terms.Quota; quota.Declared() && f.Credits == 0 {
-		_, end := quota.Span(h.Day)
+	if h.Terms.Quota.Declared() && f.Credits == 0 {
+		_, end := h.Terms.Span(h.Day)
 		return problem.QuotaExhausted(h.Cost, f.Quota, end)
 	}
 	return problem.InsufficientCredits(h.Cost, f.Quota, f.Credits)

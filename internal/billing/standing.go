@@ -2,6 +2,7 @@
 package billing
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -81,7 +82,7 @@ func (a *Arrears) Record(inv Invoice) error {
 		return ErrTooManyUnpaid
 	}
 	*a = append(*a, inv)
-	slices.SortStableFunc(*a, func(a, b Invoice) int { return a.DueAt.Compare(b.DueAt) })
+	slices.SortFunc(*a, func(a, b Invoice) int { return cmp.Or(a.DueAt.Compare(b.DueAt), cmp.Compare(a.ID, b.ID)) })
 	return nil
 }
 
@@ -89,29 +90,45 @@ func (a Arrears) overdueBy(grace time.Duration, now time.Time) bool {
 	return len(a) > 0 && now.Sub(a[0].DueAt) > grace
 }
 
-// Debt is why an account is refused.
+// Debt is why an account is refused. The zero value is a suspension by hand.
 type Debt struct {
-	// Invoice is the oldest overdue invoice, or nil for a suspension.
+	// Invoice is the oldest overdue invoice, if that is why.
 	Invoice *Invoice
+	// Subscription is the status of one, if that is why.
+	Subscription SubscriptionStatus
 }
 
-// String tells the debtor what is wrong, in a sentence.
+// String tells the account's callers what is wrong, and what will mend it.
 func (d Debt) String() string {
-	if d.Invoice == nil {
-		return "This account is suspended."
+	switch {
+	case d.Invoice != nil:
+		return fmt.Sprintf("Invoice %s was due on %s and is unpaid. Pay it to go on.", d.Invoice.ID, d.Invoice.DueAt.UTC().Format(time.DateOnly))
+	case d.Subscription == Unpaid:
+		return "This account's subscription is unpaid. Pay its open invoices to go on."
+	case d.Subscription == Canceled:
+		return "This account's subscription was canceled. Subscribe again to go on."
+	case d.Subscription == Paused:
+		return "This account's subscription is paused. Add a payment method and resume it to go on."
+	default:
+		return "This account is suspended. Ask the operator of this API to restore it."
 	}
-	return fmt.Sprintf("Invoice %s was due on %s and is unpaid.", d.Invoice.ID, d.Invoice.DueAt.UTC().Format(time.DateOnly))
 }
+
+// Stopped reports whether the account is suspended, by hand or by a subscription.
+func (s *Standing) Stopped(named Prices) bool { return s.Suspended || s.Stripe.Stopped(named) != "" }
 
 // OverdueBy reports whether the account is suspended, or has an invoice that
 // is more than grace past due.
-func (s *Standing) OverdueBy(grace time.Duration, now time.Time) (Debt, bool) {
+func (s *Standing) OverdueBy(grace time.Duration, now time.Time, named Prices) (Debt, bool) {
 	switch {
 	case s.Unpaid.overdueBy(grace, now):
 		return Debt{Invoice: &s.Unpaid[0]}, true
 	case s.Stripe != nil && s.Stripe.Unpaid.overdueBy(grace, now):
 		return Debt{Invoice: &s.Stripe.Unpaid[0]}, true
+	case s.Suspended:
+		return Debt{}, true
 	default:
-		return Debt{}, s.Suspended || s.Stripe.Suspended()
+		status := s.Stripe.Stopped(named)
+		return Debt{Subscription: status}, status != ""
 	}
 }

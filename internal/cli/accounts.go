@@ -14,9 +14,9 @@ import (
 )
 
 var accounts = table[adminapi.Account]{
-	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER", "STRIPE SUSPENDED"},
+	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER", "STRIPE SUSPENDED", "CURRENT PLAN"},
 	func(a adminapi.Account) []string {
-		return []string{a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended), a.StripeCustomer, formatBool(a.StripeSuspended)}
+		return []string{a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended), a.StripeCustomer, formatBool(a.StripeSuspended), a.CurrentPlan}
 	},
 }
 
@@ -42,7 +42,7 @@ func (c *client) accountCommands() *cobra.Command {
 		}}, "stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
 		return cmd
 	}
-	return group("accounts", "Lists, finds, changes and erases accounts", c.eraseCommand(),
+	return group("accounts", "Lists, finds, changes and erases accounts", c.eraseCommand(), c.checkoutCommand(), c.billingPortalCommand(),
 		c.withCSV(command("list", "Lists the stored accounts", "accounts list",
 			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) })),
 		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer", "accounts find acme",
@@ -73,7 +73,7 @@ func (c *client) eraseCommand() *cobra.Command {
 			return deletions.show(cmd, c, http.MethodDelete, route("accounts", args[0])+"?force="+strconv.FormatBool(force), nil)
 		})
 	cmd.Aliases = []string{"erase"}
-	cmd.Flags().BoolVar(&force, "force", false, "Erase it even if it has credits, debt or open operations")
+	cmd.Flags().BoolVar(&force, "force", false, "Erase it even if it has credits, debt, a subscription or open operations")
 	return cmd
 }
 

@@ -3,6 +3,7 @@ package cli
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"strconv"
 
@@ -34,6 +35,9 @@ func (c *client) healthCommand() *cobra.Command {
 		}
 		if err := healthTable.printOne(cmd, c, answer); err != nil {
 			return err
+		}
+		if u := health.Unreported; u != nil && u.Reports > 0 && !c.asJSON {
+			note(cmd, fmt.Sprintf("usage of %d waits for Stripe, and the oldest is %s old", u.Amount, u.OldestAge))
 		}
 		warn(cmd, health.Warnings...)
 		if health.Error != "" {

@@ -46,7 +46,7 @@ const (
 
 // Settings are what a config says of all of its requests.
 type Settings struct {
-	Plans plan.Set
+	Plans *plan.Set
 	// Readers are those of every api_auth.
 	Readers []*credential.Reader
 	// Shadow is the config's value of the shadow switch.

@@ -115,13 +115,14 @@ func (x *Exchange) prepareHold(rules *HoldRules) (*billing.Reservation, error) {
 	if x.Node.Router.Full(outbox.UsageRecorded) {
 		return nil, problem.Backlogged
 	}
+	now := time.Now()
 	return x.Node.Reserver.Prepare(billing.Hold{
 		Account: x.Caller.Account.ID,
 		Life:    x.Caller.Life(),
 		Cost:    rules.Cost,
-		Terms:   x.Plan.Terms,
+		Terms:   x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
 		Key:     x.Caller.Key.Terms(),
-		Day:     billing.DayOf(time.Now()),
+		Day:     billing.DayOf(now),
 		Lease:   rules.Lease,
 		Origin:  billing.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
 		Free:    rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,

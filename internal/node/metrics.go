@@ -27,6 +27,9 @@ var (
 	outboxPending     = gaugeDesc("outbox_pending", "Events that a sink does not have yet.", "sink")
 	outboxOldest      = gaugeDesc("outbox_oldest_age_seconds", "The age of the oldest of them.", "sink")
 	outboxDead        = gaugeDesc("outbox_dead_letters", "Events that a sink has rejected for good.", "sink")
+	unreportedUsage   = gaugeDesc("unreported_usage", "Postpaid usage that Stripe is not known to have.")
+	unreportedOldest  = gaugeDesc("unreported_oldest_age_seconds", "The age of the oldest of it.")
+	reportsStuck      = gaugeDesc("reports_stuck", "Reports of that usage which will not reach Stripe without an operator.")
 )
 
 // RegisterMetrics adds ours to the registry of a config, which is new at each load.
@@ -44,7 +47,9 @@ type gauges struct{ active func() *Ref }
 
 // Describe implements prometheus.Collector.
 func (gauges) Describe(descs chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{storeUp, breakersOpen, unsettled, operationsUnknown, outboxPending, outboxOldest, outboxDead} {
+	for _, desc := range []*prometheus.Desc{
+		storeUp, breakersOpen, unsettled, operationsUnknown, outboxPending, outboxOldest, outboxDead, unreportedUsage, unreportedOldest, reportsStuck,
+	} {
 		descs <- desc
 	}
 }
@@ -76,6 +81,13 @@ func (g gauges) Collect(samples chan<- prometheus.Metric) {
 	set(unsettled, float64(n.Retrier.Pending()))
 	if unknown, err := n.Store.CountUnknown(ctx, maxUnknownCounted); err == nil {
 		set(operationsUnknown, float64(min(unknown, maxUnknownCounted)))
+	}
+	if unreported := n.Unreported.Load(); unreported != nil {
+		if sum, err := unreported.Summary(ctx, n.Store); err == nil {
+			set(unreportedUsage, float64(sum.Amount))
+			set(unreportedOldest, sum.Age().Seconds())
+			set(reportsStuck, float64(sum.Stuck))
+		}
 	}
 	for _, sink := range n.Router.Routes() {
 		if status, err := outbox.StatusOf(ctx, n.Store, sink.Name); err == nil {

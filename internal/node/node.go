@@ -24,6 +24,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
 const sweepFallbackEvery = 10 * time.Second
@@ -51,8 +52,10 @@ func (opts Redis) open(router *outbox.Router, log *zap.Logger) (store.Store, err
 
 // Settings are what a reload can change while the store stays open.
 type Settings struct {
-	Sinks          []*outbox.Route
-	Plans          plan.Set
+	Sinks []*outbox.Route
+	Plans *plan.Set
+	// Reporting is nil unless postpaid usage goes to Stripe.
+	Reporting      *stripe.Reporting
 	AuditRetention time.Duration
 	// Guarded says that the config has a guard, which needs the stored blocks.
 	Guarded bool
@@ -79,6 +82,8 @@ type Node struct {
 	Refusals refusal.Log
 	// Census is that of the config in force.
 	Census atomic.Pointer[plan.Census]
+	// Unreported is nil unless that config reports usage to Stripe.
+	Unreported atomic.Pointer[stripe.Summarizer]
 	// Fallback and Rhythms count requests while the store cannot.
 	Fallback *limit.Memory
 	Rhythms  *abuse.LocalRhythms
@@ -96,10 +101,10 @@ type Node struct {
 	inForce      *Ref
 	relays       *outbox.Relays
 	followBlocks func()
-	// ctx ends with stop, and a census with stopCensus too.
-	ctx              context.Context
-	stop, stopCensus context.CancelFunc
-	workers          sync.WaitGroup
+	// ctx ends with stop, and the work for one config with stopConfigWork too.
+	ctx                  context.Context
+	stop, stopConfigWork context.CancelFunc
+	workers              sync.WaitGroup
 }
 
 func (n *Node) open(ref *Ref) error {
@@ -127,7 +132,7 @@ func (n *Node) open(ref *Ref) error {
 	}}
 
 	ctx, stop := context.WithCancel(context.Background())
-	n.ctx, n.stop, n.stopCensus = ctx, stop, func() {}
+	n.ctx, n.stop, n.stopConfigWork = ctx, stop, func() {}
 	n.workers.Go(func() { n.Refusals.Run(ctx) })
 	n.workers.Go(func() { background.Every(ctx, sweepFallbackEvery, n.Fallback.Sweep) })
 	n.workers.Go(func() { n.Shadow.Run(ctx) })
@@ -160,7 +165,8 @@ func (n *Node) apply(ref *Ref) {
 	n.relays.Run(settings.Sinks)
 	n.gracePeriod.Store(int64(settings.GracePeriod))
 	n.Store.SetAuditRetention(settings.AuditRetention)
-	n.startCensus(settings.Plans)
+	n.Store.SetPlans(settings.Plans)
+	n.startConfigWork(settings)
 	switch st := n.Store.(type) {
 	case *redis.Store:
 		st.SetStaleAuth(settings.StaleAuth)
@@ -169,15 +175,22 @@ func (n *Node) apply(ref *Ref) {
 	}
 }
 
-func (n *Node) startCensus(plans plan.Set) {
-	n.stopCensus()
+func (n *Node) startConfigWork(settings Settings) {
+	n.stopConfigWork()
 	ctx, stop := context.WithCancel(n.ctx)
-	census := &plan.Census{Plans: plans, Count: n.Store.CountPlans, Log: n.log, Go: func(count func(context.Context)) {
+	census := &plan.Census{Plans: settings.Plans, Count: n.Store.CountPlans, Log: n.log, Go: func(count func(context.Context)) {
 		n.workers.Go(func() { count(ctx) })
 	}}
-	n.stopCensus = stop
+	n.stopConfigWork = stop
 	census.Start()
 	n.Census.Store(census)
+	if settings.Reporting == nil {
+		n.Unreported.Store(nil)
+		return
+	}
+	n.Unreported.Store(new(stripe.Summarizer))
+	reporter := &stripe.Reporter{Reporting: *settings.Reporting, Store: n.Store, Log: n.log, Now: time.Now}
+	n.workers.Go(func() { reporter.Run(ctx) })
 }
 
 func (n *Node) refuseOperations() *problem.Problem {

@@ -3,10 +3,13 @@
 package outbox
 
 import (
+	"bytes"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -27,6 +30,10 @@ const (
 	UsageRecorded      Type = "usage.recorded"
 	QuotaExhausted     Type = "quota.exhausted"
 	CreditsExhausted   Type = "credits.exhausted"
+	QuotaLow           Type = "quota.low"
+	CreditsLow         Type = "credits.low"
+	CreditsGranted     Type = "credits.granted"
+	PlanChanged        Type = "plan.changed"
 	KeyCreated         Type = "key.created"
 	KeyRevoked         Type = "key.revoked"
 	AccountSuspended   Type = "account.suspended"
@@ -34,17 +41,15 @@ const (
 	AccountDeleted     Type = "account.deleted"
 )
 
-// Types lists every type.
+// Types lists every type: first those that are OfLedger.
 var Types = []Type{
-	OperationCompleted, OperationUnknown, UsageRecorded, QuotaExhausted, CreditsExhausted,
-	KeyCreated, KeyRevoked, AccountSuspended, AccountRestored, AccountDeleted,
+	OperationCompleted, OperationUnknown, UsageRecorded, QuotaExhausted, CreditsExhausted, QuotaLow, CreditsLow, CreditsGranted,
+	PlanChanged, KeyCreated, KeyRevoked, AccountSuspended, AccountRestored, AccountDeleted,
 }
 
-// OfRequest reports whether events of the type commit with a claim or a charge, and
+// OfLedger reports whether events of the type commit with a claim, a charge or a grant, and
 // not with a key or an account.
-func (t Type) OfRequest() bool {
-	return t == OperationCompleted || t == OperationUnknown || t == UsageRecorded || t == QuotaExhausted || t == CreditsExhausted
-}
+func (t Type) OfLedger() bool { return slices.Index(Types, t) < slices.Index(Types, PlanChanged) }
 
 // Draft is an event that has yet to be written.
 type Draft struct {
@@ -82,11 +87,57 @@ type usageData struct {
 	billing.Origin
 }
 
-// OfCharge tells of a charge. As QuotaExhausted or CreditsExhausted, it tells that
-// this one used up the last.
+// OfCharge tells of a charge.
 func OfCharge(c billing.Charge) Draft {
 	h := c.Hold
 	return Draft{UsageRecorded, h.Token[:], h.Account, usageData{c.Cost, h.Day.Start().Format(time.DateOnly), h.Free, h.Origin}}
+}
+
+// Crossings returns the events, after its own, of a charge that has done so much. The Redis store's charge.lua is its twin.
+func (d Draft) Crossings(terms *billing.Terms, done billing.Charged) []Draft {
+	return slices.Concat(
+		d.Low(QuotaLow, terms.LowQuota, done.Quota, done.Left.Quota), d.gone(QuotaExhausted, done.Quota, done.Left.Quota),
+		d.Low(CreditsLow, terms.LowCredits, done.Credits, done.Left.Credits), d.gone(CreditsExhausted, done.Credits, done.Left.Credits))
+}
+
+func (d Draft) gone(kind Type, taken, left int64) []Draft {
+	if d.Type = kind; billing.Crossed(0, taken, left) {
+		return []Draft{d}
+	}
+	return nil
+}
+
+// Low returns the event that little is left, if what d tells of has crossed a threshold. That has d's data, and two more members.
+func (d Draft) Low(kind Type, threshold, taken, left int64) []Draft {
+	if threshold == 0 || !billing.Crossed(threshold, taken, left) {
+		return nil
+	}
+	data := bytes.TrimSuffix(encode(d.data), []byte("}"))
+	d.Type, d.data = kind, json.RawMessage(fmt.Appendf(data, `,"remaining":%d,"threshold":%d}`, left, threshold))
+	return []Draft{d}
+}
+
+type grantData struct {
+	GrantID string `json:"grant_id"`
+	Amount  int64  `json:"amount"`
+	Source  string `json:"source"`
+}
+
+// OfGrant tells that credits were given, or taken away.
+func OfGrant(g billing.Grant) Draft {
+	seed := sha256.Sum256(fmt.Append(nil, g.Account, "\x00", g.ID, "\x00", g.Life.At))
+	return Draft{CreditsGranted, seed[:16], g.Account, grantData{g.ID, g.Amount, g.Source}}
+}
+
+type planData struct {
+	From   string `json:"from"`
+	To     string `json:"to"`
+	Source string `json:"source"`
+}
+
+// OfPlanChange tells that another plan applies to an account, because of "admin" or "stripe".
+func OfPlanChange(account, from, to, source string) Draft {
+	return Draft{PlanChanged, []byte(rand.Text()), account, planData{from, to, source}}
 }
 
 type keyData struct {

@@ -23,7 +23,7 @@ const (
 // Census finds the accounts whose plan the config does not declare, as when it has been renamed.
 // It reads every account, so it counts when a config is loaded, and again only while there are some.
 type Census struct {
-	Plans Set
+	Plans *Set
 	// Count returns how many accounts name each plan.
 	Count func(context.Context) (map[string]int, error)
 	// Go runs a count in the background, for no longer than the config is in force.
@@ -66,7 +66,7 @@ func (c *Census) count(ctx context.Context) bool {
 	if err != nil {
 		return false
 	}
-	maps.DeleteFunc(counts, func(name string, _ int) bool { return c.Plans[name] != nil || name == Default })
+	maps.DeleteFunc(counts, func(name string, _ int) bool { return c.Plans.ByName[name] != nil || name == Default })
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	first := len(c.warnings) == 0
@@ -86,7 +86,7 @@ func (c *Census) warning(name string, accounts int) string {
 	if accounts == 1 {
 		who = "1 account has"
 	}
-	if c.Plans[Default] == nil {
+	if c.Plans.ByName[Default] == nil {
 		instead = "no plan applies"
 	}
 	return fmt.Sprintf("%s the plan %s, which the config does not declare, so %s instead; if it was renamed, give the new plan the line: formerly %[2]s", who, name, instead)

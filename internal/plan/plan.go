@@ -2,6 +2,12 @@
 package plan
 
 import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -14,33 +20,98 @@ const Default = "default"
 type Plan struct {
 	Name   string
 	Limits []limit.Limit
-	Terms  billing.Terms
+	// Terms lack the account's cycle, which Set.TermsOf adds.
+	Terms billing.Terms
+	// Prices are the IDs and lookup keys of its prices in Stripe. The first is the one that is sold.
+	Prices []string
 }
 
-// Set holds the declared plans by name, and by each of their former names.
-type Set map[string]*Plan
+// Pack is an amount of credits that is for sale.
+type Pack struct {
+	Credits int64
+	// Price is an ID or a lookup key.
+	Price string
+}
 
-var noPlan Plan
+// Set is what the config declares. The zero value declares nothing.
+type Set struct {
+	// ByName holds the plans by name, and by each of their former names.
+	ByName map[string]*Plan
+	Packs  map[string]Pack
+
+	byPrice map[string]*Plan
+}
+
+// IndexPrices is called once all the plans are in the set. A price that several plans name, such as
+// one for metered usage, is sold with each of them, and decides for none.
+func (s *Set) IndexPrices() error {
+	s.byPrice = make(map[string]*Plan)
+	first := make(map[string]*Plan)
+	for _, plan := range s.All() {
+		for _, price := range plan.Prices {
+			switch other := cmp.Or(first[price], plan); {
+			case other == plan:
+				first[price], s.byPrice[price] = plan, plan
+			case price == plan.Prices[0] || price == other.Prices[0]:
+				return fmt.Errorf("the plans %s and %s both have stripe_price %s; a plan's first price must be its own", other.Name, plan.Name, price)
+			default:
+				delete(s.byPrice, price)
+			}
+		}
+	}
+	return nil
+}
+
+// All returns the plans, by name.
+func (s *Set) All() (plans []*Plan) {
+	for _, name := range slices.Sorted(maps.Keys(s.ByName)) {
+		if plan := s.ByName[name]; plan.Name == name {
+			plans = append(plans, plan)
+		}
+	}
+	return plans
+}
+
+// NamesPrice is the set's billing.Prices.
+func (s *Set) NamesPrice(name string) bool { return s.byPrice[name] != nil }
 
 // NameOf returns the present name of a plan.
-func (s Set) NameOf(name string) string {
-	if plan, ok := s[name]; ok {
+func (s *Set) NameOf(name string) string {
+	if plan, ok := s.ByName[name]; ok {
 		return plan.Name
 	}
 	return name
 }
 
-// Of returns the plan of an account, which may be nil. With no plan to apply,
-// it returns one with no name that grants and limits nothing.
-func (s Set) Of(account *auth.Account) *Plan {
+var noPlan Plan
+
+// Of returns the plan of an account, which may be nil: that of its subscription, or else its own, or else
+// the default. With no plan to apply, it returns one with no name that grants and limits nothing.
+func (s *Set) Of(account *auth.Account) *Plan {
 	if account == nil {
 		return &noPlan
 	}
-	if plan, ok := s[account.Plan]; ok {
+	if len(s.byPrice) > 0 {
+		if _, price := account.Stripe.Current(s.NamesPrice); price != "" {
+			return s.byPrice[price]
+		}
+	}
+	if plan, ok := s.ByName[account.Plan]; ok {
 		return plan
 	}
-	if plan, ok := s[Default]; ok {
-		return plan
+	return cmp.Or(s.ByName[Default], &noPlan)
+}
+
+// TermsOf returns how an account, which is on the plan, pays at a time.
+func (s *Set) TermsOf(account *auth.Account, plan *Plan, now time.Time) billing.Terms {
+	terms := plan.Terms
+	if !terms.Quota.ByCycle() {
+		return terms
 	}
-	return &noPlan
+	if item, _ := account.Stripe.Current(s.NamesPrice); item.Valid() {
+		terms.Cycle = item.At(now)
+	} else {
+		terms.Cycle = billing.Anniversary(account.CreatedAt, now)
+	}
+	return terms
 }

@@ -116,9 +116,9 @@ func (p *Problem) IsBadCredential() bool {
 	return p.Status == http.StatusUnauthorized && p.Code != CredentialsMissing.Code && p != AccountInactive
 }
 
-// PaymentRequired refuses an account that owes money, for the given reason.
+// PaymentRequired refuses an account that owes money, or is suspended. reason names the cause and the remedy.
 func PaymentRequired(reason, dashboardURL string) *Problem {
-	p := New(http.StatusPaymentRequired, "payment_required", "%s Settle the account to go on.", reason)
+	p := New(http.StatusPaymentRequired, "payment_required", "%s", reason)
 	p.DashboardURL = dashboardURL
 	return p
 }
@@ -146,6 +146,11 @@ func InsufficientCredits(cost, quota, credits int64) *Problem {
 // SignatureInvalid refuses a webhook event.
 func SignatureInvalid(cause error) *Problem {
 	return New(http.StatusBadRequest, "signature_invalid", "The Stripe-Signature header %v. Check the endpoint's signing secret.", cause)
+}
+
+// StripeFailed answers a request that needed a call to Stripe.
+func StripeFailed(cause error) *Problem {
+	return New(http.StatusBadGateway, "stripe_failed", "The call to Stripe failed: %v", cause)
 }
 
 // MethodNotAllowed refuses a method that is not among those listed.

@@ -15,6 +15,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/refusal"
 )
 
@@ -27,6 +28,7 @@ type Store interface {
 	billing.Customers
 	billing.Meter
 	billing.Reports
+	billing.Backlogs
 	limit.Store
 	idempotency.Store
 	outbox.Store
@@ -38,6 +40,8 @@ type Store interface {
 	refusal.Store
 	erasure.Store
 
+	// SetPlans gives the store the plans by which it tells that a change has moved or suspended an account.
+	SetPlans(plans *plan.Set)
 	// Health says how the store is doing now.
 	Health(ctx context.Context) Health
 	// Close ends the store's background work and saves what is only in memory.

@@ -113,7 +113,10 @@ func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.
 	if err := change(&account); err != nil {
 		return account, err
 	}
-	if err := tx.noteSuspension(&before, &account); err != nil {
+	if account.StripeCustomer != before.StripeCustomer {
+		account.Sale.CustomerKey, account.Sale.FormerCustomer = "", before.StripeCustomer
+	}
+	if err := tx.noteAccountChange(before, account); err != nil {
 		return account, err
 	}
 	if !found {

@@ -29,6 +29,7 @@ const (
 
 	customers      Table = "stripe_customers"
 	stripeInvoices Table = "stripe_invoices"
+	payments       Table = "stripe_payments"
 
 	sessions Table = "sessions"
 	expiries Table = "expiries" // what to delete, by when

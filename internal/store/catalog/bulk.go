@@ -41,7 +41,8 @@ func (c *Catalog) KeysOf(ctx context.Context, account string, ids []string) ([]a
 
 // AccountsOf implements auth.Store.
 func (c *Catalog) AccountsOf(ctx context.Context, ids []string) ([]auth.Account, error) {
-	return readAll[auth.Account](ctx, c, refsTo(accounts, ids))
+	found, err := readAll[auth.Account](ctx, c, refsTo(accounts, ids))
+	return found, cmp.Or(err, c.linkAll(ctx, found))
 }
 
 func refsTo(t Table, names []string) []Ref {

@@ -10,6 +10,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -25,6 +26,7 @@ type Catalog struct {
 	uses     uses
 
 	auditRetention atomic.Int64
+	plans          atomic.Pointer[plan.Set]
 
 	// turns queues this process's updates by shard, to spare them from
 	// conflicting with each other.
@@ -45,6 +47,7 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 		c.turns[i] = make(chan struct{}, 1)
 	}
 	c.SetAuditRetention(audit.DefaultRetention)
+	c.SetPlans(new(plan.Set))
 	return c
 }
 

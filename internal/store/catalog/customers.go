@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"errors"
+	"maps"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
@@ -39,42 +40,54 @@ func (c *Catalog) updateCustomer(ctx context.Context, id string, change func(*tx
 				return err
 			}
 		}
-		suspended := customer.Suspended()
 		if err := change(tx, &customer); err != nil {
 			return err
-		}
-		if customer.Suspended() != suspended {
-			if err := tx.noteCustomerSuspension(id, &customer); err != nil {
-				return err
-			}
 		}
 		return tx.put(Ref{customers, id}, customer)
 	})
 }
 
 // RecordSubscription implements billing.Customers.
-func (c *Catalog) RecordSubscription(ctx context.Context, customer, id string, news billing.Subscription) error {
-	return c.updateCustomer(ctx, customer, func(_ *txn, customer *billing.Customer) error {
-		customer.RecordSubscription(id, news)
-		return nil
+func (c *Catalog) RecordSubscription(ctx context.Context, id, subscription string, news billing.SubscriptionNews) (outcome billing.Outcome, err error) {
+	err = c.updateCustomer(ctx, id, func(tx *txn, customer *billing.Customer) error {
+		was := billing.Customer{Subscriptions: maps.Clone(customer.Subscriptions), LookupKeys: customer.LookupKeys}
+		outcome = customer.RecordSubscription(subscription, news)
+		return tx.noteCustomerChange(id, &was, customer)
 	})
+	return outcome, err
 }
 
 // RecordStripeInvoice implements billing.Customers.
-func (c *Catalog) RecordStripeInvoice(ctx context.Context, customer string, news billing.StripeInvoice) error {
-	r := ref(stripeInvoices, customer, news.ID)
-	return c.updateCustomer(ctx, customer, func(tx *txn, customer *billing.Customer) error {
-		var inv billing.StripeInvoice
+func (c *Catalog) RecordStripeInvoice(ctx context.Context, customer, id string, news billing.InvoiceNews) (outcome billing.Outcome, err error) {
+	r := ref(stripeInvoices, customer, id)
+	err = c.updateCustomer(ctx, customer, func(tx *txn, customer *billing.Customer) error {
+		inv := billing.StripeInvoice{Invoice: billing.Invoice{ID: id}}
 		if _, err := tx.get(r, &inv); err != nil {
 			return err
 		}
-		inv.Merge(news)
-		// With that many unpaid already, one more changes nothing, and Stripe must get its 2xx.
-		if err := customer.Unpaid.Record(inv.Invoice); !errors.Is(err, billing.ErrTooManyUnpaid) && err != nil {
-			return err
-		}
+		outcome = inv.Merge(news)
+		customer.RecordInvoice(&inv)
 		return tx.put(r, inv)
 	})
+	return outcome, err
+}
+
+// StripeCustomer implements billing.Customers.
+func (c *Catalog) StripeCustomer(ctx context.Context, id string) (billing.Customer, error) {
+	customer, err := read[billing.Customer](ctx, c, Ref{customers, id})
+	if errors.Is(err, auth.ErrNotFound) {
+		return customer, nil
+	}
+	return customer, err
+}
+
+// NextDebtor implements billing.Customers.
+func (c *Catalog) NextDebtor(ctx context.Context, after string) (id string, unpaid billing.Arrears, err error) {
+	err = search(ctx, c, customers, after, []byte(`"unpaid":`), func(r Ref, customer *billing.Customer) error {
+		id, unpaid = r.Name, customer.Unpaid
+		return errEnough
+	})
+	return id, unpaid, err
 }
 
 // StripeInvoices implements billing.Customers.

@@ -31,9 +31,9 @@ func (c *Catalog) Maintain(ctx context.Context) {
 	})
 }
 
-// ExpireRecords deletes the entries of the audit, and the tombstones, that had been kept long enough by a time.
+// ExpireRecords deletes the entries of the audit, the tombstones and the payments that had been kept long enough by a time.
 func (c *Catalog) ExpireRecords(ctx context.Context, now time.Time) error {
-	return errors.Join(c.expireAudit(ctx, now), c.expireTombstones(ctx, now))
+	return errors.Join(c.expireAudit(ctx, now), c.expireTombstones(ctx, now), c.expirePayments(ctx, now))
 }
 
 // purge is the backend's Purge, for any number of documents.
@@ -75,4 +75,21 @@ func (c *Catalog) DeleteExpired(ctx context.Context, now time.Time) {
 			c.epochs.Invalidate(r.Stripe())
 		}
 	}
+}
+
+// deleteWhere deletes each of a table's documents that has expired, unless it changes meanwhile so that it has not.
+func deleteWhere[T any](ctx context.Context, c *Catalog, t Table, expired func(*T) bool) error {
+	return search(ctx, c, t, "", nil, func(r Ref, v *T) error {
+		if !expired(v) {
+			return nil
+		}
+		return c.update(ctx, r.Name, func(tx *txn) error {
+			var stored T
+			if found, err := tx.get(r, &stored); !found || err != nil || !expired(&stored) {
+				return err
+			}
+			tx.remove(r)
+			return nil
+		})
+	})
 }

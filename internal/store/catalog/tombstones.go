@@ -89,17 +89,7 @@ func (c *Catalog) sift(ctx context.Context, all []mention) (kept []mention, eras
 }
 
 func (c *Catalog) expireTombstones(ctx context.Context, now time.Time) error {
-	return search(ctx, c, tombstones, "", nil, func(r Ref, t *erasure.Tombstone) error {
-		if t.Pending || t.At > now.Add(-erasure.KeepTombstoneFor).UnixMilli() {
-			return nil
-		}
-		return c.update(ctx, r.Name, func(tx *txn) error {
-			var stored erasure.Tombstone
-			if _, err := tx.get(r, &stored); err != nil || stored != *t {
-				return err
-			}
-			tx.remove(r)
-			return nil
-		})
+	return deleteWhere(ctx, c, tombstones, func(t *erasure.Tombstone) bool {
+		return !t.Pending && t.At <= now.Add(-erasure.KeepTombstoneFor).UnixMilli()
 	})
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -26,6 +27,7 @@ var errContended = errors.New("the record is being changed by too many others at
 type txn struct {
 	ctx     context.Context
 	backend Backend
+	plans   *plan.Set
 	read    map[Ref][]byte
 	writes  []Write
 	// assertions are made with the writes of the last stripe, which must be theirs.
@@ -82,7 +84,7 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 	case <-time.After(maxTurnWait):
 	}
 	for try := range maxTries {
-		tx := &txn{ctx: ctx, backend: c.backend, read: make(map[Ref][]byte)}
+		tx := &txn{ctx: ctx, backend: c.backend, plans: c.plans.Load(), read: make(map[Ref][]byte)}
 		switch err := change(tx); {
 		case errors.Is(err, auth.ErrNotFound), err == nil && len(tx.writes) == 0:
 			// An earlier try may have made the change, or the deletion, and failed before that was durable.

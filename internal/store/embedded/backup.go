@@ -72,7 +72,9 @@ func readLedger(v *view, account string) (*backup.Ledger, error) {
 	}
 	grants, grantsErr := readGrants(v, account)
 	ledger.NoteGrants(grants)
-	return ledger, cmp.Or(err, grantsErr)
+	backlog, backlogErr := v.backlog(account)
+	ledger.NoteBacklog(backlog)
+	return ledger, cmp.Or(err, grantsErr, backlogErr)
 }
 
 func exportOperations(v *view, emit func(backup.Item) error) error {

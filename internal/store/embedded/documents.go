@@ -57,9 +57,7 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 				b.put(bucket(w.Table), []byte(w.Name), w.New)
 			}
 		}
-		for _, draft := range events {
-			d.emit(b, draft)
-		}
+		d.emit(b, events...)
 		return nil
 	})
 	if errors.Is(err, errChanged) {

@@ -113,6 +113,7 @@ func (s *Store) eraseLedger(b *batch, account string) (more bool) {
 	b.books = slices.DeleteFunc(b.books, func(bk *book) bool { return bk.account == account })
 
 	b.delete(ledgerBucket, []byte(account))
+	b.delete(backlogBucket, []byte(account))
 	room := 10 * expireBatch
 	for _, in := range []bucket{tallyBucket, countBucket, grantBucket, noteBucket} {
 		for key := range b.under(in, account+"\x00", "") {

@@ -31,8 +31,14 @@ func (c queueCounts) add(b *batch, queue bucket, n int64) {
 	b.onFailure(func() { c[queue] -= n })
 }
 
-// emit writes an event for the sinks that want it.
-func (s *Store) emit(b *batch, draft outbox.Draft) {
+// emit writes events for the sinks that want them.
+func (s *Store) emit(b *batch, drafts ...outbox.Draft) {
+	for _, draft := range drafts {
+		s.emitOne(b, draft)
+	}
+}
+
+func (s *Store) emitOne(b *batch, draft outbox.Draft) {
 	var entry []byte
 	for _, route := range b.routes {
 		if !route.Wants(draft.Type) {

@@ -26,7 +26,7 @@ func (s *Store) withHold(h *billing.Hold, f func(bk *book, now int64)) error {
 	now := time.Now().UnixMilli()
 	s.books.mu.Lock()
 	defer s.books.mu.Unlock()
-	bk, err := s.books.open(h.Account, now, h.Day, h.Day.Month())
+	bk, err := s.books.open(h.Account, now, h.Periods(make([]billing.Period, 0, 3))...)
 	if err == nil {
 		err = s.books.openCounts(bk, h.CappedCounts())
 	}
@@ -78,29 +78,30 @@ func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 // is neither open nor lapsed has been closed already, or its account erased.
 func (s *Store) charge(b *batch, c billing.Charge) {
 	h := c.Hold
-	var charged, quotaGone, creditsGone bool
-	s.books.change(b, h.Account, []billing.Period{h.Day, h.Day.Month()}, h.ChargedCounts(), func(bk *book) {
+	var charged bool
+	var done billing.Charged
+	s.books.change(b, h.Account, h.Periods(make([]billing.Period, 0, 3)), h.ChargedCounts(), func(bk *book) {
 		open := bk.Open(h)
 		if charged = bk.Refund(h); !charged {
 			return
 		}
-		quotaGone, creditsGone = bk.Charge(c)
+		done = bk.Charge(c)
 		b.onFailure(func() {
 			s.books.mu.Lock()
 			defer s.books.mu.Unlock()
 			bk.Reopen(h, open)
 		})
 	})
-	if !charged || len(b.routes) == 0 {
-		return
+	if h.Terms.Reported && done.Postpaid > 0 {
+		b.fail(b.updateBacklog(h.Account, func(backlog *billing.Backlog) error {
+			backlog.Add(h.Token, done.Postpaid, time.UnixMilli(b.now))
+			return nil
+		}))
 	}
-	draft := outbox.OfCharge(c)
-	s.emit(b, draft)
-	if draft.Type = outbox.QuotaExhausted; quotaGone {
+	if charged && len(b.routes) > 0 {
+		draft := outbox.OfCharge(c)
 		s.emit(b, draft)
-	}
-	if draft.Type = outbox.CreditsExhausted; creditsGone {
-		s.emit(b, draft)
+		s.emit(b, draft.Crossings(&h.Terms, done)...)
 	}
 }
 
@@ -125,6 +126,8 @@ func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, er
 					b.put(noteBucket, key, g.Encode())
 					b.put(bucket(catalog.LastGrants), []byte(catalog.LastGrantOf(g.Account).Name), strconv.AppendQuote(nil, rand.Text()))
 					audit(b)
+					draft := outbox.OfGrant(g)
+					s.emit(b, append([]outbox.Draft{draft}, draft.Low(outbox.CreditsLow, g.LowCredits, -g.Amount, bk.Credits+bk.Held)...)...)
 				}
 			default:
 				err = billing.ErrGrantDiffers

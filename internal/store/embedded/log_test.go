@@ -221,7 +221,7 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 	testrig.Equal(t, "usage", usage(), held)
 	testrig.Must(t, s.Keep(t.Context(), billing.Charge{Hold: h, Cost: 7}))
 	for range 2 { // before the book is dropped, and after
-		testrig.Equal(t, "usage", usage(), "{5 0} [{{2 5 0} 0 2}]")
+		testrig.Equal(t, "usage", usage(), "{5 0} [{{2 5 0} 0 2 0}]")
 		s.books.sweep(0)
 		s.books.sweep(0)
 		testrig.Equal(t, "books", len(s.books.of), 0)

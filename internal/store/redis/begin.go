@@ -156,7 +156,7 @@ func packedSize(claim *idempotency.Claim, h *billing.Hold) (size int) {
 		size += 64 + len(claim.EncodedOperation())
 	}
 	if h != nil {
-		size += 84 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.First)
+		size += 112 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.First)
 	}
 	return size
 }

@@ -82,7 +82,7 @@ func (s *Store) HasOperations(ctx context.Context, account string) (has bool, er
 func (s *Store) EraseRecords(ctx context.Context, account string) error {
 	sh, money := shard.Of(account), s.ledgerKeys(account)
 	erase := func(keys []string, ids []idempotency.ID) error {
-		c := eraseScript.call(sh, append([]string{s.tombstoneKeys[sh], s.openKeys[sh]}, keys...), catalog.TombstoneOf(account).Name)
+		c := eraseScript.call(sh, append([]string{s.tombstoneKeys[sh], s.openKeys[sh], s.key(sh, backlogSet)}, keys...), catalog.TombstoneOf(account).Name, account)
 		for _, id := range ids {
 			c.keys, c.args = append(c.keys, s.operationKey(id)), append(c.args, id[:])
 		}

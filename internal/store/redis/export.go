@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -195,7 +196,9 @@ func parseLedger(fields map[string]string) (*backup.Ledger, error) {
 	}
 	grants, err := parseGrants(ledger.Account, fields)
 	ledger.NoteGrants(grants)
-	return ledger, err
+	backlog, backlogErr := storedBacklog{fields["unreported"], fields["report"], fields["reports"]}.decode()
+	ledger.NoteBacklog(backlog)
+	return ledger, cmp.Or(err, backlogErr)
 }
 
 // keyUsage comes after the ledgers, so it can be a little ahead of them.
@@ -294,7 +297,7 @@ func (x *export) queue(ctx context.Context, sh shard.Shard, q outbox.Queue) erro
 }
 
 func (x *export) lateEvent(sh shard.Shard, e outbox.Entry) bool {
-	if e.Type.OfRequest() {
+	if e.Type.OfLedger() {
 		return x.late(e.Committed, sh, e.Body.Subject)
 	}
 	return e.Committed > x.documentsAt[sh]

@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
@@ -15,7 +16,7 @@ import (
 var (
 	renewHoldScript = loadScript("clock", "renew_hold")
 	refundScript    = loadScript("clock", "digits", "ledger", "refund")
-	grantScript     = loadScript("audit", "life", "grant")
+	grantScript     = loadScript("audit", "clock", "digits", "outbox", "low", "life", "grant")
 	usageScript     = loadScript("clock", "digits", "ledger", "usage")
 )
 
@@ -43,7 +44,7 @@ func countsKey(ledger string, month billing.Period) string {
 func packHold(b []byte, h *billing.Hold, cost int64) []byte {
 	b = append(strconv.AppendInt(append(b, h.Token[:]...), int64(h.Day), 10), 0)
 	b = append(strconv.AppendInt(b, int64(h.Day.Month()), 10), 0)
-	b = packFlag(packFlag(packFlag(b, h.Terms.Quota.Period(h.Day) == h.Day), h.Terms.Postpaid), h.Free)
+	b = packFlag(packFlag(packFlag(b, h.Terms.Period(h.Day) == h.Day), h.Terms.Postpaid), h.Free)
 	b = packDoubles(b, cost, h.Terms.Quota.Amount)
 	b = append(binary.BigEndian.AppendUint16(b, uint16(len(h.Account))), h.Account...)
 	b = append(append(append(append(b, h.Origin.KeyID...), 0), h.Key.First...), 0)
@@ -51,7 +52,19 @@ func packHold(b []byte, h *billing.Hold, cost int64) []byte {
 	if h.Capped() {
 		keyQuota = h.Key.Quota.Amount
 	}
-	return packDoubles(packFlag(b, h.Key.Quota.Per == "day"), keyQuota)
+	return packRareTerms(packDoubles(packFlag(b, h.Key.Quota.Per == "day"), keyQuota), &h.Terms)
+}
+
+// packRareTerms appends 0 if the terms have none of them. Or else it appends 1, or 2 if they are Reported, and then the rest.
+func packRareTerms(b []byte, t *billing.Terms) []byte {
+	if *t == (billing.Terms{Quota: t.Quota, Postpaid: t.Postpaid}) {
+		return append(b, 0)
+	}
+	b = packFlag(b, t.Reported)
+	if b[len(b)-1]++; t.Quota.ByCycle() {
+		b = strconv.AppendInt(b, t.Cycle.Start, 10)
+	}
+	return packDoubles(append(b, 0), t.LowQuota, t.LowCredits)
 }
 
 // numbers returns a reply that is a list of n integers, each of which may be text or nil.
@@ -91,8 +104,9 @@ func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
 	sh := shard.Of(g.Account)
 	c := grantScript.call(sh, []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))},
-		g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode(), packLife(nil, g.Life), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
+		g.Account, g.ID, g.Amount, int64(billing.MaxCredits), g.Encode(), packLife(nil, g.Life), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()), g.LowCredits)
 	c.durable = true
+	s.emitting(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {
 		return billing.Balance{}, err
 	}
@@ -109,10 +123,10 @@ func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, er
 }
 
 // tallyFields are the ends of a period's fields in a ledger, in the order of tallyOf.
-const tallyFields = "qcpst"
+const tallyFields = "qcpsty"
 
 func tallyOf(n []int64) billing.Tally {
-	return billing.Tally{Split: billing.Split{Quota: n[0], Credits: n[1], Postpaid: n[2]}, Sandbox: n[3], QuotaTaken: n[4]}
+	return billing.Tally{Split: billing.Split{Quota: n[0], Credits: n[1], Postpaid: n[2]}, Sandbox: n[3], QuotaTaken: n[4], CycleQuota: n[5]}
 }
 
 // Usage implements billing.Meter.

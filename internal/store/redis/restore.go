@@ -24,7 +24,7 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		args := []any{l.Account, "g" + receipt, "credits", l.Credits}
 		for period, usage := range l.Usage {
 			t := usage.Tally()
-			for j, n := range []int64{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.QuotaTaken} {
+			for j, n := range []int64{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.QuotaTaken, t.CycleQuota} {
 				if n != 0 {
 					args = append(args, strconv.Itoa(int(period))+tallyFields[j:j+1], n)
 				}

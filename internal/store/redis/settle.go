@@ -8,11 +8,12 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
-var resolveScript = loadScript("audit", "clock", "digits", "outbox", "life", "operation", "ledger", "charge", "resolve")
+var resolveScript = loadScript("audit", "clock", "digits", "outbox", "low", "life", "operation", "ledger", "charge", "resolve")
 
-var settleScript = loadScript("clock", "digits", "steps", "outbox", "life", "operation", "ledger", "charge", "settle")
+var settleScript = loadScript("clock", "digits", "steps", "outbox", "low", "life", "operation", "ledger", "charge", "settle")
 
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
@@ -53,7 +54,10 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 
 func (s *Store) appendChargeKeys(keys []string, receipt string, h *billing.Hold) []string {
 	keys = s.appendLedgerKeys(append(keys, receipt), h.Account, false)
-	return append(keys, countsKey(keys[len(keys)-2], h.Day.Month()))
+	if keys = append(keys, countsKey(keys[len(keys)-2], h.Day.Month())); h.Terms.Reported {
+		return append(keys, s.key(shard.Of(h.Account), backlogSet))
+	}
+	return keys
 }
 
 func (s *Store) emittingEnding(c *call, claim *idempotency.Claim, ending idempotency.Settlement) *call {

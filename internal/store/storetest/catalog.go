@@ -143,7 +143,7 @@ func testInvoices(t *testing.T, s store.Store) {
 		}))
 	}
 	overdue := func() string {
-		if debt, owes := ok(s.AccountByID(ctx, "acme")).OverdueBy(7*24*time.Hour, now); owes {
+		if debt, owes := ok(s.AccountByID(ctx, "acme")).OverdueBy(7*24*time.Hour, now, nil); owes {
 			return debt.Invoice.ID
 		}
 		return ""

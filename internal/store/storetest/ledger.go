@@ -5,6 +5,7 @@ import (
 	"fmt"
 	mathrand "math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -93,6 +94,8 @@ type ledgerRun struct {
 	open  []*billing.Hold
 
 	granted, charged int64
+	// reported is what has been taken out of the backlog.
+	reported int64
 }
 
 // maybeTwice repeats a call now and then, as after a lost reply.
@@ -103,7 +106,7 @@ func (r *ledgerRun) maybeTwice(call func() error) {
 }
 
 func (r *ledgerRun) grant(id string) {
-	amount := 1 + r.rng.Int64N(25)
+	amount := 1 + r.rng.Int64N(12)
 	r.maybeTwice(func() error {
 		_, err := r.s.Grant(r.t.Context(), billing.Grant{Account: "acme", ID: id, Amount: amount})
 		return err
@@ -113,8 +116,10 @@ func (r *ledgerRun) grant(id string) {
 }
 
 func (r *ledgerRun) hold() {
-	terms := []billing.Terms{{}, monthly(60), {Quota: billing.Quota{Amount: 40, Per: "day"}, Postpaid: true}}
-	h := newHold(r.rng.Int64N(10), terms[r.rng.IntN(3)])
+	terms := []billing.Terms{{}, monthly(60), {Quota: billing.Quota{Amount: 40, Per: "day"}, Postpaid: true, Reported: true}, {
+		Quota: billing.Quota{Amount: 30, Per: "cycle"}, Cycle: billing.Cycle{Start: 1924905600 + r.rng.Int64N(2)}, Postpaid: r.rng.IntN(2) == 0, Reported: true,
+	}}
+	h := newHold(r.rng.Int64N(10), terms[r.rng.IntN(len(terms))])
 	h.Day, h.Free = lastDay-billing.Period(r.rng.IntN(3)), r.rng.IntN(10) == 0
 	lapses := r.rng.IntN(8) == 0
 	if lapses {
@@ -158,6 +163,27 @@ func (r *ledgerRun) close(key string) {
 	r.charged += charge.Cost
 }
 
+// report takes the open report out of the backlog, and has a charge come while it does.
+func (r *ledgerRun) report(key string) {
+	ctx := r.t.Context()
+	id := ok(r.s.Backlog(ctx, "acme")).Open.ID
+	var charging sync.WaitGroup
+	if len(r.open) > 0 {
+		charging.Go(func() { r.close(key) })
+	}
+	var amount int64
+	err := r.s.UpdateBacklog(ctx, "acme", func(b *billing.Backlog) error {
+		if report := b.Find(id); report != nil {
+			amount = report.Amount
+		}
+		b.Remove(id)
+		return nil
+	})
+	charging.Wait()
+	testrig.Must(r.t, err)
+	r.reported += amount
+}
+
 func testLedgerProperty(t *testing.T, s store.Store) {
 	tallies := make(map[billing.Period]*billing.Tally)
 	r := &ledgerRun{t: t, s: s, rng: mathrand.New(mathrand.NewPCG(5, 6))}
@@ -171,6 +197,8 @@ func testLedgerProperty(t *testing.T, s store.Store) {
 		switch choice := r.rng.IntN(10); {
 		case choice == 0:
 			r.grant(fmt.Sprint(step))
+		case step%15 == 0:
+			r.report(fmt.Sprint(step))
 		case choice < 6 || len(r.open) == 0:
 			r.hold()
 		default:
@@ -180,11 +208,14 @@ func testLedgerProperty(t *testing.T, s store.Store) {
 		testrig.Equal(t, "balance + held + spent", balance.Credits+balance.Held+month.Credits, r.granted)
 		testrig.Equal(t, "all usage", month.Used()+month.Sandbox, r.charged)
 		testrig.Equal(t, "balance", balance, r.model.Balance)
+		var unreported int64
+		testrig.Must(t, s.EachBacklog(t.Context(), func(_ string, b billing.Backlog) { unreported = b.Open.Amount }))
+		testrig.Equal(t, "postpaid usage", r.reported+unreported, month.Postpaid)
 	}
 	for period, tally := range tallies {
 		wantUsage(t, s, period, r.model.Balance, *tally)
 	}
-	if month := tallies[lastDay.Month()]; min(month.Quota, month.Credits, month.Postpaid, month.Sandbox) == 0 {
+	if month := tallies[lastDay.Month()]; min(r.reported, month.CycleQuota, month.Quota, month.Credits, month.Postpaid, month.Sandbox) == 0 {
 		t.Errorf("some kind of usage was never tried: %+v", month)
 	}
 }

@@ -50,7 +50,7 @@ end
 ---@return number day_taken, number month_taken, number credits, number held, boolean is_new
 local function read_funds(lapsed)
   local entry, day_taken, month_taken, month_charged, credits, held, owner =
-    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, day .. 't', month .. 't', month .. 'q', 'credits', 'held', 'account'))
+    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, short .. 't', long .. 't', long .. 'q', 'credits', 'held', 'account'))
   if entry then
     undo(hold_token)
   end
@@ -101,7 +101,7 @@ local function set_aside(lapsed, counts, lease)
     redis.call('HSET', ledger, 'account', account)
   end
   if from_quota + from_credits > 0 or capped and cost > 0 then
-    local field, entry = 'h' .. hold_token, struct.pack(OPEN_HOLD, from_quota, from_credits, day)
+    local field, entry = 'h' .. hold_token, struct.pack(OPEN_HOLD, from_quota, from_credits, short)
     redis.call('ZADD', holds, common(now + lease), hold_token)
     if capped then
       entry = entry .. struct.pack('>d', cost) .. first_key
@@ -109,7 +109,7 @@ local function set_aside(lapsed, counts, lease)
       add('k' .. first_key, cost)
     end
     if from_quota > 0 then
-      redis.call('HSET', ledger, field, entry, day .. 't', digits(day_taken + from_quota), month .. 't', digits(month_taken + from_quota))
+      redis.call('HSET', ledger, field, entry, short .. 't', digits(day_taken + from_quota), long .. 't', digits(month_taken + from_quota))
     end
     if from_credits > 0 then
       redis.call('HSET', ledger, field, entry, 'credits', digits(credits - from_credits), 'held', digits(held + from_credits))

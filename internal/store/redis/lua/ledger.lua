@@ -3,20 +3,24 @@
 --
 -- A ledger is a hash: account; credits and held; for each period, its number and
 -- then q, c or p for what was charged to quota, credits or postpaid, s for sandbox
--- usage, and t for the quota charged or held; 'g' and the ID of each grant, and 'n' and that
+-- usage, y for what was charged to a cycle's quota, and t for the quota charged or held; 'g' and the ID of each grant, and 'n' and that
 -- for its note; 'h' and the token of each open hold; and 'k' and the ID of a first key, for what
--- is held of its quota. A sum that has no bound is left to HINCRBY, which is exact.
+-- is held of its quota. A sum that has no bound is left to HINCRBY, which is exact. backlog.lua has three more fields.
 --
 -- What its keys have used is in another hash for each month, by the names of billing.KeyCount.
 --
 -- It has three keys: the hash; its open holds, by the end of their leases; and its lapsed
 -- holds, by when they can no longer be kept, which only the first release asks.
 
--- After an OPEN_HOLD comes, if it has taken from a key's quota, how much and the first key's ID.
+-- An OPEN_HOLD is what it has taken from quota and from credits, and its day, or else its cycle.
+-- After that comes, if it has taken from a key's quota, how much and the first key's ID.
 local OPEN_HOLD, KEEP_LAPSED_FOR = '>ddd', 24 * 3600 * 1000
 local ledger, holds
 local hold_token, day, month, daily, postpaid, free, cost, quota, account
 local key_id, first_key, key_daily, key_quota
+local cycle, low_quota, low_credits, reported
+-- Quota is taken from the tallies of these two: the day and the month, or else the cycle twice.
+local short, long
 
 --- Turns to a ledger, and to a hold as packHold in ledgers.go wrote it.
 ---@param key integer where the ledger's keys start
@@ -25,9 +29,16 @@ local key_id, first_key, key_daily, key_quota
 ---@return integer next where the hold ends
 local function use_hold(key, packed, from)
   ledger, holds = KEYS[key], KEYS[key + 1]
-  hold_token, day, month, daily, postpaid, free, cost, quota, account, key_id, first_key, key_daily, key_quota, from =
-    struct.unpack('>c12ssBBBddHc0ssBd', packed, from)
+  hold_token, day, month, daily, postpaid, free, cost, quota, account, key_id, first_key, key_daily, key_quota, reported, from =
+    struct.unpack('>c12ssBBBddHc0ssBdB', packed, from)
   daily, postpaid, free = daily == 1, postpaid == 1, free == 1
+  short, long, cycle, low_quota, low_credits = day, month, false, 0, 0
+  if reported > 0 then
+    cycle, low_quota, low_credits, from = struct.unpack('>sdd', packed, from)
+    cycle = cycle ~= '' and cycle
+    short, long = cycle or day, cycle or month
+  end
+  reported = reported == 2
   return from
 end
 
@@ -39,13 +50,16 @@ local function add(field, n)
   end
 end
 
---- Adds to the tallies of the hold's day and month.
+--- Adds to the tallies of the hold's day, month and cycle.
 ---@param field string
 ---@param n number
 local function tally(field, n)
   if n ~= 0 then
     add(day .. field, n)
     add(month .. field, n)
+    if cycle then
+      add(cycle .. field, n)
+    end
   end
 end
 
@@ -76,7 +90,7 @@ local function undo(token)
   if entry then
     local from_quota, from_credits, its_day = close(token, entry)
     add(its_day .. 't', -from_quota)
-    add(math.floor(its_day / 100) .. 't', -from_quota)
+    add(math.floor(its_day / 100) .. 't', its_day < 1e8 and -from_quota or 0)
     add('credits', from_credits)
     add('held', -from_credits)
   end

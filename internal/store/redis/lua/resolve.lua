@@ -1,7 +1,7 @@
 -- Gives an operation whose outcome is unknown the response that an operator has written, and makes its charge.
 --
--- KEYS:  a record's; with a charge, a receipt, the first two keys of its ledger, and that of its
---        keys' usage; then see outbox.lua and audit.lua
+-- KEYS:  a record's; with a charge, those that settle.lua takes for one;
+--        then see outbox.lua and audit.lua
 -- ARGV:  the claim; the response; the hold, or ''; then see those, with the operation's event and the charge's
 -- Reply: 'ok', 'absent' or 'known'
 
@@ -22,7 +22,7 @@ emit(drafts[1])
 if ARGV[3] ~= '' then
   use_hold(4, ARGV[3], 1)
   mark = '' -- an erasure deletes the record before the ledger
-  charge(KEYS[3], KEYS[6], '1')
+  charge(KEYS[3], KEYS[6], KEYS[7], '1')
 end
 audit()
 return 'ok'

@@ -2,8 +2,8 @@
 -- its charge, or both, with their events.
 --
 -- KEYS:  see steps.lua. A step has its shard's tombstones; with a claim, the keys of its record;
---        with a charge, its receipt (see receipts.go), the first two keys of its ledger, and that of its keys'
---        usage; then see outbox.lua
+--        with a charge, its receipt (see receipts.go), the first two keys of its ledger, that of its keys'
+--        usage, and if it is reported, its shard's set of backlog.lua; then see outbox.lua
 -- ARGV:  see steps.lua. A step has what Settle in settle.go packs; with a claim, its response
 --        or ''; then see outbox.lua, with the operation's event and the charge's
 -- Reply: for each step, 'ok' or 'not_owner'
@@ -64,7 +64,7 @@ return each_step(function(key, arg, last_key, last_arg)
     key = key + 2
   end
   if from and has_charge == 1 then
-    charge(KEYS[key], KEYS[key + 3], string.sub(packed, use_hold(key + 1, packed, from)))
+    charge(KEYS[key], KEYS[key + 3], KEYS[key + 4], string.sub(packed, use_hold(key + 1, packed, from)))
   end
   return word
 end)

@@ -10,7 +10,7 @@
 local fields, labels, days = { 'account' }, {}, {}
 for _, wanted in ipairs(ARGV) do
   local month, its_days = string.match(wanted, '^(%d+)(.*)')
-  for letter in string.gmatch('qcps', '.') do
+  for letter in string.gmatch('qcpsy', '.') do
     local i = #fields + 1
     fields[i], labels[i], days[i] = month .. letter, '\t' .. letter, {}
     for day in string.gmatch(its_days, '%d+') do

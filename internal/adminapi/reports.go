@@ -1,0 +1,111 @@
+package adminapi
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
+)
+
+// Report is postpaid usage that Stripe is not known to have.
+type Report struct {
+	// ID is the identifier of its meter event.
+	ID      string    `json:"id"`
+	Account string    `json:"account"`
+	Amount  int64     `json:"amount"`
+	Since   time.Time `json:"since"`
+	// State is waiting, no_customer, rejected or unknown.
+	State string `json:"state"`
+	// Customer is whom it was last sent for.
+	Customer string `json:"customer"`
+	Attempts int    `json:"attempts"`
+	Error    string `json:"error"`
+}
+
+func viewReport(r stripe.Unreported) Report {
+	return Report{r.ID, r.Account, r.Amount, r.Since, string(r.State), r.Customer, r.Attempts, r.Error}
+}
+
+// Unreported is the sum of the reports.
+type Unreported struct {
+	Reports int   `json:"reports"`
+	Amount  int64 `json:"amount"`
+	// Stuck counts those whose state is not waiting.
+	Stuck     int      `json:"stuck"`
+	OldestAge Duration `json:"oldest_age"`
+}
+
+// unreported returns nil if the config has no meter, or the store fails.
+func (api *API) unreported(ctx context.Context) (view *Unreported, warnings []string) {
+	if api.Unreported == nil {
+		return nil, nil
+	}
+	sum, err := api.Unreported.Summary(ctx, api.Store)
+	if err != nil {
+		return nil, nil
+	}
+	if sum.Stuck > 0 {
+		warnings = append(warnings, fmt.Sprintf("%d of the reports of usage will not reach Stripe without you; see: caddy tollgate stripe reports", sum.Stuck))
+	} else if sum.Error != "" {
+		warnings = append(warnings, "usage is waiting to be reported: "+sum.Error)
+	}
+	return &Unreported{sum.Reports, sum.Amount, sum.Stuck, Duration(sum.Age())}, warnings
+}
+
+func (api *API) listReports(r *http.Request) (Page[Report], error) {
+	account, err := idParameter(r, "account")
+	cursor, n, pageErr := pageOf(r)
+	if err = cmp.Or(err, pageErr); err != nil {
+		return Page[Report]{}, err
+	}
+	var all []stripe.Unreported
+	err = stripe.EachUnreported(r.Context(), api.Store, func(report stripe.Unreported) {
+		if account == "" || report.Account == account {
+			all = append(all, report)
+		}
+	})
+	all, next := pageBy(all, func(r stripe.Unreported) string {
+		return fmt.Sprintf("%t %016x %s", r.State == stripe.Waiting, r.Since.UnixMilli(), r.ID)
+	}, cursor, n)
+	return newPage(all, next, viewReport), err
+}
+
+func (api *API) changeReport(r *http.Request, change func(*billing.Backlog, *billing.Report)) (Report, error) {
+	account, err := accountID(r)
+	id := r.PathValue("report")
+	if err = cmp.Or(err, check(auth.ValidateID("report", id))); err != nil {
+		return Report{}, err
+	}
+	var view Report
+	err = api.Store.UpdateBacklog(api.audited(r, account, id, nil), account, func(b *billing.Backlog) error {
+		report := b.Find(id)
+		if report == nil {
+			return notFound("report")
+		}
+		view = viewReport(stripe.Unreported{Account: account, State: stripe.Waiting, Report: *report})
+		change(b, report)
+		return nil
+	})
+	return view, err
+}
+
+// resendReport is the operator's word that Stripe does not have it.
+func (api *API) resendReport(r *http.Request) (Report, error) {
+	return api.changeReport(r, func(_ *billing.Backlog, report *billing.Report) {
+		if report.RetryAt = (time.Time{}); report.Unknown(time.Now()) {
+			report.InDoubtSince = time.Time{}
+		}
+	})
+}
+
+func (api *API) dismissReport(r *http.Request) (Deleted, error) {
+	report, err := api.changeReport(r, func(b *billing.Backlog, report *billing.Report) {
+		b.Remove(report.ID)
+	})
+	return Deleted{report.ID, true}, err
+}

@@ -1,0 +1,58 @@
+package catalog
+
+import (
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
+)
+
+// SetPlans implements store.Store.
+func (c *Catalog) SetPlans(plans *plan.Set) { c.plans.Store(plans) }
+
+// noteStanding writes the events of a change that suspends or restores an account, or puts it on another plan.
+func (tx *txn) noteStanding(before, after *auth.Account, source string) {
+	if stopped := after.Stopped(tx.plans.NamesPrice); stopped != before.Stopped(tx.plans.NamesPrice) {
+		tx.events = append(tx.events, outbox.OfSuspension(after.ID, stopped, source))
+	}
+	if from, to := tx.plans.Of(before), tx.plans.Of(after); from != to {
+		tx.events = append(tx.events, outbox.OfPlanChange(after.ID, from.Name, to.Name, source))
+	}
+}
+
+// noteAccountChange writes those events for a change to the account itself. If the account has a new
+// customer, that is first told of it, so that the customer's own changes can be told of too.
+func (tx *txn) noteAccountChange(before, after auth.Account) error {
+	if before.Suspended == after.Suspended && before.StripeCustomer == after.StripeCustomer && before.Plan == after.Plan {
+		return nil
+	}
+	for _, a := range []*auth.Account{&before, &after} {
+		if a.Stripe = new(billing.Customer); a.StripeCustomer == "" {
+			continue
+		}
+		if _, err := tx.get(Ref{customers, a.StripeCustomer}, a.Stripe); err != nil {
+			return err
+		}
+	}
+	tx.noteStanding(&before, &after, "admin")
+	if after.StripeCustomer == "" {
+		return nil
+	}
+	after.Stripe.Link(after.ID)
+	return tx.put(Ref{customers, after.StripeCustomer}, after.Stripe)
+}
+
+// noteCustomerChange writes them for each account that has a customer.
+func (tx *txn) noteCustomerChange(id string, was, is *billing.Customer) error {
+	for _, name := range is.Accounts {
+		var before auth.Account
+		if _, err := tx.get(Ref{accounts, name}, &before); err != nil {
+			return err
+		}
+		if after := before; after.StripeCustomer == id {
+			before.Stripe, after.Stripe = was, is
+			tx.noteStanding(&before, &after, "stripe")
+		}
+	}
+	return nil
+}

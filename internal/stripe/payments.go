@@ -1,0 +1,180 @@
+package stripe
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// maxRebalances bounds how often a payment's grants are worked out again, because the ledger has others.
+const maxRebalances = 10
+
+type checkoutSession struct {
+	owned
+	URL           string            `json:"url"`
+	Created       timestamp         `json:"created"`
+	Mode          string            `json:"mode"`
+	PaymentStatus string            `json:"payment_status"`
+	PaymentIntent reference         `json:"payment_intent"`
+	Amount        int64             `json:"amount_total"`
+	Currency      string            `json:"currency"`
+	Metadata      map[string]string `json:"metadata"`
+}
+
+// reversal is a charge with refunds, a refund or a dispute.
+type reversal struct {
+	ID            string    `json:"id"`
+	PaymentIntent reference `json:"payment_intent"`
+	Status        string    `json:"status"`
+	Amount        int64     `json:"amount"`
+	Captured      int64     `json:"amount_captured"`
+	Refunded      int64     `json:"amount_refunded"`
+	Currency      string    `json:"currency"`
+}
+
+var (
+	errNotPaid = &Skipped{Reason: "the checkout is not paid; it grants its credits once it is"}
+	errErased  = &Skipped{"the checkout's account has been erased since", "a checkout was paid for an account that has been erased; the log has its event, so that you can refund it"}
+)
+
+func notGranted(cause error) error {
+	return &Skipped{"no credits were granted: " + cause.Error(), "a paid checkout has granted no credits; the log has its event, and says why"}
+}
+
+// applyCheckout trusts only the session's metadata, since a buyer can edit its client_reference_id.
+func (m *Mirror) applyCheckout(ctx context.Context, e *Event) (changed bool, err error) {
+	s, err := objectOf[checkoutSession](e, nil)
+	if err != nil {
+		return false, err
+	}
+	account, credits := s.Metadata[accountMetadata], s.Metadata[creditsMetadata]
+	// Whoever has a payment link can pay for a pack, so that does not make the payer the account's customer.
+	subscribes := s.Mode == "subscription" && account != "" && len(s.owners()) > 0
+	if !subscribes && credits == "" {
+		return false, errIrrelevant
+	}
+	id := cmp.Or(string(s.PaymentIntent), s.ID)
+	if err := errors.Join(s.validate(), auth.ValidateID("payment_intent", id), auth.ValidateID(accountMetadata, account)); err != nil {
+		return false, notGranted(err)
+	}
+	if erased, err := m.erasedSince(ctx, account, cmp.Or(s.Created, e.Created).time()); erased || err != nil {
+		return false, cmp.Or(err, m.forgetPayment(ctx, id, e))
+	}
+	if credits != "" {
+		changed, err = m.applyPurchase(ctx, e, id, s)
+	}
+	if subscribes {
+		err = cmp.Or(m.linkSubscriber(ctx, account, s.owners()), err)
+	}
+	return changed, err
+}
+
+// linkSubscriber is for a payment link, which makes a customer of its own.
+func (m *Mirror) linkSubscriber(ctx context.Context, id string, owners []string) error {
+	if _, err := m.link(ctx, id, owners[0]); err != nil {
+		return err
+	}
+	account, err := m.Store.Account(ctx, id)
+	if err != nil || slices.Contains(owners, account.StripeCustomer) || slices.Contains(owners, account.Sale.FormerCustomer) {
+		return err
+	}
+	return &Skipped{fmt.Sprintf("the subscription is of the customer %s, and the account has %s", owners[0], account.StripeCustomer),
+		"a subscription was bought for an account that has another Stripe customer, and so gives it no plan; the log has its event"}
+}
+
+func (m *Mirror) applyPurchase(ctx context.Context, e *Event, id string, s *checkoutSession) (changed bool, err error) {
+	if s.PaymentStatus != "paid" {
+		return false, errNotPaid
+	}
+	credits, err := strconv.ParseInt(strings.TrimSpace(s.Metadata[creditsMetadata]), 10, 64)
+	if err != nil || credits < 1 || credits > billing.MaxQuota {
+		return false, notGranted(fmt.Errorf("%s is %.40q, and must be a whole number above zero, with no separator", creditsMetadata, s.Metadata[creditsMetadata]))
+	}
+	return m.updatePayment(ctx, e, id, func(p *billing.Payment) {
+		p.NotePurchase(billing.Purchase{Account: s.Metadata[accountMetadata], Credits: credits, Amount: s.Amount, Currency: s.Currency})
+	})
+}
+
+// forgetPayment deals with a checkout whose account has been erased. It always fails.
+func (m *Mirror) forgetPayment(ctx context.Context, id string, e *Event) error {
+	var known bool
+	_, err := m.Store.UpdatePayment(ctx, id, func(p *billing.Payment) {
+		known, *p = p.Erased || p.Account != "", billing.Payment{Erased: true, AsOf: p.AsOf}
+		p.NoteEvent(e.Created.time())
+	})
+	if known {
+		return cmp.Or[error](err, errIrrelevant)
+	}
+	return cmp.Or[error](err, errErased)
+}
+
+func (m *Mirror) applyRefund(ctx context.Context, e *Event) (bool, error) {
+	return m.applyReversal(ctx, e, func(p *billing.Payment, r *reversal) {
+		p.NoteRefunded(billing.Refunded{Amount: r.Refunded, Of: cmp.Or(r.Captured, r.Amount), At: e.Created.time()})
+	})
+}
+
+func (m *Mirror) applyFailedRefund(ctx context.Context, e *Event) (bool, error) {
+	if r, err := objectOf[reversal](e, nil); err != nil || r.Status != "failed" && r.Status != "canceled" {
+		return false, cmp.Or[error](err, errIrrelevant)
+	}
+	return m.applyReversal(ctx, e, func(p *billing.Payment, r *reversal) {
+		p.NoteFailedRefund(r.ID, billing.FailedRefund{Amount: r.Amount, At: e.Created.time()})
+	})
+}
+
+func (m *Mirror) applyDispute(ctx context.Context, e *Event) (bool, error) {
+	return m.applyReversal(ctx, e, func(p *billing.Payment, r *reversal) {
+		p.NoteDispute(r.ID, billing.Dispute{Status: r.Status, Amount: r.Amount, Currency: r.Currency, At: e.Created.time()})
+	})
+}
+
+// applyReversal keeps it even for a payment that is not known, whose checkout's event may be yet to come.
+func (m *Mirror) applyReversal(ctx context.Context, e *Event, note func(*billing.Payment, *reversal)) (bool, error) {
+	r, err := objectOf[reversal](e, nil)
+	if err != nil || r.PaymentIntent == "" {
+		return false, cmp.Or[error](err, errIrrelevant)
+	}
+	if err := errors.Join(auth.ValidateID("payment_intent", string(r.PaymentIntent)), auth.ValidateText("id", r.ID)); err != nil {
+		return false, unreadable(err)
+	}
+	return m.updatePayment(ctx, e, string(r.PaymentIntent), func(p *billing.Payment) { note(p, r) })
+}
+
+// updatePayment changes a payment, and then makes all of its grants, since an earlier try may have left some out.
+func (m *Mirror) updatePayment(ctx context.Context, e *Event, id string, change func(*billing.Payment)) (changed bool, err error) {
+	for range maxRebalances {
+		p, err := m.Store.UpdatePayment(ctx, id, func(p *billing.Payment) {
+			steps := len(p.Steps)
+			p.NoteEvent(e.Created.time())
+			change(p)
+			p.Balance()
+			changed = changed || len(p.Steps) > steps
+		})
+		for step := 0; step < len(p.Steps) && err == nil; step++ {
+			g := p.Grant(id, step)
+			g.Source = "stripe"
+			_, err = m.Plans.Grant(ctx, m.Store, g)
+		}
+		switch {
+		case errors.Is(err, billing.ErrOverCap):
+			return changed, notGranted(err)
+		case !errors.Is(err, billing.ErrGrantDiffers):
+			return changed, err
+		}
+		// An operator has used the ID, or a backup has a later ledger than payment. The ledger is what has happened.
+		made, err := m.Store.Grants(ctx, p.Account)
+		if err != nil {
+			return changed, err
+		}
+		change = func(p *billing.Payment) { p.Adopt(id, made) }
+	}
+	return changed, notGranted(billing.ErrGrantDiffers)
+}

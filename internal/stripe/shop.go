@@ -1,0 +1,256 @@
+package stripe
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
+)
+
+const (
+	// sellFor bounds all the calls of one checkout.
+	sellFor = 40 * time.Second
+	// maxOpenCheckouts bounds those of one account that have yet to be expired.
+	maxOpenCheckouts = 100
+)
+
+// Refusals of a Shop.
+var (
+	ErrSubscribes = errors.New("the account has a subscription already, which it can change in the billing portal")
+	ErrBusy       = errors.New("the account has too many checkouts under way; try again")
+)
+
+// Shop sends customers to Stripe's pages. An entry of the audit in a call's context is written before anything is made there.
+type Shop struct {
+	Store  Store
+	Client *Client
+}
+
+// Order is what an account is to buy: a plan, or else a pack.
+type Order struct {
+	Account string
+	Plan    *plan.Plan
+	Pack    plan.Pack
+	// Price is the one of theirs that is sold.
+	Price                 string
+	SuccessURL, CancelURL string
+}
+
+// Checkout returns the URL of a page on which the order can be paid for.
+func (s *Shop) Checkout(ctx context.Context, o Order) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, sellFor)
+	defer cancel()
+	params, err := s.lineItems(ctx, o)
+	if err != nil {
+		return "", err
+	}
+	customer, isNew, err := s.customerOf(ctx, o.Account)
+	if err == nil && o.Plan != nil && !isNew {
+		err = s.refuseSubscriber(ctx, customer)
+	}
+	if err == nil {
+		err = s.audit(ctx)
+	}
+	if err != nil {
+		return "", err
+	}
+	params.Set(ownerParameter(customer), customer)
+	if params.Set("success_url", o.SuccessURL); o.CancelURL != "" {
+		params.Set("cancel_url", o.CancelURL)
+	}
+	var session checkoutSession
+	if err = s.Client.post(ctx, "/v1/checkout/sessions", params, rand.Text(), &session); err == nil && o.Plan != nil {
+		err = s.supersede(ctx, o.Account, customer, session.ID)
+	}
+	if err != nil {
+		return "", err
+	}
+	return session.URL, nil
+}
+
+func (s *Shop) audit(ctx context.Context) error {
+	if audit.Due(ctx) == nil {
+		return nil
+	}
+	return s.Store.RecordAudit(ctx)
+}
+
+// lineItems returns the parameters that say what is sold.
+func (s *Shop) lineItems(ctx context.Context, o Order) (url.Values, error) {
+	sold, err := s.Client.price(ctx, o.Price)
+	if err != nil {
+		return nil, err
+	}
+	params := url.Values{"line_items[0][price]": {sold.ID}, "metadata[" + accountMetadata + "]": {o.Account}}
+	if !sold.metered() {
+		params.Set("line_items[0][quantity]", "1")
+	}
+	if o.Plan == nil {
+		params.Set("mode", "payment")
+		params.Set("metadata["+creditsMetadata+"]", strconv.FormatInt(o.Pack.Credits, 10))
+		return params, nil
+	}
+	params.Set("mode", "subscription")
+	params.Set("subscription_data[metadata]["+accountMetadata+"]", o.Account)
+	if !o.Plan.Terms.Postpaid || sold.metered() {
+		return params, nil
+	}
+	// Stripe bills a meter's usage only to those who subscribe to a price for it.
+	for _, name := range slices.DeleteFunc(slices.Clone(o.Plan.Prices), func(name string) bool { return name == o.Price }) {
+		switch p, err := s.Client.price(ctx, name); {
+		case hasStatus(err, http.StatusNotFound): // it is listed for those who still have it
+		case err != nil:
+			return nil, err
+		case p.metered() && p.Currency == sold.Currency && p.Recurring.Interval == sold.Recurring.Interval && p.Recurring.Count == sold.Recurring.Count:
+			params.Set("line_items[1][price]", p.ID)
+			return params, nil
+		}
+	}
+	return params, nil
+}
+
+// price finds one by its ID or its lookup key, and first tries the one that the name looks like.
+func (c *Client) price(ctx context.Context, name string) (p price, err error) {
+	byID := func() error {
+		_, err := c.get(ctx, "/v1/prices/"+url.PathEscape(name), nil, &p)
+		return err
+	}
+	missing := &Error{Status: http.StatusNotFound, Message: fmt.Sprintf("no price has the ID or the lookup key %q", name)}
+	byKey := func() error {
+		var found page[price]
+		if _, err := c.get(ctx, "/v1/prices", url.Values{"lookup_keys[]": {name}}, &found); err != nil || len(found.Data) == 0 {
+			return cmp.Or[error](err, missing)
+		}
+		p = found.Data[0]
+		return nil
+	}
+	ways := []func() error{byKey, byID}
+	if strings.HasPrefix(name, "price_") {
+		slices.Reverse(ways)
+	}
+	for _, find := range ways {
+		if err := find(); !hasStatus(err, http.StatusNotFound) {
+			return p, err
+		}
+	}
+	return p, missing
+}
+
+// customerOf returns an account's customer, which it creates and links if there is none. All who
+// do that at once, on any node, send the idempotency key that the first has stored, and so get one customer.
+func (s *Shop) customerOf(ctx context.Context, id string) (customer string, isNew bool, err error) {
+	account, err := s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+		if a.StripeCustomer == "" && a.Sale.CustomerKey == "" {
+			a.Sale.CustomerKey = rand.Text()
+		}
+		return nil
+	})
+	if err != nil || account.StripeCustomer != "" {
+		return account.StripeCustomer, false, err
+	}
+	var made owned
+	key := account.Sale.CustomerKey
+	madeErr := s.Client.post(ctx, "/v1/customers", url.Values{"description": {id}, "metadata[" + accountMetadata + "]": {id}}, key, &made)
+	if madeErr == nil {
+		madeErr = made.validate()
+	} else if e, ok := errors.AsType[*Error](madeErr); ok && e.header.Get("Idempotent-Replayed") != "true" {
+		return "", false, madeErr
+	}
+	account, err = s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+		switch {
+		case a.CreatedAt.IsZero():
+			return erasure.ErrPending
+		case a.Sale.CustomerKey != key: // another has linked one
+		case madeErr != nil: // which Stripe would repeat for a day
+			a.Sale.CustomerKey = ""
+		default:
+			a.StripeCustomer = made.ID
+		}
+		return nil
+	})
+	if err == nil && account.StripeCustomer == "" {
+		err = cmp.Or(madeErr, ErrBusy)
+	}
+	return account.StripeCustomer, account.StripeCustomer == made.ID, err
+}
+
+// refuseSubscriber asks Stripe too, since a new subscription's event may be on its way.
+func (s *Shop) refuseSubscriber(ctx context.Context, customer string) error {
+	if known, err := s.Store.StripeCustomer(ctx, customer); err != nil || known.Subscribes() {
+		return cmp.Or(err, ErrSubscribes)
+	}
+	var listed page[subscription]
+	if _, err := s.Client.get(ctx, "/v1/subscriptions", url.Values{ownerParameter(customer): {customer}, "limit": {"100"}}, &listed); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(listed.Data, func(sub subscription) bool { return !sub.Status.Ended() && slices.Contains(sub.owners(), customer) }) {
+		return ErrSubscribes
+	}
+	return nil
+}
+
+// supersede makes a new session the only one on which the account can subscribe. Its URL is given
+// out only after that, so a session that fails here is never paid.
+func (s *Shop) supersede(ctx context.Context, id, customer, session string) error {
+	var earlier []string
+	_, err := s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+		if a.CreatedAt.IsZero() {
+			return erasure.ErrPending
+		}
+		if earlier = slices.Clone(a.Sale.Checkouts); len(earlier) < maxOpenCheckouts {
+			a.Sale.Checkouts = append(a.Sale.Checkouts, session)
+		}
+		return nil
+	})
+	for i := 0; i < len(earlier) && err == nil; i++ {
+		err = s.Client.post(ctx, "/v1/checkout/sessions/"+url.PathEscape(earlier[i])+"/expire", nil, rand.Text(), new(owned))
+		if hasStatus(err, http.StatusBadRequest, http.StatusNotFound) { // it is no longer open
+			err = nil
+		}
+	}
+	if err != nil || len(earlier) == 0 {
+		return err
+	}
+	if err := s.refuseSubscriber(ctx, customer); err != nil { // one may have been paid just now
+		return err
+	}
+	_, err = s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+		if a.CreatedAt.IsZero() {
+			return erasure.ErrPending
+		}
+		a.Sale.Checkouts = slices.DeleteFunc(a.Sale.Checkouts, func(id string) bool { return slices.Contains(earlier, id) })
+		return nil
+	})
+	if len(earlier) >= maxOpenCheckouts {
+		return cmp.Or(err, ErrBusy)
+	}
+	return err
+}
+
+// BillingPortal returns the URL of Stripe's page for an account's cards, invoices and subscription.
+func (s *Shop) BillingPortal(ctx context.Context, account, returnURL string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, sellFor)
+	defer cancel()
+	customer, _, err := s.customerOf(ctx, account)
+	if err == nil {
+		err = s.audit(ctx)
+	}
+	if err != nil {
+		return "", err
+	}
+	var session struct{ URL string }
+	err = s.Client.post(ctx, "/v1/billing_portal/sessions", url.Values{ownerParameter(customer): {customer}, "return_url": {returnURL}}, rand.Text(), &session)
+	return session.URL, err
+}

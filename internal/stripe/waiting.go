@@ -1,0 +1,109 @@
+package stripe
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+)
+
+// ReportState is why a report is not with Stripe.
+type ReportState string
+
+// The states. All but the first need an operator.
+const (
+	Waiting    ReportState = "waiting"
+	NoCustomer ReportState = "no_customer"
+	Rejected   ReportState = "rejected"
+	Unknown    ReportState = "unknown"
+)
+
+// Unreported is a report that Stripe is not known to have.
+type Unreported struct {
+	Account string
+	State   ReportState
+	billing.Report
+}
+
+// EachUnreported gives them all, in any order.
+func EachUnreported(ctx context.Context, store Store, each func(Unreported)) error {
+	// They are gathered first, since the embedded store cannot be read from within its own snapshot.
+	backlogs := make(map[string]billing.Backlog)
+	if err := store.EachBacklog(ctx, func(account string, b billing.Backlog) { backlogs[account] = b }); err != nil {
+		return err
+	}
+	now := time.Now()
+	for id, b := range backlogs {
+		account, err := store.AccountByID(ctx, id)
+		if err != nil {
+			return err
+		}
+		for _, r := range b.All() {
+			state := Waiting
+			switch {
+			case r.Unknown(now):
+				state = Unknown
+			case account.StripeCustomer == "" && (r.Customer == "" || r.InDoubtSince.IsZero()):
+				state = NoCustomer
+			case !r.RetryAt.IsZero():
+				state = Rejected
+			}
+			each(Unreported{id, state, r})
+		}
+	}
+	return nil
+}
+
+// Summary is the sum of what is unreported.
+type Summary struct {
+	Reports int
+	Amount  int64
+	// Stuck counts the reports that need an operator.
+	Stuck  int
+	Oldest time.Time
+	// Error is why the oldest that has failed did.
+	Error string
+}
+
+// Summarizer reads a store's Summary. That reads every backlog, so a result that was slow serves for twenty times as long as it took.
+type Summarizer struct {
+	mu    sync.Mutex
+	last  Summary
+	until time.Time
+}
+
+// Summary returns it.
+func (s *Summarizer) Summary(ctx context.Context, store Store) (Summary, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	began := time.Now()
+	if began.Before(s.until) {
+		return s.last, nil
+	}
+	var sum Summary
+	var failedSince time.Time
+	err := EachUnreported(ctx, store, func(r Unreported) {
+		if sum.Reports, sum.Amount = sum.Reports+1, sum.Amount+r.Amount; r.State != Waiting {
+			sum.Stuck++
+		}
+		if sum.Oldest.IsZero() || r.Since.Before(sum.Oldest) {
+			sum.Oldest = r.Since
+		}
+		if r.Error != "" && (sum.Error == "" || r.Since.Before(failedSince)) {
+			sum.Error, failedSince = r.Error, r.Since
+		}
+	})
+	if took := time.Since(began); err == nil && took > 10*time.Millisecond {
+		s.last, s.until = sum, time.Now().Add(20*took)
+	}
+	return sum, err
+}
+
+// Age returns that of the oldest usage, or zero.
+func (s Summary) Age() time.Duration {
+	if s.Oldest.IsZero() {
+		return 0
+	}
+	return max(time.Since(s.Oldest), 0).Round(time.Millisecond)
+}
