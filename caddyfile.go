@@ -59,7 +59,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //
 //	tollgate {
 //		store embedded|redis ...
-//		errors problem|flat|stripe|caddy
+//		errors problem|flat|stripe|openai|anthropic|caddy
 //		default_scopes secret|publishable [<scope>...]
 //		key <account> <secret>|sha256:<hex> { ... }
 //		plan <name> { ... }

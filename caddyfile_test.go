@@ -127,7 +127,7 @@ func TestBadGlobalOptionFailsTheLoadAndNamesTheCause(t *testing.T) {
 		"store redis redis://h { prefix a{b} }":                  "prefix must be",
 		"store redis redis://h { mode ring }":                    "mode must be one of",
 		"store redis redis://h { mode sentinel }":                "needs ?master_name=",
-		"errors xml":                                             "problem, flat, stripe or caddy, at Caddyfile:3",
+		"errors xml":                                             "problem, flat, stripe, openai, anthropic or caddy, at Caddyfile:3",
 		"default_scopes jwt a":                                   "secret or publishable",
 		"plan a { limit 0 1m }":                                  "not 0, at Caddyfile:4",
 		"plan a { quota 5 week }":                                `not 5 for a "week"`,

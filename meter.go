@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 )
@@ -21,7 +22,8 @@ import (
 // credits, and answers 402 when neither covers it. It must come after `api_auth`.
 // Anonymous callers pass. Only the first that a request meets applies.
 type Meter struct {
-	// What a request costs, from 0 to 1,000,000,000. Default: 1.
+	// What a request costs, from 0 to 1,000,000,000. Default: 1. With `cost_header` or `cost_field`
+	// it is what is held. With `cost_tokens` it is the least that a request costs, and 0 by default.
 	Cost *int64 `json:"cost,omitempty"`
 
 	// The statuses that are charged for. Default: 2xx and 101.
@@ -30,6 +32,17 @@ type Meter struct {
 	// A response header or trailer in which the upstream can name the real cost,
 	// which may overdraw the balance. The client never sees it.
 	CostHeader string `json:"cost_header,omitempty"`
+
+	// Where in its JSON response, or in the last event or line that has it, the upstream names the
+	// real cost, such as `meta.rows`. That may overdraw the balance.
+	CostField string `json:"cost_field,omitempty"`
+
+	// Charge for the tokens that a model's response counts.
+	CostTokens *TokensConfig `json:"cost_tokens,omitempty"`
+
+	// How long the upstream call goes on after its client has left, so that its real cost is
+	// charged. Default: 5m with `cost_field` or `cost_tokens`. Otherwise the call ends with its client.
+	Timeout *caddy.Duration `json:"timeout,omitempty"`
 
 	// Count sandbox callers apart, and do not charge them.
 	FreeSandbox bool `json:"free_sandbox,omitempty"`
@@ -43,6 +56,26 @@ type Meter struct {
 
 	directive
 	rules exchange.HoldRules
+}
+
+// TokensConfig prices the tokens of OpenAI's, Anthropic's, Gemini's and Ollama's APIs.
+type TokensConfig struct {
+	// The prices, by a model's name, or by the start of one and `*`. A model with none gets 400.
+	// Default: every token of every model costs 1.
+	Prices map[string]PriceConfig `json:"prices,omitempty"`
+
+	// The tokens of output that are held for a request that sets no limit on them. Default: 4096.
+	MaxOutput int64 `json:"max_output,omitempty"`
+}
+
+// PriceConfig is the credits that one token of each kind costs, as decimals such as `"0.25"`.
+type PriceConfig struct {
+	Input  string `json:"input"`
+	Output string `json:"output"`
+
+	// For input that is read from the model's cache, and that is written to it. Default: as `input`.
+	CacheRead  string `json:"cache_read,omitempty"`
+	CacheWrite string `json:"cache_write,omitempty"`
 }
 
 // CaddyModule returns the Caddy module information.
@@ -62,10 +95,39 @@ func (h *Meter) compile() error {
 	if h.CostHeader != "" {
 		h.rules.CostHeader, headerErr = config.Header(h.CostHeader)
 	}
-	return errors.Join(statusErr, headerErr,
+	return errors.Join(statusErr, headerErr, h.compileReading(),
 		config.Between("cost", h.rules.Cost, 0, billing.MaxCost),
 		config.Lease(h.rules.Lease),
 		config.OneOf("on_store_error", h.OnStoreError, "deny", "allow"))
+}
+
+func (h *Meter) compileReading() (err error) {
+	timeout := config.DurationOr(h.Timeout, exchange.DefaultTimeout)
+	if h.Timeout != nil || h.CostField != "" || h.CostTokens != nil {
+		h.rules.Timeout = &timeout
+	}
+	switch {
+	case h.CostHeader != "" && h.CostField != "", h.CostTokens != nil && h.CostHeader+h.CostField != "":
+		return errors.New("give only one of cost_header, cost_field and cost_tokens")
+	case h.CostField != "":
+		h.rules.CostField, err = cost.NewField(h.CostField)
+	case h.CostTokens != nil:
+		h.rules.Cost = *cmp.Or(h.Cost, new(int64))
+		h.rules.Tokens, err = h.CostTokens.compile(h.rules.Cost)
+	}
+	return errors.Join(err, config.NotNegative("timeout", timeout))
+}
+
+func (c *TokensConfig) compile(least int64) (*cost.Tokens, error) {
+	tokens := &cost.Tokens{Prices: make(cost.Prices), MaxOutput: cmp.Or(c.MaxOutput, 4096), Least: least}
+	for model, p := range c.Prices {
+		price, err := cost.ParsePrice(p.Input, p.Output, p.CacheRead, p.CacheWrite)
+		if err = cmp.Or(cost.ValidateModel(model), err); err != nil {
+			return nil, err
+		}
+		tokens.Prices[model] = price
+	}
+	return tokens, config.Between("max_output", tokens.MaxOutput, 1, billing.MaxCost)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -85,6 +147,12 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 //	api_meter [<matcher>] [<cost>] {
 //		charge_on      <status>...
 //		cost_header    <name>
+//		cost_field     <path>
+//		cost_tokens {
+//			price      <model>|<prefix>* <input> <output> [<cache read> [<cache write>]]
+//			max_output <n>
+//		}
+//		timeout        <duration>
 //		free_sandbox
 //		lease          <duration>
 //		on_store_error deny|allow
@@ -92,17 +160,35 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 func (h *Meter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	if d.NextArg() {
-		cost, err := config.ParseCount(d.Val())
+		amount, err := config.ParseCount(d.Val())
 		if err != nil {
 			return d.WrapErr(err)
 		}
-		h.Cost = &cost
+		h.Cost = &amount
 	}
 	return config.Block(d, h.compile, config.Options{
 		"charge_on":      config.List(&h.ChargeOn),
 		"cost_header":    config.Text(&h.CostHeader),
+		"cost_field":     config.Text(&h.CostField),
+		"cost_tokens":    config.Nested(&h.CostTokens, (*TokensConfig).unmarshalCaddyfile),
+		"timeout":        config.DurationOrZero(&h.Timeout),
 		"free_sandbox":   config.Flag(&h.FreeSandbox),
 		"lease":          config.Duration(&h.Lease),
 		"on_store_error": config.Text(&h.OnStoreError),
 	})
+}
+
+func (c *TokensConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	check := config.Checking(func() (*cost.Tokens, error) { return c.compile(0) })
+	return config.Block(d, check, config.Options{"price": c.parsePrice, "max_output": config.Number(&c.MaxOutput)})
+}
+
+func (c *TokensConfig) parsePrice(d *caddyfile.Dispenser) error {
+	var model string
+	var p PriceConfig
+	if !d.Args(&model, &p.Input, &p.Output) {
+		return errors.New("want a model, and the credits for a token of input and of output, such as: price llama3* 0.2 0.6")
+	}
+	d.Args(&p.CacheRead, &p.CacheWrite) // as many as there are
+	return config.Declare(&c.Prices, model, p)
 }

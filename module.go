@@ -46,7 +46,7 @@ type App struct {
 	// Where keys, accounts and records are kept. Default: the embedded store.
 	Store *StoreConfig `json:"store,omitempty"`
 
-	// The shape of a refusal's body: `problem` (RFC 9457), `flat`, `stripe`, or
+	// The shape of a refusal's body: `problem` (RFC 9457), `flat`, `stripe`, `openai`, `anthropic`, or
 	// `caddy` to hand over to the server's error routes. Default: `problem`.
 	Errors string `json:"errors,omitempty"`
 

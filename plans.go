@@ -1,6 +1,7 @@
 package tollgate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -11,6 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
@@ -25,6 +27,12 @@ type PlanConfig struct {
 
 	// Count usage past quota and credits, and do not refuse it.
 	Postpaid bool `json:"postpaid,omitempty"`
+
+	// The most of that usage in a period, which is the quota's, or else the month. An account can have its own. Default: any.
+	SpendLimit *int64 `json:"spend_limit,omitempty"`
+
+	// How many requests of each account, in each environment, `api_limit` lets run at once. Default: any number.
+	InFlight int64 `json:"in_flight,omitempty"`
 
 	// Names that the plan has had. An account that names one of them is on this plan.
 	Formerly []string `json:"formerly,omitempty"`
@@ -87,10 +95,8 @@ func (a *App) compilePlans() (set *plan.Set, err error) {
 func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, err error) {
 	plans = make(map[string]*plan.Plan)
 	for _, name := range slices.Sorted(maps.Keys(configs)) {
-		if plans[name], err = configs[name].compile(name); err == nil && configs[name].LowQuota != "" && configs[name].Quota == nil {
-			err = errors.New("low_quota needs a quota")
-		}
-		if err != nil {
+		plans[name], err = configs[name].compile(name)
+		if err = cmp.Or(err, configs[name].checkWhole()); err != nil {
 			return nil, fmt.Errorf("plan %s: %w", name, err)
 		}
 	}
@@ -110,8 +116,9 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 
 func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	limits, limitErr := compileLimits(p.Limits)
-	terms := billing.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits}
+	terms := billing.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits, SpendLimit: p.SpendLimit}
 	errs := []error{auth.ValidateID("its name", name), limitErr, config.Between("low_credits", p.LowCredits, 0, billing.MaxQuota)}
+	errs = append(errs, config.Between("in_flight", p.InFlight, 0, limit.MaxInFlight), billing.ValidateSpendLimit(p.SpendLimit))
 	if p.Quota != nil {
 		terms.Quota = billing.Quota(*p.Quota)
 		errs = append(errs, terms.Quota.ValidateForPlan())
@@ -124,7 +131,19 @@ func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	for _, price := range p.StripePrices {
 		errs = append(errs, stripe.ValidatePrice(price))
 	}
-	return &plan.Plan{Name: name, Limits: limits, Terms: terms, Prices: p.StripePrices}, errors.Join(errs...)
+	return &plan.Plan{Name: name, Limits: limits, InFlight: p.InFlight, Terms: terms, Prices: p.StripePrices}, errors.Join(errs...)
+}
+
+// checkWhole finds an option that would do nothing, once all have been read.
+func (p PlanConfig) checkWhole() error {
+	switch {
+	case p.LowQuota != "" && p.Quota == nil:
+		return errors.New("low_quota needs a quota")
+	case p.SpendLimit != nil && !p.Postpaid:
+		return errors.New("spend_limit caps postpaid usage, so it needs: postpaid")
+	default:
+		return nil
+	}
 }
 
 func (p PackConfig) compile(name string) (plan.Pack, error) {
@@ -142,6 +161,8 @@ func (p PackConfig) compile(name string) (plan.Pack, error) {
 //		limit <n> <window>
 //		quota <n> day|month|cycle
 //		postpaid
+//		spend_limit <n>
+//		in_flight <n>
 //		stripe_price <price>...
 //		low_quota <n>|<percent>%
 //		low_credits <n>
@@ -164,6 +185,8 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 		"stripe_price": config.List(&plan.StripePrices),
 		"low_quota":    config.Text(&plan.LowQuota),
 		"low_credits":  config.Number(&plan.LowCredits),
+		"spend_limit":  config.Value(&plan.SpendLimit, config.Pointer(config.ParseCount)),
+		"in_flight":    config.Number(&plan.InFlight),
 		"formerly":     config.List(&plan.Formerly),
 	})
 	if err != nil {

@@ -43,6 +43,12 @@ type RateLimit struct {
 	// minute: `secret` 1000, `jwt` and `session` 500, `publishable` and `anonymous` 100.
 	Defaults map[string][]LimitConfig `json:"defaults,omitempty"`
 
+	// How many requests can run at once, for whoever `by` names. A plan's applies besides. Default: any number.
+	InFlight int64 `json:"in_flight,omitempty"`
+
+	// How long after a node dies its requests still count as running, on Redis. Default: 15s.
+	Lease caddy.Duration `json:"lease,omitempty"`
+
 	// How many requests each one counts as. Default: 1.
 	Cost int64 `json:"cost,omitempty"`
 
@@ -97,8 +103,8 @@ func (h *RateLimit) bare() bool { return string(caddyconfig.JSON(h, nil)) == "{}
 
 func (h *RateLimit) compile() (err error) {
 	h.limiter = exchange.Limiter{
-		Rule: policy.Rule{Name: h.Name, By: policy.By(h.By), Defaults: make(map[auth.Type][]limit.Limit)},
-		Cost: cmp.Or(h.Cost, 1), HideHeaders: h.HideHeaders, Shadow: h.Shadow,
+		Rule: policy.Rule{Name: h.Name, By: policy.By(h.By), Defaults: make(map[auth.Type][]limit.Limit), InFlight: h.InFlight},
+		Cost: cmp.Or(h.Cost, 1), HideHeaders: h.HideHeaders, Shadow: h.Shadow, Lease: cmp.Or(time.Duration(h.Lease), 15*time.Second),
 		Fallback: cmp.Or(h.OnStoreError, "local") == "local", FailOpen: h.OnStoreError == "allow",
 	}
 	byValue, byErr := config.OneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
@@ -120,6 +126,7 @@ func (h *RateLimit) compile() (err error) {
 		}
 	}
 	return errors.Join(byErr,
+		config.Between("in_flight", h.InFlight, 0, limit.MaxInFlight), config.Lease(h.limiter.Lease),
 		auth.ValidateText("name", h.Name),
 		config.Between("cost", h.limiter.Cost, 1, limit.MaxRequests),
 		config.OneOf("on_store_error", h.OnStoreError, "local", "allow", "deny"))
@@ -184,6 +191,8 @@ func (h *RateLimit) storeCallFollows(req *request, r *http.Request) bool {
 //		limit   <n> <window>
 //		default <type> <n> <window>
 //		cost    <n>
+//		in_flight <n>
+//		lease   <duration>
 //		hide_headers
 //		on_store_error local|allow|deny
 //		shadow
@@ -201,6 +210,8 @@ func (h *RateLimit) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"limit":          limitOption(&h.Limits),
 		"default":        h.parseDefault,
 		"cost":           config.Number(&h.Cost),
+		"in_flight":      config.Number(&h.InFlight),
+		"lease":          config.Duration(&h.Lease),
 		"hide_headers":   config.Flag(&h.HideHeaders),
 		"on_store_error": config.Text(&h.OnStoreError),
 		"shadow":         config.Flag(&h.Shadow),

@@ -949,7 +949,7 @@ components:
         deleted: {type: boolean}
     Account:
       type: object
-      required: [id, name, plan, active, suspended, stripe_customer, current_plan, subscriptions, stripe_suspended, created_at, metadata]
+      required: [id, name, plan, active, suspended, stripe_customer, spend_limit, current_plan, subscriptions, stripe_suspended, created_at, metadata]
       properties:
         metadata: {$ref: '#/components/schemas/Metadata'}
         id: {type: string}
@@ -958,6 +958,7 @@ components:
         active: {type: boolean}
         suspended: {type: boolean}
         stripe_customer: {type: string}
+        spend_limit: {type: integer, format: int64, nullable: true}
         current_plan: {type: string, description: 'The plan that applies, which a subscription can decide.'}
         subscriptions: {type: array, items: {$ref: '#/components/schemas/Subscription'}}
         stripe_suspended: {type: boolean, description: Follows the customer's subscriptions.}
@@ -970,6 +971,7 @@ components:
         plan: {type: string, description: One that the config declares.}
         active: {type: boolean, description: 'If false, the account''s callers get 401.'}
         suspended: {type: boolean, description: 'If true, they get 402.'}
+        spend_limit: {type: integer, format: int64, nullable: true}
         stripe_customer: {type: string}
         metadata: {$ref: '#/components/schemas/Metadata'}
     Invoice:
@@ -1013,7 +1015,7 @@ components:
         note: {type: string}
     Usage:
       type: object
-      required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, credits, held, debt, days]
+      required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, postpaid_used, spend_limit, credits, held, debt, days]
       properties:
         account: {type: string}
         plan: {type: string}
@@ -1023,6 +1025,8 @@ components:
         used: {type: integer, format: int64}
         sandbox_used: {type: integer, format: int64}
         quota: {type: integer, format: int64, nullable: true}
+        postpaid_used: {type: integer, format: int64}
+        spend_limit: {type: integer, format: int64, nullable: true}
         quota_remaining: {type: integer, format: int64, nullable: true}
         credits: {type: integer, format: int64}
         held: {type: integer, format: int64, description: Set aside by running requests.}

@@ -23,6 +23,8 @@ type Account struct {
 	Active         bool   `json:"active"`
 	Suspended      bool   `json:"suspended"`
 	StripeCustomer string `json:"stripe_customer"`
+	// SpendLimit is nil if its plan's applies.
+	SpendLimit *int64 `json:"spend_limit"`
 	// CurrentPlan is the one that applies, which a subscription can decide.
 	CurrentPlan string `json:"current_plan"`
 	// Subscriptions are those of its customer that have not ended.
@@ -43,7 +45,7 @@ type Subscription struct {
 func (api *API) viewAccount(a auth.Account) Account {
 	view := Account{
 		ID: a.ID, Name: a.Name, Plan: api.Plans.NameOf(a.Plan), Active: !a.Inactive, Suspended: a.Suspended,
-		StripeCustomer: a.StripeCustomer, CurrentPlan: api.Plans.Of(&a).Name, Subscriptions: []Subscription{},
+		StripeCustomer: a.StripeCustomer, SpendLimit: a.SpendLimit, CurrentPlan: api.Plans.Of(&a).Name, Subscriptions: []Subscription{},
 		StripeSuspended: a.Stripe.Stopped(api.Plans.NamesPrice) != "", CreatedAt: timeOrNull(a.CreatedAt), Metadata: viewMetadata(a.Metadata),
 	}
 	if a.Stripe == nil {
@@ -72,6 +74,7 @@ type AccountChange struct {
 	Suspended      *bool                   `json:"suspended,omitempty"`
 	StripeCustomer *string                 `json:"stripe_customer,omitempty"`
 	Metadata       Nullable[auth.Metadata] `json:"metadata,omitzero"`
+	SpendLimit     Nullable[*int64]        `json:"spend_limit,omitzero"`
 }
 
 func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
@@ -80,6 +83,7 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 	assign(&a.Suspended, c.Suspended)
 	assign(&a.StripeCustomer, c.StripeCustomer)
 	assign(&a.Metadata, c.Metadata.given())
+	assign(&a.SpendLimit, c.SpendLimit.given())
 	if c.Active != nil {
 		a.Inactive = !*c.Active
 	}
@@ -87,7 +91,8 @@ func (api *API) applyToAccount(c AccountChange, a *auth.Account) error {
 	if c.Plan != nil && a.Plan != "" && api.Plans.ByName[a.Plan] == nil {
 		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
 	}
-	return check(planErr, auth.ValidateName(a.Name), a.Metadata.Validate(), auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
+	return check(planErr, auth.ValidateName(a.Name), a.Metadata.Validate(), billing.ValidateSpendLimit(a.SpendLimit),
+		auth.ValidateID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
 }
 
 func accountID(r *http.Request) (string, error) {
@@ -163,7 +168,7 @@ func (api *API) getAccount(r *http.Request) (Account, error) {
 
 func (api *API) putAccount(r *http.Request) (Account, error) {
 	return api.changeAccount(r, func(a *auth.Account) error {
-		a.Name, a.Plan, a.Inactive, a.Suspended, a.StripeCustomer, a.Metadata = "", "", false, false, "", nil
+		a.Name, a.Plan, a.Inactive, a.Suspended, a.StripeCustomer, a.Metadata, a.SpendLimit = "", "", false, false, "", nil, nil
 		return nil
 	})
 }

@@ -30,6 +30,9 @@ type Usage struct {
 	// Quota and QuotaRemaining are nil if the plan has no quota.
 	Quota          *int64 `json:"quota"`
 	QuotaRemaining *int64 `json:"quota_remaining"`
+	// PostpaidUsed is a part of Used. SpendLimit is nil if there is no limit on it.
+	PostpaidUsed int64  `json:"postpaid_used"`
+	SpendLimit   *int64 `json:"spend_limit"`
 	Balance
 	Debt Debt `json:"debt"`
 	// Days has a row for each day with usage.
@@ -99,6 +102,9 @@ func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, pl
 		Balance: Balance(balance), Debt: debtOf(account, plans), Days: []Day{},
 	}
 	usage.PeriodStart, usage.PeriodEnd = terms.Span(today)
+	if usage.PostpaidUsed = period.Postpaid; terms.Postpaid {
+		usage.SpendLimit = terms.SpendLimit
+	}
 	if quota.Declared() {
 		usage.Quota, usage.QuotaRemaining = &quota.Amount, new(max(quota.Amount-period.QuotaTaken, 0))
 	}

@@ -22,14 +22,17 @@ const (
 // Account is a customer of the API. The zero value, with an ID, is an account
 // that has no stored record: active, and on no plan of its own.
 type Account struct {
-	ID             string       `json:"id"`
-	Name           string       `json:"name,omitempty"`
-	Plan           string       `json:"plan,omitempty"`
-	Inactive       bool         `json:"inactive,omitempty"`
-	StripeCustomer string       `json:"stripe_customer,omitempty"`
-	Metadata       Metadata     `json:"metadata,omitempty"`
-	CreatedAt      time.Time    `json:"created_at,omitzero"`
-	Sale           billing.Sale `json:"stripe_sale,omitzero"`
+	ID             string    `json:"id"`
+	Name           string    `json:"name,omitempty"`
+	Plan           string    `json:"plan,omitempty"`
+	Inactive       bool      `json:"inactive,omitempty"`
+	StripeCustomer string    `json:"stripe_customer,omitempty"`
+	Metadata       Metadata  `json:"metadata,omitempty"`
+	CreatedAt      time.Time `json:"created_at,omitzero"`
+	// SpendLimit, unless nil, takes the place of its plan's.
+	SpendLimit *int64         `json:"spend_limit,omitempty"`
+	Notice     billing.Notice `json:"spend_limit_notice,omitzero"`
+	Sale       billing.Sale   `json:"stripe_sale,omitzero"`
 	billing.Standing
 	// Life is set only by a Lookup.
 	Life erasure.Life `json:"-"`

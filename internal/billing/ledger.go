@@ -17,6 +17,8 @@ type Ledger struct {
 	holds map[Token]OpenHold
 	// keyHeld is what the open holds have set aside of each key's quota, whatever their days.
 	keyHeld map[string]int64
+	// postpaidHeld is the same for the spend limit.
+	postpaidHeld int64
 	// lapsed holds, for each hold that lapsed, until when it can still be kept.
 	lapsed map[Token]int64
 	// nothingDueUntil is no later than any of those times.
@@ -32,6 +34,8 @@ type OpenHold struct {
 	// ofKey has been taken from the quota of key.
 	key   string
 	ofKey int64
+	// ofLimit has been taken from the spend limit.
+	ofLimit int64
 }
 
 func (l *Ledger) funds(h *Hold) Funds {
@@ -80,6 +84,7 @@ func (l *Ledger) undo(token Token) bool {
 		l.move(open.split, open.period, -1)
 		l.Held -= open.split.Credits
 		l.holdOfKey(open.key, -open.ofKey)
+		l.postpaidHeld -= open.ofLimit
 		delete(l.holds, token)
 	}
 	return ok
@@ -117,11 +122,17 @@ func (l *Ledger) Hold(h *Hold, now int64) (before Funds, held bool) {
 	if before = l.funds(h); h.Capped() {
 		before.KeyQuota, open.key, open.ofKey = l.keyQuotaLeft(h), h.Key.First, h.Cost
 	}
+	if h.Limited() {
+		before.Postpaid = max(*h.Terms.SpendLimit-l.Tally(h.Terms.Period(h.Day)).Postpaid-l.postpaidHeld, 0)
+	}
 	if !before.Cover(h) {
 		return before, false
 	}
 	if !h.Free {
 		open.split = before.Split(h.Cost, h.Terms.Postpaid)
+	}
+	if h.Limited() {
+		open.ofLimit = open.split.Postpaid
 	}
 	l.Reopen(h, open)
 	return before, true
@@ -136,6 +147,7 @@ func (l *Ledger) Reopen(h *Hold, open OpenHold) {
 	l.move(open.split, open.period, 1)
 	l.Held += open.split.Credits
 	l.holdOfKey(open.key, open.ofKey)
+	l.postpaidHeld += open.ofLimit
 	if l.holds == nil {
 		l.holds = make(map[Token]OpenHold)
 	}

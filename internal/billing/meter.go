@@ -124,6 +124,8 @@ type Terms struct {
 	Cycle Cycle
 	// LowQuota and LowCredits, unless zero, are how much is left when an event says that little is.
 	LowQuota, LowCredits int64
+	// SpendLimit, unless nil, is the most postpaid usage in a period.
+	SpendLimit *int64
 }
 
 // Period returns the quota's period that holds a day. With no quota it is the month.
@@ -189,6 +191,18 @@ type Origin struct {
 	RequestID   string `json:"request_id"`
 	KeyID       string `json:"key_id,omitempty"`
 	Environment string `json:"environment"`
+	// These are set once the response has been read. Estimated says that it has not told its cost.
+	*Usage
+	Estimated bool `json:"estimated,omitempty"`
+}
+
+// Usage is the tokens of a call to a model. No token is in two of the counts.
+type Usage struct {
+	Model      string `json:"model"`
+	Input      int64  `json:"input_tokens"`
+	Output     int64  `json:"output_tokens"`
+	CacheRead  int64  `json:"cache_read_tokens"`
+	CacheWrite int64  `json:"cache_write_tokens"`
 }
 
 // Charge turns a hold into usage, at a cost that may differ from the one held.
@@ -202,7 +216,12 @@ type Funds struct {
 	Quota, Credits int64
 	// KeyQuota is what the key may still spend of those, if the hold is Capped.
 	KeyQuota int64
+	// Postpaid is what the spend limit leaves, if the hold is Limited.
+	Postpaid int64
 }
+
+// Limited reports whether a spend limit applies to the hold.
+func (h *Hold) Limited() bool { return h.Terms.SpendLimit != nil && h.Terms.Postpaid && !h.Free }
 
 // Split is where a cost is taken from.
 type Split struct {
@@ -235,8 +254,10 @@ func (f Funds) After(h *Hold, cost int64) Funds {
 // Cover reports whether a hold may be made. One that costs nothing, until the
 // upstream names its price, still needs something to be left.
 func (f Funds) Cover(h *Hold) bool {
-	return f.keyCovers(h) && (h.Free || h.Terms.Postpaid || f.Quota+max(f.Credits, 0) >= max(h.Cost, 1))
+	return f.keyCovers(h) && (h.Free || h.Terms.Postpaid && !h.Limited() || f.all() >= max(h.Cost, 1))
 }
+
+func (f Funds) all() int64 { return f.Quota + max(f.Credits, 0) + f.Postpaid }
 
 func (f Funds) keyCovers(h *Hold) bool { return !h.Capped() || f.KeyQuota >= max(h.Cost, 1) }
 

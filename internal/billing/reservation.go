@@ -3,6 +3,7 @@ package billing
 import (
 	"context"
 	"crypto/rand"
+	"sync"
 
 	"go.uber.org/zap"
 
@@ -15,6 +16,10 @@ type Reserver struct {
 	Meter   Meter
 	Retrier *background.Retrier
 	Log     *zap.Logger
+	Notices Notices
+
+	// noticing holds the accounts whose notices are being stored.
+	noticing sync.Map
 }
 
 // Reservation is a hold, which is open once it has been confirmed. The first of Keep, Refund and
@@ -62,6 +67,10 @@ func (h *Hold) refusal(f Funds) *problem.Problem {
 	if !f.keyCovers(h) {
 		_, end := h.Key.Quota.Span(h.Day)
 		return problem.KeyQuotaExhausted(h.Cost, f.KeyQuota, end)
+	}
+	if h.Limited() {
+		_, end := h.Terms.Span(h.Day)
+		return problem.SpendLimitReached(h.Cost, f.all(), *h.Terms.SpendLimit, end)
 	}
 	if h.Terms.Quota.Declared() && f.Credits == 0 {
 		_, end := h.Terms.Span(h.Day)

@@ -33,6 +33,16 @@ func (c *client) accountCommands() *cobra.Command {
 		boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
 		boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
 		metadataFlag(cmd, &change.Metadata)
+		cmd.Flags().Var(parsed{"int", func(text string) error {
+			if change.SpendLimit.Set = true; text == "none" {
+				return nil
+			}
+			n, err := strconv.ParseInt(text, 10, 64)
+			if change.SpendLimit.Value = &n; err != nil {
+				return errors.New("want a whole number, or none for the plan's")
+			}
+			return nil
+		}}, "spend-limit", "The most postpaid usage in a period; or none, for the plan's")
 		cmd.Flags().Var(parsed{"string", func(text string) error {
 			if change.StripeCustomer = &text; strings.Contains(text, "@") {
 				return errors.New("give the customer's ID, which starts with cus_, and not an e-mail address; " +

@@ -22,7 +22,7 @@ func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server,
 		if (p.Terms.Quota.Declared() || p.Terms.Postpaid) && !used["api_meter"] {
 			warnings.Add("the plan %s has a quota or is postpaid, but nothing counts requests; add api_meter to the site", p.Name)
 		}
-		if len(p.Limits) > 0 && !used["api_limit"] {
+		if (len(p.Limits) > 0 || p.InFlight > 0) && !used["api_limit"] {
 			warnings.Add("the plan %s has a limit, but nothing applies it; add api_limit to the site", p.Name)
 		}
 		sells = sells || len(p.Prices) > 0

@@ -24,13 +24,15 @@ type Limiter struct {
 	policy.Rule
 	Cost                int64
 	HideHeaders, Shadow bool
+	// Lease is that of its slots.
+	Lease time.Duration
 	// While the store fails, a request is counted on this node if Fallback is set. One
 	// that cannot be counted is refused, unless FailOpen is.
 	Fallback, FailOpen bool
 }
 
-// Admit spends a limit on the request. value is the rule's placeholder, if it counts by one.
-// With later, which CanAdmitLater must allow, that is left to the request's next store call.
+// Admit gives the request its slots, and spends a limit on it. value is the rule's placeholder, if it counts by one.
+// With later, which CanAdmitLater must allow, the spending is left to the request's next store call.
 func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later bool) error {
 	if !x.has(identified) {
 		if l.By == policy.ByKey || l.By == policy.ByAccount {
@@ -44,7 +46,16 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later boo
 	if cost <= 0 || x.Preflight() {
 		return nil
 	}
-	subject, limits := l.Apply(policy.Party{Caller: &x.Caller, Plan: x.Plan, IP: x.ClientIP, Value: value})
+	party := policy.Party{Caller: &x.Caller, Plan: x.Plan, IP: x.ClientIP, Value: value}
+	for _, wanted := range l.Slots(party) {
+		if err := x.occupy(l, wanted); err != nil {
+			return err
+		}
+	}
+	subject, limits := l.Apply(party)
+	if len(limits) == 0 {
+		return nil
+	}
 	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost, Expendable: !x.Caller.Known() || value != ""}
 	if later {
 		x.waiting = &waitingAdmission{header: header, limiter: l, spend: spend}

@@ -117,9 +117,9 @@ type earlyHold struct {
 func (s sharedClaim) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
 	x, b := s.x, store.Beginning{Claim: c}
 	var res *billing.Reservation
-	if s.meter != nil && !x.has(held) {
+	if s.meter != nil && s.meter.Tokens == nil && !x.has(held) { // which has to read the request first
 		// If it is refused here, the meter meets that refusal again.
-		if res, _ = x.prepareHold(s.meter); res != nil {
+		if res, _ = x.prepareHold(s.meter, s.meter.Cost, s.meter.CostField != nil); res != nil {
 			b.Hold = &res.Hold
 		}
 	}

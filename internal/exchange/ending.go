@@ -25,7 +25,9 @@ type Evidence struct {
 // Terms are what the directives that a request has met say of its ending.
 type Terms struct {
 	// Keyed says that there is a claim, so that the client can ask for the response again.
-	Keyed               bool
+	Keyed bool
+	// ByBody says that the cost is read from the response, each part of which is worth something.
+	ByBody              bool
 	ReleaseOn, ChargeOn httpstatus.Set
 }
 
@@ -89,8 +91,8 @@ func Decide(seen Evidence, terms Terms) Ending {
 		return Ending{Unknown, Refund, Keep}
 	case releases(terms.ReleaseOn, seen.Status):
 		return Ending{Release, byStatus, Keep}
-	case !seen.Whole && seen.Abandoned:
-		// Leaving must not make a stream free.
+	case !seen.Whole && (seen.Abandoned || terms.ByBody):
+		// Leaving must not make a stream free, nor a key one that is paid for by its length.
 		return Ending{Unknown, byStatus, Keep}
 	case !seen.Whole, isGatewayError(seen.Status), seen.Refused:
 		return Ending{Unknown, ifDelivered, Keep}

@@ -16,6 +16,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -91,12 +92,15 @@ type Exchange struct {
 	identity identity
 	guards   guards
 	limits   admissions
+	slots    []*slot
 	waiting  *waitingAdmission
 	claim    *claim
 	early    earlyHold
 	hold     *hold
-	calls    calls
-	stream   stream
+	// meterTimeout is the hold's, for a goroutine that a claim has started before there was one.
+	meterTimeout atomic.Int64
+	calls        calls
+	stream       stream
 	// refusal is our last. interrupted says that the handlers which are running now
 	// have ended the request, and not the upstream.
 	refusal     *problem.Problem
@@ -167,6 +171,7 @@ func (x *Exchange) Leave() {
 	if res := x.early.reservation; res != nil { // its meter was never reached
 		res.Refund()
 	}
+	x.vacate()
 	x.Node, x.early = nil, earlyHold{}
 }
 

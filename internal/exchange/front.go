@@ -14,6 +14,8 @@ type frontWriter struct {
 	x *Exchange
 	// status is zero until there is a final one.
 	status int
+	// written is counted only while the request has a slot.
+	written int64
 }
 
 func (w *frontWriter) WriteHeader(status int) {
@@ -69,6 +71,9 @@ func (w *frontWriter) Write(p []byte) (int, error) {
 	if err := w.x.refuseWrite(); err != nil {
 		return 0, err
 	}
+	if w == &w.x.front && w.x.slots != nil {
+		w.vacateBeforeEnd(len(p))
+	}
 	return w.ResponseWriter.Write(p)
 }
 
@@ -76,7 +81,12 @@ func (w *frontWriter) Write(p []byte) (int, error) {
 func (w *frontWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // ReadFrom lets a file be sent without copying it.
-func (w *frontWriter) ReadFrom(r io.Reader) (int64, error) { return io.Copy(w.ResponseWriter, r) }
+func (w *frontWriter) ReadFrom(r io.Reader) (int64, error) {
+	if w.x.slots != nil {
+		return io.Copy(struct{ io.Writer }{w}, r)
+	}
+	return io.Copy(w.ResponseWriter, r)
+}
 
 // Push serves the push directive.
 func (w *frontWriter) Push(target string, opts *http.PushOptions) error {

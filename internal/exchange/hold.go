@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
@@ -28,7 +29,12 @@ type HoldRules struct {
 	Cost     int64
 	ChargeOn httpstatus.Set
 	// CostHeader, unless empty, is where the upstream can name the real cost.
-	CostHeader  string
+	CostHeader string
+	// CostField or Tokens, unless nil, finds it in the response's body.
+	CostField *cost.Field
+	Tokens    *cost.Tokens
+	// Timeout, unless nil, is how long the upstream call goes on after the client has left.
+	Timeout     *time.Duration
 	Lease       time.Duration
 	FreeSandbox bool
 	// FailOpen serves a request while the store fails.
@@ -45,6 +51,8 @@ type hold struct {
 	reservation *billing.Reservation
 
 	cost int64
+	// reader is nil unless the response's body has the cost.
+	reader *cost.Reader
 	// priced is set once the upstream has named a cost, good or bad.
 	priced bool
 	// awaitingCost is set while an announced trailer has yet to name the cost. The
@@ -66,13 +74,19 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 	}
 	h := &hold{rules: rules, cost: rules.Cost}
 	delete(r.Header, rules.CostHeader) // an upstream might echo it
-	err := x.reserve(h)
+	free, err := x.prepareReading(w, r, h)
+	if err != nil {
+		return err
+	}
+	defer free()
+	err = x.reserve(h)
 	if refusal := x.AdmitWaiting(); refusal != nil {
 		return refusal
 	}
 	switch {
 	case err == nil, rules.FailOpen && isStoreError(err):
 	case h.reservation != nil:
+		h.reservation.NoteRefusal(x.Caller.Account.Notice)
 		h.showFunds(w.Header(), Refund)
 		refusal := AsRefusal(err)
 		refusal.DashboardURL = dashboardURL()
@@ -82,6 +96,16 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 	}
 	x.hold = h
 	x.enter(held)
+	if h.reservation == nil {
+		h.reader = nil
+	} else if h.reader != nil {
+		h.reader.PrepareRequest(r.Header)
+	}
+	if rules.Timeout != nil {
+		x.meterTimeout.Store(int64(*rules.Timeout))
+		x.Node.Attempts.Add(1)
+		defer x.Node.Attempts.Add(-1)
+	}
 	if x.writer != nil {
 		return next(w, r).Err // the claim is watching already
 	}
@@ -97,7 +121,7 @@ func (x *Exchange) reserve(h *hold) error {
 		h.reservation, x.early = early.reservation, earlyHold{}
 		return early.err
 	}
-	res, err := x.prepareHold(h.rules)
+	res, err := x.prepareHold(h.rules, h.cost, h.reader != nil)
 	if res == nil {
 		return err
 	}
@@ -108,8 +132,8 @@ func (x *Exchange) reserve(h *hold) error {
 }
 
 // prepareHold returns nil for a request that is free.
-func (x *Exchange) prepareHold(rules *HoldRules) (*billing.Reservation, error) {
-	if !x.Caller.Known() || rules.Cost == 0 && rules.CostHeader == "" {
+func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*billing.Reservation, error) {
+	if !x.Caller.Known() || amount == 0 && rules.CostHeader == "" && !byBody {
 		return nil, nil
 	}
 	if x.Node.Router.Full(outbox.UsageRecorded) {
@@ -119,7 +143,7 @@ func (x *Exchange) prepareHold(rules *HoldRules) (*billing.Reservation, error) {
 	return x.Node.Reserver.Prepare(billing.Hold{
 		Account: x.Caller.Account.ID,
 		Life:    x.Caller.Life(),
-		Cost:    rules.Cost,
+		Cost:    amount,
 		Terms:   x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
 		Key:     x.Caller.Key.Terms(),
 		Day:     billing.DayOf(now),
@@ -147,9 +171,9 @@ func (x *Exchange) takeCost(header http.Header) {
 		return
 	}
 	h.priced = true
-	cost, err := strconv.ParseUint(strings.TrimSpace(values[0]), 10, 63)
-	if err == nil && cost <= billing.MaxCost && len(values) == 1 {
-		h.cost = int64(cost)
+	named, err := strconv.ParseUint(strings.TrimSpace(values[0]), 10, 63)
+	if err == nil && named <= billing.MaxCost && len(values) == 1 {
+		h.cost = int64(named)
 		return
 	}
 	h.rules.BadCostWarning.Do(func() {

@@ -70,7 +70,9 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut boo
 	switch h := x.hold; {
 	case x.terms().Keyed:
 		timeout := x.claim.rules.Timeout
-		linger = func() time.Duration { return timeout }
+		linger = func() time.Duration { return max(timeout, time.Duration(x.meterTimeout.Load())) }
+	case h.reservation != nil && h.rules.Timeout != nil:
+		linger = func() time.Duration { return *h.rules.Timeout }
 	case h.reservation != nil && h.rules.CostHeader != "":
 		linger = func() time.Duration {
 			if h.awaitingCost.Load() {
@@ -84,11 +86,15 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut boo
 	client := r.Context()
 	ctx, cancel := context.WithCancel(context.WithoutCancel(client))
 	stop := context.AfterFunc(client, func() {
-		select {
-		case <-time.After(linger()):
-			cancel()
-		case <-ctx.Done():
+		// It is asked again, since a meter that comes after a claim can make it longer.
+		for left := time.Now(); time.Since(left) < linger(); {
+			select {
+			case <-time.After(linger() - time.Since(left)):
+			case <-ctx.Done():
+				return
+			}
 		}
+		cancel()
 	})
 	*r = *r.WithContext(ctx) // in place, because placeholders read this very request
 	return func() bool {
@@ -106,6 +112,9 @@ func (x *Exchange) conclude(result Result) error {
 	w := x.writer
 	defer func() { x.writer = nil }()
 	x.readAnswer()
+	if w.reader != nil {
+		w.reader.End(w.sendAnyway)
+	}
 	seen := x.evidence(result)
 	switch {
 	case !seen.Left || !seen.Whole || x.has(answered):
@@ -116,6 +125,11 @@ func (x *Exchange) conclude(result Result) error {
 	}
 	if x.hold != nil {
 		x.takeCost(w.Header())
+	}
+	if h := x.hold; h != nil && h.reader != nil && !x.has(settled) && Decide(seen, x.terms()).Hold == Charge {
+		if x.readCost(h.reader, seen); !w.sent {
+			h.showFunds(w.Header(), Charge)
+		}
 	}
 	switch h := x.hold; {
 	case x.settle(seen) != nil:
@@ -134,7 +148,7 @@ func (x *Exchange) terms() (t Terms) {
 		t.Keyed, t.ReleaseOn = x.claim.attempt != nil, x.claim.rules.ReleaseOn
 	}
 	if x.hold != nil {
-		t.ChargeOn = x.hold.rules.ChargeOn
+		t.ChargeOn, t.ByBody = x.hold.rules.ChargeOn, x.hold.reader != nil
 	}
 	return t
 }

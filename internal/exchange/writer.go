@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
 
@@ -16,6 +17,8 @@ type writer struct {
 	upgraded bool
 	// recording is nil unless the response is to be stored.
 	recording *recording
+	// reader is nil unless the response is being read for its cost.
+	reader *cost.Reader
 }
 
 // WriteHeader implements http.ResponseWriter.
@@ -50,6 +53,10 @@ func (w *writer) answer(status int) {
 		h.awaitingCost.Store(!h.priced && ending.Hold == Charge && w.announced(h.rules.CostHeader))
 		removeFromList(header, "Trailer", func(name string) bool { return strings.EqualFold(name, h.rules.CostHeader) })
 		h.showFunds(header, ending.Hold)
+		if h.reader != nil && ending.Hold == Charge && status != http.StatusSwitchingProtocols {
+			w.reader = h.reader
+			w.reader.Start(header)
+		}
 	}
 	if w.recording != nil {
 		w.recording.response = idempotency.Response{Status: status, Header: idempotency.Changes(w.before, header, x.isPerRequest)}
@@ -70,20 +77,30 @@ func (w *writer) answer(status int) {
 // endIsForegone reports whether nothing later in a response can change its charge.
 func (x *Exchange) endIsForegone() bool {
 	call := x.calls.operation
-	return (x.hold.priced || x.hold.rules.CostHeader == "") && (call == nil || !call.grpc && !call.blank)
+	return x.hold.reader == nil && (x.hold.priced || x.hold.rules.CostHeader == "") && (call == nil || !call.grpc && !call.blank)
 }
 
 // Write implements http.ResponseWriter.
 func (w *writer) Write(p []byte) (int, error) {
-	w.WriteHeader(http.StatusOK)
-	if w.recording != nil && w.length != 0 {
-		w.recording.add(p)
+	if w.WriteHeader(http.StatusOK); w.reader != nil {
+		w.reader.Pass(p, w.sendAnyway)
+		return len(p), nil
 	}
-	if n, err := w.holdback.Write(p); !w.outlivesClient() {
+	if n, err := w.send(p); !w.outlivesClient() {
 		return n, err
 	}
 	return len(p), nil
 }
+
+func (w *writer) send(p []byte) (int, error) {
+	if w.recording != nil && w.length != 0 {
+		w.recording.add(p)
+	}
+	return w.holdback.Write(p)
+}
+
+// sendAnyway takes no notice of a client that has left.
+func (w *writer) sendAnyway(p []byte) { _, _ = w.send(p) }
 
 // FlushError serves http.ResponseController.
 func (w *writer) FlushError() error {
@@ -97,5 +114,6 @@ func (w *writer) FlushError() error {
 // outlivesClient reports whether the client's leaving is to be hidden from the handler,
 // which would otherwise stop reading the upstream's answer.
 func (w *writer) outlivesClient() bool {
-	return w.recording != nil || w.x.hold != nil && w.x.hold.awaitingCost.Load()
+	h := w.x.hold
+	return w.recording != nil || h != nil && (h.awaitingCost.Load() || h.rules.Timeout != nil && h.reservation != nil)
 }

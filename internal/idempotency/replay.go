@@ -2,20 +2,14 @@ package idempotency
 
 import (
 	"bytes"
-	"compress/gzip"
-	"compress/zlib"
 	"io"
 	"net/http"
 	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/andybalholm/brotli"
-	"github.com/klauspost/compress/zstd"
+	"github.com/caddy-tollgate/tollgate/internal/coding"
 )
-
-// maxZstdWindow is the most that RFC 9659 lets a response ask of a decoder.
-const maxZstdWindow = 8 << 20
 
 // Replay answers a retry with resp. Of a Failure it sets only the header. An error
 // means that the answer broke off.
@@ -57,41 +51,16 @@ func GuessNoContentType(h http.Header) {
 // decoded returns the body without its content coding, and mends h to match, if
 // the client does not accept that coding. It returns nil to send the body as it is.
 func (resp *Response) decoded(h http.Header, acceptEncoding []string) io.ReadCloser {
-	coding := strings.ToLower(strings.Join(h["Content-Encoding"], ","))
-	if coding == "" || len(resp.Body) == 0 || accepts(acceptEncoding, coding) {
+	name := coding.Of(h)
+	if name == "" || len(resp.Body) == 0 || accepts(acceptEncoding, name) {
 		return nil
 	}
-	body, err := newDecoder(coding, bytes.NewReader(resp.Body))
-	if body == nil || err != nil {
+	body, err := coding.NewReader(name, bytes.NewReader(resp.Body))
+	if err != nil {
 		return nil
 	}
-	// These describe the encoded bytes.
-	for _, name := range []string{"Content-Encoding", "Content-Length", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
-		delete(h, name)
-	}
-	if etag := h.Get("Etag"); strings.HasPrefix(etag, `"`) {
-		h.Set("Etag", "W/"+etag)
-	}
+	coding.Forget(h)
 	return body
-}
-
-// newDecoder returns nil for a coding that it does not know.
-func newDecoder(coding string, r io.Reader) (io.ReadCloser, error) {
-	switch coding {
-	case "gzip", "x-gzip":
-		return gzip.NewReader(r)
-	case "deflate":
-		return zlib.NewReader(r)
-	case "br":
-		return io.NopCloser(brotli.NewReader(r)), nil
-	case "zstd":
-		dec, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
-		if err != nil {
-			return nil, err
-		}
-		return dec.IOReadCloser(), nil
-	}
-	return nil, nil
 }
 
 // accepts reports whether Accept-Encoding names coding, with a weight above

@@ -25,6 +25,9 @@ var (
 	// Shadowed counts by rule and action.
 	Shadowed = counter("shadowed_total", "Requests that would have been throttled or refused but for shadow mode.", "rule", "action")
 
+	// Estimated counts by reason.
+	Estimated = counter("costs_estimated_total", "Requests whose response did not tell their cost, by reason: no_usage, broken or abandoned.", "reason")
+
 	// StoreErrors counts the calls that a store has failed.
 	StoreErrors = prometheus.NewCounter(prometheus.CounterOpts{
 		Namespace: namespace, Name: "store_errors_total", Help: "Calls that the store failed, or that were not made because it is out or full.",
@@ -37,7 +40,7 @@ var (
 
 // Counters returns every metric that is counted as things happen.
 func Counters() []prometheus.Collector {
-	return []prometheus.Collector{decisions, Throttled, Shadowed, StoreErrors, storeDuration}
+	return []prometheus.Collector{decisions, Throttled, Shadowed, Estimated, StoreErrors, storeDuration}
 }
 
 // StoreTook counts a commit or a round trip that began at start.

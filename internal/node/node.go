@@ -84,10 +84,11 @@ type Node struct {
 	Census atomic.Pointer[plan.Census]
 	// Unreported is nil unless that config reports usage to Stripe.
 	Unreported atomic.Pointer[stripe.Summarizer]
-	// Fallback and Rhythms count requests while the store cannot.
+	// Fallback, Slots and Rhythms count requests while the store cannot.
+	Slots    limit.LocalSlots
 	Fallback *limit.Memory
 	Rhythms  *abuse.LocalRhythms
-	// Attempts counts the keyed requests that are with the upstream.
+	// Attempts counts the requests with the upstream that go on if their clients leave.
 	Attempts atomic.Int64
 
 	log         *zap.Logger
@@ -123,7 +124,7 @@ func (n *Node) open(ref *Ref) error {
 	n.Store, n.Retrier, n.Fallback = st, background.NewRetrier(), limit.NewMemory(limit.SteadyClock())
 	n.Beginner, _ = st.(store.Beginner)
 	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
-	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log}
+	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log, Notices: st}
 	n.Blocks, n.Shadow, n.Rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
 	n.relays = &outbox.Relays{Store: st, Router: &n.Router, Log: n.log}
 	n.Refusals.Store, n.Eraser = st, &erasure.Eraser{Store: st, Log: n.log, Others: []func(context.Context, string) error{
@@ -200,7 +201,7 @@ func (n *Node) refuseOperations() *problem.Problem {
 	return nil
 }
 
-// awaitAttempts waits for keyed requests whose clients have left. The server has
+// awaitAttempts waits for requests whose clients have left. The server has
 // waited only for those that came over HTTP/1.
 func (n *Node) awaitAttempts() {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(n.gracePeriod.Load()))

@@ -34,6 +34,7 @@ const (
 	CreditsLow         Type = "credits.low"
 	CreditsGranted     Type = "credits.granted"
 	PlanChanged        Type = "plan.changed"
+	SpendLimitReached  Type = "spend_limit.reached"
 	KeyCreated         Type = "key.created"
 	KeyRevoked         Type = "key.revoked"
 	AccountSuspended   Type = "account.suspended"
@@ -44,7 +45,7 @@ const (
 // Types lists every type: first those that are OfLedger.
 var Types = []Type{
 	OperationCompleted, OperationUnknown, UsageRecorded, QuotaExhausted, CreditsExhausted, QuotaLow, CreditsLow, CreditsGranted,
-	PlanChanged, KeyCreated, KeyRevoked, AccountSuspended, AccountRestored, AccountDeleted,
+	PlanChanged, SpendLimitReached, KeyCreated, KeyRevoked, AccountSuspended, AccountRestored, AccountDeleted,
 }
 
 // OfLedger reports whether events of the type commit with a claim, a charge or a grant, and
@@ -138,6 +139,11 @@ type planData struct {
 // OfPlanChange tells that another plan applies to an account, because of "admin" or "stripe".
 func OfPlanChange(account, from, to, source string) Draft {
 	return Draft{PlanChanged, []byte(rand.Text()), account, planData{from, to, source}}
+}
+
+// OfNotice tells that a spend limit has begun to refuse requests.
+func OfNotice(account string, n billing.Notice) Draft {
+	return Draft{SpendLimitReached, []byte(rand.Text()), account, n}
 }
 
 type keyData struct {

@@ -20,6 +20,8 @@ const Default = "default"
 type Plan struct {
 	Name   string
 	Limits []limit.Limit
+	// InFlight, unless zero, is how many requests of an account can run at once.
+	InFlight int64
 	// Terms lack the account's cycle, which Set.TermsOf adds.
 	Terms billing.Terms
 	// Prices are the IDs and lookup keys of its prices in Stripe. The first is the one that is sold.
@@ -105,7 +107,7 @@ func (s *Set) Of(account *auth.Account) *Plan {
 // TermsOf returns how an account, which is on the plan, pays at a time.
 func (s *Set) TermsOf(account *auth.Account, plan *Plan, now time.Time) billing.Terms {
 	terms := plan.Terms
-	if !terms.Quota.ByCycle() {
+	if terms.SpendLimit = cmp.Or(account.SpendLimit, terms.SpendLimit); !terms.Quota.ByCycle() {
 		return terms
 	}
 	if item, _ := account.Stripe.Current(s.NamesPrice); item.Valid() {

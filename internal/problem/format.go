@@ -13,10 +13,12 @@ type Format string
 
 // The formats. Under Caddy the body is left to the server's error routes.
 const (
-	RFC9457 Format = "problem"
-	Flat    Format = "flat"
-	Stripe  Format = "stripe"
-	Caddy   Format = "caddy"
+	RFC9457   Format = "problem"
+	Flat      Format = "flat"
+	Stripe    Format = "stripe"
+	OpenAI    Format = "openai"
+	Anthropic Format = "anthropic"
+	Caddy     Format = "caddy"
 )
 
 // ParseFormat returns the named format, or RFC9457 for no name.
@@ -24,10 +26,10 @@ func ParseFormat(name string) (Format, error) {
 	switch f := Format(name); f {
 	case "":
 		return RFC9457, nil
-	case RFC9457, Flat, Stripe, Caddy:
+	case RFC9457, Flat, Stripe, OpenAI, Anthropic, Caddy:
 		return f, nil
 	}
-	return "", fmt.Errorf("unknown error format %q: use problem, flat, stripe or caddy", name)
+	return "", fmt.Errorf("unknown error format %q: use problem, flat, stripe, openai, anthropic or caddy", name)
 }
 
 // Details is the body of a refusal in the RFC9457 format.
@@ -96,6 +98,13 @@ func (p *Problem) Write(w http.ResponseWriter, format Format, requestID string) 
 		// Stripe's SDKs ignore Retry-After, and read the request's ID from their own header.
 		h.Set("Stripe-Should-Retry", strconv.FormatBool(p.RetryAfter > 0 && p.Status != http.StatusTooManyRequests))
 		h.Set("Request-Id", requestID)
+	case OpenAI:
+		body = p.openAIBody()
+		p.adviseModelSDK(h)
+	case Anthropic:
+		body = p.anthropicBody(requestID)
+		p.adviseModelSDK(h)
+		h.Set("Request-Id", requestID)
 	default:
 		body = Details{"about:blank", http.StatusText(p.Status), p.Status, p.Message, p.Code, requestID, p.DashboardURL}
 		h.Set("Content-Type", "application/problem+json")
@@ -108,16 +117,20 @@ func (p *Problem) Write(w http.ResponseWriter, format Format, requestID string) 
 }
 
 func (p *Problem) stripeError() stripeError {
-	e := stripeError{Type: "invalid_request_error", Code: p.Code, Message: p.Message}
+	e := stripeError{Type: "invalid_request_error", Code: p.Code, Message: p.messageWithURL()}
 	switch {
 	case strings.HasPrefix(p.Code, "idempotency_"):
 		e.Type = "idempotency_error"
 	case p.Status >= http.StatusInternalServerError:
 		e.Type = "api_error"
 	}
-	if p.DashboardURL != "" {
-		// Stripe's shape has no member for it.
-		e.Message += " See " + p.DashboardURL
-	}
 	return e
+}
+
+// messageWithURL is for the shapes that have no member for the dashboard's.
+func (p *Problem) messageWithURL() string {
+	if p.DashboardURL == "" {
+		return p.Message
+	}
+	return p.Message + " See " + p.DashboardURL
 }

@@ -69,7 +69,7 @@ var (
 		"The first request with this idempotency key was sent on, but no whole answer came back, so it may have taken effect. "+
 			"Find out whether it did before you send it with a new key.")
 	BodyIncomplete = New(http.StatusBadRequest, "request_incomplete",
-		"The request body did not arrive whole. Nothing was done: retry with the same idempotency key.")
+		"The request body did not arrive whole. Nothing was done: retry it as it is, with any idempotency key that it had.")
 
 	StoreUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway cannot use its store. Retry the request as it is.").retryAfter(time.Second)
@@ -103,6 +103,12 @@ func IPNotAllowed(ip string) *Problem {
 func RateLimited(n int64, window, wait time.Duration) *Problem {
 	return New(http.StatusTooManyRequests, "rate_limit_exceeded",
 		"This request would exceed the limit of %d in %s. Retry in %d s.", n, window, Seconds(wait)).retryAfter(wait)
+}
+
+// TooManyAtOnce refuses a request beside n that are running.
+func TooManyAtOnce(n int64) *Problem {
+	return New(http.StatusTooManyRequests, "concurrency_limit_exceeded",
+		"This request would exceed the limit of %d running at once. Retry when one has ended.", n).retryAfter(time.Second)
 }
 
 // TemporarilyBlocked refuses a caller whom a guard has stopped for a time.
@@ -141,6 +147,26 @@ func KeyQuotaExhausted(cost, left int64, resets time.Time) *Problem {
 func InsufficientCredits(cost, quota, credits int64) *Problem {
 	return New(http.StatusPaymentRequired, "insufficient_credits",
 		"This request costs %d, and the account has %d credits and %d of quota. Add credits to go on.", cost, credits, quota)
+}
+
+// SpendLimitReached refuses a cost that would take an account's postpaid usage past its limit.
+func SpendLimitReached(cost, left, limit int64, resets time.Time) *Problem {
+	return New(http.StatusPaymentRequired, "spend_limit_reached",
+		"This request costs %d, and the account may spend %d more under its spend limit of %d, which resets at %s. "+
+			"Add credits, or ask the operator of this API to raise the limit, to go on now.", cost, left, limit, resets.Format(time.RFC3339))
+}
+
+// RequestUnreadable refuses a call to a model. cause completes the sentence "The request ...".
+func RequestUnreadable(cause error) *Problem {
+	return New(http.StatusBadRequest, "request_unreadable", "The request %v, so its cost cannot be told. Send plain JSON, with each member once.", cause)
+}
+
+// ModelNotOffered refuses a call to a model that has no price.
+func ModelNotOffered(model string) *Problem {
+	if model == "" {
+		return New(http.StatusBadRequest, "model_not_offered", "The request names no model. Name one that this API offers.")
+	}
+	return New(http.StatusBadRequest, "model_not_offered", "The model %q has no price here. Name one that this API offers.", model)
 }
 
 // SignatureInvalid refuses a webhook event.

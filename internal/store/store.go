@@ -29,7 +29,9 @@ type Store interface {
 	billing.Meter
 	billing.Reports
 	billing.Backlogs
+	billing.Notices
 	limit.Store
+	limit.SlotStore
 	idempotency.Store
 	outbox.Store
 	abuse.Blocks

@@ -47,6 +47,8 @@ type Rule struct {
 	Limits []limit.Limit
 	// Defaults replace the limits of callers who have none but their type's.
 	Defaults map[auth.Type][]limit.Limit
+	// InFlight, unless zero, is how many requests can run at once.
+	InFlight int64
 }
 
 // NeedsCaller reports whether the rule says nothing but "the caller's own limit".
@@ -65,7 +67,7 @@ func (rules *Rules) Add(rule *Rule) error {
 		case reflect.DeepEqual(other, rule):
 			return nil
 		default:
-			return fmt.Errorf("two api_limit directives are named %q but have different limits, defaults or by: make those the same, or rename one", rule.Name)
+			return fmt.Errorf("two api_limit directives are named %q but have different limits, defaults, in_flight or by: make those the same, or rename one", rule.Name)
 		}
 	}
 	*rules = append(*rules, rule)
@@ -85,23 +87,43 @@ type Party struct {
 // Apply returns the limits that the rule puts on a party, and whom they count.
 func (r *Rule) Apply(p Party) (limit.Subject, []limit.Limit) {
 	limits, fromPlan := r.limits(p)
+	return r.subject(p, fromPlan), limits
+}
+
+// Slots returns those that a party needs, with no token or lease: the rule's own, and its plan's. One whose Most is zero is not needed.
+func (r *Rule) Slots(p Party) (slots [2]limit.Slot) {
+	if r.InFlight > 0 {
+		slots[0] = limit.Slot{Counter: limit.NewCounter(r.Name, r.subject(p, false)), Most: r.InFlight}
+	}
+	if p.Plan.InFlight > 0 {
+		// It is the account's, so all rules share it, and one that counts many accounts together does not divide it among them.
+		var ofPlan Rule
+		if r.By == ByKey || r.By == ByAccount {
+			ofPlan.By = r.By
+		}
+		slots[1] = limit.Slot{Counter: limit.NewCounter("", ofPlan.subject(p, true)), Most: p.Plan.InFlight}
+	}
+	return slots
+}
+
+func (r *Rule) subject(p Party, fromPlan bool) limit.Subject {
 	c := p.Caller
 	switch {
 	case r.By == ByGlobal:
-		return subject(ByGlobal, "", ""), limits
+		return subject(ByGlobal, "", "")
 	case r.By == ByValue && p.Value != "":
-		return subject(ByValue, "", p.Value), limits
+		return subject(ByValue, "", p.Value)
 	case r.By == ByIP || !c.Known():
-		return subject(ByIP, "", Network(p.IP)), limits
+		return subject(ByIP, "", Network(p.IP))
 	case r.By == ByAccount:
-		return subject(ByAccount, "", c.Account.ID), limits
+		return subject(ByAccount, "", c.Account.ID)
 	case fromPlan && r.By != ByKey:
 		// Otherwise more keys would buy more requests.
-		return subject(byPlan, string(c.Environment), c.Account.ID), limits
+		return subject(byPlan, string(c.Environment), c.Account.ID)
 	case c.KeyID != "":
-		return subject(ByKey, "", c.KeyID), limits
+		return subject(ByKey, "", c.KeyID)
 	default:
-		return subject(byPerson, c.Account.ID, c.Subject), limits
+		return subject(byPerson, c.Account.ID, c.Subject)
 	}
 }
 
@@ -109,6 +131,8 @@ func (r *Rule) limits(p Party) (limits []limit.Limit, fromPlan bool) {
 	switch {
 	case len(r.Limits) > 0:
 		return r.Limits, false
+	case r.InFlight > 0 && len(r.Defaults) == 0 && (r.By == ByGlobal || r.By == ByIP || r.By == ByValue):
+		return nil, false // one caller's own limit is not meant for all who are counted with it
 	case len(p.Caller.Limits) > 0:
 		return p.Caller.Limits, false
 	case len(p.Plan.Limits) > 0:

@@ -119,7 +119,7 @@ func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.
 	if err := tx.noteAccountChange(before, account); err != nil {
 		return account, err
 	}
-	if !found {
+	if !found && account.CreatedAt.IsZero() {
 		account.CreatedAt = now()
 	}
 	return account, tx.put(Ref{accounts, id}, account)

@@ -1,8 +1,11 @@
 package catalog
 
 import (
+	"context"
+
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 )
@@ -55,4 +58,24 @@ func (tx *txn) noteCustomerChange(id string, was, is *billing.Customer) error {
 		}
 	}
 	return nil
+}
+
+// NoteSpendLimit implements billing.Notices.
+func (c *Catalog) NoteSpendLimit(ctx context.Context, id string, life erasure.Life, n billing.Notice) error {
+	return c.update(ctx, id, func(tx *txn) error {
+		var t erasure.Tombstone
+		if _, err := tx.get(TombstoneOf(id), &t); err != nil || life.EndedBy(t) {
+			return err
+		}
+		_, err := tx.updateAccount(id, func(a *auth.Account) error {
+			if a.CreatedAt.IsZero() { // so its cycles have been calendar months, and a new one would lift the limit
+				a.CreatedAt, _ = billing.Quota{}.Span(billing.DayOf(now()))
+			}
+			if !a.Notice.Equal(n) {
+				a.Notice, tx.events = n, append(tx.events, outbox.OfNotice(id, n))
+			}
+			return nil
+		})
+		return err
+	})
 }

@@ -39,6 +39,7 @@ type Store struct {
 	*catalog.Catalog
 	*limit.Memory
 	*abuse.LocalRhythms
+	limit.LocalSlots
 
 	db     database
 	books  books

@@ -72,7 +72,7 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 		head, holder = holder[0], holder[1:]
 	}
 	word, packed, _ := strings.Cut(head, " ")
-	var room [2 + 3*limit.MaxLimits + 4]int64
+	var room [2 + 3*limit.MaxLimits + 5]int64
 	numbers := appendDoubles(room[:0], packed)
 
 	if b.Spend != nil {
@@ -95,10 +95,10 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 		return erasure.Refusal()
 	case word == "absent":
 		return idempotency.ErrNoOperation
-	case b.Claim != nil && word != "ok", b.Hold != nil && len(numbers) != 4:
+	case b.Claim != nil && word != "ok", b.Hold != nil && len(numbers) != 5:
 		return c.unexpected()
 	case b.Hold != nil:
-		b.Held, b.Before = numbers[0] == 1, billing.Funds{Quota: numbers[1], Credits: numbers[2], KeyQuota: numbers[3]}
+		b.Held, b.Before = numbers[0] == 1, billing.Funds{Quota: numbers[1], Credits: numbers[2], KeyQuota: numbers[3], Postpaid: numbers[4]}
 	}
 	return nil
 }
@@ -156,7 +156,7 @@ func packedSize(claim *idempotency.Claim, h *billing.Hold) (size int) {
 		size += 64 + len(claim.EncodedOperation())
 	}
 	if h != nil {
-		size += 112 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.First)
+		size += 120 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.First)
 	}
 	return size
 }

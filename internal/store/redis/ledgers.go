@@ -52,11 +52,12 @@ func packHold(b []byte, h *billing.Hold, cost int64) []byte {
 	if h.Capped() {
 		keyQuota = h.Key.Quota.Amount
 	}
-	return packRareTerms(packDoubles(packFlag(b, h.Key.Quota.Per == "day"), keyQuota), &h.Terms)
+	return packRareTerms(packDoubles(packFlag(b, h.Key.Quota.Per == "day"), keyQuota), h)
 }
 
 // packRareTerms appends 0 if the terms have none of them. Or else it appends 1, or 2 if they are Reported, and then the rest.
-func packRareTerms(b []byte, t *billing.Terms) []byte {
+func packRareTerms(b []byte, h *billing.Hold) []byte {
+	t, spendLimit := &h.Terms, int64(-1)
 	if *t == (billing.Terms{Quota: t.Quota, Postpaid: t.Postpaid}) {
 		return append(b, 0)
 	}
@@ -64,7 +65,10 @@ func packRareTerms(b []byte, t *billing.Terms) []byte {
 	if b[len(b)-1]++; t.Quota.ByCycle() {
 		b = strconv.AppendInt(b, t.Cycle.Start, 10)
 	}
-	return packDoubles(append(b, 0), t.LowQuota, t.LowCredits)
+	if h.Limited() {
+		spendLimit = *t.SpendLimit
+	}
+	return packDoubles(append(b, 0), t.LowQuota, t.LowCredits, spendLimit)
 }
 
 // numbers returns a reply that is a list of n integers, each of which may be text or nil.

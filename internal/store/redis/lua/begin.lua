@@ -10,8 +10,8 @@
 --        for one that only reads, 'void' for one that arrives after its own release, 'erased' for
 --        a claim or a hold whose account has been, or else 'none'.
 --        With a spend, the doubles are how many are admitted, the time, and the states of spend.lua;
---        with a hold, then 1 if it is held or else 0, and what was left before it of the quota, the credits
---        and the key's quota.
+--        with a hold, then 1 if it is held or else 0, and what was left before it of the quota, the credits,
+--        the key's quota and the spend limit.
 --        If another attempt has the record, the reply is a list: that text, and what describe gives.
 
 --- Claims an operation, unless another attempt has it.
@@ -54,7 +54,7 @@ local function read_funds(lapsed)
   if entry then
     undo(hold_token)
   end
-  local any_held = key_quota >= 0 or (held or '0') ~= '0' or (month_taken or '0') ~= (month_charged or '0')
+  local any_held = key_quota >= 0 or spend_limit >= 0 or (held or '0') ~= '0' or (month_taken or '0') ~= (month_charged or '0')
   if lapsed and (any_held and reap(lapsed) or entry) then
     return read_funds(false)
   end
@@ -77,6 +77,13 @@ local function key_quota_left(counts)
   return math.max(left, 0)
 end
 
+--- Returns what is left of the spend limit.
+---@return number
+local function spend_limit_left()
+  local spent, held = unpack(redis.call('HMGET', ledger, (daily and short or long) .. 'p', 'k'))
+  return math.max(spend_limit - (spent or 0) - (held or 0), 0)
+end
+
 --- Sets the hold's cost aside, if the funds cover it.
 ---@param lapsed string
 ---@param counts string
@@ -90,8 +97,10 @@ local function set_aside(lapsed, counts, lease)
   local quota_left = math.max(quota - (daily and day_taken or month_taken), 0)
   local capped, least = key_quota >= 0, math.max(cost, 1)
   local key_left = capped and key_quota_left(counts) or 0
-  if capped and key_left < least or not free and not postpaid and quota_left + math.max(credits, 0) < least then
-    return struct.pack('>dddd', 0, quota_left, credits, key_left)
+  local limited = spend_limit >= 0
+  local limit_left = limited and spend_limit_left() or 0
+  if capped and key_left < least or not free and (limited or not postpaid) and quota_left + math.max(credits, 0) + limit_left < least then
+    return struct.pack('>ddddd', 0, quota_left, credits, key_left, limit_left)
   end
 
   local from_quota, from_credits = split(quota_left, credits)
@@ -100,13 +109,15 @@ local function set_aside(lapsed, counts, lease)
   if from_quota + from_credits == 0 or from_quota > 0 and month_taken == 0 then
     redis.call('HSET', ledger, 'account', account)
   end
-  if from_quota + from_credits > 0 or capped and cost > 0 then
+  if from_quota + from_credits > 0 or (capped or limited) and cost > 0 then
     local field, entry = 'h' .. hold_token, struct.pack(OPEN_HOLD, from_quota, from_credits, short)
     redis.call('ZADD', holds, common(now + lease), hold_token)
-    if capped then
-      entry = entry .. struct.pack('>d', cost) .. first_key
+    if capped or limited then
+      local of_key, of_limit = capped and cost or 0, limited and cost - from_quota - from_credits or 0
+      entry = entry .. struct.pack('>d', of_key) .. first_key .. (limited and '\0' .. struct.pack('>d', of_limit) or '')
       redis.call('HSET', ledger, field, entry)
-      add('k' .. first_key, cost)
+      add('k' .. first_key, of_key)
+      add('k', of_limit)
     end
     if from_quota > 0 then
       redis.call('HSET', ledger, field, entry, short .. 't', digits(day_taken + from_quota), long .. 't', digits(month_taken + from_quota))
@@ -115,7 +126,7 @@ local function set_aside(lapsed, counts, lease)
       redis.call('HSET', ledger, field, entry, 'credits', digits(credits - from_credits), 'held', digits(held + from_credits))
     end
   end
-  return struct.pack('>dddd', 1, quota_left, credits, key_left)
+  return struct.pack('>ddddd', 1, quota_left, credits, key_left, limit_left)
 end
 
 -- A claim or a hold knows a second run by its token. For admissions, the receipt holds the

@@ -5,7 +5,8 @@
 -- then q, c or p for what was charged to quota, credits or postpaid, s for sandbox
 -- usage, y for what was charged to a cycle's quota, and t for the quota charged or held; 'g' and the ID of each grant, and 'n' and that
 -- for its note; 'h' and the token of each open hold; and 'k' and the ID of a first key, for what
--- is held of its quota. A sum that has no bound is left to HINCRBY, which is exact. backlog.lua has three more fields.
+-- is held of its quota, or 'k' alone for what is held of the spend limit.
+-- A sum that has no bound is left to HINCRBY, which is exact. backlog.lua has three more fields.
 --
 -- What its keys have used is in another hash for each month, by the names of billing.KeyCount.
 --
@@ -14,11 +15,12 @@
 
 -- An OPEN_HOLD is what it has taken from quota and from credits, and its day, or else its cycle.
 -- After that comes, if it has taken from a key's quota, how much and the first key's ID.
+-- If it has taken from a spend limit, those two are there anyway, and then a NUL and how much.
 local OPEN_HOLD, KEEP_LAPSED_FOR = '>ddd', 24 * 3600 * 1000
 local ledger, holds
 local hold_token, day, month, daily, postpaid, free, cost, quota, account
 local key_id, first_key, key_daily, key_quota
-local cycle, low_quota, low_credits, reported
+local cycle, low_quota, low_credits, spend_limit, reported
 -- Quota is taken from the tallies of these two: the day and the month, or else the cycle twice.
 local short, long
 
@@ -32,9 +34,9 @@ local function use_hold(key, packed, from)
   hold_token, day, month, daily, postpaid, free, cost, quota, account, key_id, first_key, key_daily, key_quota, reported, from =
     struct.unpack('>c12ssBBBddHc0ssBdB', packed, from)
   daily, postpaid, free = daily == 1, postpaid == 1, free == 1
-  short, long, cycle, low_quota, low_credits = day, month, false, 0, 0
+  short, long, cycle, low_quota, low_credits, spend_limit = day, month, false, 0, 0, -1
   if reported > 0 then
-    cycle, low_quota, low_credits, from = struct.unpack('>sdd', packed, from)
+    cycle, low_quota, low_credits, spend_limit, from = struct.unpack('>sddd', packed, from)
     cycle = cycle ~= '' and cycle
     short, long = cycle or day, cycle or month
   end
@@ -63,6 +65,14 @@ local function tally(field, n)
   end
 end
 
+---@param field string
+---@param amount number
+local function release(field, amount)
+  if amount > 0 and redis.call('HINCRBY', ledger, field, digits(-amount)) <= 0 then
+    redis.call('HDEL', ledger, field)
+  end
+end
+
 --- Deletes a hold, and returns what it had taken from quota and from credits.
 ---@param token string
 ---@param entry string|false
@@ -75,10 +85,9 @@ local function close(token, entry)
   end
   redis.call('ZREM', holds, token)
   if #entry > 24 then
-    local field = 'k' .. string.sub(entry, 33)
-    if redis.call('HINCRBY', ledger, field, digits(-struct.unpack('>d', entry, 25))) <= 0 then
-      redis.call('HDEL', ledger, field)
-    end
+    local of_key, its_key, rest = struct.unpack('>ds', entry .. '\0', 25)
+    release('k' .. its_key, of_key)
+    release('k', rest < #entry and struct.unpack('>d', entry, rest) or 0)
   end
   return struct.unpack(OPEN_HOLD, entry)
 end

@@ -1,0 +1,41 @@
+package redis
+
+import (
+	"context"
+
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+var occupyScript = loadScript("clock", "digits", "occupy")
+
+func (s *Store) slotsKey(slot *limit.Slot) (shard.Shard, string) {
+	sh := shard.Shard(slot.Counter[0])
+	return sh, s.idKey(sh, "slots:", slot.Counter[:])
+}
+
+func (s *Store) occupy(ctx context.Context, slot *limit.Slot, most int64) (bool, error) {
+	sh, key := s.slotsKey(slot)
+	c := occupyScript.call(sh, []string{key}, slot.Token[:], slot.Lease.Milliseconds(), most)
+	if err := s.link.do(ctx, c); err != nil {
+		return false, err
+	}
+	return c.integer() == 1, nil
+}
+
+// Occupy implements limit.SlotStore.
+func (s *Store) Occupy(ctx context.Context, slot *limit.Slot) (bool, error) {
+	return s.occupy(ctx, slot, slot.Most)
+}
+
+// RenewSlot implements limit.SlotStore.
+func (s *Store) RenewSlot(ctx context.Context, slot *limit.Slot) error {
+	_, err := s.occupy(ctx, slot, 0)
+	return err
+}
+
+// Vacate implements limit.SlotStore.
+func (s *Store) Vacate(ctx context.Context, slot *limit.Slot) error {
+	sh, key := s.slotsKey(slot)
+	return s.link.do(ctx, command(sh, "zrem", key, slot.Token[:]))
+}
