@@ -61,6 +61,8 @@ func TestEveryCaddyfileInTheExamplesAndDocsLoads(t *testing.T) {
 				value := "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3"
 				if use[1] == "REDIS_URL" {
 					value = "redis://" + c.Addr
+				} else if use[1] == "STRIPE_API_KEY" {
+					value = "rk_test_1"
 				}
 				c.Env = append(c.Env, use[1]+"="+value)
 			}

@@ -13,7 +13,7 @@ import (
 
 func TestEachErrorFormat(t *testing.T) {
 	t.Parallel()
-	const message = "This account is suspended. Settle the account to go on."
+	const message = "This account is suspended. Ask the operator of this API to restore it."
 	for format, want := range map[string]struct{ contentType, body string }{
 		"problem": {"application/problem+json", `{"type":"about:blank","title":"Payment Required","status":402,"detail":"` + message +
 			`","code":"payment_required","request_id":"ID","dashboard_url":"https://pay/acme"}`},

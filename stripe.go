@@ -59,6 +59,8 @@ func (h *StripeWebhook) loadSecrets() (err error) {
 	}
 	if client := h.app.stripe; client != nil && client.InTestMode() && !h.TestMode {
 		h.app.warnings.Add("stripe has a test-mode api_key, and api_stripe_webhook ignores test-mode events; add to it: test_mode")
+	} else if client != nil && !client.InTestMode() && h.TestMode {
+		h.app.warnings.Add("stripe has a live api_key, and api_stripe_webhook has test_mode, so test cards can buy real service; remove test_mode")
 	}
 	return nil
 }

@@ -250,6 +250,7 @@ paths:
       parameters:
       - {$ref: '#/components/parameters/id'}
       - {$ref: '#/components/parameters/report'}
+      - {$ref: '#/components/parameters/amount'}
       responses:
         '200':
           description: Success
@@ -906,6 +907,10 @@ components:
       name: force
       schema: {type: boolean}
       in: query
+    amount:
+      name: amount
+      schema: {type: integer, format: int64}
+      in: query
   responses:
     Refusal:
       description: A refusal
@@ -1507,7 +1512,7 @@ components:
         account: {type: string}
         amount: {type: integer, format: int64}
         since: {type: string, format: date-time}
-        state: {type: string, enum: [waiting, no_customer, rejected, unknown]}
+        state: {type: string, enum: [waiting, no_customer, no_subscription, rejected, unknown]}
         customer: {type: string}
         attempts: {type: integer, format: int64}
         error: {type: string}

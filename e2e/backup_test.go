@@ -195,7 +195,7 @@ func booksIn(t *testing.T, export string) (b books) {
 			}
 		case item.Operation != nil && len(item.Operation.Response) > 0:
 			b.responses++
-		case item.Event != nil:
+		case item.Event != nil && item.Event.Entry.Type != outbox.CreditsGranted:
 			*map[outbox.Type]*int64{outbox.OperationCompleted: &b.completions, outbox.UsageRecorded: &b.charges, outbox.KeyCreated: &b.keyEvents}[item.Event.Entry.Type]++
 		case item.Document != nil && item.Document.Table == "keys":
 			if b.keys++; !strings.Contains(line, "expires_at") {

@@ -46,7 +46,7 @@ func TestEachEventIsToldOnce(t *testing.T) {
 		total := 0
 		for kind, want := range map[string]int{
 			"key.created": 1, "key.revoked": 1, "operation.completed": 1, "operation.unknown": 1, "usage.recorded": 3,
-			"quota.exhausted": 1, "credits.exhausted": 1, "account.suspended": 2, "account.restored": 1,
+			"quota.exhausted": 1, "credits.exhausted": 1, "account.suspended": 2, "account.restored": 1, "credits.granted": 1,
 		} {
 			rig.Equal(t, kind, len(s.distinct(kind)), want)
 			e := s.distinct(kind)[0]

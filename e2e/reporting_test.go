@@ -98,14 +98,15 @@ func TestUsageThatCannotBeReportedIsListedAndKept(t *testing.T) {
 		c.Do(request{Key: acme}).Want(200)
 		reports := items[adminapi.Report](c, "stripe/reports?account=acme")
 		rig.Contains(t, reports[0].Error, "No active meter")
-		c.Tollgate("stripe", "dismiss", "acme", reports[1].ID)
-		c.Admin("DELETE", "accounts/acme/reports/"+reports[1].ID, "").Want(404)
+		c.Do(request{Key: acme}).Want(200) // which the operator has not seen
+		c.Tollgate("stripe", "dismiss", "acme", reports[1].ID, "1")
+		c.Admin("DELETE", "accounts/acme/reports/"+reports[1].ID+"?amount=1", "").Want(404)
 
 		c.Config.App = strings.Replace(c.Config.App, "typo", "calls", 1)
 		rig.Must(t, c.Reload())
 		c.Admin("POST", "accounts/acme/reports/"+reports[0].ID+"/resend", "") // which only saves it a wait
 		awaitReported(t, c)
-		rig.Equal(t, "billed", s.billedTo("cus_1"), 3)
+		rig.Equal(t, "billed", s.billedTo("cus_1"), 4)
 		c.Admin("GET", "audit?account=acme", "").WantBody("DELETE /accounts/{id}/reports/{report}")
 	})
 }

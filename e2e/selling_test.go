@@ -133,16 +133,18 @@ func TestConcurrentCheckoutsMakeOneCustomerAndOneSubscription(t *testing.T) {
 
 func TestCheckoutNamesWhatIsWrong(t *testing.T) {
 	t.Parallel()
-	c, s := startShop(t, rig.Embedded, "", "pack gone 5 { stripe_price gone }")
+	c, s := startShop(t, rig.Embedded, "meter calls", "pack gone 5 { stripe_price gone }")
 	for body, want := range map[string]string{
 		`"plan": "default"`: "not for sale", `"plan": "gold"`: "no plan named", `"pack": "big"`: "no pack named", `"plan": "pro", "pack": "small"`: "not both",
-		`"plan": "pro", "price": "price_basic"`: "price must be", `"pack": "small", "cancel_url": "javascript:1"`: "cancel_url must be",
+		`"plan": "pro", "price": "price_basic"`: "price must be", `"plan": "pro", "price": "price_metered"`: "for usage alone",
+		`"pack": "small", "cancel_url": "javascript:1"`: "cancel_url must be",
 	} {
 		tryCheckout(c, "acme", body).WantCode(400, "invalid_request").WantBody(want)
 	}
 	tryCheckout(c, "acme", `"pack": "gone"`).WantCode(502, "stripe_failed").WantBody("no price has the ID or the lookup key")
 	tryCheckout(c, "acm", `"pack": "small"`).Want(404)
 	rig.Equal(t, "a yearly plan's items", len(s.pay(checkout(c, "acme", `"plan": "pro", "price": "price_yearly"`)).Items.Data), 1)
+	rig.Contains(t, fmt.Sprint(health(c).Warnings), "price_yearly with no price for its usage")
 	c.Admin("GET", "audit?account=acme", "").WantBody("POST /accounts/{id}/checkout", "price_yearly")
 
 	s.with(func() {

@@ -57,7 +57,7 @@ func dismissScenario(tr *trial) {
 	tr.until(tr.admin("GET", "stripe/reports?account="+tr.account, ""), 200).Decode(&page)
 	path := "accounts/" + tr.account + "/reports/" + page.Items[0].ID
 	tr.until(tr.admin("POST", path+"/resend", ""), 200)
-	tr.until(tr.admin("DELETE", path, ""), 200, 404)
+	tr.until(tr.admin("DELETE", path+"?amount=1", ""), 200, 404)
 	tr.fact("it has gone", func() bool { return tr.says("stripe/reports?account="+tr.account, `"items":[]`)().Status == 200 })
 }
 

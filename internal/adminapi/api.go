@@ -108,7 +108,7 @@ var Routes = []Route{
 	{"POST", "/accounts/{id}/checkout", nil, 200, answers((*API).checkout)},
 	{"POST", "/accounts/{id}/billing_portal", nil, 200, answers((*API).billingPortal)},
 	{"POST", "/accounts/{id}/reports/{report}/resend", nil, 200, answers((*API).resendReport)},
-	{"DELETE", "/accounts/{id}/reports/{report}", nil, 200, answers((*API).dismissReport)},
+	{"DELETE", "/accounts/{id}/reports/{report}", []string{"amount"}, 200, answers((*API).dismissReport)},
 	{"GET", "/stripe/reports", append([]string{"account"}, paged...), 200, answers((*API).listReports)},
 	{"POST", "/stripe/sync", nil, 200, answers((*API).syncStripe)},
 	{"GET", "/usage", append([]string{"from", "to"}, paged...), 200, answers((*API).rankUsage)},

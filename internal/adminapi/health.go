@@ -16,7 +16,7 @@ type Health struct {
 	Unsettled int `json:"unsettled"`
 	// Events is nil if it cannot be read.
 	Events *Events `json:"events"`
-	// Unreported is nil if the config has no meter, or it cannot be read.
+	// Unreported is nil if the config has no key for Stripe, or it cannot be read.
 	Unreported *Unreported `json:"unreported"`
 	// Import is nil unless one is running on this node.
 	Import *Progress `json:"import"`

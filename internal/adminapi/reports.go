@@ -3,8 +3,10 @@ package adminapi
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"fmt"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -19,7 +21,7 @@ type Report struct {
 	Account string    `json:"account"`
 	Amount  int64     `json:"amount"`
 	Since   time.Time `json:"since"`
-	// State is waiting, no_customer, rejected or unknown.
+	// State is waiting, no_customer, no_subscription, rejected or unknown.
 	State string `json:"state"`
 	// Customer is whom it was last sent for.
 	Customer string `json:"customer"`
@@ -40,16 +42,18 @@ type Unreported struct {
 	OldestAge Duration `json:"oldest_age"`
 }
 
-// unreported returns nil if the config has no meter, or the store fails.
+// unreported returns nil if the config has no key for Stripe, or the store fails.
 func (api *API) unreported(ctx context.Context) (view *Unreported, warnings []string) {
-	if api.Unreported == nil {
+	if api.Stripe.Client == nil {
 		return nil, nil
 	}
-	sum, err := api.Unreported.Summary(ctx, api.Store)
+	sum, err := cmp.Or(api.Unreported, new(stripe.Summarizer)).Summary(ctx, api.Store)
 	if err != nil {
 		return nil, nil
 	}
-	if sum.Stuck > 0 {
+	if api.Unreported == nil && sum.Reports > 0 {
+		warnings = append(warnings, "usage waits for Stripe, and the config no longer has a meter to send it to; see: caddy tollgate stripe reports")
+	} else if sum.Stuck > 0 {
 		warnings = append(warnings, fmt.Sprintf("%d of the reports of usage will not reach Stripe without you; see: caddy tollgate stripe reports", sum.Stuck))
 	} else if sum.Error != "" {
 		warnings = append(warnings, "usage is waiting to be reported: "+sum.Error)
@@ -75,37 +79,52 @@ func (api *API) listReports(r *http.Request) (Page[Report], error) {
 	return newPage(all, next, viewReport), err
 }
 
-func (api *API) changeReport(r *http.Request, change func(*billing.Backlog, *billing.Report)) (Report, error) {
+func (api *API) changeReport(r *http.Request, change func(*billing.Backlog, *billing.Report) error) (Report, error) {
 	account, err := accountID(r)
 	id := r.PathValue("report")
 	if err = cmp.Or(err, check(auth.ValidateID("report", id))); err != nil {
 		return Report{}, err
 	}
 	var view Report
-	err = api.Store.UpdateBacklog(api.audited(r, account, id, nil), account, func(b *billing.Backlog) error {
+	err = api.Store.UpdateBacklog(api.audited(r, account, id, parametersOf(r)), account, func(b *billing.Backlog) error {
 		report := b.Find(id)
 		if report == nil {
 			return notFound("report")
 		}
 		view = viewReport(stripe.Unreported{Account: account, State: stripe.Waiting, Report: *report})
-		change(b, report)
-		return nil
+		return change(b, report)
 	})
 	return view, err
 }
 
 // resendReport is the operator's word that Stripe does not have it.
 func (api *API) resendReport(r *http.Request) (Report, error) {
-	return api.changeReport(r, func(_ *billing.Backlog, report *billing.Report) {
+	return api.changeReport(r, func(_ *billing.Backlog, report *billing.Report) error {
 		if report.RetryAt = (time.Time{}); report.Unknown(time.Now()) {
 			report.InDoubtSince = time.Time{}
 		}
+		return nil
 	})
 }
 
+// dismissReport takes the amount that the operator has seen, since a report that has not been sent goes on growing.
 func (api *API) dismissReport(r *http.Request) (Deleted, error) {
-	report, err := api.changeReport(r, func(b *billing.Backlog, report *billing.Report) {
-		b.Remove(report.ID)
+	amount, err := strconv.ParseInt(r.URL.Query().Get("amount"), 10, 64)
+	if err != nil || amount < 1 {
+		return Deleted{}, invalid("give the report's amount, as it was listed")
+	}
+	report, err := api.changeReport(r, func(b *billing.Backlog, report *billing.Report) error {
+		rest := *report
+		if rest.Amount -= amount; rest.Amount < 0 || rest.Amount > 0 && !rest.InDoubtSince.IsZero() {
+			return conflict("This report's amount is %d.", report.Amount)
+		}
+		if b.Remove(rest.ID); rest.Amount > 0 {
+			var token billing.Token
+			rand.Read(token[:])
+			rest.ID = billing.ReportID(token) // so that a repeat takes nothing more
+			b.Fixed = append(b.Fixed, rest)
+		}
+		return nil
 	})
 	return Deleted{report.ID, true}, err
 }

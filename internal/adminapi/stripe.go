@@ -79,7 +79,7 @@ func (api *API) shopFor(ctx context.Context, id string) (*stripe.Shop, error) {
 	if err == nil && account.Inactive {
 		err = conflict("This account is not active.")
 	}
-	return &stripe.Shop{Store: api.Store, Client: api.Stripe.Client}, err
+	return &stripe.Shop{Store: api.Store, Client: api.Stripe.Client, Warn: api.Stripe.Warn}, err
 }
 
 func (api *API) checkout(r *http.Request) (StripePage, error) {
@@ -98,6 +98,8 @@ func (api *API) checkout(r *http.Request) (StripePage, error) {
 	switch {
 	case errors.Is(err, stripe.ErrSubscribes):
 		err = conflict("This account has a subscription already. It can change that in the billing portal.")
+	case errors.Is(err, stripe.ErrOnlyUsage):
+		err = check(err)
 	case errors.Is(err, stripe.ErrBusy):
 		err = conflict("%v", err)
 	}

@@ -105,22 +105,27 @@ func (c *Customer) applyWriteOffs() {
 // Prices reports whether a plan names a price's ID or lookup key.
 type Prices func(name string) bool
 
-// namedItem returns a subscription's first item that a plan names, and by what. With none, the name is empty.
+// namedItem returns a subscription's first item that a plan names, and by what. One for usage counts
+// only if no other is named. With none, the name is empty.
 func (c *Customer) namedItem(s *Subscription, named Prices) (item Item, name string) {
-	for _, item := range s.Items {
-		if named(item.Price) {
-			return item, item.Price
-		}
-		for _, k := range c.LookupKeys {
-			if k.Price == item.Price && named(k.Key) {
-				return item, k.Key
-			}
+	for i, its := range s.Items {
+		if itsName := c.nameOf(its.Price, named); i == 0 || itsName != "" && (name == "" || item.Metered && !its.Metered) {
+			item, name = its, itsName
 		}
 	}
-	if len(s.Items) > 0 {
-		item = s.Items[0]
+	return item, name
+}
+
+func (c *Customer) nameOf(price string, named Prices) string {
+	if named(price) {
+		return price
 	}
-	return item, ""
+	for _, k := range c.LookupKeys {
+		if k.Price == price && named(k.Key) {
+			return k.Key
+		}
+	}
+	return ""
 }
 
 // Current returns the item that decides the customer's plan and cycle, and the name by which a plan knows its price.

@@ -43,7 +43,8 @@ type SubscriptionState struct {
 
 // Item is a price that is subscribed to.
 type Item struct {
-	Price string `json:"price"`
+	Price   string `json:"price"`
+	Metered bool   `json:"metered,omitempty"`
 	Schedule
 }
 

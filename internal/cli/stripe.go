@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -66,9 +67,9 @@ func (c *client) stripeCommands() *cobra.Command {
 			"stripe resend acme tollgate_5c1d0e6f3b8a4d27905e1f6a", func(cmd *cobra.Command, args []string) error {
 				return reports.show(cmd, c, http.MethodPost, route("accounts", args[0], "reports", args[1], "resend"), nil)
 			}),
-		command("dismiss <account> <report>", "Forgets a report that Stripe has, or that you have billed another way",
-			"stripe dismiss acme tollgate_5c1d0e6f3b8a4d27905e1f6a", func(cmd *cobra.Command, args []string) error {
-				return deletions.show(cmd, c, http.MethodDelete, route("accounts", args[0], "reports", args[1]), nil)
+		command("dismiss <account> <report> <amount>", "Forgets a report that Stripe has, or that you have billed another way",
+			"stripe dismiss acme tollgate_5c1d0e6f3b8a4d27905e1f6a 1200", func(cmd *cobra.Command, args []string) error {
+				return deletions.show(cmd, c, http.MethodDelete, route("accounts", args[0], "reports", args[1])+"?amount="+url.QueryEscape(args[2]), nil)
 			}),
 	)
 }

@@ -160,6 +160,7 @@ var histories = []struct {
 	}},
 	{"the later of two decides", "basic", []event{sub(1, 1, "active", pro, ""), sub(2, 2, "active", basic, ""), sub(3, 3, "active", other, ""), sub(4, 1, "past_due", pro, was("active"))}},
 	{"a price of two plans decides nothing", "pro", []event{sub(1, 1, "active", items("price_metered", "price_pro=pro_key"), "")}},
+	{"a price for usage decides last", "pro", []event{sub(1, 1, "active", strings.Replace(items("price_basic", "price_pro=pro_key"), `""`, `"", "recurring": {"usage_type": "metered"}`, 1), "")}},
 	{"a lookup key that has moved", "pro", []event{sub(1, 1, "active", pro, ""), sub(2, 1, "past_due", items("price_pro"), was("active"))}},
 	{"an Account for a customer", "pro", []event{{"customer.subscription.created", 1, `"id": "sub_1", "customer": null, "customer_account": "cus_ME", "status": "active", ` + pro, ""}}},
 	{"an expanded customer", "pro", []event{{"customer.subscription.created", 1, `"id": "sub_1", "customer": {"id": "cus_ME"}, "status": "active", ` + pro, ""}}},

@@ -128,7 +128,7 @@ func (s *subscription) state() billing.SubscriptionState {
 		case "year":
 			schedule.Months = 12 * count
 		}
-		state.Items = append(state.Items, billing.Item{Price: item.Price.ID, Schedule: schedule})
+		state.Items = append(state.Items, billing.Item{Price: item.Price.ID, Metered: item.Price.metered(), Schedule: schedule})
 	}
 	return state
 }

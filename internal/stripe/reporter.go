@@ -109,7 +109,7 @@ func (r *Reporter) Round(ctx context.Context) {
 	}
 }
 
-// survey returns the reports that are due, oldest first.
+// survey returns the reports that are due. Those that have been tried least come first, so that none holds up the rest.
 func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 	var all []due
 	_ = r.Store.EachBacklog(ctx, func(account string, b billing.Backlog) { // the rest waits for the next round
@@ -117,11 +117,13 @@ func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 			all = append(all, due{account, report})
 		}
 	})
-	slices.SortFunc(all, func(a, b due) int { return cmp.Or(a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID)) })
+	slices.SortFunc(all, func(a, b due) int {
+		return cmp.Or(cmp.Compare(a.Attempts, b.Attempts), a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID))
+	})
 	for _, d := range slices.CompactFunc(all, func(a, b due) bool { return a.ID == b.ID }) {
-		if !d.InDoubtSince.IsZero() && d.Customer != "" {
+		if mayHave(d.Report) {
 			doubtful = append(doubtful, d)
-		} else if account, err := r.Store.AccountByID(ctx, d.account); err == nil && account.StripeCustomer != "" {
+		} else if account, err := r.Store.AccountByID(ctx, d.account); err == nil && obstacle(account, d.Report, r.Now()) == "" {
 			d.Customer = account.StripeCustomer
 			fresh = append(fresh, d)
 		}
@@ -181,7 +183,7 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 			return errNotDue
 		}
 		report := b.Find(d.ID)
-		if before = *report; report.InDoubtSince.IsZero() || report.Customer == "" {
+		if before = *report; !mayHave(before) {
 			report.Customer = d.Customer
 		}
 		report.Attempts, report.InDoubtSince = report.Attempts+1, cmp.Or(report.InDoubtSince, now)
@@ -192,6 +194,11 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 		return result{}
 	}
 	failure := r.post(ctx, sent)
+	// If we have never sent it, a copy of this store has, and perhaps with another amount.
+	ofCopy := failure.isDuplicate() && before.Attempts == 0 && before.InDoubtSince.IsZero()
+	if failure.isDuplicate() && !ofCopy {
+		failure = nil
+	}
 	outcome := result{taken: 1}
 	if failure != nil {
 		outcome = result{failure: failure, rejected: hasStatus(failure, http.StatusBadRequest, http.StatusNotFound), doubted: failure.inDoubt()}
@@ -203,6 +210,9 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 			return errNotDue
 		case failure == nil:
 			b.Remove(d.ID)
+		case ofCopy:
+			report.InDoubtSince = sent.InDoubtSince.Add(-billing.DeduplicatedFor)
+			report.Error = "Stripe has an event with this identifier from before the store was restored or failed over, whose amount may differ"
 		default:
 			r.noteFailure(report, before, outcome)
 		}
@@ -221,7 +231,6 @@ func (r *Reporter) noteFailure(report *billing.Report, before billing.Report, ou
 	}
 }
 
-// post returns nil if Stripe has the report, now or from an earlier try.
 func (r *Reporter) post(ctx context.Context, report billing.Report) *Error {
 	params := url.Values{
 		"event_name": {r.Meter}, "identifier": {report.ID},
@@ -232,10 +241,13 @@ func (r *Reporter) post(ctx context.Context, report billing.Report) *Error {
 	}
 	// With an idempotency key, Stripe would repeat a failure for a day.
 	_, err := r.Client.try(ctx, call{method: http.MethodPost, path: "/v1/billing/meter_events", params: params}, new(struct{}))
-	if err != nil && err.Status == http.StatusBadRequest && (err.Code == "duplicate_meter_event" || strings.Contains(err.Message, "already exists")) {
-		return nil
-	}
 	return err
+}
+
+// isDuplicate reports whether Stripe has a meter event's identifier already. e may be nil.
+func (e *Error) isDuplicate() bool {
+	return e != nil && e.Status == http.StatusBadRequest &&
+		(e.Code == "duplicate_meter_event" || strings.Contains(e.Message, "already exists") && strings.Contains(e.Message, "identifier"))
 }
 
 // log tells when reporting begins to fail, or fails in another way, and when it works again.

@@ -156,3 +156,24 @@ func TestDaysOfServerErrorsLeaveFewReportsUnknown(t *testing.T) {
 	rig.Equal(t, "billed and unknown", len(r.billed)+unknown, 100)
 	rig.Equal(t, fmt.Sprint("at most 15 are left, of ", len(left)), len(left) <= 15, true)
 }
+
+func TestReportThatACopyOfTheStoreHasSentIsLeftToTheOperator(t *testing.T) {
+	r := startReporting(t)
+	r.use("a", 22)
+	b, err := r.store.Backlog(t.Context(), "a")
+	rig.Must(t, err)
+	r.seen[b.Open.ID] = r.now
+	r.run(2, 200, true)
+	left, unknown := r.left()
+	rig.Equal(t, "left and unknown", fmt.Sprint(left, unknown), "map[cus_a:22] 1")
+}
+
+func TestLateUsageOfOneWhoHasCanceledIsKept(t *testing.T) {
+	r := startReporting(t)
+	r.use("a", 4)
+	r.run(2, 429, false)
+	rig.Must(t, deliver(t.Context(), &stripe.Mirror{Store: r.store}, "a", 1, sub(1, 1, "canceled", pro, was("active"))))
+	r.run(2, 200, true)
+	left, _ := r.left()
+	rig.Equal(t, "billed and left", fmt.Sprint(r.billed, left), "map[] map[cus_a:4]")
+}

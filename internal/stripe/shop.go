@@ -29,6 +29,7 @@ const (
 // Refusals of a Shop.
 var (
 	ErrSubscribes = errors.New("the account has a subscription already, which it can change in the billing portal")
+	ErrOnlyUsage  = errors.New("that price is for usage alone, and would give the plan away")
 	ErrBusy       = errors.New("the account has too many checkouts under way; try again")
 )
 
@@ -36,6 +37,8 @@ var (
 type Shop struct {
 	Store  Store
 	Client *Client
+	// Warn is as in a Mirror.
+	Warn func(text string)
 }
 
 // Order is what an account is to buy: a plan, or else a pack.
@@ -93,6 +96,9 @@ func (s *Shop) lineItems(ctx context.Context, o Order) (url.Values, error) {
 	if err != nil {
 		return nil, err
 	}
+	if sold.metered() && o.Plan != nil && o.Price != o.Plan.Prices[0] {
+		return nil, ErrOnlyUsage
+	}
 	params := url.Values{"line_items[0][price]": {sold.ID}, "metadata[" + accountMetadata + "]": {o.Account}}
 	if !sold.metered() {
 		params.Set("line_items[0][quantity]", "1")
@@ -117,6 +123,10 @@ func (s *Shop) lineItems(ctx context.Context, o Order) (url.Values, error) {
 			params.Set("line_items[1][price]", p.ID)
 			return params, nil
 		}
+	}
+	if o.Plan.Terms.Reported {
+		s.Warn(fmt.Sprintf("the plan %s is being sold at the price %s with no price for its usage, which Stripe will therefore not bill; "+
+			"add to its stripe_price a metered one with the same currency and interval", o.Plan.Name, o.Price))
 	}
 	return params, nil
 }

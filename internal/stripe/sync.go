@@ -54,7 +54,7 @@ func (m *Mirror) Sync(ctx context.Context, cursor string, createAccounts bool) (
 	s := &syncing{m, Synced{Unlinked: []string{}, Warnings: []string{}}, createAccounts}
 	// Each step does a page after an ID, and returns the last ID if there is more. Events come after
 	// subscriptions, so that old ones change no plan on the way.
-	steps := []func(context.Context, string) (string, error){s.customers, s.subscriptions, s.events, s.openInvoices, s.debts}
+	steps := []func(context.Context, string) (string, error){s.customers, s.subscriptions, s.events, s.openInvoices, s.debts, s.subscribers}
 	number, after, _ := strings.Cut(cmp.Or(cursor, "0"), ":")
 	step, err := strconv.Atoi(number)
 	if err != nil || step < 0 || step >= len(steps) {
@@ -125,7 +125,7 @@ func (s *syncing) customers(ctx context.Context, after string) (string, error) {
 		if err := errors.Join(c.validate(), auth.ValidateID(accountMetadata, id)); err != nil {
 			return false, &Skipped{err.Error(), "a customer was not linked"}
 		}
-		if _, err := s.Store.Account(ctx, id); errors.Is(err, auth.ErrNotFound) && !s.createAccounts {
+		if _, err := s.Store.Account(ctx, id); errors.Is(err, auth.ErrNotFound) {
 			return false, nil
 		}
 		return false, s.linkUnlessErased(ctx, id, c.ID, c.Created.time())
@@ -145,23 +145,46 @@ func (s *syncing) linkUnlessErased(ctx context.Context, account, customer string
 
 func (s *syncing) subscriptions(ctx context.Context, after string) (string, error) {
 	return syncPage(ctx, s, "/v1/subscriptions", url.Values{"status": {"all"}}, after, func(sub *subscription, at time.Time) (bool, error) {
-		mended, err := record(ctx, s.Mirror, sub, origin[*subscription]{at: at})
-		if err != nil || sub.Status.Ended() {
-			return mended, err
+		return record(ctx, s.Mirror, sub, origin[*subscription]{at: at})
+	})
+}
+
+// subscribers finds those who have no account, now that all else has had its chance to link them.
+func (s *syncing) subscribers(ctx context.Context, after string) (string, error) {
+	defer func(read int) { s.Read = read }(s.Read) // they have been counted
+	return syncPage(ctx, s, "/v1/subscriptions", url.Values{}, after, func(sub *subscription, _ time.Time) (bool, error) {
+		if sub.Status.Ended() || len(sub.owners()) == 0 {
+			return false, nil
 		}
 		for _, id := range sub.owners() {
 			// One that has just been recorded, and has no subscription, has been erased.
 			if known, err := s.Store.StripeCustomer(ctx, id); err != nil || len(known.Accounts) > 0 || len(known.Subscriptions) == 0 {
-				return mended, err
+				return false, err
 			}
 		}
 		id := sub.owners()[0]
+		linked := s.Linked
+		var err error
 		if s.createAccounts {
-			return mended, s.linkUnlessErased(ctx, id, id, sub.Created.time())
+			err = s.createAccount(ctx, id)
 		}
-		s.Unlinked = append(s.Unlinked, id)
-		return mended, nil
+		if s.Linked == linked {
+			s.Unlinked = append(s.Unlinked, id)
+		}
+		return false, err
 	})
+}
+
+func (s *syncing) createAccount(ctx context.Context, id string) error {
+	var c customer
+	if _, err := s.Client.get(ctx, "/v1/customers/"+url.PathEscape(id), nil, &c); err != nil && !hasStatus(err, http.StatusNotFound) {
+		return err
+	}
+	account := cmp.Or(c.Metadata[accountMetadata], id)
+	if auth.ValidateID(accountMetadata, account) != nil {
+		account = id
+	}
+	return s.linkUnlessErased(ctx, account, id, c.Created.time())
 }
 
 func (s *syncing) events(ctx context.Context, after string) (string, error) {

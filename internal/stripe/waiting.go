@@ -1,10 +1,12 @@
 package stripe
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 )
 
@@ -13,11 +15,29 @@ type ReportState string
 
 // The states. All but the first need an operator.
 const (
-	Waiting    ReportState = "waiting"
-	NoCustomer ReportState = "no_customer"
-	Rejected   ReportState = "rejected"
-	Unknown    ReportState = "unknown"
+	Waiting        ReportState = "waiting"
+	NoCustomer     ReportState = "no_customer"
+	NoSubscription ReportState = "no_subscription"
+	Rejected       ReportState = "rejected"
+	Unknown        ReportState = "unknown"
 )
+
+// mayHave reports whether Stripe may have a report for its customer, so that it must be sent again as it was.
+func mayHave(r billing.Report) bool { return !r.InDoubtSince.IsZero() && r.Customer != "" }
+
+// obstacle returns why a report would be on no invoice if it were sent now, or "".
+func obstacle(account *auth.Account, r billing.Report, now time.Time) ReportState {
+	switch customer := account.Stripe; {
+	case mayHave(r):
+		return ""
+	case account.StripeCustomer == "":
+		return NoCustomer
+	case customer != nil && len(customer.Subscriptions) > 0 && !customer.Subscribes() && now.Sub(r.Since) >= maxBackdating:
+		return NoSubscription
+	default:
+		return ""
+	}
+}
 
 // Unreported is a report that Stripe is not known to have.
 type Unreported struct {
@@ -40,13 +60,10 @@ func EachUnreported(ctx context.Context, store Store, each func(Unreported)) err
 			return err
 		}
 		for _, r := range b.All() {
-			state := Waiting
-			switch {
-			case r.Unknown(now):
+			state := cmp.Or(obstacle(account, r, now), Waiting)
+			if r.Unknown(now) {
 				state = Unknown
-			case account.StripeCustomer == "" && (r.Customer == "" || r.InDoubtSince.IsZero()):
-				state = NoCustomer
-			case !r.RetryAt.IsZero():
+			} else if state == Waiting && !r.RetryAt.IsZero() {
 				state = Rejected
 			}
 			each(Unreported{id, state, r})
