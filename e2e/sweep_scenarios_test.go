@@ -43,6 +43,18 @@ var scenarios = []*scenario{
 		tr.Do(request{Path: tr.path("/metered/failing/"), Key: tr.key.Secret, Idem: "k"})
 	}},
 	{name: "limit", inMemory: true, steps: limitScenario},
+	{name: "in flight", inMemory: true, steps: func(tr *trial) {
+		alone := func() *rig.Response { return tr.Do(request{Path: "/alone/", Key: tr.key.Secret}) }
+		alone()
+		tr.fact("its slot is free", func() bool { return alone().Status == 200 })
+	}},
+	{name: "spend limit", prepare: func(tr *trial) {
+		tr.grant("none", -tr.granted)
+		tr.until(tr.admin("PATCH", "accounts/"+tr.account, `{"plan": "post", "spend_limit": 0}`), 200)
+	}, steps: func(tr *trial) {
+		tr.until(func() *rig.Response { return tr.Do(request{Path: tr.path("/metered/"), Key: tr.key.Secret}) }, 402)
+		tr.until(tr.says("health", `"unsettled":0`), 200)
+	}},
 	{name: "reset a limit", inMemory: true, routes: []string{"DELETE /limits"}, prepare: func(tr *trial) {
 		tr.until(func() *rig.Response { return tr.Do(request{Path: "/limited/", Key: tr.key.Secret}) }, 429)
 	}, steps: func(tr *trial) {

@@ -24,6 +24,7 @@ const sweepSite = `api_guard { login /login { username basic }; user_failures 3;
 	api_stripe_webhook /stripe { secret whsec_new; test_mode }
 	api_auth { public /login; session }
 	api_limit /limited/ 3 1h { by account; on_store_error deny }
+	api_limit /alone/ { in_flight 1; lease 1500ms }
 	api_limit @metered 1000000 1h
 	api_billing
 	api_idempotency /brief/* { ttl 300ms; lease 1500ms; wait 100ms }

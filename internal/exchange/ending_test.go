@@ -30,6 +30,7 @@ func TestEachRowOfTheEndings(t *testing.T) {
 		"abandoned stream":                 {Evidence{Left: true, Status: 200, Abandoned: true}, keyed, Ending{Unknown, Charge, Keep}},
 		"broken":                           {Evidence{Left: true, Status: 200}, keyed, Ending{Unknown, Refund, Keep}},
 		"broken, with no key":              {Evidence{Left: true, Status: 200}, unkeyed, Ending{Unknown, Charge, Keep}},
+		"broken, and priced by its body":   {Evidence{Left: true, Status: 200}, Terms{Keyed: true, ByBody: true, ChargeOn: httpstatus.Set{2}}, Ending{Unknown, Charge, Keep}},
 		"gateway error":                    {whole(504), keyed, Ending{Unknown, Refund, Keep}},
 		"gateway error in charge_on":       {whole(502), chargesAll, Ending{Unknown, Refund, Keep}},
 		"refused after it ran":             {Evidence{Left: true, Status: 200, Whole: true, Refused: true, Limited: true}, keyed, Ending{Unknown, Refund, Keep}},

@@ -38,6 +38,12 @@ var (
 	})
 )
 
+func init() {
+	for _, reason := range []string{"no_usage", "broken", "abandoned"} {
+		Estimated.WithLabelValues(reason) // so that a rate sees the first
+	}
+}
+
 // Counters returns every metric that is counted as things happen.
 func Counters() []prometheus.Collector {
 	return []prometheus.Collector{decisions, Throttled, Shadowed, Estimated, StoreErrors, storeDuration}

@@ -121,6 +121,9 @@ func (r *ledgerRun) hold() {
 	}}
 	h := newHold(r.rng.Int64N(10), terms[r.rng.IntN(len(terms))])
 	h.Day, h.Free = lastDay-billing.Period(r.rng.IntN(3)), r.rng.IntN(10) == 0
+	if r.rng.IntN(2) == 0 {
+		h.Terms.SpendLimit = new(r.rng.Int64N(40))
+	}
 	lapses := r.rng.IntN(8) == 0
 	if lapses {
 		h.Lease = time.Millisecond

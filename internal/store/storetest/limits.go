@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"errors"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -142,4 +143,24 @@ func testUnspendAndReset(t *testing.T, s store.Store) {
 	testrig.Equal(t, "allowed after that", ok(s.Spend(ctx, spend)).Allowed, false)
 	testrig.Must(t, s.ResetLimits(ctx, spend.Counter, spend.Limits))
 	testrig.Equal(t, "remaining after a reset", ok(s.Spend(ctx, spend)).Remaining, 1)
+}
+
+func testSlots(t *testing.T, s store.Store) {
+	ctx, slots := t.Context(), make([]limit.Slot, 20)
+	taken := make(chan *limit.Slot, len(slots))
+	var wg sync.WaitGroup
+	for i := range slots {
+		slots[i] = limit.Slot{Most: 3, Token: [12]byte{byte(i)}, Lease: time.Minute}
+		wg.Go(func() {
+			if ok(s.Occupy(ctx, &slots[i])) {
+				taken <- &slots[i]
+			}
+		})
+	}
+	wg.Wait()
+	testrig.Equal(t, "slots", len(taken), 3)
+	first, late := <-taken, &limit.Slot{Most: 3, Token: [12]byte{99}, Lease: time.Minute}
+	testrig.Equal(t, "room for a repeat, and for another", [2]bool{ok(s.Occupy(ctx, first)), ok(s.Occupy(ctx, late))}, [2]bool{true, false})
+	testrig.Must(t, errors.Join(s.RenewSlot(ctx, first), s.Vacate(ctx, first), s.Vacate(ctx, first)))
+	testrig.Equal(t, "room for one more, and for two", [2]bool{ok(s.Occupy(ctx, late)), ok(s.Occupy(ctx, first))}, [2]bool{true, false})
 }

@@ -25,6 +25,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"LimitIsExactUnderConcurrency":             testLimitConcurrently,
 		"RequestSpendsAllLimitsOrNone":             testAllOrNone,
 		"AdmissionCanBeTakenBackAndReset":          testUnspendAndReset,
+		"SlotsAreExactAndSafeToRepeat":             testSlots,
 		"OneOfManyClaimsWins":                      testOneClaimWins,
 		"SettledResponseComesBackWhole":            testSettle,
 		"OnlyTheOwnerReleasesRenewsOrSettles":      testOwnership,
