@@ -82,7 +82,12 @@ type PriceConfig struct {
 func (*Meter) CaddyModule() caddy.ModuleInfo { return handlerInfo[Meter]("api_meter") }
 
 // Provision implements caddy.Provisioner.
-func (h *Meter) Provision(ctx caddy.Context) error { return h.provision(ctx, h.compile) }
+func (h *Meter) Provision(ctx caddy.Context) error {
+	return h.provision(ctx, h.compile, func() error {
+		h.app.metered = true
+		return nil
+	})
+}
 
 func (h *Meter) compile() error {
 	h.rules = exchange.HoldRules{
@@ -122,10 +127,9 @@ func (c *TokensConfig) compile(least int64) (*cost.Tokens, error) {
 	tokens := &cost.Tokens{Prices: make(cost.Prices), MaxOutput: cmp.Or(c.MaxOutput, 4096), Least: least}
 	for model, p := range c.Prices {
 		price, err := cost.ParsePrice(p.Input, p.Output, p.CacheRead, p.CacheWrite)
-		if err = cmp.Or(cost.ValidateModel(model), err); err != nil {
+		if err = cmp.Or(tokens.Prices.Add(model, price), err); err != nil {
 			return nil, err
 		}
-		tokens.Prices[model] = price
 	}
 	return tokens, config.Between("max_output", tokens.MaxOutput, 1, billing.MaxCost)
 }

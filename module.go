@@ -93,8 +93,8 @@ type App struct {
 	names    config.Names
 	rules    policy.Rules
 	guards   []*abuse.Guard
-	// guarded is set if there is a guard, and intercepts if there is an intercept.
-	guarded, intercepts bool
+	// Each is set if there is such a handler: a guard, an intercept, a meter.
+	guarded, intercepts, metered bool
 
 	routesRead, forgeableIP sync.Once
 }
@@ -112,6 +112,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
+	a.settings.ForModelSDKs = a.format == problem.OpenAI || a.format == problem.Anthropic
 	if err := errors.Join(a.loadKeys(), a.loadSinks(), a.loadStripe()); err != nil {
 		return err
 	}

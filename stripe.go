@@ -80,8 +80,8 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 	if r.Method != http.MethodPost {
 		return problem.MethodNotAllowed(http.MethodPost)
 	}
-	body, refusal := buffer.Untrusted.ReadBody(w, r, maxStripeEventSize)
-	if refusal != nil {
+	body := buffer.Untrusted.For("")
+	if refusal := body.ReadBody(w, r, maxStripeEventSize); refusal != nil {
 		return refusal
 	}
 	defer body.Free()

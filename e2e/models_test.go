@@ -260,3 +260,35 @@ func TestSpendLimitCapsPostpaidUsage(t *testing.T) {
 		c.Admin("PATCH", "accounts/acme", `{"spend_limit": null}`).WantBody(`"spend_limit":null`)
 	})
 }
+
+func TestFallbackAndOutageKeepTheStreamAsTheClientAskedForIt(t *testing.T) {
+	t.Parallel()
+	const meter = "api_auth; api_limit; api_meter { cost_tokens; on_store_error allow }; "
+	server := rig.StartRedis(t)
+	c := rig.StartCaddy(t, rig.Config{
+		Store: rig.RedisStore(server.URL(), "timeout 2s"), App: acmeKey + "errors openai; plan default { postpaid; in_flight 1 }",
+		Site: meter + "@down header X-Down *; reverse_proxy @down " + rig.FreeAddr(t) + "; PROXY; handle_errors { @again header X-Down *; route @again { " + meter + "PROXY } }",
+	})
+	release := serveModel(c.Upstream)
+	running := c.Go(chat(`"stream":true,"max_tokens":1`, "X-Down", "1", "X-Wait", "header"))
+	c.Upstream.AwaitDeliveries(1)
+	c.Do(chat("")).Want(429)
+	release()
+	rig.Equal(t, "the fallback's stream", (<-running).Body, tokenChunk+lastChunk)
+	c.Do(chat("", "X-Break", "header")).WantHeader("X-Should-Retry", "false")
+	server.Kill()
+	rig.Equal(t, "the stream in an outage", c.Do(chat(`"stream":true,"max_tokens":1`)).Body, tokenChunk+lastChunk)
+}
+
+func TestStalledUploadsOfOneAccountHoldUpNoOther(t *testing.T) {
+	t.Parallel()
+	c, _ := startModel(t, rig.Embedded, "key idle sk_live_idle", modelSite, 1000)
+	for range 10 {
+		fmt.Fprintf(c.Dial(), "POST %s HTTP/1.1\r\nHost: api\r\nAuthorization: Bearer sk_live_idle\r\nContent-Length: %d\r\n\r\n{", chatPath, 64<<20)
+	}
+	large := chat(`"model":"small","prompt":"` + strings.Repeat("a", 80_000) + `"`)
+	own := large
+	own.Key = "sk_live_idle"
+	rig.Eventually(t, "its own share is taken", func() bool { return c.Do(own).Status == 503 })
+	c.Do(large).Want(200)
+}

@@ -55,7 +55,7 @@ func (res *Reservation) Confirm(before Funds, held bool, err error) error {
 		return err
 	}
 	if res.Before = before; !held {
-		return res.refusal(before)
+		return res.Refusal(before)
 	}
 	// If renewals fail, the hold lapses, and can still be kept.
 	res.closed = false
@@ -63,7 +63,8 @@ func (res *Reservation) Confirm(before Funds, held bool, err error) error {
 	return nil
 }
 
-func (h *Hold) refusal(f Funds) *problem.Problem {
+// Refusal returns that of a hold which the funds do not cover.
+func (h *Hold) Refusal(f Funds) *problem.Problem {
 	if !f.keyCovers(h) {
 		_, end := h.Key.Quota.Span(h.Day)
 		return problem.KeyQuotaExhausted(h.Cost, f.KeyQuota, end)

@@ -8,20 +8,23 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
 )
 
-// Notice says that a spend limit has refused a request in a period. An account keeps its last, so that there is one event for each.
+// Notice says that a spend limit has refused a request in a period. An account keeps its last, so that few events tell of that.
 type Notice struct {
 	Limit       int64     `json:"limit"`
 	PeriodStart time.Time `json:"period_start"`
+	// Remaining is what the limit had left.
+	Remaining int64 `json:"remaining"`
 }
 
-// Equal reports whether two notices are of one limit and period.
-func (n Notice) Equal(other Notice) bool {
-	return n.Limit == other.Limit && n.PeriodStart.Equal(other.PeriodStart)
+// IsNews reports whether a notice says more than the last. One large request can be refused with most of a limit
+// left, so the first refusal in its last tenth is news too.
+func (n Notice) IsNews(last Notice) bool {
+	return n.Limit != last.Limit || !n.PeriodStart.Equal(last.PeriodStart) || Crossed(n.Limit/10, last.Remaining-n.Remaining, n.Remaining)
 }
 
 // Notices keeps them.
 type Notices interface {
-	// NoteSpendLimit gives an account a notice, and writes its event, unless it has that notice or has been erased.
+	// NoteSpendLimit gives an account a notice, and writes its event, unless that is no news, or the account has been erased.
 	NoteSpendLimit(ctx context.Context, account string, life erasure.Life, n Notice) error
 }
 
@@ -30,8 +33,8 @@ func (res *Reservation) NoteRefusal(last Notice) {
 	if !res.Limited() || !res.Before.keyCovers(&res.Hold) {
 		return
 	}
-	r, notice := res.reserver, Notice{Limit: *res.Terms.SpendLimit}
-	if notice.PeriodStart, _ = res.Terms.Span(res.Day); notice.Equal(last) {
+	r, notice := res.reserver, Notice{Limit: *res.Terms.SpendLimit, Remaining: res.Before.Postpaid}
+	if notice.PeriodStart, _ = res.Terms.Span(res.Day); !notice.IsNews(last) {
 		return
 	}
 	if _, busy := r.noticing.LoadOrStore(res.Account, nil); !busy {

@@ -60,6 +60,9 @@ type Reader struct {
 	length  int64
 }
 
+// AskedForUsage reports whether the request now asks for an event that its client must not get.
+func (r *Reader) AskedForUsage() bool { return r.hides != nil }
+
 // PrepareRequest keeps a client from asking for a response that could not be read.
 func (r *Reader) PrepareRequest(h http.Header) {
 	delete(h, "Range")

@@ -55,7 +55,7 @@ var responses = []struct{ name, kind, body, want string }{
 func readerOf(t testing.TB, tokens cost.Tokens, path, body string) (reader *cost.Reader, sent string, err error) {
 	t.Helper()
 	tokens.MaxOutput = 1000
-	reader, parts, err := tokens.Reader(httptest.NewRequest("POST", path, nil), []byte(body))
+	reader, parts, err := tokens.Reader(httptest.NewRequest("POST", path, nil), []byte(body), false)
 	return reader, string(bytes.Join(parts, nil)), err
 }
 
@@ -148,11 +148,12 @@ func TestResponseThatDoesNotTellIsNotFree(t *testing.T) {
 		want       string
 	}{
 		"no usage":                  {jsonType, `{"choices":[{}]}`, cost.Whole, "518 no_usage"},
+		"no count of output":        {jsonType, `{"candidates":[{}],"usageMetadata":{"promptTokenCount":3}}`, cost.Whole, "518 no_usage"},
 		"only zeros":                {jsonType, `{"usage":{"prompt_tokens":0,"completion_tokens":0}}`, cost.Whole, "518 no_usage"},
 		"the client's own text":     {"text/plain", usageChunk, cost.Whole, "518 no_usage"},
 		"more events than was held": {eventsType, strings.Repeat(sse(chatChunk), 2016), cost.Whole, "2018 no_usage"},
-		"broken at once":            {eventsType, sse(`{"a":1}`), cost.Broken, "33 broken"},
-		"broken later":              {eventsType, strings.Repeat(sse(chatChunk), 20), cost.Broken, "518 broken"},
+		"broken at once":            {eventsType, sse(`{"a":1}`), cost.Broken, "20 broken"},
+		"broken later":              {eventsType, strings.Repeat(sse(chatChunk), 20), cost.Broken, "505 broken"},
 		"broken after the usage":    {eventsType, sse(usageChunk), cost.Broken, "120 "},
 		"an error in the stream":    {eventsType, sse(claudeHead, `{"error":{}}`), cost.Whole, fmt.Sprint(105+len(sse(claudeHead, `{"error":{}}`)), " broken")},
 		"only Anthropic's start":    {eventsType, sse(claudeHead), cost.Whole, "605 no_usage"},
@@ -191,7 +192,7 @@ func priced(t testing.TB) cost.Tokens {
 	for model, p := range map[string][4]string{"m": {"0", "1"}, "m*": {"0", "2"}, "mm*": {"0", "3"}, "exact": {"0.1", ".2", "0.01", "1e-1"}, "in": {"1", "0", "0", "2"}} {
 		price, err := cost.ParsePrice(p[0], p[1], p[2], p[3])
 		rig.Must(t, err)
-		prices[model] = price
+		rig.Must(t, prices.Add(model, price))
 	}
 	return cost.Tokens{Prices: prices}
 }
@@ -206,6 +207,9 @@ func TestWhatIsHeldOrRefused(t *testing.T) {
 		{chatPath, `{"model":"m","max_tokens":null,"max_output_tokens":1,"options":{"num_predict":1}}`, "1000"},
 		{chatPath, `{"model":"in"}`, "28"},
 		{chatPath, image, fmt.Sprint(2 * (23 + 4096 + 10_000))},
+		{chatPath, `{"model":"MMx","max_tokens":5000,"n_predict":0}`, "15000"},
+		{chatPath, `{"model":"in","data":"` + strings.Repeat(`a\n`, 5000) + `"}`, "30048"},
+		{chatPath, `{"model":"in","a":["data","` + strings.Repeat("a", 15000) + `"]}`, "30060"},
 		{"/v1/completions", `{"model":"m","max_tokens":2,"best_of":3,"prompt":["a",[1,2]]}`, "12"},
 		{"/v1/responses", `{"model":"m","max_output_tokens":9,"max_tokens":1}`, "9"},
 		{"/v1/embeddings", `{"model":"m"}`, "0"},
@@ -215,6 +219,8 @@ func TestWhatIsHeldOrRefused(t *testing.T) {
 
 		{chatPath, `{"model":"other"}`, "model_not_offered"},
 		{chatPath, `{}`, "model_not_offered"},
+		{"/v1/responses", `{"model":"m","background":true}`, "for the background"},
+		{"/v1/models/m:generateContent?fields=candidates", `{}`, "only a part of the answer"},
 		{chatPath, `{"model":"m","model":"mx"}`, "has model twice"},
 		{chatPath, `{"model":"m","mod\u0065l":"mx"}`, "has model twice"},
 		{chatPath, `{"model":"m","Model":"mx"}`, "has model twice"},
@@ -295,10 +301,10 @@ func FuzzResponse(f *testing.F) {
 }
 
 func FuzzRequest(f *testing.F) {
-	f.Add(`{"model":"m","stream":true,"stream_options":{"a":[1]},"prompt":["a\\",[1]],"options":{"num_predict":2},"n":2}`)
+	f.Add(`{"model":"m","data":"` + strings.Repeat("A", 300) + `","stream":true,"stream_options":{"a":[1]},"prompt":["a\\",[1]],"options":{"num_predict":2},"n":2}`)
 	f.Fuzz(func(t *testing.T, body string) {
 		r, sent, err := readerOf(t, priced(t), chatPath, body)
-		if err != nil {
+		if err != nil || !json.Valid([]byte(body)) {
 			return
 		}
 		var upstreamReads struct {

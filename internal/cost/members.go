@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// object is a JSON object inside a valid body, and those of its members that bear on the cost.
+// object is a JSON object inside a body that has been surveyed, and those of its members that bear on the cost.
 type object struct {
 	body []byte
 	// start is where its brace is, and empty says that it has no member at all.
@@ -21,7 +21,7 @@ type span struct{ start, end int }
 
 // fold maps names to one if some server takes them for the same: Go's decoder ignores letter case, and Google's underscores.
 func fold(name string) string {
-	return strings.ReplaceAll(strings.ToLower(strings.ToUpper(name)), "_", "")
+	return strings.ReplaceAll(lower(name), "_", "")
 }
 
 // spellings holds the ways in which a wanted name may be written, by its folded form. The first is the one that it is known by.
@@ -71,10 +71,14 @@ func skipSpace(body []byte, at int) int {
 	return at
 }
 
-// skipString returns where the string that starts at a place ends.
+// skipString returns where the string that starts at a place ends, or -1 if it does not.
 func skipString(body []byte, at int) int {
 	for {
-		at += 1 + bytes.IndexByte(body[at+1:], '"')
+		next := bytes.IndexByte(body[at+1:], '"')
+		if next < 0 {
+			return -1
+		}
+		at += 1 + next
 		if backslashes := at - len(bytes.TrimRight(body[:at], `\`)); backslashes%2 == 0 {
 			return at + 1
 		}
@@ -131,8 +135,8 @@ func (o object) flag(name string) (bool, error) {
 	return string(value) == "true", nil
 }
 
-// most returns the greatest of some counts, or zero if none is given. A count below 1 is no limit to some servers, so that gives zero too.
-func (o object) most(names ...string) (most int64, err error) {
+// most returns the greatest of some counts, or zero if none is given. One below 1, which is no limit to some servers, counts as unlimited.
+func (o object) most(unlimited int64, names ...string) (most int64, err error) {
 	const largest = 1_000_000_000
 	for _, name := range names {
 		value := o.value(name)
@@ -144,7 +148,7 @@ func (o object) most(names ...string) (most int64, err error) {
 			return 0, fmt.Errorf("has a %s that is not a number", name)
 		}
 		if n == 0 || value[0] == '-' {
-			return 0, nil
+			n = unlimited
 		}
 		most = max(most, n)
 	}

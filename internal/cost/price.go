@@ -45,22 +45,29 @@ func (p Price) most(input, output int64) int64 {
 	return p.of(billing.Usage{Input: input, Output: output})
 }
 
-// Prices are by a model's name, or by the start of one and an asterisk.
+// Prices are by a model's name, or by the start of one and an asterisk. Those are in lower case, since some servers take any.
 type Prices map[string]Price
 
-// ValidateModel checks a key of Prices.
-func ValidateModel(pattern string) error {
+// Add gives the models that match a pattern a price.
+func (ps Prices) Add(pattern string, p Price) error {
 	if strings.Contains(strings.TrimSuffix(pattern, "*"), "*") {
 		return fmt.Errorf("%q can have an asterisk only at its end", pattern)
 	}
+	if _, taken := ps[lower(pattern)]; taken {
+		return fmt.Errorf("%s is given twice, in different letter cases", pattern)
+	}
+	ps[lower(pattern)] = p
 	return auth.ValidateID("a model", pattern)
 }
+
+func lower(text string) string { return strings.ToLower(strings.ToUpper(text)) }
 
 // of returns the price of the name itself, or else that of its longest start. With no prices, every token costs 1.
 func (ps Prices) of(model string) (Price, bool) {
 	if len(ps) == 0 {
 		return Price{one, one, one, one}, true
 	}
+	model = lower(model)
 	p, ok := ps[model]
 	for n := len(model); !ok && n >= 0; n-- {
 		p, ok = ps[model[:n]+"*"]

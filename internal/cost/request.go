@@ -3,7 +3,6 @@ package cost
 import (
 	"bytes"
 	"cmp"
-	"encoding/json"
 	"errors"
 	"net/http"
 	"regexp"
@@ -17,7 +16,7 @@ import (
 // request is what a call to a model says of its cost.
 type request struct {
 	model string
-	// input is an estimate of its tokens. limit is on the output of each of its choices, or zero.
+	// input is an estimate of its tokens. limit is on the output of each of its choices.
 	input, limit, choices int64
 	// withUsage is nil, or is the body changed so that its stream ends with the usage.
 	withUsage [][]byte
@@ -25,7 +24,7 @@ type request struct {
 
 var (
 	requestNames = spelled("model", "stream", "stream_options", "max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict",
-		"n", "best_of", "prompt", "options", "generationConfig/generation_config")
+		"n", "background", "best_of", "prompt", "options", "generationConfig/generation_config")
 	streamNames = spelled("include_usage")
 	geminiNames = spelled("maxOutputTokens/max_output_tokens", "candidateCount/candidate_count")
 	ollamaNames = spelled("num_predict")
@@ -42,17 +41,17 @@ func IsCall(r *http.Request, body []byte) bool {
 }
 
 // readRequest fails with the end of a sentence that starts "The request".
-func readRequest(r *http.Request, body []byte, needsModel bool) (req request, err error) {
-	switch {
-	case r.Header["Upgrade"] != nil && len(body) == 0 || r.Method == http.MethodConnect:
-		return req, errors.New("would switch to a protocol in which tokens cannot be counted")
-	case coding.Of(r.Header) != "":
-		return req, errors.New("has a compressed body")
+func (t *Tokens) readRequest(r *http.Request, body []byte) (req request, err error) {
+	switch err := checkHead(r, body); {
+	case err != nil:
+		return req, err
 	case len(body) == 0:
 		body = []byte("{}")
-	case !needsModel && bytes.HasPrefix(body, []byte("--")) && strings.HasPrefix(r.Header.Get("Content-Type"), "multipart/"):
-		return request{input: mediaTokens(len(body)), choices: 1}, nil
-	case !json.Valid(body) || body[skipSpace(body, 0)] != '{':
+	case len(t.Prices) == 0 && bytes.HasPrefix(body, []byte("--")) && strings.HasPrefix(r.Header.Get("Content-Type"), "multipart/"):
+		return request{input: mediaTokens(len(body)), limit: t.MaxOutput, choices: 1}, nil
+	}
+	var isObject bool
+	if req.input, isObject = survey(body); !isObject {
 		return req, errors.New("has a body that is not one JSON object")
 	}
 	o, err := readObject(body, skipSpace(body, 0), requestNames)
@@ -60,13 +59,30 @@ func readRequest(r *http.Request, body []byte, needsModel bool) (req request, er
 		return req, err
 	}
 	path := strings.ToLower(strings.TrimRight(r.URL.Path, "/"))
-	req.input = inputTokens(body)
+	if later, err := o.flag("background"); later || err != nil {
+		return req, cmp.Or(err, errors.New("is for the background, and its answer would have no usage"))
+	}
 	var modelErr, usageErr error
 	req.model, modelErr = modelOf(r, o)
 	if strings.HasSuffix(path, "/completions") {
 		req.withUsage, usageErr = askForUsage(o)
 	}
-	return req, cmp.Or(modelErr, usageErr, req.readOutput(path, o))
+	return req, cmp.Or(modelErr, usageErr, req.readOutput(path, o, t.MaxOutput))
+}
+
+func checkHead(r *http.Request, body []byte) error {
+	query := r.URL.Query()
+	switch {
+	case r.Header["Upgrade"] != nil && len(body) == 0 || r.Method == http.MethodConnect:
+		return errors.New("would switch to a protocol in which tokens cannot be counted")
+	case coding.Of(r.Header) != "":
+		return errors.New("has a compressed body")
+	case query.Has("fields") || query.Has("$fields") || r.Header["X-Goog-Fieldmask"] != nil,
+		slices.ContainsFunc(slices.Concat(query["alt"], query["$alt"]), func(alt string) bool { return alt != "sse" && !strings.HasPrefix(alt, "json") }):
+		return errors.New("asks for only a part of the answer, or for one that is not JSON")
+	default:
+		return nil
+	}
 }
 
 func modelOf(r *http.Request, o object) (string, error) {
@@ -107,16 +123,16 @@ func askForUsage(o object) ([][]byte, error) {
 }
 
 // readOutput takes only the limit that the path's API obeys, where the path tells which that is.
-func (req *request) readOutput(path string, o object) error {
+func (req *request) readOutput(path string, o object, unlimited int64) error {
 	gemini, geminiErr := o.object("generationConfig", geminiNames)
 	ollama, ollamaErr := o.object("options", ollamaNames)
-	chat, chatErr := o.most("max_tokens", "max_completion_tokens", "n_predict")
-	responses, responsesErr := o.most("max_output_tokens")
-	ofGemini, ofGeminiErr := gemini.most("maxOutputTokens")
-	ofOllama, ofOllamaErr := ollama.most("num_predict")
-	n, nErr := o.most("n")
-	bestOf, bestOfErr := o.most("best_of")
-	candidates, candidatesErr := gemini.most("candidateCount")
+	chat, chatErr := o.most(unlimited, "max_tokens", "max_completion_tokens", "n_predict")
+	responses, responsesErr := o.most(unlimited, "max_output_tokens")
+	ofGemini, ofGeminiErr := gemini.most(unlimited, "maxOutputTokens")
+	ofOllama, ofOllamaErr := ollama.most(unlimited, "num_predict")
+	n, nErr := o.most(1, "n")
+	bestOf, bestOfErr := o.most(1, "best_of")
+	candidates, candidatesErr := gemini.most(1, "candidateCount")
 	req.choices = min(max(n, bestOf, candidates, 1)*o.texts("prompt"), 1_000_000)
 
 	endsIn := func(ends ...string) bool {
@@ -138,31 +154,6 @@ func (req *request) readOutput(path string, o object) error {
 	default:
 		req.limit = max(chat, responses, ofGemini, ofOllama)
 	}
+	req.limit = cmp.Or(req.limit, unlimited)
 	return cmp.Or(geminiErr, ollamaErr, chatErr, responsesErr, ofGeminiErr, ofOllamaErr, nErr, bestOfErr, candidatesErr)
-}
-
-// smallMedia is the size up to which an image, a sound or a file in base64 is counted as text is.
-const smallMedia = 4096
-
-func mediaTokens(size int) int64 { return int64(min(size, smallMedia+size/16)) }
-
-// inputTokens counts a token for each byte, since none is shorter. Media have far fewer.
-func inputTokens(body []byte) int64 {
-	tokens := int64(len(body))
-	var name []byte
-	for at := 0; len(body) > smallMedia; {
-		next := bytes.IndexByte(body[at:], '"')
-		if next < 0 {
-			break
-		}
-		start := at + next
-		at = skipString(body, start)
-		switch text := body[start+1 : at-1]; {
-		case len(text) <= smallMedia:
-			name = text
-		case slices.Contains([]string{"data", "images", "url", "image_url", "file_data"}, string(name)) && bytes.IndexByte(text, ' ') < 0:
-			tokens -= int64(len(text)) - mediaTokens(len(text))
-		}
-	}
-	return tokens
 }

@@ -14,6 +14,9 @@ const maxTokens = 1_000_000_000_000
 // eventsWithNoToken is more than open and close a stream. Each of the others has a token at least.
 const eventsWithNoToken = 16
 
+// usualTokenBytes is about the length of a token of English.
+const usualTokenBytes = 4
+
 // Tokens prices a call to a model by the tokens that its response counts.
 type Tokens struct {
 	Prices Prices
@@ -65,7 +68,7 @@ var usagePlaces = func() *place {
 	}
 	for path, f := range map[string]field{
 		"usageMetadata.promptTokenCount": prompt, "usageMetadata.candidatesTokenCount": completion, "usageMetadata.cachedContentTokenCount": cached,
-		"usageMetadata.toolUsePromptTokenCount": toolPrompt, "usageMetadata.thoughtsTokenCount": thoughts,
+		"usageMetadata.toolUsePromptTokenCount": toolPrompt, "usageMetadata.thoughtsTokenCount": thoughts, "usageMetadata.totalTokenCount": total,
 		"prompt_eval_count": input, "eval_count": output,
 		"message.usage": start, "candidates": partial, "choices.0": choice, "error": failure, "response.error": failure,
 	} {
@@ -75,9 +78,10 @@ var usagePlaces = func() *place {
 }()
 
 // Reader reads a request, and returns the reader of its response, and the body to send in its place. It
-// refuses with a *problem.Problem one whose cost could not be held or found.
-func (t *Tokens) Reader(r *http.Request, body []byte) (*Reader, [][]byte, error) {
-	req, err := readRequest(r, body, len(t.Prices) > 0)
+// refuses with a *problem.Problem one whose cost could not be held or found. asked says that an
+// earlier reader of the request has AskedForUsage, so that its body is no longer the client's.
+func (t *Tokens) Reader(r *http.Request, body []byte, asked bool) (*Reader, [][]byte, error) {
+	req, err := t.readRequest(r, body)
 	if err != nil {
 		return nil, nil, problem.RequestUnreadable(err)
 	}
@@ -86,13 +90,15 @@ func (t *Tokens) Reader(r *http.Request, body []byte) (*Reader, [][]byte, error)
 		return nil, nil, problem.ModelNotOffered(req.model)
 	}
 	c := &tokenCounter{price: price, least: t.Least, estimate: billing.Usage{Model: req.model, Input: req.input}}
-	c.estimate.Output = min(cmp.Or(req.limit, t.MaxOutput)*req.choices, maxTokens)
+	c.estimate.Output = min(req.limit*req.choices, maxTokens)
 	c.held = max(price.most(c.estimate.Input, c.estimate.Output), t.Least)
 	reader := &Reader{Held: c.held, counter: c, scanner: scanner{root: usagePlaces, listed: true}}
+	if req.withUsage != nil || asked {
+		reader.hides = c.fate
+	}
 	if req.withUsage == nil {
 		return reader, [][]byte{body}, nil
 	}
-	reader.hides = c.fate
 	return reader, req.withUsage, nil
 }
 
@@ -106,7 +112,8 @@ type tokenCounter struct {
 	documents int64
 	// doc is what the present document has, and last what the last one with a count had.
 	doc, last document
-	failed    bool
+	// hasOutput says that the output has been counted, if only as zero.
+	hasOutput, failed bool
 }
 
 type document struct{ count, partial, start, choice bool }
@@ -122,6 +129,7 @@ func (c *tokenCounter) note(f field, value []byte) {
 	case f >= partial:
 		c.doc = document{c.doc.count, true, c.doc.start || f == start, c.doc.choice || f == choice}
 	default:
+		c.hasOutput = c.hasOutput || f == completion || f == output || f == total
 		// Some servers write zero for what an event does not count.
 		if n, ok := parseAmount(value, maxTokens); ok && n > 0 {
 			c.counts[f], c.doc.count = n, true
@@ -174,15 +182,16 @@ func (c *tokenCounter) result(e Ending, length int64) Result {
 		e = Broken
 	}
 	u := c.usage()
-	if c.last.count && (!c.last.partial || e == Whole && !c.last.start) {
+	counted := u.Input+u.Output+u.CacheRead+u.CacheWrite > 0 && (c.hasOutput || c.estimate.Output == 0)
+	if counted && (!c.last.partial || e == Whole && !c.last.start) {
 		return Result{Cost: max(c.price.of(u), c.least), Usage: &u}
 	}
-	least, most := c.held, c.estimate.Output
+	least, input, most := c.held, c.estimate.Input, c.estimate.Output
 	if e == Broken {
-		least, most = c.least, min(most, length)
+		least, input, most = c.least, (input+usualTokenBytes-1)/usualTokenBytes, min(most, length)
 	}
 	if u.Input+u.CacheRead+u.CacheWrite == 0 {
-		u.Input = c.estimate.Input
+		u.Input = input
 	}
 	u.Output = max(u.Output, most)
 	u.Output = max(u.Output, c.documents-eventsWithNoToken)

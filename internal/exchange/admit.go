@@ -42,8 +42,7 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later boo
 			x.identity.tookForAnonymous = "api_limit"
 		}
 	}
-	cost := l.Cost - x.limits.spent(l.Name)
-	if cost <= 0 || x.Preflight() {
+	if x.Preflight() {
 		return nil
 	}
 	party := policy.Party{Caller: &x.Caller, Plan: x.Plan, IP: x.ClientIP, Value: value}
@@ -53,7 +52,8 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later boo
 		}
 	}
 	subject, limits := l.Apply(party)
-	if len(limits) == 0 {
+	cost := l.Cost - x.limits.spent(l.Name)
+	if cost <= 0 || len(limits) == 0 {
 		return nil
 	}
 	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost, Expendable: !x.Caller.Known() || value != ""}

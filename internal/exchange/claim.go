@@ -81,7 +81,7 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 	x.reached &^= sent // what a hold has seen was not under this key
 	x.enter(claimed)
 
-	body, err := x.readBody(w, r, rules.MaxRequestSize)
+	body, err := x.readBody(w, r, buffer.Requests.For(""), rules.MaxRequestSize)
 	if err != nil {
 		return err
 	}

@@ -57,6 +57,8 @@ type Settings struct {
 	Log     *zap.Logger
 	// Plugins says that the routes have a handler which may carry a request out by itself.
 	Plugins bool
+	// ForModelSDKs says that refusals are in OpenAI's or Anthropic's format.
+	ForModelSDKs bool
 }
 
 // Arrival is what the server says of a request.
@@ -99,8 +101,10 @@ type Exchange struct {
 	hold     *hold
 	// meterTimeout is the hold's, for a goroutine that a claim has started before there was one.
 	meterTimeout atomic.Int64
-	calls        calls
-	stream       stream
+	// askedForUsage outlasts the hold, since an error route can meter the request again.
+	askedForUsage bool
+	calls         calls
+	stream        stream
 	// refusal is our last. interrupted says that the handlers which are running now
 	// have ended the request, and not the upstream.
 	refusal     *problem.Problem

@@ -89,14 +89,16 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 		h.reservation.NoteRefusal(x.Caller.Account.Notice)
 		h.showFunds(w.Header(), Refund)
 		refusal := AsRefusal(err)
-		refusal.DashboardURL = dashboardURL()
+		if refusal.DashboardURL = dashboardURL(); rules.Tokens != nil && h.reader != nil {
+			refusal.Message += " That cost is the most that the call could have; a lower limit on its output makes it less."
+		}
 		return refusal
 	default:
 		return AsRefusal(err)
 	}
 	x.hold = h
 	x.enter(held)
-	if h.reservation == nil {
+	if h.reservation == nil && !x.askedForUsage {
 		h.reader = nil
 	} else if h.reader != nil {
 		h.reader.PrepareRequest(r.Header)

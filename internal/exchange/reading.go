@@ -22,17 +22,17 @@ func (x *Exchange) prepareReading(w http.ResponseWriter, r *http.Request, h *hol
 	if h.rules.Tokens == nil || !x.Caller.Known() {
 		return func() {}, nil
 	}
-	body, err := x.readBody(w, r, buffer.MaxBodySize)
+	body, err := x.readBody(w, r, buffer.Prompts.For(x.Account()), buffer.MaxBodySize)
 	if err != nil {
 		return nil, err
 	}
 	sent := &sentBody{buffer: body}
 	if cost.IsCall(r, body.Bytes) {
-		if h.reader, sent.parts, err = h.rules.Tokens.Reader(r, body.Bytes); err != nil {
+		if h.reader, sent.parts, err = h.rules.Tokens.Reader(r, body.Bytes, x.askedForUsage); err != nil {
 			sent.free()
 			return nil, err
 		}
-		h.cost = h.reader.Held
+		h.cost, x.askedForUsage = h.reader.Held, h.reader.AskedForUsage()
 	}
 	var length int64
 	for _, part := range sent.parts {

@@ -126,10 +126,13 @@ func (x *Exchange) conclude(result Result) error {
 	if x.hold != nil {
 		x.takeCost(w.Header())
 	}
-	if h := x.hold; h != nil && h.reader != nil && !x.has(settled) && Decide(seen, x.terms()).Hold == Charge {
+	if h := x.hold; h != nil && h.reader != nil && h.reservation != nil && !x.has(settled) && Decide(seen, x.terms()).Hold == Charge {
 		if x.readCost(h.reader, seen); !w.sent {
 			h.showFunds(w.Header(), Charge)
 		}
+	}
+	if x.Settings.ForModelSDKs && seen.Left && !x.has(answered) && !x.terms().Keyed {
+		w.Header().Set("X-Should-Retry", "false") // on the proxy's error, since the request may have run
 	}
 	switch h := x.hold; {
 	case x.settle(seen) != nil:

@@ -33,6 +33,7 @@ const (
 var (
 	Requests  = newMemory(64<<20, 128<<20)
 	Responses = newMemory(64<<20, 128<<20)
+	Prompts   = newMemory(64<<20, 512<<20)
 	Untrusted = newMemory(32<<20, 32<<20)
 )
 
@@ -42,14 +43,37 @@ type Memory struct {
 
 	mu       sync.Mutex
 	adopters map[*byte]int
+	// owned holds the room that each owner's large buffers have.
+	owned map[string]int64
 }
 
 func newMemory(small, large int64) *Memory {
-	return &Memory{small: semaphore.NewWeighted(small), large: semaphore.NewWeighted(large), adopters: make(map[*byte]int)}
+	return &Memory{small: semaphore.NewWeighted(small), large: semaphore.NewWeighted(large), adopters: make(map[*byte]int), owned: make(map[string]int64)}
 }
 
 // Empty returns a buffer with no room yet.
 func (m *Memory) Empty() Buffer { return Buffer{memory: m} }
+
+// For returns a buffer with no room yet. Those of one owner, unless that is "", have MaxBodySize together, so that none can take all.
+func (m *Memory) For(owner string) *Buffer { return &Buffer{memory: m, owner: owner} }
+
+// own adds a large buffer's room to its owner's, or with a sign of -1 takes it off. It reports false if that is too much.
+func (b *Buffer) own(size, sign int64) bool {
+	if b.owner == "" || size <= smallBody {
+		return true
+	}
+	m := b.memory
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	// A buffer that grows has its old room too, for a moment.
+	if sign > 0 && m.owned[b.owner]+size-b.reserved > MaxBodySize {
+		return false
+	}
+	if m.owned[b.owner] += sign * size; m.owned[b.owner] == 0 {
+		delete(m.owned, b.owner)
+	}
+	return true
+}
 
 func (m *Memory) pool(size int64) *semaphore.Weighted {
 	if size <= smallBody {
@@ -62,16 +86,21 @@ func (m *Memory) pool(size int64) *semaphore.Weighted {
 type Buffer struct {
 	Bytes    []byte
 	memory   *Memory
+	owner    string
 	reserved int64
 }
 
 // Reserve changes the buffer's room to size, and reports whether there was that
 // much within maxMemoryWait.
 func (b *Buffer) Reserve(ctx context.Context, size int64) bool {
+	if !b.own(size, 1) {
+		return false
+	}
 	if pool := b.memory.pool(size); !pool.TryAcquire(size) {
 		ctx, cancel := context.WithTimeout(ctx, maxMemoryWait)
 		defer cancel()
 		if pool.Acquire(ctx, size) != nil {
+			b.own(size, -1)
 			return false
 		}
 	}
@@ -95,6 +124,7 @@ func (b *Buffer) Grow(ctx context.Context, size, limit int64) bool {
 func (b *Buffer) release() {
 	if b.reserved > 0 {
 		b.memory.pool(b.reserved).Release(b.reserved)
+		b.own(b.reserved, -1)
 		b.reserved = 0
 	}
 }
@@ -106,33 +136,31 @@ func (b *Buffer) Free() {
 }
 
 // ReadBody buffers the body of a request, which may have at most limit bytes.
-func (m *Memory) ReadBody(w http.ResponseWriter, r *http.Request, limit int64) (*Buffer, *problem.Problem) {
-	b, refusal := m.read(r, limit)
-	if refusal != nil && r.ProtoMajor == 1 {
+func (b *Buffer) ReadBody(w http.ResponseWriter, r *http.Request, limit int64) *problem.Problem {
+	refusal := b.read(r, limit)
+	if refusal == nil {
+		return nil
+	}
+	if b.Free(); r.ProtoMajor == 1 {
 		// Otherwise the server waits for more of the body before it answers.
 		w.Header().Set("Connection", "close")
 	}
-	return b, refusal
+	return refusal
 }
 
-func (m *Memory) read(r *http.Request, limit int64) (*Buffer, *problem.Problem) {
-	b := &Buffer{memory: m}
+func (b *Buffer) read(r *http.Request, limit int64) *problem.Problem {
 	switch {
 	case r.ContentLength > limit:
-		return nil, problem.TooLarge(limit)
+		return problem.TooLarge(limit)
 	case r.ContentLength == 0 || r.Body == nil:
-		return b, nil
+		return nil
 	case r.ContentLength > 0:
 		if !b.Reserve(r.Context(), r.ContentLength) {
-			return nil, problem.Overloaded
+			return problem.Overloaded
 		}
 		b.Bytes = make([]byte, 0, r.ContentLength+1) // with a byte in which to see the end
 	}
-	if p := b.fill(r.Context(), r.Body, limit); p != nil {
-		b.Free()
-		return nil, p
-	}
-	return b, nil
+	return b.fill(r.Context(), r.Body, limit)
 }
 
 func (b *Buffer) fill(ctx context.Context, body io.Reader, limit int64) *problem.Problem {

@@ -71,7 +71,7 @@ func (c *Catalog) NoteSpendLimit(ctx context.Context, id string, life erasure.Li
 			if a.CreatedAt.IsZero() { // so its cycles have been calendar months, and a new one would lift the limit
 				a.CreatedAt, _ = billing.Quota{}.Span(billing.DayOf(now()))
 			}
-			if !a.Notice.Equal(n) {
+			if n.IsNews(a.Notice) {
 				a.Notice, tx.events = n, append(tx.events, outbox.OfNotice(id, n))
 			}
 			return nil
