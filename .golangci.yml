@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [nobadger, nomysql, nopgx, install, upgrade]
+  build-tags: [nobadger, nomysql, nopgx, install, upgrade, screenshots]
 
 linters:
   default: standard

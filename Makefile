@@ -14,7 +14,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test test-quick test-install test-upgrade soak fuzz lint vet bench dist clean
+.PHONY: build run test test-quick test-install test-upgrade soak fuzz lint vet bench screenshots dist clean
 
 build: $(BIN)
 
@@ -29,7 +29,7 @@ run: $(BIN)
 # RACE=1 adds the race detector. It is too slow for all of e2e, so there it runs the tests in which most happens at once.
 RACY := ^Test(Chaos(Embedded|Fleet)|StreamEnds|WebSocketEnds|EventsEqual|EachEvent)
 test: $(BIN)
-	@scripts/need redis-server curl promtool php-fpm
+	@scripts/need redis-server curl promtool php-fpm chromium
 	go test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...
 	CGO_ENABLED=0 go -C e2e test -timeout 30m $(TEST_FLAGS) .
 	$(if $(RACE),go -C e2e test -race -run '$(RACY)|TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)
@@ -72,6 +72,10 @@ BENCH ?= Chain
 bench:
 	@scripts/need redis-server wrk nginx
 	go test ./bench -run '^$$' -bench $(BENCH) -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
+
+screenshots:
+	@scripts/need chromium
+	go -C e2e test -tags $(TAGS),screenshots -run TestScreenshots -count 1 . $(TEST_FLAGS)
 
 VERSION = $(shell git describe --tags --always)
 DIST ?= dist

@@ -2,7 +2,6 @@ package tollgate
 
 import (
 	"context"
-	"errors"
 	"net"
 	"net/http"
 	"strings"
@@ -43,10 +42,7 @@ func (*Admin) CaddyModule() caddy.ModuleInfo { return handlerInfo[Admin]("api_ad
 func (h *Admin) Provision(ctx caddy.Context) error { return h.provision(ctx, h.check) }
 
 func (h *Admin) check() error {
-	if h.Prefix != "" && h.Prefix[0] != '/' || strings.Contains(h.Prefix, "*") {
-		return errors.New("the prefix must be a path with no wildcard")
-	}
-	return nil
+	return config.Prefix(h.Prefix)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -138,6 +134,7 @@ func (a *App) adminAPI(n *node.Node) *adminapi.API {
 		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
 		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(), Stripe: a.mirror(n), Unreported: n.Unreported.Load(),
 		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,
+		Memory: &n.Memory, Sites: a.addresses(), Grace: a.grace, Metered: a.metered,
 		ShadowConfigured: a.Shadow, Warnings: a.warnings.All(),
 		Forgive: func(ctx context.Context, t abuse.Target) {
 			for _, g := range a.guards {

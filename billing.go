@@ -30,7 +30,14 @@ type Billing struct {
 func (*Billing) CaddyModule() caddy.ModuleInfo { return handlerInfo[Billing]("api_billing") }
 
 // Provision implements caddy.Provisioner.
-func (h *Billing) Provision(ctx caddy.Context) error { return h.provision(ctx, h.compile) }
+func (h *Billing) Provision(ctx caddy.Context) error {
+	return h.provision(ctx, h.compile, func() error {
+		if h.app.grace == nil || h.grace < *h.app.grace {
+			h.app.grace = &h.grace
+		}
+		return nil
+	})
+}
 
 func (h *Billing) compile() error {
 	h.grace = config.DurationOr(h.Grace, 7*24*time.Hour)

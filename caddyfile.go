@@ -25,6 +25,8 @@ func init() {
 	}{
 		{new(Guard), "request_header", config.Directive[Guard]},
 		{new(StripeWebhook), "request_header", config.NeedMatcher(config.Directive[StripeWebhook])},
+		{new(Console), "request_header", config.NeedMatcher(parseConsole)},
+		{new(Portal), "request_header", config.NeedMatcher(parsePortal)},
 		{new(Auth), "request_header", config.Directive[Auth]},
 		{new(Require), "request_header", config.Directive[Require]},
 		{new(ScraperGuard), "request_header", config.Directive[ScraperGuard]},

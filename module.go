@@ -93,6 +93,9 @@ type App struct {
 	names    config.Names
 	rules    policy.Rules
 	guards   []*abuse.Guard
+	sites    []*site
+	// grace is the shortest of any api_billing.
+	grace *time.Duration
 	// Each is set if there is such a handler: a guard, an intercept, a meter.
 	guarded, intercepts, metered bool
 
@@ -112,7 +115,6 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
-	a.settings.ForModelSDKs = a.format == problem.OpenAI || a.format == problem.Anthropic
 	if err := errors.Join(a.loadKeys(), a.loadSinks(), a.loadStripe()); err != nil {
 		return err
 	}
@@ -130,6 +132,7 @@ func (a *App) compile() (err error) {
 	if a.format, err = problem.ParseFormat(a.Errors); err != nil {
 		return err
 	}
+	a.settings.ForModelSDKs = a.format == problem.OpenAI || a.format == problem.Anthropic
 	a.defaultScopes = make(auth.DefaultScopes)
 	for name, scopes := range a.DefaultScopes {
 		if err := errors.Join(auth.ValidateKeyType(auth.Type(name)), auth.Scopes(scopes).Validate()); err != nil {

@@ -80,3 +80,39 @@ func BenchmarkReports(b *testing.B) {
 		c.Stop()
 	}
 }
+
+// BenchmarkPages opens each page of the console and the portal on 100,000 accounts: once as soon as they are stored, and then 20 times more.
+func BenchmarkPages(b *testing.B) {
+	export := exportWithUsage(100_000, time.Now().UTC())
+	for _, store := range stores {
+		option, _ := store.start(b)
+		c := startCaddy(b, "", rig.Config{Store: option, App: "plan default { quota 1000 month }", Site: "api_console /console/*; api_portal /portal/*; api_auth; api_meter"})
+		_, err := c.Pipe(export, "tollgate", "import")
+		rig.Must(b, err)
+		for range 2000 {
+			c.Do(rig.Request{Key: "sk_live_unknown"})
+		}
+		path, token := c.Link("console_link")
+		operator, customer := c.Visit(), c.SignIn("accounts/account-7/portal_link")
+		operator.Post(path, "token", token).Want(303)
+		for _, page := range strings.Fields(`/console/ /console/accounts?q=t-99999 /console/accounts /console/account?id=account-7 /console/refusals /console/refusals?request_id=x
+			/console/attention /console/blocks /console/audit /portal/ /portal/keys /portal/billing /portal/refusals /portal/usage.csv`) {
+			v := operator
+			if strings.HasPrefix(page, "/portal") {
+				v = customer
+			}
+			var times []float64
+			var whole time.Duration
+			for began := time.Now(); len(times) <= 20 || whole == 0; time.Sleep(20 * time.Millisecond) {
+				asked := time.Now()
+				resp := v.Get(page).Want(200)
+				if times = append(times, time.Since(asked).Seconds()*1000); whole == 0 && !strings.Contains(resp.Body, `http-equiv="refresh"`) {
+					whole = time.Since(began)
+				}
+			}
+			median, _, most := spread(times, func(t float64) float64 { return t })
+			fmt.Printf("%s, %s: median %.0f ms, slowest %.0f ms, whole after %.1f s\n", store.name, page, median, most, whole.Seconds())
+		}
+		c.Stop()
+	}
+}

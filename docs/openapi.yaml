@@ -284,7 +284,6 @@ paths:
     post:
       operationId: syncStripe
       summary: Reads Stripe, and mends what was missed
-      parameters:
       requestBody:
         required: true
         content:
@@ -319,6 +318,51 @@ paths:
                     type: array
                     items: {$ref: '#/components/schemas/AccountUsage'}
                   next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /usage/summary:
+    get:
+      operationId: summarizeUsage
+      summary: Sums the usage of all accounts in the last 30 days
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Summary'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/portal_link:
+    post:
+      operationId: createPortalLink
+      summary: Makes a link that signs one person in to an account's portal
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/NewLink'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Link'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /console_link:
+    post:
+      operationId: createConsoleLink
+      summary: Makes a link that signs one person in to the console
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/NewLink'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Link'}
         default: {$ref: '#/components/responses/Refusal'}
   /keys:
     post:
@@ -1043,18 +1087,7 @@ components:
             unpaid_invoices:
               type: array
               items: {$ref: '#/components/schemas/Invoice'}
-        days:
-          type: array
-          items:
-            type: object
-            required: [date, used, from_quota, from_credits, postpaid, sandbox_used]
-            properties:
-              date: {type: string, format: date}
-              used: {type: integer, format: int64}
-              from_quota: {type: integer, format: int64}
-              from_credits: {type: integer, format: int64}
-              postpaid: {type: integer, format: int64}
-              sandbox_used: {type: integer, format: int64}
+        days: {type: array, items: {$ref: '#/components/schemas/Day'}}
         keys:
           type: array
           description: Only with by=key.
@@ -1458,7 +1491,7 @@ components:
       type: object
       required: [via]
       properties:
-        via: {type: string, enum: [admin_endpoint, api_admin]}
+        via: {type: string, enum: [admin_endpoint, api_admin, console, portal]}
         account: {type: string}
         key_id: {type: string}
         subject: {type: string}
@@ -1475,6 +1508,7 @@ components:
         plan: {type: string}
         pack: {type: string}
         price: {type: string}
+        guest: {type: boolean}
         success_url: {type: string}
         cancel_url: {type: string}
     BillingPortal:
@@ -1523,3 +1557,33 @@ components:
         id: {type: string}
         status: {type: string}
         prices: {type: array, items: {type: string}}
+    NewLink:
+      type: object
+      additionalProperties: false
+      properties:
+        subject: {type: string}
+    Link:
+      type: object
+      required: [path, url, expires_at]
+      properties:
+        path: {type: string}
+        url: {type: string}
+        expires_at: {type: string, format: date-time}
+    Summary:
+      type: object
+      required: [days, top, accounts, as_of]
+      properties:
+        days: {type: array, items: {$ref: '#/components/schemas/Day'}}
+        top: {type: array, items: {$ref: '#/components/schemas/AccountUsage'}}
+        accounts: {type: integer, format: int64}
+        as_of: {type: string, format: date-time}
+    Day:
+      type: object
+      required: [date, used, from_quota, from_credits, postpaid, sandbox_used]
+      properties:
+        date: {type: string, format: date}
+        used: {type: integer, format: int64}
+        from_quota: {type: integer, format: int64}
+        from_credits: {type: integer, format: int64}
+        postpaid: {type: integer, format: int64}
+        sandbox_used: {type: integer, format: int64}

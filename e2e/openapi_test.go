@@ -95,7 +95,7 @@ func TestOpenAPIAgreesWithTheRoutes(t *testing.T) {
 		false: {
 			adminapi.AccountChange{}, adminapi.InvoiceChange{}, adminapi.Grant{}, adminapi.KeyChange{}, adminapi.Rotation{}, adminapi.KeyRow{},
 			adminapi.NewSession{}, adminapi.NewBlock{}, adminapi.ShadowChange{}, adminapi.Redrive{}, adminapi.Resolution{},
-			adminapi.Checkout{}, adminapi.BillingPortal{}, adminapi.Sync{},
+			adminapi.Checkout{}, adminapi.BillingPortal{}, adminapi.Sync{}, adminapi.NewLink{},
 		},
 	} {
 		for _, v := range values {

@@ -127,6 +127,12 @@ func startStandIn(t *testing.T) *standIn {
 		s.billed[customer] += n
 		return s.add("billing.meter_event", &stripeObject{ID: id}), ""
 	})
+	s.mux.HandleFunc("GET /pay/{id}", func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, `<!doctype html><form method="post"><button id="pay">Pay</button></form>`)
+	})
+	s.mux.HandleFunc("POST /pay/{id}", func(w http.ResponseWriter, r *http.Request) {
+		http.Redirect(w, r, s.pay(r.URL.Path).form.Get("success_url"), http.StatusSeeOther)
+	})
 	server := httptest.NewServer(s)
 	t.Cleanup(server.Close)
 	s.URL = server.URL
@@ -248,7 +254,7 @@ func metadataIn(form url.Values) map[string]string {
 
 func (s *standIn) createSession(r *http.Request) (any, string) {
 	session := &stripeObject{Customer: r.FormValue("customer"), Mode: r.FormValue("mode"), Status: "open", Metadata: metadataIn(r.Form), Items: new(stripeList), form: r.Form}
-	if s.find(session.Customer) == nil {
+	if r.Form.Has("customer") && s.find(session.Customer) == nil {
 		return nil, "No such customer."
 	}
 	for i := 0; r.Form.Has(fmt.Sprintf("line_items[%d][price]", i)); i++ {

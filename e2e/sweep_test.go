@@ -22,6 +22,7 @@ import (
 
 const sweepSite = `api_guard { login /login { username basic }; user_failures 3; ip_failures 1000000; throttle 0s; window 1h }
 	api_stripe_webhook /stripe { secret whsec_new; test_mode }
+	api_portal /portal/*
 	api_auth { public /login; session }
 	api_limit /limited/ 3 1h { by account; on_store_error deny }
 	api_limit /alone/ { in_flight 1; lease 1500ms }

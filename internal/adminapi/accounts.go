@@ -140,21 +140,26 @@ func (api *API) listAccounts(r *http.Request) (Page[Account], error) {
 // findAccounts looks among those that have no record too.
 func (api *API) findAccounts(ctx context.Context, text, cursor string, n int) ([]auth.Account, string, error) {
 	var found []auth.Account
-	add := func(id string, _ billing.Tally) {
-		if blank := (auth.Account{ID: id}); blank.Matches(text) {
-			found = append(found, blank)
+	err := api.eachWithoutRecord(ctx, func(blank *auth.Account) {
+		if blank.Matches(text) {
+			found = append(found, *blank)
 		}
-	}
-	for _, k := range api.Keyring {
-		add(k.Account, billing.Tally{})
-	}
-	if err := api.Store.EachUsage(ctx, nil, add); err != nil {
+	})
+	if err != nil {
 		return nil, "", err
 	}
 	// An ID that matches has its record among these, if it is on this page, and that takes its place.
 	stored, err := api.Store.FindAccounts(ctx, func(a *auth.Account) bool { return a.Matches(text) }, cursor, n+1)
 	page, next := pageBy(append(found, stored...), func(a auth.Account) string { return a.ID }, cursor, n)
 	return page, next, err
+}
+
+// eachWithoutRecord gives, as a blank one, each account that would exist with no record.
+func (api *API) eachWithoutRecord(ctx context.Context, each func(*auth.Account)) error {
+	for _, k := range api.Keyring {
+		each(&auth.Account{ID: k.Account})
+	}
+	return api.Store.EachUsage(ctx, nil, func(id string, _ billing.Tally) { each(&auth.Account{ID: id}) })
 }
 
 func (api *API) getAccount(r *http.Request) (Account, error) {

@@ -13,6 +13,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/audit"
@@ -25,6 +26,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/signin"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
@@ -55,6 +57,14 @@ type API struct {
 	// Stripe has no Client if the config has no API key. Unreported is nil unless it has a meter.
 	Stripe     *stripe.Mirror
 	Unreported *stripe.Summarizer
+
+	// Memory belongs to the node.
+	Memory *Memory
+	// Sites holds where the config serves each.
+	Sites map[signin.Site]*url.URL
+	// Grace is the shortest of any api_billing, or nil if there is none. Metered says that there is an api_meter.
+	Grace   *time.Duration
+	Metered bool
 
 	// Actor is who is calling.
 	Actor audit.Actor
@@ -113,6 +123,9 @@ var Routes = []Route{
 	{"POST", "/stripe/sync", nil, 200, answers((*API).syncStripe)},
 	{"GET", "/usage", append([]string{"from", "to"}, paged...), 200, answers((*API).rankUsage)},
 
+	{"GET", "/usage/summary", nil, 200, answers((*API).summarizeUsage)},
+	{"POST", "/accounts/{id}/portal_link", nil, 200, answers((*API).portalLink)},
+	{"POST", "/console_link", nil, 200, answers((*API).consoleLink)},
 	{"POST", "/keys", nil, 201, answers((*API).createKey)},
 	{"GET", "/keys", append([]string{"account"}, paged...), 200, answers((*API).listKeys)},
 	{"GET", "/keys/{id}", nil, 200, answers((*API).getKey)},
@@ -259,6 +272,11 @@ func madeID(answer any) string {
 }
 
 func refuse(w http.ResponseWriter, err error) {
+	AsProblem(err).Write(w, problem.RFC9457, w.Header().Get("X-Request-Id"))
+}
+
+// AsProblem returns the refusal for an operation's error.
+func AsProblem(err error) *problem.Problem {
 	p, ok := errors.AsType[*problem.Problem](err)
 	switch {
 	case ok:
@@ -270,7 +288,7 @@ func refuse(w http.ResponseWriter, err error) {
 		p = problem.New(http.StatusServiceUnavailable, problem.StoreUnavailable.Code, "The store failed: %v", err)
 		p.RetryAfter = problem.StoreUnavailable.RetryAfter
 	}
-	p.Write(w, problem.RFC9457, w.Header().Get("X-Request-Id"))
+	return p
 }
 
 func invalid(format string, args ...any) error {

@@ -34,6 +34,7 @@ func (api *API) eraseAccount(r *http.Request) (Deleted, error) {
 		return Deleted{}, fmt.Errorf("%w; the erasure has begun, and is finished by itself once the store is back", err)
 	}
 	rankings.clear()
+	api.Memory.forget()
 	return Deleted{id, true}, nil
 }
 

@@ -17,7 +17,9 @@ type Checkout struct {
 	Plan string `json:"plan,omitempty"`
 	Pack string `json:"pack,omitempty"`
 	// Price is one of the plan's, such as its yearly one. The default is its first.
-	Price      string `json:"price,omitempty"`
+	Price string `json:"price,omitempty"`
+	// Guest sells a pack on a page that shows nothing of the account's customer.
+	Guest      bool   `json:"guest,omitempty"`
 	SuccessURL string `json:"success_url"`
 	CancelURL  string `json:"cancel_url,omitempty"`
 }
@@ -38,6 +40,8 @@ type Sync struct {
 	CreateAccounts bool   `json:"create_accounts,omitempty"`
 }
 
+var errInactive = conflict("This account is not active.")
+
 var errNoStripe = conflict("The config has no key for Stripe's API. Add it to the tollgate option: stripe { api_key <secret> }")
 
 func checkURL(name, text string) error {
@@ -49,7 +53,7 @@ func checkURL(name, text string) error {
 }
 
 func (api *API) order(account string, c Checkout) (stripe.Order, error) {
-	o := stripe.Order{Account: account, Plan: api.Plans.ByName[c.Plan], Pack: api.Plans.Packs[c.Pack], SuccessURL: c.SuccessURL, CancelURL: c.CancelURL}
+	o := stripe.Order{Account: account, Plan: api.Plans.ByName[c.Plan], Pack: api.Plans.Packs[c.Pack], SuccessURL: c.SuccessURL, CancelURL: c.CancelURL, Guest: c.Guest}
 	prices := []string{o.Pack.Price}
 	switch {
 	case (c.Plan == "") == (c.Pack == ""):
@@ -57,6 +61,8 @@ func (api *API) order(account string, c Checkout) (stripe.Order, error) {
 	case c.Pack != "" && o.Pack.Price == "":
 		return o, invalid("the config declares no pack named %q", c.Pack)
 	case c.Pack != "":
+	case c.Guest:
+		return o, invalid("only a pack can be sold to a guest")
 	case o.Plan == nil:
 		return o, invalid("the config declares no plan named %q", c.Plan)
 	case len(o.Plan.Prices) == 0:
@@ -77,7 +83,7 @@ func (api *API) shopFor(ctx context.Context, id string) (*stripe.Shop, error) {
 	}
 	account, err := api.account(ctx, id)
 	if err == nil && account.Inactive {
-		err = conflict("This account is not active.")
+		err = errInactive
 	}
 	return &stripe.Shop{Store: api.Store, Client: api.Stripe.Client, Warn: api.Stripe.Warn}, err
 }

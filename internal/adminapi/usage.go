@@ -13,6 +13,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
 const maxUsageDays = 366
@@ -99,7 +100,7 @@ func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, pl
 	period := tallies[len(days)]
 	usage := Usage{
 		Account: account.ID, Plan: plan.Name, Postpaid: plan.Terms.Postpaid, Used: period.Used(), SandboxUsed: period.Sandbox,
-		Balance: Balance(balance), Debt: debtOf(account, plans), Days: []Day{},
+		Balance: Balance(balance), Debt: debtOf(account, plans), Days: viewDays(days, tallies),
 	}
 	usage.PeriodStart, usage.PeriodEnd = terms.Span(today)
 	if usage.PostpaidUsed = period.Postpaid; terms.Postpaid {
@@ -108,12 +109,18 @@ func UsageOf(ctx context.Context, meter billing.Meter, account *auth.Account, pl
 	if quota.Declared() {
 		usage.Quota, usage.QuotaRemaining = &quota.Amount, new(max(quota.Amount-period.QuotaTaken, 0))
 	}
+	return usage, nil
+}
+
+// viewDays leaves out those with no usage.
+func viewDays(days []billing.Period, tallies []billing.Tally) []Day {
+	rows := []Day{}
 	for i, day := range days {
 		if t := tallies[i]; t.Used() > 0 || t.Sandbox > 0 {
-			usage.Days = append(usage.Days, Day{day.Start().Format(time.DateOnly), viewTally(t)})
+			rows = append(rows, Day{day.Start().Format(time.DateOnly), viewTally(t)})
 		}
 	}
-	return usage, nil
+	return rows
 }
 
 func debtOf(account *auth.Account, plans *plan.Set) Debt {
@@ -213,4 +220,27 @@ func dateParameter(r *http.Request, name string, fallback time.Time) (time.Time,
 		return fallback, fmt.Errorf("%s must be a date such as 2030-01-31", name)
 	}
 	return t, nil
+}
+
+// Obstacle returns the 402 that an account's next request would get, if it cost 1, or nil.
+func (api *API) Obstacle(ctx context.Context, u Usage) (*problem.Problem, error) {
+	account, err := api.Store.AccountByID(ctx, u.Account)
+	if err != nil {
+		return nil, err
+	}
+	now := time.Now()
+	if api.Grace != nil {
+		if debt, owes := account.OverdueBy(*api.Grace, now, api.Plans.NamesPrice); owes {
+			return problem.PaymentRequired(debt.String(), ""), nil
+		}
+	}
+	h := &billing.Hold{Cost: 1, Terms: api.Plans.TermsOf(account, api.Plans.Of(account), now), Day: billing.DayOf(now)}
+	funds := billing.Funds{Quota: *cmp.Or(u.QuotaRemaining, new(int64)), Credits: u.Credits}
+	if u.SpendLimit != nil {
+		funds.Postpaid = max(*u.SpendLimit-u.PostpaidUsed, 0)
+	}
+	if !api.Metered || funds.Cover(h) {
+		return nil, nil
+	}
+	return h.Refusal(funds), nil
 }

@@ -35,7 +35,7 @@ type Entry struct {
 
 // Actor is who made a change, as far as is known.
 type Actor struct {
-	// Via is "admin_endpoint" or "api_admin".
+	// Via is "admin_endpoint", "api_admin", "console" or "portal".
 	Via       string `json:"via"`
 	Account   string `json:"account,omitempty"`
 	KeyID     string `json:"key_id,omitempty"`

@@ -3,7 +3,6 @@ package auth
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -29,6 +28,8 @@ type Account struct {
 	StripeCustomer string    `json:"stripe_customer,omitempty"`
 	Metadata       Metadata  `json:"metadata,omitempty"`
 	CreatedAt      time.Time `json:"created_at,omitzero"`
+	// Deactivations counts how often it has been made inactive.
+	Deactivations int `json:"deactivations,omitempty"`
 	// SpendLimit, unless nil, takes the place of its plan's.
 	SpendLimit *int64         `json:"spend_limit,omitempty"`
 	Notice     billing.Notice `json:"spend_limit_notice,omitzero"`
@@ -82,8 +83,12 @@ func ValidateProse(what, text string) error {
 
 // Matches reports whether the account's ID, name or Stripe customer holds a text, in any letter case.
 func (a *Account) Matches(text string) bool {
-	text = strings.ToLower(text)
-	return slices.ContainsFunc([]string{a.ID, a.Name, a.StripeCustomer}, func(field string) bool { return strings.Contains(strings.ToLower(field), text) })
+	return strings.Contains(a.SearchText(), strings.ToLower(text))
+}
+
+// SearchText returns those three in lower case, with something that none of them has between them.
+func (a *Account) SearchText() string {
+	return strings.ToLower(a.ID + "\x00" + a.Name + "\x00" + a.StripeCustomer)
 }
 
 // EnsureAccount gives an account a record, unless it has one.

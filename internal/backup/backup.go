@@ -36,7 +36,7 @@ type Document struct {
 }
 
 // Tables lists the catalog's tables that are exported. Its others are made again
-// from these, but for the samples of refusals and of shadow mode.
+// from these, but for the samples of refusals and of shadow mode, and for sign-ins, whose links would work a second time.
 var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "stripe_payments", "settings", "key_uses", "keys", "sessions", "audit", "erased", "erasures"}
 
 // isIncidental reports whether a store can have the document and still count as empty.

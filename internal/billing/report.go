@@ -17,6 +17,8 @@ type Reports interface {
 	// EachUsage gives each account that has usage, with the sum of its tallies in some periods,
 	// which are in order. It may give one twice, and may give one that has no usage.
 	EachUsage(ctx context.Context, periods []Period, each func(account string, sum Tally)) error
+	// EachDaily is EachUsage for some days, with a tally for each. Those are valid only until each returns.
+	EachDaily(ctx context.Context, days []Period, each func(account string, tallies []Tally)) error
 	// HasLedger reports whether EachUsage would give an account.
 	HasLedger(ctx context.Context, account string) (bool, error)
 	// KeyUsage returns an account's counts in some months.

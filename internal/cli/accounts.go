@@ -52,7 +52,7 @@ func (c *client) accountCommands() *cobra.Command {
 		}}, "stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
 		return cmd
 	}
-	return group("accounts", "Lists, finds, changes and erases accounts", c.eraseCommand(), c.checkoutCommand(), c.billingPortalCommand(),
+	return group("accounts", "Lists, finds, changes and erases accounts", c.eraseCommand(), c.checkoutCommand(), c.billingPortalCommand(), c.portalLinkCommand(),
 		c.withCSV(command("list", "Lists the stored accounts", "accounts list",
 			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) })),
 		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer", "accounts find acme",
@@ -118,7 +118,7 @@ func (c *client) invoiceCommands() *cobra.Command {
 		})
 	put.Flags().StringVar(&change.Status, "status", "", "open, paid, void or uncollectible")
 	put.Flags().Var(parsed{"time", func(text string) (err error) {
-		change.DueAt, err = parseTime(text)
+		change.DueAt, err = adminapi.ParseTime(text)
 		return err
 	}}, "due-at", "When it is due: a date, or an RFC 3339 time")
 

@@ -38,9 +38,9 @@ type client struct {
 func AddCommands(root *cobra.Command, send Send) {
 	c := &client{send: send}
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
-	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(), c.stripeCommands(),
+	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(), c.summaryCommand(), c.stripeCommands(),
 		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(), c.refusalsCommand(), c.auditCommand(),
-		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.healthCommand(), c.exportCommand(), c.importCommand())
+		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.consoleLinkCommand(), c.healthCommand(), c.exportCommand(), c.importCommand())
 }
 
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {

@@ -2,10 +2,8 @@ package cli
 
 import (
 	"errors"
-	"fmt"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -85,14 +83,4 @@ func metadataFlag(cmd *cobra.Command, dst *adminapi.Nullable[auth.Metadata]) {
 		}
 		return nil
 	}}, "metadata", "A text for the upstream, such as tier=gold, repeated for more; or none. It replaces all that there were")
-}
-
-// parseTime reads an RFC 3339 time, or a date, which stands for its start in UTC.
-func parseTime(text string) (*time.Time, error) {
-	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		if t, err := time.Parse(layout, text); err == nil {
-			return &t, nil
-		}
-	}
-	return nil, fmt.Errorf("%q is not a date such as 2030-01-31 or a time such as 2030-01-31T12:00:00Z", text)
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -40,16 +39,6 @@ var newKeys = table[adminapi.Key]{
 }
 
 func formatLimit(l adminapi.Limit) string { return fmt.Sprintf("%d/%s", l.Requests, l.Window) }
-
-func parseLimit(text string) (adminapi.Limit, error) {
-	n, window, _ := strings.Cut(text, "/")
-	requests, nErr := strconv.ParseInt(n, 10, 64)
-	length, windowErr := adminapi.ParseDuration(window)
-	if nErr != nil || windowErr != nil {
-		return adminapi.Limit{}, errors.New("want a limit such as 100/1m, or none")
-	}
-	return adminapi.Limit{Requests: requests, Window: length}, nil
-}
 
 // checkKeyID keeps a secret out of the request's URI, which Caddy logs.
 func checkKeyID(id string) error {
@@ -112,24 +101,21 @@ func keyFlags(change *adminapi.KeyChange, cmd *cobra.Command) *cobra.Command {
 		if change.Quota.Set = true; text == "none" {
 			return nil
 		}
-		n, per, _ := strings.Cut(text, "/")
-		amount, err := strconv.ParseInt(n, 10, 64)
-		if change.Quota.Value = (&adminapi.KeyQuota{Amount: &amount, Per: per}); err != nil || per != "day" && per != "month" {
-			return errors.New("want a quota such as 500/day or 10000/month, or none")
-		}
-		return nil
+		var err error
+		change.Quota.Value, err = adminapi.ParseKeyQuota(text)
+		return err
 	}}, "quota", "The most that the key may spend of its account's funds, such as 500/day; or none")
 	cmd.Flags().Var(parsed{"n/window", func(text string) error {
 		if change.Limits.Set = true; text == "none" {
 			return nil
 		}
-		l, err := parseLimit(text)
+		l, err := adminapi.ParseLimit(text)
 		change.Limits.Value = append(change.Limits.Value, l)
 		return err
 	}}, "limit", "A rate limit such as 100/1m, repeated for more; or none")
 	cmd.Flags().Var(parsed{"time", func(text string) (err error) {
 		if change.ExpiresAt.Set = true; text != "never" {
-			change.ExpiresAt.Value, err = parseTime(text)
+			change.ExpiresAt.Value, err = adminapi.ParseTime(text)
 		}
 		return err
 	}}, "expires-at", "When the key expires: a date, an RFC 3339 time, or never")

@@ -40,6 +40,7 @@ func (c *client) checkoutCommand() *cobra.Command {
 	cmd.Flags().StringVar(&body.Plan, "plan", "", "The plan to subscribe to")
 	cmd.Flags().StringVar(&body.Pack, "pack", "", "The pack of credits to buy")
 	cmd.Flags().StringVar(&body.Price, "price", "", "One of the plan's prices (default: its first)")
+	cmd.Flags().BoolVar(&body.Guest, "guest", false, "Sell the pack on a page that shows nothing of the account's customer")
 	cmd.Flags().StringVar(&body.SuccessURL, "success-url", "", "Where the buyer goes after paying (required)")
 	cmd.Flags().StringVar(&body.CancelURL, "cancel-url", "", "Where the page's back button leads")
 	return cmd

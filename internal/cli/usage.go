@@ -98,3 +98,15 @@ func printUsageRows[T any](out io.Writer, c *client, account string, t table[T],
 	}
 	return t.printRows(out, c, true, rows)
 }
+
+func (c *client) summaryCommand() *cobra.Command {
+	return command("summary", "Shows the usage of all accounts together on each of the last 30 days", "summary", func(cmd *cobra.Command, _ []string) error {
+		return showRows(cmd, c, http.MethodGet, route("usage", "summary"), nil, func(s adminapi.Summary) [][]string {
+			rows := [][]string{days.columns}
+			for _, day := range s.Days {
+				rows = append(rows, days.row(day))
+			}
+			return rows
+		})
+	})
+}

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
@@ -80,6 +81,7 @@ type Node struct {
 	Eraser   *erasure.Eraser
 	// Refusals can take them before the node is open too.
 	Refusals refusal.Log
+	Memory   adminapi.Memory
 	// Census is that of the config in force.
 	Census atomic.Pointer[plan.Census]
 	// Unreported is nil unless that config reports usage to Stripe.

@@ -17,6 +17,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/signin"
 )
 
 // Store is the union of what the rules need. A store logs its own failures, and
@@ -24,6 +25,7 @@ import (
 type Store interface {
 	auth.Store
 	auth.Sessions
+	signin.Store
 	billing.Store
 	billing.Customers
 	billing.Meter

@@ -49,6 +49,8 @@ type Order struct {
 	// Price is the one of theirs that is sold.
 	Price                 string
 	SuccessURL, CancelURL string
+	// Guest leaves the customer, with its address and its cards, out of the page of a pack.
+	Guest bool
 }
 
 // Checkout returns the URL of a page on which the order can be paid for.
@@ -59,7 +61,12 @@ func (s *Shop) Checkout(ctx context.Context, o Order) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	customer, isNew, err := s.customerOf(ctx, o.Account)
+	var customer string
+	var isNew bool
+	if !o.Guest {
+		customer, isNew, err = s.customerOf(ctx, o.Account)
+		params.Set(ownerParameter(customer), customer)
+	}
 	if err == nil && o.Plan != nil && !isNew {
 		err = s.refuseSubscriber(ctx, customer)
 	}
@@ -69,7 +76,6 @@ func (s *Shop) Checkout(ctx context.Context, o Order) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	params.Set(ownerParameter(customer), customer)
 	if params.Set("success_url", o.SuccessURL); o.CancelURL != "" {
 		params.Set("cancel_url", o.CancelURL)
 	}

@@ -3,10 +3,10 @@ package stripe
 import (
 	"cmp"
 	"context"
-	"sync"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 )
 
@@ -83,21 +83,16 @@ type Summary struct {
 	Error string
 }
 
-// Summarizer reads a store's Summary. That reads every backlog, so a result that was slow serves for twenty times as long as it took.
-type Summarizer struct {
-	mu    sync.Mutex
-	last  Summary
-	until time.Time
-}
+// Summarizer reads a store's Summary, and keeps it for a while if that was slow.
+type Summarizer struct{ kept background.Kept[Summary] }
 
 // Summary returns it.
 func (s *Summarizer) Summary(ctx context.Context, store Store) (Summary, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	began := time.Now()
-	if began.Before(s.until) {
-		return s.last, nil
-	}
+	sum, _, err := s.kept.Get(ctx, 0, func(ctx context.Context) (Summary, error) { return summarize(ctx, store) })
+	return sum, err
+}
+
+func summarize(ctx context.Context, store Store) (Summary, error) {
 	var sum Summary
 	var failedSince time.Time
 	err := EachUnreported(ctx, store, func(r Unreported) {
@@ -111,9 +106,6 @@ func (s *Summarizer) Summary(ctx context.Context, store Store) (Summary, error) 
 			sum.Error, failedSince = r.Error, r.Since
 		}
 	})
-	if took := time.Since(began); err == nil && took > 10*time.Millisecond {
-		s.last, s.until = sum, time.Now().Add(20*took)
-	}
 	return sum, err
 }
 

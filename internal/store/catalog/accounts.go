@@ -113,6 +113,9 @@ func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.
 	if err := change(&account); err != nil {
 		return account, err
 	}
+	if account.Inactive && !before.Inactive {
+		account.Deactivations++
+	}
 	if account.StripeCustomer != before.StripeCustomer {
 		account.Sale.CustomerKey, account.Sale.FormerCustomer = "", before.StripeCustomer
 	}

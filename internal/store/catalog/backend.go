@@ -32,6 +32,7 @@ const (
 	payments       Table = "stripe_payments"
 
 	sessions Table = "sessions"
+	signIns  Table = "sign_ins"
 	expiries Table = "expiries" // what to delete, by when
 
 	settings     Table = "settings"
@@ -124,8 +125,10 @@ func (w Write) Outdates() bool {
 	}
 }
 
-// AddsCredential reports whether w makes a key or a session, which a full store can refuse.
-func (w Write) AddsCredential() bool { return w.Old == nil && (w.Table == keys || w.Table == sessions) }
+// AddsCredential reports whether w makes a key, a session or a sign-in, which a full store can refuse.
+func (w Write) AddsCredential() bool {
+	return w.Old == nil && (w.Table == keys || w.Table == sessions || w.Table == signIns)
+}
 
 // Applies reports whether w may replace current.
 func (w Write) Applies(current []byte) bool { return bytes.Equal(current, w.Old) }

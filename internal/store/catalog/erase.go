@@ -81,7 +81,7 @@ func (c *Catalog) FinishErasure(ctx context.Context, id string) error {
 	if errors.Is(err, auth.ErrNotFound) || err == nil && !e.tombstone.Pending {
 		return c.backend.Confirm(ctx, id)
 	}
-	for _, step := range []func(context.Context) error{e.keys, e.sessions, e.customers, e.payments, e.mentions, e.audit, e.account, e.finish} {
+	for _, step := range []func(context.Context) error{e.keys, e.sessions, e.signIns, e.customers, e.payments, e.mentions, e.audit, e.account, e.finish} {
 		if err == nil {
 			err = step(ctx)
 		}

@@ -31,9 +31,9 @@ func (c *Catalog) Maintain(ctx context.Context) {
 	})
 }
 
-// ExpireRecords deletes the entries of the audit, the tombstones and the payments that had been kept long enough by a time.
+// ExpireRecords deletes the entries of the audit, the tombstones, the payments and the sign-ins that had been kept long enough by a time.
 func (c *Catalog) ExpireRecords(ctx context.Context, now time.Time) error {
-	return errors.Join(c.expireAudit(ctx, now), c.expireTombstones(ctx, now), c.expirePayments(ctx, now))
+	return errors.Join(c.expireAudit(ctx, now), c.expireTombstones(ctx, now), c.expirePayments(ctx, now), c.expireSignIns(ctx, now))
 }
 
 // purge is the backend's Purge, for any number of documents.

@@ -15,20 +15,32 @@ import (
 
 // EachUsage implements billing.Reports.
 func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each func(string, billing.Tally)) error {
+	return s.EachDaily(ctx, periods, func(account string, tallies []billing.Tally) {
+		var sum billing.Tally
+		for _, t := range tallies {
+			sum.Add(t)
+		}
+		each(account, sum)
+	})
+}
+
+// EachDaily implements billing.Reports, for any periods.
+func (s *Store) EachDaily(ctx context.Context, periods []billing.Period, each func(string, []billing.Tally)) error {
+	tallies := make([]billing.Tally, len(periods))
 	return s.db.snapshot(func(v *view) error {
 		for account := range v.accounts(tallyBucket) {
-			sum, err := sumTallies(v, account, periods)
-			if err = cmp.Or(err, ctx.Err()); err != nil {
+			clear(tallies)
+			if err := cmp.Or(readTallies(v, account, periods, tallies), ctx.Err()); err != nil {
 				return err
 			}
-			each(account, sum)
+			each(account, tallies)
 		}
 		return nil
 	}, tallyBucket)
 }
 
-// sumTallies reads on from each tally to the next, and seeks only past those that are not wanted.
-func sumTallies(v *view, account string, periods []billing.Period) (sum billing.Tally, err error) {
+// readTallies reads on from each tally to the next, and seeks only past those that are not wanted.
+func readTallies(v *view, account string, periods []billing.Period, into []billing.Tally) error {
 	for len(periods) > 0 {
 		first := tallyKey(account, periods[0])
 		left := periods
@@ -42,14 +54,12 @@ func sumTallies(v *view, account string, periods []billing.Period) (sum billing.
 				periods = left[at:]
 				break
 			}
-			var t billing.Tally
-			if err := cbor.Unmarshal(value, &t); err != nil {
-				return sum, damagedRecord(tallyBucket, key, err)
+			if err := cbor.Unmarshal(value, &into[len(into)-len(left)+at]); err != nil {
+				return damagedRecord(tallyBucket, key, err)
 			}
-			sum.Add(t)
 		}
 	}
-	return sum, nil
+	return nil
 }
 
 // HasLedger implements billing.Reports.

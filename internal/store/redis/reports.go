@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
@@ -34,10 +35,28 @@ func byMonth(periods []billing.Period) (args []any) {
 	return args
 }
 
-// EachUsage implements billing.Reports. Nothing lists the ledgers, so it looks through all of Redis's
-// keys for them, and meanwhile reads those that it has found.
+// EachUsage implements billing.Reports.
 func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each func(string, billing.Tally)) error {
-	months := byMonth(periods)
+	return s.eachLedger(ctx, append([]any{0}, byMonth(periods)...), func(account, fields string) { each(account, sumFields(fields)) })
+}
+
+// EachDaily implements billing.Reports.
+func (s *Store) EachDaily(ctx context.Context, days []billing.Period, each func(string, []billing.Tally)) error {
+	const digits = len("yyyymmdd")
+	tallies := make([]billing.Tally, len(days))
+	return s.eachLedger(ctx, append([]any{1}, byMonth(days)...), func(account, fields string) {
+		clear(tallies)
+		for field := range strings.FieldsSeq(fields) {
+			day, _ := slices.BinarySearch(days, billing.Period(integer(field[:digits])))
+			tallies[day].Add(sumFields(field[digits:]))
+		}
+		each(account, tallies)
+	})
+}
+
+// eachLedger gives the lines of tallies.lua. Nothing lists the ledgers, so it looks through all of Redis's
+// keys for them, and meanwhile reads those that it has found.
+func (s *Store) eachLedger(ctx context.Context, months []any, each func(account, fields string)) error {
 	group, ctx := errgroup.WithContext(ctx)
 	calls := make(chan *call, shard.Count)
 	group.Go(func() error {
@@ -55,7 +74,8 @@ func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each fu
 				return err
 			}
 			for line := range strings.Lines(c.text()) {
-				each(parseTallies(line[:len(line)-1]))
+				account, fields, _ := strings.Cut(line[:len(line)-1], "\t")
+				each(account, fields)
 			}
 		}
 		return ctx.Err()
@@ -86,14 +106,13 @@ func (s *Store) batchLedgers(ctx context.Context, each func(shard.Shard, []strin
 	return err
 }
 
-// parseTallies reads a line of tallies.lua.
-func parseTallies(line string) (account string, sum billing.Tally) {
+// sumFields reads fields that are each a letter and a value.
+func sumFields(fields string) billing.Tally {
 	var numbers [len(tallyFields)]int64
-	account, rest, _ := strings.Cut(line, "\t")
-	for field := range strings.FieldsSeq(rest) {
+	for field := range strings.FieldsSeq(fields) {
 		numbers[strings.IndexByte(tallyFields, field[0])] += integer(field[1:])
 	}
-	return account, tallyOf(numbers[:])
+	return tallyOf(numbers[:])
 }
 
 // HasLedger implements billing.Reports.

@@ -2,12 +2,13 @@
 -- letter, and most ledgers have one or two.
 --
 -- KEYS:  the ledgers
--- ARGV:  for each month, its number and then the days that are wanted, separated by spaces. With
+-- ARGV:  1 to have each day named, or else 0; for each month, its number and then the days that are wanted, separated by spaces. With
 --        no day, the month itself is wanted
 -- Reply: a line for each ledger: its account, and then for each field that it has, a tab, the
---        field's last letter and its value. Lua could not add those up exactly
+--        field's last letter, or if days are named all of it, and its value. Lua could not add those up exactly
 
 local fields, labels, days = { 'account' }, {}, {}
+local named = table.remove(ARGV, 1) == '1'
 for _, wanted in ipairs(ARGV) do
   local month, its_days = string.match(wanted, '^(%d+)(.*)')
   for letter in string.gmatch('qcpsy', '.') do
@@ -31,7 +32,7 @@ for _, ledger in ipairs(KEYS) do
         local values = redis.call('HMGET', ledger, unpack(days[i]))
         for j = 1, #values do
           if values[j] then
-            reply[n + 1], reply[n + 2], n = labels[i], values[j], n + 2
+            reply[n + 1], reply[n + 2], n = named and '\t' .. days[i][j] or labels[i], values[j], n + 2
           end
         end
       end

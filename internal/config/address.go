@@ -1,0 +1,92 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+)
+
+// Mounted parses the directive of a handler that serves everything under a path. It sets prefix from a
+// path matcher, which it has match that path itself too.
+func Mounted(h httpcaddyfile.Helper, handler Handler, prefix *string) ([]httpcaddyfile.ConfigValue, error) {
+	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
+		*prefix = strings.TrimRight(h.Val(), "/*")
+	}
+	fromMatcher := *prefix
+	h.Reset()
+	routes, err := Route(h, handler, func() {})
+	if err == nil && fromMatcher != "" {
+		route := routes[0].Value.(caddyhttp.Route)
+		route.MatcherSetsRaw[0]["path"] = caddyconfig.JSON(caddyhttp.MatchPath{fromMatcher, fromMatcher + "/*"}, nil)
+	}
+	return routes, err
+}
+
+// Prefix checks the path under which a handler serves.
+func Prefix(prefix string) error {
+	if prefix != "" && prefix[0] != '/' || strings.Contains(prefix, "*") {
+		return errors.New("the prefix must be a path with no wildcard")
+	}
+	return nil
+}
+
+// AddressOf returns the URL at which a provisioned server's routes lead to a handler, as far as the
+// config tells. Its path is what a handle_path strips on the way.
+func AddressOf(srv *caddyhttp.Server, handler caddyhttp.MiddlewareHandler) *url.URL {
+	u := &url.URL{Scheme: "http", Host: "localhost"}
+	findIn(srv.Routes, handler, u)
+	if len(srv.Listen) == 0 {
+		return u
+	}
+	listener, _ := caddy.ParseNetworkAddress(srv.Listen[0]) // which the server has checked
+	usual := uint(caddyhttp.DefaultHTTPPort)
+	if len(srv.TLSConnPolicies) > 0 {
+		u.Scheme, usual = "https", caddyhttp.DefaultHTTPSPort
+	}
+	if port := listener.StartPort; port != usual && port != 0 {
+		u.Host = net.JoinHostPort(u.Host, fmt.Sprint(port))
+	} else if strings.Contains(u.Host, ":") {
+		u.Host = "[" + u.Host + "]"
+	}
+	return u
+}
+
+// findIn reports whether the routes lead to a handler, and if so, adds to u what is on the way.
+func findIn(routes caddyhttp.RouteList, wanted caddyhttp.MiddlewareHandler, u *url.URL) bool {
+	var stripped string
+	for _, route := range routes {
+		for _, handler := range route.Handlers {
+			if r, ok := handler.(*rewrite.Rewrite); ok && r.StripPathPrefix != "" && len(pathsOf(route)) == 0 {
+				stripped += "/" + strings.Trim(r.StripPathPrefix, "/")
+			}
+			if handler == wanted || slices.ContainsFunc(routesIn(handler), func(nested caddyhttp.RouteList) bool { return findIn(nested, wanted, u) }) {
+				if u.Path = stripped + u.Path; u.Host == "localhost" {
+					u.Host = cmp.Or(hostOf(route), u.Host)
+				}
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func hostOf(route caddyhttp.Route) string {
+	for _, matcher := range slices.Concat(route.MatcherSets...) {
+		if hosts, ok := matcher.(*caddyhttp.MatchHost); ok {
+			if i := slices.IndexFunc(*hosts, func(host string) bool { return !strings.ContainsAny(host, "*{") }); i >= 0 {
+				return (*hosts)[i]
+			}
+		}
+	}
+	return ""
+}

@@ -1,0 +1,158 @@
+package pages
+
+import (
+	"cmp"
+	"crypto/rand"
+	"net/http"
+	"net/url"
+	"strings"
+	"unicode"
+
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/signin"
+)
+
+const maxFound = 25
+
+func (v *visit) accounts() {
+	var page adminapi.Page[adminapi.Account]
+	if text := v.Query("q"); text == "" {
+		page = call[adminapi.Page[adminapi.Account]](v, "GET /accounts", query("limit", pageSize, "cursor", v.Query("cursor")))
+	} else {
+		ctx, cancel := v.impatient()
+		defer cancel()
+		var err error
+		page.Items, err = v.api.QuickFind(v.r.Context(), ctx, text, maxFound)
+		v.notReady(err)
+	}
+	v.show("accounts", "Accounts", page)
+}
+
+// createAccount changes nothing of one that exists.
+func (v *visit) createAccount() {
+	id := v.Field("account")
+	call[adminapi.Account](v, "GET /accounts/{id}", query(), id)
+	if v.failure != nil && adminapi.AsProblem(v.failure).Status == http.StatusNotFound {
+		v.failure = nil
+		call[adminapi.Account](v, "PUT /accounts/{id}", body(adminapi.AccountChange{Name: new(v.Field("name"))}), id)
+	}
+	v.redirect("/account", url.Values{"id": {id}})
+}
+
+func (v *visit) account() {
+	id := v.Query("id")
+	data := struct {
+		standing
+		Keys   keys
+		Grants []adminapi.PastGrant
+		Plans  []*plan.Plan
+		// GrantID stays the same if the form is shown again, so that a grant which was in doubt is made once.
+		GrantID   string
+		HasPortal bool
+	}{v.standing(id), v.keys(id), v.grants(id), v.api.Plans.All(), cmp.Or(v.Field("grant"), "console-"+strings.ToLower(rand.Text()[:10])), v.api.Sites[signin.Portal] != nil}
+	v.show("accounts.one", cmp.Or(data.Name, id), data)
+}
+
+func (v *visit) backToAccount(notice string) {
+	v.redirect("/account", url.Values{"id": {v.Query("id")}, "done": {notice}})
+}
+
+func (v *visit) change(change adminapi.AccountChange) {
+	call[adminapi.Account](v, "PATCH /accounts/{id}", body(change), v.Query("id"))
+	v.backToAccount("saved")
+}
+
+// changeSettings sends only the fields that were edited, so that it undoes nothing that has changed since the page was shown.
+func (v *visit) changeSettings() {
+	edited := func(name string) *string {
+		if v.Field(name) == v.Field("old_"+name) {
+			return nil
+		}
+		return new(v.Field(name))
+	}
+	change := adminapi.AccountChange{Name: edited("name"), Plan: edited("plan"), StripeCustomer: edited("stripe_customer")}
+	change.SpendLimit = adminapi.Nullable[*int64]{Set: edited("spend_limit") != nil, Value: v.number("spend_limit", "The spend limit")}
+	if active := edited("active"); active != nil {
+		change.Active = new(*active == "true")
+	}
+	v.change(change)
+}
+
+func (v *visit) suspend() {
+	v.change(adminapi.AccountChange{Suspended: new(v.Field("suspended") == "true")})
+}
+
+func (v *visit) grant() {
+	grant := adminapi.Grant{ID: v.Field("grant"), Amount: *cmp.Or(v.number("amount", "The amount"), new(int64)), Note: v.Field("note")}
+	call[adminapi.Account](v, "GET /accounts/{id}", query(), v.Query("id")) // or a page that is old would bring an erased one back
+	call[adminapi.Granted](v, "POST /accounts/{id}/credits", body(grant), v.Query("id"))
+	v.backToAccount("granted")
+}
+
+func (v *visit) makePortalLink() {
+	v.show("accounts.link", "A link to the portal", call[adminapi.Link](v, "POST /accounts/{id}/portal_link", query(), v.Query("id")))
+}
+
+func (v *visit) erase() {
+	if v.Field("confirm") != v.Query("id") {
+		v.fail(invalid("To erase the account, type its ID."))
+	}
+	call[adminapi.Deleted](v, "DELETE /accounts/{id}", query("force", v.Field("force")), v.Query("id"))
+	v.redirect("/accounts", done("erased"))
+}
+
+func (v *visit) list(name string) []string {
+	return strings.FieldsFunc(v.Field(name), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+}
+
+func (v *visit) createKey() {
+	change := adminapi.KeyChange{
+		Account: new(v.Query("id")), Name: new(v.Field("name")), Type: new(v.Field("type")), Environment: new(v.Field("environment")), Role: new(v.Field("role")),
+	}
+	if scopes := v.list("scopes"); len(scopes) > 0 {
+		change.Scopes = &scopes
+	}
+	for name, into := range map[string]*adminapi.Nullable[[]string]{"allowed_ips": &change.AllowedIPs, "allowed_origins": &change.AllowedOrigins} {
+		into.Set, into.Value = len(v.list(name)) > 0, v.list(name)
+	}
+	for _, text := range v.list("limits") {
+		l, err := adminapi.ParseLimit(text)
+		v.check("Rate limits", err)
+		change.Limits.Set, change.Limits.Value = true, append(change.Limits.Value, l)
+	}
+	var err error
+	if change.Quota.Set = v.Field("quota") != ""; change.Quota.Set {
+		change.Quota.Value, err = adminapi.ParseKeyQuota(v.Field("quota"))
+		v.check("Quota", err)
+	}
+	if change.ExpiresAt.Set = v.Field("expires_at") != ""; change.ExpiresAt.Set {
+		change.ExpiresAt.Value, err = adminapi.ParseTime(v.Field("expires_at"))
+		v.check("Expires", err)
+	}
+	change.Metadata = v.metadata()
+	call[adminapi.Account](v, "GET /accounts/{id}", query(), v.Query("id"))
+	v.showSecret(call[adminapi.Key](v, "POST /keys", body(change)))
+}
+
+func (v *visit) metadata() (m adminapi.Nullable[auth.Metadata]) {
+	m.Value = make(auth.Metadata)
+	for line := range strings.Lines(v.Field("metadata")) {
+		if name, text, ok := strings.Cut(line, "="); ok {
+			m.Set, m.Value[strings.TrimSpace(name)] = true, strings.TrimSpace(text)
+		} else if strings.TrimSpace(line) != "" {
+			v.fail(invalid("Metadata has a name and a text on each line, such as tier=gold."))
+		}
+	}
+	return m
+}
+
+func (v *visit) rotateKey() {
+	v.showSecret(call[adminapi.Key](v, "POST /keys/{id}/rotate", body(v.overlap()), v.r.PathValue("id")))
+}
+
+func (v *visit) revokeKey() {
+	call[adminapi.Key](v, "DELETE /keys/{id}", query(), v.r.PathValue("id"))
+	v.backToAccount("revoked")
+}

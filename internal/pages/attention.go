@@ -1,0 +1,50 @@
+package pages
+
+import (
+	"cmp"
+
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+)
+
+func (v *visit) attention() {
+	v.show("attention", "Needs a person", struct {
+		Unknown adminapi.Page[adminapi.Operation]
+		Dead    adminapi.Page[adminapi.DeadLetter]
+		Reports adminapi.Page[adminapi.Report]
+	}{
+		v.unknownOperations(v.Query("cursor")),
+		call[adminapi.Page[adminapi.DeadLetter]](v, "GET /events/dead", query("limit", pageSize)),
+		call[adminapi.Page[adminapi.Report]](v, "GET /stripe/reports", query("limit", pageSize)),
+	})
+}
+
+func (v *visit) resolveOperation() {
+	resolution := adminapi.Resolution{
+		Status: int(*cmp.Or(v.number("status", "The status"), new(int64))), Cost: *cmp.Or(v.number("cost", "The cost"), new(int64)), Body: v.r.PostForm.Get("body"),
+	}
+	if kind := v.Field("content_type"); kind != "" {
+		resolution.Headers = map[string]adminapi.HeaderValues{"Content-Type": {kind}}
+	}
+	call[adminapi.Operation](v, "PUT /operations/{id}", body(resolution), v.r.PathValue("id"))
+	v.redirect("/attention", done("resolved"))
+}
+
+func (v *visit) freeOperation() {
+	call[adminapi.Deleted](v, "DELETE /operations/{id}", query(), v.r.PathValue("id"))
+	v.redirect("/attention", done("resolved"))
+}
+
+func (v *visit) redrive() {
+	call[adminapi.Redriven](v, "POST /events/redrive", body(adminapi.Redrive{Sink: v.Field("sink"), ID: v.Field("event")}))
+	v.redirect("/attention", done("redriven"))
+}
+
+func (v *visit) resendReport() {
+	call[adminapi.Report](v, "POST /accounts/{id}/reports/{report}/resend", query(), v.Field("account"), v.r.PathValue("id"))
+	v.redirect("/attention", done("saved"))
+}
+
+func (v *visit) dismissReport() {
+	call[adminapi.Deleted](v, "DELETE /accounts/{id}/reports/{report}", query("amount", v.Field("amount")), v.Field("account"), v.r.PathValue("id"))
+	v.redirect("/attention", done("saved"))
+}

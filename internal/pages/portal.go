@@ -1,0 +1,98 @@
+package pages
+
+import (
+	"context"
+	"crypto/rand"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/refusal"
+)
+
+// portalRoutes take the account from the sign-in, and never from the request.
+var portalRoutes = []route{
+	{"GET /{$}", byKey, (*visit).overview, nil},
+	{"GET /usage.csv", byKey, func(v *visit) { v.sendUsage(v.Session.Account) }, nil},
+	{"GET /keys", byLink, (*visit).ownKeys, nil},
+	{"POST /keys", byLink, (*visit).createOwnKey, (*visit).ownKeys},
+	{"POST /keys/{id}/rotate", byLink, (*visit).rotateOwnKey, (*visit).ownKeys},
+	{"POST /keys/{id}/revoke", byLink, (*visit).revokeOwnKey, (*visit).ownKeys},
+	{"GET /billing", byKey, (*visit).billing, nil},
+	{"POST /billing/pack", byKey, (*visit).buyPack, (*visit).billing},
+	{"POST /billing/plan", byLink, (*visit).buyPlan, (*visit).billing},
+	{"POST /billing/manage", byLink, (*visit).manageBilling, (*visit).billing},
+	{"GET /refusals", byLink, (*visit).ownRefusals, nil},
+}
+
+func (v *visit) overview() { v.show("overview", "Overview", v.standing(v.Session.Account)) }
+
+func (v *visit) ownRefusals() {
+	v.show("refusals.own", "Refused requests", call[adminapi.Page[refusal.Record]](v, "GET /refusals", query("account", v.Session.Account, "limit", "50")).Items)
+}
+
+func (v *visit) ownKeys() { v.show("keys", "API keys", v.keys(v.Session.Account)) }
+
+// withRoom runs f if the account has room for another key. It holds a slot meanwhile, so that two at once cannot both take the last.
+func (v *visit) withRoom(f func()) {
+	ctx := context.WithoutCancel(v.r.Context())
+	slot := &limit.Slot{Counter: limit.NewCounter("\x01portal", limit.Subject{Kind: "keys", Value: v.Session.Account}), Most: 1, Lease: time.Minute}
+	rand.Read(slot.Token[:])
+	defer func() { _ = v.api.Store.Vacate(ctx, slot) }() // or else its lease ends
+	turn, err := v.api.Store.Occupy(ctx, slot)
+	if v.fail(err); !turn {
+		v.fail(problem.New(http.StatusConflict, "conflict", "Another key is being made for this account. Try again in a moment."))
+	}
+	if all := v.keys(v.Session.Account); len(all.Working) >= v.MaxKeys || all.Cut {
+		v.fail(problem.New(http.StatusConflict, "conflict", "This account can have %d working keys, and has that many. Revoke one first.", v.MaxKeys))
+	}
+	f()
+}
+
+// createOwnKey takes only a name and scopes from the form. A sandbox key would have limits of its own, and perhaps be free.
+func (v *visit) createOwnKey() {
+	scopes := v.Scopes
+	if len(scopes) > 1 || v.r.PostForm.Has("scope") {
+		scopes = slices.Compact(slices.Sorted(slices.Values(v.r.PostForm["scope"])))
+		if len(scopes) == 0 || slices.ContainsFunc(scopes, func(s string) bool { return !slices.Contains(v.Scopes, s) }) {
+			v.fail(invalid("Choose at least one of the scopes that are listed."))
+			return
+		}
+	}
+	v.withRoom(func() {
+		change := adminapi.KeyChange{Account: &v.Session.Account, Name: new(v.Field("name")), Scopes: new(append([]string{}, scopes...))}
+		v.showSecret(call[adminapi.Key](v, "POST /keys", body(change)))
+	})
+}
+
+// ownKeyID fails alike for a key that does not exist, one of another account, and one with a role.
+func (v *visit) ownKeyID() string {
+	k := call[adminapi.Key](v, "GET /keys/{id}", query(), v.r.PathValue("id"))
+	switch {
+	case v.failure != nil && adminapi.AsProblem(v.failure).Status >= http.StatusInternalServerError:
+	case v.failure != nil || k.Account != v.Session.Account || k.Role != "":
+		v.failure = errNotFound
+	case k.Source == "config":
+		v.fail(problem.New(http.StatusConflict, "conflict", "Only the operator of this API can change this key."))
+	}
+	return k.ID
+}
+
+// rotateOwnKey gives a successor that has all of the old key's restrictions.
+func (v *visit) rotateOwnKey() {
+	id, rotation := v.ownKeyID(), v.overlap()
+	rotate := func() { v.showSecret(call[adminapi.Key](v, "POST /keys/{id}/rotate", body(rotation), id)) }
+	if rotation.Overlap == 0 || v.failure != nil {
+		rotate()
+	} else {
+		v.withRoom(rotate)
+	}
+}
+
+func (v *visit) revokeOwnKey() {
+	call[adminapi.Key](v, "DELETE /keys/{id}", query(), v.ownKeyID())
+	v.redirect("/keys", done("revoked"))
+}

@@ -1,0 +1,111 @@
+package tollgate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/pages"
+	"github.com/caddy-tollgate/tollgate/internal/signin"
+)
+
+// Portal serves the pages on which customers see their own usage, make keys and pay. It comes
+// before `api_auth`, since it has its own sign-in.
+type Portal struct {
+	// The path under which the pages are, such as `/portal`. Default: none. In a
+	// Caddyfile, the default is what a path matcher has before its `/*`.
+	Prefix string `json:"prefix,omitempty"`
+
+	// Where browsers find the portal, for its links. Default: the site's first host, its port, and the prefix.
+	URL string `json:"url,omitempty"`
+
+	// The name of your API. Default: `Developer portal`.
+	Title string `json:"title,omitempty"`
+
+	// A PNG, JPEG, GIF, WebP or SVG file of up to 1 MiB, which is shown beside the title.
+	Logo string `json:"logo,omitempty"`
+
+	// Where your API's documentation is.
+	DocsURL string `json:"docs_url,omitempty"`
+
+	// How many working keys an account can have before the portal makes it no more, from 0 to 1000. Default: 20.
+	MaxKeys *int64 `json:"max_keys,omitempty"`
+
+	// The scopes among which a customer chooses those of a new key. Default: those of `default_scopes`.
+	Scopes []string `json:"scopes,omitempty"`
+
+	site
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Portal) CaddyModule() caddy.ModuleInfo { return handlerInfo[Portal]("api_portal") }
+
+// Provision implements caddy.Provisioner.
+func (h *Portal) Provision(ctx caddy.Context) error {
+	return h.provision(ctx, h.compile, h.load, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL) })
+}
+
+func (h *Portal) compile() error {
+	maxKeys := *cmp.Or(h.MaxKeys, new(int64(20)))
+	h.pages.Kind, h.pages.Title, h.pages.MaxKeys = signin.Portal, cmp.Or(h.Title, "Developer portal"), int(maxKeys)
+	return errors.Join(checkSite(h.Prefix, h.URL), checkURL("docs_url", h.DocsURL),
+		auth.ValidateProse("title", h.Title), auth.Scopes(h.Scopes).Validate(), config.Between("max_keys", maxKeys, 0, 1000))
+}
+
+// load reads what the config only names.
+func (h *Portal) load() (err error) {
+	h.pages.Scopes = config.ListOr(h.Scopes, h.app.defaultScopes.For(auth.Secret)...)
+	if h.DocsURL != "" {
+		if h.pages.DocsURL, err = config.Secret(h.DocsURL); err != nil {
+			return fmt.Errorf("docs_url: %w", err)
+		}
+	}
+	if h.Logo != "" {
+		if h.pages.Logo, err = pages.ReadLogo(h.Logo); err != nil {
+			return fmt.Errorf("logo: %w", err)
+		}
+	}
+	return nil
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return h.run(w, r, next, h.serve)
+}
+
+// UnmarshalCaddyfile parses the directive:
+//
+//	api_portal <matcher> {
+//		title    <text>
+//		logo     <file>
+//		docs_url <url>
+//		max_keys <n>
+//		scopes   <scope>...
+//		prefix   <path>
+//		url      <url>
+//	}
+func (h *Portal) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return config.Block(d, h.compile, config.Options{
+		"title":    config.Text(&h.Title),
+		"logo":     config.Text(&h.Logo),
+		"docs_url": config.Text(&h.DocsURL),
+		"max_keys": config.Value(&h.MaxKeys, config.Pointer(config.ParseCount)),
+		"scopes":   config.List(&h.Scopes),
+		"prefix":   config.Text(&h.Prefix),
+		"url":      config.Text(&h.URL),
+	})
+}
+
+func parsePortal(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+	handler := new(Portal)
+	return config.Mounted(h, handler, &handler.Prefix)
+}
