@@ -59,9 +59,10 @@ func TestEveryCaddyfileInTheExamplesAndDocsLoads(t *testing.T) {
 			c := rig.NewCaddy(t, nil, rig.Config{})
 			for _, use := range regexp.MustCompile(`\{env\.(\w+)}`).FindAllStringSubmatch(config, -1) {
 				value := "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3"
-				if use[1] == "REDIS_URL" {
+				switch use[1] {
+				case "REDIS_URL":
 					value = "redis://" + c.Addr
-				} else if use[1] == "STRIPE_API_KEY" {
+				case "STRIPE_API_KEY":
 					value = "rk_test_1"
 				}
 				c.Env = append(c.Env, use[1]+"="+value)

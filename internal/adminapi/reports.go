@@ -51,11 +51,12 @@ func (api *API) unreported(ctx context.Context) (view *Unreported, warnings []st
 	if err != nil {
 		return nil, nil
 	}
-	if api.Unreported == nil && sum.Reports > 0 {
+	switch {
+	case api.Unreported == nil && sum.Reports > 0:
 		warnings = append(warnings, "usage waits for Stripe, and the config no longer has a meter to send it to; see: caddy tollgate stripe reports")
-	} else if sum.Stuck > 0 {
+	case sum.Stuck > 0:
 		warnings = append(warnings, fmt.Sprintf("%d of the reports of usage will not reach Stripe without you; see: caddy tollgate stripe reports", sum.Stuck))
-	} else if sum.Error != "" {
+	case sum.Error != "":
 		warnings = append(warnings, "usage is waiting to be reported: "+sum.Error)
 	}
 	return &Unreported{sum.Reports, sum.Amount, sum.Stuck, Duration(sum.Age())}, warnings

@@ -157,10 +157,10 @@ func (c *Customer) Stopped(named Prices) (cause SubscriptionStatus) {
 	var running bool
 	last := int64(-1)
 	for _, s := range c.Subscriptions {
-		switch running = running || s.Status.Running(); {
-		case s.Status == Unpaid:
+		switch running = running || s.Status.Running(); s.Status {
+		case Unpaid:
 			return Unpaid
-		case s.Status == Canceled || s.Status == Paused:
+		case Canceled, Paused:
 			its := s.Status
 			if _, name := c.namedItem(&s, named); name != "" {
 				its = ""

@@ -179,11 +179,12 @@ func (s *scanner) enter(bracket byte) {
 	case at != nil && at.field != 0:
 		s.found(at.field, append(s.token, bracket))
 	}
-	if at == nil || at.inside == nil {
+	switch {
+	case at == nil || at.inside == nil:
 		s.skipped = 1
-	} else if bracket == '{' {
+	case bracket == '{':
 		s.open, s.atName = append(s.open, container{at, -1}), true
-	} else {
+	default:
 		s.open, s.next = append(s.open, container{at, 0}), at.inside["0"]
 	}
 }

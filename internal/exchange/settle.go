@@ -124,12 +124,7 @@ func (x *Exchange) conclude(result Result) error {
 		w.recordFailure(result)
 	}
 	if x.hold != nil {
-		x.takeCost(w.Header())
-	}
-	if h := x.hold; h != nil && h.reader != nil && h.reservation != nil && !x.has(settled) && Decide(seen, x.terms()).Hold == Charge {
-		if x.readCost(h.reader, seen); !w.sent {
-			h.showFunds(w.Header(), Charge)
-		}
+		x.findCost(seen)
 	}
 	if x.Settings.ForModelSDKs && seen.Left && !x.has(answered) && !x.terms().Keyed {
 		w.Header().Set("X-Should-Retry", "false") // on the proxy's error, since the request may have run
@@ -143,6 +138,18 @@ func (x *Exchange) conclude(result Result) error {
 		return errNoAnswer
 	default:
 		return nil
+	}
+}
+
+// findCost takes the real cost from the response's header or trailer, or from what has been read of its body.
+func (x *Exchange) findCost(seen Evidence) {
+	h, w := x.hold, x.writer
+	x.takeCost(w.Header())
+	if h.reader == nil || h.reservation == nil || x.has(settled) || Decide(seen, x.terms()).Hold != Charge {
+		return
+	}
+	if x.readCost(h.reader, seen); !w.sent {
+		h.showFunds(w.Header(), Charge)
 	}
 }
 

@@ -38,7 +38,7 @@ func (v *visit) billing() {
 }
 
 func (v *visit) offers() (plans, packs []offer) {
-	costs := v.costs()
+	costs := v.costs(patience)
 	for _, p := range v.api.Plans.All() {
 		if len(p.Prices) > 0 {
 			plans = append(plans, offer{Name: p.Name, Cost: costs[p.Prices[0]], Credits: p.Terms.Quota.Amount, Plan: p})
@@ -53,9 +53,9 @@ func (v *visit) offers() (plans, packs []offer) {
 	return plans, packs
 }
 
-// costs returns what each price costs. Stripe is asked in the background, and what it does not tell is left out.
-func (v *visit) costs() map[string]string {
-	ctx, cancel := context.WithTimeout(v.r.Context(), patience)
+// costs returns what each price costs. Stripe is asked in the background, and what it has not told within wait is left out.
+func (v *visit) costs(wait time.Duration) map[string]string {
+	ctx, cancel := context.WithTimeout(v.r.Context(), wait)
 	defer cancel()
 	client, plans := v.api.Stripe.Client, v.api.Plans
 	costs, _, _ := v.prices.Get(ctx, keepPricesFor, func(ctx context.Context) (map[string]string, error) {

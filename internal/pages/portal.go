@@ -28,7 +28,12 @@ var portalRoutes = []route{
 	{"GET /refusals", byLink, (*visit).ownRefusals, nil},
 }
 
-func (v *visit) overview() { v.show("overview", "Overview", v.standing(v.Session.Account)) }
+func (v *visit) overview() {
+	if v.Sells() {
+		v.costs(0) // so that they are known by the time that the customer gets to billing
+	}
+	v.show("overview", "Overview", v.standing(v.Session.Account))
+}
 
 func (v *visit) ownRefusals() {
 	v.show("refusals.own", "Refused requests", call[adminapi.Page[refusal.Record]](v, "GET /refusals", query("account", v.Session.Account, "limit", "50")).Items)

@@ -125,7 +125,7 @@ func (v *visit) Origin() string {
 }
 
 func (v *visit) isPlainLoopback() bool {
-	return v.r.TLS == nil && auth.IsLoopback((&url.URL{Host: v.r.Host}).Hostname()) && !(v.Fixed && v.Address.Scheme == "https")
+	return v.r.TLS == nil && auth.IsLoopback((&url.URL{Host: v.r.Host}).Hostname()) && (!v.Fixed || v.Address.Scheme == "http")
 }
 
 // call carries out an operation of the admin API, unless the visit has failed.
