@@ -62,6 +62,7 @@ func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	}
 	api := h.app.adminAPI(req.Node)
 	api.Actor = audit.Actor{Via: "api_admin", Account: req.Account(), KeyID: req.Caller.KeyID, Subject: req.Caller.Subject, IP: req.ClientIP, RequestID: req.ID}
+	api.SessionID = req.Caller.SessionID
 	api.LogChange = func(id string, err error) {
 		h.log.Info("admin change",
 			zap.String("method", r.Method), zap.String("uri", r.URL.RequestURI()), zap.String("id", id), zap.Error(err),

@@ -15,12 +15,15 @@ import (
 // Console serves the operator's pages, over every account, to whoever has followed a link from
 // `caddy tollgate console-link`. It comes before `api_auth`, since it has its own sign-in.
 type Console struct {
-	// The path under which the pages are, such as `/console`. Default: none. In a
-	// Caddyfile, the default is what a path matcher has before its `/*`.
+	// The path under which the pages are, such as `/console`. Default: what
+	// the nearest path matcher has before its `/*`, unless that is stripped.
 	Prefix string `json:"prefix,omitempty"`
 
 	// Where browsers find the console, for its links. Default: the site's first host, its port, and the prefix.
 	URL string `json:"url,omitempty"`
+
+	// What the `curl` line beside a new key calls. Default: the root of the host that the pages are on.
+	APIURL string `json:"api_url,omitempty"`
 
 	site
 }
@@ -30,12 +33,12 @@ func (*Console) CaddyModule() caddy.ModuleInfo { return handlerInfo[Console]("ap
 
 // Provision implements caddy.Provisioner.
 func (h *Console) Provision(ctx caddy.Context) error {
-	return h.provision(ctx, h.compile, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL) })
+	return h.provision(ctx, h.compile, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL, h.APIURL) })
 }
 
 func (h *Console) compile() error {
 	h.pages.Kind, h.pages.Title = signin.Console, "Tollgate"
-	return checkSite(h.Prefix, h.URL)
+	return checkSite(h.Prefix, h.URL, h.APIURL)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -46,12 +49,13 @@ func (h *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 // UnmarshalCaddyfile parses the directive:
 //
 //	api_console <matcher> {
-//		prefix <path>
-//		url    <url>
+//		prefix  <path>
+//		url     <url>
+//		api_url <url>
 //	}
 func (h *Console) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{"prefix": config.Text(&h.Prefix), "url": config.Text(&h.URL)})
+	return config.Block(d, h.compile, config.Options{"prefix": config.Text(&h.Prefix), "url": config.Text(&h.URL), "api_url": config.Text(&h.APIURL)})
 }
 
 func parseConsole(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {

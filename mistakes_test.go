@@ -17,6 +17,8 @@ func TestValidateWarnsOfMistakesAndNamesTheFix(t *testing.T) {
 		"no api_auth runs before api_meter":   {"", "handle /a { api_auth }; handle { api_meter }"},
 		"no api_auth runs before api_limit":   {"", "route { api_limit { by key }; api_auth }"},
 		"no api_auth runs before api_require": {"", "handle_errors { api_require }"},
+		"api_auth runs before api_portal":     {"", "api_auth; handle /p/* { api_portal * }"},
+		"route { api_console ...; try_files":  {"", "rewrite * /index.php; api_console /c/*"},
 		"add api_meter":                       {"plan default { quota 5 day }", "api_auth"},
 		"add api_limit":                       {"plan default { limit 5 1m }", "api_auth"},
 		"add: plan default":                   {"plan pro", "api_auth"},
@@ -25,7 +27,7 @@ func TestValidateWarnsOfMistakesAndNamesTheFix(t *testing.T) {
 		"set audience":                        {"", jwks + "issuer a } }"},
 		"request>headers>X-Api-Key delete":    {"", "api_auth { header x-api-key }"},
 		"try_files, rewrite or uri":           {"", "rewrite * /index.php; api_auth /admin/*"},
-		"":                                    {"plan default { quota 5 day; limit 1 1s }", "api_auth; api_limit; handle /a { api_billing; api_meter }"},
+		"":                                    {"plan default { quota 5 day; limit 1 1s }", "@api not path /c/*; api_auth @api; api_auth { public /p/* /c/* }; api_limit; handle /a { api_billing; api_meter }; handle /p/* { api_portal * }"},
 	} {
 		t.Run(want, func(t *testing.T) {
 			t.Parallel()

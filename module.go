@@ -193,6 +193,10 @@ func traitsOf(handler caddyhttp.MiddlewareHandler) config.Traits {
 	switch h := handler.(type) {
 	case *Require, *Admin, *Usage, *Billing, *Meter:
 		return config.Traits{NeedsCaller: true}
+	case *Auth:
+		return config.Traits{RefusesStrangers: len(h.Public) == 0}
+	case *Console, *Portal:
+		return config.Traits{SignsIn: true}
 	case *RateLimit:
 		return config.Traits{NeedsCaller: h.limiter.By == policy.ByKey || h.limiter.By == policy.ByAccount}
 	default:

@@ -20,12 +20,15 @@ import (
 // Portal serves the pages on which customers see their own usage, make keys and pay. It comes
 // before `api_auth`, since it has its own sign-in.
 type Portal struct {
-	// The path under which the pages are, such as `/portal`. Default: none. In a
-	// Caddyfile, the default is what a path matcher has before its `/*`.
+	// The path under which the pages are, such as `/portal`. Default: what
+	// the nearest path matcher has before its `/*`, unless that is stripped.
 	Prefix string `json:"prefix,omitempty"`
 
 	// Where browsers find the portal, for its links. Default: the site's first host, its port, and the prefix.
 	URL string `json:"url,omitempty"`
+
+	// What the `curl` line beside a new key calls. Default: the root of the host that the pages are on.
+	APIURL string `json:"api_url,omitempty"`
 
 	// The name of your API. Default: `Developer portal`.
 	Title string `json:"title,omitempty"`
@@ -50,23 +53,21 @@ func (*Portal) CaddyModule() caddy.ModuleInfo { return handlerInfo[Portal]("api_
 
 // Provision implements caddy.Provisioner.
 func (h *Portal) Provision(ctx caddy.Context) error {
-	return h.provision(ctx, h.compile, h.load, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL) })
+	return h.provision(ctx, h.compile, h.load, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL, h.APIURL) })
 }
 
 func (h *Portal) compile() error {
 	maxKeys := *cmp.Or(h.MaxKeys, new(int64(20)))
 	h.pages.Kind, h.pages.Title, h.pages.MaxKeys = signin.Portal, cmp.Or(h.Title, "Developer portal"), int(maxKeys)
-	return errors.Join(checkSite(h.Prefix, h.URL), checkURL("docs_url", h.DocsURL),
+	return errors.Join(checkSite(h.Prefix, h.URL, h.APIURL), checkURL("docs_url", h.DocsURL),
 		auth.ValidateProse("title", h.Title), auth.Scopes(h.Scopes).Validate(), config.Between("max_keys", maxKeys, 0, 1000))
 }
 
 // load reads what the config only names.
 func (h *Portal) load() (err error) {
 	h.pages.Scopes = config.ListOr(h.Scopes, h.app.defaultScopes.For(auth.Secret)...)
-	if h.DocsURL != "" {
-		if h.pages.DocsURL, err = config.Secret(h.DocsURL); err != nil {
-			return fmt.Errorf("docs_url: %w", err)
-		}
+	if h.pages.DocsURL, err = resolveURL("docs_url", h.DocsURL); err != nil {
+		return err
 	}
 	if h.Logo != "" {
 		if h.pages.Logo, err = pages.ReadLogo(h.Logo); err != nil {
@@ -91,6 +92,7 @@ func (h *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhtt
 //		scopes   <scope>...
 //		prefix   <path>
 //		url      <url>
+//		api_url  <url>
 //	}
 func (h *Portal) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
@@ -102,6 +104,7 @@ func (h *Portal) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"scopes":   config.List(&h.Scopes),
 		"prefix":   config.Text(&h.Prefix),
 		"url":      config.Text(&h.URL),
+		"api_url":  config.Text(&h.APIURL),
 	})
 }
 

@@ -23,13 +23,13 @@ import (
 type site struct {
 	directive
 	pages pages.Site
-	// locate sets the address of pages, which depends on routes that are provisioned later.
+	// locate sets the prefix and the address of pages, which depend on routes that are provisioned later.
 	locate func()
 }
 
 // checkSite checks the options that say where one is.
-func checkSite(prefix, address string) error {
-	return errors.Join(config.Prefix(prefix), checkURL("url", address))
+func checkSite(prefix, address, apiURL string) error {
+	return errors.Join(config.Prefix(prefix), checkURL("url", address), checkURL("api_url", apiURL))
 }
 
 // checkURL takes "" for none.
@@ -40,29 +40,39 @@ func checkURL(name, text string) error {
 	return nil
 }
 
-func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, prefix, address string) (err error) {
-	s.pages.Prefix, s.pages.Log = strings.TrimSuffix(prefix, "/"), s.log
-	s.app.sites = append(s.app.sites, s)
-	if address == "" {
-		srv, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-		s.locate = sync.OnceFunc(func() {
-			s.pages.Address = config.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
-			s.pages.Address.Path += s.pages.Prefix
-		})
-		return nil
+// resolveURL fills in an option's placeholders. It takes "" for none.
+func resolveURL(name, text string) (_ string, err error) {
+	if text == "" {
+		return "", nil
 	}
-	if address, err = config.Secret(address); err == nil {
-		err = checkURL("url", address)
+	if text, err = config.Secret(text); err != nil {
+		return "", fmt.Errorf("%s: %w", name, err)
 	}
+	return text, checkURL(name, text)
+}
+
+func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, prefix, address, apiURL string) (err error) {
+	if s.pages.APIURL, err = resolveURL("api_url", apiURL); err != nil {
+		return err
+	}
+	if address, err = resolveURL("url", address); err != nil {
+		return err
+	}
+	given, err := url.Parse(address)
 	if err != nil {
 		return fmt.Errorf("url: %w", err)
 	}
-	u, err := url.Parse(address)
-	if err == nil {
-		s.pages.Address, s.pages.Fixed = &url.URL{Scheme: u.Scheme, Host: u.Host, Path: cmp.Or(strings.TrimSuffix(u.Path, "/"), s.pages.Prefix)}, true
-	}
-	s.locate = func() {}
-	return err
+	srv, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	s.pages.Fixed, s.pages.Log, s.app.sites = address != "", s.log, append(s.app.sites, s)
+	s.locate = sync.OnceFunc(func() {
+		found, matched := config.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
+		s.pages.Prefix = strings.TrimSuffix(cmp.Or(prefix, matched), "/")
+		if found.Path += s.pages.Prefix; s.pages.Fixed {
+			found = &url.URL{Scheme: given.Scheme, Host: given.Host, Path: cmp.Or(strings.TrimSuffix(given.Path, "/"), found.Path)}
+		}
+		s.pages.Address = found
+	})
+	return nil
 }
 
 func (s *site) serve(req *request, w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {

@@ -45,6 +45,11 @@ func TestOperatorRunsAnAccountFromTheConsole(t *testing.T) {
 		for range 2 {
 			see(v.Submit("/console/account/grant"+at, "grant", "g", "amount", "7", "note", hostile)).Want(200)
 		}
+		twice := v.FormRequest("/console/account/grant"+at, "grant", "g", "amount", "7")
+		c.Do(twice).Want(303)
+		rig.Lacks(t, c.Do(twice).Want(409).Body, `name="grant" value="g"`)
+		v.Get("/console/accounts")
+		v.Submit("/console/accounts", "account", id).WantBody("exists already", "Zebra")
 		v.Submit("/console/account/settings"+at, "plan", "basic", "old_plan", "", "name", "stale", "old_name", "stale").Want(200).WantBody("Zebra")
 		c.Do(request{Key: secret}).Want(200).WantHeader("X-Quota-Remaining", "3").WantHeader("X-Credits-Remaining", "7")
 		v.Submit("/console/account/suspend"+at, "suspended", "true").WantBody("get 402", "Restore")

@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	pagesSite  = "api_console /console/*; api_portal /portal/* { title Example; max_keys 3; scopes read write }; " + shopSite
+	pagesSite  = "api_console /console/*; api_portal /portal/* { title Example; api_url https://api.example.com/v1/ping; max_keys 3; scopes read write }; " + shopSite
 	portalLink = "accounts/acme/portal_link"
 	// hostile is a customer's text.
 	hostile = `<script>"'&{env.HOME}</script>`
@@ -122,6 +122,20 @@ func TestConsoleSignInEndsWithTheAdminKeyThatMadeIt(t *testing.T) {
 	c.Admin("POST", portalLink, "").Want(409).WantBody("api_portal /portal/*")
 }
 
+func TestConsoleSignInEndsWithTheSessionThatMadeIt(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		c := rig.StartCaddy(t, rig.Config{Store: store, Site: "api_console /console/*; api_auth { session }; api_admin /admin/*"})
+		var session struct{ Token string }
+		c.Admin("POST", "sessions", `{"account": "ops", "subject": "eve", "role": "admin"}`).Want(201).Decode(&session)
+		var link adminapi.Link
+		c.Do(request{Method: "POST", Path: "/admin/console_link", Header: []string{"X-Session-Token", session.Token}}).Want(200).Decode(&link)
+		v := c.Visit()
+		v.Submit("/console/sign-in", "token", link.URL).Want(200).WantBody("Health", "eve")
+		c.Admin("DELETE", "sessions?account=ops&subject=eve", "").Want(200)
+		v.Get("/console/").WantHeader("Location", "/console/sign-in")
+	})
+}
+
 func TestPastedKeyOnlyLooksAndTopsUp(t *testing.T) {
 	t.Parallel()
 	c, s := startPages(t, rig.Embedded, "")
@@ -197,7 +211,7 @@ func TestPortalMakesKeysWithinItsBounds(t *testing.T) {
 		}
 		c.Do(request{Key: shown}).Want(200)
 		rig.Equal(t, "what it may do", fmt.Sprint(c.Upstream.Last().Header["Tollgate-Scopes"], c.Upstream.Last().Header["Tollgate-Role"]), "[read] []")
-		rig.Lacks(t, v.Get("/portal/keys").WantBody("&lt;script&gt;", "{env.HOME}", "2 of 3").Body, hostile, shown)
+		rig.Lacks(t, v.Get("/portal/keys").WantBody("&lt;script&gt;", "&#123;env.HOME}", "2 of 3").Body, hostile, shown)
 
 		var forms []request
 		for range 6 {
@@ -209,13 +223,36 @@ func TestPortalMakesKeysWithinItsBounds(t *testing.T) {
 		capped := c.CreateKey(`{"account": "acme", "quota": {"amount": 0, "per": "day"}}`)
 		v.Get("/portal/keys")
 		v.Post("/portal/keys/"+capped.ID+"/rotate", "overlap", "1d").Want(409).WantBody("Revoke one first")
-		c.Do(request{Key: secretKey.FindString(v.Post("/portal/keys/" + capped.ID + "/rotate").Want(200).Body)}).WantCode(402, "key_quota_exhausted")
+		c.Do(request{Key: secretKey.FindString(v.Post("/portal/keys/" + capped.ID + "/rotate").Want(200).WantBody("curl https://api.example.com/v1/ping -H").Body)}).WantCode(402, "key_quota_exhausted")
 		v.Get("/portal/refusals").WantBody("key_quota_exhausted", "use another key")
 		c.Do(request{Key: shown}).Want(200)
 		v.Submit("/portal/keys/" + c.Upstream.Last().Header.Get("Tollgate-Key-Id") + "/revoke").WantBody("is revoked")
 		c.Do(request{Key: shown}).Want(401)
 		rig.Equal(t, "changes in the audit", strings.Count(c.Admin("GET", "audit?account=acme", "").Body, `"via":"portal","account":"acme"`), 4)
 	})
+}
+
+func TestCustomerGainsNothingByRotatingAKey(t *testing.T) {
+	rig.EachStore(t, func(t *testing.T, store string) {
+		c := rig.StartCaddy(t, rig.Config{Store: store, Site: "api_portal /portal/*; api_auth; api_limit; PROXY"})
+		key := c.CreateKey(`{"account": "acme", "limits": [{"requests": 3, "window": "1h"}]}`)
+		v := c.SignIn(portalLink)
+		for range 3 {
+			c.Do(request{Key: key.Secret}).Want(200)
+			id := c.Upstream.Last().Header.Get("Tollgate-Key-Id")
+			key.Secret = secretKey.FindString(v.Post("/portal/keys/"+id+"/rotate", "overlap", "1h").Want(200).Body)
+		}
+		c.Do(request{Key: key.Secret}).Want(429)
+		// Its successor may have been narrowed since.
+		v.Post("/portal/keys/" + key.ID + "/rotate").Want(409).WantBody("rotated already")
+	})
+}
+
+func TestCustomersTextIsNoTemplate(t *testing.T) {
+	t.Parallel()
+	c := rig.StartCaddy(t, rig.Config{App: acmeKey, Site: "templates; handle /portal/* { api_portal /portal/* }"})
+	v := c.SignIn(portalLink)
+	rig.Lacks(t, v.Post("/portal/keys", "name", "{{add 400000 20}}").Want(200).WantBody("add 400000 20").Body, "400020")
 }
 
 func TestPortalSellsAPlanAndSaysWhyRequestsGet402(t *testing.T) {
@@ -248,6 +285,9 @@ func TestPagesAreFoundWhereverTheyAreMounted(t *testing.T) {
 	rig.Must(t, os.WriteFile(logo, []byte(`<svg xmlns="http://www.w3.org/2000/svg"/>`), 0o600))
 	for site, base := range map[string]string{
 		"handle_path /a/* { api_portal /b/* { logo LOGO } }":                           "/a/b",
+		"handle /h/* { api_portal * { logo LOGO } }":                                   "/h",
+		"handle_path /a/* { @p path /p /p/*; api_portal @p { logo LOGO } }":            "/a/p",
+		"handle_path /a/* { api_portal * { logo LOGO } }":                              "/a",
 		"encode gzip; route { api_portal * { logo LOGO } }":                            "",
 		"@p path /p/*; api_portal @p { prefix /p; url http://localhost:1; logo LOGO }": "/p",
 	} {
@@ -267,6 +307,8 @@ func TestOutageLetsNobodyIntoThePages(t *testing.T) {
 	c, _ := startPages(t, rig.RedisStore(server.URL(), "timeout 2s"), "")
 	v := c.SignIn("console_link")
 	server.Kill()
-	rig.Lacks(t, v.Get("/console/accounts").Want(503).Body, "Sign out", server.Addr)
+	rig.Lacks(t, v.Get("/console/accounts").Want(503).WantBody("tollgate health").Body, "Sign out", server.Addr)
 	c.Visit().Post("/portal/sign-in", "key", acme).Want(503)
+	v.Post("/console/sign-out").Want(503)
+	rig.Equal(t, "the cookie", v.Cookie, "tollgate_console=")
 }

@@ -87,7 +87,7 @@ func TestScreenshots(t *testing.T) {
 	b.signIn(c, "accounts/demo-search/portal_link", "Quota left")
 	b.signIn(c, "console_link", "Used the most")
 	b.shoot(site+"/portal/", "../docs/images/portal.png", "light", 1200, 660, 1.5)
-	b.shoot(site+"/console/", "../docs/images/console.png", "dark", 1200, 660, 1.5)
+	b.shoot(site+"/console/", "../docs/images/console.png", "dark", 1200, 950, 1.5)
 	if *everyPage == "" {
 		return
 	}

@@ -66,8 +66,9 @@ type API struct {
 	Grace   *time.Duration
 	Metered bool
 
-	// Actor is who is calling.
-	Actor audit.Actor
+	// Actor is who is calling, and SessionID their session, if it is one of Tollgate's own.
+	Actor     audit.Actor
+	SessionID string
 	// LogChange, unless nil, is told of each export, and of each change that was made, or may
 	// have been, with the ID of what it made.
 	LogChange func(id string, err error)

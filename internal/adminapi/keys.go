@@ -13,6 +13,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/signin"
 )
 
 // Key is an API key as the API shows it.
@@ -298,7 +299,8 @@ func (api *API) rotateKey(r *http.Request) (Key, error) {
 	if err != nil {
 		return Key{}, err
 	}
-	successor, secret, err := api.Store.RotateKey(api.audited(r, "", id, rotation), id, time.Duration(rotation.Overlap))
+	how := auth.Rotation{Overlap: time.Duration(rotation.Overlap), ByCustomer: api.Actor.Via == string(signin.Portal)}
+	successor, secret, err := api.Store.RotateKey(api.audited(r, "", id, rotation), id, how)
 	view := api.viewKey(successor)
 	view.Secret = secret
 	return view, named("key", err)

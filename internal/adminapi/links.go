@@ -34,9 +34,9 @@ func (api *API) portalLink(r *http.Request) (Link, error) {
 	return api.link(r, id, signin.Record{Site: signin.Portal, Account: id})
 }
 
-// consoleLink gives a link that is made through api_admin no longer a life than its maker's key and account have.
+// consoleLink gives a link that is made through api_admin no longer a life than its maker's key, session and account have.
 func (api *API) consoleLink(r *http.Request) (Link, error) {
-	return api.link(r, "", signin.Record{Site: signin.Console, Account: api.Actor.Account, KeyID: api.Actor.KeyID, Subject: api.Actor.Subject})
+	return api.link(r, "", signin.Record{Site: signin.Console, Account: api.Actor.Account, KeyID: api.Actor.KeyID, SessionID: api.SessionID, Subject: api.Actor.Subject})
 }
 
 func (api *API) link(r *http.Request, about string, record signin.Record) (Link, error) {

@@ -54,7 +54,7 @@ type Store interface {
 	Keys(ctx context.Context, account, cursor string, n int) (page []Key, next string, err error)
 	UpdateKey(ctx context.Context, id string, change func(*Key) error) (Key, error)
 	// RotateKey stores a key's successor, and the key's new expiry, together.
-	RotateKey(ctx context.Context, id string, overlap time.Duration) (successor Key, secret string, err error)
+	RotateKey(ctx context.Context, id string, r Rotation) (successor Key, secret string, err error)
 	// KeysByHash returns those of the keys that are stored, in any order.
 	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
 	// KeysOf does the same for the keys of an account, by their IDs.

@@ -103,6 +103,8 @@ type Key struct {
 
 	// First is empty unless the key was made by a rotation, and is then as in billing.KeyTerms.
 	First string `json:"first,omitempty"`
+	// CountedAs, unless empty, is the ID of an earlier key, whose counts in rate limits this one goes on with.
+	CountedAs string `json:"counted_as,omitempty"`
 	// FormerExpiry is nil until the key is rotated, and then what ExpiresAt was before that.
 	FormerExpiry *time.Time `json:"former_expiry,omitempty"`
 }
@@ -159,20 +161,37 @@ func (k *Key) Mint(now time.Time) string {
 	return secret
 }
 
-// Rotate returns a successor to k with its own secret, and makes k expire after
+// Counted returns the ID under which limits count k's requests.
+func (k *Key) Counted() string { return cmp.Or(k.CountedAs, k.ID) }
+
+// Rotation says how a key is rotated.
+type Rotation struct {
+	// Overlap is how long the old key goes on working.
+	Overlap time.Duration
+	// ByCustomer is for someone who must gain nothing by it. The successor goes on with the old key's counts, and
+	// a key has only one, since the operator may have narrowed the first.
+	ByCustomer bool
+}
+
+// Rotate returns a successor to k with its own secret, and makes k expire after the
 // overlap, unless it expires sooner. Each successor gets the expiry that k had before the first.
-func (k *Key) Rotate(overlap time.Duration, now time.Time) (successor Key, secret string, err error) {
+func (k *Key) Rotate(r Rotation, now time.Time) (successor Key, secret string, err error) {
 	switch {
 	case k.Revoked():
 		return Key{}, "", fmt.Errorf("%w: it was revoked", ErrKeyUnusable)
 	case k.Expired(now):
 		return Key{}, "", fmt.Errorf("%w: it has expired", ErrKeyUnusable)
+	case r.ByCustomer && k.FormerExpiry != nil:
+		return Key{}, "", fmt.Errorf("%w: it has been rotated already, so rotate the newer key", ErrKeyUnusable)
 	}
 	k.FormerExpiry = cmp.Or(k.FormerExpiry, new(k.ExpiresAt))
 	successor = *k
 	successor.First, successor.ExpiresAt, successor.FormerExpiry = k.Terms().First, *k.FormerExpiry, nil
+	if successor.CountedAs = ""; r.ByCustomer {
+		successor.CountedAs = k.Counted()
+	}
 	secret = successor.Mint(now)
-	if end := now.Add(overlap); !k.Expired(end) {
+	if end := now.Add(r.Overlap); !k.Expired(end) {
 		k.ExpiresAt = end
 	}
 	return successor, secret, nil

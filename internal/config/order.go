@@ -15,6 +15,8 @@ type Traits struct {
 	// Paths are those that it matches by itself.
 	Paths       []string
 	NeedsCaller bool
+	// RefusesStrangers is for an api_auth with no public path, and SignsIn for pages that strangers must reach.
+	RefusesStrangers, SignsIn bool
 }
 
 // CheckOrder warns of Caddy's directives that run before ours and make them miss
@@ -39,13 +41,13 @@ type passed struct {
 	// limited is set after an api_limit or api_guard, and unlimitedLogin by a basic_auth
 	// that had neither before it.
 	limited, unlimitedLogin bool
-	// identified is set after an api_auth.
-	identified bool
-	rewrites   []pathRewrite
+	// identified is set after an api_auth, and closed after one that no stranger can have got past.
+	identified, closed bool
+	rewrites           []pathRewrite
 }
 
 func (p *passed) branch() *passed {
-	return &passed{p.limited, p.unlimitedLogin, p.identified, slices.Clone(p.rewrites)}
+	return &passed{p.limited, p.unlimitedLogin, p.identified, p.closed, slices.Clone(p.rewrites)}
 }
 
 func (p *passed) join(branch *passed) {
@@ -84,6 +86,7 @@ func (c orderCheck) routes(routes caddyhttp.RouteList, p *passed, outer scope) {
 		}
 		if !route.Terminal {
 			p.join(branch)
+			p.closed = p.closed || branch.closed && matchesAll(route)
 		}
 	}
 }
@@ -116,6 +119,10 @@ func (c orderCheck) ours(handler caddyhttp.MiddlewareHandler, p *passed, s scope
 		c.warnings.Add("no api_auth runs before %[1]s, which needs to know the caller, and so answers 500; "+
 			"add api_auth to the same block as %[1]s, and in a route, above it", name)
 	}
+	if p.closed = p.closed || traits.RefusesStrangers; traits.SignsIn {
+		c.pages(name, p, s)
+		return
+	}
 	if name == "api_limit" || name == "api_guard" {
 		if p.limited = true; p.unlimitedLogin {
 			c.warnings.Add("basic_auth runs before %s, so wrong passwords are not limited; set the order with: "+
@@ -129,6 +136,16 @@ func (c orderCheck) ours(handler caddyhttp.MiddlewareHandler, p *passed, s scope
 	if missed := p.missed(traits.Paths); missed != "" {
 		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, so its path %[2]s misses those requests; "+
 			"set the order with: route { %[1]s { ... }; try_files ... }", name, missed)
+	}
+}
+
+func (c orderCheck) pages(name string, p *passed, s scope) {
+	if p.closed {
+		c.warnings.Add("api_auth runs before %[1]s, so its sign-in page gets 401; write %[1]s in the same block as api_auth, and in a route, above it", name)
+	}
+	if s.missed != "" {
+		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, so its pages cannot be reached; "+
+			"set the order with: route { %[1]s ...; try_files ... }", name)
 	}
 }
 

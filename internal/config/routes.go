@@ -35,6 +35,14 @@ func (f matchAfter) MatchWithError(*http.Request) (bool, error) {
 	return true, nil
 }
 
+// matchesAll reports whether a route has no matcher, other than that of BeforeRouting.
+func matchesAll(route caddyhttp.Route) bool {
+	return !slices.ContainsFunc(slices.Concat(route.MatcherSets...), func(matcher any) bool {
+		_, ours := matcher.(matchAfter)
+		return !ours
+	})
+}
+
 // Handlers returns every handler of a provisioned server, however deep.
 func Handlers(srv *caddyhttp.Server) []caddyhttp.MiddlewareHandler {
 	return handlersOf(routeLists(srv))

@@ -32,27 +32,35 @@ func (v *visit) accounts() {
 
 // createAccount changes nothing of one that exists.
 func (v *visit) createAccount() {
-	id := v.Field("account")
+	id, to := v.Field("account"), done("exists")
 	call[adminapi.Account](v, "GET /accounts/{id}", query(), id)
 	if v.failure != nil && adminapi.AsProblem(v.failure).Status == http.StatusNotFound {
-		v.failure = nil
+		v.failure, to = nil, done("saved")
 		call[adminapi.Account](v, "PUT /accounts/{id}", body(adminapi.AccountChange{Name: new(v.Field("name"))}), id)
 	}
-	v.redirect("/account", url.Values{"id": {id}})
+	to.Set("id", id)
+	v.redirect("/account", to)
 }
 
 func (v *visit) account() {
 	id := v.Query("id")
 	data := struct {
 		standing
-		Keys   keys
-		Grants []adminapi.PastGrant
-		Plans  []*plan.Plan
-		// GrantID stays the same if the form is shown again, so that a grant which was in doubt is made once.
+		Keys      keys
+		Grants    []adminapi.PastGrant
+		Plans     []*plan.Plan
 		GrantID   string
 		HasPortal bool
-	}{v.standing(id), v.keys(id), v.grants(id), v.api.Plans.All(), cmp.Or(v.Field("grant"), "console-"+strings.ToLower(rand.Text()[:10])), v.api.Sites[signin.Portal] != nil}
+	}{v.standing(id), v.keys(id), v.grants(id), v.api.Plans.All(), v.grantID(), v.api.Sites[signin.Portal] != nil}
 	v.show("accounts.one", cmp.Or(data.Name, id), data)
+}
+
+// grantID stays the same after a grant that may have been made, so that sending it again adds nothing.
+func (v *visit) grantID() string {
+	if v.At("/account/grant") && v.Trouble.Status >= http.StatusInternalServerError {
+		return v.Field("grant")
+	}
+	return "console-" + strings.ToLower(rand.Text()[:10])
 }
 
 func (v *visit) backToAccount(notice string) {

@@ -51,7 +51,9 @@ type Site struct {
 	Prefix  string
 	Address *url.URL
 	Fixed   bool
-	Log     *zap.Logger
+	// APIURL may be empty.
+	APIURL string
+	Log    *zap.Logger
 
 	// These are a portal's.
 	Logo    *Logo

@@ -51,6 +51,9 @@ func (v *visit) withRoom(f func()) {
 	if v.fail(err); !turn {
 		v.fail(problem.New(http.StatusConflict, "conflict", "Another key is being made for this account. Try again in a moment."))
 	}
+	if v.MaxKeys == 0 {
+		v.fail(problem.New(http.StatusConflict, "conflict", "Only the operator of this API can add a key. You can rotate one, if the old one stops working now."))
+	}
 	if all := v.keys(v.Session.Account); len(all.Working) >= v.MaxKeys || all.Cut {
 		v.fail(problem.New(http.StatusConflict, "conflict", "This account can have %d working keys, and has that many. Revoke one first.", v.MaxKeys))
 	}

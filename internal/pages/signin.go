@@ -76,7 +76,7 @@ func (v *visit) open(token signin.Token) {
 func (v *visit) Limited() bool { return v.Kind == signin.Portal && v.Session.KeyID != "" }
 
 func (v *visit) spendForm() {
-	if v.Kind == signin.Portal && !v.At("/sign-out") {
+	if v.Kind == signin.Portal {
 		// A leaked key must not use up its owner's.
 		v.spend(limit.Subject{Kind: "forms", Qualifier: v.Session.KeyID, Value: v.Session.Account}, formLimit)
 	}
@@ -153,8 +153,6 @@ func (v *visit) signInByKey() (token signin.Token) {
 }
 
 func (v *visit) signOut() {
-	if v.fail(v.Session.End(v.r.Context())); v.failure == nil {
-		v.setCookie("")
-		v.redirect("/sign-in", done("signed-out"))
-	}
+	v.fail(v.Session.End(v.r.Context()))
+	v.redirect("/sign-in", done("signed-out"))
 }

@@ -61,7 +61,9 @@ func (v *visit) follow(route route) {
 		v.fail(errCrossSite)
 	}
 	if route.access != public && v.failure == nil {
-		v.admit(route.access)
+		if v.admit(route.access); v.At("/sign-out") {
+			v.setCookie("") // even while the store is out
+		}
 	}
 	if isForm && v.failure == nil {
 		v.readForm()
@@ -95,7 +97,7 @@ func (v *visit) readForm() {
 		v.fail(invalid("The form could not be read, or is too large."))
 	}
 	_ = http.NewResponseController(v.w).SetReadDeadline(time.Time{})
-	if v.Session != nil && v.failure == nil {
+	if v.Session != nil && v.failure == nil && !v.At("/sign-out") { // which must work from any page, however old
 		v.spendForm()
 	}
 }
@@ -123,6 +125,9 @@ func (v *visit) Origin() string {
 		return "https://" + v.r.Host
 	}
 }
+
+// TrialURL returns where a new key can be tried.
+func (v *visit) TrialURL() string { return cmp.Or(v.APIURL, v.Origin()+"/") }
 
 func (v *visit) isPlainLoopback() bool {
 	return v.r.TLS == nil && auth.IsLoopback((&url.URL{Host: v.r.Host}).Hostname()) && (!v.Fixed || v.Address.Scheme == "http")
@@ -159,6 +164,9 @@ func (v *visit) explain() *problem.Problem {
 		v.logged = true
 		v.Log.Warn("a page has failed", zap.String("request_id", v.api.Actor.RequestID), zap.Error(v.failure))
 	}
+	if v.Kind == signin.Console {
+		return problem.New(p.Status, p.Code, "The store has failed, so your sign-in could not be checked. To see why, run: caddy tollgate health")
+	}
 	return problem.New(p.Status, p.Code, "Something has gone wrong on our side. Try again in a moment. If it goes on, tell us this ID: %s", v.api.Actor.RequestID)
 }
 
@@ -187,7 +195,8 @@ func (v *visit) show(name, heading string, data any) {
 		return
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	v.send(status, page.Bytes())
+	// Caddy's templates directive would run a key whose name has braces. No page has a script or a style in it.
+	v.send(status, bytes.ReplaceAll(page.Bytes(), []byte("{"), []byte("&#123;")))
 }
 
 func (v *visit) send(status int, content []byte) {
@@ -217,6 +226,7 @@ var notices = map[string]string{
 	"paid":       "Thank you. Your payment shows here within a few seconds of reaching us.",
 	"saved":      "The change is saved.",
 	"granted":    "The credits are granted.",
+	"exists":     "This account exists already, and nothing of it was changed.",
 	"erased":     "The account is erased.",
 	"resolved":   "The operation is resolved.",
 	"redriven":   "The dead letters are being sent again.",

@@ -56,6 +56,8 @@ type Record struct {
 	Deactivations int   `json:"deactivations,omitempty"`
 	// KeyID, unless empty, is the key that was pasted, or that made the link. The sign-in ends with that too.
 	KeyID string `json:"key_id,omitempty"`
+	// SessionID, unless empty, is the session that made the link, with which it ends likewise.
+	SessionID string `json:"session_id,omitempty"`
 	// Subject names the person in the audit.
 	Subject string `json:"subject,omitempty"`
 
@@ -75,6 +77,7 @@ type Store interface {
 	// UpdateSignIn may call change more than once. An error from it changes nothing.
 	UpdateSignIn(ctx context.Context, id string, change func(*Record) error) error
 	DeleteSignIn(ctx context.Context, id string) error
+	SessionByID(ctx context.Context, id string) (auth.StoredSession, error)
 }
 
 // Token is a record's ID, a dot, and its secret.
@@ -165,6 +168,11 @@ func Open(ctx context.Context, store Store, accounts auth.Lookup, site Site, coo
 		// A cache that is behind can have a lower number, but never a higher.
 		if account.Life.At > r.Life || account.Deactivations > r.Deactivations {
 			return nil, ErrInvalid
+		}
+	}
+	if r.SessionID != "" {
+		if maker, err := store.SessionByID(ctx, r.SessionID); err != nil || !time.Now().Before(maker.ExpiresAt) {
+			return nil, cmp.Or(orInvalid(err), ErrInvalid)
 		}
 	}
 	return &Session{r, store, cookie}, nil

@@ -120,8 +120,8 @@ func (r *Rule) subject(p Party, fromPlan bool) limit.Subject {
 	case fromPlan && r.By != ByKey:
 		// Otherwise more keys would buy more requests.
 		return subject(byPlan, string(c.Environment), c.Account.ID)
-	case c.KeyID != "":
-		return subject(ByKey, "", c.KeyID)
+	case c.Key != nil:
+		return subject(ByKey, "", c.Key.Counted())
 	default:
 		return subject(byPerson, c.Account.ID, c.Subject)
 	}

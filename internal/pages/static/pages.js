@@ -5,7 +5,9 @@
 function followLink() {
 	const form = document.querySelector("form#link");
 	const token = location.hash.slice(1);
-	if (form && token) {
+	if (form && !isSecureContext) { // where the link would be spent on a cookie that the browser drops
+		document.getElementById("insecure").hidden = false;
+	} else if (form && token) {
 		history.replaceState(null, "", location.pathname);
 		form.append(Object.assign(document.createElement("input"), { type: "hidden", name: "token", value: token }));
 		form.submit();

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -87,9 +86,9 @@ func (c *Catalog) UpdateKey(ctx context.Context, id string, change func(*auth.Ke
 }
 
 // RotateKey implements auth.Store.
-func (c *Catalog) RotateKey(ctx context.Context, id string, overlap time.Duration) (successor auth.Key, secret string, err error) {
+func (c *Catalog) RotateKey(ctx context.Context, id string, r auth.Rotation) (successor auth.Key, secret string, err error) {
 	_, err = c.updateKey(ctx, id, func(tx *txn, k *auth.Key) (err error) {
-		if successor, secret, err = k.Rotate(overlap, now()); err != nil {
+		if successor, secret, err = k.Rotate(r, now()); err != nil {
 			return err
 		}
 		if due := audit.Due(ctx); due != nil {

@@ -32,6 +32,11 @@ func (c *Catalog) SessionByHash(ctx context.Context, h auth.Hash) (*auth.StoredS
 	})
 }
 
+// SessionByID implements signin.Store.
+func (c *Catalog) SessionByID(ctx context.Context, id string) (auth.StoredSession, error) {
+	return read[auth.StoredSession](ctx, c, Ref{sessions, id})
+}
+
 // DeleteSession implements auth.Sessions.
 func (c *Catalog) DeleteSession(ctx context.Context, id string) error {
 	return c.update(ctx, id, func(tx *txn) error {

@@ -15,6 +15,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/signin"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -120,7 +121,7 @@ func testCacheFollowsChanges(t *testing.T, s store.Store) {
 
 func testRotation(t *testing.T, s store.Store) {
 	ctx, old := t.Context(), newKey(t, s, "acme")
-	successor, secret, err := s.RotateKey(ctx, old.ID, time.Hour)
+	successor, secret, err := s.RotateKey(ctx, old.ID, auth.Rotation{Overlap: time.Hour})
 	testrig.Must(t, err)
 	if got := ok(s.KeyByHash(ctx, auth.HashOf(secret))); got.ID != successor.ID || got.ID == old.ID ||
 		!slices.Equal(got.Scopes, old.Scopes) || !got.ExpiresAt.IsZero() {
@@ -130,7 +131,7 @@ func testRotation(t *testing.T, s store.Store) {
 		t.Errorf("the old key expires at %s", got.ExpiresAt)
 	}
 	ok(s.UpdateKey(ctx, old.ID, func(k *auth.Key) error { k.RevokedAt = time.Now(); return nil }))
-	_, _, err = s.RotateKey(ctx, old.ID, time.Hour)
+	_, _, err = s.RotateKey(ctx, old.ID, auth.Rotation{Overlap: time.Hour})
 	wantError(t, err, auth.ErrKeyUnusable)
 }
 
@@ -183,6 +184,32 @@ func testSessions(t *testing.T, s store.Store) {
 		_, err := s.SessionByHash(ctx, made[i].Hash)
 		wantError(t, err, want)
 	}
+}
+
+func testSignIns(t *testing.T, s store.Store) {
+	ctx := t.Context()
+	link := ok(signin.Create(ctx, s, &signin.Record{Site: signin.Console, IsLink: true}))
+	redeemed := make(chan signin.Token, 8)
+	var wg sync.WaitGroup
+	for range cap(redeemed) {
+		wg.Go(func() {
+			if cookie, err := signin.Redeem(ctx, s, signin.Console, link); err == nil {
+				redeemed <- cookie
+			}
+		})
+	}
+	wg.Wait()
+	testrig.Equal(t, "cookies", len(redeemed), 1)
+	cookie := <-redeemed
+	session := ok(signin.Open(ctx, s, s, signin.Console, cookie))
+	form := session.NewForm()
+	testrig.Must(t, session.SpendForm(ctx, form))
+	wantError(t, session.SpendForm(ctx, form), signin.ErrFormSent)
+	testrig.Must(t, s.(interface {
+		ExpireRecords(context.Context, time.Time) error
+	}).ExpireRecords(ctx, time.Now().Add(signin.CookieLife+time.Minute)))
+	_, err := signin.Open(ctx, s, s, signin.Console, cookie)
+	wantError(t, err, signin.ErrInvalid)
 }
 
 func testReopen(t *testing.T, open Open) {

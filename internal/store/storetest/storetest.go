@@ -36,6 +36,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"AmountsAreExactUpToTheCap":                testExactAmounts,
 		"LedgerAddsUpThroughFaults":                testLedgerProperty,
 		"SessionsAreDeletedByHandOrOnceExpired":    testSessions,
+		"LinkAndFormWorkOnceAndSignInsExpire":      testSignIns,
 		"KeyQuotaCountsWhatIsHeldAndCharged":       testKeyQuota,
 		"ErasureEndsOneLifeAndSparesTheNext":       testErasure,
 		"AuditAndTombstonesExpire":                 testExpiryOfRecords,
