@@ -51,10 +51,10 @@ func (b browser) await(text string) (page string) {
 }
 
 // click clicks on what a CSS selector finds, and awaits the page that follows.
-func (b browser) click(selector, text string) string {
+func (b browser) click(selector, text string) {
 	b.t.Helper()
 	b.do(chromedp.Click(chromedp.CSS(selector)))
-	return b.await(text)
+	b.await(text)
 }
 
 // signIn follows a new link from the admin API.

@@ -272,7 +272,7 @@ func TestPortalSellsAPlanAndSaysWhyRequestsGet402(t *testing.T) {
 
 	s.with(func() {
 		s.fault = func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
-			http.Error(w, `{"error": {"message": "internal"}}`, 401)
+			http.Error(w, `{"error": {"message": "internal"}}`, http.StatusUnauthorized)
 		}
 	})
 	rig.Lacks(t, v.Post("/portal/billing/pack", "pack", "small").Want(502).Body, "internal")

@@ -47,7 +47,8 @@ func ownUsage(c *rig.Caddy) (u adminapi.Usage) {
 
 // callsUntilRefused returns how many calls pass before one gets 402.
 func callsUntilRefused(c *rig.Caddy) (n int) {
-	for ; n < 100 && c.Do(request{Key: acme}).Status == 200; n++ {
+	for n < 100 && c.Do(request{Key: acme}).Status == 200 {
+		n++
 	}
 	c.Do(request{Key: acme}).Want(402)
 	return n
@@ -149,7 +150,7 @@ func TestCheckoutNamesWhatIsWrong(t *testing.T) {
 
 	s.with(func() {
 		s.fault = func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
-			http.Error(w, fmt.Sprintf(`{"error": {"message": "Invalid key: %s"}}`, r.Header.Get("Authorization")), 401)
+			http.Error(w, fmt.Sprintf(`{"error": {"message": "Invalid key: %s"}}`, r.Header.Get("Authorization")), http.StatusUnauthorized)
 		}
 	})
 	rig.Lacks(t, tryCheckout(c, "acme", `"pack": "small"`).WantCode(502, "stripe_failed").Body+c.Log(), "rk_test_standin")

@@ -123,9 +123,7 @@ func (x *Exchange) conclude(result Result) error {
 	case w.recording != nil:
 		w.recordFailure(result)
 	}
-	if x.hold != nil {
-		x.findCost(seen)
-	}
+	x.findCost(seen)
 	if x.Settings.ForModelSDKs && seen.Left && !x.has(answered) && !x.terms().Keyed {
 		w.Header().Set("X-Should-Retry", "false") // on the proxy's error, since the request may have run
 	}
@@ -144,6 +142,9 @@ func (x *Exchange) conclude(result Result) error {
 // findCost takes the real cost from the response's header or trailer, or from what has been read of its body.
 func (x *Exchange) findCost(seen Evidence) {
 	h, w := x.hold, x.writer
+	if h == nil {
+		return
+	}
 	x.takeCost(w.Header())
 	if h.reader == nil || h.reservation == nil || x.has(settled) || Decide(seen, x.terms()).Hold != Charge {
 		return
