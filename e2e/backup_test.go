@@ -30,7 +30,7 @@ func newBusiness(t *testing.T, store string) business {
 	sink := startSink(t, sinkSecret)
 	sink.Stop()
 	c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{
-		Store: store, App: "plan pro { quota 0 month }; " + sink.option("name books"),
+		Store: store, App: "plan pro { quota 0 month }; " + sink.option("name books; types usage.recorded operation.completed operation.unknown key.created"),
 		Site: "api_guard; api_stripe_webhook /stripe { secret whsec_new }; api_auth { session { cookie s } }; api_billing; " +
 			"api_idempotency { ttl 1h }; api_meter /charges* 7; PROXY",
 	})

@@ -31,11 +31,11 @@ type Usage struct {
 	// Quota and QuotaRemaining are nil if the plan has no quota.
 	Quota          *int64 `json:"quota"`
 	QuotaRemaining *int64 `json:"quota_remaining"`
+	Balance
+	Debt Debt `json:"debt"`
 	// PostpaidUsed is a part of Used. SpendLimit is nil if there is no limit on it.
 	PostpaidUsed int64  `json:"postpaid_used"`
 	SpendLimit   *int64 `json:"spend_limit"`
-	Balance
-	Debt Debt `json:"debt"`
 	// Days has a row for each day with usage.
 	Days []Day `json:"days"`
 	// Keys has a row for each key with usage on those days, if that is asked for.
