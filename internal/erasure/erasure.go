@@ -41,6 +41,8 @@ type Tombstone struct {
 	// At is in Unix milliseconds, and grows with each erasure.
 	At      int64 `json:"at"`
 	Pending bool  `json:"pending,omitempty"`
+	// Finished is when it stopped being pending, likewise in milliseconds.
+	Finished int64 `json:"finished,omitempty"`
 }
 
 // Life tells an account from an earlier or a later one with the same ID. The zero value never ends.
@@ -54,10 +56,10 @@ type Life struct {
 func (l Life) EndedBy(t Tombstone) bool { return t.At > l.At }
 
 // Covers reports whether something that a node noted of the ID at a time is of the account that was
-// erased. It allows for a node that hears of an erasure late.
+// erased. It allows for a node that hears of an erasure late, and for an erasure that takes long.
 func (t Tombstone) Covers(noted time.Time) bool {
 	const late = 3 * time.Second
-	return t.Pending || noted.Add(-late).UnixMilli() < t.At
+	return t.Pending || noted.Add(-late).UnixMilli() < max(t.At, t.Finished)
 }
 
 // Refusal returns that of a request whose account was erased after it was let in.

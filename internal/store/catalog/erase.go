@@ -220,11 +220,11 @@ func (e *erasing) account(ctx context.Context) error {
 // finish also has every cache forget the account and its keys, which lie with its tombstone.
 func (e *erasing) finish(ctx context.Context) error {
 	return e.update(ctx, e.id, func(tx *txn) error {
-		var now erasure.Tombstone
-		if _, err := tx.get(TombstoneOf(e.id), &now); err != nil || now != e.tombstone {
+		var stored erasure.Tombstone
+		if _, err := tx.get(TombstoneOf(e.id), &stored); err != nil || stored != e.tombstone {
 			return err
 		}
 		tx.events = append(tx.events, outbox.OfErasure(e.id))
-		return cmp.Or(tx.put(TombstoneOf(e.id), erasure.Tombstone{At: now.At}), tx.delete(jobOf(e.id)))
+		return cmp.Or(tx.put(TombstoneOf(e.id), erasure.Tombstone{At: stored.At, Finished: now().UnixMilli()}), tx.delete(jobOf(e.id)))
 	})
 }

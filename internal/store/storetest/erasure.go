@@ -11,6 +11,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -104,4 +105,16 @@ func testExpiryOfRecords(t *testing.T, s store.Store) {
 		testrig.Equal(t, "the tombstone has gone", ok(s.AccountByID(ctx, "acme")).Life.At == 0, after == 1)
 	}
 	testrig.Equal(t, "that of an unfinished erasure stays", ok(s.AccountByID(ctx, "unfinished")).Life.Pending, true)
+}
+
+func testRefusalDuringAnErasure(t *testing.T, s store.Store) {
+	ctx := t.Context()
+	testrig.Must(t, s.BeginErasure(ctx, "acme", always))
+	began := time.UnixMilli(ok(s.AccountByID(ctx, "acme")).Life.At)
+	time.Sleep(10 * time.Millisecond)
+	testrig.Must(t, s.FinishErasure(ctx, "acme"))
+	// A node may hear of an erasure 3 s late. That counts from its end.
+	late, later := began.Add(3*time.Second+time.Millisecond), time.Now().Add(time.Minute)
+	testrig.Must(t, s.SaveRefusals(ctx, []refusal.Record{{Account: "acme", RequestID: "old", Time: late}, {Account: "acme", RequestID: "new", Time: later}}))
+	testrig.Equal(t, "refusals", len(ok(s.ListRefusals(ctx, "acme"))), 1)
 }

@@ -37,6 +37,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"LedgerAddsUpThroughFaults":                testLedgerProperty,
 		"SessionsAreDeletedByHandOrOnceExpired":    testSessions,
 		"LinkAndFormWorkOnceAndSignInsExpire":      testSignIns,
+		"SlowErasureLeavesNoRefusal":               testRefusalDuringAnErasure,
 		"KeyQuotaCountsWhatIsHeldAndCharged":       testKeyQuota,
 		"ErasureEndsOneLifeAndSparesTheNext":       testErasure,
 		"AuditAndTombstonesExpire":                 testExpiryOfRecords,
