@@ -84,12 +84,7 @@ func (h *Admin) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 }
 
 func parseAdmin(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-	handler := new(Admin)
-	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
-		handler.Prefix = strings.TrimRight(h.Val(), "/*")
-	}
-	h.Reset()
-	return config.Route(h, handler, func() {})
+	return config.Route(h, &Admin{Prefix: config.MatchedPrefix(h)}, func() {})
 }
 
 const adminPrefix = "/tollgate"

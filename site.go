@@ -14,6 +14,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/pages"
 	"github.com/caddy-tollgate/tollgate/internal/signin"
@@ -34,7 +35,7 @@ func checkSite(prefix, address, apiURL string) error {
 
 // checkURL takes "" for none.
 func checkURL(name, text string) error {
-	if u, err := url.Parse(text); text != "" && !strings.Contains(text, "{") && (err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http") {
+	if _, ok := auth.ParseWebURL(text); !ok && text != "" && !strings.Contains(text, "{") {
 		return fmt.Errorf("%s must start with https:// or http://", name)
 	}
 	return nil

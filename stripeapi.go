@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/url"
 	"strings"
 	"time"
 
@@ -63,8 +62,8 @@ func (a *App) loadStripe() error {
 		return fmt.Errorf("stripe: api_key: %w", keyErr)
 	}
 	address, err := config.Secret(cmp.Or(c.APIURL, stripe.DefaultURL))
-	u, urlErr := url.Parse(address)
-	if err != nil || urlErr != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http" || u.User != nil || u.RawQuery != "" {
+	u, ok := auth.ParseWebURL(address)
+	if err != nil || !ok || u.User != nil || u.RawQuery != "" {
 		return errors.Join(errors.New("stripe: api_url must be a URL such as "+stripe.DefaultURL), err)
 	}
 	a.stripe = &stripe.Client{URL: strings.TrimSuffix(strings.TrimSuffix(address, "/"), "/v1"), Key: key}

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"slices"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
@@ -46,7 +46,7 @@ var errNoStripe = conflict("The config has no key for Stripe's API. Add it to th
 
 func checkURL(name, text string) error {
 	const maxBytes = 5000 // which is Stripe's
-	if u, err := url.Parse(text); err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http" || len(text) > maxBytes {
+	if _, ok := auth.ParseWebURL(text); !ok || len(text) > maxBytes {
 		return fmt.Errorf("%s must be a URL that starts with https:// or http://", name)
 	}
 	return nil

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -127,4 +128,10 @@ func (o Origins) include(origin string) bool {
 func IsLoopback(host string) bool {
 	addr, _ := netip.ParseAddr(host)
 	return addr.IsLoopback() || strings.HasSuffix("."+strings.ToLower(host), ".localhost")
+}
+
+// ParseWebURL reports whether a text is an http or https URL with a host.
+func ParseWebURL(text string) (*url.URL, bool) {
+	u, err := url.Parse(text)
+	return u, err == nil && u.Host != "" && (u.Scheme == "http" || u.Scheme == "https")
 }

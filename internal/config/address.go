@@ -16,14 +16,20 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
 
+// MatchedPrefix returns what a directive's path matcher has before its /*, or "". It leaves the directive unread.
+func MatchedPrefix(h httpcaddyfile.Helper) string {
+	defer h.Reset()
+	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
+		return strings.TrimRight(h.Val(), "/*")
+	}
+	return ""
+}
+
 // Mounted parses the directive of a handler that serves everything under a path. It sets prefix from a
 // path matcher, which it has match that path itself too.
 func Mounted(h httpcaddyfile.Helper, handler Handler, prefix *string) ([]httpcaddyfile.ConfigValue, error) {
-	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
-		*prefix = strings.TrimRight(h.Val(), "/*")
-	}
-	fromMatcher := *prefix
-	h.Reset()
+	fromMatcher := MatchedPrefix(h)
+	*prefix = fromMatcher
 	routes, err := Route(h, handler, func() {})
 	if err == nil && fromMatcher != "" {
 		route := routes[0].Value.(caddyhttp.Route)

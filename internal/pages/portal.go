@@ -36,7 +36,7 @@ func (v *visit) overview() {
 }
 
 func (v *visit) ownRefusals() {
-	v.show("refusals.own", "Refused requests", call[adminapi.Page[refusal.Record]](v, "GET /refusals", query("account", v.Session.Account, "limit", "50")).Items)
+	v.show("refusals.own", "Refused requests", call[adminapi.Page[refusal.Record]](v, "GET /refusals", query("account", v.Session.Account, "limit", pageSize)).Items)
 }
 
 func (v *visit) ownKeys() { v.show("keys", "API keys", v.keys(v.Session.Account)) }

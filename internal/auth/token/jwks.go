@@ -9,7 +9,6 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -19,6 +18,8 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
 const (
@@ -56,8 +57,8 @@ var jwksClient = &http.Client{
 
 // NewJWKS returns a source that has fetched nothing yet.
 func NewJWKS(address string, log *zap.Logger) (*JWKS, error) {
-	u, err := url.Parse(address)
-	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+	u, ok := auth.ParseWebURL(address)
+	if !ok {
 		return nil, errors.New("jwks_url must start with https:// or http:// and a host")
 	}
 	return &JWKS{url: address, log: log.With(zap.String("jwks_host", u.Host))}, nil
