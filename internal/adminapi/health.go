@@ -1,8 +1,11 @@
 package adminapi
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
+
+	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // Health is the state of this node's store.
@@ -26,7 +29,7 @@ func (api *API) health(r *http.Request) (Health, error) {
 	state := api.Store.Health(r.Context())
 	health := Health{Status: "ok", Store: state.Kind, Unsettled: api.Retrier.Pending()}
 	unreported, reportWarnings := api.unreported(r.Context())
-	health.Warnings = append([]string{}, slices.Concat(state.Warnings, api.Warnings, api.Census.Warnings(), reportWarnings)...)
+	health.Warnings = append([]string{}, slices.Concat(state.Warnings, api.Warnings, api.Census.Warnings(), reportWarnings, shareWarnings())...)
 	health.Unreported, health.Import = unreported, importing.Load()
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()
@@ -35,4 +38,11 @@ func (api *API) health(r *http.Request) (Health, error) {
 		health.Events = &events
 	}
 	return health, nil
+}
+
+func shareWarnings() (warnings []string) {
+	for _, e := range share.Recent() {
+		warnings = append(warnings, fmt.Sprintf("%q was over its share of the pool %s in the last five minutes", e.Owner, e.Pool))
+	}
+	return warnings
 }

@@ -1,5 +1,5 @@
 // Package metrics holds Tollgate's Prometheus metrics. They belong to the process, and
-// so outlive a reload. No label holds a key, an account or an address.
+// so outlive a reload. No label of these holds a key, an account or an address.
 package metrics
 
 import (
@@ -28,6 +28,9 @@ var (
 	// Estimated counts by reason.
 	Estimated = counter("costs_estimated_total", "Requests whose response did not tell their cost, by reason: no_usage, broken or abandoned.", "reason")
 
+	// OverShare counts by pool.
+	OverShare = counter("over_share_total", "Times that an account was refused or made to wait for being over its share of a pool.", "pool")
+
 	// StoreErrors counts the calls that a store has failed.
 	StoreErrors = prometheus.NewCounter(prometheus.CounterOpts{
 		Namespace: namespace, Name: "store_errors_total", Help: "Calls that the store failed, or that were not made because it is out or full.",
@@ -46,7 +49,7 @@ func init() {
 
 // Counters returns every metric that is counted as things happen.
 func Counters() []prometheus.Collector {
-	return []prometheus.Collector{decisions, Throttled, Shadowed, Estimated, StoreErrors, storeDuration}
+	return []prometheus.Collector{decisions, Throttled, Shadowed, Estimated, OverShare, StoreErrors, storeDuration}
 }
 
 // StoreTook counts a commit or a round trip that began at start.

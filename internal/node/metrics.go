@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
 
@@ -29,6 +30,7 @@ var (
 	outboxDead        = gaugeDesc("outbox_dead_letters", "Events that a sink has rejected for good.", "sink")
 	unreportedUsage   = gaugeDesc("unreported_usage", "Postpaid usage that Stripe is not known to have.")
 	unreportedOldest  = gaugeDesc("unreported_oldest_age_seconds", "The age of the oldest of it.")
+	overShare         = gaugeDesc("over_share", "1 for an account that was over its share of a pool in the last five minutes. At most ten are named for each pool.", "pool", "account")
 	reportsStuck      = gaugeDesc("reports_stuck", "Reports of that usage which will not reach Stripe without an operator.")
 )
 
@@ -49,6 +51,7 @@ type gauges struct{ active func() *Ref }
 func (gauges) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		storeUp, breakersOpen, unsettled, operationsUnknown, outboxPending, outboxOldest, outboxDead, unreportedUsage, unreportedOldest, reportsStuck,
+		overShare,
 	} {
 		descs <- desc
 	}
@@ -58,6 +61,9 @@ func (gauges) Describe(descs chan<- *prometheus.Desc) {
 func (g gauges) Collect(samples chan<- prometheus.Metric) {
 	set := func(desc *prometheus.Desc, value float64, labels ...string) {
 		samples <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
+	}
+	for _, excess := range share.Recent() {
+		set(overShare, 1, excess.Pool, excess.Owner)
 	}
 	ref, ctx := g.active(), context.Background()
 	if ref == nil {

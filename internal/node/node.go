@@ -22,6 +22,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
@@ -165,6 +166,7 @@ func (n *Node) apply(ref *Ref) {
 	if n.inForce = ref; settings.Guarded {
 		n.followBlocks()
 	}
+	share.LogTo(n.log)
 	n.relays.Run(settings.Sinks)
 	n.gracePeriod.Store(int64(settings.GracePeriod))
 	n.Store.SetAuditRetention(settings.AuditRetention)
