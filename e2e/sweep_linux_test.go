@@ -14,6 +14,8 @@ func TestSweepEmbedded(t *testing.T) {
 		return map[string][]rig.Fault{
 			rig.WriteLog:  {rig.Torn, rig.TornAndKilled},
 			rig.SyncLog:   {rig.Failed, rig.Slow, rig.KilledBefore},
+			rig.WriteHead: {rig.Torn},
+			rig.SyncHead:  {rig.Failed},
 			rig.WriteData: {rig.Failed, rig.Torn},
 			rig.SyncData:  {rig.Failed},
 			rig.WriteRoot: {rig.Failed, rig.Torn, rig.TornAndKilled},
@@ -60,6 +62,8 @@ func init() {
 		rig.TapDisk(x.t, node, x.judge)
 		x.tapFaults(rig.WriteLog, rig.Failed, rig.Torn)
 		x.tapFaults(rig.SyncLog, rig.Failed, rig.Slow)
+		x.tapFaults(rig.WriteHead, rig.Failed, rig.Torn)
+		x.tapFaults(rig.SyncHead, rig.Failed)
 		x.tapFaults(rig.WriteData, rig.Failed, rig.Torn)
 		x.tapFaults(rig.SyncData, rig.Failed)
 		x.tapFaults(rig.WriteRoot, rig.Failed, rig.Torn)

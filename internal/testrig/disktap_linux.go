@@ -16,10 +16,13 @@ import (
 
 const diskTapEnv = "TOLLGATE_TEST_DISK_TAP"
 
-// The two steps of a commit to the embedded store's log, and the four of a checkpoint, as a Call names them.
+// The steps of a commit to the embedded store's log, and those of a checkpoint, as a Call names them.
+// Both write the log's head, which a checkpoint syncs too.
 const (
 	WriteLog  = "write log"
 	SyncLog   = "sync log"
+	WriteHead = "write head"
+	SyncHead  = "sync head"
 	WriteData = "write data"
 	SyncData  = "sync data"
 	WriteRoot = "write root"
@@ -147,8 +150,12 @@ func superviseDisk(listener uintptr, test net.Conn) {
 func (n *notification) step(last string) string {
 	file, _ := os.Readlink(fmt.Sprint("/proc/self/fd/", n.fd))
 	switch log := strings.HasSuffix(file, ".log"); {
+	case log && n.call == unix.SYS_FDATASYNC && last == WriteHead:
+		return SyncHead
 	case log && n.call == unix.SYS_FDATASYNC:
 		return SyncLog
+	case log && n.offset == 0:
+		return WriteHead
 	case log:
 		return WriteLog
 	case n.call == unix.SYS_FDATASYNC && last == WriteRoot:

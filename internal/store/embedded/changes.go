@@ -3,7 +3,6 @@ package embedded
 import (
 	"encoding/binary"
 	"errors"
-	"maps"
 	"slices"
 	"strings"
 
@@ -12,6 +11,14 @@ import (
 
 // bucket names a bucket of the file. A slash divides one that is inside another.
 type bucket string
+
+// inner returns the name of a bucket in b, or in the file itself if b is "".
+func (b bucket) inner(name []byte) bucket {
+	if b == "" {
+		return bucket(name)
+	}
+	return b + "/" + bucket(name)
+}
 
 // sequenceKey, which no record can have, stands for a bucket's sequence number.
 const sequenceKey = ""
@@ -94,34 +101,6 @@ func (c changes) decode(in []byte) error {
 	}
 	if !whole {
 		return errors.New("a commit is cut short")
-	}
-	return nil
-}
-
-// applyTo makes the changes in a transaction, in the order of their keys, which bbolt is quickest at.
-func (c changes) applyTo(tx *bolt.Tx) error {
-	for name, values := range c {
-		if len(values) == 0 {
-			continue
-		}
-		b, err := createBucket(tx, name)
-		if err != nil {
-			return err
-		}
-		b.FillPercent = fillOf(name, len(values))
-		for _, key := range slices.Sorted(maps.Keys(values)) {
-			switch value := values[key]; {
-			case key == sequenceKey:
-				err = b.SetSequence(binary.BigEndian.Uint64(value))
-			case value == nil:
-				err = b.Delete([]byte(key))
-			default:
-				err = b.Put([]byte(key), value)
-			}
-			if err != nil {
-				return err
-			}
-		}
 	}
 	return nil
 }

@@ -1,18 +1,17 @@
 package embedded
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
-	"io/fs"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"sync"
 
 	bolt "go.etcd.io/bbolt"
-
-	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 const metaBucket bucket = "meta"
@@ -21,7 +20,7 @@ const (
 	formatVersion = 1
 
 	formatKey = "format"
-	// logKey holds the log's generation. It is absent after a clean stop.
+	// logKey holds the log's generation. It is absent while the file needs no log, as after a clean stop.
 	logKey = "log"
 )
 
@@ -47,29 +46,49 @@ type database struct {
 
 	// unsynced is set while the last checkpoint can be read, but may not be on disk.
 	unsynced bool
-	// logWasMissing says that the file needed a log when it was opened, and had none.
-	logWasMissing bool
+	// seal has the file's digest as it is. sealed says that the file has that seal too.
+	seal   seal
+	sealed bool
+	// announceErr is why the last checkpoint could begin no log.
+	announceErr error
 }
 
-// recover checks the file's format, and takes in what is in the log. It writes nothing.
-func (d *database) recover() error {
-	d.log.path, d.pending = filepath.Join(filepath.Dir(d.file.Path()), LogName), make(changes)
-	return d.file.View(func(tx *bolt.Tx) error {
-		v := view{tx: tx}
-		found := string(v.get(metaBucket, []byte(formatKey)))
-		if first, _ := tx.Cursor().First(); first != nil && found != formatWhole && found != formatWithLog {
-			return &store.FormatError{Store: "the store", Found: found, Known: formatVersion}
+// recover takes in what is in the log of a file that has just been opened, unless data is lost.
+// It writes nothing, and returns what the operator is to be warned of.
+func (d *database) recover(found inspection) (warnings []string, err error) {
+	d.log.path = d.beside(LogName)
+	r := recovery{found: found}
+	err = d.file.View(func(tx *bolt.Tx) error {
+		if uint64(tx.ID()) != found.tx {
+			return errInUse // which wrote to it after the inspection
 		}
-		if d.base = v.generation(); d.base == (generation{}) {
-			return nil
-		}
-		logged, size, err := d.log.replay(d.base)
-		if d.logWasMissing = errors.Is(err, fs.ErrNotExist); d.logWasMissing {
-			return nil
-		}
-		d.pending, d.log.size = logged, size
-		return err
+		return r.checkFile(&view{tx: tx})
 	})
+	if err == nil {
+		err = r.checkLog(d.log.path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	d.base, d.pending, d.log.size = r.base, r.pending, r.logged
+	d.seal, d.sealed = seal{store: r.seal.store, digest: found.digest}, r.sealed
+	return r.verdict(d.beside(AcceptLossName))
+}
+
+// begin makes the first writes after recover. One checkpoint frees the file of the log that it
+// was found with, and a second begins a new log.
+func (d *database) begin() error {
+	for range 2 {
+		if _, err := d.checkpoint(nil, nil); err != nil {
+			return err
+		}
+	}
+	_ = os.Remove(d.beside(AcceptLossName)) // there is seldom one, and each start that uses it warns
+	return nil
+}
+
+func (d *database) beside(name string) string {
+	return filepath.Join(filepath.Dir(d.file.Path()), name)
 }
 
 // generation returns the file's, or zero if it needs no log.
@@ -118,7 +137,7 @@ func (d *database) commit(c changes, bytes int) (inForce bool, logErr, err error
 	logged, logErr := d.log.add(c, bytes)
 	if !logged {
 		inForce, err = d.checkpoint(c, nil)
-		return inForce, logErr, err
+		return inForce, cmp.Or(logErr, d.announceErr), err
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -127,8 +146,8 @@ func (d *database) commit(c changes, bytes int) (inForce bool, logErr, err error
 }
 
 // checkpoint writes what is pending to the file, with more changes, and begins a new log. With
-// last, which is given the transaction, it begins none.
-func (d *database) checkpoint(more changes, last func(*bolt.Tx) error) (inForce bool, err error) {
+// last, which is given the transaction, it begins none. Nor does it if the log cannot be written to.
+func (d *database) checkpoint(more changes, last func(*update) error) (inForce bool, err error) {
 	if inForce, err = d.tryCheckpoint(more, last); !inForce && d.deleteExpired(more) {
 		return d.tryCheckpoint(more, last)
 	}
@@ -146,36 +165,41 @@ func (d *database) deleteExpired(more changes) bool {
 			}
 		}
 	}
-	return len(expired) > 0 && d.file.Update(expired.applyTo) == nil
+	if len(expired) == 0 {
+		return false
+	}
+	// An earlier release's file gets no seal while it needs that release's log.
+	_, err := d.update(d.sealed, func(u *update) error { return u.apply(expired) })
+	return err == nil
 }
 
-func (d *database) tryCheckpoint(more changes, last func(*bolt.Tx) error) (inForce bool, err error) {
+func (d *database) tryCheckpoint(more changes, last func(*update) error) (inForce bool, err error) {
 	var next generation
-	meta := map[string][]byte{formatKey: []byte(formatWhole), logKey: nil}
 	if last == nil {
-		rand.Read(next[:])
-		next[0] |= 1
+		next = d.announceLog()
+	}
+	meta := map[string][]byte{formatKey: []byte(formatWhole), logKey: nil}
+	if next != (generation{}) {
 		meta[formatKey], meta[logKey] = []byte(formatWithLog), next[:]
 	}
-	id := 0
-	err = d.file.Update(func(tx *bolt.Tx) error {
-		id, d.file.AllocSize = tx.ID(), int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
+	inForce, err = d.update(true, func(u *update) error {
 		if last != nil {
-			if err := last(tx); err != nil {
+			if err := last(u); err != nil {
 				return err
 			}
 		}
-		return errors.Join(d.pending.applyTo(tx), more.applyTo(tx), changes{metaBucket: meta}.applyTo(tx))
+		return errors.Join(u.apply(d.pending), u.apply(more), u.apply(changes{metaBucket: meta}))
 	})
-	if err != nil && !d.isVisible(id) {
+	if !inForce {
 		return false, err
 	}
 	// One whose last sync has failed is in force all the same. Until another has been
 	// synced, nothing is acknowledged, and the log is kept for the file as it was.
-	if d.unsynced = err != nil; d.unsynced {
-		d.log.stop()
+	d.unsynced = err != nil
+	if d.unsynced {
+		d.log.freeze()
 	} else {
-		d.log.restart(next)
+		d.log.restart(d.seal, next)
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -184,16 +208,51 @@ func (d *database) tryCheckpoint(more changes, last func(*bolt.Tx) error) (inFor
 	return true, err
 }
 
-func (d *database) isVisible(id int) (visible bool) {
+// announceLog returns the generation of the log that is to follow a checkpoint, or zero if none can.
+func (d *database) announceLog() (next generation) {
+	if d.log.isFrozen() {
+		return generation{}
+	}
+	rand.Read(next[:])
+	next[0] |= 1
+	d.announceErr = d.log.announce(next)
+	if d.announceErr != nil {
+		return generation{}
+	}
+	return next
+}
+
+// update runs a transaction, which can be in force even after an error.
+func (d *database) update(withSeal bool, write func(*update) error) (inForce bool, err error) {
+	next := seal{store: d.seal.store}
+	err = d.file.Update(func(tx *bolt.Tx) error {
+		next.tx = uint64(tx.ID())
+		d.file.AllocSize = int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
+		u := update{tx, d.seal.digest}
+		err := write(&u)
+		next.digest = u.digest
+		if err != nil || !withSeal {
+			return err
+		}
+		return findBucket(tx, metaBucket).Put([]byte(sealKey), next.encode())
+	})
+	if err != nil && !d.isVisible(next.tx) {
+		return false, err
+	}
+	d.seal, d.sealed = next, withSeal
+	return true, err
+}
+
+func (d *database) isVisible(id uint64) (visible bool) {
 	_ = d.file.View(func(tx *bolt.Tx) error { // fails only if the file is closed
-		visible = tx.ID() == id
+		visible = uint64(tx.ID()) == id
 		return nil
 	})
 	return visible
 }
 
 // close leaves everything in the file, with what last writes, or else keeps the log.
-func (d *database) close(last func(*bolt.Tx) error) error {
+func (d *database) close(last func(*update) error) error {
 	_, err := d.checkpoint(nil, last)
 	return errors.Join(err, d.log.close(err == nil), d.file.Close())
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"time"
 
@@ -32,8 +33,6 @@ const (
 	sweepEvery  = 5 * time.Second
 )
 
-const missingLog = "the store did not stop cleanly and " + LogName + " was missing, so the changes of its last second may be lost"
-
 // Store implements store.Store.
 type Store struct {
 	*catalog.Catalog
@@ -47,6 +46,8 @@ type Store struct {
 	done   doneIndex
 	router *outbox.Router
 	queued queueCounts
+	// warnings are of what the start found lost, or in doubt.
+	warnings []string
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
@@ -60,18 +61,20 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 		return nil, fmt.Errorf("creating the store's directory: %w", err)
 	}
 	path := filepath.Join(dir, FileName)
-	file, err := openFile(path)
+	file, found, err := openFile(path)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
 	s := &Store{db: database{file: file}, router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
-	if err := s.load(); err != nil {
+	if err := s.load(found); err != nil {
 		_ = file.Close() // the first error is the cause
 		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
-	if s.db.logWasMissing {
-		log.Warn(missingLog, zap.String("file", path))
+	for _, warning := range s.warnings {
+		log.Warn(warning, zap.String("file", path))
 	}
+	// If the disk is full, what is stored can still be read. The first commit tries again, and says why it fails.
+	_ = s.db.begin()
 	s.books = books{db: &s.db, of: make(map[string]*book)}
 	s.writer = newWriter(&s.db, &s.books, router, log)
 	// If the disk is full, their leases lapse instead, and what is stored still replays.
@@ -88,23 +91,18 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) load() (err error) {
+// load writes nothing.
+func (s *Store) load(found inspection) (err error) {
 	defer catchDamage(&err, debug.SetPanicOnFault(true))
-	if err := s.db.recover(); err != nil {
+	s.warnings, err = s.db.recover(found)
+	if err != nil {
 		return err
 	}
-	err = s.db.read(func(v *view) error {
+	return s.db.read(func(v *view) error {
 		s.done.load(v)
 		s.queued.load(v)
 		return s.loadWindows(v)
 	})
-	if err != nil {
-		return err
-	}
-	// If the disk is full, what is stored can still be read. The first commit tries these again, and says why they fail.
-	_ = s.db.log.open()
-	_, _ = s.db.checkpoint(nil, nil)
-	return nil
 }
 
 func (s *Store) sweep(ctx context.Context) {
@@ -118,11 +116,7 @@ func (s *Store) SetMaxSize(bytes int64) { s.writer.maxSize.Store(bytes) }
 
 // Health implements store.Store.
 func (s *Store) Health(ctx context.Context) store.Health {
-	health := store.Health{Kind: "embedded", Err: s.writer.do(ctx, (*batch).admit)}
-	if s.db.logWasMissing {
-		health.Warnings = []string{missingLog}
-	}
-	return health
+	return store.Health{Kind: "embedded", Err: s.writer.do(ctx, (*batch).admit), Warnings: slices.Clone(s.warnings)}
 }
 
 // Close implements store.Store.

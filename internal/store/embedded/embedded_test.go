@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"reflect"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -42,14 +43,10 @@ func TestConformance(t *testing.T) {
 // wantRefusedUntouched checks that the store in dir does not open, and that trying changes nothing.
 func wantRefusedUntouched(t *testing.T, dir string, messages ...string) {
 	t.Helper()
-	path := filepath.Join(dir, FileName)
-	before, err := os.ReadFile(path)
-	testrig.Must(t, err)
-	_, err = Open(dir, new(outbox.Router), zaptest.NewLogger(t))
-	testrig.Fails(t, err, append(messages, path)...)
-	after, err := os.ReadFile(path)
-	testrig.Must(t, err)
-	testrig.Equal(t, "the file is as it was", bytes.Equal(before, after), true)
+	before := filesIn(t, dir)
+	_, err := Open(dir, new(outbox.Router), zaptest.NewLogger(t))
+	testrig.Fails(t, err, append(messages, filepath.Join(dir, FileName))...)
+	testrig.Equal(t, "the files are as they were", reflect.DeepEqual(filesIn(t, dir), before), true)
 }
 
 func TestNewerFormatIsRefusedByName(t *testing.T) {

@@ -1,12 +1,12 @@
 package embedded
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"math/bits"
 	"os"
+	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"syscall"
@@ -24,28 +24,74 @@ const (
 	largeGrowth = 16 << 20
 )
 
+var errInUse = errors.New("it is in use by another process: stop that one, or give this one its own directory")
+
 // openFile opens a store's file, or creates it if there is none. It writes nothing
-// to one that is damaged.
-func openFile(path string) (*bolt.DB, error) {
-	var db *bolt.DB
-	err := inspect(path)
+// to one that is there.
+func openFile(path string) (db *bolt.DB, found inspection, err error) {
+	_, err = os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = createFile(path)
+	}
 	if err == nil {
-		// The list of free pages is rebuilt here, so that no commit has to write it.
-		opts := bolt.Options{Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bolt.FreelistMapType, InitialMmapSize: mapSize()}
-		if db, err = bolt.Open(path, 0o600, &opts); errors.Is(err, syscall.ENOMEM) { // under ulimit -v
-			opts.InitialMmapSize = 0
-			db, err = bolt.Open(path, 0o600, &opts)
-		}
+		found, err = inspect(path)
 	}
-	switch {
-	case err == nil:
-		db.AllocSize = smallGrowth
-		return db, nil
-	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("%s is in use by another process: stop that one, or give this one its own directory", path)
-	default:
-		return nil, fmt.Errorf("opening %s: %w", path, err)
+	if err == nil {
+		db, err = openToWrite(path)
 	}
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		err = errInUse
+	}
+	return db, found, err
+}
+
+func openToWrite(path string) (*bolt.DB, error) {
+	// The list of free pages is rebuilt here, so that no commit has to write it.
+	opts := bolt.Options{
+		Timeout: lockTimeout, NoFreelistSync: true, FreelistType: bolt.FreelistMapType, InitialMmapSize: mapSize(),
+	}
+	db, err := bolt.Open(path, 0o600, &opts)
+	if errors.Is(err, syscall.ENOMEM) { // under ulimit -v
+		opts.InitialMmapSize = 0
+		return bolt.Open(path, 0o600, &opts)
+	}
+	return db, err
+}
+
+// createFile makes an empty store under another name first, so that a crash leaves a whole file or none.
+func createFile(path string) error {
+	dir := filepath.Dir(path)
+	if log := filepath.Join(dir, LogName); exists(log) {
+		return fmt.Errorf("it is missing, but its log is there, and was left as it is: put the file back, or restore "+
+			"a backup into an empty directory. To start with an empty store, move %s away", log)
+	}
+	draft, err := os.CreateTemp(dir, FileName+".new-*")
+	if err != nil {
+		return err
+	}
+	defer syncDir(dir)
+	defer os.Remove(draft.Name())
+	if err := errors.Join(draft.Close(), initFile(draft.Name())); err != nil {
+		return err
+	}
+	// A rename could replace the file that another process has just made.
+	if os.Link(draft.Name(), path) != nil {
+		return initFile(path) // there is such a file, or the file system has no links
+	}
+	return nil
+}
+
+func initFile(path string) error {
+	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, NoFreelistSync: true})
+	if err != nil {
+		return err
+	}
+	return db.Close()
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
 }
 
 // mapSize is how much address space is reserved for the file. To map more, a commit
@@ -58,7 +104,7 @@ func mapSize() int {
 }
 
 func damaged(cause any) error {
-	return fmt.Errorf("the file is damaged, and was left as it is (%v): restore a copy, or move it away to start with an empty store", cause)
+	return fmt.Errorf("the store is damaged, and was left as it is (%v): restore a backup into an empty directory", cause)
 }
 
 // catchDamage is deferred around reads: bbolt panics, or faults in its memory map,
@@ -70,46 +116,33 @@ func catchDamage(err *error, panicOnFault bool) {
 	}
 }
 
-// inspect reads the file's structure. To open it for writing, bbolt does the same in
-// a goroutine of its own, where damage would end the process.
-func inspect(path string) (err error) {
+// inspect reads all of the file, under a lock that keeps writers out.
+func inspect(path string) (found inspection, err error) {
 	defer catchDamage(&err, debug.SetPanicOnFault(true))
-	info, err := os.Stat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil
-	case err != nil:
-		return err
-	case info.Size() == 0:
-		return damaged("it is empty") // which bbolt would take for a new store
+	file, err := os.Open(path)
+	if err != nil {
+		return found, err
+	}
+	defer file.Close()
+	if info, err := file.Stat(); err == nil && info.Size() == 0 {
+		return found, damaged("it is empty") // which bbolt would take for a new store
 	}
 	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, ReadOnly: true})
-	if errors.Is(err, bolterrors.ErrTimeout) || errors.Is(err, fs.ErrPermission) {
-		return err
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return found, err
 	} else if err != nil {
-		return damaged(err)
+		return found, damaged(err)
 	}
 	defer db.Close()
-	return db.View(func(tx *bolt.Tx) error {
-		// Its size is read again, since the last owner may have added to it meanwhile.
-		if info, err := os.Stat(path); err == nil && info.Size() < tx.Size() {
-			return damaged("it is cut short")
-		}
-		return inspectBucket(tx.Cursor().Bucket())
-	})
-}
-
-func inspectBucket(bucket *bolt.Bucket) error {
-	var last []byte
-	return bucket.ForEach(func(key, value []byte) error {
-		if bytes.Compare(last, key) >= 0 {
-			return damaged("its records are out of order")
-		}
-		if last = key; value == nil && bucket.Bucket(key) != nil {
-			return inspectBucket(bucket.Bucket(key))
-		}
-		return nil
-	})
+	info, err := file.Stat() // again, since the last owner may have added to it meanwhile
+	if err != nil {
+		return found, err
+	}
+	found, err = inspectPages(file, info.Size(), db.Info().PageSize)
+	if err != nil {
+		return found, damaged(err)
+	}
+	return found, nil
 }
 
 // syncDir makes a new file's name as durable as its content, where the system can.

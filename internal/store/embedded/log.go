@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"hash/crc32"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -22,54 +22,80 @@ const maxLogSize = 2 << 20
 type generation [8]byte
 
 // A commit in the log is its generation, the length of its changes, their checksum, and the changes.
-const logHeader = len(generation{}) + 4 + 4
+const commitHeader = len(generation{}) + 4 + 4
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// changeLog is a file of commits. Each generation writes over the last from the start, since
-// a sync is quickest when the file does not grow.
+// changeLog is a file with a head, and then commits. Each generation writes over the last from
+// the start, since a sync is quickest when the file does not grow.
 type changeLog struct {
 	path string
 	// file is nil until open.
 	file *os.File
-	// generation is zero while no commit can be added.
-	generation generation
-	size       int
-	buffer     []byte
+	// head is zero while the log must stay as it is, since the store's file on disk may still need it.
+	head logHead
+	// taking says that commits can be added.
+	taking bool
+	// size is that of the commits.
+	size   int
+	buffer []byte
 }
 
-// restart empties the log, once the store's file is on disk with the new generation.
-func (l *changeLog) restart(g generation) { l.generation, l.size = g, 0 }
+// announce syncs a head which says that a checkpoint is about to give the store's file the next
+// generation. A file whose generation its log does not name is then never the work of a crash.
+func (l *changeLog) announce(next generation) error {
+	l.head.next = next
+	err := l.open()
+	if err == nil {
+		err = l.writeHead()
+	}
+	if err == nil {
+		err = syncData(l.file)
+	}
+	l.taking = l.taking && err == nil
+	return err
+}
 
-// stop keeps what is in the log as it is until the next restart.
-func (l *changeLog) stop() { l.generation = generation{} }
+// restart empties the log, once the store's file is on disk with that seal and generation.
+func (l *changeLog) restart(s seal, g generation) {
+	l.head, l.size = logHead{store: s.store, tx: s.tx, generation: g}, 0
+	// If this fails, the next commit makes a checkpoint, and reports what the log does then.
+	l.taking = g != generation{} && l.writeHead() == nil
+}
 
-// add writes a commit of about that many bytes and syncs it, and reports whether it has.
-// After an error the commit may be there all the same, and the log is stopped.
+// freeze keeps the log as it is until the next restart.
+func (l *changeLog) freeze() { l.head, l.taking = logHead{}, false }
+
+func (l *changeLog) isFrozen() bool { return l.head == logHead{} }
+
+// add writes a commit of about that many bytes and syncs it, and reports whether it has. After
+// an error the commit may be there all the same, and the log takes no more until the next restart.
 func (l *changeLog) add(c changes, bytes int) (added bool, err error) {
-	if l.generation == (generation{}) || l.size+bytes > maxLogSize {
+	if !l.taking || l.size+bytes > maxLogSize {
 		return false, nil
 	}
-	commit := c.appendTo(append(append(l.buffer[:0], l.generation[:]...), make([]byte, 8)...))
-	binary.BigEndian.PutUint32(commit[logHeader-8:], uint32(len(commit)-logHeader))
-	binary.BigEndian.PutUint32(commit[logHeader-4:], crc32.Checksum(commit[logHeader:], castagnoli))
-	l.buffer = commit
-	if err := l.write(commit); err != nil {
-		l.stop()
-		return false, err
-	}
-	l.size += len(commit)
-	return true, nil
+	l.buffer = appendCommit(l.buffer[:0], l.head.generation, c.appendTo)
+	err = l.write(l.buffer)
+	l.taking = err == nil
+	return l.taking, err
 }
 
 func (l *changeLog) write(commit []byte) error {
-	if err := l.open(); err != nil {
+	if _, err := l.file.WriteAt(commit, int64(logHeadSize+l.size)); err != nil {
 		return err
 	}
-	if _, err := l.file.WriteAt(commit, int64(l.size)); err != nil {
+	if err := syncData(l.file); err != nil {
 		return err
 	}
-	return syncData(l.file)
+	l.size += len(commit)
+	l.head.acknowledged = l.size
+	return l.writeHead()
+}
+
+func (l *changeLog) writeHead() error {
+	l.buffer = l.head.appendTo(l.buffer[:0])
+	_, err := l.file.WriteAt(l.buffer, 0)
+	return err
 }
 
 // open opens the log unless it is open, and creates it if there is none.
@@ -83,43 +109,55 @@ func (l *changeLog) open() (err error) {
 	return err
 }
 
-// replay returns the changes that a process which did not stop cleanly has left, and their size.
-func (l *changeLog) replay(g generation) (c changes, size int, err error) {
-	all, err := os.ReadFile(l.path)
+// readLog returns the content of a log. It stops far past where any commit can end.
+func readLog(path string) ([]byte, error) {
+	file, err := os.Open(path)
 	if err != nil {
-		return nil, 0, err
+		return nil, err
 	}
-	c = make(changes)
-	for commit := commitAt(all, g); commit != nil && err == nil; commit = commitAt(all[size:], g) {
-		size, err = size+logHeader+len(commit), c.decode(commit)
-	}
-	// Only the last commit can be torn, since each was synced before the next was written.
-	for rest := all[size:]; err == nil && len(rest) > 0; {
-		next := bytes.Index(rest[1:], g[:])
-		if next < 0 {
-			break
-		}
-		if rest = rest[1+next:]; commitAt(rest, g) != nil {
-			err = errors.New("a commit fails its checksum")
-		}
-	}
-	if err != nil {
-		return nil, 0, fmt.Errorf("%s is damaged, and was left as it is (%w): restore a copy, or move it away to start without "+
-			"the changes of the last second before the store stopped", l.path, err)
-	}
-	return c, size, nil
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, 32*maxLogSize))
+}
+
+// appendCommit appends a commit of the changes that appendChanges appends.
+func appendCommit(out []byte, g generation, appendChanges func([]byte) []byte) []byte {
+	start := len(out)
+	out = append(out, g[:]...)
+	out = appendChanges(append(out, make([]byte, commitHeader-len(g))...))
+	commit := out[start:]
+	binary.BigEndian.PutUint32(commit[commitHeader-8:], uint32(len(commit)-commitHeader))
+	binary.BigEndian.PutUint32(commit[commitHeader-4:], crc32.Checksum(commit[commitHeader:], castagnoli))
+	return out
 }
 
 // commitAt returns the changes of the commit that b starts with, or nil if there is no whole one.
 func commitAt(b []byte, g generation) []byte {
-	if len(b) < logHeader || generation(b) != g {
+	if len(b) < commitHeader || generation(b) != g {
 		return nil
 	}
-	length, sum := binary.BigEndian.Uint32(b[logHeader-8:]), binary.BigEndian.Uint32(b[logHeader-4:])
-	if b = b[logHeader:]; length == 0 || uint64(length) > uint64(len(b)) || crc32.Checksum(b[:length], castagnoli) != sum {
+	length, sum := binary.BigEndian.Uint32(b[commitHeader-8:]), binary.BigEndian.Uint32(b[commitHeader-4:])
+	if b = b[commitHeader:]; length == 0 || uint64(length) > uint64(len(b)) || crc32.Checksum(b[:length], castagnoli) != sum {
 		return nil
 	}
 	return b[:length]
+}
+
+// hasCommit reports whether there is a whole commit anywhere in b.
+func hasCommit(b []byte, g generation) bool {
+	for at := bytes.Index(b, g[:]); at >= 0; at = bytes.Index(b, g[:]) {
+		if commitAt(b[at:], g) != nil {
+			return true
+		}
+		b = b[at+1:]
+	}
+	return false
+}
+
+// startsLikeCommit reports whether b starts with either half of a generation, which what an older
+// one has left behind does not.
+func startsLikeCommit(b []byte, g generation) bool {
+	const half = len(g) / 2
+	return bytes.HasPrefix(b, g[:half]) || len(b) > half && bytes.HasPrefix(b[half:], g[half:])
 }
 
 // close closes the log, and removes it if the store's file has all of it.

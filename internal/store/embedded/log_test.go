@@ -1,7 +1,6 @@
 package embedded
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -19,7 +18,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// crash is a store's two files, as a process that is killed leaves them.
+// crash is a store's two files, as a process that is killed leaves them. nil is one that is missing.
 type crash struct {
 	file, log []byte
 	// ends holds where each commit ends in the log.
@@ -28,41 +27,75 @@ type crash struct {
 
 func openDatabase(t *testing.T, dir string) *database {
 	t.Helper()
-	file, err := openFile(filepath.Join(dir, FileName))
+	file, found, err := openFile(filepath.Join(dir, FileName))
 	testrig.Must(t, err)
 	d := &database{file: file}
-	testrig.Must(t, errors.Join(d.recover(), d.log.open()))
-	_, err = d.checkpoint(nil, nil)
+	_, err = d.recover(found)
 	testrig.Must(t, err)
-	t.Cleanup(func() { _ = d.close(nil) })
+	testrig.Must(t, d.begin())
+	t.Cleanup(func() { _ = stop(d) })
 	return d
 }
 
-// crashAfter gives an account one credit more in each of n commits, which only the log has.
-func crashAfter(t *testing.T, n int64) (c crash) {
+func stop(d *database) error { return d.close(func(*update) error { return nil }) }
+
+func filesIn(t *testing.T, dir string) crash {
 	t.Helper()
-	dir := t.TempDir()
-	d := openDatabase(t, dir)
-	for credits := range n {
-		b := batch{view: view{layers: [2]changes{{}}}}
-		b.save(ledgerBucket, []byte("acme"), billing.Balance{Credits: credits + 1})
-		_, logErr, err := d.commit(b.layers[0], b.bytes)
-		testrig.Must(t, errors.Join(logErr, err))
-		c.ends = append(c.ends, d.log.size)
+	read := func(name string) []byte {
+		content, err := os.ReadFile(filepath.Join(dir, name))
+		if !errors.Is(err, os.ErrNotExist) {
+			testrig.Must(t, err)
+		}
+		return content
 	}
-	var fileErr, logErr error
-	c.file, fileErr = os.ReadFile(filepath.Join(dir, FileName))
-	c.log, logErr = os.ReadFile(filepath.Join(dir, LogName))
-	testrig.Must(t, errors.Join(fileErr, logErr))
+	return crash{file: read(FileName), log: read(LogName)}
+}
+
+// kill returns what a kill at this moment would leave.
+func kill(t *testing.T, d *database) crash {
+	t.Helper()
+	return filesIn(t, filepath.Dir(d.file.Path()))
+}
+
+func commit(t *testing.T, d *database, c changes) {
+	t.Helper()
+	_, logErr, err := d.commit(c, 1)
+	testrig.Must(t, errors.Join(logErr, err))
+}
+
+func checkpoint(t *testing.T, d *database) {
+	t.Helper()
+	_, err := d.checkpoint(nil, nil)
+	testrig.Must(t, err)
+}
+
+func withCredits(credits int64) changes {
+	b := batch{view: view{layers: [2]changes{{}}}}
+	b.save(ledgerBucket, []byte("acme"), billing.Balance{Credits: credits})
+	return b.layers[0]
+}
+
+// crashAfter gives an account one credit more in each of n commits, which only the log has.
+func crashAfter(t *testing.T, n int64) crash {
+	t.Helper()
+	d := openDatabase(t, t.TempDir())
+	var ends []int
+	for credits := range n {
+		commit(t, d, withCredits(credits+1))
+		ends = append(ends, logHeadSize+d.log.size)
+	}
+	c := kill(t, d)
+	c.ends = ends
 	return c
 }
 
 func (c crash) write(t *testing.T) (dir string) {
 	t.Helper()
 	dir = t.TempDir()
-	testrig.Must(t, os.WriteFile(filepath.Join(dir, FileName), c.file, 0o600))
-	if c.log != nil {
-		testrig.Must(t, os.WriteFile(filepath.Join(dir, LogName), c.log, 0o600))
+	for name, content := range map[string][]byte{FileName: c.file, LogName: c.log} {
+		if content != nil {
+			testrig.Must(t, os.WriteFile(filepath.Join(dir, name), content, 0o600))
+		}
 	}
 	return dir
 }
@@ -77,13 +110,20 @@ func creditsIn(t *testing.T, dir string) (credits int64, warnings string) {
 	return balance.Credits, warnings
 }
 
-func TestEveryWholeCommitOfATornLogIsRecovered(t *testing.T) {
+func TestCommitThatAPowerCutToreIsDroppedWithAWarning(t *testing.T) {
 	t.Parallel()
-	c := crashAfter(t, 3)
-	for size := range len(c.log) + 1 {
-		whole, _ := slices.BinarySearch(c.ends, size+1)
-		credits, warnings := creditsIn(t, crash{file: c.file, log: append(c.log[:size:size], "an older generation"...)}.write(t))
-		testrig.Equal(t, fmt.Sprint("credits and warnings, with a log of ", size, " bytes"), fmt.Sprint(credits, warnings), fmt.Sprint(whole))
+	d := openDatabase(t, t.TempDir())
+	commit(t, d, withCredits(1))
+	before := kill(t, d)
+	commit(t, d, withCredits(2))
+	last := kill(t, d).log[len(before.log):]
+	for size := range len(last) + 1 {
+		torn := crash{file: before.file, log: slices.Concat(before.log, last[:size], []byte("an older generation"))}
+		credits, warnings := creditsIn(t, torn.write(t))
+		testrig.Equal(t, fmt.Sprint("credits, with ", size, " bytes"), credits, int64(1+size/len(last)))
+		if size >= len(generation{}) {
+			testrig.Equal(t, "a warning", strings.Contains(warnings, "may be lost: "+LogName), size < len(last))
+		}
 	}
 }
 
@@ -95,26 +135,6 @@ func TestCleanStopLeavesTheFileWhole(t *testing.T) {
 	testrig.Equal(t, "the log is gone", errors.Is(err, os.ErrNotExist), true)
 	credits, warnings := creditsIn(t, dir)
 	testrig.Equal(t, "credits and warnings", fmt.Sprint(credits, warnings), "3")
-}
-
-func TestLogThatIsDamagedBeforeItsEndIsRefused(t *testing.T) {
-	t.Parallel()
-	c := crashAfter(t, 3)
-	for _, at := range []int{0, 9, 13, c.ends[1] - 1} {
-		damaged := crash{file: c.file, log: bytes.Clone(c.log)}
-		damaged.log[at] ^= 1
-		wantRefusedUntouched(t, damaged.write(t), LogName, "is damaged")
-	}
-}
-
-func TestLogIsAppliedOnlyToItsOwnFile(t *testing.T) {
-	t.Parallel()
-	c := crashAfter(t, 3)
-	credits, _ := creditsIn(t, crash{file: crashAfter(t, 1).file, log: c.log}.write(t))
-	testrig.Equal(t, "credits, with another store's log", credits, 0)
-
-	_, warnings := creditsIn(t, crash{file: c.file}.write(t))
-	testrig.Contains(t, warnings, "tollgate.log was missing")
 }
 
 func TestFileThatNeedsItsLogHasAFormatThatTheFirstReleaseRefuses(t *testing.T) {

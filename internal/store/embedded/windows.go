@@ -2,12 +2,9 @@ package embedded
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 
 	"github.com/fxamacker/cbor/v2"
-	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
@@ -16,11 +13,8 @@ import (
 // sequence of CBOR limit.Logs.
 const windowBucket bucket = "windows"
 
-func (s *Store) saveWindows(tx *bolt.Tx) error {
-	if err := tx.DeleteBucket([]byte(windowBucket)); err != nil && !errors.Is(err, bolterrors.ErrBucketNotFound) {
-		return err
-	}
-	windows, err := createBucket(tx, windowBucket)
+func (s *Store) saveWindows(u *update) error {
+	windows, err := u.replaceBucket(windowBucket)
 	if err != nil {
 		return err
 	}
@@ -33,7 +27,7 @@ func (s *Store) saveWindows(tx *bolt.Tx) error {
 			return err
 		}
 		n++
-		if err := windows.Put(binary.BigEndian.AppendUint64(nil, n), value); err != nil {
+		if err := u.set(windowBucket, windows, binary.BigEndian.AppendUint64(nil, n), value); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,67 @@
+package embedded
+
+import (
+	"encoding/binary"
+	"maps"
+	"slices"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+// update is a transaction that keeps the file's digest in step. Every write to the file goes
+// through one, or the next start would take it for damage.
+type update struct {
+	tx     *bolt.Tx
+	digest digest
+}
+
+// apply makes changes in the order of their keys, which bbolt is quickest at.
+func (u *update) apply(c changes) error {
+	for name, values := range c {
+		if len(values) == 0 {
+			continue
+		}
+		b, err := createBucket(u.tx, name)
+		if err != nil {
+			return err
+		}
+		b.FillPercent = fillOf(name, len(values))
+		for _, key := range slices.Sorted(maps.Keys(values)) {
+			if err := u.set(name, b, []byte(key), values[key]); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// set makes one change to b, which has that name.
+func (u *update) set(name bucket, b *bolt.Bucket, key, value []byte) error {
+	if string(key) == sequenceKey {
+		sequence := binary.BigEndian.Uint64(value)
+		u.digest += digestOfSequence(name, sequence) - digestOfSequence(name, b.Sequence())
+		return b.SetSequence(sequence)
+	}
+	if old := b.Get(key); old != nil {
+		u.digest -= digestOf(name, key, old)
+	}
+	if value == nil {
+		return b.Delete(key)
+	}
+	u.digest += digestOf(name, key, value)
+	return b.Put(key, value)
+}
+
+// replaceBucket returns an empty bucket in place of one that is in no other, and has none in it.
+func (u *update) replaceBucket(name bucket) (*bolt.Bucket, error) {
+	if old := findBucket(u.tx, name); old != nil {
+		u.digest -= digestOfSequence(name, old.Sequence())
+		for key, value := range (&view{tx: u.tx}).from(name, "") {
+			u.digest -= digestOf(name, key, value)
+		}
+		if err := u.tx.DeleteBucket([]byte(name)); err != nil {
+			return nil, err
+		}
+	}
+	return createBucket(u.tx, name)
+}
