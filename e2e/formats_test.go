@@ -49,12 +49,12 @@ func TestStoresAndExportsOfEveryFormatOpenWhole(t *testing.T) {
 		if *newFormat != "" {
 			writeFormat(t, kind, filepath.Join("testdata/formats", *newFormat))
 		}
-		versions, err := os.ReadDir("testdata/formats")
+		versions, err := filepath.Glob("testdata/formats/[0-9]")
 		rig.Must(t, err)
-		for _, version := range versions {
-			t.Run(version.Name()+"/"+kind, func(t *testing.T) {
+		for _, from := range versions {
+			t.Run(filepath.Base(from)+"/"+kind, func(t *testing.T) {
 				t.Parallel()
-				from, dir := filepath.Join("testdata/formats", version.Name()), t.TempDir()
+				dir := t.TempDir()
 				unpacked, err := gzip.NewReader(bytes.NewReader(readFile(t, filepath.Join(from, name+".gz"))))
 				rig.Must(t, err)
 				data, err := io.ReadAll(unpacked)
@@ -75,7 +75,6 @@ func TestStoresAndExportsOfEveryFormatOpenWhole(t *testing.T) {
 // expired, to last longer than any config or route allows.
 func makeLasting(t *testing.T, st store.Store, export string) {
 	t.Helper()
-	const century = 36500 * 24 * time.Hour
 	for line := range strings.Lines(export) {
 		var item backup.Item
 		rig.Must(t, json.Unmarshal([]byte(line), &item))
