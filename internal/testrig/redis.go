@@ -1,13 +1,18 @@
 package testrig
 
 import (
+	"cmp"
 	"context"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
 
 	goredis "github.com/redis/go-redis/v9"
 )
+
+// serverVariable names another program to test with, such as valkey-server.
+const serverVariable = "TOLLGATE_TEST_REDIS"
 
 // Redis is a redis-server process, which keeps its data over a restart.
 type Redis struct {
@@ -29,9 +34,9 @@ func StartRedis(t testing.TB, args ...string) *Redis {
 
 func startRedis(t testing.TB, addr string, args []string) *Redis {
 	t.Helper()
-	path, err := exec.LookPath("redis-server")
+	path, err := exec.LookPath(cmp.Or(os.Getenv(serverVariable), "redis-server"))
 	if err != nil {
-		t.Fatalf("%v; make test installs it", err)
+		t.Fatalf("%v; make test installs redis-server, and %s names another", err, serverVariable)
 	}
 	r := &Redis{
 		Process: NewProcess(t, "redis", func() *exec.Cmd { return exec.Command(path, args...) }),
