@@ -41,7 +41,9 @@ type Meter struct {
 	CostTokens *TokensConfig `json:"cost_tokens,omitempty"`
 
 	// How long the upstream call goes on after its client has left, so that its real cost is
-	// charged. Default: 5m with `cost_field` or `cost_tokens`. Otherwise the call ends with its client.
+	// charged. Default: 5m with `cost_field` or `cost_tokens`. Otherwise a GET, HEAD or OPTIONS ends with
+	// its client, and any other method goes on until the upstream's status comes, for at most 5m.
+	// With 0, every call ends with its client, who then pays nothing unless the status has come.
 	Timeout *caddy.Duration `json:"timeout,omitempty"`
 
 	// Count sandbox callers apart, and do not charge them.

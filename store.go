@@ -107,7 +107,7 @@ func (c *RedisConfig) timeout() time.Duration {
 }
 
 // checkRecordSize refuses responses that Redis could not take within its timeout.
-// They would never be stored, and would fail the calls that share their pipeline.
+// It does one thing at a time, so other requests' calls would time out meanwhile.
 func (c *StoreConfig) checkRecordSize(bytes int64) error {
 	const alwaysFits, bytesPerSecond = 1 << 20, 16 << 20
 	if c == nil || c.Redis == nil || bytes <= alwaysFits {

@@ -80,8 +80,8 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 	if r.Method != http.MethodPost {
 		return problem.MethodNotAllowed(http.MethodPost)
 	}
-	body := buffer.Untrusted.For("")
-	if refusal := body.ReadBody(w, r, maxStripeEventSize); refusal != nil {
+	body := buffer.Untrusted.For(req.Owner())
+	if refusal := body.ReadBody(w, r, maxStripeEventSize, nil); refusal != nil {
 		return refusal
 	}
 	defer body.Free()

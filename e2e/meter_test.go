@@ -164,7 +164,8 @@ func TestStreamIsChargedThoughTheClientLeaves(t *testing.T) {
 
 func TestLeavingEarlyDoesNotLowerTheCharge(t *testing.T) {
 	t.Parallel()
-	c := startMetered(t, rig.Embedded, "", "api_auth; api_idempotency { timeout 100ms }; api_meter { cost_header X-Cost }; PROXY")
+	c := startMetered(t, rig.Embedded, "", "api_auth; api_idempotency { timeout 100ms }; "+
+		"api_meter /endless { cost_header X-Cost; timeout 100ms }; api_meter { cost_header X-Cost }; PROXY")
 	c.Upstream.HandleFunc("/{name}", func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Trailer", "X-Cost")
 		for i := 0; (i < 10 || r.PathValue("name") == "endless") && r.Context().Err() == nil; i++ {
@@ -174,14 +175,14 @@ func TestLeavingEarlyDoesNotLowerTheCharge(t *testing.T) {
 		}
 		w.Header().Set("X-Cost", "70")
 	})
-	grant(c, 100)
-	for _, r := range []request{{Path: "/priced", Key: acme}, keyed("/endless", "")} {
+	grant(c, 200)
+	for _, r := range []request{keyed("/endless", ""), {Path: "/priced", Key: acme}, keyed("/priced", "")} {
 		resp, err := c.HTTP.Do(c.Build(r))
 		rig.Must(t, err)
 		rig.Must(t, resp.Body.Close())
 	}
 	rig.Eventually(t, "nothing is held", func() bool { return usage(c).Held == 0 })
-	wantBooks(t, c, 71, 29)
+	wantBooks(t, c, 141, 59)
 }
 
 func TestHoldIsRenewedWhileItsNodeLivesAndRefundedAfter(t *testing.T) {

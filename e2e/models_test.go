@@ -283,12 +283,13 @@ func TestFallbackAndOutageKeepTheStreamAsTheClientAskedForIt(t *testing.T) {
 func TestStalledUploadsOfOneAccountHoldUpNoOther(t *testing.T) {
 	t.Parallel()
 	c, _ := startModel(t, rig.Embedded, "key idle sk_live_idle", modelSite, 1000)
+	almostAll := strings.Repeat(" ", 33<<20) // for which a body has to grow to its whole length
 	for range 10 {
-		fmt.Fprintf(c.Dial(), "POST %s HTTP/1.1\r\nHost: api\r\nAuthorization: Bearer sk_live_idle\r\nContent-Length: %d\r\n\r\n{", chatPath, 64<<20)
+		conn := c.Dial()
+		fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: api\r\nAuthorization: Bearer sk_live_idle\r\nContent-Length: %d\r\n\r\n", chatPath, 64<<20)
+		go fmt.Fprint(conn, almostAll)
 	}
+	rig.Eventually(t, "its own share is taken", func() bool { return strings.Contains(scrape(t, c), `{account="idle",pool="prompts"} 1`) })
 	large := chat(`"model":"small","prompt":"` + strings.Repeat("a", 80_000) + `"`)
-	own := large
-	own.Key = "sk_live_idle"
-	rig.Eventually(t, "its own share is taken", func() bool { return c.Do(own).Status == 503 })
 	c.Do(large).Want(200)
 }

@@ -102,30 +102,3 @@ func TestBadRequestIsRefusedAndClaimsNothing(t *testing.T) {
 		c.Do(request{Key: acme, Idem: "k", Body: strings.Repeat("x", 1000), Header: []string{"X-Idempotency-Key", `"k"`}}).WantFresh(200)
 	})
 }
-
-func TestBufferedBodiesAreBoundedOverAllRequests(t *testing.T) {
-	t.Parallel()
-	const uploads, size = 60, 10 << 20
-	c := start(t, rig.Embedded, "api_idempotency; PROXY")
-	before := c.LiveHeap()
-	var conns []*net.TCPConn
-	answers := make(chan *rig.Response, uploads)
-	for i := range uploads {
-		conn := c.Dial()
-		conns = append(conns, conn)
-		send(t, conn, head(fmt.Sprint(i))+fmt.Sprintf("Content-Length: %d\r\n\r\nand then nothing", size))
-		go func() { answers <- c.Read(http.ReadResponse(bufio.NewReader(conn), nil)) }()
-	}
-	for range uploads - 128<<20/size {
-		(<-answers).WantCode(503, "store_unavailable")
-	}
-	if grown := c.LiveHeap() - before; grown > 140<<20 {
-		t.Errorf("the heap has grown by %d MiB", grown>>20)
-	}
-	c.Do(keyed("/ordinary", "{}")).WantFresh(200)
-
-	for _, conn := range conns {
-		rig.Must(t, conn.Close())
-	}
-	c.Do(keyed("/large", strings.Repeat("x", size))).WantFresh(200)
-}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -51,20 +52,23 @@ func TestMetronomeIsThrottledThenBlockedAndAPersonUntouched(t *testing.T) {
 	}
 }
 
-func TestDelayedRequestsAreBoundedAndEndWithTheirClients(t *testing.T) {
+func TestDelayedRequestsHaveAShareAndEndWithTheirClients(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		room, gone, ended := make(Room, maxDelayed), make(chan struct{}), make(chan bool, 3*maxDelayed)
+		room, gone, ended := Room{share.NewPool("test", maxDelayed)}, make(chan struct{}), make(chan bool, 3*maxDelayed)
 		for range cap(ended) {
-			go func() { ended <- room.Delay(gone, time.Hour) }()
+			go func() { ended <- room.Delay("hog", gone, time.Hour) }()
 		}
 		synctest.Wait()
-		if waiting := cap(ended) - len(ended); waiting != maxDelayed {
+		if waiting := cap(ended) - len(ended); waiting != maxDelayed/2 {
 			t.Errorf("%d are waiting", waiting)
+		}
+		if !room.Delay("other", nil, time.Second) {
+			t.Error("another owner finds no place")
 		}
 		close(gone)
 		synctest.Wait()
-		if len(ended) != cap(ended) || len(room) != 0 {
-			t.Errorf("%d have ended, and %d places are taken", len(ended), len(room))
+		if len(ended) != cap(ended) || !room.Delay("hog", nil, time.Second) {
+			t.Errorf("%d have ended, or their places are still taken", len(ended))
 		}
 	})
 }

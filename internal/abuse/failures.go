@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 const (
@@ -19,23 +20,22 @@ const (
 	maxDelayed = 1000
 )
 
-// Room bounds a kind of waiting.
-type Room chan struct{}
+// Room bounds a kind of waiting, with a share for each owner.
+type Room struct{ places *share.Pool }
 
 // The process's rooms. Throttled abusers cannot take the places of logins that only wait their turn.
 var (
-	Throttled = make(Room, maxDelayed)
-	queued    = make(Room, maxDelayed)
+	Throttled = Room{share.NewPool("throttled", maxDelayed)}
+	queued    = Room{share.NewPool("logins", maxDelayed)}
 )
 
-// Delay waits, and reports false at once if the room is full, or as soon as gone is closed.
-func (room Room) Delay(gone <-chan struct{}, d time.Duration) bool {
-	select {
-	case room <- struct{}{}:
-		defer func() { <-room }()
-	default:
+// Delay waits. It reports false at once if the owner has its share of the room, or as soon as gone is closed.
+func (room Room) Delay(owner string, gone <-chan struct{}, d time.Duration) bool {
+	place := room.places.For(owner)
+	if place.TryGrow(1) != nil {
 		return false
 	}
+	defer place.Free()
 	select {
 	case <-time.After(d):
 		return true
@@ -74,6 +74,8 @@ type Failures struct {
 	Window, BlockFor time.Duration
 	// Shadow counts apart, makes nobody wait, and lists no block.
 	Shadow bool
+	// Owner is whose share a login takes while it waits.
+	Owner string
 }
 
 // entry is what a spend has put in a window.
@@ -181,7 +183,7 @@ func (f Failures) Begin(ctx context.Context, again func() context.Context, gone 
 			return login, Verdict{}
 		}
 		login.release(ctx)
-		if time.Now().After(deadline) || !queued.Delay(gone, poll/2+rand.N(poll)) {
+		if time.Now().After(deadline) || !queued.Delay(f.Owner, gone, poll/2+rand.N(poll)) {
 			return nil, Verdict{Rule: full.Rule(), Refuse: time.Second}
 		}
 	}

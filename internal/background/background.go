@@ -8,10 +8,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 const (
-	// maxPending is where a Retrier reports that it is full.
+	// maxPending is where a Retrier refuses all new work.
 	maxPending = 10_000
 
 	firstPause = 20 * time.Millisecond
@@ -37,6 +40,9 @@ type Retrier struct {
 	stop    context.CancelFunc
 	pending atomic.Int64
 
+	mu      sync.Mutex
+	byOwner map[string]int64
+
 	turns  <-chan time.Time
 	trying chan struct{}
 	// succeeded is closed, and replaced, when a write succeeds.
@@ -47,20 +53,31 @@ type Retrier struct {
 func NewRetrier() *Retrier {
 	ctx, stop := context.WithCancel(context.Background())
 	r := &Retrier{ctx: ctx, stop: stop, turns: time.Tick(turnEvery), trying: make(chan struct{}, maxAtOnce)}
+	r.byOwner = make(map[string]int64)
 	r.succeeded.Store(new(make(chan struct{})))
 	return r
 }
 
 // Go calls try until it succeeds, limit has passed, or the retrier is
-// stopped, and then calls done.
-func (r *Retrier) Go(limit time.Duration, try func(context.Context) error, done func(succeeded bool)) {
-	r.pending.Add(1)
+// stopped, and then calls done. The write counts against an owner's share.
+func (r *Retrier) Go(owner string, limit time.Duration, try func(context.Context) error, done func(succeeded bool)) {
+	r.count(owner, 1)
 	go func() {
-		defer r.pending.Add(-1)
+		defer r.count(owner, -1)
 		ctx, cancel := context.WithTimeout(r.ctx, limit)
 		defer cancel()
 		done(r.retry(ctx, try))
 	}()
+}
+
+func (r *Retrier) count(owner string, change int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.pending.Add(change)
+	r.byOwner[owner] += change
+	if r.byOwner[owner] == 0 {
+		delete(r.byOwner, owner)
+	}
 }
 
 // retry has the writes that reach the store and fail take turns, so that a store which
@@ -108,9 +125,24 @@ func Retry(ctx context.Context, try func(context.Context) bool) bool {
 // Pending returns how many writes are not done.
 func (r *Retrier) Pending() int { return int(r.pending.Load()) }
 
-// Full reports whether work that could leave a write to retry should be refused. The
-// write itself never is, since it records something that has happened.
-func (r *Retrier) Full() bool { return r.Pending() >= maxPending }
+// Refusal returns nil if an owner may start work that could leave a write to retry. The
+// write itself is never refused, since it records something that has happened.
+func (r *Retrier) Refusal(owner string) *problem.Problem {
+	pending := r.pending.Load()
+	if pending < maxPending/2 {
+		return nil
+	}
+	r.mu.Lock()
+	held := r.byOwner[owner]
+	r.mu.Unlock()
+	switch {
+	case share.Within(held, maxPending-pending-1):
+		return nil
+	case held > 0:
+		share.Over("retries", owner)
+	}
+	return problem.Overloaded // whoever has the most, the cause is a store that has failed
+}
 
 // Drain waits until no write is pending or ctx ends, and then stops the retrier.
 func (r *Retrier) Drain(ctx context.Context) {

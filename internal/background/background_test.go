@@ -14,12 +14,12 @@ func TestRefusedWritesTakeTurnsAndSkippedOnesHoldUpNone(t *testing.T) {
 		r, refusal := NewRetrier(), errors.New("refused")
 		defer r.stop()
 		for range 1000 {
-			r.Go(time.Hour, func(context.Context) error { return ErrSkipped }, func(bool) {})
+			r.Go("acme", time.Hour, func(context.Context) error { return ErrSkipped }, func(bool) {})
 		}
 		var tries atomic.Int64
 		var mended atomic.Bool
 		for range 500 {
-			r.Go(time.Hour, func(context.Context) error {
+			r.Go("acme", time.Hour, func(context.Context) error {
 				if tries.Add(1); !mended.Load() {
 					return refusal
 				}
@@ -43,7 +43,7 @@ func TestWritesDoNotAllComeBackAtOnce(t *testing.T) {
 		r := NewRetrier()
 		var trying atomic.Int64
 		for range 1000 {
-			r.Go(time.Hour, func(context.Context) error {
+			r.Go("acme", time.Hour, func(context.Context) error {
 				defer trying.Add(-1)
 				if n := trying.Add(1); n > maxAtOnce {
 					t.Errorf("%d are being tried", n)
@@ -53,5 +53,21 @@ func TestWritesDoNotAllComeBackAtOnce(t *testing.T) {
 			}, func(bool) {})
 		}
 		r.Drain(t.Context())
+	})
+}
+
+func TestOwnerWithManyPendingWritesLeavesRoomForOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := NewRetrier()
+		for r.Refusal("hog") == nil {
+			r.Go("hog", time.Second, func(context.Context) error { return ErrSkipped }, func(bool) {})
+		}
+		if n := r.Pending(); n != maxPending/2 || r.Refusal("other") != nil {
+			t.Errorf("with %d pending, another owner gets %v", n, r.Refusal("other"))
+		}
+		r.Drain(t.Context())
+		if r.Refusal("hog") != nil || len(r.byOwner) > 0 {
+			t.Errorf("left over: %v", r.byOwner)
+		}
 	})
 }

@@ -151,6 +151,8 @@ func (t *Terms) Span(day Period) (start, end time.Time) {
 // Hold sets a request's cost aside while it runs. Its token makes each call safe to repeat.
 type Hold struct {
 	Account string
+	// Owner is whose share the hold takes of what all have in common.
+	Owner string
 	// Life is the account's. Once that has ended, the hold is refused, and its charge is dropped.
 	Life  erasure.Life
 	Token Token

@@ -37,8 +37,8 @@ type Reservation struct {
 // Prepare returns the reservation of a hold that the caller is to ask the store for, or
 // a *problem.Problem to refuse the request.
 func (r *Reserver) Prepare(h Hold) (*Reservation, error) {
-	if r.Retrier.Full() {
-		return nil, problem.Overloaded
+	if refusal := r.Retrier.Refusal(h.Owner); refusal != nil {
+		return nil, refusal
 	}
 	res := &Reservation{Hold: h, reserver: r, closed: true}
 	rand.Read(res.Token[:])
@@ -97,7 +97,8 @@ func (res *Reservation) Keep(cost int64) error {
 	r, charge := res.reserver, Charge{Hold: &res.Hold, Cost: cost}
 	err := r.Meter.Keep(context.Background(), charge)
 	if err != nil {
-		r.Retrier.Go(KeepLapsedFor, func(ctx context.Context) error { return r.Meter.Keep(ctx, charge) }, func(succeeded bool) {
+		keep := func(ctx context.Context) error { return r.Meter.Keep(ctx, charge) }
+		r.Retrier.Go(res.Owner, KeepLapsedFor, keep, func(succeeded bool) {
 			if !succeeded {
 				r.Log.Error("gave up storing a charge", zap.String("account", res.Account), zap.Int64("cost", cost))
 			}
@@ -123,5 +124,6 @@ func (res *Reservation) Refund() {
 
 // refundLater tries for as long as the lease lasts, after which the store refunds by itself.
 func (res *Reservation) refundLater() {
-	res.reserver.Retrier.Go(res.Lease, func(ctx context.Context) error { return res.reserver.Meter.Refund(ctx, &res.Hold) }, func(bool) {})
+	refund := func(ctx context.Context) error { return res.reserver.Meter.Refund(ctx, &res.Hold) }
+	res.reserver.Retrier.Go(res.Owner, res.Lease, refund, func(bool) {})
 }

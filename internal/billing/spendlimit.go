@@ -39,8 +39,8 @@ func (res *Reservation) NoteRefusal(last Notice) {
 	}
 	if _, busy := r.noticing.LoadOrStore(res.Account, nil); !busy {
 		// If it fails, the next refusal tries again.
-		r.Retrier.Go(time.Minute, func(ctx context.Context) error { return r.Notices.NoteSpendLimit(ctx, res.Account, res.Life, notice) },
-			func(bool) { r.noticing.Delete(res.Account) })
+		note := func(ctx context.Context) error { return r.Notices.NoteSpendLimit(ctx, res.Account, res.Life, notice) }
+		r.Retrier.Go(res.Owner, time.Minute, note, func(bool) { r.noticing.Delete(res.Account) })
 	}
 }
 

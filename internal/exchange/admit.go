@@ -56,7 +56,8 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later boo
 	if cost <= 0 || len(limits) == 0 {
 		return nil
 	}
-	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost, Expendable: !x.Caller.Known() || value != ""}
+	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost}
+	spend.Owner, spend.Expendable, spend.Chosen = x.Owner(), !x.Caller.Known(), value != ""
 	if later {
 		x.waiting = &waitingAdmission{header: header, limiter: l, spend: spend}
 		return nil
@@ -68,16 +69,13 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later boo
 // applyDecision admits or refuses the request, by what the store has answered.
 func (x *Exchange) applyDecision(header http.Header, l *Limiter, spend limit.Spend, d limit.Decision, err error) error {
 	a := admission{rule: l.Name, spend: spend, store: x.Node.Store}
-	if err != nil && l.Fallback {
+	if err != nil && l.Fallback && isStoreError(err) {
 		a.store = x.Node.Fallback
 		d, err = a.store.Spend(&x.Budget, spend)
 	}
 	switch {
-	case err != nil && (l.FailOpen || l.Shadow):
-		return nil
 	case err != nil:
-		x.interrupted = limited
-		return problem.StoreUnavailable
+		return x.undecided(l, err)
 	case !d.Allowed && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
 		return nil
 	case !d.Allowed:
@@ -92,6 +90,15 @@ func (x *Exchange) applyDecision(header http.Header, l *Limiter, spend limit.Spe
 		x.limits.show(header, d)
 	}
 	return nil
+}
+
+// undecided returns what becomes of a request that a limiter could not count.
+func (x *Exchange) undecided(l *Limiter, err error) error {
+	if l.Shadow || l.FailOpen && isStoreError(err) {
+		return nil
+	}
+	x.interrupted = limited
+	return AsRefusal(err)
 }
 
 // admission is what one rule has spent on a request.

@@ -58,7 +58,7 @@ const (
 var unadmittedUploads atomic.Int32
 
 // readBody buffers a keyed request's body. Past those bounds, a waiting admission is decided first.
-func (x *Exchange) readBody(w http.ResponseWriter, r *http.Request, body *buffer.Buffer, maxSize int64) (*buffer.Buffer, error) {
+func (x *Exchange) readBody(w http.ResponseWriter, r *http.Request, memory *buffer.Memory, maxSize int64) (*buffer.Buffer, error) {
 	if x.waiting != nil {
 		defer unadmittedUploads.Add(-1)
 		if unadmittedUploads.Add(1) > maxUnadmittedUploads || r.ContentLength < 0 || r.ContentLength > maxUnadmittedBytes || r.Header["Expect"] != nil {
@@ -67,10 +67,11 @@ func (x *Exchange) readBody(w http.ResponseWriter, r *http.Request, body *buffer
 			}
 		}
 	}
-	if refusal := body.ReadBody(w, r, maxSize); refusal != nil {
+	body := memory.For(x.Owner())
+	if refusal := body.ReadBody(w, r, maxSize, x); refusal != nil {
 		return nil, refusal
 	}
-	return body, nil
+	return &body, nil
 }
 
 var errLimited = fmt.Errorf("a limit has refused the request: %w", background.ErrNotSent)

@@ -81,7 +81,7 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 	x.reached &^= sent // what a hold has seen was not under this key
 	x.enter(claimed)
 
-	body, err := x.readBody(w, r, buffer.Requests.For(""), rules.MaxRequestSize)
+	body, err := x.readBody(w, r, buffer.Requests, rules.MaxRequestSize)
 	if err != nil {
 		return err
 	}
@@ -90,7 +90,8 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 	if x.SharesCalls() {
 		via = sharedClaim{x, meter}
 	}
-	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, id, x.describe(r, key, body.Bytes), x.Caller.Life())
+	wanted := idempotency.Claim{ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life()}
+	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, wanted)
 	if refusal := x.AdmitWaiting(); refusal != nil {
 		return refusal
 	}
@@ -110,8 +111,6 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 		defer func() { c.failedOpen = false }()
 		return next(w, r).Err
 	}
-	x.Node.Attempts.Add(1)
-	defer x.Node.Attempts.Add(-1)
 	return x.watch(w, r, next)
 }
 
@@ -188,9 +187,9 @@ type Failure struct {
 func (f *Failure) Error() string { return f.Message }
 
 func (x *Exchange) replay(w http.ResponseWriter, r *http.Request, stored *idempotency.Response) error {
-	free := buffer.Responses.Adopt(stored.Body) // the client may be slow to read it
-	if free == nil {
-		return problem.Overloaded
+	free, refusal := buffer.Responses.Adopt(x.Owner(), stored.Body) // the client may be slow to read it
+	if refusal != nil {
+		return refusal
 	}
 	defer free()
 	x.interrupted, x.claim.replayed = replayed, true

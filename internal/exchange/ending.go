@@ -17,6 +17,8 @@ type Evidence struct {
 	Whole bool
 	// Abandoned says that we cut the response off, some time after its client had left.
 	Abandoned bool
+	// HeldUp says that the client was slow to read the response, which can make an upstream give up.
+	HeldUp bool
 	// Refused says that one of our directives turned the request away, and Limited that
 	// it was a rate limit.
 	Refused, Limited bool
@@ -91,8 +93,8 @@ func Decide(seen Evidence, terms Terms) Ending {
 		return Ending{Unknown, Refund, Keep}
 	case releases(terms.ReleaseOn, seen.Status):
 		return Ending{Release, byStatus, Keep}
-	case !seen.Whole && (seen.Abandoned || terms.ByBody):
-		// Leaving must not make a stream free, nor a key one that is paid for by its length.
+	case !seen.Whole && (seen.Abandoned || seen.HeldUp || terms.ByBody):
+		// Leaving or stalling must not make a stream free, nor a key one that is paid for by its length.
 		return Ending{Unknown, byStatus, Keep}
 	case !seen.Whole, isGatewayError(seen.Status), seen.Refused:
 		return Ending{Unknown, ifDelivered, Keep}

@@ -28,6 +28,8 @@ func TestEachRowOfTheEndings(t *testing.T) {
 		"release_on and charge_on":         {whole(429), chargesAll, Ending{Release, Charge, Keep}},
 		"release_on names a gateway error": {whole(504), chargesAll, Ending{Release, Charge, Keep}},
 		"abandoned stream":                 {Evidence{Left: true, Status: 200, Abandoned: true}, keyed, Ending{Unknown, Charge, Keep}},
+		"broken after its client stalled":  {Evidence{Left: true, Status: 200, HeldUp: true}, keyed, Ending{Unknown, Charge, Keep}},
+		"whole though its client stalled":  {Evidence{Left: true, Status: 200, Whole: true, HeldUp: true}, keyed, Ending{Store, Charge, Keep}},
 		"broken":                           {Evidence{Left: true, Status: 200}, keyed, Ending{Unknown, Refund, Keep}},
 		"broken, with no key":              {Evidence{Left: true, Status: 200}, unkeyed, Ending{Unknown, Charge, Keep}},
 		"broken, and priced by its body":   {Evidence{Left: true, Status: 200}, Terms{Keyed: true, ByBody: true, ChargeOn: httpstatus.Set{2}}, Ending{Unknown, Charge, Keep}},

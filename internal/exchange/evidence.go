@@ -3,9 +3,14 @@ package exchange
 import (
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 )
+
+// noticeableHoldUp is the least delay for which an upstream might give up on a response. It is well
+// above what writes to a client that keeps up take on a busy machine.
+const noticeableHoldUp = 200 * time.Millisecond
 
 // evidence gathers what is known of the request, now that the handlers have returned so.
 func (x *Exchange) evidence(result Result) Evidence {
@@ -22,7 +27,7 @@ func (x *Exchange) evidence(result Result) Evidence {
 		written = http.StatusOK
 	}
 	canceled := result.timedOut && written == httpstatus.ClientClosed
-	seen.Left, seen.Abandoned = true, result.timedOut
+	seen.Left, seen.Abandoned, seen.HeldUp = true, result.timedOut, w.heldUp >= noticeableHoldUp
 	seen.Whole = !result.panicked && !canceled && !w.short() && (result.Err == nil || !x.has(answered))
 	if !x.wasBlank() {
 		seen.Status = x.upstreamStatus(written, w.Header())

@@ -16,7 +16,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -99,8 +98,8 @@ type Exchange struct {
 	claim    *claim
 	early    earlyHold
 	hold     *hold
-	// meterTimeout is the hold's, for a goroutine that a claim has started before there was one.
-	meterTimeout atomic.Int64
+	// linger is nil unless the request outlives its client.
+	linger *linger
 	// askedForUsage outlasts the hold, since an error route can meter the request again.
 	askedForUsage bool
 	calls         calls
@@ -132,6 +131,7 @@ func (x *Exchange) has(s state) bool { return x.reached&s != 0 }
 func (x *Exchange) Arrive(w http.ResponseWriter, r *http.Request, a Arrival) {
 	x.Arrival, x.ID = a, requestID(r, a.ViaTrustedProxy)
 	x.Caller, x.Plan = auth.Caller{Type: auth.Anonymous}, a.Settings.Plans.Of(nil)
+	x.Budget.Owner = x.findOwner()
 	removeForgeries(r)
 	r.Header[requestIDHeader], w.Header()[requestIDHeader] = x.values.of(x.ID), x.values.of(x.ID)
 

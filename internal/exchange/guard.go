@@ -134,6 +134,7 @@ func (x *Exchange) logIn(w http.ResponseWriter, r *http.Request, g *abuse.Guard,
 	}
 	// It is throttled before it reserves, or good logins would queue behind its delay.
 	failures := x.Node.Failures(g, x.inShadow(g.Shadow))
+	failures.Owner = x.Owner()
 	v := failures.Judge(&x.Budget, suspects...)
 	if v.Refuse > 0 && failures.Shadow {
 		v = abuse.Verdict{} // Begin gives it again

@@ -5,13 +5,13 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
@@ -57,7 +57,9 @@ type hold struct {
 	priced bool
 	// awaitingCost is set while an announced trailer has yet to name the cost. The
 	// response is then read to its end, even if the client leaves.
-	awaitingCost atomic.Bool
+	awaitingCost bool
+	// hasEffects says that the client gains by the upstream's work even if it reads no answer.
+	hasEffects bool
 	// err is why the charge could not be stored.
 	err error
 }
@@ -72,7 +74,7 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 		}
 		return next(w, r).Err
 	}
-	h := &hold{rules: rules, cost: rules.Cost}
+	h := &hold{rules: rules, cost: rules.Cost, hasEffects: !onlyReads(x.Method) || !onlyReads(r.Method)}
 	delete(r.Header, rules.CostHeader) // an upstream might echo it
 	free, err := x.prepareReading(w, r, h)
 	if err != nil {
@@ -103,18 +105,18 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 	} else if h.reader != nil {
 		h.reader.PrepareRequest(r.Header)
 	}
-	if rules.Timeout != nil {
-		x.meterTimeout.Store(int64(*rules.Timeout))
-		x.Node.Attempts.Add(1)
-		defer x.Node.Attempts.Add(-1)
-	}
 	if x.writer != nil {
+		x.adjustLinger()
 		return next(w, r).Err // the claim is watching already
 	}
 	if !x.has(claimed) {
 		x.calls = calls{target: targetOf(r)}
 	}
 	return x.watch(w, r, next)
+}
+
+func onlyReads(method string) bool {
+	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
 }
 
 // reserve gives h its reservation, which it has after a refusal for lack of funds too.
@@ -127,7 +129,8 @@ func (x *Exchange) reserve(h *hold) error {
 	if res == nil {
 		return err
 	}
-	if err = res.Confirm(x.askForHold(&res.Hold)); err == nil || !isStoreError(err) {
+	err = res.Confirm(x.askForHold(&res.Hold))
+	if err == nil || !isStoreError(err) && !background.NotSent(err) {
 		h.reservation = res
 	}
 	return err
@@ -144,6 +147,7 @@ func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*bi
 	now := time.Now()
 	return x.Node.Reserver.Prepare(billing.Hold{
 		Account: x.Caller.Account.ID,
+		Owner:   x.Owner(),
 		Life:    x.Caller.Life(),
 		Cost:    amount,
 		Terms:   x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),

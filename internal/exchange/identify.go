@@ -72,6 +72,7 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 		return AsRefusal(err)
 	case !x.Caller.Known():
 		x.Caller, x.Plan, x.identity.reader = caller, x.Settings.Plans.Of(caller.Account), &a.Reader
+		x.Budget.Owner = x.findOwner()
 		x.setIdentityHeaders(r.Header)
 		x.expectStream(r)
 	case caller.Account.ID != x.Account() || !slices.Equal(caller.Roles, x.Caller.Roles) || !slices.Equal(caller.Scopes, x.Caller.Scopes):

@@ -22,7 +22,7 @@ func (x *Exchange) prepareReading(w http.ResponseWriter, r *http.Request, h *hol
 	if h.rules.Tokens == nil || !x.Caller.Known() {
 		return func() {}, nil
 	}
-	body, err := x.readBody(w, r, buffer.Prompts.For(x.Account()), buffer.MaxBodySize)
+	body, err := x.readBody(w, r, buffer.Prompts, buffer.MaxBodySize)
 	if err != nil {
 		return nil, err
 	}

@@ -24,11 +24,7 @@ type recording struct {
 
 // expect makes room for a body whose length is declared.
 func (rec *recording) expect(length int64) {
-	switch {
-	case length <= 0:
-	case length <= rec.limit && rec.body.Reserve(context.Background(), length):
-		rec.body.Bytes = make([]byte, 0, length)
-	default:
+	if length > rec.limit || rec.body.Reserve(context.Background(), length) != nil {
 		rec.omit()
 	}
 }
@@ -36,7 +32,7 @@ func (rec *recording) expect(length int64) {
 func (rec *recording) add(p []byte) {
 	switch size := int64(len(rec.body.Bytes) + len(p)); {
 	case rec.response.Omitted:
-	case size <= rec.limit && rec.body.Grow(context.Background(), size, rec.limit):
+	case size <= rec.limit && rec.body.Grow(context.Background(), size, rec.limit) == nil:
 		rec.body.Bytes = append(rec.body.Bytes, p...)
 	default:
 		rec.omit()

@@ -38,7 +38,7 @@ func (x *Exchange) sanction(w http.ResponseWriter, r *http.Request, s *abuse.San
 		if r.ProtoMajor == 1 && r.ContentLength > 0 {
 			abuse.ReadAhead(r) // until the body is read, the server does not notice the client leave
 		}
-		if !abuse.Throttled.Delay(r.Context().Done(), s.Throttle) {
+		if !abuse.Throttled.Delay(x.Owner(), r.Context().Done(), s.Throttle) {
 			return problem.TemporarilyBlocked(s.Throttle)
 		}
 		metrics.Throttled.WithLabelValues(v.Rule).Inc()

@@ -1,19 +1,13 @@
 package exchange
 
 import (
-	"context"
 	"net/http"
-	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
-
-// DefaultTimeout is how long an upstream call that must be seen through goes on after
-// its client has left.
-const DefaultTimeout = 5 * time.Minute
 
 // Next runs the handlers after ours.
 type Next func(http.ResponseWriter, *http.Request) Result
@@ -41,16 +35,18 @@ func (x *Exchange) watch(w http.ResponseWriter, r *http.Request, next Next) (err
 	// If a hold is watching already, a claim takes over: what is stored is the response
 	// as it is here, since a replay goes through the directives between the two again.
 	writer := &writer{holdback: newHoldback(w, r), x: x}
-	if x.writer = writer; x.terms().Keyed {
-		writer.recording = &recording{limit: x.claim.rules.MaxResponseSize, body: buffer.Responses.Empty()}
+	x.writer = writer
+	if x.terms().Keyed {
+		writer.recording = &recording{limit: x.claim.rules.MaxResponseSize, body: buffer.Responses.For(x.Owner())}
 	}
 	x.reached &^= answered | settled
 	x.Answers.ForgetAnswer()
 	reattach := x.outliveClient(r)
+	defer reattach()
 
 	result := Result{panicked: true}
 	defer func() {
-		result.timedOut = reattach()
+		result.timedOut = x.timedOut()
 		if x.writer == writer {
 			err = x.conclude(result)
 		}
@@ -60,51 +56,6 @@ func (x *Exchange) watch(w http.ResponseWriter, r *http.Request, next Next) (err
 	}()
 	result = next(writer, r)
 	return nil
-}
-
-// outliveClient keeps a request going after its client has left, if to cancel it would
-// make its outcome or its cost unknown. reattach has it end with its client again, and
-// reports whether the time had run out.
-func (x *Exchange) outliveClient(r *http.Request) (reattach func() (timedOut bool)) {
-	var linger func() time.Duration
-	switch h := x.hold; {
-	case x.terms().Keyed:
-		timeout := x.claim.rules.Timeout
-		linger = func() time.Duration { return max(timeout, time.Duration(x.meterTimeout.Load())) }
-	case h.reservation != nil && h.rules.Timeout != nil:
-		linger = func() time.Duration { return *h.rules.Timeout }
-	case h.reservation != nil && h.rules.CostHeader != "":
-		linger = func() time.Duration {
-			if h.awaitingCost.Load() {
-				return DefaultTimeout
-			}
-			return 0
-		}
-	default:
-		return func() bool { return false }
-	}
-	client := r.Context()
-	ctx, cancel := context.WithCancel(context.WithoutCancel(client))
-	stop := context.AfterFunc(client, func() {
-		// It is asked again, since a meter that comes after a claim can make it longer.
-		for left := time.Now(); time.Since(left) < linger(); {
-			select {
-			case <-time.After(linger() - time.Since(left)):
-			case <-ctx.Done():
-				return
-			}
-		}
-		cancel()
-	})
-	*r = *r.WithContext(ctx) // in place, because placeholders read this very request
-	return func() bool {
-		// intercept and error routes go on with this context. It cannot be put back in r,
-		// which a transport may still be reading.
-		stop()
-		timedOut := ctx.Err() != nil
-		context.AfterFunc(client, cancel)
-		return timedOut
-	}
 }
 
 // conclude settles a watched request. It returns an error to give in place of the response.

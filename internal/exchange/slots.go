@@ -29,22 +29,21 @@ func (x *Exchange) occupy(l *Limiter, wanted limit.Slot) error {
 		return nil
 	}
 	s := &slot{Slot: wanted, store: x.Node.Store}
-	s.Lease = l.Lease
+	s.Owner, s.Lease = x.Owner(), l.Lease
 	rand.Read(s.Token[:])
 	room, err := s.store.Occupy(&x.Budget, &s.Slot)
 	if err != nil && !background.NotSent(err) {
 		x.vacateLater(s.Slot)
 	}
-	if err != nil && l.Fallback {
+	if err != nil && l.Fallback && isStoreError(err) {
 		s.store = &x.Node.Slots
 		room, err = s.store.Occupy(&x.Budget, &s.Slot)
 	}
 	switch {
-	case err != nil && (l.FailOpen || l.Shadow), err == nil && !room && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
-		return nil
 	case err != nil:
-		x.interrupted = limited
-		return problem.StoreUnavailable
+		return x.undecided(l, err)
+	case !room && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
+		return nil
 	case !room:
 		x.interrupted = limited
 		return problem.TooManyAtOnce(s.Most)
@@ -76,8 +75,9 @@ func (x *Exchange) vacate() {
 
 // vacateLater tries for as long as the lease lasts, after which the store frees the slot by itself.
 func (x *Exchange) vacateLater(s limit.Slot) {
-	if store := x.Node.Store; !x.Node.Retrier.Full() {
-		x.Node.Retrier.Go(s.Lease, func(ctx context.Context) error { return store.Vacate(ctx, &s) }, func(bool) {})
+	store, retrier := x.Node.Store, x.Node.Retrier
+	if retrier.Refusal(s.Owner) == nil {
+		retrier.Go(s.Owner, s.Lease, func(ctx context.Context) error { return store.Vacate(ctx, &s) }, func(bool) {})
 	}
 }
 

@@ -14,8 +14,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 // How often a stream's credential is checked again. A check is answered from a cache,
@@ -73,15 +75,29 @@ func (x *Exchange) watchStream() {
 	if x.Caller.Type == auth.Session && x.Caller.SessionID == "" {
 		interval = recheckForeignEvery
 	}
-	store, w, presented := x.Node.Store, x.front.ResponseWriter, x.identity.credential
+	st, w, presented := x.Node.Store, x.front.ResponseWriter, x.identity.credential
 	s.rechecks = new(background.Repeater)
 	s.rechecks.Start(interval, func() {
-		err := x.identity.reader.Recheck(newBudget(), store, x.Settings.Keyring(), presented, &x.Caller, x.identity.source)
-		if refusal, ok := errors.AsType[*problem.Problem](err); ok && s.hangUp(w) {
+		if refusal := x.recheck(st, presented); refusal != nil && s.hangUp(w) {
 			x.Settings.Log.Info("ended a stream, since its credential is no longer good", zap.String("request_id", x.ID),
 				zap.String("account", x.Account()), zap.String("key_id", x.Caller.KeyID), zap.String("code", refusal.Code))
 		}
 	})
+}
+
+// Recheck implements buffer.Sender.
+func (x *Exchange) Recheck() *problem.Problem {
+	if !x.Caller.Known() {
+		return nil
+	}
+	return x.recheck(x.Node.Store, x.identity.credential)
+}
+
+// recheck returns the refusal of a credential that is no longer good, and nil if the store cannot tell.
+func (x *Exchange) recheck(st store.Store, presented credential.Credential) *problem.Problem {
+	err := x.identity.reader.Recheck(newBudget(), st, x.Settings.Keyring(), presented, &x.Caller, x.identity.source)
+	refusal, _ := errors.AsType[*problem.Problem](err)
+	return refusal
 }
 
 func (x *Exchange) stopWatchingStream() {

@@ -3,6 +3,7 @@ package exchange
 import (
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -19,6 +20,8 @@ type writer struct {
 	recording *recording
 	// reader is nil unless the response is being read for its cost.
 	reader *cost.Reader
+	// heldUp is how long a recorded response has waited for its client, or for room that the owner's other clients had.
+	heldUp time.Duration
 }
 
 // WriteHeader implements http.ResponseWriter.
@@ -50,7 +53,7 @@ func (w *writer) answer(status int) {
 
 	if h := x.hold; h != nil {
 		x.takeCost(header)
-		h.awaitingCost.Store(!h.priced && ending.Hold == Charge && w.announced(h.rules.CostHeader))
+		h.awaitingCost = !h.priced && ending.Hold == Charge && w.announced(h.rules.CostHeader)
 		removeFromList(header, "Trailer", func(name string) bool { return strings.EqualFold(name, h.rules.CostHeader) })
 		h.showFunds(header, ending.Hold)
 		if h.reader != nil && ending.Hold == Charge && status != http.StatusSwitchingProtocols {
@@ -58,6 +61,7 @@ func (w *writer) answer(status int) {
 			w.reader.Start(header)
 		}
 	}
+	x.adjustLinger()
 	if w.recording != nil {
 		w.recording.response = idempotency.Response{Status: status, Header: idempotency.Changes(w.before, header, x.isPerRequest)}
 		idempotency.GuessNoContentType(header)
@@ -67,6 +71,7 @@ func (w *writer) answer(status int) {
 
 	switch {
 	case w.recording != nil:
+		defer w.countHoldUp(time.Now())
 		w.recording.expect(w.length)
 	case ending.Hold == Charge && (w.upgraded || w.length < 0 && x.endIsForegone()):
 		// A stream can last for hours, so it is charged as it starts.
@@ -94,10 +99,13 @@ func (w *writer) Write(p []byte) (int, error) {
 
 func (w *writer) send(p []byte) (int, error) {
 	if w.recording != nil && w.length != 0 {
+		defer w.countHoldUp(time.Now())
 		w.recording.add(p)
 	}
 	return w.holdback.Write(p)
 }
+
+func (w *writer) countHoldUp(since time.Time) { w.heldUp += time.Since(since) }
 
 // sendAnyway takes no notice of a client that has left.
 func (w *writer) sendAnyway(p []byte) { _, _ = w.send(p) }
@@ -105,6 +113,9 @@ func (w *writer) sendAnyway(p []byte) { _, _ = w.send(p) }
 // FlushError serves http.ResponseController.
 func (w *writer) FlushError() error {
 	w.WriteHeader(http.StatusOK)
+	if w.recording != nil {
+		defer w.countHoldUp(time.Now())
+	}
 	if err := w.holdback.FlushError(); !w.outlivesClient() {
 		return err
 	}
@@ -115,5 +126,5 @@ func (w *writer) FlushError() error {
 // which would otherwise stop reading the upstream's answer.
 func (w *writer) outlivesClient() bool {
 	h := w.x.hold
-	return w.recording != nil || h != nil && (h.awaitingCost.Load() || h.rules.Timeout != nil && h.reservation != nil)
+	return w.recording != nil || h != nil && (h.awaitingCost || h.rules.Timeout != nil && h.reservation != nil)
 }

@@ -1,6 +1,7 @@
 package idempotency
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -31,17 +32,15 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 		return &Record{ID: c.ID, Token: c.Token, State: Running, Operation: c.Operation}, nil
 	}
 	// With no room for more work, what has been done is still replayed.
-	refusal := k.refusal()
-	if k.retrier.Full() {
-		refusal = problem.Overloaded
-	}
+	refusal := cmp.Or(k.retrier.Refusal(a.claim.Owner), k.refusal())
 	a.claim.OnlyRead = refusal != nil
 	rec, err := a.via.Claim(ctx, &a.claim)
 	if errors.Is(err, ErrNoOperation) {
 		return nil, refusal
 	}
 	if errors.Is(err, ErrNotFetched) {
-		return nil, problem.StoreUnavailable // and not a store error, which on_store_error could let run again
+		refusal, _ = errors.AsType[*problem.Problem](err)
+		return nil, cmp.Or(refusal, problem.StoreUnavailable) // and not a store error, which on_store_error could let run again
 	}
 	if rec != nil || a.claim.OnlyRead || background.NotSent(err) {
 		return rec, err
@@ -128,7 +127,7 @@ func (a *Attempt) settle(claim *Claim, s Settlement) func(context.Context) error
 func final(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
 
 func (a *Attempt) persist(commit func(context.Context) error, atLeast time.Duration, done func()) {
-	a.keeper.retrier.Go(max(a.claim.Lease+a.claim.TTL, atLeast),
+	a.keeper.retrier.Go(a.claim.Owner, max(a.claim.Lease+a.claim.TTL, atLeast),
 		func(ctx context.Context) error {
 			if err := commit(ctx); !final(err) {
 				return err

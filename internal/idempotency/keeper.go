@@ -9,7 +9,6 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -52,13 +51,15 @@ func NewKeeper(store Store, retrier *background.Retrier, log *zap.Logger, refusa
 	return &Keeper{store: store, retrier: retrier, log: log, refusal: refusal, attempts: make(map[Token]*Attempt), unstored: make(map[ID]*Attempt)}
 }
 
-// Begin claims an operation, through via. It returns an attempt, which the caller must run and
-// end, or else the response to replay. It fails with a *problem.Problem to refuse
+// Begin makes a claim through via, and gives it its token, lease and TTL. It returns an attempt, which
+// the caller must run and end, or else the response to replay. It fails with a *problem.Problem to refuse
 // the request, or with the store's error.
 //
 // The first call to the store is made under ctx. A wait ends when gone is closed.
-func (k *Keeper) Begin(ctx context.Context, via Claimer, gone <-chan struct{}, p *Policy, id ID, op Operation, life erasure.Life) (*Attempt, *Response, error) {
-	a := &Attempt{keeper: k, via: via, policy: p, claim: Claim{ID: id, Operation: op, Life: life, Lease: p.Lease, TTL: p.TTL}}
+func (k *Keeper) Begin(ctx context.Context, via Claimer, gone <-chan struct{}, p *Policy, claim Claim) (*Attempt, *Response, error) {
+	claim.Lease, claim.TTL = p.Lease, p.TTL
+	a := &Attempt{keeper: k, via: via, policy: p, claim: claim}
+	op := claim.Operation
 	rand.Read(a.claim.Token[:])
 
 	deadline, duplicate := time.Now().Add(p.Wait), false

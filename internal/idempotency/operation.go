@@ -128,6 +128,8 @@ type Claim struct {
 	ID        ID
 	Token     Token
 	Operation Operation
+	// Owner is whose share the claim takes of what all have in common.
+	Owner string
 	// Life is the account's. Once that has ended, the claim is refused, and is not written anew.
 	Life erasure.Life
 	// Replaces, unless zero, is the token of an Unknown record to take over.

@@ -85,6 +85,10 @@ type Spend struct {
 	// Expendable marks a counter of which strangers can make any number. Those get
 	// only half of a store's memory, and so cannot shut out known callers.
 	Expendable bool
+	// Chosen marks one that a known caller picks, by a placeholder. Those get three quarters.
+	Chosen bool
+	// Owner, unless empty, is whose share of that memory a new counter takes.
+	Owner string
 }
 
 // Equal reports whether two spends ask the same.

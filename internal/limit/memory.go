@@ -28,6 +28,7 @@ type Memory struct {
 type memoryShard struct {
 	mu      sync.Mutex
 	windows map[windowKey]window
+	crowd   crowd
 	peak    int // the most windows that the map has held: Go's maps never shrink
 }
 
@@ -65,15 +66,14 @@ func (m *Memory) Spend(_ context.Context, s Spend) (Decision, error) {
 
 	now := m.now().UnixMicro()
 	d := Decision{Allowed: true, At: time.UnixMicro(now)}
-	room := maxWindows / memoryShards
-	if s.Expendable {
-		room /= 2
-	}
+	room := s.room()
 	var windows [MaxLimits]window
 	for i, l := range s.Limits {
 		w, known := sh.windows[windowKey{s.Counter, l.Window.Microseconds()}]
-		if !known && len(sh.windows) >= room {
-			return Decision{}, ErrFull
+		if !known {
+			if err := sh.crowd.check(s.Owner, len(sh.windows), room); err != nil {
+				return Decision{}, err
+			}
 		}
 		w.expire(now, l.Window.Microseconds())
 		d.Allowed = d.Allowed && w.used+s.Cost <= l.Requests
@@ -85,13 +85,39 @@ func (m *Memory) Spend(_ context.Context, s Spend) (Decision, error) {
 		if d.Allowed {
 			if s.Cost > 0 {
 				w.admit(now, length, s.Cost)
-				sh.windows[windowKey{s.Counter, length}] = *w
+				sh.put(windowKey{s.Counter, length}, *w, s.Owner, room)
 			}
 			excess = min(w.used, 1)
 		}
 		d.Observe(l, w.used, time.Duration(w.until(excess, now, length))*time.Microsecond)
 	}
 	return d, nil
+}
+
+// room returns how many windows a shard may have and still take one for s.
+func (s *Spend) room() int {
+	const all = maxWindows / memoryShards
+	switch {
+	case s.Expendable:
+		return all / 2
+	case s.Chosen:
+		return all * 3 / 4
+	default:
+		return all
+	}
+}
+
+func (sh *memoryShard) put(key windowKey, w window, owner string, room int) {
+	before := len(sh.windows)
+	sh.windows[key] = w
+	if len(sh.windows) > before && before >= room/2 && owner != "" {
+		sh.crowd.add(key, owner)
+	}
+}
+
+func (sh *memoryShard) remove(key windowKey) {
+	delete(sh.windows, key)
+	sh.crowd.remove(key)
 }
 
 // Unspend implements Store.
@@ -113,7 +139,7 @@ func (m *Memory) ResetLimits(_ context.Context, c Counter, limits []Limit) error
 	sh := m.lock(c)
 	defer sh.mu.Unlock()
 	for _, l := range limits {
-		delete(sh.windows, windowKey{c, l.Window.Microseconds()})
+		sh.remove(windowKey{c, l.Window.Microseconds()})
 	}
 	return nil
 }
@@ -129,7 +155,11 @@ func (sh *memoryShard) sweep(now int64) {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	sh.peak = max(sh.peak, len(sh.windows))
-	maps.DeleteFunc(sh.windows, func(k windowKey, w window) bool { return w.idle(now, k.length) })
+	for key, w := range sh.windows {
+		if w.idle(now, key.length) {
+			sh.remove(key)
+		}
+	}
 	if len(sh.windows) < sh.peak/2 {
 		sh.windows, sh.peak = maps.Collect(maps.All(sh.windows)), len(sh.windows)
 	}

@@ -1,6 +1,7 @@
 package limit_test
 
 import (
+	"errors"
 	"math/rand/v2"
 	"runtime"
 	"strconv"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -51,6 +53,34 @@ func TestIdleCallerIsSmallAndForgotten(t *testing.T) {
 			t.Errorf("after the window, each still takes %d bytes", left)
 		}
 		runtime.KeepAlive(m)
+	}
+}
+
+func TestOwnerWithManyWindowsLeavesRoomForOthers(t *testing.T) {
+	for _, kind := range []limit.Spend{{}, {Chosen: true}, {Expendable: true}} {
+		now := time.Now()
+		m, made := limit.NewMemory(func() time.Time { return now }), 0
+		open := func(owner string) error {
+			made++
+			spend := spendOf(made, limit.Limit{Requests: 1, Window: time.Minute})
+			spend.Counter[0] = 0 // so that one shard fills
+			spend.Owner, spend.Chosen, spend.Expendable = owner, kind.Chosen, kind.Expendable
+			_, err := m.Spend(t.Context(), spend)
+			return err
+		}
+		var err error
+		for err == nil {
+			err = open("hog")
+		}
+		if !errors.Is(err, problem.ShareExceeded) {
+			t.Errorf("after %d windows: %v", made, err)
+		}
+		for range 500 {
+			testrig.Must(t, open("other"))
+		}
+		now = now.Add(time.Minute)
+		m.Sweep()
+		testrig.Must(t, open("hog"))
 	}
 }
 

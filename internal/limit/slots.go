@@ -13,6 +13,8 @@ const MaxInFlight = 1_000_000
 type Slot struct {
 	Counter Counter
 	Most    int64
+	// Owner is whose turns its calls to a store take.
+	Owner string
 	// Token tells the request from every other.
 	Token [12]byte
 	// Lease is how long a store that outlives the request's node keeps the slot, unless it is renewed.

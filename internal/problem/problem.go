@@ -75,6 +75,9 @@ var (
 		"The gateway cannot use its store. Retry the request as it is.").retryAfter(time.Second)
 	Overloaded = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway has no room for this request now. Retry it as it is.").retryAfter(time.Second)
+	ShareExceeded = New(http.StatusTooManyRequests, "share_exceeded",
+		"This account's other requests are using its whole share of the gateway. Nothing was done: "+
+			"finish sending or reading those, and retry this one as it is.").retryAfter(time.Second)
 	Backlogged = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway has too many events that it has not delivered yet. Retry the request as it is.").retryAfter(time.Second)
 	NotCharged = New(http.StatusServiceUnavailable, "store_unavailable",

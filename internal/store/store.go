@@ -104,7 +104,11 @@ func (e *FormatError) Error() string {
 // slow store delays a request once and not once for each handler. It is never
 // canceled: a write that is abandoned half way leaves more in doubt than one
 // that is seen through. The zero value is ready for use, by one goroutine at a time.
-type Budget struct{ spent time.Duration }
+type Budget struct {
+	// Owner, unless empty, is whose turns the calls take.
+	Owner string
+	spent time.Duration
+}
 
 type budgetKey struct{}
 

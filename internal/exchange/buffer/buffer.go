@@ -1,119 +1,98 @@
-// Package buffer holds bodies in memory, within a bound on all of them together.
+// Package buffer holds bodies in memory, within a bound on all of them together and a share for each owner.
 package buffer
 
 import (
 	"context"
 	"errors"
-	"io"
-	"net/http"
-	"slices"
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // MaxBodySize bounds the options max_request_size and max_response_size.
 const MaxBodySize = 64 << 20
 
-const (
-	// Small bodies have a pool of their own, so that large uploads, however slow
-	// or many, cannot shut out ordinary requests.
-	smallBody = 64 << 10
+// Small bodies have a pool of their own, so that large ones, however slow
+// or many, cannot shut out ordinary requests.
+const smallBody = 64 << 10
 
-	maxMemoryWait = 5 * time.Second
-	// maxUploadTime stops a client that drips its body from keeping the room for it.
-	maxUploadTime = 5 * time.Minute
+// A request that finds no room can be refused, and sent again. A response cannot, so it waits for longer
+// than the minute after which Caddy hangs up on a client that has stopped reading.
+const (
+	maxRequestWait  = 5 * time.Second
+	maxResponseWait = 2 * time.Minute
 )
 
 // The process's memories. An attempt holds its request while it waits for room for
 // its response, and anyone can send a body that is read before any credential is.
 var (
-	Requests  = newMemory(64<<20, 128<<20)
-	Responses = newMemory(64<<20, 128<<20)
-	Prompts   = newMemory(64<<20, 512<<20)
-	Untrusted = newMemory(32<<20, 32<<20)
+	Requests  = newMemory("requests", 64<<20, 256<<20, maxRequestWait)
+	Responses = newMemory("responses", 64<<20, 256<<20, maxResponseWait)
+	Prompts   = newMemory("prompts", 64<<20, 512<<20, maxRequestWait)
+	Untrusted = newMemory("webhooks", 32<<20, 32<<20, maxRequestWait)
 )
 
 // Memory bounds the bytes of its buffers.
 type Memory struct {
-	small, large *semaphore.Weighted
+	small, large *share.Pool
+	maxWait      time.Duration
 
-	mu       sync.Mutex
-	adopters map[*byte]int
-	// owned holds the room that each owner's large buffers have.
-	owned map[string]int64
+	mu sync.Mutex
+	// adopted finds large bytes by their first.
+	adopted map[*byte]*adoption
 }
 
-func newMemory(small, large int64) *Memory {
-	return &Memory{small: semaphore.NewWeighted(small), large: semaphore.NewWeighted(large), adopters: make(map[*byte]int), owned: make(map[string]int64)}
+func newMemory(name string, small, large int64, maxWait time.Duration) *Memory {
+	return &Memory{
+		small:   share.NewPool(name, small),
+		large:   share.NewPool(name, large),
+		maxWait: maxWait,
+		adopted: make(map[*byte]*adoption),
+	}
 }
 
-// Empty returns a buffer with no room yet.
-func (m *Memory) Empty() Buffer { return Buffer{memory: m} }
-
-// For returns a buffer with no room yet. Those of one owner, unless that is "", have MaxBodySize together, so that none can take all.
-func (m *Memory) For(owner string) *Buffer { return &Buffer{memory: m, owner: owner} }
-
-// own adds a large buffer's room to its owner's, or with a sign of -1 takes it off. It reports false if that is too much.
-func (b *Buffer) own(size, sign int64) bool {
-	if b.owner == "" || size <= smallBody {
-		return true
-	}
-	m := b.memory
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	// A buffer that grows has its old room too, for a moment.
-	if sign > 0 && m.owned[b.owner]+size-b.reserved > MaxBodySize {
-		return false
-	}
-	if m.owned[b.owner] += sign * size; m.owned[b.owner] == 0 {
-		delete(m.owned, b.owner)
-	}
-	return true
-}
-
-func (m *Memory) pool(size int64) *semaphore.Weighted {
-	if size <= smallBody {
-		return m.small
-	}
-	return m.large
-}
-
-// Buffer is a body, and the room that is reserved for it. Free it after use.
+// Buffer is a body, and the room that it takes. It must not be copied once it has any. Free it after use.
 type Buffer struct {
-	Bytes    []byte
-	memory   *Memory
-	owner    string
-	reserved int64
+	Bytes        []byte
+	memory       *Memory
+	small, large share.Room
 }
 
-// Reserve changes the buffer's room to size, and reports whether there was that
-// much within maxMemoryWait.
-func (b *Buffer) Reserve(ctx context.Context, size int64) bool {
-	if !b.own(size, 1) {
-		return false
+// For returns a buffer with no room yet, which counts against an owner's share.
+func (m *Memory) For(owner string) Buffer {
+	return Buffer{memory: m, small: m.small.For(owner), large: m.large.For(owner)}
+}
+
+// Reserve gives the buffer room for size bytes in all. It waits for that, within its memory's bound.
+func (b *Buffer) Reserve(ctx context.Context, size int64) *problem.Problem {
+	if size <= int64(cap(b.Bytes)) {
+		return nil
 	}
-	if pool := b.memory.pool(size); !pool.TryAcquire(size) {
-		ctx, cancel := context.WithTimeout(ctx, maxMemoryWait)
+	room := &b.small
+	if size > smallBody {
+		room = &b.large
+	}
+	if more := size - room.Size(); room.TryGrow(more) != nil {
+		ctx, cancel := context.WithTimeout(ctx, b.memory.maxWait)
 		defer cancel()
-		if pool.Acquire(ctx, size) != nil {
-			b.own(size, -1)
-			return false
+		if err := room.Grow(ctx, more); err != nil {
+			return refusalFor(err)
 		}
 	}
-	b.release()
-	b.reserved = size
-	return true
+	if room == &b.large {
+		b.small.Free()
+	}
+	b.Bytes = append(make([]byte, 0, size), b.Bytes...)
+	return nil
 }
 
-// Grow makes room for size bytes of a body whose length is not known.
-func (b *Buffer) Grow(ctx context.Context, size, limit int64) bool {
+// Grow is Reserve for a body that comes in parts, and has at most limit bytes. It takes up to twice the size.
+func (b *Buffer) Grow(ctx context.Context, size, limit int64) *problem.Problem {
 	switch {
-	case size <= b.reserved:
-		return true
+	case size <= int64(cap(b.Bytes)):
+		return nil
 	case size <= smallBody:
 		return b.Reserve(ctx, min(2*size, smallBody, limit))
 	default:
@@ -121,96 +100,59 @@ func (b *Buffer) Grow(ctx context.Context, size, limit int64) bool {
 	}
 }
 
-func (b *Buffer) release() {
-	if b.reserved > 0 {
-		b.memory.pool(b.reserved).Release(b.reserved)
-		b.own(b.reserved, -1)
-		b.reserved = 0
-	}
-}
-
 // Free gives the buffer's room back.
 func (b *Buffer) Free() {
-	b.release()
+	b.small.Free()
+	b.large.Free()
 	b.Bytes = nil
 }
 
-// ReadBody buffers the body of a request, which may have at most limit bytes.
-func (b *Buffer) ReadBody(w http.ResponseWriter, r *http.Request, limit int64) *problem.Problem {
-	refusal := b.read(r, limit)
-	if refusal == nil {
-		return nil
+func refusalFor(err error) *problem.Problem {
+	if errors.Is(err, share.ErrOverShare) {
+		return problem.ShareExceeded
 	}
-	if b.Free(); r.ProtoMajor == 1 {
-		// Otherwise the server waits for more of the body before it answers.
-		w.Header().Set("Connection", "close")
-	}
-	return refusal
+	return problem.Overloaded
 }
 
-func (b *Buffer) read(r *http.Request, limit int64) *problem.Problem {
-	switch {
-	case r.ContentLength > limit:
-		return problem.TooLarge(limit)
-	case r.ContentLength == 0 || r.Body == nil:
-		return nil
-	case r.ContentLength > 0:
-		if !b.Reserve(r.Context(), r.ContentLength) {
-			return problem.Overloaded
-		}
-		b.Bytes = make([]byte, 0, r.ContentLength+1) // with a byte in which to see the end
-	}
-	return b.fill(r.Context(), r.Body, limit)
-}
-
-func (b *Buffer) fill(ctx context.Context, body io.Reader, limit int64) *problem.Problem {
-	for deadline := time.Now().Add(maxUploadTime); time.Now().Before(deadline); {
-		if len(b.Bytes) == cap(b.Bytes) {
-			b.Bytes = slices.Grow(b.Bytes, 1024)
-		}
-		n, err := body.Read(b.Bytes[len(b.Bytes):cap(b.Bytes)])
-		b.Bytes = b.Bytes[:len(b.Bytes)+n]
-		if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
-			return problem.TooLarge(tooLarge.Limit)
-		}
-		switch size := int64(len(b.Bytes)); {
-		case size > limit:
-			return problem.TooLarge(limit)
-		case !b.Grow(ctx, size, limit):
-			return problem.Overloaded
-		case errors.Is(err, io.EOF):
-			return nil
-		case err != nil:
-			return problem.BodyIncomplete
-		}
-	}
-	return problem.BodyIncomplete
+// adoption is the room of bytes that several callers may be using.
+type adoption struct {
+	room  share.Room
+	users int
 }
 
 // Adopt counts bytes that are in memory already, for which a wait would bound nothing,
-// until free is called. Bytes that several callers share count once. It returns nil if
-// there is no room.
-func (m *Memory) Adopt(bytes []byte) (free func()) {
+// until free is called. Large bytes that several callers use count once.
+func (m *Memory) Adopt(owner string, bytes []byte) (free func(), refusal *problem.Problem) {
 	size := int64(len(bytes))
 	if size <= smallBody {
-		if !m.small.TryAcquire(size) {
-			return nil
+		room := m.small.For(owner)
+		if err := room.TryGrow(size); err != nil {
+			return nil, refusalFor(err)
 		}
-		return func() { m.small.Release(size) }
+		return room.Free, nil
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	start := &bytes[0]
-	if m.adopters[start] == 0 && !m.large.TryAcquire(size) {
-		return nil
-	}
-	m.adopters[start]++
-	return func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		if m.adopters[start]--; m.adopters[start] == 0 {
-			delete(m.adopters, start)
-			m.large.Release(size)
+	a := m.adopted[start]
+	if a == nil {
+		a = &adoption{room: m.large.For(owner)}
+		if err := a.room.TryGrow(size); err != nil {
+			return nil, refusalFor(err)
 		}
+		m.adopted[start] = a
+	}
+	a.users++
+	return func() { m.abandon(start) }, nil
+}
+
+func (m *Memory) abandon(start *byte) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	a := m.adopted[start]
+	a.users--
+	if a.users == 0 {
+		delete(m.adopted, start)
+		a.room.Free()
 	}
 }

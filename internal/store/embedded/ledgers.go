@@ -68,7 +68,7 @@ func (s *Store) Refund(_ context.Context, h *billing.Hold) error {
 
 // Keep implements billing.Meter.
 func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
-	return s.writer.do(ctx, func(b *batch) error {
+	return s.writer.doFor(ctx, c.Hold.Owner, 0, func(b *batch) error {
 		s.charge(b, c)
 		return nil
 	})

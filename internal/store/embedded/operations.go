@@ -28,10 +28,10 @@ func (s *Store) find(b *batch, id idempotency.ID) (record, error) {
 	return r, nil
 }
 
-// change runs a job on the live record of an operation.
-func (s *Store) change(ctx context.Context, id idempotency.ID, run func(*batch, record) error) error {
-	return s.writer.do(ctx, func(b *batch) error {
-		r, err := s.find(b, id)
+// change runs a job on the live record of a claim's operation. The job stores a response of responseBytes, or none.
+func (s *Store) change(ctx context.Context, c *idempotency.Claim, responseBytes int, run func(*batch, record) error) error {
+	return s.writer.doFor(ctx, c.Owner, responseBytes, func(b *batch) error {
+		r, err := s.find(b, c.ID)
 		if err != nil {
 			return s.writer.report(err)
 		}
@@ -69,7 +69,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 	}
 	var holder *idempotency.Record
 	operation := c.EncodedOperation()
-	err := s.change(ctx, c.ID, func(b *batch, r record) (err error) {
+	err := s.change(ctx, c, 0, func(b *batch, r record) (err error) {
 		holder = nil
 		switch {
 		case r.state == idempotency.Running && r.token == c.Token:
@@ -99,7 +99,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 
 // Renew implements idempotency.Store.
 func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
-	return s.change(ctx, c.ID, func(b *batch, r record) error {
+	return s.change(ctx, c, 0, func(b *batch, r record) error {
 		if r.state != idempotency.Running || r.token != c.Token {
 			return idempotency.ErrNotOwner
 		}
@@ -114,7 +114,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 	if ending.Response != nil {
 		settled.state, settled.response = idempotency.Done, ending.Response.Encode()
 	}
-	return s.change(ctx, c.ID, func(b *batch, r record) error {
+	return s.change(ctx, c, len(settled.response), func(b *batch, r record) error {
 		switch {
 		case r.state != 0 && r.token != c.Token:
 			return idempotency.ErrNotOwner
@@ -149,7 +149,7 @@ func (s *Store) putDone(b *batch, id idempotency.ID, r record) {
 
 // Release implements idempotency.Store. Jobs run in order, so no claim can land after it.
 func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
-	return s.change(ctx, c.ID, func(b *batch, r record) error {
+	return s.change(ctx, c, 0, func(b *batch, r record) error {
 		if r.state == idempotency.Running && r.token == c.Token {
 			b.delete(openBucket, c.ID[:])
 		}

@@ -12,7 +12,7 @@ import (
 
 // changeUnknown runs a job on the record of an operation whose outcome is unknown.
 func (s *Store) changeUnknown(ctx context.Context, id idempotency.ID, run func(*batch, record) error) error {
-	return s.change(ctx, id, func(b *batch, r record) error {
+	return s.change(ctx, &idempotency.Claim{ID: id}, 0, func(b *batch, r record) error {
 		switch r.stateAt(b.now) {
 		case 0:
 			return idempotency.ErrNoOperation

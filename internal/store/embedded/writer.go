@@ -55,6 +55,7 @@ type writer struct {
 	books     *books
 	router    *outbox.Router
 	jobs      chan *job
+	turns     *store.Turns
 	deadlines store.Deadlines
 	closing   chan struct{}
 	closed    chan struct{}
@@ -85,6 +86,7 @@ func newWriter(db *database, books *books, router *outbox.Router, log *zap.Logge
 		books:     books,
 		router:    router,
 		jobs:      make(chan *job, maxBatch),
+		turns:     store.NewTurns(),
 		closing:   make(chan struct{}),
 		closed:    make(chan struct{}),
 		log:       log.With(zap.String("file", db.file.Path())),
@@ -120,6 +122,17 @@ func (w *writer) admitBelow(maxSize int64) error {
 func (w *writer) troubled() bool {
 	since := w.busySince.Load()
 	return w.refusing.Load() || since != 0 && time.Now().UnixMilli()-since > slowCommit.Milliseconds()
+}
+
+// doFor is do, in an owner's turn, for a job that stores a response of responseBytes, or none.
+func (w *writer) doFor(ctx context.Context, owner string, responseBytes int, run func(*batch) error) error {
+	budget := store.BudgetOf(ctx)
+	turn, err := w.turns.Take(budget, owner, responseBytes)
+	if err != nil {
+		return err
+	}
+	defer turn.End()
+	return w.do(budget, run)
 }
 
 // do runs a job and waits until its changes are on disk. After an error the job
@@ -208,6 +221,7 @@ func (w *writer) noteFailure() {
 
 func (w *writer) finish(jobs []*job) {
 	err := w.commit(jobs)
+	w.turns.Answered()
 	if err != nil {
 		w.noteFailure()
 	}

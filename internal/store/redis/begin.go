@@ -137,13 +137,13 @@ func (s *Store) beginCall(b *store.Beginning) *call {
 
 var noSpend limit.Spend
 
-// addLife gives a step the shard and the life of the account of a claim, a hold, or both.
+// addLife gives a step the shard, the owner and the life of the account of a claim, a hold, or both.
 func (s *Store) addLife(c *call, packed []byte, claim *idempotency.Claim, h *billing.Hold) []byte {
 	var life erasure.Life
 	if claim != nil {
-		c.shard, life = claim.ID.Shard(), claim.Life
+		c.shard, c.owner, life = claim.ID.Shard(), claim.Owner, claim.Life
 	} else {
-		c.shard, life = shard.Of(h.Account), h.Life
+		c.shard, c.owner, life = shard.Of(h.Account), h.Owner, h.Life
 	}
 	c.keys = append(c.keys, s.tombstoneKeys[c.shard])
 	return packLife(packed, life)
@@ -167,7 +167,7 @@ func (s *Store) readHolder(ctx context.Context, b *store.Beginning, parts []stri
 		b.Holder, err = decodeRecord(b.Claim.ID, parts)
 		return err
 	}
-	b.Holder, err = s.fetchRecord(b.Claim.ID, parts[1], parts[2], int(integer(parts[4])))
+	b.Holder, err = s.fetchRecord(b.Claim, parts[1], parts[2], int(integer(parts[4])))
 	switch {
 	case errors.Is(err, errExpired):
 		b.Spend = nil

@@ -95,13 +95,17 @@ func (c *call) numbers(n int) ([]int64, error) {
 
 // RenewHold implements billing.Meter.
 func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
-	return s.link.do(ctx, renewHoldScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[1:2], h.Token[:], h.Lease.Milliseconds()))
+	c := renewHoldScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[1:2], h.Token[:], h.Lease.Milliseconds())
+	c.owner = h.Owner
+	return s.link.do(ctx, c)
 }
 
 // Refund implements billing.Meter.
 func (s *Store) Refund(ctx context.Context, h *billing.Hold) error {
 	h.Receipt.Serial = -1
-	return s.link.do(ctx, refundScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[:2], h.Token[:]))
+	c := refundScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[:2], h.Token[:])
+	c.owner = h.Owner
+	return s.link.do(ctx, c)
 }
 
 // Grant implements billing.Meter.

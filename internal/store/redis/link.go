@@ -69,13 +69,22 @@ func (l *link) primaries() map[*server]shard.Shard {
 // do runs calls, in no particular order, and waits for them within the budget of
 // ctx. After an error their replies must not be read.
 func (l *link) do(ctx context.Context, calls ...*call) error {
-	budget, start := store.BudgetOf(ctx), time.Now()
-	left := budget.Left(l.opts.Timeout)
-	if left <= 0 && (left <= -maxExtension || len(calls) == 0 || !l.routes[calls[0].shard].Load().excuses()) {
+	if len(calls) == 0 {
+		return nil
+	}
+	budget, srv := store.BudgetOf(ctx), l.routes[calls[0].shard].Load()
+	turn, err := srv.turns.Take(budget, cmp.Or(calls[0].owner, budget.Owner), calls[0].responseBytes)
+	if err != nil {
+		return err
+	}
+	defer turn.End()
+
+	start, left := time.Now(), budget.Left(l.opts.Timeout)+extraTime(calls)
+	if left <= 0 && (left <= -maxExtension || !srv.excuses()) {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
-	err := l.follow(calls, l.deadlines.After(start, max(left, 0)), start.Add(left+maxExtension))
+	err = l.follow(calls, l.deadlines.After(start, max(left, 0)), start.Add(left+maxExtension))
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}

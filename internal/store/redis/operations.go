@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
@@ -41,28 +40,23 @@ func packClaim(b []byte, c *idempotency.Claim, flag bool) []byte {
 	return append(binary.BigEndian.AppendUint32(b, uint32(len(c.EncodedOperation()))), c.EncodedOperation()...)
 }
 
-// maxFetchWait bounds a replay's wait for its turn to fetch a large response.
-const maxFetchWait = 5 * time.Second
-
 var errExpired = errors.New("the record expired as it was read")
 
 // fetchRecord returns a finished record whose response is large. The replays that ask
 // for it at one time share one copy.
-func (s *Store) fetchRecord(id idempotency.ID, token, operation string, size int) (*idempotency.Record, error) {
+func (s *Store) fetchRecord(claim *idempotency.Claim, token, operation string, size int) (*idempotency.Record, error) {
+	id := claim.ID
 	rec, err, _ := s.fetches.Do(string(id[:])+token, func() (any, error) {
-		for began := time.Now(); ; {
-			c := command(id.Shard(), "hmget", s.operationKey(id), "t", "r")
-			c.replyBytes = size
-			switch err := s.link.do(context.Background(), c); {
-			case errors.Is(err, errNeverQueued) && time.Since(began) < maxFetchWait:
-			case err != nil:
-				return nil, err
-			case len(c.texts()) != 2 || c.texts()[0] != token:
-				return nil, errExpired
-			default:
-				return idempotency.DecodeRecord(id, []byte(token), idempotency.Done, []byte(operation), []byte(c.texts()[1]))
-			}
+		c := command(id.Shard(), "hmget", s.operationKey(id), "t", "r")
+		c.owner, c.responseBytes = claim.Owner, size
+		if err := s.link.do(context.Background(), c); err != nil {
+			return nil, err
 		}
+		fields := c.texts()
+		if len(fields) != 2 || fields[0] != token {
+			return nil, errExpired
+		}
+		return idempotency.DecodeRecord(id, []byte(token), idempotency.Done, []byte(operation), []byte(fields[1]))
 	})
 	if err != nil {
 		return nil, err
@@ -101,13 +95,15 @@ func (s *Store) operate(ctx context.Context, c *call) error {
 
 // Renew implements idempotency.Store.
 func (s *Store) Renew(ctx context.Context, c *idempotency.Claim) error {
-	return s.operate(ctx, s.operationCall(renewScript, c.ID, nil, c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds()))
+	call := s.operationCall(renewScript, c.ID, nil, c.Token[:], c.Lease.Milliseconds(), c.TTL.Milliseconds())
+	call.owner = c.Owner
+	return s.operate(ctx, call)
 }
 
 // Release implements idempotency.Store.
 func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
 	call := s.operationCall(releaseScript, c.ID, []string{s.voidKey(c)}, c.Token[:])
-	call.durable = true
+	call.owner, call.durable = c.Owner, true
 	// With a replica down, every claim fails and is released. To try those again would be a
 	// flood, and one that a failover then loses only leaves its outcome unknown.
 	if err := s.operate(ctx, call); !errors.Is(err, errTooFewReplicas) {

@@ -11,14 +11,17 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
-	lanes, fetchLanes = 8, 2
-	// A call that sends more than this has a queue apart, and holds up no small one. So has a
-	// fetch of a large response, whose few lanes bound what Redis has to buffer.
-	bulkBytes = 32 << 10
+	// The few lanes for large responses bound what Redis has to buffer.
+	lanes, transferLanes = 8, 4
+
+	// Beside the timeout, a large response has transferTime, and a second for each transferRate bytes.
+	transferTime = 2 * time.Second
+	transferRate = 4 << 20
 )
 
 // call is one command or script, and then its result.
@@ -29,8 +32,10 @@ type call struct {
 	args   []any
 	// durable calls succeed only once the replicas have them. A script that has written must start its reply with the word "ok".
 	durable bool
-	// replyBytes is the size of the reply, if that is known to be large.
-	replyBytes int
+	// owner, unless empty, is whose turn the call takes. The default is that of its budget.
+	owner string
+	// responseBytes is the size of the response that the call stores or fetches, if it does.
+	responseBytes int
 	// spend, unless nil, is all that a step does, so that equal steps can be made as one.
 	// place is then this one's among them.
 	spend *limit.Spend
@@ -59,13 +64,26 @@ func durably(calls []*call) []*call {
 }
 
 func (c *call) size() int {
-	bytes := c.replyBytes
+	bytes := 0
 	for _, arg := range c.args {
 		if b, ok := arg.([]byte); ok {
 			bytes += len(b)
 		}
 	}
-	return bytes
+	return max(bytes, c.responseBytes)
+}
+
+// extraTime returns how much longer than the timeout calls may take, which is nothing unless they carry large
+// responses. Those need no receipt, which would expire meanwhile, and no request waits for them to be sent upstream.
+func extraTime(calls []*call) time.Duration {
+	if len(calls) == 0 || calls[0].responseBytes <= store.LargeCall {
+		return 0
+	}
+	extra := transferTime
+	for _, c := range calls {
+		extra += time.Duration(c.responseBytes) * time.Second / transferRate
+	}
+	return extra
 }
 
 // server is a Redis primary, and the calls that wait for it.
@@ -75,15 +93,16 @@ type server struct {
 	overload overload
 	opts     Options
 	steps    *joiner
-	// Calls that wait for replicas have a queue of their own, and hold up no others.
-	queue, durableQueue, bulkQueue, fetchQueue *queue
-	stop                                       chan struct{}
+	turns    *store.Turns
+	// Calls that wait for replicas, large calls and large responses each have a queue, and hold up no others.
+	queue, durableQueue, bulkQueue, transferQueue *queue
+	stop                                          chan struct{}
 }
 
 func newServer(client *goredis.Client, opts Options, steps *joiner, log *zap.Logger) *server {
-	srv := &server{opts: opts, steps: steps, stop: make(chan struct{})}
+	srv := &server{opts: opts, steps: steps, turns: store.NewTurns(), stop: make(chan struct{})}
 	start := func(lanes int) *queue { return startQueue(lanes, srv.send, &srv.overload, srv.stop) }
-	srv.queue, srv.bulkQueue, srv.fetchQueue = start(lanes), start(lanes), start(fetchLanes)
+	srv.queue, srv.bulkQueue, srv.transferQueue = start(lanes), start(lanes), start(transferLanes)
 	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
 	srv.client.Store(client)
 	if opts.WaitReplicas > 0 {
@@ -94,9 +113,9 @@ func newServer(client *goredis.Client, opts Options, steps *joiner, log *zap.Log
 
 func (srv *server) queueFor(c *call) *queue {
 	switch {
-	case c.replyBytes > 0:
-		return srv.fetchQueue
-	case c.size() > bulkBytes:
+	case c.responseBytes > store.LargeCall:
+		return srv.transferQueue
+	case c.size() > store.LargeCall:
 		return srv.bulkQueue
 	case c.durable && srv.durableQueue != nil:
 		return srv.durableQueue
@@ -112,18 +131,23 @@ func (srv *server) send(batch []*call) {
 		}
 		return
 	}
+	p := pipeline{srv.client.Load(), srv.opts.WaitReplicas, srv.opts.Timeout / 2}
 	timeout := srv.opts.Timeout
+	if extra := extraTime(batch); extra > 0 {
+		timeout += extra
+		p.client, p.patience = p.client.WithTimeout(timeout), timeout/2
+	}
 	if srv.overload.holds(time.Now()) {
 		timeout += maxExtension
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	defer metrics.StoreTook(time.Now())
-	p := pipeline{srv.client.Load(), srv.opts.WaitReplicas, srv.opts.Timeout / 2}
 	srv.steps.run(batch, func(calls []*call) { p.execute(ctx, calls) })
 	srv.breaker.observe(batch)
 	if batch[0].err == nil {
 		srv.overload.answered(time.Now())
+		srv.turns.Answered()
 	}
 }
 

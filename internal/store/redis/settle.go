@@ -38,6 +38,7 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
 		packed = packClaim(packed, claim, claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000)
 		c.keys, c.args = s.appendRecordKeys(c.keys, claim.ID), append(c.args, response)
+		c.responseBytes = len(response)
 	}
 	if charge != nil {
 		receipt, serial := s.receiptArgs(hold)

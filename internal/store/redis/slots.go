@@ -17,6 +17,7 @@ func (s *Store) slotsKey(slot *limit.Slot) (shard.Shard, string) {
 func (s *Store) occupy(ctx context.Context, slot *limit.Slot, most int64) (bool, error) {
 	sh, key := s.slotsKey(slot)
 	c := occupyScript.call(sh, []string{key}, slot.Token[:], slot.Lease.Milliseconds(), most)
+	c.owner = slot.Owner
 	if err := s.link.do(ctx, c); err != nil {
 		return false, err
 	}
@@ -37,5 +38,7 @@ func (s *Store) RenewSlot(ctx context.Context, slot *limit.Slot) error {
 // Vacate implements limit.SlotStore.
 func (s *Store) Vacate(ctx context.Context, slot *limit.Slot) error {
 	sh, key := s.slotsKey(slot)
-	return s.link.do(ctx, command(sh, "zrem", key, slot.Token[:]))
+	c := command(sh, "zrem", key, slot.Token[:])
+	c.owner = slot.Owner
+	return s.link.do(ctx, c)
 }

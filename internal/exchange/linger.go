@@ -1,0 +1,148 @@
+package exchange
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"sync"
+	"time"
+)
+
+// DefaultTimeout is how long an upstream call that must be seen through goes on after
+// its client has left.
+const DefaultTimeout = 5 * time.Minute
+
+// brokenUploadGrace is how long an upstream has to answer a request whose body broke off. It is short
+// because most upstreams wait for the rest, and the request keeps its hold and its slots meanwhile.
+const brokenUploadGrace = 2 * time.Second
+
+// linger keeps a request going for a time after its client has left.
+type linger struct {
+	ctx    context.Context
+	cancel context.CancelFunc
+	// answered is closed when the response has its status.
+	answered chan struct{}
+
+	mu     sync.Mutex
+	length time.Duration
+	// leftAt is zero while the client is there. timer cancels the request.
+	leftAt time.Time
+	timer  *time.Timer
+}
+
+// outliveClient keeps a request going after its client has left, if to cancel it would
+// make its outcome or its cost unknown. reattach has it end with its client again.
+func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
+	if x.linger != nil || !x.mayLinger() {
+		x.adjustLinger()
+		return func() {}
+	}
+	client := r.Context()
+	l := &linger{answered: make(chan struct{}), length: x.lingerFor()}
+	l.ctx, l.cancel = context.WithCancel(context.WithoutCancel(client))
+	stopWatching := context.AfterFunc(client, l.clientLeft)
+	*r = *r.WithContext(l.ctx) // in place, because placeholders read this very request
+	if !x.terms().Keyed && x.hold.hasEffects && x.lingerFor() > 0 && r.Body != nil && r.ContentLength != 0 {
+		r.Body = &patientBody{ReadCloser: r.Body, linger: l}
+	}
+	x.linger = l
+	x.Node.Attempts.Add(1)
+	return func() {
+		// intercept and error routes go on with this context. It cannot be put back in r,
+		// which a transport may still be reading.
+		stopWatching()
+		l.noteAnswer()
+		l.setLength(0)
+		context.AfterFunc(client, l.cancel)
+		x.linger = nil
+		x.Node.Attempts.Add(-1)
+	}
+}
+
+// mayLinger reports whether lingerFor can come to more than zero.
+func (x *Exchange) mayLinger() bool {
+	h := x.hold
+	return x.terms().Keyed || h.reservation != nil && (h.rules.Timeout != nil || h.rules.CostHeader != "" || h.hasEffects)
+}
+
+// lingerFor returns how long the request should now outlive its client. A key never makes that shorter.
+func (x *Exchange) lingerFor() time.Duration {
+	var forClaim, forHold time.Duration
+	if x.terms().Keyed {
+		forClaim = x.claim.rules.Timeout
+	}
+	switch h := x.hold; {
+	case h == nil || h.reservation == nil:
+	case h.rules.Timeout != nil:
+		forHold = *h.rules.Timeout
+	case h.awaitingCost, h.hasEffects && !x.has(answered):
+		forHold = DefaultTimeout
+	}
+	return max(forClaim, forHold)
+}
+
+// adjustLinger is called whenever lingerFor may have changed.
+func (x *Exchange) adjustLinger() {
+	if x.linger == nil {
+		return
+	}
+	x.linger.setLength(x.lingerFor())
+	if x.has(answered) {
+		x.linger.noteAnswer()
+	}
+}
+
+// timedOut reports whether we have canceled the request, some time after its client left.
+func (x *Exchange) timedOut() bool { return x.linger != nil && x.linger.ctx.Err() != nil }
+
+func (l *linger) clientLeft() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.leftAt = time.Now()
+	l.timer = time.AfterFunc(l.length, l.cancel)
+}
+
+func (l *linger) setLength(length time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.length = length
+	if l.timer != nil {
+		l.timer.Reset(time.Until(l.leftAt.Add(length)))
+	}
+}
+
+func (l *linger) noteAnswer() {
+	select {
+	case <-l.answered:
+	default:
+		close(l.answered)
+	}
+}
+
+// patientBody is slow to tell the proxy that an upload has broken off, since the proxy then drops its call.
+// An upstream may act on a part of a body, such as whole JSON that announces a byte more, and its status is then charged.
+type patientBody struct {
+	io.ReadCloser
+	linger *linger
+	broken error
+}
+
+func (b *patientBody) Read(p []byte) (int, error) {
+	if b.broken == nil {
+		n, err := b.ReadCloser.Read(p)
+		if err == nil || errors.Is(err, io.EOF) {
+			return n, err
+		}
+		b.broken = err
+		if n > 0 {
+			return n, nil
+		}
+	}
+	select {
+	case <-b.linger.answered:
+	case <-b.linger.ctx.Done():
+	case <-time.After(brokenUploadGrace):
+	}
+	return 0, b.broken
+}

@@ -1,0 +1,21 @@
+package exchange
+
+import (
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
+	"github.com/caddy-tollgate/tollgate/internal/share"
+)
+
+// Owner returns whose share the request takes of what all requests have in common.
+func (x *Exchange) Owner() string { return x.Budget.Owner }
+
+func (x *Exchange) findOwner() string {
+	switch {
+	case !x.Caller.Known():
+		return share.OfAddress(policy.Network(x.ClientIP))
+	case x.Caller.Type == auth.Publishable:
+		return share.OfPublishable(x.Account())
+	default:
+		return x.Account()
+	}
+}
