@@ -43,14 +43,15 @@ test-install:
 	@scripts/need curl git
 	go test -tags $(TAGS),install -run Install -timeout 1h -count 1 $(TEST_FLAGS) .
 
-# The last release, which must be able to share a Redis with this checkout.
-RELEASED := 752778c
-bin/caddy-$(RELEASED):
-	dir=$$(mktemp -d) && git archive $(RELEASED) | tar -x -C $$dir && CGO_ENABLED=0 go -C $$dir build -o $(abspath $@) ./cmd/caddy && rm -rf $$dir
+# The releases, each of which must be able to share a Redis with this checkout.
+RELEASED := efedc21 752778c
+$(RELEASED:%=bin/caddy-%): bin/caddy-%:
+	dir=$$(mktemp -d) && git archive $* | tar -x -C $$dir && CGO_ENABLED=0 go -C $$dir build -o $(abspath $@) ./cmd/caddy && rm -rf $$dir
 
-test-upgrade: bin/caddy-$(RELEASED)
+test-upgrade: $(RELEASED:%=bin/caddy-%)
 	@scripts/need redis-server
-	go -C e2e test -tags $(TAGS),upgrade -run TestUpgrade -count 1 -v -operations 20000 -released $(abspath $<) $(TEST_FLAGS)
+	@set -e; for release in $(abspath $^); do (set -x; \
+		go -C e2e test -tags $(TAGS),upgrade -run TestUpgrade -count 1 -v -operations 20000 -released $$release $(TEST_FLAGS)); done
 
 soak:
 	@scripts/need redis-server

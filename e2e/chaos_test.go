@@ -44,6 +44,9 @@ type chaos struct {
 	armed atomic.Pointer[armedFault]
 	// striking counts the faults that are not over, such as a call that has yet to land.
 	striking atomic.Int64
+	// addClients, unless nil, is called once the nodes are up. It returns the accounts that its clients use.
+	addClients    func(clients *sync.WaitGroup) []string
+	otherAccounts []string
 
 	started, finished, replays atomic.Int64
 	// receipts holds the ID that each operation's client got, or 0 if it was told "unknown".
@@ -120,6 +123,9 @@ func (x *chaos) run() {
 	began := time.Now()
 	var clients sync.WaitGroup
 	defer clients.Wait()
+	if x.addClients != nil {
+		x.otherAccounts = x.addClients(&clients)
+	}
 	for i := range uint64(chaosClients) {
 		clients.Go(func() { x.client(rand.New(rand.NewPCG(*seed, i+1))) })
 	}
@@ -252,6 +258,14 @@ func (x *chaos) auditExecutions() {
 	}
 }
 
+func (x *chaos) settledUsage(account string) (u adminapi.Usage) {
+	rig.Eventually(x.t, "no hold is left", func() bool {
+		x.admin(0, "GET", "accounts/"+account+"/usage", "").Decode(&u)
+		return u.Held == 0
+	})
+	return u
+}
+
 func (x *chaos) auditMoney() {
 	for _, node := range x.nodes {
 		rig.Eventually(x.t, "all is settled", func() bool { h := health(node); return h.Status == "ok" && h.Unsettled == 0 })
@@ -260,12 +274,11 @@ func (x *chaos) auditMoney() {
 		}
 	}
 	var used int64
+	for _, account := range x.otherAccounts {
+		used += x.settledUsage(account).Used
+	}
 	for i := range chaosAccounts {
-		var u adminapi.Usage
-		rig.Eventually(x.t, "no hold is left", func() bool {
-			x.admin(0, "GET", fmt.Sprintf("accounts/account-%d/usage", i), "").Decode(&u)
-			return u.Held == 0
-		})
+		u := x.settledUsage(fmt.Sprint("account-", i))
 		rig.Equal(x.t, "credits and charges", u.Credits+u.Used, chaosCredits)
 		used += u.Used
 	}
