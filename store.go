@@ -55,6 +55,9 @@ type RedisConfig struct {
 
 	// How many replicas must acknowledge each claim and settlement. Default: 0.
 	WaitReplicas int64 `json:"wait_replicas,omitempty"`
+
+	// Turns TLS on, as a `rediss://` URL does, and says which certificates to use.
+	TLS *RedisTLS `json:"tls,omitempty"`
 }
 
 func (c *StoreConfig) resolve() (node.Spec, error) {
@@ -92,7 +95,12 @@ func (c *RedisConfig) resolve() (node.Spec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("url: %w", err)
 	}
+	tls, err := c.TLS.resolve()
+	if err != nil {
+		return nil, fmt.Errorf("tls: %w", err)
+	}
 	opts := redis.Options{
+		TLS:          tls,
 		URL:          url,
 		Mode:         cmp.Or(c.Mode, redis.Standalone),
 		WaitReplicas: c.WaitReplicas,
@@ -134,6 +142,7 @@ func (c *RedisConfig) staleAuth() time.Duration {
 //		timeout       <duration>
 //		stale_auth    <duration>
 //		wait_replicas <n>
+//		tls           { ... }
 //	}
 func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	switch args := d.RemainingArgs(); {
@@ -153,6 +162,7 @@ func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 			"wait_replicas": config.NumberOrZero(&c.Redis.WaitReplicas),
 			"prefix":        config.Text(&c.Redis.Prefix),
 			"timeout":       config.Duration(&c.Redis.Timeout),
+			"tls":           config.Nested(&c.Redis.TLS, (*RedisTLS).unmarshalCaddyfile),
 			"stale_auth":    config.DurationOrZero(&c.Redis.StaleAuth),
 		})
 	default:

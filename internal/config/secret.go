@@ -26,7 +26,7 @@ func Secret(template string) (string, error) {
 		if !isFile {
 			return nil, false
 		}
-		text, err := readSecretFile(name)
+		text, err := ReadFile(name)
 		fileErr = errors.Join(fileErr, err)
 		return text, true
 	})
@@ -37,8 +37,8 @@ func Secret(template string) (string, error) {
 	return secret, cmp.Or(fileErr, err)
 }
 
-// readSecretFile is Caddy's {file.*}, but for any encoding and line end.
-func readSecretFile(name string) (string, error) {
+// ReadFile is Caddy's {file.*}, but for any encoding and line end.
+func ReadFile(name string) (string, error) {
 	f, err := os.Open(name)
 	if err != nil {
 		return "", err
@@ -50,7 +50,7 @@ func readSecretFile(name string) (string, error) {
 	}
 	text, _, err := charset.Decode(data)
 	if len(data) > maxSecretFile {
-		err = errors.New("a secret's file can have up to 1 MiB")
+		err = errors.New("the file can have up to 1 MiB")
 	}
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", name, err)

@@ -17,6 +17,8 @@ type Deployment struct {
 	// Servers are the data servers, primaries first.
 	Servers  []*Redis
 	Sentinel *Redis
+
+	secure *RedisTLS
 }
 
 // Store returns the store option for the deployment, with more lines.
@@ -26,17 +28,11 @@ func (d Deployment) Store(lines string) string { return RedisStore(d.URL, "mode 
 func EachRedis(t *testing.T, test func(*testing.T, Deployment)) {
 	t.Helper()
 	t.Parallel()
-	for mode, start := range map[string]func(*testing.T) Deployment{
-		"standalone": func(t *testing.T) Deployment {
-			r := StartRedis(t)
-			return Deployment{Mode: "standalone", URL: r.URL(), Servers: []*Redis{r}}
-		},
-		"sentinel": func(t *testing.T) Deployment { return StartSentinel(t, "", "") },
-		"cluster":  func(t *testing.T) Deployment { return StartCluster(t) },
-	} {
+	var plain *RedisTLS
+	for _, mode := range []string{"standalone", "sentinel", "cluster"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			test(t, start(t))
+			test(t, plain.Start(t, mode))
 		})
 	}
 }
@@ -60,14 +56,21 @@ func (r *Redis) Info(section string) string {
 // login makes the test's own client give a password.
 func (r *Redis) login(password string) *Redis {
 	Must(r.t, r.Client.Close())
-	r.Client = goredis.NewClient(&goredis.Options{Addr: r.Addr, Protocol: 2, Password: password})
+	secure := r.Client.Options().TLSConfig
+	r.Client = goredis.NewClient(&goredis.Options{Addr: r.Addr, Protocol: 2, Password: password, TLSConfig: secure})
 	return r
 }
 
 // StartReplica starts a replica of the server at an address, and waits until it is in step.
 func StartReplica(t testing.TB, primary, password string, args ...string) *Redis {
 	t.Helper()
-	r := StartRedis(t, append([]string{"--replicaof", "127.0.0.1", Port(primary), "--masterauth", password, "--requirepass", password}, args...)...).login(password)
+	return startReplica(t, nil, primary, password, args...)
+}
+
+func startReplica(t testing.TB, secure *RedisTLS, primary, password string, args ...string) *Redis {
+	t.Helper()
+	own := []string{"--replicaof", "127.0.0.1", Port(primary), "--masterauth", password, "--requirepass", password}
+	r := startServer(t, secure, append(own, args...)...).login(password)
 	Eventually(t, "the replica is in step", func() bool { return strings.Contains(r.Info("replication"), "master_link_status:up") })
 	return r
 }
@@ -75,13 +78,18 @@ func StartReplica(t testing.TB, primary, password string, args ...string) *Redis
 // StartSentinel starts a primary, a replica and a Sentinel. Either password may be empty.
 func StartSentinel(t testing.TB, dataPassword, sentinelPassword string) Deployment {
 	t.Helper()
-	primary := StartRedis(t, "--requirepass", dataPassword, "--masterauth", dataPassword).login(dataPassword)
-	replica := StartReplica(t, primary.Addr, dataPassword)
+	return startSentinel(t, nil, dataPassword, sentinelPassword)
+}
 
-	addr, file := FreeAddr(t), filepath.Join(t.TempDir(), "sentinel.conf")
-	config := fmt.Sprintf("bind 127.0.0.1\nport %s\nrequirepass %q\nsentinel monitor main 127.0.0.1 %s 1\n"+
-		"sentinel down-after-milliseconds main 3000\nsentinel failover-timeout main 5000\n", Port(addr), sentinelPassword, Port(primary.Addr))
-	u := url.URL{Scheme: "redis", Host: addr, RawQuery: "master_name=main"}
+func startSentinel(t testing.TB, secure *RedisTLS, dataPassword, sentinelPassword string) Deployment {
+	t.Helper()
+	primary := startServer(t, secure, "--requirepass", dataPassword, "--masterauth", dataPassword).login(dataPassword)
+	replica := startReplica(t, secure, primary.Addr, dataPassword)
+
+	file := filepath.Join(t.TempDir(), "sentinel.conf")
+	config := fmt.Sprintf("requirepass %q\nsentinel monitor main 127.0.0.1 %s 1\n"+
+		"sentinel down-after-milliseconds main 3000\nsentinel failover-timeout main 5000\n", sentinelPassword, Port(primary.Addr))
+	u := url.URL{Scheme: "redis", RawQuery: "master_name=main"}
 	if dataPassword != "" {
 		config += "sentinel auth-pass main " + dataPassword + "\n"
 		u.RawQuery += "&password=" + dataPassword
@@ -90,18 +98,24 @@ func StartSentinel(t testing.TB, dataPassword, sentinelPassword string) Deployme
 		u.User = url.UserPassword("", sentinelPassword)
 	}
 	Must(t, os.WriteFile(file, []byte(config), 0o600))
-	sentinel := startRedis(t, addr, []string{file, "--sentinel"}).login(sentinelPassword)
+	sentinel := startRedis(t, secure, []string{file, "--sentinel"}).login(sentinelPassword)
+	u.Host = sentinel.Addr
 	Eventually(t, "Sentinel knows the replica", func() bool {
 		return strings.Contains(fmt.Sprint(sentinel.Do("sentinel", "replicas", "main").Val()), "master-link-status ok")
 	})
-	return Deployment{"sentinel", u.String(), []*Redis{primary, replica}, sentinel}
+	return Deployment{Mode: "sentinel", URL: u.String(), Servers: []*Redis{primary, replica}, Sentinel: sentinel}
 }
 
 // StartCluster starts a Cluster of three primaries.
 func StartCluster(t testing.TB) Deployment {
 	t.Helper()
+	return startCluster(t, nil)
+}
+
+func startCluster(t testing.TB, secure *RedisTLS) Deployment {
+	t.Helper()
 	const primaries, slots = 3, 16384
-	d := Deployment{Mode: "cluster"}
+	d := Deployment{Mode: "cluster", secure: secure}
 	var addrs []string
 	for i := range primaries {
 		r := d.AddClusterNode(t)
@@ -122,7 +136,8 @@ func StartCluster(t testing.TB) Deployment {
 func (d *Deployment) AddClusterNode(t testing.TB) *Redis {
 	t.Helper()
 	bus := Port(FreeAddr(t))
-	r := StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-node-timeout", "3000", "--cluster-require-full-coverage", "no")
+	r := startServer(t, d.secure, "--cluster-enabled", "yes", "--cluster-port", bus,
+		"--cluster-node-timeout", "3000", "--cluster-require-full-coverage", "no")
 	r.Do("cluster", "set-config-epoch", len(d.Servers)+1)
 	for _, other := range d.Servers {
 		other.Do("cluster", "meet", "127.0.0.1", Port(r.Addr), bus)

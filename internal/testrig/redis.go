@@ -5,6 +5,7 @@ import (
 	"context"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -25,15 +26,22 @@ type Redis struct {
 // StartRedis starts a server with the given extra arguments.
 func StartRedis(t testing.TB, args ...string) *Redis {
 	t.Helper()
-	addr := FreeAddr(t)
-	return startRedis(t, addr, append([]string{
-		"--bind", "127.0.0.1", "--port", Port(addr), "--dir", t.TempDir(), "--save", "", "--appendonly", "yes",
+	return startServer(t, nil, args...)
+}
+
+func startServer(t testing.TB, secure *RedisTLS, args ...string) *Redis {
+	t.Helper()
+	return startRedis(t, secure, append([]string{
+		"--dir", t.TempDir(), "--save", "", "--appendonly", "yes",
 		"--repl-diskless-sync-delay", "0",
 	}, args...))
 }
 
-func startRedis(t testing.TB, addr string, args []string) *Redis {
+func startRedis(t testing.TB, secure *RedisTLS, args []string) *Redis {
 	t.Helper()
+	addr := FreeAddr(t)
+	listening, client := secure.serve(t, addr)
+	args = slices.Concat(args, []string{"--bind", "127.0.0.1"}, listening)
 	path, err := exec.LookPath(cmp.Or(os.Getenv(serverVariable), "redis-server"))
 	if err != nil {
 		t.Fatalf("%v; make test installs redis-server, and %s names another", err, serverVariable)
@@ -41,7 +49,7 @@ func startRedis(t testing.TB, addr string, args []string) *Redis {
 	r := &Redis{
 		Process: NewProcess(t, "redis", func() *exec.Cmd { return exec.Command(path, args...) }),
 		Addr:    addr,
-		Client:  goredis.NewClient(&goredis.Options{Addr: addr, Protocol: 2}),
+		Client:  client,
 	}
 	t.Cleanup(func() { _ = r.Client.Close() })
 	r.Start()

@@ -157,6 +157,10 @@ func (l *link) probeWithin(ctx context.Context, srv *server, sh shard.Shard, tim
 // describe says, of an error in connecting, what the operator should change.
 func (l *link) describe(err error) error {
 	switch {
+	case err == nil:
+		return nil
+	case l.opts.tlsAdvice(err) != "":
+		return fmt.Errorf("%s: %w", l.opts.tlsAdvice(err), err)
 	case isAuthError(err) && l.opts.Mode == Sentinel:
 		return fmt.Errorf("a user or password was refused; the one before the URL's @ is Sentinel's, and ?password= is the data servers': %w", err)
 	case isAuthError(err):

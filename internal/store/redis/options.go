@@ -2,6 +2,7 @@ package redis
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/url"
@@ -27,6 +28,7 @@ type Options struct {
 	Timeout time.Duration
 	// WaitReplicas is how many replicas must have each claim and settlement.
 	WaitReplicas int64
+	TLS          TLS
 }
 
 // The ways in which Redis can be deployed.
@@ -55,25 +57,42 @@ func (o Options) dialer() (func() goredis.UniversalClient, error) {
 	if o.WaitReplicas < 0 {
 		return nil, errors.New("wait_replicas is negative")
 	}
+	if rest, isPlain := strings.CutPrefix(o.URL, "redis://"); isPlain && o.TLS.Enabled {
+		o.URL = "rediss://" + rest
+	}
 	switch o.Mode {
 	case Standalone:
-		return parseURL(o, goredis.ParseURL, o.standalone)
+		return parseURL(o, goredis.ParseURL, o.standalone, func(opts *goredis.Options) (*tls.Config, *dialFunc) {
+			return opts.TLSConfig, &opts.Dialer
+		})
 	case Sentinel:
 		if u, err := url.Parse(o.URL); err == nil && u.Query().Get("master_name") == "" {
 			return nil, errors.New("in the mode sentinel, the Redis URL needs ?master_name=<name>")
 		}
-		return parseURL(o, goredis.ParseFailoverURL, o.sentinel)
+		return parseURL(o, goredis.ParseFailoverURL, o.sentinel, func(opts *goredis.FailoverOptions) (*tls.Config, *dialFunc) {
+			return opts.TLSConfig, &opts.Dialer
+		})
 	case Cluster:
-		return parseURL(o, goredis.ParseClusterURL, o.cluster)
+		return parseURL(o, goredis.ParseClusterURL, o.cluster, func(opts *goredis.ClusterOptions) (*tls.Config, *dialFunc) {
+			return opts.TLSConfig, &opts.Dialer
+		})
 	default:
 		return nil, fmt.Errorf("mode must be standalone, sentinel or cluster, not %q", o.Mode)
 	}
 }
 
-func parseURL[T any](o Options, parse func(string) (*T, error), newClient func(T) goredis.UniversalClient) (func() goredis.UniversalClient, error) {
+// parseURL takes a mode's functions. transport finds, in its options, the URL's TLS and the place of a dialer.
+func parseURL[T any](
+	o Options, parse func(string) (*T, error), newClient func(T) goredis.UniversalClient,
+	transport func(*T) (*tls.Config, *dialFunc),
+) (func() goredis.UniversalClient, error) {
 	opts, err := parse(o.URL)
 	if err != nil {
 		return nil, urlError(o.URL, err)
+	}
+	fromURL, dial := transport(opts)
+	if *dial, err = o.tlsDialer(fromURL); err != nil {
+		return nil, err
 	}
 	return func() goredis.UniversalClient { return newClient(*opts) }, nil
 }
