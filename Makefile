@@ -29,7 +29,7 @@ run: $(BIN)
 # RACE=1 adds the race detector. It is too slow for all of e2e, so there it runs the tests in which most happens at once.
 RACY := ^Test(Chaos(Embedded|Fleet)|StreamEnds|WebSocketEnds|EventsEqual|EachEvent)
 test: $(BIN)
-	@scripts/need redis-server curl promtool php-fpm chromium
+	@scripts/need redis-server curl promtool php-fpm chromium gcc
 	go test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...
 	CGO_ENABLED=0 go -C e2e test -timeout 30m $(TEST_FLAGS) .
 	$(if $(RACE),go -C e2e test -race -run '$(RACY)|TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)

@@ -149,7 +149,7 @@ func (as *admissions) show(h http.Header, d limit.Decision) {
 		return
 	}
 	as.tightest, as.shown = d, true
-	reset := d.At.Add(d.Reset + time.Second - 1).Unix()
+	reset := time.Now().Add(d.Reset + time.Second - 1).Unix() // not from d.At, since the store's clock may be wrong
 	var buf [3 * 21]byte
 	text := buf[:0]
 	for _, n := range [...]int64{d.Limit.Requests, d.Remaining, reset} {

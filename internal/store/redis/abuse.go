@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -52,7 +53,7 @@ func (s *Store) BlocksChanged() bool { return s.watch.blocksChanged.Swap(false) 
 
 // ReadBlocks implements abuse.Blocks.
 func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []abuse.Block, latest int64, err error) {
-	c := s.blocksCall(readBlocksScript, after, n)
+	c := s.blocksCall(readBlocksScript, after, n, time.Now().UnixMilli())
 	if err := s.link.do(ctx, c); err != nil {
 		return nil, 0, err
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	renewHoldScript = loadScript("clock", "renew_hold")
+	renewHoldScript = loadScript("clock", "digits", "ledger", "renew_hold")
 	refundScript    = loadScript("clock", "digits", "ledger", "refund")
 	grantScript     = loadScript("audit", "clock", "digits", "outbox", "low", "life", "grant")
 	usageScript     = loadScript("clock", "digits", "ledger", "usage")
@@ -95,7 +95,7 @@ func (c *call) numbers(n int) ([]int64, error) {
 
 // RenewHold implements billing.Meter.
 func (s *Store) RenewHold(ctx context.Context, h *billing.Hold) error {
-	c := renewHoldScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[1:2], h.Token[:], h.Lease.Milliseconds())
+	c := renewHoldScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[:2], h.Token[:], h.Lease.Milliseconds())
 	c.owner = h.Owner
 	return s.link.do(ctx, c)
 }

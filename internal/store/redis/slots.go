@@ -2,6 +2,7 @@ package redis
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
@@ -14,9 +15,14 @@ func (s *Store) slotsKey(slot *limit.Slot) (shard.Shard, string) {
 	return sh, s.idKey(sh, "slots:", slot.Counter[:])
 }
 
+// slotName returns the slot's member, as occupy.lua describes it.
+func slotName(slot *limit.Slot) string {
+	return fmt.Sprintf("%s:%d", slot.Token[:], slot.Lease.Milliseconds())
+}
+
 func (s *Store) occupy(ctx context.Context, slot *limit.Slot, most int64) (bool, error) {
 	sh, key := s.slotsKey(slot)
-	c := occupyScript.call(sh, []string{key}, slot.Token[:], slot.Lease.Milliseconds(), most)
+	c := occupyScript.call(sh, []string{key}, slotName(slot), slot.Lease.Milliseconds(), most)
 	c.owner = slot.Owner
 	if err := s.link.do(ctx, c); err != nil {
 		return false, err
@@ -38,7 +44,7 @@ func (s *Store) RenewSlot(ctx context.Context, slot *limit.Slot) error {
 // Vacate implements limit.SlotStore.
 func (s *Store) Vacate(ctx context.Context, slot *limit.Slot) error {
 	sh, key := s.slotsKey(slot)
-	c := command(sh, "zrem", key, slot.Token[:])
+	c := command(sh, "zrem", key, slotName(slot))
 	c.owner = slot.Owner
 	return s.link.do(ctx, c)
 }

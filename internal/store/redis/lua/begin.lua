@@ -40,7 +40,7 @@ local function claim(key, packed, from)
   elseif count >= 6 and has_ended() then
     return 'erased '
   end
-  redis.call('HSET', record, 's', RUNNING, 't', own_token, 'l', common(now + lease), 'o', operation)
+  redis.call('HSET', record, 's', RUNNING, 't', own_token, 'l', common(now + lease), 'n', common(lease), 'o', operation)
   keep_open(lease, lease + ttl, count % 2 == 0)
   return 'ok ', next
 end
@@ -49,8 +49,9 @@ end
 ---@param lapsed string
 ---@return number day_taken, number month_taken, number credits, number held, boolean is_new
 local function read_funds(lapsed)
-  local entry, day_taken, month_taken, month_charged, credits, held, owner =
-    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, short .. 't', long .. 't', long .. 'q', 'credits', 'held', 'account'))
+  local entry, day_taken, month_taken, month_charged, credits, held, owner, leased_at =
+    unpack(redis.call('HMGET', ledger, 'h' .. hold_token, short .. 't', long .. 't', long .. 'q', 'credits', 'held', 'account', 'leased'))
+  rewind_holds(leased_at)
   if entry then
     undo(hold_token)
   end
@@ -115,15 +116,17 @@ local function set_aside(lapsed, counts, lease)
     if capped or limited then
       local of_key, of_limit = capped and cost or 0, limited and cost - from_quota - from_credits or 0
       entry = entry .. struct.pack('>d', of_key) .. first_key .. (limited and '\0' .. struct.pack('>d', of_limit) or '')
-      redis.call('HSET', ledger, field, entry)
+      redis.call('HSET', ledger, field, entry, 'leased', common(now))
       add('k' .. first_key, of_key)
       add('k', of_limit)
     end
     if from_quota > 0 then
-      redis.call('HSET', ledger, field, entry, short .. 't', digits(day_taken + from_quota), long .. 't', digits(month_taken + from_quota))
+      redis.call('HSET', ledger, field, entry, 'leased', common(now),
+        short .. 't', digits(day_taken + from_quota), long .. 't', digits(month_taken + from_quota))
     end
     if from_credits > 0 then
-      redis.call('HSET', ledger, field, entry, 'credits', digits(credits - from_credits), 'held', digits(held + from_credits))
+      redis.call('HSET', ledger, field, entry, 'leased', common(now),
+        'credits', digits(credits - from_credits), 'held', digits(held + from_credits))
     end
   end
   return struct.pack('>ddddd', 1, quota_left, credits, key_left, limit_left)

@@ -11,5 +11,7 @@ if holder == ARGV[1] then
   if ARGV[2] ~= '0' then
     redis.call('SET', KEYS[1], holder, 'PX', ARGV[2])
   end
+elseif ARGV[2] ~= '0' and redis.call('PTTL', KEYS[1]) > tonumber(ARGV[2]) then
+  redis.call('PEXPIRE', KEYS[1], ARGV[2]) -- the clock has stepped back, and the holder may be dead
 end
 return holder

@@ -5,7 +5,7 @@
 -- then q, c or p for what was charged to quota, credits or postpaid, s for sandbox
 -- usage, y for what was charged to a cycle's quota, and t for the quota charged or held; 'g' and the ID of each grant, and 'n' and that
 -- for its note; 'h' and the token of each open hold; and 'k' and the ID of a first key, for what
--- is held of its quota, or 'k' alone for what is held of the spend limit.
+-- is held of its quota, or 'k' alone for what is held of the spend limit; 'leased', when a hold was last taken or renewed, in ms.
 -- A sum that has no bound is left to HINCRBY, which is exact. backlog.lua has three more fields.
 --
 -- What its keys have used is in another hash for each month, by the names of billing.KeyCount.
@@ -102,6 +102,21 @@ local function undo(token)
     add(math.floor(its_day / 100) .. 't', its_day < 1e8 and -from_quota or 0)
     add('credits', from_credits)
     add('held', -from_credits)
+  end
+end
+
+--- Moves the holds' leases back in time with a clock that has stepped back. None becomes older than it is.
+---@param leased_at string|false
+local function rewind_holds(leased_at)
+  local ahead = (leased_at or 0) - now
+  if ahead <= 0 then
+    return
+  end
+  redis.call('HDEL', ledger, 'leased') -- so that what follows is let past maxmemory
+  redis.call('HSET', ledger, 'leased', digits(now))
+  local leases = redis.call('ZRANGEBYSCORE', holds, '0', '+inf', 'WITHSCORES')
+  for i = 1, #leases, 2 do
+    redis.call('ZADD', holds, digits(leases[i + 1] - ahead), leases[i])
   end
 end
 

@@ -2,7 +2,7 @@
 --
 -- A record is a hash: s, its state; t, its owner's token; l, when its lease ends,
 -- in ms, or 0 once its lapse has been told of, or once it is settled when that was,
--- in microseconds; o, the operation; r, the response.
+-- in microseconds; n, the lease's length in ms; o, the operation; r, the response.
 -- A shard's running and unknown operations are also in a sorted set, from which they are
 -- listed and swept: by when their leases end, or else by UNKNOWN_FROM plus when they expire.
 -- Those are its two keys. It needs clock.lua and digits.lua.
@@ -20,8 +20,17 @@ local function use_record(record_key, open_key, op_id)
   record, open, id, state, token, lease_ends, unknown = record_key, open_key, op_id, false, false, false, false
 end
 
+--- Reads the record. If the clock has stepped back, a lease is cut to its length.
 local function read_record()
-  state, token, lease_ends = unpack(redis.call('HMGET', record, 's', 't', 'l'))
+  local lease
+  state, token, lease_ends, lease = unpack(redis.call('HMGET', record, 's', 't', 'l', 'n'))
+  if state == RUNNING and lease and lease_ends - lease > now then
+    lease_ends = digits(now + lease)
+    redis.call('ZREM', open, id) -- so that what follows is let past maxmemory: see settle.lua
+    redis.call('ZADD', open, lease_ends, id)
+    redis.call('HSET', record, 'l', lease_ends)
+    redis.call('PEXPIRE', open, math.max(redis.call('PTTL', open), redis.call('PTTL', record)))
+  end
   unknown = state == UNKNOWN or state == RUNNING and tonumber(lease_ends) <= now
 end
 

@@ -1,10 +1,10 @@
 -- Forgets some blocks that have ended, and reads those written after a sequence number.
 --
 -- KEYS:  see write_blocks.lua
--- ARGV:  the sequence number; how many to read
+-- ARGV:  the sequence number; how many to read; the node's time in ms, by which blocks end
 -- Reply: the latest number; then each block's key, number, end, and '1' if lifted
 
-for _, key in ipairs(redis.call('ZRANGEBYSCORE', KEYS[2], 0, now, 'LIMIT', 0, 500)) do
+for _, key in ipairs(redis.call('ZRANGEBYSCORE', KEYS[2], 0, math.min(now, ARGV[3]), 'LIMIT', 0, 500)) do
   redis.call('ZREM', KEYS[1], key)
   redis.call('ZREM', KEYS[2], key)
   redis.call('SREM', KEYS[3], key)

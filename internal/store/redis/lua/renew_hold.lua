@@ -1,8 +1,12 @@
 -- Extends the lease of a hold that is still open.
 --
--- KEYS:  a ledger's open holds
+-- KEYS:  the first two of a ledger's
 -- ARGV:  the hold's token; its lease in ms
 -- Reply: 'ok'
 
-redis.call('ZADD', KEYS[1], 'XX', now + ARGV[2], ARGV[1])
+ledger, holds = KEYS[1], KEYS[2]
+rewind_holds(redis.call('HGET', ledger, 'leased'))
+if redis.call('ZADD', holds, 'XX', 'CH', now + ARGV[2], ARGV[1]) == 1 then
+  redis.call('HSET', ledger, 'leased', digits(now))
+end
 return 'ok'

@@ -27,6 +27,22 @@ local function first_entry(log, length)
   return false, expired, gone
 end
 
+--- Moves a log back in time with a clock that has stepped back, so that its last entry is of now. No entry
+--- becomes older than it is, so the limit still holds.
+---@param log string
+---@param last string
+---@return string last
+local function rewind_log(log, last)
+  local ahead = struct.unpack('>d', last) - now_micros
+  if ahead > 0 then
+    for i, entry in ipairs(redis.call('LRANGE', log, '0', '-1')) do
+      last = struct.pack('>d', struct.unpack('>d', entry) - ahead) .. string.sub(entry, 9)
+      redis.call('LSET', log, i - 1, last)
+    end
+  end
+  return last
+end
+
 --- Logs what is spent, in the last entry if that is of the same slot, and returns the entry's time.
 ---@param log string
 ---@param length number
@@ -99,6 +115,7 @@ local function spend(key, packed, from, limits, cost, requests, admitted)
   local log, allowed, length = KEYS[key], struct.unpack('>dd', packed, from)
   local last, used, first_at, expired, gone = redis.call('LINDEX', log, '-1'), 0, false, 0, 0
   if last then
+    last = rewind_log(log, last)
     first_at, expired, gone = first_entry(log, length)
     used = struct.unpack('>d', last, 17) - gone
   end

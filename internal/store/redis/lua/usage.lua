@@ -5,5 +5,6 @@
 -- Reply: their values
 
 ledger, holds = KEYS[1], KEYS[2]
+rewind_holds(redis.call('HGET', ledger, 'leased'))
 reap(KEYS[3])
 return redis.call('HMGET', ledger, unpack(ARGV))

@@ -1,0 +1,114 @@
+package redis
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+func openWithClock(t *testing.T) (s *Store, setClock func(offset time.Duration)) {
+	t.Helper()
+	t.Parallel()
+	server, setClock := testrig.StartRedisWithClock(t)
+	s = open(t, optionsFor(server.URL()))
+	t.Cleanup(func() { testrig.Must(t, s.Close()) })
+	return s, setClock
+}
+
+func TestWindowKeepsItsLengthAndItsCountWhenTheClockStepsBack(t *testing.T) {
+	s, setClock := openWithClock(t)
+	spend := hourly("a", 3)
+	spend.Limits[0].Window = time.Minute
+	must(s.Spend(t.Context(), spend))
+	setClock(20 * time.Second)
+	must(s.Spend(t.Context(), spend))
+
+	setClock(-time.Hour)
+	testrig.Equal(t, "the third is allowed", must(s.Spend(t.Context(), spend)).Allowed, true)
+	if d := must(s.Spend(t.Context(), spend)); d.Allowed || d.Reset > 40*time.Second {
+		t.Fatalf("want a refusal for at most 40 s, got %+v", d)
+	}
+	setClock(-time.Hour + 41*time.Second)
+	s.forgetRefusal(spend.Counter)
+	testrig.Equal(t, "the first has left", must(s.Spend(t.Context(), spend)).Allowed, true)
+	testrig.Equal(t, "the others have left", must(s.Spend(t.Context(), spend)).Allowed, false)
+}
+
+// leases is what a node holds for a minute, or for an hour.
+type leases struct {
+	claim *idempotency.Claim
+	hold  *billing.Hold
+	slot  *limit.Slot
+}
+
+func newLeases(token byte, lease time.Duration) leases {
+	l := leases{
+		newClaim(string('a'+token), token),
+		&billing.Hold{Account: "acme", Token: billing.Token{token}, Cost: 1, Day: billing.DayOf(time.Now()), Lease: lease},
+		&limit.Slot{Counter: hourly("a", 1).Counter, Token: [12]byte{token}, Most: 2, Lease: lease},
+	}
+	l.claim.Lease, l.claim.TTL = lease, 24*time.Hour
+	return l
+}
+
+func TestLeasesKeepTheirLengthsWhenTheClockStepsBack(t *testing.T) {
+	s, setClock := openWithClock(t)
+	ctx := t.Context()
+	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	short, long, next := newLeases(1, time.Minute), newLeases(2, time.Hour), newLeases(3, time.Minute)
+	for _, l := range []leases{short, long} {
+		testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
+		must(s.Occupy(ctx, l.slot))
+	}
+	must(s.Lead(ctx, "books", "dead", time.Minute))
+	state := func() string {
+		balance, _, err := s.Usage(ctx, "acme", nil)
+		testrig.Must(t, err)
+		isRunning := func(key string) bool { return must(s.Claim(ctx, newClaim(key, 9))).State == idempotency.Running }
+		return fmt.Sprintf("running: %t %t, held: %d, a slot is free: %t, a relay can lead: %t", isRunning("b"), isRunning("c"),
+			balance.Held, must(s.Occupy(ctx, next.slot)), must(s.Lead(ctx, "books", "live", time.Minute)))
+	}
+
+	setClock(-3 * time.Hour)
+	testrig.Equal(t, "at once", state(), "running: true true, held: 2, a slot is free: false, a relay can lead: false")
+	setClock(-3*time.Hour + 2*time.Minute)
+	testrig.Equal(t, "later", state(), "running: false true, held: 1, a slot is free: true, a relay can lead: true")
+	next.slot.Token[0]++
+	testrig.Equal(t, "the long slot is free", must(s.Occupy(ctx, next.slot)), false)
+}
+
+func TestHoldThatIsRenewedAfterTheClockStepsBackIsKept(t *testing.T) {
+	s, setClock := openWithClock(t)
+	ctx, l := t.Context(), newLeases(1, time.Minute)
+	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: l.hold}))
+	setClock(-time.Hour)
+	testrig.Must(t, s.RenewHold(ctx, l.hold))
+	balance, _, err := s.Usage(ctx, "acme", nil)
+	testrig.Must(t, err)
+	testrig.Equal(t, "held", balance.Held, 1)
+}
+
+func TestRunningRequestAndBlockOutliveAStepForward(t *testing.T) {
+	s, setClock := openWithClock(t)
+	ctx, l := t.Context(), newLeases(1, time.Minute)
+	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
+	block := abuse.Block{Target: abuse.Target{Kind: abuse.Agent, Value: "bot"}, Until: time.Now().Add(time.Minute).UnixMilli()}
+	testrig.Must(t, s.WriteBlocks(ctx, []abuse.Block{block}))
+
+	setClock(time.Hour)
+	testrig.Equal(t, "state", must(s.Claim(ctx, newClaim("b", 9))).State, idempotency.Unknown)
+	testrig.Must(t, s.Renew(ctx, l.claim))
+	testrig.Equal(t, "state", must(s.Claim(ctx, newClaim("b", 9))).State, idempotency.Running)
+	blocks, _, err := s.ReadBlocks(ctx, 0, 10)
+	testrig.Must(t, err)
+	testrig.Equal(t, "blocks", len(blocks), 1)
+}
