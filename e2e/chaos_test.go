@@ -174,7 +174,7 @@ func (x *chaos) client(rng *rand.Rand) {
 // attempt reports whether the answer is final.
 func (x *chaos) attempt(client *rig.Client, r request, op int) bool {
 	switch resp := client.Do(r); {
-	case resp.Err != nil || resp.Status >= 500 || resp.Code() == "idempotency_in_progress":
+	case resp.Err != nil || resp.Status >= 500 || resp.Code() == "idempotency_in_progress" || resp.Code() == "share_exceeded":
 		return false
 	case resp.Status == http.StatusOK:
 		var charge struct{ ID int }
