@@ -42,14 +42,19 @@ func (u *update) set(name bucket, b *bolt.Bucket, key, value []byte) error {
 		u.digest += digestOfSequence(name, sequence) - digestOfSequence(name, b.Sequence())
 		return b.SetSequence(sequence)
 	}
-	if old := b.Get(key); old != nil {
+	old := b.Get(key)
+	if old != nil {
 		u.digest -= digestOf(name, key, old)
 	}
-	if value == nil {
+	switch {
+	case value != nil:
+		u.digest += digestOf(name, key, value)
+		return b.Put(key, value)
+	case old != nil:
 		return b.Delete(key)
+	default: // as with most open operations, which come and go between two checkpoints
+		return nil
 	}
-	u.digest += digestOf(name, key, value)
-	return b.Put(key, value)
 }
 
 // replaceBucket returns an empty bucket in place of one that is in no other, and has none in it.
