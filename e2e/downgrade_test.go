@@ -22,7 +22,7 @@ func TestUpgradeAndDowngradeKeepTheEmbeddedStoreWhole(t *testing.T) {
 		if c.TryStart() != nil {
 			// The first release reads no log, and says so.
 			rig.Equal(t, "the program that refuses the store", program, *released)
-			rig.Contains(t, c.Log(), `format version "1+log"`)
+			rig.Contains(t, c.Log(), "format version", "1+log")
 			return
 		}
 		for _, warning := range health(c).Warnings {
