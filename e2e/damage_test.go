@@ -115,8 +115,9 @@ func TestDamageAfterAKillIsNeverSilent(t *testing.T) {
 	} {
 		dir, printed := damage.files.giveTo(t, c), len(c.Log())
 		rig.Fails(t, c.TryStart())
-		rig.Contains(t, c.Log()[printed:], filepath.Join(dir, db), damage.cause, "was left as it is", "restore a backup")
-		rig.Equal(t, "the files are as they were", maps.EqualFunc(readStoreDir(t, dir), damage.files, bytes.Equal), true)
+		refusal := c.Log()[printed:]
+		rig.Contains(t, refusal, filepath.Join(dir, db), damage.cause, "was left as it is", "restore a backup")
+		rig.Equal(t, "nothing has changed", maps.EqualFunc(readStoreDir(t, dir), damage.files, bytes.Equal), true)
 	}
 
 	wantAll := func(files storeDir) (warnings string) {

@@ -17,7 +17,8 @@ import (
 )
 
 var benchOperation = idempotency.Operation{
-	Account: "acme", Key: strings.Repeat("k", 36), Method: "POST", Path: "/v1/charges", RequestID: strings.Repeat("r", 36),
+	Account: "acme", Key: strings.Repeat("k", 36), Method: "POST", Path: "/v1/charges",
+	RequestID: strings.Repeat("r", 36),
 }
 
 func openQuietly(b *testing.B, dir string) *Store {

@@ -180,7 +180,8 @@ func TestFlippedBitInAnyCommitIsRefused(t *testing.T) {
 		}
 		start := logHeadSize
 		for _, end := range s.killed.ends {
-			for _, part := range [][2]int{{start, start + 8}, {start + 8, start + commitHeader}, {start + commitHeader, end}} {
+			length, body := start+len(generation{}), start+commitHeader
+			for _, part := range [][2]int{{start, length}, {length, body}, {body, end}} {
 				testrig.Equal(t, fmt.Sprint("a flip in ", part, " is refused"), try(part[0], part[1]), true)
 			}
 			start = end

@@ -104,7 +104,8 @@ func mapSize() int {
 }
 
 func damaged(cause any) error {
-	return fmt.Errorf("the store is damaged, and was left as it is (%v): restore a backup into an empty directory", cause)
+	return fmt.Errorf("the store is damaged, and was left as it is (%v): "+
+		"restore a backup into an empty directory", cause)
 }
 
 // catchDamage is deferred around reads: bbolt panics, or faults in its memory map,

@@ -181,7 +181,8 @@ func (r *recovery) verdict(acceptPath string) (warnings []string, err error) {
 	}
 	causes := strings.Join(slices.Concat(r.doubts, r.losses), "; ")
 	if exists(acceptPath) {
-		return []string{"the store has lost data, and was started all the same because of " + AcceptLossName + ": " + causes}, nil
+		const accepted = "the store has lost data, and was started all the same because of " + AcceptLossName
+		return []string{accepted + ": " + causes}, nil
 	}
 	return nil, fmt.Errorf("%w. Or, to go on with what is left, copy this directory and then create the file %s",
 		damaged(causes), acceptPath)

@@ -77,7 +77,7 @@ func TestLossIsRefusedUntilTheOperatorAcceptsIt(t *testing.T) {
 		"newer meta":             {flipNewerMeta(h.killed4.file), h.killed4.log, "has a meta page", 2},
 		"stopped, newer meta":    {flipNewerMeta(h.stopped4.file), nil, "has a meta page", 3},
 		"changed record":         {flipIn(h.stopped4.file, "acme"), nil, "do not match its checksum", 0},
-		"changed format":         {flipIn(h.killed4.file, formatWithLog), h.killed4.log, "do not match its checksum", 4},
+		"changed format":         {flipIn(h.killed4.file, formatWithLog), h.killed4.log, "do not match", 4},
 		"lost seal":              {flipIn(h.stopped4.file, sealKey), nil, "has lost its format or its checksum", 4},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -53,5 +53,9 @@ func decodeSeal(b []byte) (s seal, whole bool) {
 	if len(b) != sealSize || crc32.Checksum(b[:sealSize-4], castagnoli) != binary.BigEndian.Uint32(b[sealSize-4:]) {
 		return s, false
 	}
-	return seal{binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:]), digest(binary.BigEndian.Uint64(b[16:]))}, true
+	return seal{
+		store:  binary.BigEndian.Uint64(b),
+		tx:     binary.BigEndian.Uint64(b[8:]),
+		digest: digest(binary.BigEndian.Uint64(b[16:])),
+	}, true
 }
