@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -223,7 +224,7 @@ func TestCopyTakenAcrossCheckpointsIsRefusedOrWhole(t *testing.T) {
 	first := moments[0]
 	for _, later := range moments[1:] {
 		for page := pageSize; page < usedSize(first.file); page += 3 * pageSize {
-			mixed := append(first.file[:page:page], later.file[page:]...)
+			mixed := slices.Concat(first.file[:page], later.file[page:])
 			s.try(t, crash{file: mixed, log: first.log}, FileName, fmt.Sprint("later from ", page))
 		}
 	}
