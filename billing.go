@@ -3,6 +3,9 @@ package tollgate
 import (
 	"errors"
 	"net/http"
+	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -22,8 +25,14 @@ type Billing struct {
 	// Where a debtor can pay, sent as `dashboard_url`. Accepts placeholders.
 	URL string `json:"url,omitempty"`
 
+	// Let the retry of a keyed request get its stored response, in place of the
+	// 402. Nothing is sent upstream or charged.
+	AllowReplay bool `json:"allow_replay,omitempty"`
+
 	directive
-	grace time.Duration
+	grace         time.Duration
+	followers     config.Followers
+	pluginWarning sync.Once
 }
 
 // CaddyModule returns the Caddy module information.
@@ -35,6 +44,7 @@ func (h *Billing) Provision(ctx caddy.Context) error {
 		if h.app.grace == nil || h.grace < *h.app.grace {
 			h.app.grace = &h.grace
 		}
+		h.app.allowsReplay = h.app.allowsReplay || h.AllowReplay
 		return nil
 	})
 }
@@ -53,12 +63,52 @@ func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 	if err := req.NeedCaller("api_billing"); err != nil {
 		return err
 	}
-	if req.billing = h; req.Caller.Known() {
-		if debt, owes := req.Caller.Account.OverdueBy(h.grace, time.Now(), req.Settings.Plans.NamesPrice); owes {
-			return problem.PaymentRequired(debt.String(), req.dashboardURL())
+	req.billing = h
+	switch refusal := h.refusal(req); {
+	case refusal == nil:
+		return next.ServeHTTP(w, r)
+	case h.AllowReplay && h.mayBeRetry(r) && h.cannotBeCarriedOut(req, r):
+		return req.PassToReplay(w, r, refusal, req.then(next))
+	default:
+		return refusal
+	}
+}
+
+// refusal returns nil for a caller who owes nothing.
+func (h *Billing) refusal(req *request) *problem.Problem {
+	if !req.Caller.Known() {
+		return nil
+	}
+	debt, owes := req.Caller.Account.OverdueBy(h.grace, time.Now(), req.Settings.Plans.NamesPrice)
+	if !owes {
+		return nil
+	}
+	return problem.PaymentRequired(debt.String(), req.repl.ReplaceKnown(h.URL, ""))
+}
+
+// mayBeRetry does not look for a key, which a directive on the way to api_idempotency could still set.
+func (h *Billing) mayBeRetry(r *http.Request) bool {
+	return slices.ContainsFunc(h.app.keyedMethods, func(method string) bool { return strings.EqualFold(method, r.Method) })
+}
+
+// cannotBeCarriedOut reports whether it is safe to pass a request on. The exchange can stop Caddy's
+// handlers and ours, but not a plugin's, so beside one the request must be bound for an api_idempotency.
+func (h *Billing) cannotBeCarriedOut(req *request, r *http.Request) bool {
+	if !req.Settings.Plugins {
+		return true
+	}
+	next, later := h.followers.Next(r)
+	for ; config.OnlyPassesOn(next); next, later = later.Next(r) {
+		if idempotency, ok := next.(*Idempotency); ok {
+			key, _ := req.Key(r, &idempotency.rules) // a bad key is none
+			return key != ""
 		}
 	}
-	return next.ServeHTTP(w, r)
+	h.pluginWarning.Do(func() {
+		h.log.Warn("allow_replay did not pass a request on, since a plugin's handler might have carried it out; " +
+			"if api_idempotency covers such requests, write it in the same block as api_billing, with no matcher but path or method")
+	})
+	return false
 }
 
 // dashboardURL returns the url of the last api_billing that the request has met.
@@ -74,11 +124,13 @@ func (req *request) dashboardURL() string {
 //	api_billing [<matcher>] {
 //		grace <duration>
 //		url   <dashboard>
+//		allow_replay
 //	}
 func (h *Billing) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	return config.Block(d, h.compile, config.Options{
-		"grace": config.DurationOrZero(&h.Grace),
-		"url":   config.Text(&h.URL),
+		"grace":        config.DurationOrZero(&h.Grace),
+		"url":          config.Text(&h.URL),
+		"allow_replay": config.Flag(&h.AllowReplay),
 	})
 }

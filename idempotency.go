@@ -88,7 +88,10 @@ func (*Idempotency) CaddyModule() caddy.ModuleInfo {
 // Provision implements caddy.Provisioner.
 func (h *Idempotency) Provision(ctx caddy.Context) error {
 	h.scopeWarning.Interval = time.Minute
-	return h.provision(ctx, h.compile, func() error { return h.app.Store.checkRecordSize(h.rules.MaxResponseSize) })
+	return h.provision(ctx, h.compile, func() error {
+		h.app.keyedMethods = append(h.app.keyedMethods, h.rules.Methods...)
+		return h.app.Store.checkRecordSize(h.rules.MaxResponseSize)
+	})
 }
 
 func (h *Idempotency) compile() error {
@@ -144,18 +147,27 @@ func (h *Idempotency) ServeHTTP(w http.ResponseWriter, r *http.Request, next cad
 
 func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	key, err := req.Key(r, &h.rules)
-	if err != nil {
+	switch {
+	case err != nil && req.OnlyReplays():
+		return exchange.ErrNoReplay
+	case err != nil:
 		return err
-	}
-	if key == "" {
+	case key == "":
 		return next.ServeHTTP(w, r)
 	}
 	var scope string
 	if h.scopeByValue {
 		scope = config.Expand(req.repl, h.Scope)
 	}
-	err = req.Claim(w, r, &h.rules, key, scope, h.nextMeter(req, r), req.then(next))
+	refusal := h.laterRefusal(req, r)
+	if refusal != nil || req.OnlyReplays() {
+		err = req.Replay(w, r, &h.rules, key, scope)
+	} else {
+		err = req.Claim(w, r, &h.rules, key, scope, h.nextMeter(req, r), req.then(next))
+	}
 	switch {
+	case refusal != nil && errors.Is(err, exchange.ErrNoReplay):
+		return refusal
 	case errors.Is(err, exchange.ErrNoScope):
 		h.scopeWarning.Do(func() {
 			h.log.Warn("refused a keyed request from an unknown caller with no Authorization header; " +
@@ -166,6 +178,19 @@ func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request
 		req.outcome = "replayed"
 	}
 	return err
+}
+
+// laterRefusal returns the 402 that an api_billing with allow_replay is about to give, so that no key is claimed first.
+func (h *Idempotency) laterRefusal(req *request, r *http.Request) *problem.Problem {
+	if !h.app.allowsReplay {
+		return nil
+	}
+	for next, later := h.followers.Next(r); config.OnlyPassesOn(next); next, later = later.Next(r) {
+		if billing, ok := next.(*Billing); ok && billing.AllowReplay {
+			return billing.refusal(req)
+		}
+	}
+	return nil
 }
 
 // nextMeter returns the rules of the meter that runs next, if the claim can take its hold too.

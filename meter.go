@@ -145,6 +145,9 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	if err := req.NeedCaller("api_meter"); err != nil {
 		return err
 	}
+	if req.OnlyReplays() {
+		return next.ServeHTTP(w, r)
+	}
 	return req.Hold(w, r, &h.rules, req.dashboardURL, req.then(next))
 }
 

@@ -94,10 +94,14 @@ type App struct {
 	rules    policy.Rules
 	guards   []*abuse.Guard
 	sites    []*site
+	// keyedMethods are those that any api_idempotency covers.
+	keyedMethods []string
 	// grace is the shortest of any api_billing.
 	grace *time.Duration
 	// Each is set if there is such a handler: a guard, an intercept, a meter.
 	guarded, intercepts, metered bool
+	// allowsReplay is set if any api_billing does.
+	allowsReplay bool
 
 	routesRead, forgeableIP sync.Once
 }
@@ -182,6 +186,9 @@ func (a *App) Start() error {
 func (a *App) checkRoutes() {
 	for _, srv := range a.servers {
 		config.CheckOrder(srv, &a.warnings, traitsOf)
+	}
+	if a.allowsReplay && len(a.keyedMethods) == 0 {
+		a.warnings.Add("api_billing has allow_replay, but no api_idempotency stores a response to replay; add api_idempotency")
 	}
 	config.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
 	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), func(p *plan.Plan) bool { return p.Terms.Postpaid }) {

@@ -27,12 +27,15 @@ func (a *App) readRoutes() {
 				switch h := handler.(type) {
 				case *RateLimit:
 					h.followers = followers
+				case *Billing:
+					h.followers = followers
 				case *Idempotency:
 					h.followers = followers
 				}
 			}
 			for _, handler := range config.Handlers(srv) {
 				a.settings.Plugins = a.settings.Plugins || config.IsPlugin(handler)
+				a.settings.CachePlugin = a.settings.CachePlugin || config.IsCache(handler)
 				a.intercepts = a.intercepts || caddy.GetModuleName(handler) == "intercept"
 				if proxy, ok := handler.(*reverseproxy.Handler); ok {
 					lb := proxy.LoadBalancing
@@ -72,6 +75,9 @@ func (h *proxyHook) Select(pool reverseproxy.UpstreamPool, out *http.Request, w 
 	verdict := req.Send(&h.proxy, out, upstream != nil)
 	if verdict == exchange.Proceed {
 		return upstream
+	}
+	if req.OnlyReplays() && !req.Replayed() {
+		return nil
 	}
 	h.repeatWarning.Do(func() {
 		h.log.Warn("kept a reverse_proxy from sending a keyed request that may have run already; to fetch a page or a file, give the proxy: method GET",

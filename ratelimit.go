@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -110,6 +111,8 @@ func (h *RateLimit) compile() (err error) {
 	byValue, byErr := config.OneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
 	if byValue {
 		h.limiter.By = policy.ByValue
+		h.limiter.ValueNamesAccount = strings.Contains(h.By, "{"+config.PlaceholderPrefix+"account}") ||
+			strings.Contains(h.By, "{"+userPlaceholder+"}")
 	}
 	if h.limiter.Limits, err = h.compileLimits(h.Limits); err != nil {
 		return err

@@ -41,6 +41,8 @@ type directive struct {
 	app       *App
 	log       *zap.Logger
 	decisions *metrics.Decisions
+	// carriesOut is set for a handler that does what a request asks, and does not send it on.
+	carriesOut bool
 }
 
 // provision joins the app, and then takes the handler's own steps until one fails.
@@ -50,6 +52,10 @@ func (d *directive) provision(ctx caddy.Context, steps ...func() error) error {
 		return err
 	}
 	d.app, d.log, d.decisions = app.(*App), ctx.Logger(), metrics.DecisionsOf(caddy.GetModuleName(ctx.Module()))
+	switch ctx.Module().(type) {
+	case *Admin, *Console, *Portal, *StripeWebhook, *Usage:
+		d.carriesOut = true
+	}
 	if srv, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(d.app.servers, srv) {
 		d.app.servers = append(d.app.servers, srv)
 		config.BeforeRouting(srv, d.app.readRoutes)
@@ -98,6 +104,8 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 		err = problem.StoreUnavailable
 	case req.forged:
 		err, req.forged = problem.HeaderReserved, false
+	case d.carriesOut && req.OnlyReplays():
+		err = exchange.ErrNoReplay
 	default:
 		err = step(req, w, r, next)
 	}
@@ -120,8 +128,9 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 
 // refuse ends a request with p, in the configured format.
 func (a *App) refuse(req *request, w http.ResponseWriter, r *http.Request, p *problem.Problem) error {
-	req.Refuse(p)
-	switch req.outcome = p.Code; {
+	p = req.Refuse(p)
+	req.outcome = p.Code
+	switch {
 	case problem.WantsGRPC(r):
 		p.WriteGRPC(w, a.intercepts)
 	case a.format == problem.Caddy:

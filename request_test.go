@@ -79,15 +79,17 @@ func TestBrowserCanReadRefusalsWithTheRecipe(t *testing.T) {
 		rig.Contains(t, preflight.Header.Get("Access-Control-Allow-Headers"), "Authorization", "Content-Type", "Idempotency-Key")
 
 		call := func(key string, status int) {
-			resp := c.Do(request{Key: key, Header: []string{"Origin", origin}}).Want(status).WantHeader("Access-Control-Allow-Origin", origin)
+			resp := c.Do(request{Path: "/v1/tokens", Key: key, Header: []string{"Origin", origin}}).Want(status).WantHeader("Access-Control-Allow-Origin", origin)
 			rig.Contains(t, resp.Header.Get("Access-Control-Expose-Headers"), "Retry-After")
 		}
 		call("unknown", 401)
+		c.Do(request{Path: "/v1/refunds", Key: acmeBrowser}).WantCode(403, "forbidden")
+		c.Do(request{Path: "/v1/refunds", Key: acme}).Want(200)
 		call(acmeBrowser, 200)
 		c.Admin("PATCH", "accounts/acme", `{"suspended": true}`).Want(200)
 		call(acmeBrowser, 402)
 		call(acmeBrowser, 429)
-		c.Upstream.WantDeliveries(1)
+		c.Upstream.WantDeliveries(2)
 	})
 }
 

@@ -17,6 +17,7 @@ import (
 
 // Usage answers a GET with the caller's own plan, quota, credits and debt. It costs
 // nothing, and comes before `api_billing`, so it works while they get 402.
+// A publishable key gets 403.
 type Usage struct {
 	directive
 }
@@ -42,6 +43,9 @@ func (h *Usage) serve(req *request, w http.ResponseWriter, r *http.Request, next
 		return problem.CredentialsMissing
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
 		return problem.MethodNotAllowed("GET, HEAD")
+	}
+	if err := req.AdmitToUsage(); err != nil {
+		return err
 	}
 	now := time.Now()
 	usage, err := adminapi.UsageOf(&req.Budget, req.Node.Store, req.Caller.Account, req.Settings.Plans, now, adminapi.MonthUntil(now))

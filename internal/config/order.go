@@ -44,15 +44,23 @@ type passed struct {
 	// identified is set after an api_auth, and closed after one that no stranger can have got past.
 	identified, closed bool
 	rewrites           []pathRewrite
+	// cached has the path patterns of each cache so far.
+	cached []string
+	// defaultsCaching is set after a header directive that gives Cache-Control a default.
+	defaultsCaching bool
 }
 
 func (p *passed) branch() *passed {
-	return &passed{p.limited, p.unlimitedLogin, p.identified, p.closed, slices.Clone(p.rewrites)}
+	branch := *p
+	branch.rewrites, branch.cached = slices.Clone(p.rewrites), slices.Clone(p.cached)
+	return &branch
 }
 
 func (p *passed) join(branch *passed) {
 	p.limited, p.unlimitedLogin = p.limited || branch.limited, p.unlimitedLogin || branch.unlimitedLogin
 	p.identified = p.identified || branch.identified
+	p.defaultsCaching = p.defaultsCaching || branch.defaultsCaching
+	p.cached = slices.Compact(slices.Sorted(slices.Values(slices.Concat(p.cached, branch.cached))))
 	for _, r := range branch.rewrites {
 		if !slices.ContainsFunc(p.rewrites, func(known pathRewrite) bool { return known.Rewrite == r.Rewrite }) {
 			p.rewrites = append(p.rewrites, r)
@@ -106,6 +114,8 @@ func (c orderCheck) handler(handler caddyhttp.MiddlewareHandler, p *passed, s sc
 		if isOurs(handler) {
 			c.ours(handler, p, s)
 		}
+		c.caches(handler, p, s)
+		c.cachingDefault(handler, p)
 		p.unlimitedLogin = p.unlimitedLogin || nameOf(handler) == "authentication" && !p.limited
 		for _, nested := range routesIn(handler) {
 			c.routes(nested, p.branch(), s)

@@ -33,7 +33,9 @@ func (x *Exchange) SharesCalls() bool { return x.Node.Beginner != nil }
 
 // CanAdmitLater reports whether an admission can be left to a Claim or a Hold. The caller
 // must see to it that the request goes no further than that, or else calls AdmitWaiting.
-func (x *Exchange) CanAdmitLater() bool { return x.SharesCalls() && x.Node.Beginner.JoinsLimits() }
+func (x *Exchange) CanAdmitLater() bool {
+	return x.SharesCalls() && x.Node.Beginner.JoinsLimits() && !x.onlyReplays
+}
 
 // AdmitWaiting decides the admission that is waiting, if one is, and returns its refusal.
 func (x *Exchange) AdmitWaiting() error {

@@ -95,6 +95,9 @@ const (
 // Send is told of each call that a proxy is about to make with out, its own copy of the
 // request. chosen says that the proxy has an upstream for it.
 func (x *Exchange) Send(p *Proxy, out *http.Request, chosen bool) Verdict {
+	if x.onlyReplays && !x.Replayed() && !p.AsksPermission {
+		return Withhold
+	}
 	if !x.has(claimed | held) {
 		return Proceed
 	}

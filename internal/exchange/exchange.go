@@ -56,6 +56,8 @@ type Settings struct {
 	Log     *zap.Logger
 	// Plugins says that the routes have a handler which may carry a request out by itself.
 	Plugins bool
+	// CachePlugin says that they have a cache.
+	CachePlugin bool
 	// ForModelSDKs says that refusals are in OpenAI's or Anthropic's format.
 	ForModelSDKs bool
 }
@@ -98,6 +100,8 @@ type Exchange struct {
 	claim    *claim
 	early    earlyHold
 	hold     *hold
+	// onlyReplays is set while PassToReplay runs.
+	onlyReplays bool
 	// linger is nil unless the request outlives its client.
 	linger *linger
 	// askedForUsage outlasts the hold, since an error route can meter the request again.
@@ -169,6 +173,10 @@ func (x *Exchange) Enter(n *node.Node, w http.ResponseWriter) http.ResponseWrite
 func (x *Exchange) Leave() {
 	x.stopWatchingStream()
 	x.front.hideSubprotocol()
+	if x.front.status == 0 { // an error route will answer, or the server with an empty 200
+		x.front.keepFromCaches()
+		x.hideFunds(x.front.Header())
+	}
 	if x.interrupted != 0 {
 		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
 	}
@@ -180,13 +188,17 @@ func (x *Exchange) Leave() {
 }
 
 // Refuse records that a handler of ours has ended the request. p is nil if the config is at fault.
-func (x *Exchange) Refuse(p *problem.Problem) {
-	if x.refusal = p; x.interrupted != limited {
+// It returns what the caller is to be told, which can be less than the account's owner finds in the record.
+func (x *Exchange) Refuse(p *problem.Problem) *problem.Problem {
+	if x.interrupted != limited {
 		x.interrupted = refused
 	}
+	x.refusal = nil
 	if p != nil {
 		x.Node.Refusals.Note(x.describeRefusal(p))
+		x.refusal = x.discreet(p)
 	}
+	return x.refusal
 }
 
 func (x *Exchange) describeRefusal(p *problem.Problem) refusal.Record {

@@ -16,6 +16,8 @@ type frontWriter struct {
 	status int
 	// written is counted only while the request has a slot.
 	written int64
+	// restricted is set once the response has been kept from caches.
+	restricted bool
 }
 
 func (w *frontWriter) WriteHeader(status int) {
@@ -26,8 +28,10 @@ func (w *frontWriter) WriteHeader(status int) {
 			h[name] = values[:1]
 		}
 	}
+	w.x.hideFunds(h)
 	if w.status == 0 && status >= http.StatusOK {
 		w.status = status
+		w.keepFromCaches()
 	}
 	switch {
 	case w != &w.x.front:
@@ -71,6 +75,7 @@ func (w *frontWriter) Write(p []byte) (int, error) {
 	if err := w.x.refuseWrite(); err != nil {
 		return 0, err
 	}
+	w.keepFromCaches()
 	if w == &w.x.front && w.x.slots != nil {
 		w.vacateBeforeEnd(len(p))
 	}
@@ -82,6 +87,7 @@ func (w *frontWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // ReadFrom lets a file be sent without copying it.
 func (w *frontWriter) ReadFrom(r io.Reader) (int64, error) {
+	w.keepFromCaches()
 	if w.x.slots != nil {
 		return io.Copy(struct{ io.Writer }{w}, r)
 	}

@@ -23,7 +23,7 @@ func (x *Exchange) ownHeaders() []string {
 // headerValues spares the usual request an allocation for each header that we set. They
 // are not shared between requests, because Caddy edits headers in place.
 type headerValues struct {
-	room [9]string
+	room [10]string
 	used int
 }
 

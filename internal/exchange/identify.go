@@ -50,7 +50,11 @@ func (x *Exchange) Identify(w http.ResponseWriter, r *http.Request, a *Authentic
 		x.withholdKey(r, a)
 		return x.screenAnonymous(w, r)
 	}
+	known := x.Caller.Known()
 	err := x.authenticate(r, a)
+	if !known && x.Caller.Known() {
+		x.varyByCaller(w.Header())
+	}
 	if refusal, ok := errors.AsType[*problem.Problem](err); ok {
 		return x.countRefusal(w, r, refusal)
 	}

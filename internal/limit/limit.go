@@ -61,6 +61,9 @@ type Counter [16]byte
 func NewCounter(name string, subject Subject) Counter {
 	var buf [160]byte
 	b := buf[:0]
+	if subject.Publishable {
+		b = append(b, "\x02"...) // with which no name starts
+	}
 	for _, part := range [...]string{name, subject.Kind, subject.Qualifier} {
 		b = append(append(b, part...), 0) // none of these can hold a NUL
 	}
@@ -74,6 +77,8 @@ type Subject struct {
 	// Qualifier, if any, is what Value lies within.
 	Qualifier string
 	Value     string
+	// Publishable counts the subject's publishable keys, apart from its other credentials.
+	Publishable bool
 }
 
 // Spend asks for Cost from every one of Limits, or from none.

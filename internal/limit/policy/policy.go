@@ -43,6 +43,9 @@ func HasDefaultLimit(t auth.Type) bool { return typeLimits[t] != nil }
 type Rule struct {
 	Name string
 	By   By
+	// ValueNamesAccount says that the placeholder of ByValue has the account in it. Any other can
+	// stand for something that all callers share, and its limit holds for all of them together.
+	ValueNamesAccount bool
 	// Limits, if any, apply to every caller in place of their own.
 	Limits []limit.Limit
 	// Defaults replace the limits of callers who have none but their type's.
@@ -106,7 +109,15 @@ func (r *Rule) Slots(p Party) (slots [2]limit.Slot) {
 	return slots
 }
 
+// subject keeps publishable keys out of the counts that an account's credentials share. Any visitor
+// has such a key, and could otherwise use up what the account's own servers need.
 func (r *Rule) subject(p Party, fromPlan bool) limit.Subject {
+	s := r.countedAs(p, fromPlan)
+	s.Publishable = p.Caller.Type == auth.Publishable && (CountsAccount(s) || r.ValueNamesAccount && By(s.Kind) == ByValue)
+	return s
+}
+
+func (r *Rule) countedAs(p Party, fromPlan bool) limit.Subject {
 	c := p.Caller
 	switch {
 	case r.By == ByGlobal:

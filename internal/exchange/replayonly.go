@@ -1,0 +1,100 @@
+package exchange
+
+import (
+	"errors"
+	"maps"
+	"net/http"
+
+	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+)
+
+// ErrNoReplay ends a request that may only be replayed, and has no stored response.
+var ErrNoReplay = errors.New("the request may only be replayed, and has no stored response")
+
+// OnlyReplays reports whether the request is on its way from PassToReplay to its stored response.
+// Nothing may then be claimed, held or carried out for it.
+func (x *Exchange) OnlyReplays() bool { return x.onlyReplays }
+
+// PassToReplay runs the next handlers for a request that is to get refusal, unless it has been carried out already.
+// What our directives answer stands, since it can say that the first attempt is running or may have run.
+// Any other answer is dropped.
+func (x *Exchange) PassToReplay(w http.ResponseWriter, r *http.Request, refusal error, next Next) error {
+	if x.has(claimed) {
+		return refusal // its key was free
+	}
+	if err := x.AdmitWaiting(); err != nil {
+		return err
+	}
+	outer, header := x.onlyReplays, w.Header().Clone()
+	x.onlyReplays = true
+	defer func() { x.onlyReplays = outer }()
+
+	gate := &replayGate{ResponseWriter: w, x: x}
+	if err := next(gate, r).Err; gate.isOpen() {
+		return err
+	}
+	clear(w.Header())
+	maps.Copy(w.Header(), header)
+	return refusal
+}
+
+// Replay is Claim for a request that may only be replayed. It fails with ErrNoReplay if the key is free.
+func (x *Exchange) Replay(w http.ResponseWriter, r *http.Request, rules *ClaimRules, key, scope string) error {
+	if err := x.AdmitWaiting(); err != nil {
+		return err
+	}
+	id, ok := x.operationID(r, rules, key, scope)
+	if !ok {
+		return ErrNoScope
+	}
+	x.claim, x.calls = &claim{rules: rules}, calls{target: targetOf(r)}
+	x.enter(claimed) // with a claim that is never open, so that no error route can send the request either
+
+	body, err := x.readBody(w, r, buffer.Requests, rules.MaxRequestSize)
+	if err != nil {
+		return err
+	}
+	wanted := idempotency.Claim{ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life()}
+	body.Free()
+	switch stored, err := x.Node.Keeper.Lookup(&x.Budget, r.Context().Done(), rules.Policy, wanted); {
+	case errors.Is(err, idempotency.ErrNothingStored):
+		return ErrNoReplay
+	case err != nil:
+		return AsRefusal(err)
+	default:
+		return x.replay(w, r, stored)
+	}
+}
+
+// replayGate lets a response through only once one of our directives has replayed or refused the request.
+type replayGate struct {
+	http.ResponseWriter
+	x *Exchange
+}
+
+func (g *replayGate) isOpen() bool { return g.x.interrupted != 0 }
+
+func (g *replayGate) WriteHeader(status int) {
+	if g.isOpen() {
+		g.ResponseWriter.WriteHeader(status)
+	}
+}
+
+func (g *replayGate) Write(p []byte) (int, error) {
+	if !g.isOpen() {
+		return 0, ErrNoReplay
+	}
+	return g.ResponseWriter.Write(p)
+}
+
+// FlushError serves http.ResponseController.
+func (g *replayGate) FlushError() error {
+	if !g.isOpen() {
+		return ErrNoReplay
+	}
+	return http.NewResponseController(g.ResponseWriter).Flush()
+}
+
+// Unwrap serves http.ResponseController.
+func (g *replayGate) Unwrap() http.ResponseWriter { return g.ResponseWriter }
