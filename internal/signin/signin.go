@@ -126,6 +126,11 @@ func Redeem(ctx context.Context, store Store, site Site, link Token) (cookie Tok
 	if !link.isWellFormed() {
 		return "", ErrInvalid
 	}
+	// Whoever has had a link knows its ID, and a wrong secret for that must cost no more than a read.
+	stored, err := store.SignIn(ctx, link.id())
+	if err = cmp.Or(orInvalid(err), stored.check(site, link, true)); err != nil {
+		return "", err
+	}
 	err = store.UpdateSignIn(ctx, link.id(), func(r *Record) error {
 		if err := r.check(site, link, true); err != nil {
 			return err
