@@ -14,6 +14,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/config"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/room"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
@@ -33,6 +34,10 @@ type PlanConfig struct {
 
 	// How many requests of each account, in each environment, `api_limit` lets run at once. Default: any number.
 	InFlight int64 `json:"in_flight,omitempty"`
+
+	// How many bytes the stored responses of each account's keyed requests may take. At that
+	// much, its new keyed requests get 429. Default: any, within its share of the store.
+	MaxStored int64 `json:"max_stored,omitempty"`
 
 	// Names that the plan has had. An account that names one of them is on this plan.
 	Formerly []string `json:"formerly,omitempty"`
@@ -119,6 +124,7 @@ func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	terms := billing.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits, SpendLimit: p.SpendLimit}
 	errs := []error{auth.ValidateID("its name", name), limitErr, config.Between("low_credits", p.LowCredits, 0, billing.MaxQuota)}
 	errs = append(errs, config.Between("in_flight", p.InFlight, 0, limit.MaxInFlight), billing.ValidateSpendLimit(p.SpendLimit))
+	errs = append(errs, config.Between("max_stored", p.MaxStored, 0, room.MaxBound))
 	if p.Quota != nil {
 		terms.Quota = billing.Quota(*p.Quota)
 		errs = append(errs, terms.Quota.ValidateForPlan())
@@ -131,7 +137,9 @@ func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	for _, price := range p.StripePrices {
 		errs = append(errs, stripe.ValidatePrice(price))
 	}
-	return &plan.Plan{Name: name, Limits: limits, InFlight: p.InFlight, Terms: terms, Prices: p.StripePrices}, errors.Join(errs...)
+	return &plan.Plan{
+		Name: name, Limits: limits, InFlight: p.InFlight, MaxStored: p.MaxStored, Terms: terms, Prices: p.StripePrices,
+	}, errors.Join(errs...)
 }
 
 // checkWhole finds an option that would do nothing, once all have been read.
@@ -163,6 +171,7 @@ func (p PackConfig) compile(name string) (plan.Pack, error) {
 //		postpaid
 //		spend_limit <n>
 //		in_flight <n>
+//		max_stored <size>
 //		stripe_price <price>...
 //		low_quota <n>|<percent>%
 //		low_credits <n>
@@ -187,6 +196,7 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 		"low_credits":  config.Number(&plan.LowCredits),
 		"spend_limit":  config.Value(&plan.SpendLimit, config.Pointer(config.ParseCount)),
 		"in_flight":    config.Number(&plan.InFlight),
+		"max_stored":   config.Size(&plan.MaxStored),
 		"formerly":     config.List(&plan.Formerly),
 	})
 	if err != nil {

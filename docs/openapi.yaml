@@ -330,6 +330,19 @@ paths:
             application/json:
               schema: {$ref: '#/components/schemas/Summary'}
         default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/responses:
+    delete:
+      operationId: dropResponses
+      summary: Drops the bodies of an account's stored responses, and keeps their idempotency keys taken
+      parameters:
+      - {$ref: '#/components/parameters/id'}
+      responses:
+        '200':
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/ResponsesDropped'}
+        default: {$ref: '#/components/responses/Refusal'}
   /accounts/{id}/portal_link:
     post:
       operationId: createPortalLink
@@ -1351,7 +1364,7 @@ components:
         redriven: {type: integer, format: int64}
     Health:
       type: object
-      required: [status, store, warnings, unsettled, events, unreported, import]
+      required: [status, store, warnings, unsettled, room, events, unreported, import]
       properties:
         status:
           type: string
@@ -1362,6 +1375,22 @@ components:
           type: array
           items: {type: string}
         unsettled: {type: integer, format: int64}
+        room:
+          type: object
+          description: How full the store is, or a Cluster's fullest primary, and whose responses take the most of it.
+          required: [used_bytes, max_bytes, largest]
+          properties:
+            used_bytes: {type: integer, format: int64}
+            max_bytes: {type: integer, format: int64, nullable: true}
+            largest:
+              type: array
+              items:
+                type: object
+                required: [owner, account, bytes]
+                properties:
+                  owner: {type: string, description: "An account, its publishable keys, or an address."}
+                  account: {type: string, description: Empty for an address.}
+                  bytes: {type: integer, format: int64}
         events:
           allOf:
           - {$ref: '#/components/schemas/Events'}
@@ -1443,6 +1472,13 @@ components:
         role: {type: string}
         scopes: {type: array, items: {type: string}}
         expires_at: {type: string, format: date-time}
+    ResponsesDropped:
+      type: object
+      required: [account, dropped, freed_bytes]
+      properties:
+        account: {type: string}
+        dropped: {type: integer, format: int64}
+        freed_bytes: {type: integer, format: int64}
     SessionsDeleted:
       type: object
       required: [deleted]

@@ -89,7 +89,7 @@ func TestFullStoreRefusesBeforeTheUpstreamUntilExpiryMakesRoom(t *testing.T) {
 			stored := 0
 			for ; stored < 30; stored++ {
 				if resp := c.Do(keyed(fmt.Sprint("/big/", stored), "")); resp.Status != 200 {
-					resp.WantCode(503, "store_unavailable")
+					resp.WantCode(429, overItsShare)
 					break
 				}
 			}

@@ -130,11 +130,12 @@ func (s *sweep) newWorker() *worker {
 // judge counts a call, and gives it the armed trial's fault if it is the one.
 func (w *worker) judge(call rig.Call) rig.Verdict {
 	ofRelay := strings.Contains(call.Key, ":events:")
-	ofRefusals := strings.Contains(call.Key, "refusals") // which are saved in the background
+	ofRefusals := strings.Contains(call.Key, "refusals")                    // which are saved in the background
+	ofRoom := strings.Contains(call.Key, ":stored") || call.Key == "memory" // which is counted there too
 	call.Key = ""
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if ofRelay && !w.relay || ofRefusals {
+	if ofRelay && !w.relay || ofRefusals || ofRoom {
 		return rig.Verdict{}
 	}
 	w.seen[call]++

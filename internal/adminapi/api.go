@@ -111,6 +111,7 @@ var Routes = []Route{
 	{"PUT", "/accounts/{id}", nil, 200, answers((*API).putAccount)},
 	{"PATCH", "/accounts/{id}", nil, 200, answers((*API).patchAccount)},
 	{"DELETE", "/accounts/{id}", []string{"force"}, 200, answers((*API).eraseAccount)},
+	{"DELETE", "/accounts/{id}/responses", nil, 200, answers((*API).dropResponses)},
 	{"GET", "/accounts/{id}/invoices", paged, 200, answers((*API).listInvoices)},
 	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, answers((*API).putInvoice)},
 	{"POST", "/accounts/{id}/credits", nil, 200, answers((*API).grantCredits)},

@@ -16,7 +16,8 @@ type Health struct {
 	Error    string   `json:"error,omitempty"`
 	Warnings []string `json:"warnings"`
 	// Unsettled counts the endings of requests that this node is still trying to store.
-	Unsettled int `json:"unsettled"`
+	Unsettled int  `json:"unsettled"`
+	Room      Room `json:"room"`
 	// Events is nil if it cannot be read.
 	Events *Events `json:"events"`
 	// Unreported is nil if the config has no key for Stripe, or it cannot be read.
@@ -29,7 +30,10 @@ func (api *API) health(r *http.Request) (Health, error) {
 	state := api.Store.Health(r.Context())
 	health := Health{Status: "ok", Store: state.Kind, Unsettled: api.Retrier.Pending()}
 	unreported, reportWarnings := api.unreported(r.Context())
-	health.Warnings = append([]string{}, slices.Concat(state.Warnings, api.Warnings, api.Census.Warnings(), reportWarnings, shareWarnings())...)
+	room, roomWarnings := api.room()
+	health.Room = room
+	health.Warnings = append([]string{}, slices.Concat(
+		state.Warnings, api.Warnings, api.Census.Warnings(), reportWarnings, roomWarnings, shareWarnings())...)
 	health.Unreported, health.Import = unreported, importing.Load()
 	if state.Err != nil {
 		health.Status, health.Error = "unavailable", state.Err.Error()

@@ -215,6 +215,9 @@ func (api *API) createKey(r *http.Request) (Key, error) {
 	if err := change.applyTo(&k); err != nil {
 		return Key{}, err
 	}
+	if err := cmp.Or(api.checkRoom(r.Context(), k.Account), api.checkEndedKeys(r.Context())); err != nil {
+		return Key{}, err
+	}
 	if change.Scopes == nil {
 		k.Scopes = api.DefaultScopes.For(k.Type)
 	}
@@ -296,6 +299,9 @@ func (api *API) rotateKey(r *http.Request) (Key, error) {
 		return Key{}, err
 	}
 	rotation, err := decode[Rotation](r)
+	if err == nil {
+		err = api.checkEndedKeys(r.Context())
+	}
 	if err != nil {
 		return Key{}, err
 	}

@@ -28,6 +28,9 @@ func (api *API) portalLink(r *http.Request) (Link, error) {
 	if err == nil {
 		_, err = api.account(r.Context(), id)
 	}
+	if err == nil {
+		err = api.checkRoom(r.Context(), id)
+	}
 	if err != nil {
 		return Link{}, err
 	}

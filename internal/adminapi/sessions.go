@@ -55,6 +55,9 @@ func (api *API) createSession(r *http.Request) (Session, error) {
 	if err := check(err, session.Validate(), session.Scopes.Validate(), checkTTL(ttl)); err != nil {
 		return Session{}, err
 	}
+	if err := api.checkRoom(r.Context(), body.Account); err != nil {
+		return Session{}, err
+	}
 	if err := auth.EnsureAccount(r.Context(), api.Store, body.Account); err != nil {
 		return Session{}, err
 	}

@@ -85,6 +85,9 @@ func (api *API) shopFor(ctx context.Context, id string) (*stripe.Shop, error) {
 	if err == nil && account.Inactive {
 		err = errInactive
 	}
+	if err == nil {
+		err = api.checkRoom(ctx, id)
+	}
 	return &stripe.Shop{Store: api.Store, Client: api.Stripe.Client, Warn: api.Stripe.Warn}, err
 }
 

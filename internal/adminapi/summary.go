@@ -23,12 +23,14 @@ const (
 type Memory struct {
 	summary   background.Kept[Summary]
 	directory background.Kept[[]entry]
+	changes   changeCounts
 }
 
 // forget is called after an erasure.
 func (m *Memory) forget() {
 	m.summary.Forget()
 	m.directory.Forget()
+	m.changes.forget()
 }
 
 // Summary is the recent usage of all accounts.

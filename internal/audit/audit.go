@@ -78,5 +78,7 @@ type Store interface {
 	RecordAudit(ctx context.Context) error
 	// Audit lists up to n entries, of one account or of all, latest first, from a cursor.
 	Audit(ctx context.Context, account, cursor string, n int) (page []Entry, next string, err error)
+	// CountAudit returns how many entries are about an account. It may stop at enough.
+	CountAudit(ctx context.Context, account string, enough int64) (int64, error)
 	SetAuditRetention(d time.Duration)
 }

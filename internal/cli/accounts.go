@@ -52,7 +52,8 @@ func (c *client) accountCommands() *cobra.Command {
 		}}, "stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
 		return cmd
 	}
-	return group("accounts", "Lists, finds, changes and erases accounts", c.eraseCommand(), c.checkoutCommand(), c.billingPortalCommand(), c.portalLinkCommand(),
+	return group("accounts", "Lists, finds, changes and erases accounts",
+		c.eraseCommand(), c.dropResponsesCommand(), c.checkoutCommand(), c.billingPortalCommand(), c.portalLinkCommand(),
 		c.withCSV(command("list", "Lists the stored accounts", "accounts list",
 			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) })),
 		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer", "accounts find acme",

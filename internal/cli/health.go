@@ -39,6 +39,9 @@ func (c *client) healthCommand() *cobra.Command {
 		if u := health.Unreported; u != nil && u.Reports > 0 && !c.asJSON {
 			note(cmd, fmt.Sprintf("usage of %d waits for Stripe, and the oldest is %s old", u.Amount, u.OldestAge))
 		}
+		if !c.asJSON {
+			noteHolders(cmd, health.Room.Largest)
+		}
 		warn(cmd, health.Warnings...)
 		if health.Error != "" {
 			return errors.New(printable(health.Error))

@@ -90,7 +90,10 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 	if x.SharesCalls() {
 		via = sharedClaim{x, meter}
 	}
-	wanted := idempotency.Claim{ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life()}
+	wanted := idempotency.Claim{
+		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life(),
+		MaxStored: x.Settings.Plans.Of(x.Caller.Account).MaxStored,
+	}
 	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, wanted)
 	if refusal := x.AdmitWaiting(); refusal != nil {
 		return refusal

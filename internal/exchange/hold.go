@@ -16,7 +16,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
 const (
@@ -141,8 +140,8 @@ func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*bi
 	if !x.Caller.Known() || amount == 0 && rules.CostHeader == "" && !byBody {
 		return nil, nil
 	}
-	if x.Node.Router.Full(outbox.UsageRecorded) {
-		return nil, problem.Backlogged
+	if refusal := x.Node.Router.Refusal(x.Owner(), x.Account(), outbox.UsageRecorded); refusal != nil {
+		return nil, refusal
 	}
 	now := time.Now()
 	return x.Node.Reserver.Prepare(billing.Hold{

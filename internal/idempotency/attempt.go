@@ -11,6 +11,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // Attempt is the right to send an operation upstream, once.
@@ -20,11 +22,29 @@ type Attempt struct {
 	policy *Policy
 	claim  Claim
 	lease  background.Repeater
+	ticket room.Ticket
 	// ended is made for the first duplicate that waits, and is guarded by the keeper's mu.
 	ended chan struct{}
 }
 
 func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
+	k, c := a.keeper, &a.claim
+	applicant := room.Applicant{Owner: c.Owner, Account: c.Operation.Account, MaxStored: c.MaxStored}
+	ticket, noRoom := k.store.Holdings().Admit(applicant, k.store.Fill(c.ID.Shard()), time.Now())
+	rec, err := a.claimUnless(ctx, noRoom)
+	if rec == nil && err == nil {
+		a.ticket = ticket
+		return nil, nil
+	}
+	ticket.Return()
+	if noRoom != nil && errors.Is(err, noRoom) {
+		share.Over(room.Pool, c.Owner)
+	}
+	return rec, err
+}
+
+// claimUnless only reads the operation's record if there is a reason to refuse a new one, such as noRoom.
+func (a *Attempt) claimUnless(ctx context.Context, noRoom *problem.Problem) (*Record, error) {
 	k := a.keeper
 	// Its record may have expired or been lost meanwhile, and the key would then look free.
 	if earlier := k.unstoredAttempt(a.claim.ID); earlier != nil {
@@ -32,7 +52,7 @@ func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
 		return &Record{ID: c.ID, Token: c.Token, State: Running, Operation: c.Operation}, nil
 	}
 	// With no room for more work, what has been done is still replayed.
-	refusal := cmp.Or(k.retrier.Refusal(a.claim.Owner), k.refusal())
+	refusal := cmp.Or(noRoom, k.retrier.Refusal(a.claim.Owner), k.refusal(&a.claim))
 	a.claim.OnlyRead = refusal != nil
 	rec, err := a.via.Claim(ctx, &a.claim)
 	if errors.Is(err, ErrNoOperation) {
@@ -83,6 +103,11 @@ func (a *Attempt) Store(s Settlement, free func()) error {
 	if s.Response.Omitted {
 		a.logger().Warn("a response was not kept for replay: it is over max_response_size, or there was no memory for it")
 	}
+	if !a.ticket.Fits(s.Response.length(), a.keeper.store.Fill(a.claim.ID.Shard()), time.Now()) {
+		a.logger().Warn("a response was not kept for replay: its account is far over its share of the store")
+		share.Over(room.Pool, a.claim.Owner)
+		s.Response = s.Response.withoutBody()
+	}
 	claim := &a.claim
 	if s.Response.Redirect != nil {
 		claim = a.redirectClaim()
@@ -109,6 +134,7 @@ func (a *Attempt) end(commit func(context.Context) error, holdsKey bool, atLeast
 
 func (a *Attempt) finish(free func()) {
 	a.lease.Stop()
+	a.ticket.Return()
 	free()
 	a.keeper.drop(a)
 }

@@ -69,6 +69,9 @@ func (op *Operation) Encode() []byte {
 	if op.Charged != 0 {
 		b = appendInt(member(b, 9), op.Charged)
 	}
+	if op.Owner != "" {
+		b = appendBytes(member(b, 10), op.Owner)
+	}
 	return b
 }
 
@@ -146,7 +149,6 @@ func (rec *Record) decode(token, operation, response []byte) error {
 
 // AccountOf returns the account of a stored Operation, or "" if that is damaged.
 func AccountOf(operation []byte) string {
-	var op Operation
-	_ = decoding.Unmarshal(operation, &op)
-	return op.Account
+	account, _ := ownersOf(operation)
+	return account
 }

@@ -58,3 +58,21 @@ func TestEncodingIsTheLibrarys(t *testing.T) {
 		}
 	}
 }
+
+func TestOwnersAreReadFromAnyOperationAndSafelyFromADamagedOne(t *testing.T) {
+	t.Parallel()
+	rng := rand.New(rand.NewPCG(3, 4))
+	for range 300 {
+		var op Operation
+		fill(reflect.ValueOf(&op).Elem(), rng)
+		encoded := op.Encode()
+		if account, owner := ownersOf(encoded); account != op.Account || owner != op.Owner {
+			t.Fatalf("got %.20q and %.20q from %.200x", account, owner, encoded)
+		}
+		encoded[rng.IntN(min(len(encoded), 100))] = byte(rng.Uint32())
+		cut := encoded[:rng.IntN(len(encoded))]
+		if account, owner := ownersOf(cut); len(account)+len(owner) > len(cut) {
+			t.Fatalf("got more than there is from %.200x", cut)
+		}
+	}
+}

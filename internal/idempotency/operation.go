@@ -12,6 +12,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/room"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -99,6 +100,8 @@ type Operation struct {
 	KeyID string `cbor:"8,keyasint,omitempty"`
 	// Charged is what a request was charged although its outcome is unknown.
 	Charged int64 `cbor:"9,keyasint,omitempty"`
+	// Owner is whose share of the store the record takes, if that is not the account's own.
+	Owner string `cbor:"10,keyasint,omitempty"`
 }
 
 // State is how far an operation has come.
@@ -130,6 +133,8 @@ type Claim struct {
 	Operation Operation
 	// Owner is whose share the claim takes of what all have in common.
 	Owner string
+	// MaxStored is the bound of the account's plan on what it stores, or zero.
+	MaxStored int64
 	// Life is the account's. Once that has ended, the claim is refused, and is not written anew.
 	Life erasure.Life
 	// Replaces, unless zero, is the token of an Unknown record to take over.
@@ -172,6 +177,7 @@ type Claimer interface {
 // safe to repeat. A call that fails may still take effect, unless background.NotSent says not.
 type Store interface {
 	Claimer
+	room.Store
 	// Renew extends the lease of a running claim, lapsed or not, or returns ErrNotOwner.
 	Renew(ctx context.Context, c *Claim) error
 	// Settle stores how an operation ended, and makes its charge, once. It

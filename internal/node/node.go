@@ -198,11 +198,8 @@ func (n *Node) startConfigWork(settings Settings) {
 	n.workers.Go(func() { reporter.Run(ctx) })
 }
 
-func (n *Node) refuseOperations() *problem.Problem {
-	if n.Router.Full(outbox.OperationCompleted, outbox.OperationUnknown) {
-		return problem.Backlogged
-	}
-	return nil
+func (n *Node) refuseOperations(c *idempotency.Claim) *problem.Problem {
+	return n.Router.Refusal(c.Owner, c.Operation.Account, outbox.OperationCompleted, outbox.OperationUnknown)
 }
 
 // awaitAttempts waits for requests whose clients have left. The server has

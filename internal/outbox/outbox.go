@@ -98,7 +98,10 @@ type Route struct {
 
 	// backlog is as last measured, with what this process has written and delivered since.
 	backlog atomic.Int64
-	wake    chan struct{}
+	// dead is how many dead letters there were then.
+	dead     atomic.Int64
+	subjects subjects
+	wake     chan struct{}
 }
 
 // Wants reports whether events of a type go to the route.
@@ -115,18 +118,12 @@ func (r *Router) Routes() []*Route {
 	return nil
 }
 
-// Full reports whether a route that wants one of these types is at its backlog's limit.
-func (r *Router) Full(kinds ...Type) bool {
-	return slices.ContainsFunc(r.Routes(), func(route *Route) bool {
-		return route.backlog.Load() >= route.MaxBacklog && slices.ContainsFunc(kinds, route.Wants)
-	})
-}
-
 // Written counts an event that this process has written.
-func (r *Router) Written(kind Type) {
+func (r *Router) Written(d Draft) {
 	for _, route := range r.Routes() {
-		if route.Wants(kind) {
+		if route.Wants(d.Type) {
 			route.backlog.Add(1)
+			route.subjects.add(d.subject)
 		}
 	}
 }

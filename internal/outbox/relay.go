@@ -76,6 +76,7 @@ func (rs *Relays) Run(routes []*Route) {
 		for _, old := range rs.Router.Routes() {
 			if old.Name == route.Name {
 				route.backlog.Store(old.backlog.Load())
+				route.dead.Store(old.dead.Load())
 			}
 		}
 	}
@@ -111,6 +112,8 @@ type relay struct {
 	holder string
 
 	leading atomic.Bool
+	// restUntil belongs to countSubjects.
+	restUntil time.Time
 	// These belong to deliver.
 	sink  Sink
 	pause time.Duration
@@ -129,6 +132,7 @@ func (r *relay) run(ctx context.Context) {
 		r.beat(ctx)
 		background.Every(ctx, beat, func() { r.beat(ctx) })
 	})
+	beating.Go(func() { background.Every(ctx, beat, func() { r.countSubjects(ctx) }) })
 	r.deliver(ctx)
 	beating.Wait()
 	if r.sink != nil {
@@ -143,6 +147,7 @@ func (r *relay) beat(ctx context.Context) {
 	r.leading.Store(leading)
 	if status, err := StatusOf(ctx, r.store, r.Name); err == nil || errors.Is(err, ErrPartial) {
 		r.backlog.Store(status.Pending.Count)
+		r.dead.Store(status.Dead)
 		r.router.Wake(r.Name)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
@@ -51,7 +52,12 @@ func (v *visit) account() {
 		Plans     []*plan.Plan
 		GrantID   string
 		HasPortal bool
-	}{v.standing(id), v.keys(id), v.grants(id), v.api.Plans.All(), v.grantID(), v.api.Sites[signin.Portal] != nil}
+		// Stored is what its keyed requests take of the store, in bytes.
+		Stored int64
+	}{
+		v.standing(id), v.keys(id), v.grants(id), v.api.Plans.All(), v.grantID(), v.api.Sites[signin.Portal] != nil,
+		v.api.Store.Holdings().HeldBy(id, time.Now()),
+	}
 	v.show("accounts.one", cmp.Or(data.Name, id), data)
 }
 
@@ -101,6 +107,11 @@ func (v *visit) grant() {
 
 func (v *visit) makePortalLink() {
 	v.show("accounts.link", "A link to the portal", call[adminapi.Link](v, "POST /accounts/{id}/portal_link", query(), v.Query("id")))
+}
+
+func (v *visit) dropResponses() {
+	call[adminapi.ResponsesDropped](v, "DELETE /accounts/{id}/responses", query(), v.Query("id"))
+	v.backToAccount("dropped")
 }
 
 func (v *visit) erase() {

@@ -22,6 +22,7 @@ var consoleRoutes = []route{
 	{"POST /account/suspend", byLink, (*visit).suspend, (*visit).account},
 	{"POST /account/grant", byLink, (*visit).grant, (*visit).account},
 	{"POST /account/link", byLink, (*visit).makePortalLink, (*visit).account},
+	{"POST /account/responses", byLink, (*visit).dropResponses, (*visit).account},
 	{"POST /account/erase", byLink, (*visit).erase, (*visit).account},
 	{"POST /account/keys", byLink, (*visit).createKey, (*visit).account},
 	{"POST /keys/{id}/rotate", byLink, (*visit).rotateKey, (*visit).account},

@@ -16,6 +16,7 @@ import (
 
 var functions = template.FuncMap{
 	"number":  number,
+	"size":    func(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) },
 	"join":    strings.Join,
 	"date":    func(t time.Time) string { return t.UTC().Format("2 Jan 2006") },
 	"time":    func(t time.Time) string { return t.UTC().Format("2 Jan, 15:04:05") },
@@ -68,6 +69,7 @@ var changes = map[string]string{
 	"PUT /accounts/{id}":                          "Set up an account",
 	"PATCH /accounts/{id}":                        "Changed an account",
 	"DELETE /accounts/{id}":                       "Erased an account",
+	"DELETE /accounts/{id}/responses":             "Dropped stored responses",
 	"PUT /accounts/{id}/invoices/{invoice}":       "Recorded an invoice",
 	"POST /accounts/{id}/credits":                 "Granted credits",
 	"POST /accounts/{id}/checkout":                "Began a checkout",

@@ -16,11 +16,12 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/signin"
 )
 
-// The limits on wrong keys from one address, on sign-ins with one key, and on the forms of one account.
+// The limits on wrong keys from one address, on sign-ins with one key and with all of an account's, and on the forms of one account.
 var (
-	guessLimit  = limit.Limit{Requests: 10, Window: 10 * time.Minute}
-	signInLimit = limit.Limit{Requests: 30, Window: time.Hour}
-	formLimit   = limit.Limit{Requests: 300, Window: time.Hour}
+	guessLimit         = limit.Limit{Requests: 10, Window: 10 * time.Minute}
+	signInLimit        = limit.Limit{Requests: 30, Window: time.Hour}
+	accountSignInLimit = limit.Limit{Requests: 300, Window: time.Hour}
+	formLimit          = limit.Limit{Requests: 300, Window: time.Hour}
 )
 
 var (
@@ -146,7 +147,11 @@ func (v *visit) signInByKey() (token signin.Token) {
 	}
 	record := signin.Record{Site: signin.Portal, KeyID: caller.KeyID}
 	record.Bind(caller.Account)
-	if v.spend(limit.Subject{Kind: "sign-ins", Value: caller.KeyID}, signInLimit); v.failure == nil {
+	v.spend(limit.Subject{Kind: "sign-ins", Value: caller.KeyID}, signInLimit)
+	if v.failure == nil {
+		v.spend(limit.Subject{Kind: "sign-ins of an account", Value: caller.Account.ID}, accountSignInLimit)
+	}
+	if v.failure == nil {
 		token, v.failure = signin.Create(ctx, v.api.Store, &record)
 	}
 	return token

@@ -228,6 +228,7 @@ var notices = map[string]string{
 	"granted":    "The credits are granted.",
 	"exists":     "This account exists already, and nothing of it was changed.",
 	"erased":     "The account is erased.",
+	"dropped":    "The account's stored responses are dropped. Their idempotency keys stay taken.",
 	"resolved":   "The operation is resolved.",
 	"redriven":   "The dead letters are being sent again.",
 }

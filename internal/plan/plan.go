@@ -22,6 +22,8 @@ type Plan struct {
 	Limits []limit.Limit
 	// InFlight, unless zero, is how many requests of an account can run at once.
 	InFlight int64
+	// MaxStored, unless zero, is how many bytes the records of an account's keyed requests can take.
+	MaxStored int64
 	// Terms lack the account's cycle, which Set.TermsOf adds.
 	Terms billing.Terms
 	// Prices are the IDs and lookup keys of its prices in Stripe. The first is the one that is sold.
@@ -72,6 +74,16 @@ func (s *Set) All() (plans []*Plan) {
 		}
 	}
 	return plans
+}
+
+// LeastMaxStored returns the smallest MaxStored of any plan that has one, or else zero.
+func (s *Set) LeastMaxStored() (least int64) {
+	for _, plan := range s.ByName {
+		if plan.MaxStored > 0 && (least == 0 || plan.MaxStored < least) {
+			least = plan.MaxStored
+		}
+	}
+	return least
 }
 
 // NamesPrice is the set's billing.Prices.

@@ -210,7 +210,8 @@ func IdempotencyKeyReused(status int, differs string) *Problem {
 // ResponseNotStored answers a retry whose first response could not be kept.
 func ResponseNotStored(firstStatus int) *Problem {
 	return New(http.StatusConflict, "idempotency_response_not_stored",
-		"The first request with this idempotency key ended with status %d, but its response was too large to keep. "+
+		"The first request with this idempotency key ended with status %d, but its response was too large to keep, "+
+			"or has been dropped to make room. "+
 			"It will not run again: fetch its result another way.", firstStatus)
 }
 

@@ -13,12 +13,16 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // KeepFor is how long a refusal is kept, if there is room.
 const KeepFor = 7 * 24 * time.Hour
 
 const (
+	// poolName names the refusals to the operator, as something that accounts share.
+	poolName = "refusals"
+
 	saveEvery = 500 * time.Millisecond
 	// A node notes the first burst refusals of a Group, and then one a second.
 	burst = 100
@@ -69,6 +73,13 @@ type Group struct {
 	Owner, Credential, Code string
 }
 
+func (g Group) shareOwner() string {
+	if g.Pool == Anonymous {
+		return share.OfAddress(g.Owner)
+	}
+	return g.Owner
+}
+
 // Group returns the group of r.
 func (r *Record) Group() Group {
 	if r.Account == "" {
@@ -103,6 +114,8 @@ type Log struct {
 	pools [len(capacity)]struct {
 		samplers map[Group]*rate.Limiter
 		unsaved  []Record
+		// unsavedOf counts those by their owners.
+		unsavedOf map[string]int64
 	}
 
 	// saving is held while what was noted is on its way to the store, and guards saved.
@@ -116,6 +129,10 @@ func (l *Log) Note(r Record) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	pool := &l.pools[group.Pool]
+	if share.Crowds(pool.unsavedOf[group.Owner], int64(len(pool.unsaved)), maxUnsaved) {
+		share.Over(poolName, group.shareOwner())
+		return
+	}
 	if len(pool.unsaved) >= maxUnsaved {
 		return
 	}
@@ -128,7 +145,19 @@ func (l *Log) Note(r Record) {
 	if pool.samplers[group].AllowN(r.Time, 1) {
 		r.Method, r.Path = strings.Clone(r.Method), strings.Clone(r.Path) // or they would keep a long request line
 		pool.unsaved = append(pool.unsaved, r)
+		if pool.unsavedOf == nil {
+			pool.unsavedOf = make(map[string]int64)
+		}
+		pool.unsavedOf[group.Owner]++
 	}
+}
+
+func countByOwner(records []Record) map[string]int64 {
+	counts := make(map[string]int64)
+	for _, r := range records {
+		counts[r.Group().Owner]++
+	}
+	return counts
 }
 
 // Save stores what has been noted. What the store cannot take is kept for the next time.
@@ -143,6 +172,7 @@ func (l *Log) Save(ctx context.Context) {
 			l.saved += len(records)
 			l.mu.Lock()
 			l.pools[i].unsaved = slices.Clone(l.pools[i].unsaved[len(records):])
+			l.pools[i].unsavedOf = countByOwner(l.pools[i].unsaved)
 			l.mu.Unlock()
 		}
 	}
@@ -169,8 +199,8 @@ func (l *Log) trim(ctx context.Context, now time.Time) error {
 	return l.Store.DeleteRefusals(ctx, surplus(all, now))
 }
 
-// surplus returns the refusals to delete. A full pool keeps the latest of each group, then the second
-// latest of each, and so on, so those who have the most lose theirs first.
+// surplus returns the refusals to delete. A full pool keeps one of each owner, then a second of each,
+// and so on, so those who have the most lose theirs first. An owner's groups take turns likewise, latest first.
 func surplus(all []Stored, now time.Time) (unwanted []Stored) {
 	slices.SortFunc(all, func(a, b Stored) int { return cmp.Compare(b.At, a.At) })
 	var byRank [maxOfGroup][]Stored
@@ -183,12 +213,36 @@ func surplus(all []Stored, now time.Time) (unwanted []Stored) {
 		}
 	}
 	room := capacity
-	for _, s := range slices.Concat(byRank[:]...) {
-		if room[s.Pool]--; room[s.Pool] < 0 {
-			unwanted = append(unwanted, s)
+	held := make(map[string]int)
+	for _, s := range inTurnsOfOwners(slices.Concat(byRank[:]...)) {
+		owner := s.shareOwner()
+		room[s.Pool]--
+		held[owner]++
+		if room[s.Pool] >= 0 {
+			continue
+		}
+		unwanted = append(unwanted, s)
+		if held[owner] > capacity[s.Pool]/10 {
+			share.Over(poolName, owner)
 		}
 	}
 	return unwanted
+}
+
+// inTurnsOfOwners returns the first of each owner's refusals, then the second of each, and so on.
+func inTurnsOfOwners(all []Stored) []Stored {
+	var turns [][]Stored
+	taken := make(map[string]int)
+	for _, s := range all {
+		owner := s.shareOwner()
+		turn := taken[owner]
+		taken[owner]++
+		if turn == len(turns) {
+			turns = append(turns, nil)
+		}
+		turns[turn] = append(turns[turn], s)
+	}
+	return slices.Concat(turns...)
 }
 
 // Expired reports whether s has been kept long enough.

@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -100,6 +101,21 @@ func (c *Catalog) Audit(ctx context.Context, account, cursor string, n int) (pag
 		}
 	}
 	return page, cursor, nil
+}
+
+// CountAudit implements audit.Store.
+func (c *Catalog) CountAudit(ctx context.Context, account string, enough int64) (n int64, err error) {
+	err = c.eachUnder(ctx, auditIndex, indexPrefix(account, about), func(refs []Ref) error {
+		n += int64(len(refs))
+		if n >= enough {
+			return errEnough
+		}
+		return nil
+	})
+	if errors.Is(err, errEnough) {
+		return n, nil
+	}
+	return n, err
 }
 
 // expireAudit deletes the entries that had expired by a time. They go after their names in the

@@ -161,6 +161,7 @@ func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) 
 			s.putDone(b, op.ID, r)
 		default:
 			b.put(openBucket, op.ID[:], r.encode())
+			s.countRecord(b, r)
 		}
 	})
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/room"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
@@ -40,12 +41,13 @@ type Store struct {
 	*abuse.LocalRhythms
 	limit.LocalSlots
 
-	db     database
-	books  books
-	writer *writer
-	done   doneIndex
-	router *outbox.Router
-	queued queueCounts
+	db       database
+	books    books
+	writer   *writer
+	done     doneIndex
+	router   *outbox.Router
+	queued   queueCounts
+	holdings room.Count
 	// warnings are of what the start found lost, or in doubt.
 	warnings []string
 
@@ -101,6 +103,7 @@ func (s *Store) load(found inspection) (err error) {
 	return s.db.read(func(v *view) error {
 		s.done.load(v)
 		s.queued.load(v)
+		s.loadHoldings(v)
 		return s.loadWindows(v)
 	})
 }
@@ -108,6 +111,7 @@ func (s *Store) load(found inspection) (err error) {
 func (s *Store) sweep(ctx context.Context) {
 	s.Sweep()
 	s.books.sweep(time.Now().UnixMilli())
+	s.holdings.Sweep(time.Now())
 	s.sweepOpen(ctx)
 }
 

@@ -47,7 +47,7 @@ func (s *Store) EraseRecords(ctx context.Context, account string) error {
 	if errors.Is(err, errNotErasing) {
 		return nil
 	}
-	return err
+	return cmp.Or(err, s.recount(account))
 }
 
 // eraseOperations deletes the open ones first, since one of those can still become done.

@@ -46,7 +46,7 @@ func (s *Store) emitOne(b *batch, draft outbox.Draft) {
 		}
 		if entry == nil {
 			entry = outbox.NewEntry(draft.Type, draft.Body())
-			b.onCommit(func() { s.router.Written(draft.Type) })
+			b.onCommit(func() { s.router.Written(draft) })
 		}
 		s.push(b, outbox.Queue{Sink: route.Name, Lane: outbox.Pending}, entry)
 	}

@@ -129,6 +129,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 			s.putDone(b, c.ID, settled)
 		} else {
 			b.put(openBucket, c.ID[:], settled.encode())
+			s.countRecord(b, settled)
 		}
 		if ending.Charge != nil {
 			s.charge(b, *ending.Charge)
@@ -144,6 +145,7 @@ func (s *Store) putDone(b *batch, id idempotency.ID, r record) {
 	}
 	b.settled[id] = r.expires
 	b.put(doneBucket, doneKey(id, r.expires), r.encode())
+	s.countRecord(b, r)
 	b.delete(openBucket, id[:])
 }
 

@@ -1,6 +1,13 @@
 package embedded
 
-import bolt "go.etcd.io/bbolt"
+import (
+	"cmp"
+	"sync/atomic"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/caddy-tollgate/tollgate/internal/room"
+)
 
 // diskReserve is the room that is kept for revocations, and for the endings of requests
 // that are running when the disk fills. A small disk keeps a quarter of itself.
@@ -11,21 +18,34 @@ type space struct {
 	disk func(path string) (free, total int64, known bool)
 
 	// used counts the log, and the pages that hold data. The file does not shrink, but
-	// the pages of expired records are used again.
-	used     int64
-	diskFull bool
+	// the pages of expired records are used again. Any goroutine can read it.
+	used atomic.Int64
+	// diskAllows is how much can be used before the disk is down to its reserve, or zero if that is not known.
+	diskAllows atomic.Int64
+	diskFull   bool
 }
 
 func (s *space) measure(tx *bolt.Tx, logged int) {
 	reusable := int64(tx.DB().Stats().FreeAlloc)
 	free, total, known := s.disk(tx.DB().Path())
-	s.used, s.diskFull = tx.Size()-reusable+int64(logged), known && free+reusable < min(diskReserve, total/4)
+	reserve, used := min(diskReserve, total/4), tx.Size()-reusable+int64(logged)
+	s.used.Store(used)
+	s.diskFull = known && free+reusable < reserve
+	if known {
+		// On a disk that something else has filled, a little would otherwise be more than a share.
+		s.diskAllows.Store(max(used+free+reusable-reserve, reserve))
+	}
+}
+
+// fill says how full the store is. Its size is what its disk allows, if that is less than maxSize.
+func (s *space) fill(maxSize int64) room.Fill {
+	return room.Fill{Used: s.used.Load(), Size: min(maxSize, cmp.Or(s.diskAllows.Load(), maxSize))}
 }
 
 // shortage says why the store has no room for new work, or returns "".
 func (s *space) shortage(maxSize int64) string {
 	switch {
-	case s.used >= maxSize:
+	case s.used.Load() >= maxSize:
 		return "it has reached max_size"
 	case s.diskFull:
 		return "its disk is nearly full"

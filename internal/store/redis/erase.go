@@ -92,6 +92,9 @@ func (s *Store) EraseRecords(ctx context.Context, account string) error {
 	if err := s.eachOwned(ctx, account, func(ids []idempotency.ID) error { return erase(nil, ids) }); err != nil {
 		return err
 	}
+	if err := s.setHoldings(ctx, account, nil); err != nil {
+		return err
+	}
 	// Counts are kept for less than two years. A node whose clock is ahead may have begun the next month.
 	for months, now := -1, time.Now(); months < 24; months++ {
 		money = append(money, countsKey(money[0], billing.DayOf(now.AddDate(0, -months, 15-now.Day())).Month()))

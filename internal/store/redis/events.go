@@ -82,7 +82,7 @@ func (s *Store) write(ctx context.Context, c *call) error {
 	err := s.link.do(ctx, c)
 	if err == nil && c.text() == "ok" {
 		for _, draft := range c.events {
-			s.router.Written(draft.Type)
+			s.router.Written(draft)
 		}
 	}
 	return err

@@ -24,6 +24,8 @@ func (s *Store) Health(ctx context.Context) store.Health {
 	if health.Err == nil {
 		health.Err = s.checkRoom(ctx)
 		health.Warnings = s.durability(ctx)
+		_ = s.holdings.share(ctx, true) // or else the count is a little behind
+		s.readRoom(ctx)
 	}
 	return health
 }

@@ -40,6 +40,10 @@ type Store struct {
 	refusals [shard.Count]refusals
 	charges  [shard.Count]chargeReceipts
 	fetches  singleflight.Group
+	holdings holdings
+	recounts recounts
+	// gauges holds that of each shard's primary, once it has been measured.
+	gauges [shard.Count]atomic.Pointer[gauge]
 	// occupancy holds an *occupancy for each kind of key that is looked for in every shard.
 	occupancy sync.Map
 	// apart is set if one command cannot have keys of several shards.
@@ -95,12 +99,14 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s.background.Go(func() { s.watch.poll(ctx) })
 	s.background.Go(func() { s.Maintain(ctx) })
 	s.background.Go(func() { s.sweep(ctx) })
+	s.startRoom(ctx)
 	return s, nil
 }
 
 // Close implements store.Store.
 func (s *Store) Close() error {
 	s.SaveKeyUses(context.Background())
+	_ = s.holdings.share(context.Background(), true) // or else the count is a little low
 	s.stop()
 	s.background.Wait()
 	return s.link.close()

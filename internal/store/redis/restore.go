@@ -7,6 +7,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
@@ -62,12 +63,23 @@ func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) e
 // RestoreOperations implements backup.Store.
 func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) error {
 	var calls []*call
+	var live []*backup.Operation
 	for _, op := range ops {
 		if life := time.Until(op.ExpiresAt).Milliseconds(); life > 0 {
+			live = append(live, op)
 			calls = append(calls, s.operationCall(restoreOperationScript, op.ID, nil, op.Token, life, op.Request, op.Response, op.Untold))
 		}
 	}
-	return s.link.doInWaves(ctx, durably(calls))
+	if err := s.link.doInWaves(ctx, durably(calls)); err != nil {
+		s.recounts.want(time.Now()) // since some may have been written
+		return err
+	}
+	for i, op := range live {
+		if calls[i].text() == "ok" {
+			s.countRecord(op.ID, idempotency.Counted(op.Request, len(op.Response), op.ExpiresAt), time.Now())
+		}
+	}
+	return nil
 }
 
 // RestoreEvents implements backup.Store. A relay finds them at its next beat.

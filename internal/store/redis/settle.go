@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -30,8 +31,8 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 	// The first argument says which of the two follow the life: the claim; the hold, and its serial number as text.
 	packed := packFlag(packFlag(make([]byte, 0, 2+packedSize(claim, hold)), claim != nil), charge != nil)
 	packed, c.durable, c.args = s.addLife(c, packed, claim, hold), true, c.args[:1]
+	var response []byte
 	if claim != nil {
-		var response []byte
 		if ending.Response != nil {
 			response = ending.Response.Encode()
 		}
@@ -47,6 +48,10 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 	}
 	c.args[0] = packed
 	err := s.operate(ctx, s.emittingEnding(c, claim, ending))
+	if claim != nil && err == nil {
+		counted := idempotency.Counted(claim.EncodedOperation(), len(response), time.Now().Add(claim.TTL))
+		s.countRecord(claim.ID, counted, time.UnixMilli(claim.Operation.StartedAt))
+	}
 	if charge != nil && (err == nil || errors.Is(err, idempotency.ErrNotOwner)) {
 		s.freeReceipt(charge.Hold)
 	}

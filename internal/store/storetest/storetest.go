@@ -43,6 +43,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"AuditAndTombstonesExpire":                 testExpiryOfRecords,
 		"ErasureIsCheckedAgainAfterAGrant":         testErasureAfterItsCheck,
 		"KeyOfAnErasedAccountIsNotTakenForTheNext": testErasureBetweenLookups,
+		"DroppedResponsesLeaveTheirKeysTaken":      testDropResponses,
 		"RecordsExpire":                            testExpiry,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -55,6 +56,10 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 	t.Run("EverythingOutlivesACleanStop", func(t *testing.T) {
 		t.Parallel()
 		testReopen(t, fresh(t))
+	})
+	t.Run("CountFollowsExpiryImportsRestartsAndErasure", func(t *testing.T) {
+		t.Parallel()
+		testHoldings(t, fresh(t))
 	})
 }
 

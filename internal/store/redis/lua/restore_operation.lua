@@ -3,13 +3,13 @@
 -- KEYS:  a record's
 -- ARGV:  the ID; the token; its life in ms; the operation; the response, or ''; 1 if
 --        its unknown outcome has yet to be told of
--- Reply: 'ok'
+-- Reply: 'ok' or 'present'
 
 use_record(KEYS[1], KEYS[2], ARGV[1])
 read_record()
 local life = tonumber(ARGV[3])
 if state then
-  return 'ok'
+  return 'present'
 elseif ARGV[5] ~= '' then
   redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'l', 0, 'o', ARGV[4], 'r', ARGV[5])
   redis.call('PEXPIRE', record, life)

@@ -1,0 +1,103 @@
+package idempotency
+
+import (
+	"cmp"
+	"encoding/binary"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/share"
+)
+
+// Counted returns what the store's room counts of a record, given its encoded operation and the length of its response.
+func Counted(operation []byte, responseLength int, expires time.Time) room.Record {
+	account, owner := ownersOf(operation)
+	// Earlier releases did not note the address of a caller who has no account.
+	owner = cmp.Or(owner, account, share.OfAddress("unknown"))
+	return room.Record{Owner: owner, Account: account, Length: len(operation) + responseLength, Expires: expires}
+}
+
+// ownersOf returns the Account and the Owner of an encoded Operation. The embedded store reads every record's
+// as it starts, so this skips the other members, at a tenth of the library's cost. It stops at any damage.
+func ownersOf(b []byte) (account, owner string) {
+	const accountKey, ownerKey = 2, 10
+	_, members, b := cutHead(b)
+	for ; members > 0 && len(b) > 0; members-- {
+		key := b[0]
+		var text []byte
+		text, b = cutValue(b[1:])
+		switch key {
+		case accountKey:
+			account = string(text)
+		case ownerKey:
+			owner = string(text)
+		}
+	}
+	return account, owner
+}
+
+// cutHead reads what appendHead wrote. It returns no rest if b is cut short.
+func cutHead(b []byte) (major byte, n uint64, rest []byte) {
+	if len(b) == 0 {
+		return 0, 0, nil
+	}
+	major, n, b = b[0]&^31, uint64(b[0]&31), b[1:]
+	if n < 24 {
+		return major, n, b
+	}
+	width := 1 << (n - 24)
+	if width > 8 || len(b) < width {
+		return 0, 0, nil
+	}
+	var padded [8]byte
+	copy(padded[8-width:], b)
+	return major, binary.BigEndian.Uint64(padded[:]), b[width:]
+}
+
+// cutValue passes over a number, a text, or an array of those. It returns the value if that is a text.
+func cutValue(b []byte) (text, rest []byte) {
+	for left := uint64(1); left > 0 && len(b) > 0; left-- {
+		var major byte
+		var n uint64
+		major, n, b = cutHead(b)
+		switch {
+		case major != cborBytes && major != cborArray:
+		case n > uint64(len(b)):
+			return nil, nil
+		case major == cborArray:
+			left += n
+		default:
+			text, b = b[:n], b[n:]
+		}
+	}
+	return text, b
+}
+
+// withoutBody returns what is kept of a response that cannot be replayed.
+func (resp *Response) withoutBody() *Response {
+	return &Response{Status: resp.Status, Omitted: true, Redirect: resp.Redirect}
+}
+
+// DropBody returns an encoded Response with only its status left. It reports false
+// for one that has no body, which goes on being replayed, or that is damaged.
+func DropBody(response []byte) ([]byte, bool) {
+	var resp Response
+	if decoding.Unmarshal(response, &resp) != nil || len(resp.Body) == 0 {
+		return nil, false
+	}
+	return resp.withoutBody().Encode(), true
+}
+
+// length returns about what a response takes in a store.
+func (resp *Response) length() int64 {
+	n := len(resp.Body)
+	for _, fields := range [][]Field{resp.Header, resp.Trailer} {
+		for _, f := range fields {
+			n += len(f.Name)
+			for _, value := range f.Values {
+				n += len(value)
+			}
+		}
+	}
+	return int64(n)
+}

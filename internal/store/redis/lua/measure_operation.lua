@@ -1,0 +1,10 @@
+-- Reads what is counted of a record, without its response.
+--
+-- KEYS:  the record
+-- Reply: its operation, the length of its response, and its life in ms; or nothing
+
+local operation = redis.call('HGET', KEYS[1], 'o')
+if not operation then
+  return {}
+end
+return { operation, tostring(redis.call('HSTRLEN', KEYS[1], 'r')), string.format('%.0f', redis.call('PTTL', KEYS[1])) }
