@@ -1236,6 +1236,7 @@ components:
         environment:
           type: string
           enum: [live, sandbox]
+        publishable: {type: boolean, description: The window counts only the account's publishable keys.}
         requests: {type: integer, format: int64}
         window: {$ref: '#/components/schemas/Duration'}
         remaining: {type: integer, format: int64}

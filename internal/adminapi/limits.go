@@ -14,6 +14,14 @@ import (
 
 var limitSelectors = []string{"key", "account", "ip"}
 
+// kindsOfKey has a key for each of the counts that an account can have under one rule.
+var kindsOfKey = []auth.Key{
+	{Type: auth.Secret, Environment: auth.Live},
+	{Type: auth.Secret, Environment: auth.Sandbox},
+	{Type: auth.Publishable, Environment: auth.Live},
+	{Type: auth.Publishable, Environment: auth.Sandbox},
+}
+
 // Window is one rate limit of a caller, and what is left of it.
 type Window struct {
 	// Name is that of the api_limit directive.
@@ -22,6 +30,8 @@ type Window struct {
 	By string `json:"by"`
 	// Environment is set for a plan's window.
 	Environment string `json:"environment,omitempty"`
+	// Publishable is set for a window that an account's publishable keys have to themselves.
+	Publishable bool `json:"publishable,omitempty"`
 	Limit
 	Remaining int64 `json:"remaining"`
 	// ResetAt is when Remaining next grows, or nil if nothing is used.
@@ -75,8 +85,7 @@ func (api *API) parties(r *http.Request) ([]policy.Party, func(limit.Subject) bo
 		if err := check(auth.ValidateID("account", query.Get("account"))); err != nil {
 			return nil, nil, err
 		}
-		parties, err := api.partiesWith(ctx, query.Get("account"),
-			auth.Key{Type: auth.Secret, Environment: auth.Live}, auth.Key{Type: auth.Secret, Environment: auth.Sandbox})
+		parties, err := api.partiesWith(ctx, query.Get("account"), kindsOfKey...)
 		return parties, policy.CountsAccount, err
 	default:
 		addr, err := netip.ParseAddr(query.Get("ip"))
@@ -108,7 +117,13 @@ func (api *API) getLimits(r *http.Request) (Page[Window], error) {
 		if err != nil {
 			return Page[Window]{}, err
 		}
-		view := Window{w.rule, w.subject.Kind, w.subject.Qualifier, Limit{w.limit.Requests, Duration(w.limit.Window)}, d.Remaining, nil}
+		if w.subject.Publishable && d.Reset == 0 && r.URL.Query().Has("account") {
+			continue // most accounts have no such key
+		}
+		view := Window{
+			Name: w.rule, By: w.subject.Kind, Environment: w.subject.Qualifier, Publishable: w.subject.Publishable,
+			Limit: Limit{w.limit.Requests, Duration(w.limit.Window)}, Remaining: d.Remaining,
+		}
 		if d.Reset > 0 {
 			view.ResetAt = timeOrNull(d.At.Add(d.Reset).Truncate(time.Millisecond))
 		}

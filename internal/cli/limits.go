@@ -12,6 +12,9 @@ import (
 var windows = table[adminapi.Window]{
 	[]string{"NAME", "BY", "ENVIRONMENT", "LIMIT", "REMAINING", "RESET"},
 	func(w adminapi.Window) []string {
+		if w.Publishable {
+			w.By += ":publishable"
+		}
 		return []string{w.Name, w.By, w.Environment, formatLimit(w.Limit), formatInt(w.Remaining), formatTime(w.ResetAt)}
 	},
 }
