@@ -96,7 +96,7 @@ func BenchmarkPages(b *testing.B) {
 		operator, customer := c.Visit(), c.SignIn("accounts/account-7/portal_link")
 		operator.Post(path, "token", token).Want(303)
 		for _, page := range strings.Fields(`/console/ /console/accounts?q=t-99999 /console/accounts /console/account?id=account-7 /console/refusals /console/refusals?request_id=x
-			/console/attention /console/blocks /console/audit /portal/ /portal/keys /portal/billing /portal/refusals /portal/usage.csv`) {
+			/console/attention /console/blocks /console/audit /portal/ /portal/keys /portal/billing /portal/refusals /console/account/usage.csv?id=account-7`) {
 			v := operator
 			if strings.HasPrefix(page, "/portal") {
 				v = customer

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
@@ -14,7 +15,7 @@ import (
 )
 
 // recent is how many rows a list shows of what is shown beside other things.
-const recent = "20"
+const recent = 20
 
 // standing is what both sites show first of an account.
 type standing struct {
@@ -23,6 +24,7 @@ type standing struct {
 	// Obstacle is why it gets 402, or nil.
 	Obstacle *problem.Problem
 	Chart    chart
+	Invoices list[adminapi.Invoice]
 }
 
 func (v *visit) usage(account string, days int) adminapi.Usage {
@@ -36,11 +38,15 @@ func (v *visit) standing(account string) (s standing) {
 		s.Obstacle, v.failure = v.api.Obstacle(v.r.Context(), s.Usage)
 	}
 	s.Chart = chartOf(s.Usage.Days)
+	invoices, next := cutPage(v, s.Usage.Debt.UnpaidInvoices, v.Query("invoices"), recent)
+	s.Invoices = list[adminapi.Invoice]{invoices, v.pager(v.accountPage("/billing"), "invoices", next)}
 	return s
 }
 
-func (v *visit) grants(account string) []adminapi.PastGrant {
-	return call[adminapi.Page[adminapi.PastGrant]](v, "GET /accounts/{id}/credits", query("limit", recent), account).Items
+func (v *visit) grants(account string) list[adminapi.PastGrant] {
+	in := query("limit", strconv.Itoa(recent), "cursor", v.Query("grants"))
+	page := call[adminapi.Page[adminapi.PastGrant]](v, "GET /accounts/{id}/credits", in, account)
+	return list[adminapi.PastGrant]{page.Items, v.pager(v.accountPage("/billing"), "grants", page.Next)}
 }
 
 // sendUsage answers with a year of it as CSV. That has only dates and numbers, so no cell can be a formula.
@@ -57,36 +63,52 @@ func (v *visit) sendUsage(account string) {
 	}
 }
 
-// keys is those of an account, latest first.
+// keys is a page of an account's keys.
 type keys struct {
-	Working, Ended []adminapi.Key
-	// Cut says that there are more than were read.
-	Cut bool
+	list[adminapi.Key]
+	// Working counts those that work, on every page. It is nil if the account has too many keys to tell at once.
+	Working *int
 }
 
-// keys leaves out those with a role, unless this is the console.
-func (v *visit) keys(account string) (all keys) {
-	const maxPages, maxEnded = 10, 10
-	var page adminapi.Page[adminapi.Key]
-	for n := 0; n < maxPages && (n == 0 || page.Next != ""); n++ {
-		page = call[adminapi.Page[adminapi.Key]](v, "GET /keys", query("account", account, "limit", strconv.Itoa(adminapi.MaxPageSize), "cursor", page.Next))
-		for _, k := range page.Items {
-			switch {
-			case k.Role != "" && v.Kind == signin.Portal:
-			case k.Status == "active":
-				all.Working = append(all.Working, k)
-			default:
-				all.Ended = append(all.Ended, k)
-			}
+// readKeys returns as many keys as one call can, from a cursor. It leaves out those with a role, unless this is the console.
+func (v *visit) readKeys(account, cursor string) (working, ended []adminapi.Key, next string) {
+	in := query("account", account, "limit", strconv.Itoa(adminapi.MaxPageSize), "cursor", cursor)
+	page := call[adminapi.Page[adminapi.Key]](v, "GET /keys", in)
+	for _, k := range page.Items {
+		switch {
+		case k.Role != "" && v.Kind == signin.Portal:
+		case k.Status == "active":
+			working = append(working, k)
+		default:
+			ended = append(ended, k)
 		}
 	}
-	for _, list := range [][]adminapi.Key{all.Working, all.Ended} {
-		slices.SortStableFunc(list, func(a, b adminapi.Key) int {
+	return working, ended, page.Next
+}
+
+// keys pages through one reading after another. Each has its working keys, latest first, and then the latest that have ended.
+// So a page's parameter is an offset, a dot, and the cursor of its reading.
+func (v *visit) keys(account string) (page keys) {
+	const perPage, maxEnded = 50, 10
+	offset, cursor, _ := strings.Cut(v.Query("keys"), ".")
+	working, ended, nextCursor := v.readKeys(account, cursor)
+	for _, group := range [][]adminapi.Key{working, ended} {
+		slices.SortStableFunc(group, func(a, b adminapi.Key) int {
 			return cmp.Or(b.CreatedAt, new(time.Time)).Compare(*cmp.Or(a.CreatedAt, new(time.Time)))
 		})
 	}
-	all.Ended, all.Cut = all.Ended[:min(len(all.Ended), maxEnded)], page.Next != ""
-	return all
+	if cursor == "" && nextCursor == "" {
+		page.Working = new(len(working))
+	}
+	items, next := cutPage(v, slices.Concat(working, ended[:min(len(ended), maxEnded)]), offset, perPage)
+	switch {
+	case next != "":
+		next += "." + cursor
+	case nextCursor != "":
+		next = "0." + nextCursor
+	}
+	page.Items, page.Pager = items, v.pager(v.accountPage("/keys"), "keys", next)
+	return page
 }
 
 // overlap returns how long the form asks a rotated key to go on working.

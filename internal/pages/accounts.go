@@ -48,7 +48,7 @@ func (v *visit) account() {
 	data := struct {
 		standing
 		Keys      keys
-		Grants    []adminapi.PastGrant
+		Grants    list[adminapi.PastGrant]
 		Plans     []*plan.Plan
 		GrantID   string
 		HasPortal bool

@@ -7,14 +7,16 @@ import (
 )
 
 func (v *visit) attention() {
+	dead := call[adminapi.Page[adminapi.DeadLetter]](v, "GET /events/dead", query("limit", pageSize, "cursor", v.Query("dead")))
+	reports := call[adminapi.Page[adminapi.Report]](v, "GET /stripe/reports", query("limit", pageSize, "cursor", v.Query("reports")))
 	v.show("attention", "Needs a person", struct {
 		Unknown adminapi.Page[adminapi.Operation]
-		Dead    adminapi.Page[adminapi.DeadLetter]
-		Reports adminapi.Page[adminapi.Report]
+		Dead    list[adminapi.DeadLetter]
+		Reports list[adminapi.Report]
 	}{
 		v.unknownOperations(v.Query("cursor")),
-		call[adminapi.Page[adminapi.DeadLetter]](v, "GET /events/dead", query("limit", pageSize)),
-		call[adminapi.Page[adminapi.Report]](v, "GET /stripe/reports", query("limit", pageSize)),
+		list[adminapi.DeadLetter]{dead.Items, v.pager("/attention", "dead", dead.Next)},
+		list[adminapi.Report]{reports.Items, v.pager("/attention", "reports", reports.Next)},
 	})
 }
 

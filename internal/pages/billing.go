@@ -29,7 +29,7 @@ func (v *visit) billing() {
 	data := struct {
 		standing
 		Plans, Packs []offer
-		Grants       []adminapi.PastGrant
+		Grants       list[adminapi.PastGrant]
 	}{standing: v.standing(v.Session.Account), Grants: v.grants(v.Session.Account)}
 	if v.Sells() {
 		data.Plans, data.Packs = v.offers()
@@ -83,7 +83,7 @@ func (v *visit) sendToStripe(operation string, request any) {
 	if !v.Sells() {
 		v.fail(errNotFound)
 	}
-	v.leave(call[adminapi.StripePage](v, operation, body(request), v.Session.Account).URL)
+	v.withStripe(func() { v.leave(call[adminapi.StripePage](v, operation, body(request), v.Session.Account).URL) })
 }
 
 // buyPack keeps the customer's saved cards from someone who has only a key.

@@ -1,6 +1,8 @@
 package pages
 
 import (
+	"strconv"
+
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/adminapi"
 )
@@ -13,7 +15,7 @@ func (v *visit) blocks() {
 	}{
 		call[adminapi.Page[adminapi.Block]](v, "GET /blocks", query("limit", pageSize, "cursor", v.Query("cursor"))),
 		call[adminapi.Shadow](v, "GET /shadow", query()),
-		call[adminapi.Page[abuse.ShadowEvent]](v, "GET /shadow/events", query("limit", recent)).Items,
+		call[adminapi.Page[abuse.ShadowEvent]](v, "GET /shadow/events", query("limit", strconv.Itoa(recent))).Items,
 	})
 }
 

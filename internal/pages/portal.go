@@ -16,7 +16,7 @@ import (
 // portalRoutes take the account from the sign-in, and never from the request.
 var portalRoutes = []route{
 	{"GET /{$}", byKey, (*visit).overview, nil},
-	{"GET /usage.csv", byKey, func(v *visit) { v.sendUsage(v.Session.Account) }, nil},
+	{"GET /usage.csv", byKey, (*visit).sendOwnUsage, nil},
 	{"GET /keys", byLink, (*visit).ownKeys, nil},
 	{"POST /keys", byLink, (*visit).createOwnKey, (*visit).ownKeys},
 	{"POST /keys/{id}/rotate", byLink, (*visit).rotateOwnKey, (*visit).ownKeys},
@@ -35,8 +35,15 @@ func (v *visit) overview() {
 	v.show("overview", "Overview", v.standing(v.Session.Account))
 }
 
+func (v *visit) sendOwnUsage() {
+	v.allow(csvAllowance)
+	v.sendUsage(v.Session.Account)
+}
+
 func (v *visit) ownRefusals() {
-	v.show("refusals.own", "Refused requests", call[adminapi.Page[refusal.Record]](v, "GET /refusals", query("account", v.Session.Account, "limit", pageSize)).Items)
+	in := query("account", v.Session.Account, "limit", pageSize, "cursor", v.Query("refusals"))
+	page := call[adminapi.Page[refusal.Record]](v, "GET /refusals", in)
+	v.show("refusals.own", "Refused requests", list[refusal.Record]{page.Items, v.pager("/refusals", "refusals", page.Next)})
 }
 
 func (v *visit) ownKeys() { v.show("keys", "API keys", v.keys(v.Session.Account)) }
@@ -54,10 +61,24 @@ func (v *visit) withRoom(f func()) {
 	if v.MaxKeys == 0 {
 		v.fail(problem.New(http.StatusConflict, "conflict", "Only the operator of this API can add a key. You can rotate one, if the old one stops working now."))
 	}
-	if all := v.keys(v.Session.Account); len(all.Working) >= v.MaxKeys || all.Cut {
+	if !v.hasRoomForKey() {
 		v.fail(problem.New(http.StatusConflict, "conflict", "This account can have %d working keys, and has that many. Revoke one first.", v.MaxKeys))
 	}
 	f()
+}
+
+// hasRoomForKey is false too if the account has more keys, working or not, than are worth reading.
+func (v *visit) hasRoomForKey() bool {
+	const maxReadings = 10
+	count, cursor := 0, ""
+	for range maxReadings {
+		working, _, next := v.readKeys(v.Session.Account, cursor)
+		count, cursor = count+len(working), next
+		if count >= v.MaxKeys || cursor == "" {
+			return count < v.MaxKeys
+		}
+	}
+	return false
 }
 
 // createOwnKey takes only a name and scopes from the form. A sandbox key would have limits of its own, and perhaps be free.

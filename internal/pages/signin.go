@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"strings"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/share"
 	"github.com/caddy-tollgate/tollgate/internal/signin"
 )
 
@@ -79,7 +79,7 @@ func (v *visit) Limited() bool { return v.Kind == signin.Portal && v.Session.Key
 func (v *visit) spendForm() {
 	if v.Kind == signin.Portal {
 		// A leaked key must not use up its owner's.
-		v.spend(limit.Subject{Kind: "forms", Qualifier: v.Session.KeyID, Value: v.Session.Account}, formLimit)
+		v.spend(v.Session.Account, limit.Subject{Kind: "forms", Qualifier: v.Session.KeyID, Value: v.Session.Account}, formLimit)
 	}
 	if v.failure != nil {
 		return
@@ -94,14 +94,14 @@ func (v *visit) spendForm() {
 	}
 }
 
-// spend counts something toward a limit, and returns how to take that back.
-func (v *visit) spend(subject limit.Subject, l limit.Limit) (undo func()) {
+// spend counts something toward a limit of an owner's, and returns how to take that back.
+func (v *visit) spend(owner string, subject limit.Subject, l limit.Limit) (undo func()) {
 	ctx := context.WithoutCancel(v.r.Context())
 	s := limit.Spend{Counter: limit.NewCounter("\x01portal", subject), Limits: []limit.Limit{l}, Cost: 1, Expendable: v.Session == nil}
+	s.Owner = owner
 	d, err := v.api.Store.Spend(ctx, s)
 	if v.fail(err); err == nil && !d.Allowed {
-		v.w.Header().Set("Retry-After", fmt.Sprint(problem.Seconds(d.Reset)))
-		v.fail(problem.New(http.StatusTooManyRequests, "rate_limit_exceeded", "There have been too many tries. Try again in %d min.", d.Reset/time.Minute+1))
+		v.tooMany("tries", owner, d.Reset)
 	}
 	return func() { _ = v.api.Store.Unspend(ctx, s, d.At) } // on failure the limit is only too cautious
 }
@@ -132,7 +132,7 @@ func (v *visit) signIn() {
 // signInByKey counts a guess before it is tried, so that many at once do not pass the limit.
 func (v *visit) signInByKey() (token signin.Token) {
 	ctx, ip := v.r.Context(), v.api.Actor.IP
-	forgive := v.spend(limit.Subject{Kind: "guesses", Value: policy.Network(ip)}, guessLimit)
+	forgive := v.spend(share.OfAddress(policy.Network(ip)), limit.Subject{Kind: "guesses", Value: policy.Network(ip)}, guessLimit)
 	if v.failure != nil {
 		return ""
 	}
@@ -147,9 +147,9 @@ func (v *visit) signInByKey() (token signin.Token) {
 	}
 	record := signin.Record{Site: signin.Portal, KeyID: caller.KeyID}
 	record.Bind(caller.Account)
-	v.spend(limit.Subject{Kind: "sign-ins", Value: caller.KeyID}, signInLimit)
+	v.spend(caller.Account.ID, limit.Subject{Kind: "sign-ins", Value: caller.KeyID}, signInLimit)
 	if v.failure == nil {
-		v.spend(limit.Subject{Kind: "sign-ins of an account", Value: caller.Account.ID}, accountSignInLimit)
+		v.spend(caller.Account.ID, limit.Subject{Kind: "sign-ins of an account", Value: caller.Account.ID}, accountSignInLimit)
 	}
 	if v.failure == nil {
 		token, v.failure = signin.Create(ctx, v.api.Store, &record)

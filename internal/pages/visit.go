@@ -61,8 +61,11 @@ func (v *visit) follow(route route) {
 		v.fail(errCrossSite)
 	}
 	if route.access != public && v.failure == nil {
-		if v.admit(route.access); v.At("/sign-out") {
+		v.admit(route.access)
+		if v.At("/sign-out") {
 			v.setCookie("") // even while the store is out
+		} else if v.Kind == signin.Portal {
+			v.allow(pageAllowance)
 		}
 	}
 	if isForm && v.failure == nil {
@@ -76,6 +79,8 @@ func (v *visit) follow(route route) {
 	case errors.Is(v.failure, signin.ErrInvalid):
 		v.failure = nil
 		v.redirect("/sign-in", nil)
+	case v.Session != nil && v.explain().Status == http.StatusTooManyRequests:
+		v.showFailure() // since the form's own page is what the limit is there to spare
 	case route.page != nil && (v.Session != nil || route.access == public) && v.explain().Status != http.StatusNotFound && !errors.Is(v.failure, errNeedsLink):
 		v.Trouble, v.failure = v.explain(), nil
 		if route.page(v); v.failure != nil {
