@@ -24,11 +24,11 @@ func StartRedisWithClock(t testing.TB) (server *Redis, setClock func(offset time
 	if output, err := compile.CombinedOutput(); err != nil {
 		t.Fatalf("%v; make test installs gcc\n%s", err, output)
 	}
-	setClock = func(offset time.Duration) {
+	setOffset := func(offset time.Duration) {
 		Must(t, os.Symlink(fmt.Sprint(int64(offset.Seconds())), link+".new"))
 		Must(t, os.Rename(link+".new", link))
 	}
-	setClock(0)
+	setOffset(0)
 
 	server = StartRedis(t)
 	server.Kill()
@@ -39,5 +39,11 @@ func StartRedisWithClock(t testing.TB) (server *Redis, setClock func(offset time
 		return cmd
 	}
 	server.Start()
-	return server, setClock
+	return server, func(offset time.Duration) {
+		setOffset(offset)
+		// Valkey reads the system's clock only now and then.
+		Eventually(t, "the server shows its new time", func() bool {
+			return (time.Until(server.Client.Time(t.Context()).Val()) - offset).Abs() < time.Second
+		})
+	}
 }

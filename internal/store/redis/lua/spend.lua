@@ -34,7 +34,7 @@ end
 ---@return string last
 local function rewind_log(log, last)
   local ahead = struct.unpack('>d', last) - now_micros
-  if ahead > 0 then
+  if ahead > 1000 then -- less is the jitter of a server that estimates the time
     for i, entry in ipairs(redis.call('LRANGE', log, '0', '-1')) do
       last = struct.pack('>d', struct.unpack('>d', entry) - ahead) .. string.sub(entry, 9)
       redis.call('LSET', log, i - 1, last)
