@@ -58,7 +58,7 @@ func newFixtureNode(t *testing.T, store string) *rig.Caddy {
 	t.Helper()
 	return rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{
 		Store: store,
-		App: `audit_retention 20000d; plan prepaid { quota 0 month }
+		App: `audit_retention 36500d; plan prepaid { quota 0 month }
 			plan pro { quota 14 cycle; postpaid; low_quota 50%; stripe_price price_pro }; `,
 		Site: `api_guard; api_stripe_webhook /stripe { secret whsec_new }; api_console /console/*; api_portal /portal/*
 			api_auth { session { cookie s } }; api_scraper_guard /scraped; api_billing; api_idempotency { ttl 366d }

@@ -22,7 +22,8 @@ const (
 	madeBy = "by"
 )
 
-func auditTime(t time.Time) string { return fmt.Sprintf("%016x", math.MaxInt64-t.UnixMicro()) }
+// auditTime takes a time before 1970, as a long retention gives, for that year's first.
+func auditTime(t time.Time) string { return fmt.Sprintf("%016x", math.MaxInt64-max(t.UnixMicro(), 0)) }
 
 // digestPrefix marks the digest that stands in an entry for an erased account.
 const digestPrefix = "sha256:"
