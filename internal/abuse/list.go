@@ -44,7 +44,11 @@ type List struct {
 	following sync.Mutex
 	sequence  int64
 	builtAt   time.Time
+	losses    int64
 }
+
+// lossCounter is a store that can lose its blocks while a node runs, and counts the times that it has.
+type lossCounter interface{ Losses() int64 }
 
 // Follow keeps the list in step until ctx ends.
 func (l *List) Follow(ctx context.Context) {
@@ -80,19 +84,23 @@ func (l *List) add(blocks ...Block) {
 func (l *List) Sync(ctx context.Context) error {
 	l.following.Lock()
 	defer l.following.Unlock()
+	var losses int64
+	if counter, ok := l.Store.(lossCounter); ok {
+		losses = counter.Losses()
+	}
 	latest, err := l.read(ctx)
 	if l.builtAt.IsZero() && err == nil {
 		l.builtAt = time.Now()
 	}
-	// A store whose numbers have gone back has lost something.
-	if err != nil || latest >= l.sequence && time.Since(l.builtAt) < rebuildEvery {
+	// A store whose numbers have gone back has lost something. One that has taken a block since must say so.
+	if err != nil || latest >= l.sequence && losses == l.losses && time.Since(l.builtAt) < rebuildEvery {
 		return err
 	}
 	fresh := &List{Store: l.Store}
 	if _, err := fresh.read(ctx); err != nil {
 		return err
 	}
-	l.sequence, l.builtAt = fresh.sequence, time.Now()
+	l.sequence, l.builtAt, l.losses = fresh.sequence, time.Now(), losses
 	l.change(func(s *Set) { *s = fresh.set })
 	return nil
 }

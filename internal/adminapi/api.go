@@ -91,6 +91,8 @@ type handler struct {
 	serve  func(*API, *http.Request) (any, error)
 	// maxUpload, unless zero, bounds a body that is read as a stream.
 	maxUpload int64
+	// isLong says that it is long work for the store, as every listing is too.
+	isLong bool
 }
 
 func answers[T any](serve func(*API, *http.Request) (T, error)) handler {
@@ -102,6 +104,18 @@ func (h handler) uploading(maxBytes int64) handler {
 	return h
 }
 
+func (h handler) long() handler {
+	h.isLong = true
+	return h
+}
+
+func (route Route) run(api *API, r *http.Request) (any, error) {
+	if route.isLong || slices.Contains(route.Query, "cursor") {
+		r = r.WithContext(background.Long(r.Context()))
+	}
+	return route.serve(api, r)
+}
+
 var paged = []string{"limit", "cursor"}
 
 // Routes lists every operation.
@@ -110,19 +124,19 @@ var Routes = []Route{
 	{"GET", "/accounts/{id}", nil, 200, answers((*API).getAccount)},
 	{"PUT", "/accounts/{id}", nil, 200, answers((*API).putAccount)},
 	{"PATCH", "/accounts/{id}", nil, 200, answers((*API).patchAccount)},
-	{"DELETE", "/accounts/{id}", []string{"force"}, 200, answers((*API).eraseAccount)},
-	{"DELETE", "/accounts/{id}/responses", nil, 200, answers((*API).dropResponses)},
+	{"DELETE", "/accounts/{id}", []string{"force"}, 200, answers((*API).eraseAccount).long()},
+	{"DELETE", "/accounts/{id}/responses", nil, 200, answers((*API).dropResponses).long()},
 	{"GET", "/accounts/{id}/invoices", paged, 200, answers((*API).listInvoices)},
 	{"PUT", "/accounts/{id}/invoices/{invoice}", nil, 200, answers((*API).putInvoice)},
 	{"POST", "/accounts/{id}/credits", nil, 200, answers((*API).grantCredits)},
 	{"GET", "/accounts/{id}/credits", paged, 200, answers((*API).listGrants)},
-	{"GET", "/accounts/{id}/usage", []string{"from", "to", "by"}, 200, answers((*API).getUsage)},
+	{"GET", "/accounts/{id}/usage", []string{"from", "to", "by"}, 200, answers((*API).getUsage).long()},
 	{"POST", "/accounts/{id}/checkout", nil, 200, answers((*API).checkout)},
 	{"POST", "/accounts/{id}/billing_portal", nil, 200, answers((*API).billingPortal)},
 	{"POST", "/accounts/{id}/reports/{report}/resend", nil, 200, answers((*API).resendReport)},
 	{"DELETE", "/accounts/{id}/reports/{report}", []string{"amount"}, 200, answers((*API).dismissReport)},
 	{"GET", "/stripe/reports", append([]string{"account"}, paged...), 200, answers((*API).listReports)},
-	{"POST", "/stripe/sync", nil, 200, answers((*API).syncStripe)},
+	{"POST", "/stripe/sync", nil, 200, answers((*API).syncStripe).long()},
 	{"GET", "/usage", append([]string{"from", "to"}, paged...), 200, answers((*API).rankUsage)},
 
 	{"GET", "/usage/summary", nil, 200, answers((*API).summarizeUsage)},
@@ -134,11 +148,11 @@ var Routes = []Route{
 	{"PATCH", "/keys/{id}", nil, 200, answers((*API).patchKey)},
 	{"DELETE", "/keys/{id}", nil, 200, answers((*API).revokeKey)},
 	{"POST", "/keys/{id}/rotate", nil, 201, answers((*API).rotateKey)},
-	{"POST", "/keys/import", []string{"dry_run"}, 200, answers((*API).importKeys).uploading(maxKeyRowsSize)},
+	{"POST", "/keys/import", []string{"dry_run"}, 200, answers((*API).importKeys).long().uploading(maxKeyRowsSize)},
 
 	{"POST", "/sessions", nil, 201, answers((*API).createSession)},
 	{"GET", "/sessions", append([]string{"account", "subject"}, paged...), 200, answers((*API).listSessions)},
-	{"DELETE", "/sessions", []string{"account", "subject"}, 200, answers((*API).deleteSessions)},
+	{"DELETE", "/sessions", []string{"account", "subject"}, 200, answers((*API).deleteSessions).long()},
 	{"DELETE", "/sessions/{id}", nil, 200, answers((*API).deleteSession)},
 
 	{"GET", "/limits", limitSelectors, 200, answers((*API).getLimits)},
@@ -160,11 +174,11 @@ var Routes = []Route{
 
 	{"GET", "/events", nil, 200, answers((*API).getEvents)},
 	{"GET", "/events/dead", paged, 200, answers((*API).listDead)},
-	{"POST", "/events/redrive", nil, 200, answers((*API).redrive)},
+	{"POST", "/events/redrive", nil, 200, answers((*API).redrive).long()},
 
 	{"GET", "/health", nil, 200, answers((*API).health)},
-	{"GET", "/export", nil, 200, answers((*API).export)},
-	{"POST", "/import", nil, 200, answers((*API).importAll).uploading(maxExportSize)},
+	{"GET", "/export", nil, 200, answers((*API).export).long()},
+	{"POST", "/import", nil, 200, answers((*API).importAll).long().uploading(maxExportSize)},
 }
 
 type apiKey struct{}
@@ -234,7 +248,7 @@ func (route Route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		r.Body = steadyBody{r.Body, http.NewResponseController(w)}
 	}
 	api := r.Context().Value(apiKey{}).(*API)
-	answer, err := route.serve(api, r)
+	answer, err := route.run(api, r)
 	stream, isExport := answer.(Stream)
 	if api.LogChange != nil && (route.Method != http.MethodGet || isExport) && !errors.As(err, new(*problem.Problem)) {
 		api.LogChange(madeID(answer), err)

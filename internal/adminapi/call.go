@@ -36,7 +36,7 @@ func Call[T any](ctx context.Context, api *API, operation string, in Input, valu
 			values = values[1:]
 		}
 	}
-	result, err := route.serve(api, r)
+	result, err := route.run(api, r)
 	if err != nil {
 		return answer, err
 	}

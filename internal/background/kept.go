@@ -59,7 +59,7 @@ func (k *Kept[T]) Get(ctx context.Context, fresh time.Duration, find func(contex
 
 func (k *Kept[T]) run(f *finding[T], rest time.Duration, find func(context.Context) (T, error)) {
 	defer close(f.done)
-	ctx, cancel := context.WithTimeout(context.Background(), findFor)
+	ctx, cancel := context.WithTimeout(Long(context.Background()), findFor)
 	defer cancel()
 	f.value, f.err = find(ctx)
 	if took := time.Since(f.began); took > quick {

@@ -96,6 +96,7 @@ type Eraser struct {
 
 // Finish finishes an erasure that has begun.
 func (e *Eraser) Finish(ctx context.Context, account string) error {
+	ctx = background.Long(ctx)
 	_, err, _ := e.running.Do(account, func() (any, error) {
 		if err := e.Store.EraseRecords(ctx, account); err != nil {
 			return nil, err

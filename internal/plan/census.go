@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/background"
 )
 
 const (
@@ -62,7 +64,7 @@ func (c *Census) start() {
 
 func (c *Census) count(ctx context.Context) bool {
 	began := time.Now()
-	counts, err := c.Count(ctx)
+	counts, err := c.Count(background.Long(ctx))
 	if err != nil {
 		return false
 	}

@@ -112,6 +112,7 @@ func (r *Reporter) Round(ctx context.Context) {
 // survey returns the reports that are due. Those that have been tried least come first, so that none holds up the rest.
 func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 	var all []due
+	ctx = background.Long(ctx)
 	_ = r.Store.EachBacklog(ctx, func(account string, b billing.Backlog) { // the rest waits for the next round
 		if report, ok := b.Next(r.Now()); ok {
 			all = append(all, due{account, report})

@@ -86,8 +86,13 @@ type Summary struct {
 // Summarizer reads a store's Summary, and keeps it for a while if that was slow.
 type Summarizer struct{ kept background.Kept[Summary] }
 
-// Summary returns it.
+// summaryWait bounds how long health and the metrics wait for a new Summary.
+const summaryWait = 2 * time.Second
+
+// Summary returns it, or the last one if a new one takes long.
 func (s *Summarizer) Summary(ctx context.Context, store Store) (Summary, error) {
+	ctx, cancel := context.WithTimeout(ctx, summaryWait)
+	defer cancel()
 	sum, _, err := s.kept.Get(ctx, 0, func(ctx context.Context) (Summary, error) { return summarize(ctx, store) })
 	return sum, err
 }

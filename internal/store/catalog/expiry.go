@@ -24,9 +24,9 @@ func (c *Catalog) Maintain(ctx context.Context) {
 	round := 0
 	background.Every(ctx, maintainEvery, func() {
 		c.SaveKeyUses(ctx)
-		c.DeleteExpired(ctx, time.Now())
+		c.DeleteExpired(background.Long(ctx), time.Now())
 		if round++; round%expireRecordsEvery == 1 {
-			_ = c.ExpireRecords(ctx, time.Now()) // or at its next run
+			_ = c.ExpireRecords(background.Long(ctx), time.Now()) // or at its next run
 		}
 	})
 }

@@ -90,7 +90,7 @@ func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*
 
 // EachBacklog implements billing.Backlogs. While a Cluster's primary is out, it gives those of the others, and fails.
 func (s *Store) EachBacklog(ctx context.Context, each func(string, billing.Backlog)) error {
-	shards, partial := s.occupied(backlogSet)
+	shards, partial := s.occupied(ctx, backlogSet)
 	var scans []*call
 	for _, sh := range shards {
 		scans = append(scans, command(sh, "sscan", s.key(sh, backlogSet), "0", "count", scanCount))

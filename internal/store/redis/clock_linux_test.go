@@ -2,10 +2,12 @@ package redis
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -111,4 +113,36 @@ func TestRunningRequestAndBlockOutliveAStepForward(t *testing.T) {
 	blocks, _, err := s.ReadBlocks(ctx, 0, 10)
 	testrig.Must(t, err)
 	testrig.Equal(t, "blocks", len(blocks), 1)
+}
+
+func TestHealthTellsOfAStepOfTheClock(t *testing.T) {
+	s, setClock := openWithClock(t)
+	warnings := func() string { return strings.Join(s.Health(t.Context()).Warnings, "\n") }
+	testrig.Lacks(t, warnings(), "clock")
+	setClock(time.Hour)
+	testrig.Contains(t, warnings(), "stepped forward by")
+	setClock(0)
+	testrig.Contains(t, warnings(), "stepped back by")
+}
+
+func TestExportIsWholeOrFailsWhenTheClockStepsBack(t *testing.T) {
+	s, setClock := openWithClock(t)
+	ctx, claim := t.Context(), newClaim("k", 1)
+	must(s.Claim(ctx, claim))
+	testrig.Must(t, s.Settle(ctx, claim, idempotency.Settlement{Response: &idempotency.Response{Status: 201}}))
+
+	setClock(-time.Hour)
+	responses := 0
+	testrig.Must(t, s.Export(ctx, func(item backup.Item) error {
+		if item.Operation != nil && len(item.Operation.Response) > 0 {
+			responses++
+		}
+		return nil
+	}))
+	testrig.Equal(t, "responses", responses, 1)
+
+	testrig.Fails(t, s.Export(ctx, func(backup.Item) error {
+		setClock(-2 * time.Hour)
+		return nil
+	}), "clock of Redis stepped")
 }

@@ -128,7 +128,7 @@ func (d documents) swapStripe(ctx context.Context, writes []catalog.Write, last 
 	} else if deadline, err = d.deadline(ctx, writes[0].Stripe().Shard()); err != nil {
 		return false, err
 	}
-	c := d.emitting(d.swapCall(writes, deadline), func() []outbox.Draft { return events })
+	c := d.emitting(d.swapCall(ctx, writes, deadline), func() []outbox.Draft { return events })
 	c.durable = true
 	switch err := d.write(ctx, c); {
 	case err != nil:
@@ -140,15 +140,15 @@ func (d documents) swapStripe(ctx context.Context, writes []catalog.Write, last 
 	}
 }
 
-func (d documents) swapCall(writes []catalog.Write, deadline int64) *call {
+func (d documents) swapCall(ctx context.Context, writes []catalog.Write, deadline int64) *call {
 	stripe := writes[0].Stripe()
 	var version string
 	if slices.ContainsFunc(writes, catalog.Write.Outdates) {
 		version = d.token()
 	}
-	receipt, ttl := d.receipt(stripe.Shard())
+	receipt, _ := d.receipt(stripe.Shard())
 	keys := []string{receipt, d.key(stripe.Shard(), "version")}
-	args := []any{ttl, version, d.changesChannel(), int(stripe), deadline}
+	args := []any{d.changeLife(ctx).Milliseconds(), version, d.changesChannel(), int(stripe), deadline}
 	for _, w := range writes {
 		_, key := d.table(w.Ref)
 		keys, args = append(keys, key), append(args, w.Name, w.Old, w.New)

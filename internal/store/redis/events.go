@@ -102,16 +102,16 @@ func (c *call) items() (items []outbox.Item) {
 }
 
 // NextEvents implements outbox.Store.
-func (s *Store) NextEvents(_ context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
+func (s *Store) NextEvents(ctx context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
 	for { // as long as the shards that are read turn out to have been emptied, which takes their marks off
-		if items, asked, err := s.readMarked(q, n); len(items) > 0 || asked < n || err != nil {
+		if items, asked, err := s.readMarked(ctx, q, n); len(items) > 0 || asked < n || err != nil {
 			return items, err
 		}
 	}
 }
 
 // readMarked reads up to n events from up to n of the shards that may have some, and says how many it asked.
-func (s *Store) readMarked(q outbox.Queue, n int) (items []outbox.Item, asked int, err error) {
+func (s *Store) readMarked(ctx context.Context, q outbox.Queue, n int) (items []outbox.Item, asked int, err error) {
 	// A mark is taken off before the read, so an event that comes after leaves a new one.
 	marked := s.marks.of(q)
 	var calls []*call
@@ -123,7 +123,7 @@ func (s *Store) readMarked(q outbox.Queue, n int) (items []outbox.Item, asked in
 	for _, c := range calls {
 		c.args = append(c.args, n/len(calls))
 	}
-	answered, err := s.link.doEach(calls)
+	answered, err := s.link.doEach(ctx, calls)
 	var empty [shard.Count]bool
 	for _, c := range answered {
 		found := c.items()
@@ -155,7 +155,9 @@ func (s *Store) ListEvents(ctx context.Context, q outbox.Queue, after string, n 
 }
 
 // byShard makes one call for each shard of the items, and has add put each item in its own.
-func (s *Store) byShard(items []outbox.Item, start func(shard.Shard) *call, add func(id string, value []byte) []any) error {
+func (s *Store) byShard(
+	ctx context.Context, items []outbox.Item, start func(shard.Shard) *call, add func(id string, value []byte) []any,
+) error {
 	var of [shard.Count]*call
 	var calls []*call
 	for _, item := range items {
@@ -169,21 +171,21 @@ func (s *Store) byShard(items []outbox.Item, start func(shard.Shard) *call, add 
 		}
 		of[sh].args = append(of[sh].args, add(item.Position[1:], item.Value)...)
 	}
-	_, err := s.link.doEach(calls)
+	_, err := s.link.doEach(ctx, calls)
 	return err
 }
 
 // RemoveEvents implements outbox.Store.
-func (s *Store) RemoveEvents(_ context.Context, q outbox.Queue, items []outbox.Item) error {
-	return s.byShard(items,
+func (s *Store) RemoveEvents(ctx context.Context, q outbox.Queue, items []outbox.Item) error {
+	return s.byShard(ctx, items,
 		func(sh shard.Shard) *call { return command(sh, "xdel", s.queueKey(sh, q)) },
 		func(id string, _ []byte) []any { return []any{id} })
 }
 
 // MoveEvents implements outbox.Store.
-func (s *Store) MoveEvents(_ context.Context, q outbox.Queue, lane outbox.Lane, items []outbox.Item) error {
+func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, lane outbox.Lane, items []outbox.Item) error {
 	to := outbox.Queue{Sink: q.Sink, Lane: lane}
-	err := s.byShard(items,
+	err := s.byShard(ctx, items,
 		func(sh shard.Shard) *call {
 			return moveScript.call(sh, []string{s.queueKey(sh, q), s.queueKey(sh, to)})
 		},
@@ -198,12 +200,12 @@ func (s *Store) MoveEvents(_ context.Context, q outbox.Queue, lane outbox.Lane, 
 
 // Depths implements outbox.Store. It marks the shards that have events, for
 // NextEvents, in case an announcement was lost.
-func (s *Store) Depths(_ context.Context, sink string) ([]outbox.Depth, error) {
+func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error) {
 	var names []string
 	for _, lane := range outbox.Lanes {
 		names = append(names, queueName(outbox.Queue{Sink: sink, Lane: lane}))
 	}
-	shards, lookErr := s.occupied(names...)
+	shards, lookErr := s.occupied(ctx, names...)
 	calls := make([]*call, len(shards))
 	for i, sh := range shards {
 		var keys []string
@@ -212,7 +214,7 @@ func (s *Store) Depths(_ context.Context, sink string) ([]outbox.Depth, error) {
 		}
 		calls[i] = depthsScript.call(sh, keys)
 	}
-	answered, err := s.link.doEach(calls)
+	answered, err := s.link.doEach(ctx, calls)
 	if err = cmp.Or(lookErr, err); err != nil && s.opts.Mode != Cluster {
 		return nil, err
 	}

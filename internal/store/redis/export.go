@@ -41,6 +41,7 @@ type export struct {
 	// microseconds by Redis's clock.
 	documentsAt [shard.Count]int64
 	ledgerAt    map[string]int64
+	began       time.Time
 	// metered lists the months in which each ledger that has been read has usage.
 	metered []meteredMonth
 }
@@ -52,7 +53,11 @@ type meteredMonth struct {
 
 // Export implements backup.Store.
 func (s *Store) Export(ctx context.Context, emit func(backup.Item) error) error {
-	x := &export{Store: s, emit: emit, ledgerAt: make(map[string]int64)}
+	x := &export{Store: s, emit: emit, ledgerAt: make(map[string]int64), began: time.Now()}
+	breaksBefore, err := s.breaks(ctx)
+	if err != nil {
+		return err
+	}
 	before := s.layout(ctx)
 	for _, part := range []func(context.Context) error{x.documents, x.ledgers, x.keyUsage, x.operations, x.events} {
 		if err := part(ctx); err != nil {
@@ -62,13 +67,23 @@ func (s *Store) Export(ctx context.Context, emit func(backup.Item) error) error 
 	if s.hasMoved(ctx, before) {
 		return errMoved
 	}
-	return nil
+	breaks, err := s.breaks(ctx)
+	if err == nil && breaks != breaksBefore {
+		return errors.New("the clock of Redis stepped, or it lost its data, during the export: try again")
+	}
+	return err
 }
 
 // late reports whether a commit came after its account's ledger was read. If there was
 // no ledger to read, there had been no charge when the documents were.
 func (x *export) late(committed int64, sh shard.Shard, account string) bool {
-	return committed > max(x.ledgerAt[account], x.documentsAt[sh])
+	return x.follows(committed, max(x.ledgerAt[account], x.documentsAt[sh]), sh)
+}
+
+// follows reports whether a commit came after a read. One whose time has yet to come was made
+// before the export, by a clock that has stepped back since.
+func (x *export) follows(committed, read int64, sh shard.Shard) bool {
+	return committed > read && committed <= x.documentsAt[sh]+(time.Since(x.began)+leastStep).Microseconds()
 }
 
 func (x *export) documents(ctx context.Context) error {
@@ -300,7 +315,7 @@ func (x *export) lateEvent(sh shard.Shard, e outbox.Entry) bool {
 	if e.Type.OfLedger() {
 		return x.late(e.Committed, sh, e.Body.Subject)
 	}
-	return e.Committed > x.documentsAt[sh]
+	return x.follows(e.Committed, x.documentsAt[sh], sh)
 }
 
 // integer returns zero for text that is no number, as an absent field is.

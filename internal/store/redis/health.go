@@ -22,8 +22,12 @@ func (s *Store) Health(ctx context.Context) store.Health {
 		health.Err = errors.Join(health.Err, err)
 	}
 	if health.Err == nil {
+		health.Warnings, health.Err = s.checkPermissions(ctx)
+	}
+	health.Warnings = append(health.Warnings, s.link.continuity.warnings()...)
+	if health.Err == nil {
 		health.Err = s.checkRoom(ctx)
-		health.Warnings = s.durability(ctx)
+		health.Warnings = append(health.Warnings, s.durability(ctx)...)
 		_ = s.holdings.share(ctx, true) // or else the count is a little behind
 		s.readRoom(ctx)
 	}
@@ -53,9 +57,14 @@ func (s *Store) OpenBreakers() (n int) {
 	return n
 }
 
-// warnOfDurability logs the warnings that it did not log last time.
-func (s *Store) warnOfDurability(ctx context.Context) {
-	warnings := s.durability(ctx)
+// warnOfSettings logs the warnings that it did not log last time.
+func (s *Store) warnOfSettings(ctx context.Context) {
+	warnings, err := s.checkPermissions(ctx)
+	if err != nil {
+		warnings = append(warnings, err.Error())
+	}
+	s.link.permissions.allowedAt.Clear() // so that the first to ask for health has it checked anew
+	warnings = append(warnings, s.durability(ctx)...)
 	for _, warning := range warnings {
 		if !slices.Contains(s.warned, warning) {
 			s.log.Warn(warning)

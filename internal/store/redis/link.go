@@ -40,7 +40,9 @@ type link struct {
 	spaces *[shard.Count]string
 	steps  *joiner
 	// recovered is called at the end of an outage.
-	recovered func(context.Context)
+	recovered   func(context.Context)
+	continuity  continuity
+	permissions permissions
 
 	client    atomic.Pointer[goredis.UniversalClient]
 	routes    [shard.Count]atomic.Pointer[server]
@@ -72,6 +74,9 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	if len(calls) == 0 {
 		return nil
 	}
+	if work := background.LongWorkOf(ctx); work != nil {
+		return l.doLong(ctx, work, calls)
+	}
 	budget, srv := store.BudgetOf(ctx), l.routes[calls[0].shard].Load()
 	turn, err := srv.turns.Take(budget, cmp.Or(calls[0].owner, budget.Owner), calls[0].responseBytes)
 	if err != nil {
@@ -98,8 +103,8 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 }
 
 // doEach is do for calls that do not depend on each other, so that a primary which is
-// out fails only its own. It returns those whose replies can be read.
-func (l *link) doEach(calls []*call) (answered []*call, err error) {
+// out fails only its own. It returns those whose replies can be read. ctx must not be a request's.
+func (l *link) doEach(ctx context.Context, calls []*call) (answered []*call, err error) {
 	byServer := make(map[*server][]*call)
 	for _, c := range calls {
 		srv := l.routes[c.shard].Load()
@@ -109,7 +114,7 @@ func (l *link) doEach(calls []*call) (answered []*call, err error) {
 	var wg sync.WaitGroup
 	for _, group := range byServer {
 		wg.Go(func() {
-			groupErr := l.do(new(store.Budget), group...)
+			groupErr := l.do(ctx, group...)
 			mu.Lock()
 			defer mu.Unlock()
 			if err = cmp.Or(err, groupErr); groupErr == nil {
@@ -130,10 +135,7 @@ func (l *link) follow(calls []*call, timeout <-chan struct{}, latest time.Time) 
 	for isRedirect(err) {
 		// Following ASK would gain nothing: a script with several keys is refused at
 		// both ends until its slot has moved.
-		select {
-		case l.moved <- struct{}{}:
-		default:
-		}
+		l.noteMoved()
 		select {
 		case <-time.After(redirectPause):
 		case <-timeout:
@@ -145,6 +147,13 @@ func (l *link) follow(calls []*call, timeout <-chan struct{}, latest time.Time) 
 		}
 	}
 	return err
+}
+
+func (l *link) noteMoved() {
+	select {
+	case l.moved <- struct{}{}:
+	default:
+	}
 }
 
 // doInWaves is do for any amount of work. It sends no more at once than Redis gets

@@ -2,6 +2,7 @@ package redis
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"maps"
@@ -28,6 +29,8 @@ var (
 	errFormatUnchecked = errors.New("the server that holds the format version has not answered")
 )
 
+func isFormatError(err error) bool { return errors.As(err, new(*store.FormatError)) }
+
 // connect makes the first contact. It fails only for what waiting cannot mend.
 func (l *link) connect() error {
 	client := l.dial()
@@ -41,7 +44,7 @@ func (l *link) connect() error {
 		l.routes[sh].Store(first)
 	}
 	_, err := l.check(context.Background(), true)
-	if isAuthError(err) || errors.As(err, new(*store.FormatError)) {
+	if isAuthError(err) || isFormatError(err) {
 		return err
 	}
 	return nil
@@ -85,7 +88,7 @@ func (l *link) check(ctx context.Context, all bool) (recovered bool, err error) 
 		return false, ctx.Err()
 	}
 	if cause, probed := results[l.routes[0].Load()]; probed {
-		l.formatChecked = cause == nil || l.formatChecked && !errors.As(cause, new(*store.FormatError))
+		l.formatChecked = cause == nil || l.formatChecked && !isFormatError(cause)
 	}
 	for srv, cause := range results {
 		switch {
@@ -142,16 +145,39 @@ func (l *link) probeWithin(ctx context.Context, srv *server, sh shard.Shard, tim
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	keys := []string{l.spaces[sh] + "probe"}
+	c, asked := l.probeCall(sh), time.Now()
+	pipeline{client: client}.execute(ctx, []*call{c})
+	if c.err != nil {
+		return l.describe(c.err)
+	}
+	return l.takeProbe(c, asked)
+}
+
+func (l *link) probeCall(sh shard.Shard) *call {
+	keys := []string{l.spaces[sh] + "probe", l.spaces[sh] + "marker"}
 	if sh == 0 {
 		keys = append(keys, l.spaces[0]+"format")
 	}
-	c := probeScript.call(sh, keys, formatVersion)
-	pipeline{client: client}.execute(ctx, []*call{c})
-	if c.err == nil && c.text() != strconv.Itoa(formatVersion) {
-		return &store.FormatError{Store: fmt.Sprintf("the Redis prefix %q", l.opts.Prefix), Found: c.text(), Known: formatVersion}
+	return probeScript.call(sh, keys, rand.Text(), formatVersion)
+}
+
+// takeProbe takes in a reply of probe.lua.
+func (l *link) takeProbe(c *call, asked time.Time) error {
+	reply := c.texts()
+	if len(reply) != 3 {
+		return c.unexpected()
 	}
-	return l.describe(c.err)
+	marker, format, micros := reply[0], reply[1], reply[2]
+	if format != strconv.Itoa(formatVersion) {
+		return &store.FormatError{Store: fmt.Sprintf("the Redis prefix %q", l.opts.Prefix), Found: format, Known: formatVersion}
+	}
+	l.continuity.sawMarker(c.shard, marker)
+	if micros == "" {
+		l.permissions.allowedAt.Clear()
+	} else {
+		l.continuity.sawClock(c.shard, clockReading{time.UnixMicro(integer(micros)), asked, time.Now()})
+	}
+	return nil
 }
 
 // describe says, of an error in connecting, what the operator should change.
@@ -161,6 +187,8 @@ func (l *link) describe(err error) error {
 		return nil
 	case l.opts.tlsAdvice(err) != "":
 		return fmt.Errorf("%s: %w", l.opts.tlsAdvice(err), err)
+	case isForbidden(err) || isForbiddenInScript(err):
+		return fmt.Errorf("the Redis user lacks a permission that Tollgate needs: %w", err)
 	case isAuthError(err) && l.opts.Mode == Sentinel:
 		return fmt.Errorf("a user or password was refused; the one before the URL's @ is Sentinel's, and ?password= is the data servers': %w", err)
 	case isAuthError(err):

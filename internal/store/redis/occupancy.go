@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"context"
 	"slices"
 	"sync"
 
@@ -21,7 +22,7 @@ var allShards = func() (all []shard.Shard) {
 
 // across runs a command on the named keys of some shards: in one call if the server allows
 // that, or else in one for each shard. It returns the calls that were answered.
-func (s *Store) across(name string, shards []shard.Shard, keys ...string) ([]*call, error) {
+func (s *Store) across(ctx context.Context, name string, shards []shard.Shard, keys ...string) ([]*call, error) {
 	var calls []*call
 	apart := s.apart.Load()
 	for _, sh := range shards {
@@ -33,17 +34,17 @@ func (s *Store) across(name string, shards []shard.Shard, keys ...string) ([]*ca
 			c.args = append(c.args, s.key(sh, key))
 		}
 	}
-	answered, err := s.link.doEach(calls)
+	answered, err := s.link.doEach(ctx, calls)
 	if err != nil && !apart && goredis.HasErrorPrefix(err, "CROSSSLOT") { // a proxy in front of a Cluster
 		s.apart.Store(true)
-		return s.across(name, shards, keys...)
+		return s.across(ctx, name, shards, keys...)
 	}
 	return answered, err
 }
 
 // countKeys returns how many of the named keys there are in some shards.
-func (s *Store) countKeys(shards []shard.Shard, keys ...string) (n int64, err error) {
-	answered, err := s.across("exists", shards, keys...)
+func (s *Store) countKeys(ctx context.Context, shards []shard.Shard, keys ...string) (n int64, err error) {
+	answered, err := s.across(ctx, "exists", shards, keys...)
 	for _, c := range answered {
 		n += c.integer()
 	}
@@ -59,7 +60,7 @@ type occupancy struct {
 
 // occupied returns the shards that have any of the named keys, and may return some that
 // have none. With an error, it leaves out those of a primary that is out.
-func (s *Store) occupied(keys ...string) ([]shard.Shard, error) {
+func (s *Store) occupied(ctx context.Context, keys ...string) ([]shard.Shard, error) {
 	held, _ := s.occupancy.LoadOrStore(keys[0], new(occupancy))
 	last := held.(*occupancy)
 	last.Lock()
@@ -67,11 +68,11 @@ func (s *Store) occupied(keys ...string) ([]shard.Shard, error) {
 	last.Unlock()
 	if !s.apart.Load() {
 		others := slices.DeleteFunc(slices.Clone(allShards), func(sh shard.Shard) bool { return slices.Contains(shards, sh) })
-		added, err := s.countKeys(others, keys...)
+		added, err := s.countKeys(ctx, others, keys...)
 		if err != nil {
 			return nil, err
 		}
-		if kept, err := s.countKeys(shards, keys...); err != nil || added == 0 && kept == count {
+		if kept, err := s.countKeys(ctx, shards, keys...); err != nil || added == 0 && kept == count {
 			return shards, err
 		}
 	}
@@ -83,7 +84,7 @@ func (s *Store) occupied(keys ...string) ([]shard.Shard, error) {
 			calls[i].args = append(calls[i].args, s.key(sh, key))
 		}
 	}
-	answered, err := s.link.doEach(calls)
+	answered, err := s.link.doEach(ctx, calls)
 	shards, count = nil, 0
 	for _, c := range answered {
 		if n := c.integer(); n > 0 {

@@ -76,7 +76,7 @@ func (s *Store) recountIfDue(ctx context.Context) {
 	var lease background.Repeater
 	lease.Start(recountLease/3, func() { _, _ = s.Lead(ctx, recountRelay, s.id, recountLease) })
 	began := time.Now()
-	_ = s.recount(ctx, began)
+	_ = s.recount(background.Long(ctx), began)
 	lease.Stop()
 	rest := recountRest * time.Since(began)
 	r.restUntil = time.Now().Add(rest)

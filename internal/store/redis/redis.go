@@ -19,6 +19,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
@@ -48,7 +49,7 @@ type Store struct {
 	occupancy sync.Map
 	// apart is set if one command cannot have keys of several shards.
 	apart atomic.Bool
-	// warned holds the durability warnings that were last logged.
+	// warned holds the warnings that were last logged.
 	warned []string
 
 	// spaces holds the start of every key in each shard.
@@ -86,6 +87,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
 	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, steps: &joiner{&s.apart, s.receipt}, recovered: s.recovered}
+	s.link.continuity.log, s.link.continuity.lost = log, s.watch.forget
 
 	if err := s.link.connect(); err != nil {
 		return nil, errors.Join(err, s.link.close())
@@ -93,7 +95,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.watch.check(ctx)
-	s.warnOfDurability(ctx)
+	s.warnOfSettings(ctx)
 	s.background.Go(func() { s.link.maintain(ctx) })
 	s.background.Go(func() { s.watch.listen(ctx) })
 	s.background.Go(func() { s.watch.poll(ctx) })
@@ -115,7 +117,7 @@ func (s *Store) Close() error {
 // recovered is called when an outage ends, perhaps on another server than it began on.
 func (s *Store) recovered(ctx context.Context) {
 	s.watch.doubt()
-	s.warnOfDurability(ctx)
+	s.warnOfSettings(ctx)
 }
 
 // SetStaleAuth sets how long cached credentials serve while Redis cannot be reached.
@@ -134,6 +136,14 @@ func (s *Store) receipt(sh shard.Shard) (key string, ttl int64) {
 
 func (s *Store) receiptLife() time.Duration { return 2*s.opts.Timeout + time.Second }
 
+// changeLife is receiptLife for a change with a deadline, which long work may go on sending.
+func (s *Store) changeLife(ctx context.Context) time.Duration {
+	if background.LongWorkOf(ctx) != nil {
+		return longPatience + lastLongTimeout + s.receiptLife()
+	}
+	return s.receiptLife()
+}
+
 // deadline returns the time, in milliseconds by the clock of a shard's primary, after which
 // a change that is sent now must not be made. A copy of it that is held up on its way would
 // otherwise undo what an operator has done since. No receipt ends before that.
@@ -146,7 +156,7 @@ func (s *Store) deadline(ctx context.Context, sh shard.Shard) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return now[0]*1000 + now[1]/1000 + s.receiptLife().Milliseconds(), nil
+	return now[0]*1000 + now[1]/1000 + s.changeLife(ctx).Milliseconds(), nil
 }
 
 // keyRoom is enough for most keys, which are then built with one allocation.

@@ -61,12 +61,13 @@ func (s *Store) eachLedger(ctx context.Context, months []any, each func(account,
 	calls := make(chan *call, shard.Count)
 	group.Go(func() error {
 		defer close(calls)
-		return s.batchLedgers(ctx, func(sh shard.Shard, keys []string) {
+		read := func(sh shard.Shard, keys []string) {
 			select {
 			case calls <- talliesScript.call(sh, keys, months...):
 			case <-ctx.Done():
 			}
-		})
+		}
+		return s.unmoved(ctx, func() error { return s.batchLedgers(ctx, read) })
 	})
 	group.Go(func() error {
 		for c := range calls {

@@ -69,7 +69,7 @@ func (s *Store) countRecord(id idempotency.ID, r room.Record, began time.Time) {
 }
 
 // measureMemory reads each primary's. One that does not answer keeps its last gauge.
-func (s *Store) measureMemory() {
+func (s *Store) measureMemory(ctx context.Context) {
 	var calls []*call
 	for _, sh := range s.link.primaries() {
 		calls = append(calls, command(sh, "info", "memory"))
@@ -78,7 +78,7 @@ func (s *Store) measureMemory() {
 	for g := range s.eachGauge {
 		asked[g] = g.added.Load()
 	}
-	answered, _ := s.link.doEach(calls)
+	answered, _ := s.link.doEach(ctx, calls)
 	for _, c := range answered {
 		g, srv := &gauge{measured: fillOf(c.text())}, s.link.routes[c.shard].Load()
 		if old := s.gauges[c.shard].Load(); old != nil {
@@ -133,7 +133,7 @@ func (s *Store) pace() pace {
 
 // readRoom leaves its failures to the link's log, and to its next run.
 func (s *Store) readRoom(ctx context.Context) {
-	s.measureMemory()
+	s.measureMemory(ctx)
 	_ = s.holdings.follow(ctx)
 }
 
@@ -212,7 +212,7 @@ func (s *Store) DropResponses(ctx context.Context, account string) (dropped room
 	if err != nil {
 		return dropped, err
 	}
-	s.measureMemory()
+	s.measureMemory(ctx)
 	return dropped, s.setHoldings(ctx, account, left)
 }
 

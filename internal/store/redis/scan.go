@@ -14,6 +14,9 @@ import (
 // scanCount is how much one call of a scan reads.
 const scanCount = 1000
 
+// maxScans bounds how often a scan starts, when Redis may have been replaced in the middle of it.
+const maxScans = 3
+
 // place is where a key is: its shard, and its name after the kind that was scanned for.
 type place struct {
 	shard shard.Shard
@@ -56,7 +59,7 @@ func (s *Store) scanServer(ctx context.Context, sh shard.Shard, pattern, kind st
 // readHash returns those fields of a hash whose names match a pattern. It reads a part at a time.
 func (s *Store) readHash(ctx context.Context, sh shard.Shard, key, pattern string) (map[string]string, error) {
 	fields := make(map[string]string)
-	for cursor := ""; cursor != "0"; {
+	for cursor, starts := "", 1; cursor != "0"; {
 		c := command(sh, "hscan", key, cmp.Or(cursor, "0"), "match", pattern, "count", scanCount)
 		if err := errors.Join(s.link.do(ctx, c), ctx.Err()); err != nil {
 			return nil, err
@@ -64,8 +67,15 @@ func (s *Store) readHash(ctx context.Context, sh shard.Shard, key, pattern strin
 		if len(c.lists()) != 2 {
 			return nil, c.unexpected()
 		}
-		cursor = c.texts()[0]
 		addPairs(fields, c.lists()[1])
+		switch {
+		case cursor == "" || !c.interrupted:
+			cursor = c.texts()[0]
+		case starts == maxScans:
+			return nil, errMoved
+		default: // a cursor means nothing to another process
+			cursor, starts = "", starts+1
+		}
 	}
 	return fields, nil
 }
@@ -79,6 +89,17 @@ func addPairs(fields map[string]string, pairs []string) map[string]string {
 }
 
 var errMoved = errors.New("a primary restarted or failed over, or a slot moved, so keys may have been missed: try again")
+
+// unmoved repeats a scan until no primary has been replaced in its course.
+func (s *Store) unmoved(ctx context.Context, scan func() error) error {
+	for range maxScans {
+		before := s.layout(ctx)
+		if err := scan(); err != nil || s.layout(ctx) == before {
+			return err
+		}
+	}
+	return errMoved
+}
 
 // hasMoved reports whether a scan that began under a layout may have missed keys.
 func (s *Store) hasMoved(ctx context.Context, before string) bool {

@@ -54,6 +54,8 @@ type call struct {
 	unreplicated error
 	// mayHaveRun is set once the call has been sent with no answer.
 	mayHaveRun bool
+	// interrupted is set once a try of long work has failed. Another process may answer the next.
+	interrupted bool
 }
 
 func durably(calls []*call) []*call {
@@ -93,7 +95,9 @@ type server struct {
 	overload overload
 	opts     Options
 	steps    *joiner
-	turns    *store.Turns
+	// longLanes holds a token for each pipeline of long work that is in flight.
+	longLanes chan struct{}
+	turns     *store.Turns
 	// Calls that wait for replicas, large calls and large responses each have a queue, and hold up no others.
 	queue, durableQueue, bulkQueue, transferQueue *queue
 	stop                                          chan struct{}
@@ -105,6 +109,7 @@ func newServer(client *goredis.Client, opts Options, steps *joiner, log *zap.Log
 	srv.queue, srv.bulkQueue, srv.transferQueue = start(lanes), start(lanes), start(transferLanes)
 	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
 	srv.client.Store(client)
+	srv.longLanes = make(chan struct{}, longLanes)
 	if opts.WaitReplicas > 0 {
 		srv.durableQueue = start(lanes)
 	}

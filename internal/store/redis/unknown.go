@@ -35,12 +35,12 @@ type survey struct {
 
 // survey looks at the open operations of some shards. With an error, it leaves out those
 // of a primary that is out.
-func (s *Store) survey(shards []shard.Shard, list bool) (all survey, err error) {
+func (s *Store) survey(ctx context.Context, shards []shard.Shard, list bool) (all survey, err error) {
 	calls := make([]*call, len(shards))
 	for i, sh := range shards {
 		calls[i] = surveyScript.call(sh, []string{s.key(sh, "open")}, list)
 	}
-	answered, err := s.link.doEach(calls)
+	answered, err := s.link.doEach(ctx, calls)
 	for _, c := range answered {
 		lists := c.lists()
 		if len(lists) != 3 {
@@ -68,7 +68,7 @@ func (s *Store) sweep(ctx context.Context) {
 	round := 0
 	background.Every(ctx, sweepEvery, func() {
 		if round++; round%tidyEvery == 0 {
-			_, _ = s.CountUnknown(ctx, math.MaxInt)
+			_, _ = s.CountUnknown(background.Long(ctx), math.MaxInt)
 		} else if len(s.router.Routes()) > 0 {
 			s.sweepOpen(ctx)
 		}
@@ -76,19 +76,19 @@ func (s *Store) sweep(ctx context.Context) {
 }
 
 func (s *Store) sweepOpen(ctx context.Context) {
-	shards, _ := s.occupied("open")
-	found, _ := s.survey(s.withLeases(shards), false)
+	shards, _ := s.occupied(ctx, "open")
+	found, _ := s.survey(ctx, s.withLeases(ctx, shards), false)
 	_, _ = s.tellDue(ctx, found.due, len(found.due))
 }
 
 // withLeases returns those of the shards that have an operation which could lapse. That
 // takes one command for each, where a survey takes five.
-func (s *Store) withLeases(shards []shard.Shard) (running []shard.Shard) {
+func (s *Store) withLeases(ctx context.Context, shards []shard.Shard) (running []shard.Shard) {
 	calls := make([]*call, len(shards))
 	for i, sh := range shards {
 		calls[i] = command(sh, "zcount", s.key(sh, "open"), 0, belowUnknown)
 	}
-	answered, _ := s.link.doEach(calls) // the others wait for the next round
+	answered, _ := s.link.doEach(ctx, calls) // the others wait for the next round
 	for _, c := range answered {
 		if c.integer() > 0 {
 			running = append(running, c.shard)
@@ -159,11 +159,11 @@ func (s *Store) rerank(ctx context.Context, shards []shard.Shard) error {
 // CountUnknown implements idempotency.Store. It reads one record in each shard that has running
 // operations, and those that have become unknown since the last count or sweep.
 func (s *Store) CountUnknown(ctx context.Context, enough int) (int, error) {
-	shards, err := s.occupied("open")
+	shards, err := s.occupied(ctx, "open")
 	if err = cmp.Or(err, s.rerank(ctx, shards)); err != nil {
 		return 0, err
 	}
-	found, err := s.survey(shards, false)
+	found, err := s.survey(ctx, shards, false)
 	if err != nil {
 		return 0, err
 	}
@@ -173,7 +173,7 @@ func (s *Store) CountUnknown(ctx context.Context, enough int) (int, error) {
 
 // UnknownOperations implements idempotency.Store. It reads shards in order until the page is full.
 func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n int) (page []idempotency.Record, err error) {
-	shards, err := s.occupied("open")
+	shards, err := s.occupied(ctx, "open")
 	if err != nil {
 		return nil, err
 	}
@@ -182,7 +182,7 @@ func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n i
 		if err := s.rerank(ctx, shards[:step]); err != nil {
 			return nil, err
 		}
-		found, err := s.survey(shards[:step], true)
+		found, err := s.survey(ctx, shards[:step], true)
 		if err != nil {
 			return nil, err
 		}

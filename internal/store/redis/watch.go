@@ -32,8 +32,8 @@ const (
 // the one that the announcements led to is dropped from the caches whole.
 //
 // Redis can also lose what a cache holds with no change of version: by a restart, a
-// failover or eviction. So all is read again after a connection has broken, and when
-// the number of tables changes.
+// failover, a flush or eviction. So all is read again after a connection has broken, when
+// a primary's marker is new, when one has evicted keys, and when the number of tables changes.
 type watcher struct {
 	store  *Store
 	epochs *catalog.Epochs
@@ -41,12 +41,15 @@ type watcher struct {
 
 	// blocksChanged is set when the blocks may have.
 	blocksChanged atomic.Bool
+	// mayNotListen is set while Redis forbids the subscription.
+	mayNotListen atomic.Bool
 
 	mu       sync.Mutex
 	versions [shard.Count]string
-	// latestBlock and tables are as the last checks found them.
+	// latestBlock, tables and evicted are as the last checks found them.
 	latestBlock string
 	tables      [len(catalog.Cached)]int64
+	evicted     int64
 }
 
 func newWatcher(s *Store, epochs *catalog.Epochs) *watcher {
@@ -71,6 +74,14 @@ func (w *watcher) doubt() {
 	w.checkSoon()
 }
 
+// forget drops what the caches hold, since Redis is known to have lost its data. None of it may serve in an outage.
+func (w *watcher) forget() {
+	for _, sh := range allShards {
+		w.epochs.InvalidateShard(sh)
+	}
+	w.doubt()
+}
+
 // poll checks the store until ctx ends.
 func (w *watcher) poll(ctx context.Context) {
 	for n := 0; ; n++ {
@@ -82,7 +93,8 @@ func (w *watcher) poll(ctx context.Context) {
 		}
 		w.check(ctx)
 		if n%countEvery == 0 {
-			w.countTables()
+			w.countTables(ctx)
+			w.countEvictions(ctx)
 		}
 	}
 }
@@ -93,7 +105,7 @@ func (w *watcher) check(ctx context.Context) {
 	w.mu.Unlock()
 
 	start, latest := time.Now(), command(blocksShard, "get", w.store.key(blocksShard, "blocks:latest"))
-	answered, _ := w.store.across("mget", allShards, "version") // the rest stay unchecked
+	answered, _ := w.store.across(ctx, "mget", allShards, "version") // the rest stay unchecked
 	blocksErr := w.store.link.do(ctx, latest)
 
 	w.mu.Lock()
@@ -115,13 +127,13 @@ func (w *watcher) check(ctx context.Context) {
 	}
 }
 
-func (w *watcher) countTables() {
+func (w *watcher) countTables(ctx context.Context) {
 	for i, group := range catalog.Cached {
 		var names []string
 		for _, table := range group {
 			names = append(names, string(table))
 		}
-		n, err := w.store.countKeys(allShards, names...)
+		n, err := w.store.countKeys(ctx, allShards, names...)
 		if err != nil {
 			return
 		}
@@ -131,6 +143,24 @@ func (w *watcher) countTables() {
 			w.store.Doubt(group)
 		}
 		w.tables[i] = n
+	}
+}
+
+// countEvictions notices a table that has come and gone between two counts.
+func (w *watcher) countEvictions(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, w.store.opts.connectTimeout())
+	defer cancel()
+	var evicted int64
+	for srv := range w.store.link.primaries() {
+		if srv.breaker.check() != nil {
+			return
+		}
+		// Not through a queue, which would log that INFO is forbidden.
+		evicted += integer(srv.client.Load().InfoMap(ctx, "stats").Item("Stats", "evicted_keys"))
+	}
+	if evicted != w.evicted {
+		w.evicted = evicted
+		w.doubt()
 	}
 }
 
@@ -159,11 +189,15 @@ func (w *watcher) receive(ctx context.Context, sub *goredis.PubSub) {
 		} else {
 			pinged = false
 		}
+		if isForbidden(err) && !w.mayNotListen.Swap(true) {
+			w.store.link.permissions.allowedAt.Clear()
+		}
 		if err != nil {
 			return
 		}
 		switch msg := msg.(type) {
 		case *goredis.Subscription:
+			w.mayNotListen.Store(false)
 			w.doubt() // also for what was announced while we were not listening
 		case *goredis.Message:
 			switch {

@@ -1,13 +1,20 @@
 -- Checks that the server takes writes, and marks an empty store with our format.
 --
--- KEYS:  a scratch key; the format, on the server that holds it
--- ARGV:  our format version
--- Reply: the store's format version, or ours from any other server
+-- KEYS:  a scratch key; the marker, which is new only after a loss of data; the format, on the server that holds it
+-- ARGV:  a new marker; our format version
+-- Reply: the marker; the store's format version, or ours from any other server; the time in
+--        microseconds, or '' if TIME is forbidden
 
 -- A replica refuses this, and a primary that is out of memory does not.
 redis.call('DEL', KEYS[1])
-if not KEYS[2] then
-  return ARGV[1]
+local stored, reply = redis.call('MGET', unpack(KEYS, 2)), { ARGV[1], ARGV[2] }
+for i = 1, #stored do
+  if stored[i] then
+    reply[i] = stored[i]
+  else
+    redis.call('SET', KEYS[i + 1], ARGV[i])
+  end
 end
-redis.call('SET', KEYS[2], ARGV[1], 'NX')
-return redis.call('GET', KEYS[2])
+local clock = redis.pcall('TIME')
+reply[3] = clock.err and '' or clock[1] .. string.sub('00000' .. clock[2], -6)
+return reply

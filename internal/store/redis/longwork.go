@@ -1,0 +1,148 @@
+package redis
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/metrics"
+)
+
+const (
+	// longLanes bounds the pipelines of long work that a primary has at once.
+	longLanes = 4
+	// The timeout of a call of long work doubles with each try, from the first of these to the last.
+	firstLongTimeout, lastLongTimeout = 2 * time.Second, 8 * time.Second
+	// longPatience bounds how long such a call is tried again.
+	longPatience = 30 * time.Second
+	// triesToBegin bounds the tries of work that Redis has not answered yet, which loses nothing by failing.
+	triesToBegin = 3
+)
+
+// longTimeout returns that of a try, of which the first is 0.
+func (o Options) longTimeout(try int) time.Duration {
+	return max(min(firstLongTimeout<<min(try, 8), lastLongTimeout), o.Timeout)
+}
+
+// doLong is do for long work. Its calls share no pipeline with those of requests, so that neither has the
+// other's timeout, and their failures open no breaker.
+func (l *link) doLong(ctx context.Context, work *background.LongWork, calls []*call) error {
+	var err error
+	for len(calls) > 0 && err == nil {
+		n := pipelineLength(calls)
+		err, calls = l.persist(ctx, work, calls[:n]), calls[n:]
+	}
+	if err != nil {
+		metrics.StoreErrors.Inc()
+	}
+	return err
+}
+
+// pipelineLength returns how many of the first calls fit one pipeline.
+func pipelineLength(calls []*call) (n int) {
+	for bytes := 0; n < min(len(calls), maxPipelineCalls) && bytes < maxPipelineBytes; n++ {
+		bytes += calls[n].size()
+	}
+	return n
+}
+
+// persist sends calls until they are answered, or that is not worth waiting for.
+func (l *link) persist(ctx context.Context, work *background.LongWork, calls []*call) (err error) {
+	if err := l.hopeless(work, calls); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, longPatience)
+	defer cancel()
+	tries := 0
+	background.Retry(ctx, func(ctx context.Context) bool {
+		calls = l.tryLong(ctx, calls, l.opts.longTimeout(tries))
+		tries++
+		if len(calls) == 0 {
+			err = nil
+			work.Answered.Store(true)
+			return true
+		}
+		if final := slices.IndexFunc(calls, (*call).failedForGood); final >= 0 {
+			err = calls[final].err
+			return true
+		}
+		// Only its text, since it may say that nothing was sent, which is not so of the other calls.
+		err = fmt.Errorf("a call to Redis has failed %d times: %s", tries, calls[0].err.Error())
+		if isRedirect(calls[0].err) {
+			l.noteMoved()
+			return false
+		}
+		return l.hopeless(work, calls) != nil || !work.Answered.Load() && tries >= triesToBegin
+	})
+	return err
+}
+
+func (c *call) failedForGood() bool {
+	return !isOutage(c.err) && !isRedirect(c.err) && !c.lacksScript()
+}
+
+// hopeless returns the error of a primary that is being skipped, unless the work should wait for it:
+// the work was under way when the outage began, and the primary is known to hold our format.
+func (l *link) hopeless(work *background.LongWork, calls []*call) error {
+	for _, c := range calls {
+		o := l.routes[c.shard].Load().breaker.outage.Load()
+		if o != nil && (!work.Answered.Load() || o.since.Before(work.Began) || isFormatError(o.cause)) {
+			return o
+		}
+	}
+	return nil
+}
+
+// tryLong sends each call once, and returns those that have failed.
+func (l *link) tryLong(ctx context.Context, calls []*call, timeout time.Duration) (failed []*call) {
+	byServer := make(map[*server][]*call)
+	for _, c := range calls {
+		srv := l.routes[c.shard].Load()
+		byServer[srv] = append(byServer[srv], c)
+	}
+	for srv, batch := range byServer {
+		srv.sendLong(ctx, batch, timeout)
+	}
+	for _, c := range calls {
+		if c.err != nil {
+			failed, c.interrupted = append(failed, c), true
+		}
+	}
+	return failed
+}
+
+var errNoLane = errors.New("other exports, reports and listings have kept Redis busy")
+
+func (srv *server) sendLong(ctx context.Context, batch []*call, timeout time.Duration) {
+	client := srv.client.Load()
+	if client == nil || !srv.takeLongLane(ctx) {
+		for _, c := range batch {
+			c.err = cmp.Or(srv.breaker.check(), errNoLane)
+		}
+		return
+	}
+	defer func() { <-srv.longLanes }()
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	p := pipeline{client.WithTimeout(timeout), srv.opts.WaitReplicas, timeout / 2}
+	srv.steps.run(batch, func(calls []*call) { p.execute(ctx, calls) })
+}
+
+// takeLongLane takes a free lane even if ctx has ended, since no other call is dropped for that.
+func (srv *server) takeLongLane(ctx context.Context) bool {
+	select {
+	case srv.longLanes <- struct{}{}:
+		return true
+	default:
+	}
+	select {
+	case srv.longLanes <- struct{}{}:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
