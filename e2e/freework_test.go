@@ -50,6 +50,15 @@ func TestCallEndsWithItsClientIfItOnlyReadsOrItsTimeoutHasPassed(t *testing.T) {
 	}
 }
 
+func TestClientCannotHaveTheUpstreamHangUpInItsPlace(t *testing.T) {
+	t.Parallel()
+	c := startMetered(t, rig.Embedded, "plan default { postpaid }", "api_auth; api_meter /none { timeout 0 }; api_meter /free 0; api_meter; PROXY")
+	for path, want := range map[string]string{"/": "", "/none": "80m", "/free": "80m"} {
+		c.Do(request{Method: "POST", Path: path, Key: acme, Header: []string{"Grpc-Timeout", "80m"}}).Want(200)
+		rig.Equal(t, "the deadline on "+path, c.Upstream.Last().Header.Get("Grpc-Timeout"), want)
+	}
+}
+
 func TestWriteEndsWithItsClientOnceItsStatusHasCome(t *testing.T) {
 	t.Parallel()
 	c := startMetered(t, rig.Embedded, "", "api_auth; api_meter; PROXY")

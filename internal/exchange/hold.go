@@ -99,6 +99,7 @@ func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules
 	}
 	x.hold = h
 	x.enter(held)
+	h.removeDeadline(r.Header)
 	if h.reservation == nil && !x.askedForUsage {
 		h.reader = nil
 	} else if h.reader != nil {

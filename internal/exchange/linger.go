@@ -82,6 +82,15 @@ func (x *Exchange) lingerFor() time.Duration {
 	return max(forClaim, forHold)
 }
 
+// removeDeadline keeps a client from having the upstream hang up in its place, with a status that is not charged.
+// A client whose deadline passes leaves, and the request then goes on as any other does.
+func (h *hold) removeDeadline(header http.Header) {
+	if h.reservation != nil && (h.rules.Timeout == nil || *h.rules.Timeout > 0) {
+		delete(header, "Grpc-Timeout")
+		delete(header, "Connect-Timeout-Ms")
+	}
+}
+
 // adjustLinger is called whenever lingerFor may have changed.
 func (x *Exchange) adjustLinger() {
 	if x.linger == nil {
