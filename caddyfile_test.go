@@ -162,6 +162,8 @@ func TestBadGlobalOptionFailsTheLoadAndNamesTheCause(t *testing.T) {
 		"stripe { api_key hunter2; meter mtr_1 }":                "and not its ID",
 		"stripe { api_key hunter2; report_every 1d }":            "report_every must be from",
 		"plan a { spend_limit 5 }":                               "so it needs: postpaid",
+		"plan a { max_stored 0 }":                                "not a size above zero",
+		"plan a { max_stored 2PiB }":                             "max_stored",
 		"plan a; plan a":                                         "a is given twice",
 		"key hunter2":                                            "want an account and a secret",
 		"key a hunter2 more":                                     "too many arguments",

@@ -229,13 +229,27 @@ func TestBacklogOfEventsHasAShareForEachAccount(t *testing.T) {
 		wantStoredAndReplayed(c, sized(secretOf(c, "other", "secret"), 1, 0))
 		wantOver(t, c, "events", "hog")
 
+		// With no way to the upstream, a request that is let in adds no event, so only a recount can refuse one.
 		c.Stop()
+		c.Upstream.Stop()
 		c.Start()
 		rig.Eventually(t, "the backlog is counted again", func() bool {
-			return c.Do(request{Path: "/1/failed", Key: hog, Method: "GET"}).Code() == overItsShare
+			return c.Do(request{Key: hog}).Code() == overItsShare
 		})
+		c.Upstream.Start()
 		sink.Start()
 		retry(t, c, request{Key: hog}).Want(200)
+	})
+}
+
+func TestEventsThatWaitCannotTakeTheLastFifthOfTheStore(t *testing.T) {
+	eachStoreOf(t, 1_000_000, func(t *testing.T, store string) {
+		sink := startSink(t, sinkSecret)
+		sink.Stop()
+		c := startSized(t, store, postpaid+sink.option("types usage.recorded"), "api_auth; api_idempotency; api_meter; PROXY")
+		hog, other := secretOf(c, "hog", "secret"), secretOf(c, "other", "secret")
+		t.Log("events:", takeAll(t, c, 32, func(int) request { return request{Key: hog} }))
+		wantStoredAndReplayed(c, sized(other, 1000, 0))
 	})
 }
 

@@ -125,6 +125,7 @@ func (n *Node) open(ref *Ref) error {
 		return err
 	}
 	n.Store, n.Retrier, n.Fallback = st, background.NewRetrier(), limit.NewMemory(limit.SteadyClock())
+	n.Router.Fill = st.Fill
 	n.Beginner, _ = st.(store.Beginner)
 	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
 	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log, Notices: st}

@@ -8,6 +8,9 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 // Lane is one of a sink's queues.
@@ -108,7 +111,11 @@ type Route struct {
 func (r *Route) Wants(kind Type) bool { return slices.Contains(r.Types, kind) }
 
 // Router tells a store where events go. The zero value sends them nowhere.
-type Router struct{ routes atomic.Pointer[[]*Route] }
+type Router struct {
+	// Fill, unless nil, tells how full the store is. It is set before any request asks for a Refusal.
+	Fill   func(shard.Shard) room.Fill
+	routes atomic.Pointer[[]*Route]
+}
 
 // Routes returns the routes that are in force.
 func (r *Router) Routes() []*Route {

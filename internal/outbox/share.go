@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/room"
 	"github.com/caddy-tollgate/tollgate/internal/share"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -16,6 +18,8 @@ const (
 	pool = "events"
 	// An account with at most fewEvents is within its share, however small a backlog's limit is.
 	fewEvents = 100
+	// eventBytes is about what an event takes in the store.
+	eventBytes = 400
 	// A node does not count a backlog again for recountRest times as long as that took.
 	recountRest = 10
 )
@@ -114,13 +118,7 @@ func (r *Router) Refusal(owner, account string, kinds ...Type) *problem.Problem 
 		if !slices.ContainsFunc(kinds, route.Wants) {
 			continue
 		}
-		stored := route.stored()
-		if account != "" && owner != account {
-			// An event does not say which kind of key caused it. Publishable keys are stopped
-			// a tenth sooner, which leaves that much to the account's own server.
-			stored += route.MaxBacklog / 10
-		}
-		if held := route.subjects.of(account); held > fewEvents && share.Crowds(held, stored, route.MaxBacklog) {
+		if r.isOverShare(route, owner, account) {
 			share.Over(pool, owner)
 			return problem.TooManyEvents
 		}
@@ -129,4 +127,25 @@ func (r *Router) Refusal(owner, account string, kinds ...Type) *problem.Problem 
 		}
 	}
 	return refusal
+}
+
+// isOverShare reports whether an account's events crowd a sink's backlog, or the store.
+func (r *Router) isOverShare(route *Route, owner, account string) bool {
+	held := route.subjects.of(account)
+	if held <= fewEvents {
+		return false
+	}
+	crowds := func(held, used, size int64) bool {
+		if account != "" && owner != account {
+			// An event does not say which kind of key caused it. Publishable keys are stopped
+			// a tenth sooner, which leaves that much to the account's own server.
+			used += size / 10
+		}
+		return share.Crowds(held, used, size)
+	}
+	var fill room.Fill
+	if r.Fill != nil {
+		fill = r.Fill(shard.Of(account))
+	}
+	return crowds(held, route.stored(), route.MaxBacklog) || crowds(held*eventBytes, fill.Used, fill.Size)
 }
