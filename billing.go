@@ -88,7 +88,7 @@ func (h *Billing) refusal(req *request) *problem.Problem {
 
 // mayBeRetry does not look for a key, which a directive on the way to api_idempotency could still set.
 func (h *Billing) mayBeRetry(r *http.Request) bool {
-	return slices.ContainsFunc(h.app.keyedMethods, func(method string) bool { return strings.EqualFold(method, r.Method) })
+	return slices.ContainsFunc(h.app.keyedMethods, func(m string) bool { return strings.EqualFold(m, r.Method) })
 }
 
 // cannotBeCarriedOut reports whether it is safe to pass a request on. The exchange can stop Caddy's
@@ -106,7 +106,8 @@ func (h *Billing) cannotBeCarriedOut(req *request, r *http.Request) bool {
 	}
 	h.pluginWarning.Do(func() {
 		h.log.Warn("allow_replay did not pass a request on, since a plugin's handler might have carried it out; " +
-			"if api_idempotency covers such requests, write it in the same block as api_billing, with no matcher but path or method")
+			"if api_idempotency covers such requests, write it in the same block as api_billing, " +
+			"with no matcher but path or method")
 	})
 	return false
 }

@@ -11,8 +11,8 @@ import (
 
 const allowReplay = "api_billing { allow_replay; url https://example.com/pay }"
 
-func setSuspended(c *rig.Caddy, suspended string) {
-	c.Admin("PATCH", "accounts/acme", `{"suspended": `+suspended+`}`).Want(200)
+func suspend(c *rig.Caddy) {
+	c.Admin("PATCH", "accounts/acme", `{"suspended": true}`).Want(200)
 }
 
 func makeOverdue(c *rig.Caddy) {
@@ -28,7 +28,8 @@ func TestDebtorGetsOnlyItsStoredResponsesInAnyOrder(t *testing.T) {
 		"keys-first":   "route { api_limit; KEYS; BILLING; api_meter; PROXY }",
 		"twice":        "BILLING; handle { BILLING; KEYS; api_meter; PROXY }",
 	}
-	expand := strings.NewReplacer("BILLING", allowReplay, "KEYS", "api_idempotency { on_unknown release; on_store_error allow }")
+	expand := strings.NewReplacer("BILLING", allowReplay,
+		"KEYS", "api_idempotency { on_unknown release; on_store_error allow }")
 	site := "api_auth; "
 	for name, directives := range sites {
 		site += "handle /" + name + "/* { " + expand.Replace(directives) + " }; "
@@ -36,7 +37,9 @@ func TestDebtorGetsOnlyItsStoredResponsesInAnyOrder(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "plan default { quota 100 month }", site)
 		charges, firsts := make(map[string]request), make(map[string]*rig.Response)
-		lost := func(name string) request { return request{Path: "/" + name + "/lost", Key: acme, Idem: name + " lost"} }
+		lost := func(name string) request {
+			return request{Path: "/" + name + "/lost", Key: acme, Idem: name + " lost"}
+		}
 		for name := range sites {
 			charges[name] = request{Path: "/" + name + "/charges", Key: acme, Idem: name, Body: `{"amount": 5}`}
 			firsts[name] = c.Do(charges[name]).WantFresh(200)
@@ -74,7 +77,7 @@ func TestNoHandlerServesADebtorOnTheWayToAReplay(t *testing.T) {
 			handle /files/* { api_idempotency { methods GET }; file_server browse }
 			handle /admin/* { api_admin /admin/* }
 			handle_errors { PROXY }`)
-		setSuspended(c, "true")
+		suspend(c)
 		for _, path := range []string{"/keyed", "/proxied", "/written", "/moved", "/files/", "/nowhere"} {
 			for _, r := range []request{{Idem: "a"}, {Method: "POST"}, {}} {
 				r.Path, r.Key = path, acme
@@ -95,7 +98,7 @@ func TestPluginNeverGetsADebtorsRequest(t *testing.T) {
 		handle /direct { `+allowReplay+`; api_idempotency; route { cache; PROXY } }
 		handle /hidden { `+allowReplay+`; route { cache; api_idempotency; PROXY } }`)
 	first := c.Do(request{Path: "/direct", Key: acme, Idem: "a"}).WantFresh(200)
-	setSuspended(c, "true")
+	suspend(c)
 	c.Do(request{Path: "/direct", Key: acme, Idem: "a"}).WantReplayOf(first)
 	c.Do(request{Path: "/direct", Key: acme, Method: "POST"}).Want(402)
 	c.Do(request{Path: "/hidden", Key: acme, Idem: "b"}).Want(402)
@@ -109,7 +112,7 @@ func TestDebtorsRetryWaitsForItsFirstAttempt(t *testing.T) {
 		release, charge := c.Upstream.Hold("/slow"), request{Path: "/slow", Key: acme, Idem: "a"}
 		first := c.Go(charge)
 		c.Upstream.AwaitDeliveries(1)
-		setSuspended(c, "true")
+		suspend(c)
 		c.Do(charge).WantCode(409, "idempotency_in_progress")
 		release()
 		answer := (<-first).WantFresh(200)
@@ -121,7 +124,7 @@ func TestOutageSendsNoDebtorsRequestOn(t *testing.T) {
 	t.Parallel()
 	redis := rig.StartRedis(t)
 	c := start(t, redis.Store(), "", "api_auth; "+allowReplay+"; api_idempotency { on_store_error allow }; PROXY")
-	setSuspended(c, "true")
+	suspend(c)
 	c.Do(request{Key: acme, Idem: "a"}).Want(402)
 	c.Do(request{Key: globex}).Want(200)
 	redis.Kill()
@@ -133,8 +136,9 @@ func TestOutageSendsNoDebtorsRequestOn(t *testing.T) {
 func TestPaymentsExampleRunsNothingTwice(t *testing.T) {
 	const example = "examples/stripe-like.Caddyfile"
 	_, site, _ := strings.Cut(filesLike(t, example)[example], "api.example.com {")
+	site = strings.Replace(strings.TrimSuffix(site, "}\n"), "app:8080", "UPSTREAM", 1)
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := start(t, store, "errors stripe", strings.Replace(strings.TrimSuffix(site, "}\n"), "app:8080", "UPSTREAM", 1))
+		c := start(t, store, "errors stripe", site)
 		c.Upstream.HandleFunc("/broken", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(500) })
 		broken, charge := request{Path: "/broken", Key: acme, Idem: "a"}, request{Key: acme, Idem: "b"}
 		failed, charged := c.Do(broken).WantFresh(500), c.Do(charge).WantFresh(200)

@@ -63,11 +63,9 @@ func TestResponseToACallerIsPrivateUnlessTheUpstreamSharesIt(t *testing.T) {
 		call(request{Path: "/static"}).Want(200).WantHeader("Cache-Control", "public, max-age=60")
 		c.Do(request{Path: "/open"}).Want(200).WantHeader("Cache-Control")
 
-		setSuspended(c, "true")
-		for _, refusal := range []*rig.Response{c.Do(request{Path: "/static"}).Want(401), call(request{Path: "/static"}).Want(402)} {
-			header := refusal.Header.Get("Cache-Control")
-			rig.Equal(t, header+" is for no shared cache", header == "no-store" || header == "private, max-age=60", true)
-		}
+		suspend(c)
+		c.Do(request{Path: "/static"}).Want(401).WantHeader("Cache-Control", "no-store")
+		call(request{Path: "/static"}).Want(402).WantHeader("Cache-Control", "no-store")
 	})
 }
 

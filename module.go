@@ -188,7 +188,8 @@ func (a *App) checkRoutes() {
 		config.CheckOrder(srv, &a.warnings, traitsOf)
 	}
 	if a.allowsReplay && len(a.keyedMethods) == 0 {
-		a.warnings.Add("api_billing has allow_replay, but no api_idempotency stores a response to replay; add api_idempotency")
+		a.warnings.Add("api_billing has allow_replay, but no api_idempotency stores a response to replay; " +
+			"add api_idempotency")
 	}
 	config.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
 	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), func(p *plan.Plan) bool { return p.Terms.Postpaid }) {

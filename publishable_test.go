@@ -29,7 +29,8 @@ func TestShoppersUseUpNoLimitOfTheAccountsServer(t *testing.T) {
 
 func TestShoppersTakeNoSlotOfTheAccountsServer(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := start(t, store, "plan default { in_flight 1 }", "api_auth { allow_publishable }; api_limit { by account; in_flight 1 }; PROXY")
+		c := start(t, store, "plan default { in_flight 1 }",
+			"api_auth { allow_publishable }; api_limit { by account; in_flight 1 }; PROXY")
 		release := c.Upstream.Hold("/slow")
 		slow := c.Go(request{Path: "/slow", Key: acmeBrowser})
 		c.Upstream.AwaitDeliveries(1)
@@ -44,7 +45,8 @@ func TestShopperLearnsNothingOfTheAccountsFinances(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		for _, format := range []string{"problem", "caddy"} {
 			c := start(t, store, "plan default { quota 777 month }; errors "+format, `api_auth { allow_publishable }
-				api_usage /usage; api_billing { url https://example.com/pay }; api_idempotency; api_meter /dear 5555; api_meter /cheap; PROXY
+				api_usage /usage; api_billing { url https://example.com/pay }; api_idempotency
+				api_meter /dear 5555; api_meter /cheap; PROXY
 				handle_errors { respond "{http.tollgate.error.code} {err.message} {http.tollgate.error.message} {http.tollgate.error.dashboard_url}" {err.status_code} }`)
 			c.Admin("PUT", "accounts/acme/invoices/in_1", `{"status": "paid"}`).Want(200)
 			shop := func(r request, status int) *rig.Response {

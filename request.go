@@ -116,7 +116,7 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 	case *problem.Problem:
 		return a.refuse(req, w, r, e)
 	case exchange.Misplaced:
-		req.Refuse(nil)
+		_ = req.Refuse(nil) // which has no refusal to return
 		req.outcome = "misconfigured"
 		return caddyhttp.Error(http.StatusInternalServerError, e)
 	case *exchange.Failure:

@@ -90,7 +90,8 @@ func TestSlowCheckoutsOfOneAccountLeaveRoomForAnothers(t *testing.T) {
 // rowsOnEachPage follows a list's links to its end, and counts the different texts that a pattern finds.
 func rowsOnEachPage(t *testing.T, v *rig.Visitor, path, list, pattern string, perPage int) int {
 	t.Helper()
-	next, row, rows := regexp.MustCompile(`href="([^"]+)#`+list+`" rel="next"`), regexp.MustCompile(pattern), make(map[string]bool)
+	next := regexp.MustCompile(`href="([^"]+)#` + list + `" rel="next"`)
+	row, rows := regexp.MustCompile(pattern), make(map[string]bool)
 	for {
 		page := v.Get(path).Want(200).Body
 		found := row.FindAllString(page, -1)
@@ -117,14 +118,18 @@ func TestLongListsArePaged(t *testing.T) {
 		c.Output(file, "tollgate", "keys", "import")
 		for i := range others {
 			c.Admin("POST", "accounts/acme/credits", fmt.Sprintf(`{"id": "gift_%d", "amount": 1}`, i)).Want(200)
-			c.Admin("PUT", fmt.Sprint("accounts/acme/invoices/in_", i), `{"status": "open", "due_at": "2020-01-01T00:00:00Z"}`).Want(200)
+			c.Admin("PUT", fmt.Sprint("accounts/acme/invoices/in_", i),
+				`{"status": "open", "due_at": "2020-01-01T00:00:00Z"}`).Want(200)
 			c.Do(request{Path: fmt.Sprint("/refused_", i), Key: acme})
 		}
 		portal, console := c.SignIn(portalLink), c.SignIn("console_link")
 		for _, tc := range []struct {
 			v           *rig.Visitor
 			keys, money string
-		}{{portal, "/portal/keys", "/portal/billing"}, {console, "/console/account?id=acme", "/console/account?id=acme"}} {
+		}{
+			{portal, "/portal/keys", "/portal/billing"},
+			{console, "/console/account?id=acme", "/console/account?id=acme"},
+		} {
 			rig.Equal(t, "keys", rowsOnEachPage(t, tc.v, tc.keys, "keys", `<small><code>key_\w+`, 50), keys+1)
 			rig.Equal(t, "grants", rowsOnEachPage(t, tc.v, tc.money, "grants", `<code>gift_\d+`, 20), others)
 			rig.Equal(t, "invoices", rowsOnEachPage(t, tc.v, tc.money, "invoices", `<code>in_\d+`, 20), others)
@@ -139,7 +144,9 @@ func TestLongListsArePaged(t *testing.T) {
 		c.Admin("PUT", "accounts/a", "").Want(200)
 		rival := c.SignIn("accounts/a/portal_link")
 		for route, page := range map[string]string{
-			"keys?account=acme&": "/portal/keys?keys=0.", "accounts/acme/credits?": "/portal/billing?grants=", "refusals?account=acme&": "/portal/refusals?refusals=",
+			"keys?account=acme&":     "/portal/keys?keys=0.",
+			"accounts/acme/credits?": "/portal/billing?grants=",
+			"refusals?account=acme&": "/portal/refusals?refusals=",
 		} {
 			var listed struct {
 				Next string

@@ -36,7 +36,8 @@ func (c orderCheck) cachingDefault(handler caddyhttp.MiddlewareHandler, p *passe
 		}
 	}
 	if p.defaultsCaching && nameOf(handler) == "api_auth" {
-		c.warnings.Add("header ?Cache-Control runs before api_auth, so a known caller's response is private by then, and " +
-			"does not get that default; set the order with: route { api_auth; header ?Cache-Control ...; reverse_proxy ... }")
+		c.warnings.Add("header ?Cache-Control runs before api_auth, so a known caller's response is private " +
+			"by then, and does not get that default; set the order with: " +
+			"route { api_auth; header ?Cache-Control ...; reverse_proxy ... }")
 	}
 }

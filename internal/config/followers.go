@@ -83,7 +83,8 @@ func isForeseeable(sets caddyhttp.MatcherSets) bool {
 // no routes of its own, and leaves the method and the path as they are.
 func OnlyPassesOn(handler caddyhttp.MiddlewareHandler) bool {
 	return handler != nil && slices.Contains([]string{
-		"api_auth", "api_require", "api_guard", "api_scraper_guard", "api_limit", "api_billing", "api_idempotency", "api_meter",
+		"api_auth", "api_require", "api_guard", "api_scraper_guard", "api_limit", "api_billing",
+		"api_idempotency", "api_meter",
 		"encode", "headers", "log_append", "map", "push", "request_body", "templates", "tracing", "vars",
 	}, nameOf(handler))
 }

@@ -55,7 +55,9 @@ func (x *Exchange) Replay(w http.ResponseWriter, r *http.Request, rules *ClaimRu
 	if err != nil {
 		return err
 	}
-	wanted := idempotency.Claim{ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life()}
+	wanted := idempotency.Claim{
+		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life(),
+	}
 	body.Free()
 	switch stored, err := x.Node.Keeper.Lookup(&x.Budget, r.Context().Done(), rules.Policy, wanted); {
 	case errors.Is(err, idempotency.ErrNothingStored):

@@ -18,7 +18,8 @@ func (x *Exchange) AdmitToUsage() error {
 		return problem.PublishableRefused
 	}
 	counter := limit.NewCounter("\x01usage", limit.Subject{Value: x.Account()})
-	d, err := x.Node.Fallback.Spend(&x.Budget, limit.Spend{Counter: counter, Limits: usageLimit, Cost: 1, Owner: x.Owner()})
+	spend := limit.Spend{Counter: counter, Limits: usageLimit, Cost: 1, Owner: x.Owner()}
+	d, err := x.Node.Fallback.Spend(&x.Budget, spend)
 	if err != nil {
 		return AsRefusal(err)
 	}

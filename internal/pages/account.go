@@ -70,7 +70,8 @@ type keys struct {
 	Working *int
 }
 
-// readKeys returns as many keys as one call can, from a cursor. It leaves out those with a role, unless this is the console.
+// readKeys returns as many keys as one call can, from a cursor.
+// It leaves out those with a role, unless this is the console.
 func (v *visit) readKeys(account, cursor string) (working, ended []adminapi.Key, next string) {
 	in := query("account", account, "limit", strconv.Itoa(adminapi.MaxPageSize), "cursor", cursor)
 	page := call[adminapi.Page[adminapi.Key]](v, "GET /keys", in)
@@ -86,8 +87,8 @@ func (v *visit) readKeys(account, cursor string) (working, ended []adminapi.Key,
 	return working, ended, page.Next
 }
 
-// keys pages through one reading after another. Each has its working keys, latest first, and then the latest that have ended.
-// So a page's parameter is an offset, a dot, and the cursor of its reading.
+// keys pages through one reading after another. Each has its working keys, latest first, and then the
+// latest that have ended. So a page's parameter is an offset, a dot, and the cursor of its reading.
 func (v *visit) keys(account string) (page keys) {
 	const perPage, maxEnded = 50, 10
 	offset, cursor, _ := strings.Cut(v.Query("keys"), ".")

@@ -7,8 +7,9 @@ import (
 )
 
 func (v *visit) attention() {
-	dead := call[adminapi.Page[adminapi.DeadLetter]](v, "GET /events/dead", query("limit", pageSize, "cursor", v.Query("dead")))
-	reports := call[adminapi.Page[adminapi.Report]](v, "GET /stripe/reports", query("limit", pageSize, "cursor", v.Query("reports")))
+	pageOf := func(name string) adminapi.Input { return query("limit", pageSize, "cursor", v.Query(name)) }
+	dead := call[adminapi.Page[adminapi.DeadLetter]](v, "GET /events/dead", pageOf("dead"))
+	reports := call[adminapi.Page[adminapi.Report]](v, "GET /stripe/reports", pageOf("reports"))
 	v.show("attention", "Needs a person", struct {
 		Unknown adminapi.Page[adminapi.Operation]
 		Dead    list[adminapi.DeadLetter]

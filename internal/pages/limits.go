@@ -38,7 +38,8 @@ const maxStripeWait = 5 * time.Second
 var (
 	errOwnStripeCalls = problem.New(http.StatusTooManyRequests, "share_exceeded",
 		"This account has too many visits to Stripe under way. Try again in a moment.")
-	errAllStripeCalls = problem.New(http.StatusServiceUnavailable, "store_unavailable", "Too many visits to Stripe are under way.")
+	errAllStripeCalls = problem.New(http.StatusServiceUnavailable, "store_unavailable",
+		"Too many visits to Stripe are under way.")
 )
 
 // allow counts the visit toward an allowance of its account. Sign-ins by key have one count
@@ -52,7 +53,8 @@ func (v *visit) allow(a allowance) {
 		subject.Qualifier = "key"
 	}
 	d, err := v.api.Store.Spend(v.r.Context(), limit.Spend{
-		Counter: limit.NewCounter("\x01portal", subject), Limits: []limit.Limit{a.most}, Cost: 1, Owner: v.Session.Account,
+		Counter: limit.NewCounter("\x01portal", subject), Limits: []limit.Limit{a.most}, Cost: 1,
+		Owner: v.Session.Account,
 	})
 	switch {
 	case errors.As(err, new(*problem.Problem)):

@@ -43,7 +43,8 @@ func (v *visit) sendOwnUsage() {
 func (v *visit) ownRefusals() {
 	in := query("account", v.Session.Account, "limit", pageSize, "cursor", v.Query("refusals"))
 	page := call[adminapi.Page[refusal.Record]](v, "GET /refusals", in)
-	v.show("refusals.own", "Refused requests", list[refusal.Record]{page.Items, v.pager("/refusals", "refusals", page.Next)})
+	links := v.pager("/refusals", "refusals", page.Next)
+	v.show("refusals.own", "Refused requests", list[refusal.Record]{page.Items, links})
 }
 
 func (v *visit) ownKeys() { v.show("keys", "API keys", v.keys(v.Session.Account)) }

@@ -79,7 +79,8 @@ func (v *visit) Limited() bool { return v.Kind == signin.Portal && v.Session.Key
 func (v *visit) spendForm() {
 	if v.Kind == signin.Portal {
 		// A leaked key must not use up its owner's.
-		v.spend(v.Session.Account, limit.Subject{Kind: "forms", Qualifier: v.Session.KeyID, Value: v.Session.Account}, formLimit)
+		forms := limit.Subject{Kind: "forms", Qualifier: v.Session.KeyID, Value: v.Session.Account}
+		v.spend(v.Session.Account, forms, formLimit)
 	}
 	if v.failure != nil {
 		return
@@ -132,7 +133,8 @@ func (v *visit) signIn() {
 // signInByKey counts a guess before it is tried, so that many at once do not pass the limit.
 func (v *visit) signInByKey() (token signin.Token) {
 	ctx, ip := v.r.Context(), v.api.Actor.IP
-	forgive := v.spend(share.OfAddress(policy.Network(ip)), limit.Subject{Kind: "guesses", Value: policy.Network(ip)}, guessLimit)
+	network := policy.Network(ip)
+	forgive := v.spend(share.OfAddress(network), limit.Subject{Kind: "guesses", Value: network}, guessLimit)
 	if v.failure != nil {
 		return ""
 	}
@@ -149,7 +151,8 @@ func (v *visit) signInByKey() (token signin.Token) {
 	record.Bind(caller.Account)
 	v.spend(caller.Account.ID, limit.Subject{Kind: "sign-ins", Value: caller.KeyID}, signInLimit)
 	if v.failure == nil {
-		v.spend(caller.Account.ID, limit.Subject{Kind: "sign-ins of an account", Value: caller.Account.ID}, accountSignInLimit)
+		signIns := limit.Subject{Kind: "sign-ins of an account", Value: caller.Account.ID}
+		v.spend(caller.Account.ID, signIns, accountSignInLimit)
 	}
 	if v.failure == nil {
 		token, v.failure = signin.Create(ctx, v.api.Store, &record)

@@ -79,9 +79,7 @@ func (v *visit) follow(route route) {
 	case errors.Is(v.failure, signin.ErrInvalid):
 		v.failure = nil
 		v.redirect("/sign-in", nil)
-	case v.Session != nil && v.explain().Status == http.StatusTooManyRequests:
-		v.showFailure() // since the form's own page is what the limit is there to spare
-	case route.page != nil && (v.Session != nil || route.access == public) && v.explain().Status != http.StatusNotFound && !errors.Is(v.failure, errNeedsLink):
+	case v.showsFormAgain(route):
 		v.Trouble, v.failure = v.explain(), nil
 		if route.page(v); v.failure != nil {
 			v.showFailure()
@@ -89,6 +87,18 @@ func (v *visit) follow(route route) {
 	default:
 		v.showFailure()
 	}
+}
+
+// showsFormAgain reports whether a failure is shown on its form's own page.
+func (v *visit) showsFormAgain(route route) bool {
+	if route.page == nil || v.Session == nil && route.access != public || errors.Is(v.failure, errNeedsLink) {
+		return false
+	}
+	status := v.explain().Status
+	if status == http.StatusTooManyRequests {
+		return route.access == public // an account's page is what its limit is there to spare
+	}
+	return status != http.StatusNotFound
 }
 
 func (v *visit) readForm() {

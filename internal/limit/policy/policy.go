@@ -113,7 +113,8 @@ func (r *Rule) Slots(p Party) (slots [2]limit.Slot) {
 // has such a key, and could otherwise use up what the account's own servers need.
 func (r *Rule) subject(p Party, fromPlan bool) limit.Subject {
 	s := r.countedAs(p, fromPlan)
-	s.Publishable = p.Caller.Type == auth.Publishable && (CountsAccount(s) || r.ValueNamesAccount && By(s.Kind) == ByValue)
+	ofAccount := CountsAccount(s) || r.ValueNamesAccount && By(s.Kind) == ByValue
+	s.Publishable = ofAccount && p.Caller.Type == auth.Publishable
 	return s
 }
 
