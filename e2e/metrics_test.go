@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"crypto/rand"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -120,12 +121,16 @@ func TestAlertsAndDashboardQueryRealMetrics(t *testing.T) {
 	rig.Must(t, os.WriteFile(file, []byte(rules), 0o600))
 	promtool(t, "", "check", "rules", file)
 
-	metrics, name := scrape(t, startWatched(t, rig.Embedded)), regexp.MustCompile(`tollgate_\w+`)
+	c := startWatched(t, rig.Embedded)
+	c.Config.App += "; plan default { max_stored 1kB }"
+	rig.Must(t, c.Reload())
+	rig.Eventually(t, "acme is over its share", func() bool { return c.Do(keyed("/"+rand.Text(), "")).Status == 429 })
+	metrics, name := scrape(t, c), regexp.MustCompile(`tollgate_\w+`)
 	all := slices.Concat(queries, regexp.MustCompile(`expr: .*`).FindAllString(string(readFile(t, "../examples/alerts.yaml")), -1))
 	for _, query := range all {
 		sample := regexp.MustCompile(`(?m)^` + name.FindString(query) + `[{ ].*`).FindString(metrics)
 		rig.Contains(t, sample, "tollgate_")
-		for _, label := range regexp.MustCompile(`\b(handler|outcome|rule|action|sink|le)\b`).FindAllString(query, -1) {
+		for _, label := range regexp.MustCompile(`\b(handler|outcome|rule|action|sink|pool|account|le)\b`).FindAllString(query, -1) {
 			rig.Contains(t, sample, label+`="`)
 		}
 	}

@@ -48,6 +48,9 @@ func (s *Store) Begin(ctx context.Context, b *store.Beginning) error {
 		if b.Decision, b.Decided = s.refusals[b.Spend.Counter[0]].repeat(*b.Spend, asked); b.Decided {
 			return nil
 		}
+		if err := s.checkChosenWindows(b.Spend, asked); err != nil {
+			return err
+		}
 	}
 	if b.Claim != nil && b.Claim.Replaces != (idempotency.Token{}) {
 		if _, err := s.tellLapses(ctx, b.Claim.ID); err != nil {
@@ -85,6 +88,7 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 			s.refusals[b.Spend.Counter[0]].remember(refusal{b.Decision, *b.Spend, asked})
 			return nil
 		}
+		s.chosen.note(b.Spend, b.Decision, asked)
 	}
 	switch {
 	case claimErr != nil:

@@ -43,6 +43,7 @@ type Store struct {
 	fetches  singleflight.Group
 	holdings holdings
 	recounts recounts
+	chosen   chosenWindows
 	// gauges holds that of each shard's primary, once it has been measured.
 	gauges [shard.Count]atomic.Pointer[gauge]
 	// occupancy holds an *occupancy for each kind of key that is looked for in every shard.

@@ -3,13 +3,16 @@ package redis
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/room"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -111,4 +114,29 @@ func TestRecordsOfAnEarlierReleaseAreCounted(t *testing.T) {
 	testrig.Eventually(t, "it is known to hold over a tenth", func() bool {
 		return s.Holdings().HeldBy("beside this node", time.Now()) > 3*megabyte
 	})
+}
+
+func TestOwnerCannotFillRedisWithWindowsOfItsChoosing(t *testing.T) {
+	t.Parallel()
+	s := open(t, optionsFor(testrig.StartRedis(t, "--maxmemory", "4mb", "--appendonly", "no").URL()))
+	defer s.Close()
+	spend := func(owner string) error {
+		_, err := s.Spend(t.Context(), limit.Spend{
+			Counter: limit.NewCounter("default", limit.Subject{Value: rand.Text()}),
+			Limits:  []limit.Limit{{Requests: 5, Window: time.Hour}}, Cost: 1, Chosen: true, Owner: owner,
+		})
+		return err
+	}
+	var err error
+	for n := 0; err == nil; n++ {
+		if n%100 == 0 {
+			s.measureMemory(t.Context()) // as it does each second
+		}
+		err = spend("hog")
+	}
+	if !errors.Is(err, problem.ShareExceeded) {
+		t.Fatal(err)
+	}
+	testrig.Must(t, spend("other"))
+	storeResponse(t, s, "other", 10_000)
 }

@@ -1,0 +1,40 @@
+package redis
+
+import (
+	"errors"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/share"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+)
+
+// chosenWindows counts the rate windows that each owner has opened through this node by choosing a
+// placeholder's value. An owner can open any number of those, and each takes some of Redis's memory.
+type chosenWindows struct{ count room.Count }
+
+// checkChosenWindows refuses an owner who crowds the store with them.
+func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
+	if !spend.Chosen {
+		return nil
+	}
+	fill := s.Fill(shard.Shard(spend.Counter[0]))
+	if !share.InLastFifth(fill.Used, fill.Size) || !share.Crowds(s.chosen.count.Held(spend.Owner, now), fill.Used, fill.Size) {
+		return nil
+	}
+	share.Over("windows", spend.Owner)
+	return errors.Join(problem.ShareExceeded, background.ErrNotSent)
+}
+
+// note counts the windows of an admitted spend, if it was their first.
+func (w *chosenWindows) note(spend *limit.Spend, d limit.Decision, now time.Time) {
+	if !spend.Chosen || d.Remaining != d.Limit.Requests-spend.Cost {
+		return
+	}
+	for _, l := range spend.Limits {
+		w.count.Add(room.Record{Owner: spend.Owner, Expires: now.Add(l.Window)}, now)
+	}
+}
