@@ -132,10 +132,11 @@ func (w *worker) judge(call rig.Call) rig.Verdict {
 	ofRelay := strings.Contains(call.Key, ":events:")
 	ofRefusals := strings.Contains(call.Key, "refusals")                    // which are saved in the background
 	ofRoom := strings.Contains(call.Key, ":stored") || call.Key == "memory" // which is counted there too
+	ofHealth := strings.Contains(call.Key, ":probe:")                       // which tries each command after an outage
 	call.Key = ""
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if ofRelay && !w.relay || ofRefusals || ofRoom {
+	if ofRelay && !w.relay || ofRefusals || ofRoom || ofHealth {
 		return rig.Verdict{}
 	}
 	w.seen[call]++
