@@ -12,6 +12,8 @@ type LongWork struct {
 	Began time.Time
 	// Answered is set once the store has answered any of its calls.
 	Answered atomic.Bool
+	// Outages counts the tries that the store has not answered.
+	Outages atomic.Int64
 }
 
 type longWorkKey struct{}

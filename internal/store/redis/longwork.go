@@ -70,6 +70,9 @@ func (l *link) persist(ctx context.Context, work *background.LongWork, calls []*
 			err = calls[final].err
 			return true
 		}
+		if slices.ContainsFunc(calls, func(c *call) bool { return isOutage(c.err) }) {
+			work.Outages.Add(1)
+		}
 		// Only its text, since it may say that nothing was sent, which is not so of the other calls.
 		err = fmt.Errorf("a call to Redis has failed %d times: %s", tries, calls[0].err.Error())
 		if isRedirect(calls[0].err) {

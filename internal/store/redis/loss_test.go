@@ -2,11 +2,14 @@ package redis
 
 import (
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -91,4 +94,28 @@ func TestBlockDoesNotOutliveAFlushThatANewBlockFollows(t *testing.T) {
 		return list.Left(lost, time.Now()) <= 0
 	})
 	testrig.Equal(t, "the new block holds", list.Left(kept, time.Now()) > 0, true)
+}
+
+func TestExportFailsAfterARestartThatInfoCannotTellOf(t *testing.T) {
+	t.Parallel()
+	server := testrig.StartRedis(t, "--appendonly", "yes", "--appendfsync", "always", "--rename-command", "info", "")
+	s := openSettled(t, optionsFor(server.URL()))
+	useImportedKey(t, s)
+	testrig.Must(t, s.Export(background.Long(t.Context()), func(backup.Item) error { return nil }))
+
+	killed, exported := make(chan struct{}), make(chan error)
+	kill := sync.OnceFunc(func() {
+		server.Kill()
+		close(killed)
+	})
+	go func() {
+		exported <- s.Export(background.Long(t.Context()), func(backup.Item) error {
+			kill()
+			return nil
+		})
+	}()
+	<-killed
+	testrig.Eventually(t, "the outage is noticed", func() bool { return s.Health(t.Context()).Err != nil })
+	server.Start()
+	testrig.Fails(t, <-exported, "keys may have been missed")
 }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
@@ -108,7 +109,7 @@ func (s *Store) hasMoved(ctx context.Context, before string) bool {
 }
 
 // layout names each primary's process and its slots, as far as it tells. A slot that
-// is moving is in square brackets.
+// is moving is in square brackets. A primary that refuses INFO is taken for a new one after each outage.
 func (s *Store) layout(ctx context.Context) string {
 	var primaries []string
 	for _, sh := range s.link.primaries() {
@@ -117,6 +118,8 @@ func (s *Store) layout(ctx context.Context) string {
 		if s.link.do(ctx, info) == nil {
 			_, id, _ := strings.Cut(info.text(), "run_id:")
 			facts = strings.SplitN(id, "\r\n", 2)[:1]
+		} else if work := background.LongWorkOf(ctx); work != nil {
+			facts = []string{strconv.FormatInt(work.Outages.Load(), 10)}
 		}
 		if s.opts.Mode == Cluster && s.link.do(ctx, nodes) == nil {
 			_, own, _ := strings.Cut(nodes.text(), "myself")
