@@ -47,7 +47,9 @@ type Keeper struct {
 
 // NewKeeper returns a keeper that leaves failed settlements to retrier. It asks
 // refusal, before each claim, whether new operations are to be turned away.
-func NewKeeper(store Store, retrier *background.Retrier, log *zap.Logger, refusal func(*Claim) *problem.Problem) *Keeper {
+func NewKeeper(
+	store Store, retrier *background.Retrier, log *zap.Logger, refusal func(*Claim) *problem.Problem,
+) *Keeper {
 	return &Keeper{store: store, retrier: retrier, log: log, refusal: refusal, attempts: make(map[Token]*Attempt), unstored: make(map[ID]*Attempt)}
 }
 
@@ -58,9 +60,7 @@ func NewKeeper(store Store, retrier *background.Retrier, log *zap.Logger, refusa
 // The first call to the store is made under ctx. A wait ends when gone is closed.
 func (k *Keeper) Begin(ctx context.Context, via Claimer, gone <-chan struct{}, p *Policy, claim Claim) (*Attempt, *Response, error) {
 	claim.Lease, claim.TTL = p.Lease, p.TTL
-	if claim.Owner != claim.Operation.Account {
-		claim.Operation.Owner = claim.Owner
-	}
+	claim.noteOwner()
 	a := &Attempt{keeper: k, via: via, policy: p, claim: claim}
 	op := claim.Operation
 	rand.Read(a.claim.Token[:])

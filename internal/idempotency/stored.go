@@ -9,6 +9,13 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
+// noteOwner has the claim's record say whose it is, unless its account does.
+func (c *Claim) noteOwner() {
+	if c.Owner != c.Operation.Account {
+		c.Operation.Owner = c.Owner
+	}
+}
+
 // Counted returns what the store's room counts of a record, given its encoded operation and the length of its response.
 func Counted(operation []byte, responseLength int, expires time.Time) room.Record {
 	account, owner := ownersOf(operation)

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/room"
 	"github.com/caddy-tollgate/tollgate/internal/share"
@@ -106,7 +107,7 @@ func (r *relay) countSubjects(ctx context.Context) {
 	if stored < r.MaxBacklog/2 || unknown <= max(r.MaxBacklog/20, fewEvents/2) || began.Before(r.restUntil) {
 		return
 	}
-	_ = r.subjects.recount(ctx, r.store, r.Name, stored) // or at its next run
+	_ = r.subjects.recount(background.Long(ctx), r.store, r.Name, stored) // or at its next run
 	r.restUntil = time.Now().Add(recountRest * time.Since(began))
 }
 

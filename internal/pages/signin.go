@@ -16,7 +16,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/signin"
 )
 
-// The limits on wrong keys from one address, on sign-ins with one key and with all of an account's, and on the forms of one account.
+// The limits on wrong keys from one address, on sign-ins with one key and with all of an account's,
+// and on the forms of one account.
 var (
 	guessLimit         = limit.Limit{Requests: 10, Window: 10 * time.Minute}
 	signInLimit        = limit.Limit{Requests: 30, Window: time.Hour}

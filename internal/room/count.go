@@ -154,7 +154,9 @@ func (c *Count) Ranking(now time.Time) []Held {
 		}
 	}
 	c.mu.Unlock()
-	slices.SortFunc(all, func(a, b Held) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Owner, b.Owner)) })
+	slices.SortFunc(all, func(a, b Held) int {
+		return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Owner, b.Owner))
+	})
 	return all
 }
 

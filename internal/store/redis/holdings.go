@@ -278,7 +278,8 @@ func (h *holdings) read(ctx context.Context, after, last int64) (room.Census, er
 	return changed, nil
 }
 
-// apply puts what was read in the count, with what this node has yet to share. With whole, no other owner holds anything.
+// apply puts what was read in the count, with what this node has yet to share.
+// With whole, no other owner holds anything.
 func (h *holdings) apply(read room.Census, whole bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

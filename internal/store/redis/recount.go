@@ -141,7 +141,8 @@ func (s *Store) measureRecords(ctx context.Context, ids []idempotency.ID) (recor
 	for i, c := range calls {
 		if parts := c.texts(); len(parts) == 3 {
 			expires := now.Add(time.Duration(integer(parts[2])) * time.Millisecond)
-			records = append(records, measuredRecord{ids[i], idempotency.Counted([]byte(parts[0]), int(integer(parts[1])), expires)})
+			counted := idempotency.Counted([]byte(parts[0]), int(integer(parts[1])), expires)
+			records = append(records, measuredRecord{ids[i], counted})
 		}
 	}
 	return records, nil

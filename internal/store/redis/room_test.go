@@ -21,7 +21,8 @@ const megabyte = 1_000_000
 
 func settlementOf(account string, length int) (*idempotency.Claim, idempotency.Settlement) {
 	op := idempotency.Operation{Account: account, StartedAt: time.Now().UnixMilli()}
-	c := &idempotency.Claim{ID: idempotency.NewID(account, rand.Text()), Operation: op, Lease: time.Minute, TTL: time.Hour}
+	id := idempotency.NewID(account, rand.Text())
+	c := &idempotency.Claim{ID: id, Operation: op, Lease: time.Minute, TTL: time.Hour}
 	return c, idempotency.Settlement{Response: &idempotency.Response{Status: 200, Body: make([]byte, length)}}
 }
 
