@@ -101,10 +101,10 @@ type Route struct {
 
 	// backlog is as last measured, with what this process has written and delivered since.
 	backlog atomic.Int64
-	// dead is how many dead letters there were then.
-	dead     atomic.Int64
-	subjects subjects
-	wake     chan struct{}
+	// retrying is how many of those waited for a retry then, and dead how many dead letters there were.
+	retrying, dead atomic.Int64
+	subjects       struct{ pending, retrying, dead subjects }
+	wake           chan struct{}
 }
 
 // Wants reports whether events of a type go to the route.
@@ -112,7 +112,7 @@ func (r *Route) Wants(kind Type) bool { return slices.Contains(r.Types, kind) }
 
 // Router tells a store where events go. The zero value sends them nowhere.
 type Router struct {
-	// Fill, unless nil, tells how full the store is. It is set before any request asks for a Refusal.
+	// Fill, unless nil, tells how full the store is. It is set before there are any routes.
 	Fill   func(shard.Shard) room.Fill
 	routes atomic.Pointer[[]*Route]
 }
@@ -130,7 +130,7 @@ func (r *Router) Written(d Draft) {
 	for _, route := range r.Routes() {
 		if route.Wants(d.Type) {
 			route.backlog.Add(1)
-			route.subjects.add(d.subject)
+			route.subjects.pending.add(d.subject)
 		}
 	}
 }
@@ -155,6 +155,8 @@ type Status struct {
 	// Pending counts those that wait for a retry too.
 	Pending Depth
 	Dead    int64
+
+	retrying int64
 }
 
 // StatusOf measures a sink's queues. With ErrPartial, it has measured some of them.
@@ -165,7 +167,7 @@ func StatusOf(ctx context.Context, store Store, sink string) (Status, error) {
 	} else if err != nil {
 		err = fmt.Errorf("%w: %w", ErrPartial, err)
 	}
-	status, retrying := Status{depths[0], depths[2].Count}, depths[1]
+	status, retrying := Status{depths[0], depths[2].Count, depths[1].Count}, depths[1]
 	status.Pending.Count += retrying.Count
 	if retrying.Count > 0 && (status.Pending.Oldest.IsZero() || retrying.Oldest.Before(status.Pending.Oldest)) {
 		status.Pending.Oldest = retrying.Oldest

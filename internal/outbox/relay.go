@@ -76,6 +76,7 @@ func (rs *Relays) Run(routes []*Route) {
 		for _, old := range rs.Router.Routes() {
 			if old.Name == route.Name {
 				route.backlog.Store(old.backlog.Load())
+				route.retrying.Store(old.retrying.Load())
 				route.dead.Store(old.dead.Load())
 			}
 		}
@@ -147,6 +148,7 @@ func (r *relay) beat(ctx context.Context) {
 	r.leading.Store(leading)
 	if status, err := StatusOf(ctx, r.store, r.Name); err == nil || errors.Is(err, ErrPartial) {
 		r.backlog.Store(status.Pending.Count)
+		r.retrying.Store(status.retrying)
 		r.dead.Store(status.Dead)
 		r.router.Wake(r.Name)
 	}

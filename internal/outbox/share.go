@@ -3,6 +3,7 @@ package outbox
 import (
 	"context"
 	"encoding/json"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -25,11 +26,13 @@ const (
 	recountRest = 10
 )
 
-// subjects estimates how many of a sink's stored events are about each account, with its dead letters.
+// subjects estimates how many of the events in one queue are about each account.
 type subjects struct {
 	mu        sync.Mutex
 	byAccount map[string]float64
 	total     float64
+	// guessed is how many events have left since the last recount. Whose they were is not known.
+	guessed float64
 }
 
 func (s *subjects) add(account string) {
@@ -48,13 +51,14 @@ func (s *subjects) of(account string) int64 {
 	return int64(s.byAccount[account])
 }
 
-// follow takes the events that have been delivered from each account in proportion, given how many
-// are stored. It returns how many of those it knows nothing of.
-func (s *subjects) follow(stored int64) (unknown int64) {
+// follow takes the events that have left from each account in proportion, given how many are
+// stored. It returns how many of those it knows nothing of, or may have given to the wrong account.
+func (s *subjects) follow(stored int64) (doubtful int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.guessed = min(s.guessed+max(s.total-float64(stored), 0), float64(stored))
 	if s.total <= float64(stored) {
-		return stored - int64(s.total)
+		return stored - int64(s.total) + int64(s.guessed)
 	}
 	left := float64(stored) / s.total
 	s.total = 0
@@ -66,49 +70,79 @@ func (s *subjects) follow(stored int64) (unknown int64) {
 		s.byAccount[account] = n * left
 		s.total += n * left
 	}
-	return 0
+	return int64(s.guessed)
 }
 
-// recount reads up to so many events in each of a sink's lanes.
-func (s *subjects) recount(ctx context.Context, store Store, sink string, most int64) error {
+// recount reads up to so many events of a queue.
+func (s *subjects) recount(ctx context.Context, store Store, q Queue, most int64) error {
 	byAccount, total := make(map[string]float64), 0.0
-	for _, lane := range Lanes {
-		for after, read := "", int64(0); read < most && ctx.Err() == nil; read += MaxBatch {
-			items, err := store.ListEvents(ctx, Queue{sink, lane}, after, MaxBatch)
-			if err != nil {
-				return err
-			}
-			for _, item := range items {
-				var e struct{ Body struct{ Subject string } }
-				_ = json.Unmarshal(item.Value, &e) // a damaged one is nobody's
-				byAccount[e.Body.Subject]++
-				total++
-				after = item.Position
-			}
-			if len(items) < MaxBatch {
-				break
-			}
+	for after, read := "", int64(0); read < most && ctx.Err() == nil; read += MaxBatch {
+		items, err := store.ListEvents(ctx, q, after, MaxBatch)
+		if err != nil {
+			return err
+		}
+		for _, item := range items {
+			var e struct{ Body struct{ Subject string } }
+			_ = json.Unmarshal(item.Value, &e) // a damaged one is nobody's
+			byAccount[e.Body.Subject]++
+			total++
+			after = item.Position
+		}
+		if len(items) < MaxBatch {
+			break
 		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.byAccount, s.total = byAccount, total
+	s.byAccount, s.total, s.guessed = byAccount, total, 0
 	return nil
 }
 
 // stored returns how many events the sink has in the store.
 func (r *Route) stored() int64 { return r.backlog.Load() + r.dead.Load() }
 
-// countSubjects keeps the estimate in step with the backlog. Events that other nodes wrote, or this one
-// before it started, are found only by reading them all, so that waits until the backlog is half full.
+// storedOf returns about how many of those are about an account.
+func (r *Route) storedOf(account string) int64 {
+	return r.subjects.pending.of(account) + r.subjects.retrying.of(account) + r.subjects.dead.of(account)
+}
+
+// countSubjects keeps the estimates in step with the queues. Each has its own, or an account whose events
+// are delivered at once would be given a part of those that stay.
 func (r *relay) countSubjects(ctx context.Context) {
-	stored, began := r.stored(), time.Now()
-	unknown := r.subjects.follow(stored)
-	if stored < r.MaxBacklog/2 || unknown <= max(r.MaxBacklog/20, fewEvents/2) || began.Before(r.restUntil) {
-		return
+	began, tolerance, retrying := time.Now(), r.tolerance(), r.retrying.Load()
+	count := func(s *subjects, lane Lane, stored int64) {
+		if s.follow(stored) > tolerance && !began.Before(r.restUntil) {
+			_ = s.recount(background.Long(ctx), r.store, Queue{r.Name, lane}, stored) // or at its next run
+		}
 	}
-	_ = r.subjects.recount(background.Long(ctx), r.store, r.Name, stored) // or at its next run
-	r.restUntil = time.Now().Add(recountRest * time.Since(began))
+	count(&r.subjects.pending, Pending, max(r.backlog.Load()-retrying, 0))
+	count(&r.subjects.retrying, Retrying, retrying)
+	count(&r.subjects.dead, Dead, r.dead.Load())
+	if !began.Before(r.restUntil) {
+		r.restUntil = time.Now().Add(recountRest * time.Since(began))
+	}
+}
+
+// tolerance returns how many of a queue's events may be in doubt. Only reading them all says whose
+// they are, so that waits until the backlog is half full, or the store is in its last fifth.
+func (r *relay) tolerance() int64 {
+	capacity := int64(math.MaxInt64)
+	if r.stored() >= r.MaxBacklog/2 {
+		capacity = r.MaxBacklog
+	}
+	for sh := range shard.Count {
+		if fill := r.router.fill(shard.Shard(sh)); share.InLastFifth(fill.Used, fill.Size) {
+			capacity = min(capacity, fill.Size/eventBytes)
+		}
+	}
+	return max(capacity/20, fewEvents/2)
+}
+
+func (r *Router) fill(sh shard.Shard) room.Fill {
+	if r.Fill == nil {
+		return room.Fill{}
+	}
+	return r.Fill(sh)
 }
 
 // Refusal says why a request that would add one of these types of event is refused, or returns nil.
@@ -132,7 +166,7 @@ func (r *Router) Refusal(owner, account string, kinds ...Type) *problem.Problem 
 
 // isOverShare reports whether an account's events crowd a sink's backlog, or the store.
 func (r *Router) isOverShare(route *Route, owner, account string) bool {
-	held := route.subjects.of(account)
+	held := route.storedOf(account)
 	if held <= fewEvents {
 		return false
 	}
@@ -144,9 +178,6 @@ func (r *Router) isOverShare(route *Route, owner, account string) bool {
 		}
 		return share.Crowds(held, used, size)
 	}
-	var fill room.Fill
-	if r.Fill != nil {
-		fill = r.Fill(shard.Of(account))
-	}
+	fill := r.fill(shard.Of(account))
 	return crowds(held, route.stored(), route.MaxBacklog) || crowds(held*eventBytes, fill.Used, fill.Size)
 }
