@@ -45,14 +45,14 @@ func (api *API) room() (view Room, warnings []string) {
 	ranking := api.Store.Holdings().Ranking(time.Now())
 	view.UsedBytes = fullest.Used
 	view.Largest = mapped(ranking[:min(len(ranking), largestHolders)], func(h room.Held) Holder {
-		return Holder{Owner: h.Owner, Account: share.AccountOf(h.Owner), Bytes: h.Bytes}
+		return Holder{Owner: share.Name(h.Owner), Account: share.AccountOf(h.Owner), Bytes: h.Bytes}
 	})
 	if fullest.Size > 0 {
 		view.MaxBytes = &fullest.Size
 	}
 	if len(ranking) > 0 && share.InLastFifth(fullest.Used, fullest.Size) {
 		warnings = append(warnings, fmt.Sprintf("the store is %.0f%% full, and %q holds the most, with %s of responses",
-			100*fullest.Part(), ranking[0].Owner, humanize.Bytes(uint64(ranking[0].Bytes))))
+			100*fullest.Part(), view.Largest[0].Owner, humanize.Bytes(uint64(ranking[0].Bytes))))
 	}
 	return view, warnings
 }

@@ -22,13 +22,6 @@ const (
 	logEvery = time.Minute
 )
 
-// OfAddress returns the owner that stands for the callers in a network who have no account.
-func OfAddress(network string) string { return "address " + network }
-
-// OfPublishable returns the owner that stands for an account's publishable keys. Anyone can
-// use those, so they must not take the share of the account's own server.
-func OfPublishable(account string) string { return account + " (publishable keys)" }
-
 // Excess says that an owner has lately wanted more than its share of a pool.
 type Excess struct {
 	Pool, Owner string
@@ -62,7 +55,7 @@ func LogTo(log *zap.Logger) {
 // Over tells the operator that an owner is over its share of a pool: in the log, the metrics and health.
 func Over(pool, owner string) {
 	metrics.OverShare.WithLabelValues(pool).Inc()
-	excesses.note(pool, owner, time.Now())
+	excesses.note(pool, Name(owner), time.Now())
 }
 
 // Recent returns the owners who have been over a share in the last five minutes, by pool and owner.

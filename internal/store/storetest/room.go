@@ -31,7 +31,7 @@ func storeBody(t *testing.T, s store.Store, c *idempotency.Claim, length int) {
 func holders(s store.Store) (all string) {
 	for _, h := range s.Holdings().Ranking(time.Now()) {
 		if h.Bytes >= unit {
-			all += fmt.Sprintf("%s: %d; ", h.Owner, h.Bytes/unit)
+			all += fmt.Sprintf("%s: %d; ", share.Name(h.Owner), h.Bytes/unit)
 		}
 	}
 	return all
