@@ -12,6 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -93,6 +94,20 @@ func TestHoldThatIsRenewedAfterTheClockStepsBackIsKept(t *testing.T) {
 	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: l.hold}))
 	setClock(-time.Hour)
 	testrig.Must(t, s.RenewHold(ctx, l.hold))
+	balance, _, err := s.Usage(ctx, "acme", nil)
+	testrig.Must(t, err)
+	testrig.Equal(t, "held", balance.Held, 1)
+}
+
+func TestHoldThatAnEarlierReleaseTakesAfterTheClockStepsBackIsKept(t *testing.T) {
+	s, setClock := openWithClock(t)
+	ctx, before := t.Context(), time.Now()
+	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	setClock(-time.Hour)
+	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: newLeases(1, time.Minute).hold}))
+	// An earlier release leaves this as the last hold before the step has.
+	leased := command(shard.Of("acme"), "hset", s.ledgerKeys("acme")[0], "leased", before.UnixMilli())
+	testrig.Must(t, s.link.do(ctx, leased))
 	balance, _, err := s.Usage(ctx, "acme", nil)
 	testrig.Must(t, err)
 	testrig.Equal(t, "held", balance.Held, 1)

@@ -114,7 +114,8 @@ local function rewind_holds(leased_at)
   end
   redis.call('HDEL', ledger, 'leased') -- so that what follows is let past maxmemory
   redis.call('HSET', ledger, 'leased', digits(now))
-  local leases = redis.call('ZRANGEBYSCORE', holds, '0', '+inf', 'WITHSCORES')
+  -- One that ends sooner may have been leased since the step, by an earlier release, which does not note that.
+  local leases = redis.call('ZRANGEBYSCORE', holds, leased_at, '+inf', 'WITHSCORES')
   for i = 1, #leases, 2 do
     redis.call('ZADD', holds, digits(leases[i + 1] - ahead), leases[i])
   end
