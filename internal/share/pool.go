@@ -146,10 +146,11 @@ func (p *Pool) takeWithinShare(r *Room, more int64) bool {
 	return true
 }
 
-// overdraw keeps out of the last quarter of the pool, which is for those within their shares.
+// overdraw lets a room into the last quarter of the pool only while it holds no more than it leaves. Three
+// busy owners leave only a quarter between them, and would all wait for each other if it were closed.
 func (p *Pool) overdraw(r *Room, more int64) bool {
-	held := p.holders[r.owner]
-	if held.overdrawn != nil && held.overdrawn != r || p.free-more < p.size/4 {
+	held, leaves := p.holders[r.owner], p.free-more
+	if held.overdrawn != nil && held.overdrawn != r || leaves < p.size/4 && !Within(r.size+more, leaves) {
 		return false
 	}
 	held.overdrawn = r

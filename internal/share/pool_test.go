@@ -70,25 +70,27 @@ func TestOwnerWaitsOnlyForItsOwnRooms(t *testing.T) {
 
 // A deadlock fails this test, since nothing in it has a timeout.
 func TestRoomsThatGrowInStepsAllFinishAndLeaveNothing(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p, rng := NewPool("test", 100), rand.New(rand.NewPCG(1, 2))
-		var wg sync.WaitGroup
-		for range 200 {
-			steps, pause := 1+rng.IntN(10), time.Duration(1+rng.IntN(10))
-			wg.Go(func() {
-				room := p.For("busy")
-				defer room.Free()
-				for range steps {
-					if err := room.Grow(t.Context(), 2); err != nil {
-						t.Error(err)
+	for _, owners := range []int{1, 2, 3, 4, 8} {
+		synctest.Test(t, func(t *testing.T) {
+			p, rng := NewPool("test", 1024), rand.New(rand.NewPCG(1, 2))
+			var wg sync.WaitGroup
+			for i := range 1200 {
+				steps, pause := 2+rng.IntN(3), time.Duration(1+rng.IntN(10))
+				wg.Go(func() {
+					room := p.For(strconv.Itoa(i % owners))
+					defer room.Free()
+					for range steps {
+						if err := room.Grow(t.Context(), 1); err != nil {
+							t.Error(err)
+						}
+						time.Sleep(pause)
 					}
-					time.Sleep(pause)
-				}
-			})
-		}
-		wg.Wait()
-		if p.free != p.size || len(p.holders)+len(p.waiting) > 0 {
-			t.Errorf("left over: %+v", p)
-		}
-	})
+				})
+			}
+			wg.Wait()
+			if p.free != p.size || len(p.holders)+len(p.waiting) > 0 {
+				t.Errorf("left over by %d owners: %+v", owners, p)
+			}
+		})
+	}
 }
