@@ -105,7 +105,13 @@ func (w *writer) send(p []byte) (int, error) {
 	return w.holdback.Write(p)
 }
 
-func (w *writer) countHoldUp(since time.Time) { w.heldUp += time.Since(since) }
+// countHoldUp leaves out a write that has not had to wait, since those of a long stream add up too.
+func (w *writer) countHoldUp(since time.Time) {
+	const promptWrite = time.Millisecond
+	if took := time.Since(since); took > promptWrite {
+		w.heldUp += took
+	}
+}
 
 // sendAnyway takes no notice of a client that has left.
 func (w *writer) sendAnyway(p []byte) { _, _ = w.send(p) }
