@@ -95,6 +95,29 @@ func TestBodyThatLacksItsLastByteIsChargedIfTheUpstreamActsOnIt(t *testing.T) {
 	wantBooks(t, c, 1, 0)
 }
 
+func TestHangingUpOnAnUploadIsNoFailureOfTheUpstream(t *testing.T) {
+	t.Parallel()
+	begun := make(chan struct{}, 1)
+	upstream := serve(t, func(_ http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPost {
+			begun <- struct{}{}
+			_, _ = io.Copy(io.Discard, r.Body)
+		}
+	})
+	for _, meter := range []string{"api_meter", "api_meter { timeout 0 }"} {
+		t.Run(meter, func(t *testing.T) {
+			c := startMetered(t, rig.Embedded, "", "api_auth; "+meter+"; reverse_proxy "+upstream+" { fail_duration 1m }")
+			grant(c, 1)
+			conn := c.Dial()
+			send(t, conn, head("k")+"Content-Length: 40000\r\n\r\n"+strings.Repeat(" ", 20000))
+			<-begun
+			rig.Must(t, conn.Close())
+			awaitNothingHeld(t, c)
+			c.Do(request{Key: acme}).Want(200)
+		})
+	}
+}
+
 func TestStallingAKeyedStreamDoesNotMakeItFree(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := startMetered(t, store, "", "api_auth; api_idempotency; api_meter; PROXY")

@@ -43,8 +43,8 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
 	l.ctx, l.cancel = context.WithCancel(context.WithoutCancel(client))
 	stopWatching := context.AfterFunc(client, l.clientLeft)
 	*r = *r.WithContext(l.ctx) // in place, because placeholders read this very request
-	if !x.terms().Keyed && x.hold.hasEffects && x.lingerFor() > 0 && r.Body != nil && r.ContentLength != 0 {
-		r.Body = &patientBody{ReadCloser: r.Body, linger: l}
+	if !x.terms().Keyed && r.Body != nil && r.ContentLength != 0 {
+		r.Body = &patientBody{ReadCloser: r.Body, client: client, linger: l}
 	}
 	x.linger = l
 	x.Node.Attempts.Add(1)
@@ -133,6 +133,7 @@ func (l *linger) noteAnswer() {
 // An upstream may act on a part of a body, such as whole JSON that announces a byte more, and its status is then charged.
 type patientBody struct {
 	io.ReadCloser
+	client context.Context
 	linger *linger
 	broken error
 }
@@ -152,6 +153,9 @@ func (b *patientBody) Read(p []byte) (int, error) {
 	case <-b.linger.answered:
 	case <-b.linger.ctx.Done():
 	case <-time.After(brokenUploadGrace):
+	}
+	if b.client.Err() != nil {
+		return 0, context.Canceled // any other error would count against the upstream's health
 	}
 	return 0, b.broken
 }
