@@ -81,18 +81,23 @@ func TestBodyThatLacksItsLastByteIsChargedIfTheUpstreamActsOnIt(t *testing.T) {
 	acted := make(chan struct{})
 	upstream := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.ReadFull(r.Body, make([]byte, 8000)) // as a decoder stops at the end of its value
-		close(acted)
-		time.Sleep(100 * time.Millisecond)
+		acted <- struct{}{}
+		work, _ := time.ParseDuration(r.Header.Get("Work"))
+		time.Sleep(work)
 		w.Header().Set("Connection", "close")
 	})
 	c := startMetered(t, rig.Embedded, "", "api_auth; api_meter; reverse_proxy "+upstream)
-	grant(c, 1)
-	conn := c.Dial()
-	send(t, conn, "POST / HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer "+acme+"\r\nContent-Length: 20001\r\n\r\n"+strings.Repeat(" ", 20000))
-	<-acted
-	rig.Must(t, conn.Close())
-	awaitNothingHeld(t, c)
-	wantBooks(t, c, 1, 0)
+	used := 0
+	for start, work := range map[string]string{"a=": "100ms", "{}": "3s"} {
+		grant(c, 1)
+		conn := c.Dial()
+		send(t, conn, head("k")+"Work: "+work+"\r\nContent-Length: 20003\r\n\r\n"+start+strings.Repeat(" ", 20000))
+		<-acted
+		rig.Must(t, conn.Close())
+		awaitNothingHeld(t, c)
+		used++
+		wantBooks(t, c, used, 0)
+	}
 }
 
 func TestHangingUpOnAnUploadIsNoFailureOfTheUpstream(t *testing.T) {

@@ -98,10 +98,10 @@ func wantOver(t *testing.T, c *rig.Caddy, pool, owner string) {
 	rig.Contains(t, scrape(t, c), fmt.Sprintf("pool=%q", pool))
 }
 
-// neighbourOf returns an account that lies on the same primary as another.
-func neighbourOf(account string) string {
+// neighbourOfHog returns an account that lies on the same primary as hog.
+func neighbourOfHog() string {
 	for i := 0; ; i++ {
-		if other := fmt.Sprint("neighbour-", i); shard.Of(other) == shard.Of(account) {
+		if other := fmt.Sprint("neighbour-", i); shard.Of(other) == shard.Of("hog") {
 			return other
 		}
 	}
@@ -111,7 +111,7 @@ func TestLastFifthOfTheStoreIsKeptFromWhoeverHoldsTheRest(t *testing.T) {
 	everyStoreOf(t, 100_000_000, func(t *testing.T, store string) {
 		const mb = 1_000_000
 		c := startSized(t, store, "", anyKey+"api_idempotency; PROXY")
-		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOf("hog"), "secret")
+		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOfHog(), "secret")
 		served := takeAll(t, c, 1, func(i int) request { return sized(hog, mb, i) })
 		if t.Logf("%d responses of 1 MB were stored", served); served < 60 || served > 83 {
 			t.Error("want about four fifths of the store")
@@ -145,7 +145,7 @@ func TestLastFifthOfTheStoreIsKeptFromWhoeverHoldsTheRest(t *testing.T) {
 func TestTinyRecordsHaveAShareToo(t *testing.T) {
 	eachStoreOf(t, 1_000_000, func(t *testing.T, store string) {
 		c := startSized(t, store, "", anyKey+"api_idempotency; PROXY")
-		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOf("hog"), "secret")
+		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOfHog(), "secret")
 		t.Log("stored:", takeAll(t, c, 32, func(i int) request { return sized(hog, 0, i) }))
 		wantStoredAndReplayed(c, sized(other, 1000, 0))
 	})
@@ -155,7 +155,7 @@ func TestBurstCannotFillTheStore(t *testing.T) {
 	eachStoreOf(t, 20_000_000, func(t *testing.T, store string) {
 		const burst, length = 120, 200_000
 		c := startSized(t, store, "", anyKey+"api_idempotency; PROXY")
-		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOf("hog"), "secret")
+		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOfHog(), "secret")
 		release := make(chan struct{})
 		c.Upstream.HandleFunc("/0/{id}", func(w http.ResponseWriter, _ *http.Request) {
 			<-release
@@ -256,7 +256,7 @@ func TestEventsThatWaitCannotTakeTheLastFifthOfTheStore(t *testing.T) {
 func TestLogInsCannotTakeTheLastFifthOfTheStore(t *testing.T) {
 	eachStoreOf(t, 1_000_000, func(t *testing.T, store string) {
 		c := startSized(t, store, "", anyKey+"api_idempotency; api_portal /portal/*; PROXY")
-		other := neighbourOf("hog")
+		other := neighbourOfHog()
 		logIn := func(account string) *rig.Response {
 			return c.Admin("POST", "sessions", fmt.Sprintf(`{"account": %q, "subject": %q}`, account, strings.Repeat("s", 200)))
 		}

@@ -2,8 +2,6 @@ package exchange
 
 import (
 	"context"
-	"errors"
-	"io"
 	"net/http"
 	"sync"
 	"time"
@@ -12,10 +10,6 @@ import (
 // DefaultTimeout is how long an upstream call that must be seen through goes on after
 // its client has left.
 const DefaultTimeout = 5 * time.Minute
-
-// brokenUploadGrace is how long an upstream has to answer a request whose body broke off. It is short
-// because most upstreams wait for the rest, and the request keeps its hold and its slots meanwhile.
-const brokenUploadGrace = 2 * time.Second
 
 // linger keeps a request going for a time after its client has left.
 type linger struct {
@@ -127,35 +121,4 @@ func (l *linger) noteAnswer() {
 	default:
 		close(l.answered)
 	}
-}
-
-// patientBody is slow to tell the proxy that an upload has broken off, since the proxy then drops its call.
-// An upstream may act on a part of a body, such as whole JSON that announces a byte more, and its status is then charged.
-type patientBody struct {
-	io.ReadCloser
-	client context.Context
-	linger *linger
-	broken error
-}
-
-func (b *patientBody) Read(p []byte) (int, error) {
-	if b.broken == nil {
-		n, err := b.ReadCloser.Read(p)
-		if err == nil || errors.Is(err, io.EOF) {
-			return n, err
-		}
-		b.broken = err
-		if n > 0 {
-			return n, nil
-		}
-	}
-	select {
-	case <-b.linger.answered:
-	case <-b.linger.ctx.Done():
-	case <-time.After(brokenUploadGrace):
-	}
-	if b.client.Err() != nil {
-		return 0, context.Canceled // any other error would count against the upstream's health
-	}
-	return 0, b.broken
 }

@@ -5,19 +5,21 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
-// crowd says whose windows a shard has taken since it was half full. Before that nobody is
+// crowd says whose windows a shard has taken since it was a quarter full. Before that nobody is
 // short of room, and to know the owners would only cost memory.
 type crowd struct {
 	owners map[windowKey]string
 	held   map[string]int64
 }
 
+func isCrowded(windows, room int) bool { return windows >= room/4 }
+
 // check refuses a new window to an owner who has its share of a shard with so much room, and so many windows.
 func (c *crowd) check(owner string, windows, room int) error {
 	if windows >= room {
 		return ErrFull
 	}
-	if windows >= room/2 && !share.Within(c.held[owner], int64(room-windows-1)) {
+	if isCrowded(windows, room) && !share.Within(c.held[owner], int64(room-windows-1)) {
 		share.Over("windows", owner)
 		return problem.ShareExceeded
 	}

@@ -110,7 +110,7 @@ func (s *Spend) room() int {
 func (sh *memoryShard) put(key windowKey, w window, owner string, room int) {
 	before := len(sh.windows)
 	sh.windows[key] = w
-	if len(sh.windows) > before && before >= room/2 && owner != "" {
+	if len(sh.windows) > before && isCrowded(before, room) && owner != "" {
 		sh.crowd.add(key, owner)
 	}
 }

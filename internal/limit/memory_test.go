@@ -75,8 +75,12 @@ func TestOwnerWithManyWindowsLeavesRoomForOthers(t *testing.T) {
 		if !errors.Is(err, problem.ShareExceeded) {
 			t.Errorf("after %d windows: %v", made, err)
 		}
-		for range 500 {
+		for range 400 {
 			testrig.Must(t, open("other"))
+		}
+		if kind.Chosen {
+			kind = limit.Spend{Expendable: true}
+			testrig.Must(t, open("a caller with no account"))
 		}
 		now = now.Add(time.Minute)
 		m.Sweep()
