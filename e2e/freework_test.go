@@ -100,6 +100,30 @@ func TestBodyThatLacksItsLastByteIsChargedIfTheUpstreamActsOnIt(t *testing.T) {
 	}
 }
 
+func TestBodyThatLacksItsLastByteIsChargedTheCostThatFollowsTheStatus(t *testing.T) {
+	t.Parallel()
+	acted := make(chan struct{})
+	upstream := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.ReadFull(r.Body, make([]byte, 8000))
+		acted <- struct{}{}
+		w.Header().Set("Connection", "close")
+		w.Header().Set("Content-Type", "application/json")
+		for _, part := range []string{`{"rows":`, `7}`} {
+			time.Sleep(200 * time.Millisecond)
+			_, _ = io.WriteString(w, part)
+			_ = http.NewResponseController(w).Flush()
+		}
+	})
+	c := startMetered(t, rig.Embedded, "", "api_auth; api_meter { cost_field rows }; reverse_proxy "+upstream)
+	grant(c, 10)
+	conn := c.Dial()
+	send(t, conn, head("k")+"Content-Length: 20003\r\n\r\n{}"+strings.Repeat(" ", 20000))
+	<-acted
+	rig.Must(t, conn.Close())
+	awaitNothingHeld(t, c)
+	wantBooks(t, c, 7, 3)
+}
+
 func TestHangingUpOnAnUploadIsNoFailureOfTheUpstream(t *testing.T) {
 	t.Parallel()
 	begun := make(chan struct{}, 1)

@@ -15,7 +15,7 @@ const DefaultTimeout = 5 * time.Minute
 type linger struct {
 	ctx    context.Context
 	cancel context.CancelFunc
-	// answered is closed when the response has its status.
+	// answered is closed when the response has told all that its charge depends on.
 	answered chan struct{}
 
 	mu     sync.Mutex
@@ -38,7 +38,7 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
 	stopWatching := context.AfterFunc(client, l.clientLeft)
 	*r = *r.WithContext(l.ctx) // in place, because placeholders read this very request
 	if !x.terms().Keyed && r.Body != nil && r.ContentLength != 0 {
-		r.Body = &patientBody{ReadCloser: r.Body, client: client, linger: l}
+		r.Body = &patientBody{ReadCloser: r.Body, client: client, linger: l, closed: make(chan struct{})}
 	}
 	x.linger = l
 	x.Node.Attempts.Add(1)
@@ -91,9 +91,14 @@ func (x *Exchange) adjustLinger() {
 		return
 	}
 	x.linger.setLength(x.lingerFor())
-	if x.has(answered) {
+	if x.has(answered) && !x.costFollows() {
 		x.linger.noteAnswer()
 	}
+}
+
+// costFollows reports whether the cost is in the response's body or trailers.
+func (x *Exchange) costFollows() bool {
+	return x.writer != nil && x.writer.reader != nil || x.hold != nil && x.hold.awaitingCost
 }
 
 // timedOut reports whether we have canceled the request, some time after its client left.

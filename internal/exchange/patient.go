@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"sync"
 	"time"
 )
 
@@ -20,6 +21,15 @@ type patientBody struct {
 	linger *linger
 	value  firstValue
 	broken error
+
+	closing sync.Once
+	closed  chan struct{}
+}
+
+// Close ends a Read that is waiting, for which HTTP/2 waits at the end of a response.
+func (b *patientBody) Close() error {
+	b.closing.Do(func() { close(b.closed) })
+	return b.ReadCloser.Close()
 }
 
 func (b *patientBody) Read(p []byte) (int, error) {
@@ -40,6 +50,7 @@ func (b *patientBody) Read(p []byte) (int, error) {
 	}
 	select {
 	case <-b.linger.answered:
+	case <-b.closed:
 	case <-b.linger.ctx.Done():
 	case <-time.After(b.patience()):
 	}
@@ -49,7 +60,7 @@ func (b *patientBody) Read(p []byte) (int, error) {
 	return 0, b.broken
 }
 
-// patience returns how long to wait for the status. An upstream that has a whole JSON value is
+// patience returns how long to wait for the answer. An upstream that has a whole JSON value is
 // likely to be at work. But a client whose body is over request_body's limit is waiting for its 413.
 func (b *patientBody) patience() time.Duration {
 	if !b.value.whole || errors.As(b.broken, new(*http.MaxBytesError)) {
