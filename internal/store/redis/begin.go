@@ -83,12 +83,13 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 		if len(numbers) < n {
 			return c.unexpected()
 		}
-		b.Decision, b.Decided, numbers = decision(b.Spend, numbers, c.place), true, numbers[n:]
+		b.Decision, b.Decided = decision(b.Spend, numbers, c.place), true
 		if !b.Decision.Allowed {
 			s.refusals[b.Spend.Counter[0]].remember(refusal{b.Decision, *b.Spend, asked})
 			return nil
 		}
-		s.chosen.note(b.Spend, b.Decision, asked)
+		s.chosen.note(b.Spend, numbers, c.place, asked)
+		numbers = numbers[n:]
 	}
 	switch {
 	case claimErr != nil:

@@ -29,12 +29,14 @@ func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
 	return errors.Join(problem.ShareExceeded, background.ErrNotSent)
 }
 
-// note counts the windows of an admitted spend, if it was their first.
-func (w *chosenWindows) note(spend *limit.Spend, d limit.Decision, now time.Time) {
-	if !spend.Chosen || d.Remaining != d.Limit.Requests-spend.Cost {
+// note counts each window of which an admitted spend is the first. numbers and place are as for decision.
+func (w *chosenWindows) note(spend *limit.Spend, numbers []int64, place int64, now time.Time) {
+	if !spend.Chosen || spend.Cost == 0 {
 		return
 	}
-	for _, l := range spend.Limits {
-		w.count.Add(room.Record{Owner: spend.Owner, Expires: now.Add(l.Window)}, now)
+	for i, l := range spend.Limits {
+		if usedAfter(spend, numbers, place, i) == spend.Cost {
+			w.count.Add(room.Record{Owner: spend.Owner, Expires: now.Add(l.Window)}, now)
+		}
 	}
 }

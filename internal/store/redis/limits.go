@@ -64,11 +64,16 @@ func decision(spend *limit.Spend, numbers []int64, place int64) limit.Decision {
 	for i, l := range spend.Limits {
 		used, reset := numbers[2+3*i], numbers[4+3*i]
 		if d.Allowed {
-			used, reset = used-(admitted-1-place)*spend.Cost, numbers[3+3*i]
+			used, reset = usedAfter(spend, numbers, place, i), numbers[3+3*i]
 		}
 		d.Observe(l, used, time.Duration(reset)*time.Microsecond)
 	}
 	return d
+}
+
+// usedAfter returns what was used of a spend's ith limit once the request in that place had been admitted.
+func usedAfter(spend *limit.Spend, numbers []int64, place int64, i int) int64 {
+	return numbers[2+3*i] - (numbers[0]-1-place)*spend.Cost
 }
 
 // repeat returns the refusal of an equal spend, if that still holds.

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -140,4 +141,27 @@ func TestOwnerCannotFillRedisWithWindowsOfItsChoosing(t *testing.T) {
 	}
 	testrig.Must(t, spend("other"))
 	storeResponse(t, s, "other", 10_000)
+}
+
+func TestChosenWindowIsCountedOnlyWhenItOpens(t *testing.T) {
+	t.Parallel()
+	s := open(t, optionsFor(testrig.StartRedis(t, "--appendonly", "no").URL()))
+	defer s.Close()
+	spend := limit.Spend{
+		Counter: limit.NewCounter("default", limit.Subject{Value: "tenant"}),
+		Limits:  []limit.Limit{{Requests: 5, Window: 10 * time.Millisecond}, {Requests: 1000, Window: 24 * time.Hour}},
+		Cost:    1, Chosen: true, Owner: "acme",
+	}
+	later := time.Now().Add(12 * time.Hour)
+	var first int64
+	for range 3 {
+		_, err := s.Spend(t.Context(), spend)
+		testrig.Must(t, err)
+		held := s.chosen.count.Held("acme", later)
+		first = cmp.Or(first, held)
+		if held == 0 || held != first {
+			t.Fatalf("the day's window counts for %d bytes, and at first for %d", held, first)
+		}
+		time.Sleep(20 * time.Millisecond) // the short window empties
+	}
 }
