@@ -66,6 +66,7 @@ func TestOwnerWithManyPendingWritesLeavesRoomForOthers(t *testing.T) {
 			t.Errorf("with %d pending, another owner gets %v", n, r.Refusal("other"))
 		}
 		r.Drain(t.Context())
+		synctest.Wait()
 		if r.Refusal("hog") != nil || len(r.byOwner) > 0 {
 			t.Errorf("left over: %v", r.byOwner)
 		}

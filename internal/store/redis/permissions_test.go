@@ -26,6 +26,9 @@ func TestEveryCommandInTheSourceIsTried(t *testing.T) {
 	tried := slices.Concat(namesOf(requestCommands), namesOf(operatorCommands), optional)
 	found := 0
 	for _, file := range slices.Concat(must(filepath.Glob("*.go")), must(filepath.Glob("lua/*"))) {
+		if strings.HasSuffix(file, "_test.go") {
+			continue
+		}
 		for _, match := range sent.FindAllSubmatch(must(os.ReadFile(file)), -1) {
 			found++
 			if name := strings.ToUpper(string(match[1])); !slices.Contains(tried, name) {
