@@ -28,10 +28,12 @@ run: $(BIN)
 
 # RACE=1 adds the race detector. It is too slow for all of e2e, so there it runs the tests in which most happens at once.
 RACY := ^Test(Chaos(Embedded|Fleet)|StreamEnds|WebSocketEnds|EventsEqual|EachEvent)
+# Most of e2e's tests spend their time waiting, so more run at once than there are cores.
+PARALLEL ?= $(shell echo $$((2 * $$(getconf _NPROCESSORS_ONLN))))
 test: $(BIN)
 	@scripts/need redis-server curl promtool php-fpm chromium gcc
 	go test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...
-	CGO_ENABLED=0 go -C e2e test -timeout 30m $(TEST_FLAGS) .
+	CGO_ENABLED=0 go -C e2e test -parallel $(PARALLEL) -timeout 30m $(TEST_FLAGS) .
 	$(if $(RACE),go -C e2e test -race -run '$(RACY)|TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)
 
 test-quick:

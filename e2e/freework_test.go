@@ -91,7 +91,7 @@ func TestBodyThatLacksItsLastByteIsChargedIfTheUpstreamActsOnIt(t *testing.T) {
 	for start, work := range map[string]string{"a=": "100ms", "{}": "3s"} {
 		grant(c, 1)
 		conn := c.Dial()
-		send(t, conn, head("k")+"Work: "+work+"\r\nContent-Length: 20003\r\n\r\n"+start+strings.Repeat(" ", 20000))
+		send(t, conn, keyedHead+"Work: "+work+"\r\nContent-Length: 20003\r\n\r\n"+start+strings.Repeat(" ", 20000))
 		<-acted
 		rig.Must(t, conn.Close())
 		awaitNothingHeld(t, c)
@@ -117,7 +117,7 @@ func TestBodyThatLacksItsLastByteIsChargedTheCostThatFollowsTheStatus(t *testing
 	c := startMetered(t, rig.Embedded, "", "api_auth; api_meter { cost_field rows }; reverse_proxy "+upstream)
 	grant(c, 10)
 	conn := c.Dial()
-	send(t, conn, head("k")+"Content-Length: 20003\r\n\r\n{}"+strings.Repeat(" ", 20000))
+	send(t, conn, keyedHead+"Content-Length: 20003\r\n\r\n{}"+strings.Repeat(" ", 20000))
 	<-acted
 	rig.Must(t, conn.Close())
 	awaitNothingHeld(t, c)
@@ -138,7 +138,7 @@ func TestHangingUpOnAnUploadIsNoFailureOfTheUpstream(t *testing.T) {
 			c := startMetered(t, rig.Embedded, "", "api_auth; "+meter+"; reverse_proxy "+upstream+" { fail_duration 1m }")
 			grant(c, 1)
 			conn := c.Dial()
-			send(t, conn, head("k")+"Content-Length: 40000\r\n\r\n"+strings.Repeat(" ", 20000))
+			send(t, conn, keyedHead+"Content-Length: 40000\r\n\r\n"+strings.Repeat(" ", 20000))
 			<-begun
 			rig.Must(t, conn.Close())
 			awaitNothingHeld(t, c)
@@ -162,7 +162,7 @@ func TestStallingAKeyedStreamDoesNotMakeItFree(t *testing.T) {
 		})
 		grant(c, 1)
 		conn := c.Dial()
-		send(t, conn, head("k")+"\r\n")
+		send(t, conn, keyedHead+"\r\n")
 		resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
 		rig.Must(t, err)
 		_, err = io.ReadFull(resp.Body, make([]byte, 100_000))

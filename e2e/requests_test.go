@@ -63,10 +63,8 @@ func TestRetryMatchesByMeaning(t *testing.T) {
 	})
 }
 
-// head is the start of a keyed request, up to its last headers.
-func head(key string) string {
-	return "POST / HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer " + acme + "\r\nIdempotency-Key: " + key + "\r\n"
-}
+// keyedHead is the start of a keyed request, up to its last headers.
+const keyedHead = "POST / HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer " + acme + "\r\nIdempotency-Key: k\r\n"
 
 func send(t *testing.T, conn net.Conn, text string) {
 	t.Helper()
@@ -79,7 +77,7 @@ func TestBadRequestIsRefusedAndClaimsNothing(t *testing.T) {
 		c := start(t, store, "request_body /small { max_size 10 }; api_idempotency { max_request_size 1000 }; PROXY")
 		exchange := func(text string, hangUp bool) *rig.Response {
 			conn := c.Dial()
-			send(t, conn, head("k")+text)
+			send(t, conn, keyedHead+text)
 			if hangUp {
 				rig.Must(t, conn.CloseWrite())
 			}

@@ -185,7 +185,7 @@ func TestRequestThatIsNotCoveredIsUntouched(t *testing.T) {
 		})
 		for range 2 {
 			conn := c.Dial()
-			send(t, conn, strings.Replace(head("k"), "POST /", "GET /socket", 1)+"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
+			send(t, conn, strings.Replace(keyedHead, "POST /", "GET /socket", 1)+"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
 			stream := bufio.NewReader(conn)
 			c.Read(http.ReadResponse(stream, nil)).Want(101)
 			send(t, conn, "ping\n")
