@@ -25,14 +25,14 @@ linters:
     depguard:
       rules:
         rules-and-stores:
-          files: ["**/internal/**", "!**/internal/config/**"]
+          files: ["**/internal/**", "!**/internal/caddyconf/**"]
           deny:
             - pkg: github.com/caddyserver
-              desc: only the top-level package and internal/config know Caddy
-            - pkg: github.com/caddy-tollgate/tollgate/internal/config
+              desc: only the top-level package and internal/caddyconf know Caddy
+            - pkg: github.com/caddy-tollgate/tollgate/internal/caddyconf
               desc: it would bring Caddy in
         below-the-exchange:
-          files: ["**/internal/**", "!**/internal/config/**", "!**/internal/exchange/**"]
+          files: ["**/internal/**", "!**/internal/caddyconf/**", "!**/internal/exchange/**"]
           deny:
             - pkg: github.com/caddy-tollgate/tollgate/internal/exchange
               desc: imports run from the exchange to the stores and the rules

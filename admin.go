@@ -13,10 +13,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/node"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -42,7 +42,7 @@ func (*Admin) CaddyModule() caddy.ModuleInfo { return handlerInfo[Admin]("api_ad
 func (h *Admin) Provision(ctx caddy.Context) error { return h.provision(ctx, h.check) }
 
 func (h *Admin) check() error {
-	return config.Prefix(h.Prefix)
+	return caddyconf.Prefix(h.Prefix)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -80,11 +80,11 @@ func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next
 //	}
 func (h *Admin) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.check, config.Options{"prefix": config.Text(&h.Prefix)})
+	return caddyconf.Block(d, h.check, caddyconf.Options{"prefix": caddyconf.Text(&h.Prefix)})
 }
 
 func parseAdmin(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-	return config.Route(h, &Admin{Prefix: config.MatchedPrefix(h)}, func() {})
+	return caddyconf.Route(h, &Admin{Prefix: caddyconf.MatchedPrefix(h)}, func() {})
 }
 
 const adminPrefix = "/tollgate"
@@ -125,8 +125,8 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-func (a *App) adminAPI(n *node.Node) *adminapi.API {
-	api := &adminapi.API{
+func (a *App) adminAPI(n *node.Node) *api.API {
+	api := &api.API{
 		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
 		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(), Stripe: a.mirror(n), Unreported: n.Unreported.Load(),
 		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,

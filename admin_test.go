@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -25,7 +25,7 @@ func squeeze(table string) string { return strings.Join(strings.Fields(table), "
 func TestKeyCommands(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "", chain)
-		key := tollgateJSON[adminapi.Key](t, c, "keys", "create", "--account", "initech", "--name", "web shop",
+		key := tollgateJSON[api.Key](t, c, "keys", "create", "--account", "initech", "--name", "web shop",
 			"--environment", "sandbox", "--scopes", "a,b", "--limit", "2/1d", "--expires-at", "2999-01-01")
 		rig.Equal(t, "passed", passing(c, 3, request{Key: key.Secret}), 2)
 
@@ -56,9 +56,9 @@ func TestAccountAndInvoiceCommands(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "plan pro { limit 5 1h }", chain)
 		for _, id := range []string{"..", "a/b?c#d %2F", "Ünï"} {
-			rig.Equal(t, "ID", tollgateJSON[adminapi.Account](t, c, "accounts", "put", id).ID, id)
+			rig.Equal(t, "ID", tollgateJSON[api.Account](t, c, "accounts", "put", id).ID, id)
 		}
-		rig.Equal(t, "accounts", len(tollgateJSON[adminapi.Page[adminapi.Account]](t, c, "accounts", "list").Items), 3)
+		rig.Equal(t, "accounts", len(tollgateJSON[api.Page[api.Account]](t, c, "accounts", "list").Items), 3)
 
 		c.Tollgate("accounts", "put", "acme", "--name", "Acme Ltd", "--stripe-customer", "cus_1")
 		c.Tollgate("accounts", "update", "acme", "--plan", "pro")
@@ -128,7 +128,7 @@ func TestListsComeInPages(t *testing.T) {
 		for size := 1; size <= 5; size++ {
 			seen := make(map[string]bool)
 			for cursor, more := "", true; more; more = cursor != "" {
-				var page adminapi.Page[adminapi.Key]
+				var page api.Page[api.Key]
 				c.Admin("GET", fmt.Sprintf("keys?limit=%d&cursor=%s", size, cursor), "").Want(200).Decode(&page)
 				rig.Equal(t, "the page is too long", len(page.Items) > size, false)
 				for _, k := range page.Items {
@@ -146,7 +146,7 @@ func TestBadAdminInputChangesNothing(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "", chain)
 	key := "keys/" + c.CreateKey(`{"account": "initech"}`).ID
-	var listed adminapi.Page[adminapi.Key]
+	var listed api.Page[api.Key]
 	c.Admin("GET", "keys?account=globex", "").Decode(&listed)
 	inConfig := "keys/" + listed.Items[0].ID
 	state := func() string { return c.Admin("GET", "keys", "").Body + c.Admin("GET", "accounts", "").Body }

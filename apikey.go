@@ -14,7 +14,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
 	"github.com/caddy-tollgate/tollgate/internal/auth/token"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 )
 
@@ -55,7 +55,7 @@ type Auth struct {
 
 	directive
 	rules exchange.Authenticator
-	keys  config.JWTKeys
+	keys  caddyconf.JWTKeys
 }
 
 // CaddyModule returns the Caddy module information.
@@ -66,7 +66,7 @@ func (h *Auth) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, h.loadJWT, h.loadSessions, func() error {
 		h.rules.Keyring = h.app.keyring
 		h.app.settings.Readers = append(h.app.settings.Readers, &h.rules.Reader)
-		config.WarnOfLoggedCredentials(ctx, &h.app.warnings, &h.rules.Reader)
+		caddyconf.WarnOfLoggedCredentials(ctx, &h.app.warnings, &h.rules.Reader)
 		return h.Public.Provision(ctx)
 	})
 }
@@ -77,16 +77,16 @@ func (h *Auth) Cleanup() error { return h.keys.Release() }
 func (h *Auth) compile() (err error) {
 	h.rules.AllowPublishable, h.rules.AllowPreflight, h.rules.KeepCredentials = h.AllowPublishable, h.AllowPreflight, h.KeepCredentials
 	if h.Header != "" {
-		if h.rules.Header, err = config.RequestHeader(h.Header); h.rules.Header == "Authorization" {
+		if h.rules.Header, err = caddyconf.RequestHeader(h.Header); h.rules.Header == "Authorization" {
 			err = errors.New("the Authorization header is always read, as a Bearer token; name another header, or use scheme")
 		}
 	}
 	var schemeErr, prefixErr error
-	h.rules.Schemes, schemeErr = config.Each(h.Schemes, func(name string) (string, error) { return strings.ToLower(name), config.Token(name) })
+	h.rules.Schemes, schemeErr = caddyconf.Each(h.Schemes, func(name string) (string, error) { return strings.ToLower(name), caddyconf.Token(name) })
 	if h.rules.Query, h.rules.Subprotocol = h.Query, h.Subprotocol; h.Subprotocol != "" {
-		prefixErr = config.Token(h.Subprotocol)
+		prefixErr = caddyconf.Token(h.Subprotocol)
 	}
-	return errors.Join(err, schemeErr, prefixErr, config.Paths(h.Public))
+	return errors.Join(err, schemeErr, prefixErr, caddyconf.Paths(h.Public))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -140,17 +140,17 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 //	}
 func (h *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{
-		"header":            config.Text(&h.Header),
-		"scheme":            config.List(&h.Schemes),
-		"query":             config.Text(&h.Query),
-		"subprotocol":       config.Text(&h.Subprotocol),
-		"allow_publishable": config.Flag(&h.AllowPublishable),
-		"allow_preflight":   config.Flag(&h.AllowPreflight),
-		"public":            config.List((*[]string)(&h.Public)),
-		"keep_credentials":  config.Flag(&h.KeepCredentials),
-		"jwt":               config.Nested(&h.JWT, (*JWTConfig).unmarshalCaddyfile),
-		"session":           config.Nested(&h.Session, (*SessionConfig).unmarshalCaddyfile),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"header":            caddyconf.Text(&h.Header),
+		"scheme":            caddyconf.List(&h.Schemes),
+		"query":             caddyconf.Text(&h.Query),
+		"subprotocol":       caddyconf.Text(&h.Subprotocol),
+		"allow_publishable": caddyconf.Flag(&h.AllowPublishable),
+		"allow_preflight":   caddyconf.Flag(&h.AllowPreflight),
+		"public":            caddyconf.List((*[]string)(&h.Public)),
+		"keep_credentials":  caddyconf.Flag(&h.KeepCredentials),
+		"jwt":               caddyconf.Nested(&h.JWT, (*JWTConfig).unmarshalCaddyfile),
+		"session":           caddyconf.Nested(&h.Session, (*SessionConfig).unmarshalCaddyfile),
 	})
 }
 
@@ -197,12 +197,12 @@ type JWTConfig struct {
 
 func (c *JWTConfig) compile() (v token.Verifier, err error) {
 	v = token.Verifier{
-		Issuer: c.Issuer, Audience: c.Audience, Leeway: config.DurationOr(c.Leeway, 30*time.Second),
+		Issuer: c.Issuer, Audience: c.Audience, Leeway: caddyconf.DurationOr(c.Leeway, 30*time.Second),
 		AccountClaim: c.AccountClaim, SubjectClaim: cmp.Or(c.SubjectClaim, "sub"), AudienceClaim: cmp.Or(c.AudienceClaim, "aud"),
 		RoleClaim: cmp.Or(c.RoleClaim, "role"), ScopeClaim: cmp.Or(c.ScopeClaim, "scope"),
 	}
-	v.Types, err = config.Each(c.TokenTypes, token.ParseType)
-	return v, errors.Join(err, config.Between("leeway", v.Leeway, 0, time.Hour))
+	v.Types, err = caddyconf.Each(c.TokenTypes, token.ParseType)
+	return v, errors.Join(err, caddyconf.Between("leeway", v.Leeway, 0, time.Hour))
 }
 
 func (h *Auth) loadJWT() error {
@@ -245,19 +245,19 @@ func (h *Auth) loadJWT() error {
 //		leeway         <duration>
 //	}
 func (c *JWTConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return config.Block(d, config.Checking(c.compile), config.Options{
-		"audience_claim": config.Text(&c.AudienceClaim),
-		"token_type":     config.List(&c.TokenTypes),
-		"subject_claim":  config.Text(&c.SubjectClaim),
-		"secret":         config.Text(&c.Secret),
-		"public_key":     config.Text(&c.PublicKey),
-		"jwks_url":       config.Text(&c.JWKSURL),
-		"issuer":         config.Text(&c.Issuer),
-		"audience":       config.Text(&c.Audience),
-		"account_claim":  config.Text(&c.AccountClaim),
-		"role_claim":     config.Text(&c.RoleClaim),
-		"scope_claim":    config.Text(&c.ScopeClaim),
-		"leeway":         config.DurationOrZero(&c.Leeway),
+	return caddyconf.Block(d, caddyconf.Checking(c.compile), caddyconf.Options{
+		"audience_claim": caddyconf.Text(&c.AudienceClaim),
+		"token_type":     caddyconf.List(&c.TokenTypes),
+		"subject_claim":  caddyconf.Text(&c.SubjectClaim),
+		"secret":         caddyconf.Text(&c.Secret),
+		"public_key":     caddyconf.Text(&c.PublicKey),
+		"jwks_url":       caddyconf.Text(&c.JWKSURL),
+		"issuer":         caddyconf.Text(&c.Issuer),
+		"audience":       caddyconf.Text(&c.Audience),
+		"account_claim":  caddyconf.Text(&c.AccountClaim),
+		"role_claim":     caddyconf.Text(&c.RoleClaim),
+		"scope_claim":    caddyconf.Text(&c.ScopeClaim),
+		"leeway":         caddyconf.DurationOrZero(&c.Leeway),
 	})
 }
 
@@ -290,7 +290,7 @@ type SessionConfig struct {
 }
 
 func (c *SessionConfig) compile() (*credential.Sessions, error) {
-	header, headerErr := config.RequestHeader(cmp.Or(c.Header, "X-Session-Token"))
+	header, headerErr := caddyconf.RequestHeader(cmp.Or(c.Header, "X-Session-Token"))
 	sessions, err := credential.NewSessions(header, c.Cookie, c.TrustedOrigins)
 	if strings.Contains(c.RedisPrefix, "{") {
 		err = errors.New("redis_prefix cannot hold a brace")
@@ -333,13 +333,13 @@ func (h *Auth) loadSessions() error {
 //		role_field     <field>
 //	}
 func (c *SessionConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return config.Block(d, config.Checking(c.compile), config.Options{
-		"cookie":         config.Text(&c.Cookie),
-		"header":         config.Text(&c.Header),
-		"trusted_origin": config.List(&c.TrustedOrigins),
-		"redis_prefix":   config.Text(&c.RedisPrefix),
-		"account_field":  config.Text(&c.AccountField),
-		"subject_field":  config.Text(&c.SubjectField),
-		"role_field":     config.Text(&c.RoleField),
+	return caddyconf.Block(d, caddyconf.Checking(c.compile), caddyconf.Options{
+		"cookie":         caddyconf.Text(&c.Cookie),
+		"header":         caddyconf.Text(&c.Header),
+		"trusted_origin": caddyconf.List(&c.TrustedOrigins),
+		"redis_prefix":   caddyconf.Text(&c.RedisPrefix),
+		"account_field":  caddyconf.Text(&c.AccountField),
+		"subject_field":  caddyconf.Text(&c.SubjectField),
+		"role_field":     caddyconf.Text(&c.RoleField),
 	})
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -31,7 +31,7 @@ type Billing struct {
 
 	directive
 	grace         time.Duration
-	followers     config.Followers
+	followers     caddyconf.Followers
 	pluginWarning sync.Once
 }
 
@@ -50,8 +50,8 @@ func (h *Billing) Provision(ctx caddy.Context) error {
 }
 
 func (h *Billing) compile() error {
-	h.grace = config.DurationOr(h.Grace, 7*24*time.Hour)
-	return errors.Join(config.NotNegative("grace", h.grace), config.CheckPlaceholders(h.URL))
+	h.grace = caddyconf.DurationOr(h.Grace, 7*24*time.Hour)
+	return errors.Join(caddyconf.NotNegative("grace", h.grace), caddyconf.CheckPlaceholders(h.URL))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -98,7 +98,7 @@ func (h *Billing) cannotBeCarriedOut(req *request, r *http.Request) bool {
 		return true
 	}
 	next, later := h.followers.Next(r)
-	for ; config.OnlyPassesOn(next); next, later = later.Next(r) {
+	for ; caddyconf.OnlyPassesOn(next); next, later = later.Next(r) {
 		if idempotency, ok := next.(*Idempotency); ok {
 			key, _ := req.Key(r, &idempotency.rules) // a bad key is none
 			return key != ""
@@ -129,9 +129,9 @@ func (req *request) dashboardURL() string {
 //	}
 func (h *Billing) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{
-		"grace":        config.DurationOrZero(&h.Grace),
-		"url":          config.Text(&h.URL),
-		"allow_replay": config.Flag(&h.AllowReplay),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"grace":        caddyconf.DurationOrZero(&h.Grace),
+		"url":          caddyconf.Text(&h.URL),
+		"allow_replay": caddyconf.Flag(&h.AllowReplay),
 	})
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
@@ -23,19 +23,19 @@ func init() {
 		before  string
 		parse   httpcaddyfile.UnmarshalFunc
 	}{
-		{new(Guard), "request_header", config.Directive[Guard]},
-		{new(StripeWebhook), "request_header", config.NeedMatcher(config.Directive[StripeWebhook])},
-		{new(Console), "request_header", config.NeedMatcher(parseConsole)},
-		{new(Portal), "request_header", config.NeedMatcher(parsePortal)},
-		{new(Auth), "request_header", config.Directive[Auth]},
-		{new(Require), "request_header", config.Directive[Require]},
-		{new(ScraperGuard), "request_header", config.Directive[ScraperGuard]},
+		{new(Guard), "request_header", caddyconf.Directive[Guard]},
+		{new(StripeWebhook), "request_header", caddyconf.NeedMatcher(caddyconf.Directive[StripeWebhook])},
+		{new(Console), "request_header", caddyconf.NeedMatcher(parseConsole)},
+		{new(Portal), "request_header", caddyconf.NeedMatcher(parsePortal)},
+		{new(Auth), "request_header", caddyconf.Directive[Auth]},
+		{new(Require), "request_header", caddyconf.Directive[Require]},
+		{new(ScraperGuard), "request_header", caddyconf.Directive[ScraperGuard]},
 		{new(RateLimit), "request_header", parseRateLimit},
 		{new(Admin), "request_header", parseAdmin},
-		{new(Usage), "request_header", config.NeedMatcher(config.Directive[Usage])},
-		{new(Billing), "request_header", config.Directive[Billing]},
-		{new(Idempotency), "invoke", config.Directive[Idempotency]},
-		{new(Meter), "invoke", config.Directive[Meter]},
+		{new(Usage), "request_header", caddyconf.NeedMatcher(caddyconf.Directive[Usage])},
+		{new(Billing), "request_header", caddyconf.Directive[Billing]},
+		{new(Idempotency), "invoke", caddyconf.Directive[Idempotency]},
+		{new(Meter), "invoke", caddyconf.Directive[Meter]},
 	} {
 		name := directive.handler.CaddyModule().ID.Name()
 		caddy.RegisterModule(directive.handler)
@@ -73,17 +73,17 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, a.compile, config.Options{
-		"store":           config.Nested(&a.Store, (*StoreConfig).unmarshalCaddyfile),
-		"errors":          config.Text(&a.Errors),
+	return caddyconf.Block(d, a.compile, caddyconf.Options{
+		"store":           caddyconf.Nested(&a.Store, (*StoreConfig).unmarshalCaddyfile),
+		"errors":          caddyconf.Text(&a.Errors),
 		"default_scopes":  a.parseDefaultScopes,
 		"key":             a.parseKey,
 		"plan":            a.parsePlan,
 		"pack":            a.parsePack,
-		"stripe":          config.Nested(&a.Stripe, (*StripeConfig).unmarshalCaddyfile),
+		"stripe":          caddyconf.Nested(&a.Stripe, (*StripeConfig).unmarshalCaddyfile),
 		"events":          a.parseSink,
-		"shadow":          config.Flag(&a.Shadow),
-		"audit_retention": config.Duration(&a.AuditRetention),
+		"shadow":          caddyconf.Flag(&a.Shadow),
+		"audit_retention": caddyconf.Duration(&a.AuditRetention),
 	})
 }
 
@@ -91,5 +91,5 @@ func (a *App) parseDefaultScopes(d *caddyfile.Dispenser) error {
 	if !d.NextArg() {
 		return errors.New("want secret or publishable, and then scopes")
 	}
-	return config.Declare(&a.DefaultScopes, d.Val(), append([]string{}, d.RemainingArgs()...))
+	return caddyconf.Declare(&a.DefaultScopes, d.Val(), append([]string{}, d.RemainingArgs()...))
 }

@@ -9,7 +9,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/cli"
+	"github.com/caddy-tollgate/tollgate/internal/front/cli"
 )
 
 func init() {

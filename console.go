@@ -8,8 +8,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
 // Console serves the operator's pages, over every account, to whoever has followed a link from
@@ -55,10 +55,10 @@ func (h *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 //	}
 func (h *Console) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{"prefix": config.Text(&h.Prefix), "url": config.Text(&h.URL), "api_url": config.Text(&h.APIURL)})
+	return caddyconf.Block(d, h.compile, caddyconf.Options{"prefix": caddyconf.Text(&h.Prefix), "url": caddyconf.Text(&h.URL), "api_url": caddyconf.Text(&h.APIURL)})
 }
 
 func parseConsole(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
 	handler := new(Console)
-	return config.Mounted(h, handler, &handler.Prefix)
+	return caddyconf.Mounted(h, handler, &handler.Prefix)
 }

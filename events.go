@@ -7,7 +7,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
@@ -85,7 +85,7 @@ func (a *App) loadSinks() error {
 		case c.Webhook != nil && c.Kafka == nil:
 			err = sink.UseWebhook(c.Webhook.URL, append([]string{c.Webhook.Secret}, c.Webhook.OtherSecrets...))
 		case c.Kafka != nil && c.Webhook == nil:
-			err = sink.UseKafka(c.Kafka.Brokers, c.Kafka.Topic, c.Kafka.TLS, (*config.SASL)(c.Kafka.SASL))
+			err = sink.UseKafka(c.Kafka.Brokers, c.Kafka.Topic, c.Kafka.TLS, (*caddyconf.SASL)(c.Kafka.SASL))
 		default:
 			err = errors.New("set one of webhook and kafka")
 		}
@@ -96,8 +96,8 @@ func (a *App) loadSinks() error {
 	return nil
 }
 
-func (c *SinkConfig) sink() *config.Sink {
-	return &config.Sink{
+func (c *SinkConfig) sink() *caddyconf.Sink {
+	return &caddyconf.Sink{
 		Name: c.Name, Types: c.Types, Retries: *cmp.Or(c.Retries, new(int64(5))), MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000),
 		Batch: cmp.Or(cmp.Or(c.Webhook, new(WebhookConfig)).Batch, outbox.MaxBatch),
 	}
@@ -118,31 +118,31 @@ func (c *SinkConfig) sink() *config.Sink {
 // Both also take name, types, retries and max_backlog.
 func (a *App) parseSink(d *caddyfile.Dispenser) error {
 	c := new(SinkConfig)
-	known := config.Options{
-		"name":        config.Text(&c.Name),
-		"types":       config.List(&c.Types),
-		"max_backlog": config.Number(&c.MaxBacklog),
-		"retries":     config.Value(&c.Retries, config.Pointer(config.ParseCount)),
+	known := caddyconf.Options{
+		"name":        caddyconf.Text(&c.Name),
+		"types":       caddyconf.List(&c.Types),
+		"max_backlog": caddyconf.Number(&c.MaxBacklog),
+		"retries":     caddyconf.Value(&c.Retries, caddyconf.Pointer(caddyconf.ParseCount)),
 	}
 	switch args := d.RemainingArgs(); {
 	case len(args) == 2 && args[0] == "webhook":
 		c.Webhook = &WebhookConfig{URL: args[1]}
-		known["secret"], known["batch"] = c.Webhook.parseSecrets, config.Number(&c.Webhook.Batch)
+		known["secret"], known["batch"] = c.Webhook.parseSecrets, caddyconf.Number(&c.Webhook.Batch)
 	case len(args) >= 2 && args[0] == "kafka":
 		c.Kafka = &KafkaConfig{Brokers: args[1:]}
-		known["topic"], known["tls"], known["sasl"] = config.Text(&c.Kafka.Topic), config.Flag(&c.Kafka.TLS), config.Once(c.Kafka.parseSASL)
+		known["topic"], known["tls"], known["sasl"] = caddyconf.Text(&c.Kafka.Topic), caddyconf.Flag(&c.Kafka.TLS), caddyconf.Once(c.Kafka.parseSASL)
 	default:
 		return errors.New(`want "webhook <url>" or "kafka <broker>..."`)
 	}
 	a.Events = append(a.Events, c)
-	return config.Block(d, func() error { return c.sink().Check() }, known)
+	return caddyconf.Block(d, func() error { return c.sink().Check() }, known)
 }
 
 func (c *WebhookConfig) parseSecrets(d *caddyfile.Dispenser) error {
 	if c.Secret == "" && d.Args(&c.Secret) && d.CountRemainingArgs() == 0 {
 		return nil
 	}
-	return config.List(&c.OtherSecrets)(d)
+	return caddyconf.List(&c.OtherSecrets)(d)
 }
 
 func (c *KafkaConfig) parseSASL(d *caddyfile.Dispenser) error {

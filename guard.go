@@ -11,9 +11,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/config"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // Guard refuses callers who are on a blocklist, and slows and then blocks those
@@ -59,12 +59,12 @@ type Sanctions struct {
 }
 
 func (s *Sanctions) compile() (abuse.Sanctions, error) {
-	c := abuse.Sanctions{Throttle: config.DurationOr(s.Throttle, 2*time.Second), BlockFor: cmp.Or(time.Duration(s.BlockFor), 5*time.Minute), Shadow: s.Shadow}
-	return c, errors.Join(config.Between("throttle", c.Throttle, 0, time.Minute), limit.Validate([]limit.Limit{{Requests: 1, Window: c.BlockFor}}))
+	c := abuse.Sanctions{Throttle: caddyconf.DurationOr(s.Throttle, 2*time.Second), BlockFor: cmp.Or(time.Duration(s.BlockFor), 5*time.Minute), Shadow: s.Shadow}
+	return c, errors.Join(caddyconf.Between("throttle", c.Throttle, 0, time.Minute), limit.Validate([]limit.Limit{{Requests: 1, Window: c.BlockFor}}))
 }
 
-func (s *Sanctions) withOptions(known config.Options) config.Options {
-	known["throttle"], known["block_for"], known["shadow"] = config.DurationOrZero(&s.Throttle), config.Duration(&s.BlockFor), config.Flag(&s.Shadow)
+func (s *Sanctions) withOptions(known caddyconf.Options) caddyconf.Options {
+	known["throttle"], known["block_for"], known["shadow"] = caddyconf.DurationOrZero(&s.Throttle), caddyconf.Duration(&s.BlockFor), caddyconf.Flag(&s.Shadow)
 	return known
 }
 
@@ -89,8 +89,8 @@ func (c *LoginConfig) compile() (err error) {
 	}
 	var statusErr error
 	c.route.Username, err = abuse.ParseUsernameSource(c.Username)
-	c.route.Failures, statusErr = httpstatus.Parse(config.ListOr(c.Failures, "401", "403"))
-	return errors.Join(err, statusErr, config.Paths(c.Paths))
+	c.route.Failures, statusErr = httpstatus.Parse(caddyconf.ListOr(c.Failures, "401", "403"))
+	return errors.Join(err, statusErr, caddyconf.Paths(c.Paths))
 }
 
 // CaddyModule returns the Caddy module information.
@@ -120,8 +120,8 @@ func (h *Guard) compile() error {
 	}
 	return errors.Join(err, h.rules.SetLists(h.BlockIPs, h.BlockAgents, h.AllowIPs),
 		limit.Validate([]limit.Limit{{Requests: 1, Window: h.rules.Window}}),
-		config.Between("ip_failures", h.rules.IPFailures, 1, limit.MaxRequests),
-		config.Between("user_failures", h.rules.UserFailures, 1, limit.MaxRequests))
+		caddyconf.Between("ip_failures", h.rules.IPFailures, 1, limit.MaxRequests),
+		caddyconf.Between("user_failures", h.rules.UserFailures, 1, limit.MaxRequests))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -168,17 +168,17 @@ func loginPaths(handler caddyhttp.MiddlewareHandler) (paths []string) {
 //	}
 func (h *Guard) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, h.withOptions(config.Options{
-		"block_ip":      config.List(&h.BlockIPs),
-		"block_agent":   config.List(&h.BlockAgents),
-		"allow_ip":      config.List(&h.AllowIPs),
-		"ip_failures":   config.Number(&h.IPFailures),
-		"user_failures": config.Number(&h.UserFailures),
-		"window":        config.Duration(&h.Window),
+	return caddyconf.Block(d, h.compile, h.withOptions(caddyconf.Options{
+		"block_ip":      caddyconf.List(&h.BlockIPs),
+		"block_agent":   caddyconf.List(&h.BlockAgents),
+		"allow_ip":      caddyconf.List(&h.AllowIPs),
+		"ip_failures":   caddyconf.Number(&h.IPFailures),
+		"user_failures": caddyconf.Number(&h.UserFailures),
+		"window":        caddyconf.Duration(&h.Window),
 		"login": func(d *caddyfile.Dispenser) error {
 			login := &LoginConfig{Paths: d.RemainingArgs()}
 			h.Logins = append(h.Logins, login)
-			return config.Block(d, login.compile, config.Options{"username": config.Text(&login.Username), "failure": config.List(&login.Failures)})
+			return caddyconf.Block(d, login.compile, caddyconf.Options{"username": caddyconf.Text(&login.Username), "failure": caddyconf.List(&login.Failures)})
 		},
 	}))
 }

@@ -13,12 +13,12 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // Idempotency sends a request that has an idempotency key upstream at most once,
@@ -75,7 +75,7 @@ type Idempotency struct {
 
 	directive
 	rules        exchange.ClaimRules
-	followers    config.Followers
+	followers    caddyconf.Followers
 	scopeByValue bool
 	scopeWarning rate.Sometimes
 }
@@ -99,7 +99,7 @@ func (h *Idempotency) compile() error {
 		Policy: idempotency.Policy{
 			TTL:            cmp.Or(time.Duration(h.TTL), 24*time.Hour),
 			Lease:          cmp.Or(time.Duration(h.Lease), 15*time.Second),
-			Wait:           config.DurationOr(h.Wait, 5*time.Second),
+			Wait:           caddyconf.DurationOr(h.Wait, 5*time.Second),
 			ReleaseUnknown: h.OnUnknown == "release",
 			ForgiveContent: h.OnMismatch == "replay",
 			MismatchStatus: http.StatusUnprocessableEntity,
@@ -112,26 +112,26 @@ func (h *Idempotency) compile() error {
 		h.rules.MismatchStatus = http.StatusBadRequest
 	}
 	var scopeErr, methodErr, headerErr error
-	h.scopeByValue, scopeErr = config.OneOfOrPlaceholder("scope", h.Scope, "account", "key", "public")
-	h.rules.Methods, methodErr = config.Each(config.ListOr(h.Methods, "POST", "PATCH", "DELETE"), config.Method)
-	h.rules.Headers, headerErr = config.Each(config.ListOr(h.Headers, idempotency.KeyHeaders...), config.RequestHeader)
+	h.scopeByValue, scopeErr = caddyconf.OneOfOrPlaceholder("scope", h.Scope, "account", "key", "public")
+	h.rules.Methods, methodErr = caddyconf.Each(caddyconf.ListOr(h.Methods, "POST", "PATCH", "DELETE"), caddyconf.Method)
+	h.rules.Headers, headerErr = caddyconf.Each(caddyconf.ListOr(h.Headers, idempotency.KeyHeaders...), caddyconf.RequestHeader)
 	return errors.Join(scopeErr, methodErr, headerErr, h.compileReleaseOn(),
-		config.OneOf("on_mismatch", h.OnMismatch, "422", "400", "replay"),
-		config.OneOf("on_unknown", h.OnUnknown, "hold", "release"),
-		config.OneOf("on_store_error", h.OnStoreError, "deny", "allow"),
-		config.Between("ttl", h.rules.TTL, time.Millisecond, 366*24*time.Hour),
-		config.Lease(h.rules.Lease),
-		config.NotNegative("wait", h.rules.Wait),
-		config.NotNegative("timeout", h.rules.Timeout),
-		config.Between("max_request_size", h.rules.MaxRequestSize, 1, buffer.MaxBodySize),
-		config.Between("max_response_size", h.rules.MaxResponseSize, 1, buffer.MaxBodySize))
+		caddyconf.OneOf("on_mismatch", h.OnMismatch, "422", "400", "replay"),
+		caddyconf.OneOf("on_unknown", h.OnUnknown, "hold", "release"),
+		caddyconf.OneOf("on_store_error", h.OnStoreError, "deny", "allow"),
+		caddyconf.Between("ttl", h.rules.TTL, time.Millisecond, 366*24*time.Hour),
+		caddyconf.Lease(h.rules.Lease),
+		caddyconf.NotNegative("wait", h.rules.Wait),
+		caddyconf.NotNegative("timeout", h.rules.Timeout),
+		caddyconf.Between("max_request_size", h.rules.MaxRequestSize, 1, buffer.MaxBodySize),
+		caddyconf.Between("max_response_size", h.rules.MaxResponseSize, 1, buffer.MaxBodySize))
 }
 
 func (h *Idempotency) compileReleaseOn() (err error) {
 	if slices.Equal(h.ReleaseOn, []string{"none"}) {
 		return nil
 	}
-	if h.rules.ReleaseOn, err = httpstatus.Parse(config.ListOr(h.ReleaseOn, "401", "408", "425", "429", "5xx")); err != nil {
+	if h.rules.ReleaseOn, err = httpstatus.Parse(caddyconf.ListOr(h.ReleaseOn, "401", "408", "425", "429", "5xx")); err != nil {
 		return fmt.Errorf("release_on takes statuses, or none alone: %w", err)
 	}
 	if h.rules.ReleaseOn.HasSuccess() {
@@ -157,7 +157,7 @@ func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request
 	}
 	var scope string
 	if h.scopeByValue {
-		scope = config.Expand(req.repl, h.Scope)
+		scope = caddyconf.Expand(req.repl, h.Scope)
 	}
 	refusal := h.laterRefusal(req, r)
 	if refusal != nil || req.OnlyReplays() {
@@ -185,7 +185,7 @@ func (h *Idempotency) laterRefusal(req *request, r *http.Request) *problem.Probl
 	if !h.app.allowsReplay {
 		return nil
 	}
-	for next, later := h.followers.Next(r); config.OnlyPassesOn(next); next, later = later.Next(r) {
+	for next, later := h.followers.Next(r); caddyconf.OnlyPassesOn(next); next, later = later.Next(r) {
 		if billing, ok := next.(*Billing); ok && billing.AllowReplay {
 			return billing.refusal(req)
 		}
@@ -224,20 +224,20 @@ func (h *Idempotency) nextMeter(req *request, r *http.Request) *exchange.HoldRul
 //	}
 func (h *Idempotency) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{
-		"methods":           config.List(&h.Methods),
-		"header":            config.List(&h.Headers),
-		"required":          config.Flag(&h.Required),
-		"ttl":               config.Duration(&h.TTL),
-		"scope":             config.Text(&h.Scope),
-		"on_mismatch":       config.Text(&h.OnMismatch),
-		"wait":              config.DurationOrZero(&h.Wait),
-		"lease":             config.Duration(&h.Lease),
-		"timeout":           config.Duration(&h.Timeout),
-		"release_on":        config.List(&h.ReleaseOn),
-		"on_unknown":        config.Text(&h.OnUnknown),
-		"on_store_error":    config.Text(&h.OnStoreError),
-		"max_request_size":  config.Size(&h.MaxRequestSize),
-		"max_response_size": config.Size(&h.MaxResponseSize),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"methods":           caddyconf.List(&h.Methods),
+		"header":            caddyconf.List(&h.Headers),
+		"required":          caddyconf.Flag(&h.Required),
+		"ttl":               caddyconf.Duration(&h.TTL),
+		"scope":             caddyconf.Text(&h.Scope),
+		"on_mismatch":       caddyconf.Text(&h.OnMismatch),
+		"wait":              caddyconf.DurationOrZero(&h.Wait),
+		"lease":             caddyconf.Duration(&h.Lease),
+		"timeout":           caddyconf.Duration(&h.Timeout),
+		"release_on":        caddyconf.List(&h.ReleaseOn),
+		"on_unknown":        caddyconf.Text(&h.OnUnknown),
+		"on_store_error":    caddyconf.Text(&h.OnStoreError),
+		"max_request_size":  caddyconf.Size(&h.MaxRequestSize),
+		"max_response_size": caddyconf.Size(&h.MaxResponseSize),
 	})
 }

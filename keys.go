@@ -7,7 +7,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
 // KeyConfig is an API key that is kept in config.
@@ -58,7 +58,7 @@ func (c *KeyConfig) check() error {
 func (a *App) loadKeys() error {
 	a.keyring = make(auth.Keyring)
 	for i, c := range a.Keys {
-		secret, secretErr := config.Secret(c.Secret)
+		secret, secretErr := caddyconf.Secret(c.Secret)
 		key, err := c.key()
 		if err = errors.Join(secretErr, err); err == nil {
 			err = a.keyring.Add(key, secret, a.defaultScopes)
@@ -87,12 +87,12 @@ func (a *App) parseKey(d *caddyfile.Dispenser) error {
 	if !d.Args(&key.Account, &key.Secret) {
 		return errors.New("want an account and a secret")
 	}
-	err := config.Block(d, key.check, config.Options{
-		"scopes":          config.List(&key.Scopes),
-		"type":            config.Text(&key.Type),
-		"environment":     config.Text(&key.Environment),
-		"allowed_ips":     config.List(&key.AllowedIPs),
-		"allowed_origins": config.List(&key.AllowedOrigins),
+	err := caddyconf.Block(d, key.check, caddyconf.Options{
+		"scopes":          caddyconf.List(&key.Scopes),
+		"type":            caddyconf.Text(&key.Type),
+		"environment":     caddyconf.Text(&key.Environment),
+		"allowed_ips":     caddyconf.List(&key.AllowedIPs),
+		"allowed_origins": caddyconf.List(&key.AllowedOrigins),
 		"metadata":        key.parseMetadata,
 		"quota":           quotaOption(&key.Quota),
 	})
@@ -105,5 +105,5 @@ func (c *KeyConfig) parseMetadata(d *caddyfile.Dispenser) error {
 	if !d.Args(&name, &text) {
 		return errors.New("want a name and a text, such as: metadata tier gold")
 	}
-	return config.Declare(&c.Metadata, name, text)
+	return caddyconf.Declare(&c.Metadata, name, text)
 }

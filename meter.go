@@ -11,11 +11,11 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/config"
-	"github.com/caddy-tollgate/tollgate/internal/cost"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // Meter charges each request to its account's quota, and then to its prepaid
@@ -98,18 +98,18 @@ func (h *Meter) compile() error {
 		Log: h.log, BadCostWarning: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
 	var statusErr, headerErr error
-	h.rules.ChargeOn, statusErr = httpstatus.Parse(config.ListOr(h.ChargeOn, "2xx", "101"))
+	h.rules.ChargeOn, statusErr = httpstatus.Parse(caddyconf.ListOr(h.ChargeOn, "2xx", "101"))
 	if h.CostHeader != "" {
-		h.rules.CostHeader, headerErr = config.Header(h.CostHeader)
+		h.rules.CostHeader, headerErr = caddyconf.Header(h.CostHeader)
 	}
 	return errors.Join(statusErr, headerErr, h.compileReading(),
-		config.Between("cost", h.rules.Cost, 0, billing.MaxCost),
-		config.Lease(h.rules.Lease),
-		config.OneOf("on_store_error", h.OnStoreError, "deny", "allow"))
+		caddyconf.Between("cost", h.rules.Cost, 0, ledger.MaxCost),
+		caddyconf.Lease(h.rules.Lease),
+		caddyconf.OneOf("on_store_error", h.OnStoreError, "deny", "allow"))
 }
 
 func (h *Meter) compileReading() (err error) {
-	timeout := config.DurationOr(h.Timeout, exchange.DefaultTimeout)
+	timeout := caddyconf.DurationOr(h.Timeout, exchange.DefaultTimeout)
 	if h.Timeout != nil || h.CostField != "" || h.CostTokens != nil {
 		h.rules.Timeout = &timeout
 	}
@@ -122,7 +122,7 @@ func (h *Meter) compileReading() (err error) {
 		h.rules.Cost = *cmp.Or(h.Cost, new(int64))
 		h.rules.Tokens, err = h.CostTokens.compile(h.rules.Cost)
 	}
-	return errors.Join(err, config.NotNegative("timeout", timeout))
+	return errors.Join(err, caddyconf.NotNegative("timeout", timeout))
 }
 
 func (c *TokensConfig) compile(least int64) (*cost.Tokens, error) {
@@ -133,7 +133,7 @@ func (c *TokensConfig) compile(least int64) (*cost.Tokens, error) {
 			return nil, err
 		}
 	}
-	return tokens, config.Between("max_output", tokens.MaxOutput, 1, billing.MaxCost)
+	return tokens, caddyconf.Between("max_output", tokens.MaxOutput, 1, ledger.MaxCost)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -169,27 +169,27 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 func (h *Meter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	if d.NextArg() {
-		amount, err := config.ParseCount(d.Val())
+		amount, err := caddyconf.ParseCount(d.Val())
 		if err != nil {
 			return d.WrapErr(err)
 		}
 		h.Cost = &amount
 	}
-	return config.Block(d, h.compile, config.Options{
-		"charge_on":      config.List(&h.ChargeOn),
-		"cost_header":    config.Text(&h.CostHeader),
-		"cost_field":     config.Text(&h.CostField),
-		"cost_tokens":    config.Nested(&h.CostTokens, (*TokensConfig).unmarshalCaddyfile),
-		"timeout":        config.DurationOrZero(&h.Timeout),
-		"free_sandbox":   config.Flag(&h.FreeSandbox),
-		"lease":          config.Duration(&h.Lease),
-		"on_store_error": config.Text(&h.OnStoreError),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"charge_on":      caddyconf.List(&h.ChargeOn),
+		"cost_header":    caddyconf.Text(&h.CostHeader),
+		"cost_field":     caddyconf.Text(&h.CostField),
+		"cost_tokens":    caddyconf.Nested(&h.CostTokens, (*TokensConfig).unmarshalCaddyfile),
+		"timeout":        caddyconf.DurationOrZero(&h.Timeout),
+		"free_sandbox":   caddyconf.Flag(&h.FreeSandbox),
+		"lease":          caddyconf.Duration(&h.Lease),
+		"on_store_error": caddyconf.Text(&h.OnStoreError),
 	})
 }
 
 func (c *TokensConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	check := config.Checking(func() (*cost.Tokens, error) { return c.compile(0) })
-	return config.Block(d, check, config.Options{"price": c.parsePrice, "max_output": config.Number(&c.MaxOutput)})
+	check := caddyconf.Checking(func() (*cost.Tokens, error) { return c.compile(0) })
+	return caddyconf.Block(d, check, caddyconf.Options{"price": c.parsePrice, "max_output": caddyconf.Number(&c.MaxOutput)})
 }
 
 func (c *TokensConfig) parsePrice(d *caddyfile.Dispenser) error {
@@ -199,5 +199,5 @@ func (c *TokensConfig) parsePrice(d *caddyfile.Dispenser) error {
 		return errors.New("want a model, and the credits for a token of input and of output, such as: price llama3* 0.2 0.6")
 	}
 	d.Args(&p.CacheRead, &p.CacheWrite) // as many as there are
-	return config.Declare(&c.Prices, model, p)
+	return caddyconf.Declare(&c.Prices, model, p)
 }

@@ -20,13 +20,13 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/node"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
@@ -82,15 +82,15 @@ type App struct {
 	format        problem.Format
 	defaultScopes auth.DefaultScopes
 	keyring       auth.Keyring
-	sinks         config.Sinks
+	sinks         caddyconf.Sinks
 	// stripe is nil if there is no API key.
 	stripe *stripe.Client
 
 	// The handlers add to these as they are provisioned.
 	settings exchange.Settings
-	warnings config.Warnings
+	warnings caddyconf.Warnings
 	servers  []*caddyhttp.Server
-	names    config.Names
+	names    caddyconf.Names
 	rules    policy.Rules
 	guards   []*abuse.Guard
 	sites    []*site
@@ -114,8 +114,8 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the config. It opens nothing, because `caddy validate` runs
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
-	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(config.Names), a.Shadow
-	a.settings.Log, a.settings.Keyring = config.LastingLog(), a.currentKeyring
+	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(caddyconf.Names), a.Shadow
+	a.settings.Log, a.settings.Keyring = caddyconf.LastingLog(), a.currentKeyring
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
@@ -126,7 +126,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
-	a.node = node.Ref{Spec: spec, Settings: a.nodeSettings, Log: config.LastingLog(), Exiting: caddy.Exiting}
+	a.node = node.Ref{Spec: spec, Settings: a.nodeSettings, Log: caddyconf.LastingLog(), Exiting: caddy.Exiting}
 	a.node.Acquire()
 	return nil
 }
@@ -145,7 +145,7 @@ func (a *App) compile() (err error) {
 		a.defaultScopes[auth.Type(name)] = scopes
 	}
 	a.settings.Plans, err = a.compilePlans()
-	return errors.Join(err, config.NotNegative("audit_retention", time.Duration(a.AuditRetention)))
+	return errors.Join(err, caddyconf.NotNegative("audit_retention", time.Duration(a.AuditRetention)))
 }
 
 func (a *App) nodeSettings() node.Settings {
@@ -185,30 +185,30 @@ func (a *App) Start() error {
 // checkRoutes warns of what is doubtful in the config as a whole, once all of it is provisioned.
 func (a *App) checkRoutes() {
 	for _, srv := range a.servers {
-		config.CheckOrder(srv, &a.warnings, traitsOf)
+		caddyconf.CheckOrder(srv, &a.warnings, traitsOf)
 	}
 	if a.allowsReplay && len(a.keyedMethods) == 0 {
 		a.warnings.Add("api_billing has allow_replay, but no api_idempotency stores a response to replay; " +
 			"add api_idempotency")
 	}
-	config.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
+	caddyconf.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
 	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), func(p *plan.Plan) bool { return p.Terms.Postpaid }) {
 		a.warnings.Add("stripe has a meter, but no plan is postpaid, so there is no usage to report; add to a plan: postpaid")
 	}
 }
 
-func traitsOf(handler caddyhttp.MiddlewareHandler) config.Traits {
+func traitsOf(handler caddyhttp.MiddlewareHandler) caddyconf.Traits {
 	switch h := handler.(type) {
 	case *Require, *Admin, *Usage, *Billing, *Meter:
-		return config.Traits{NeedsCaller: true}
+		return caddyconf.Traits{NeedsCaller: true}
 	case *Auth:
-		return config.Traits{RefusesStrangers: len(h.Public) == 0}
+		return caddyconf.Traits{RefusesStrangers: len(h.Public) == 0}
 	case *Console, *Portal:
-		return config.Traits{SignsIn: true}
+		return caddyconf.Traits{SignsIn: true}
 	case *RateLimit:
-		return config.Traits{NeedsCaller: h.limiter.By == policy.ByKey || h.limiter.By == policy.ByAccount}
+		return caddyconf.Traits{NeedsCaller: h.limiter.By == policy.ByKey || h.limiter.By == policy.ByAccount}
 	default:
-		return config.Traits{Paths: loginPaths(handler)}
+		return caddyconf.Traits{Paths: loginPaths(handler)}
 	}
 }
 
@@ -222,7 +222,7 @@ func (a *App) Stop() error {
 
 // Cleanup lets go of the store, which is closed once no config or request uses it.
 func (a *App) Cleanup() error {
-	if a.node.Spec != nil && config.WasValidated(a.ctx) {
+	if a.node.Spec != nil && caddyconf.WasValidated(a.ctx) {
 		a.checkRoutes()
 	}
 	if a.node.Spec != nil {

@@ -9,12 +9,12 @@ import (
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
-	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
@@ -74,11 +74,11 @@ type QuotaConfig struct {
 }
 
 // compile takes nil for no quota.
-func (q *QuotaConfig) compile() (billing.Quota, error) {
+func (q *QuotaConfig) compile() (ledger.Quota, error) {
 	if q == nil {
-		return billing.Quota{}, nil
+		return ledger.Quota{}, nil
 	}
-	return billing.Quota(*q), billing.Quota(*q).Validate()
+	return ledger.Quota(*q), ledger.Quota(*q).Validate()
 }
 
 func (a *App) compilePlans() (set *plan.Set, err error) {
@@ -107,7 +107,7 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 	}
 	for _, name := range slices.Sorted(maps.Keys(configs)) {
 		for _, former := range configs[name].Formerly {
-			if err := auth.ValidateID("a former name", former); err != nil {
+			if err := valid.ID("a former name", former); err != nil {
 				return nil, fmt.Errorf("plan %s: %w", name, err)
 			}
 			if other := plans[former]; other != nil {
@@ -121,12 +121,12 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 
 func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	limits, limitErr := compileLimits(p.Limits)
-	terms := billing.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits, SpendLimit: p.SpendLimit}
-	errs := []error{auth.ValidateID("its name", name), limitErr, config.Between("low_credits", p.LowCredits, 0, billing.MaxQuota)}
-	errs = append(errs, config.Between("in_flight", p.InFlight, 0, limit.MaxInFlight), billing.ValidateSpendLimit(p.SpendLimit))
-	errs = append(errs, config.Between("max_stored", p.MaxStored, 0, room.MaxBound))
+	terms := ledger.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits, SpendLimit: p.SpendLimit}
+	errs := []error{valid.ID("its name", name), limitErr, caddyconf.Between("low_credits", p.LowCredits, 0, ledger.MaxQuota)}
+	errs = append(errs, caddyconf.Between("in_flight", p.InFlight, 0, limit.MaxInFlight), ledger.ValidateSpendLimit(p.SpendLimit))
+	errs = append(errs, caddyconf.Between("max_stored", p.MaxStored, 0, room.MaxBound))
 	if p.Quota != nil {
-		terms.Quota = billing.Quota(*p.Quota)
+		terms.Quota = ledger.Quota(*p.Quota)
 		errs = append(errs, terms.Quota.ValidateForPlan())
 	}
 	if p.LowQuota != "" {
@@ -160,7 +160,7 @@ func (p PackConfig) compile(name string) (plan.Pack, error) {
 		priceErr = errors.New("needs a stripe_price")
 	}
 	return plan.Pack{Credits: p.Credits, Price: p.StripePrice},
-		errors.Join(auth.ValidateID("its name", name), config.Between("its credits", p.Credits, 1, billing.MaxQuota), priceErr)
+		errors.Join(valid.ID("its name", name), caddyconf.Between("its credits", p.Credits, 1, ledger.MaxQuota), priceErr)
 }
 
 // parsePlan parses a plan of the global option:
@@ -187,22 +187,22 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 		_, err := plan.compile(name)
 		return err
 	}
-	err := config.Block(d, check, config.Options{
+	err := caddyconf.Block(d, check, caddyconf.Options{
 		"limit":        limitOption(&plan.Limits),
 		"quota":        quotaOption(&plan.Quota),
-		"postpaid":     config.Flag(&plan.Postpaid),
-		"stripe_price": config.List(&plan.StripePrices),
-		"low_quota":    config.Text(&plan.LowQuota),
-		"low_credits":  config.Number(&plan.LowCredits),
-		"spend_limit":  config.Value(&plan.SpendLimit, config.Pointer(config.ParseCount)),
-		"in_flight":    config.Number(&plan.InFlight),
-		"max_stored":   config.Size(&plan.MaxStored),
-		"formerly":     config.List(&plan.Formerly),
+		"postpaid":     caddyconf.Flag(&plan.Postpaid),
+		"stripe_price": caddyconf.List(&plan.StripePrices),
+		"low_quota":    caddyconf.Text(&plan.LowQuota),
+		"low_credits":  caddyconf.Number(&plan.LowCredits),
+		"spend_limit":  caddyconf.Value(&plan.SpendLimit, caddyconf.Pointer(caddyconf.ParseCount)),
+		"in_flight":    caddyconf.Number(&plan.InFlight),
+		"max_stored":   caddyconf.Size(&plan.MaxStored),
+		"formerly":     caddyconf.List(&plan.Formerly),
 	})
 	if err != nil {
 		return err
 	}
-	return config.Declare(&a.Plans, name, plan)
+	return caddyconf.Declare(&a.Plans, name, plan)
 }
 
 // parsePack parses a pack of the global option:
@@ -216,23 +216,23 @@ func (a *App) parsePack(d *caddyfile.Dispenser) (err error) {
 		return errors.New("want a name and an amount of credits, such as: pack small 50000")
 	}
 	var pack PackConfig
-	if pack.Credits, err = config.ParseCount(credits); err != nil {
+	if pack.Credits, err = caddyconf.ParseCount(credits); err != nil {
 		return err
 	}
-	if err := config.Block(d, nil, config.Options{"stripe_price": config.Text(&pack.StripePrice)}); err != nil {
+	if err := caddyconf.Block(d, nil, caddyconf.Options{"stripe_price": caddyconf.Text(&pack.StripePrice)}); err != nil {
 		return err
 	}
-	return config.Declare(&a.Packs, name, pack)
+	return caddyconf.Declare(&a.Packs, name, pack)
 }
 
-func quotaOption(dst **QuotaConfig) config.Option {
-	return config.Once(func(d *caddyfile.Dispenser) (err error) {
+func quotaOption(dst **QuotaConfig) caddyconf.Option {
+	return caddyconf.Once(func(d *caddyfile.Dispenser) (err error) {
 		var amount string
 		*dst = new(QuotaConfig)
 		if !d.Args(&amount, &(*dst).Per) {
 			return errors.New("want an amount, and day or month, such as: quota 1000 month")
 		}
-		(*dst).Amount, err = config.ParseCount(amount)
+		(*dst).Amount, err = caddyconf.ParseCount(amount)
 		return err
 	})
 }

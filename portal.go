@@ -12,9 +12,10 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
-	"github.com/caddy-tollgate/tollgate/internal/pages"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/front/pages"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // Portal serves the pages on which customers see their own usage, make keys and pay. It comes
@@ -60,12 +61,12 @@ func (h *Portal) compile() error {
 	maxKeys := *cmp.Or(h.MaxKeys, new(int64(20)))
 	h.pages.Kind, h.pages.Title, h.pages.MaxKeys = signin.Portal, cmp.Or(h.Title, "Developer portal"), int(maxKeys)
 	return errors.Join(checkSite(h.Prefix, h.URL, h.APIURL), checkURL("docs_url", h.DocsURL),
-		auth.ValidateProse("title", h.Title), auth.Scopes(h.Scopes).Validate(), config.Between("max_keys", maxKeys, 0, 1000))
+		valid.Prose("title", h.Title), auth.Scopes(h.Scopes).Validate(), caddyconf.Between("max_keys", maxKeys, 0, 1000))
 }
 
 // load reads what the config only names.
 func (h *Portal) load() (err error) {
-	h.pages.Scopes = config.ListOr(h.Scopes, h.app.defaultScopes.For(auth.Secret)...)
+	h.pages.Scopes = caddyconf.ListOr(h.Scopes, h.app.defaultScopes.For(auth.Secret)...)
 	if h.pages.DocsURL, err = resolveURL("docs_url", h.DocsURL); err != nil {
 		return err
 	}
@@ -96,19 +97,19 @@ func (h *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhtt
 //	}
 func (h *Portal) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{
-		"title":    config.Text(&h.Title),
-		"logo":     config.Text(&h.Logo),
-		"docs_url": config.Text(&h.DocsURL),
-		"max_keys": config.Value(&h.MaxKeys, config.Pointer(config.ParseCount)),
-		"scopes":   config.List(&h.Scopes),
-		"prefix":   config.Text(&h.Prefix),
-		"url":      config.Text(&h.URL),
-		"api_url":  config.Text(&h.APIURL),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"title":    caddyconf.Text(&h.Title),
+		"logo":     caddyconf.Text(&h.Logo),
+		"docs_url": caddyconf.Text(&h.DocsURL),
+		"max_keys": caddyconf.Value(&h.MaxKeys, caddyconf.Pointer(caddyconf.ParseCount)),
+		"scopes":   caddyconf.List(&h.Scopes),
+		"prefix":   caddyconf.Text(&h.Prefix),
+		"url":      caddyconf.Text(&h.URL),
+		"api_url":  caddyconf.Text(&h.APIURL),
 	})
 }
 
 func parsePortal(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
 	handler := new(Portal)
-	return config.Mounted(h, handler, &handler.Prefix)
+	return caddyconf.Mounted(h, handler, &handler.Prefix)
 }

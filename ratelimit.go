@@ -16,11 +16,12 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // RateLimit answers 429 to a request that would exceed a limit in any sliding
@@ -65,7 +66,7 @@ type RateLimit struct {
 
 	directive
 	limiter   exchange.Limiter
-	followers config.Followers
+	followers caddyconf.Followers
 }
 
 // LimitConfig allows a number of requests in any span of time as long as its window.
@@ -108,10 +109,10 @@ func (h *RateLimit) compile() (err error) {
 		Cost: cmp.Or(h.Cost, 1), HideHeaders: h.HideHeaders, Shadow: h.Shadow, Lease: cmp.Or(time.Duration(h.Lease), 15*time.Second),
 		Fallback: cmp.Or(h.OnStoreError, "local") == "local", FailOpen: h.OnStoreError == "allow",
 	}
-	byValue, byErr := config.OneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
+	byValue, byErr := caddyconf.OneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
 	if byValue {
 		h.limiter.By = policy.ByValue
-		h.limiter.ValueNamesAccount = strings.Contains(h.By, "{"+config.PlaceholderPrefix+"account}") ||
+		h.limiter.ValueNamesAccount = strings.Contains(h.By, "{"+caddyconf.PlaceholderPrefix+"account}") ||
 			strings.Contains(h.By, "{"+userPlaceholder+"}")
 	}
 	if h.limiter.Limits, err = h.compileLimits(h.Limits); err != nil {
@@ -129,10 +130,10 @@ func (h *RateLimit) compile() (err error) {
 		}
 	}
 	return errors.Join(byErr,
-		config.Between("in_flight", h.InFlight, 0, limit.MaxInFlight), config.Lease(h.limiter.Lease),
-		auth.ValidateText("name", h.Name),
-		config.Between("cost", h.limiter.Cost, 1, limit.MaxRequests),
-		config.OneOf("on_store_error", h.OnStoreError, "local", "allow", "deny"))
+		caddyconf.Between("in_flight", h.InFlight, 0, limit.MaxInFlight), caddyconf.Lease(h.limiter.Lease),
+		valid.Text("name", h.Name),
+		caddyconf.Between("cost", h.limiter.Cost, 1, limit.MaxRequests),
+		caddyconf.OneOf("on_store_error", h.OnStoreError, "local", "allow", "deny"))
 }
 
 func (h *RateLimit) compileLimits(configs []LimitConfig) ([]limit.Limit, error) {
@@ -153,7 +154,7 @@ func (h *RateLimit) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddy
 func (h *RateLimit) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	var value string
 	if h.limiter.By == policy.ByValue {
-		value = config.Expand(req.repl, h.By)
+		value = caddyconf.Expand(req.repl, h.By)
 	}
 	if h.limiter.By == policy.ByIP || !req.Caller.Known() {
 		h.app.usesClientIP(req, r)
@@ -207,17 +208,17 @@ func (h *RateLimit) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 			return d.WrapErr(err)
 		}
 	}
-	return config.Block(d, h.compile, config.Options{
-		"name":           config.Text(&h.Name),
-		"by":             config.Text(&h.By),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"name":           caddyconf.Text(&h.Name),
+		"by":             caddyconf.Text(&h.By),
 		"limit":          limitOption(&h.Limits),
 		"default":        h.parseDefault,
-		"cost":           config.Number(&h.Cost),
-		"in_flight":      config.Number(&h.InFlight),
-		"lease":          config.Duration(&h.Lease),
-		"hide_headers":   config.Flag(&h.HideHeaders),
-		"on_store_error": config.Text(&h.OnStoreError),
-		"shadow":         config.Flag(&h.Shadow),
+		"cost":           caddyconf.Number(&h.Cost),
+		"in_flight":      caddyconf.Number(&h.InFlight),
+		"lease":          caddyconf.Duration(&h.Lease),
+		"hide_headers":   caddyconf.Flag(&h.HideHeaders),
+		"on_store_error": caddyconf.Text(&h.OnStoreError),
+		"shadow":         caddyconf.Flag(&h.Shadow),
 	})
 }
 
@@ -235,7 +236,7 @@ func (h *RateLimit) parseDefault(d *caddyfile.Dispenser) error {
 	return err
 }
 
-func limitOption(dst *[]LimitConfig) config.Option {
+func limitOption(dst *[]LimitConfig) caddyconf.Option {
 	return func(d *caddyfile.Dispenser) error {
 		var n, window string
 		if !d.Args(&n, &window) {
@@ -245,15 +246,15 @@ func limitOption(dst *[]LimitConfig) config.Option {
 		if err != nil {
 			return fmt.Errorf("%q is not a number of requests", n)
 		}
-		length, err := config.ParseDuration(window)
+		length, err := caddyconf.ParseDuration(window)
 		*dst = append(*dst, LimitConfig{requests, length})
 		return err
 	}
 }
 
 func parseRateLimit(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-	handler, name := new(RateLimit), config.NameDirective(h)
-	return config.Route(h, handler, func() {
+	handler, name := new(RateLimit), caddyconf.NameDirective(h)
+	return caddyconf.Route(h, handler, func() {
 		if handler.Name == "" && !handler.bare() {
 			handler.Name = name()
 		}

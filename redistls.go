@@ -7,7 +7,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
 
@@ -32,7 +32,7 @@ func (c *RedisTLS) resolve() (redis.TLS, error) {
 	if c == nil {
 		return redis.TLS{}, nil
 	}
-	values, err := config.Each([]string{c.CA, c.ClientCertificateFile, c.ClientCertificateKeyFile, c.ServerName},
+	values, err := caddyconf.Each([]string{c.CA, c.ClientCertificateFile, c.ClientCertificateKeyFile, c.ServerName},
 		func(value string) (string, error) {
 			return caddy.NewReplacer().WithoutFile().ReplaceOrErr(value, true, true)
 		})
@@ -47,7 +47,7 @@ func (c *RedisTLS) resolve() (redis.TLS, error) {
 	if caFile == "" {
 		return resolved, nil
 	}
-	resolved.Roots, err = config.ReadFile(caFile)
+	resolved.Roots, err = caddyconf.ReadFile(caFile)
 	switch {
 	case err != nil:
 		return redis.TLS{}, fmt.Errorf("ca: %w", err)
@@ -66,10 +66,10 @@ func (c *RedisTLS) resolve() (redis.TLS, error) {
 //		server_name        <name>
 //	}
 func (c *RedisTLS) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return config.Block(d, nil, config.Options{
-		"ca":          config.Text(&c.CA),
-		"server_name": config.Text(&c.ServerName),
-		"client_certificate": config.Once(func(d *caddyfile.Dispenser) error {
+	return caddyconf.Block(d, nil, caddyconf.Options{
+		"ca":          caddyconf.Text(&c.CA),
+		"server_name": caddyconf.Text(&c.ServerName),
+		"client_certificate": caddyconf.Once(func(d *caddyfile.Dispenser) error {
 			if !d.AllArgs(&c.ClientCertificateFile, &c.ClientCertificateKeyFile) {
 				return errors.New("want a certificate's file and its key's")
 			}

@@ -11,7 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
@@ -26,7 +26,7 @@ const (
 type handler interface {
 	caddy.Module
 	caddy.Provisioner
-	config.Handler
+	caddyconf.Handler
 }
 
 func handlerInfo[T any, P interface {
@@ -58,7 +58,7 @@ func (d *directive) provision(ctx caddy.Context, steps ...func() error) error {
 	}
 	if srv, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(d.app.servers, srv) {
 		d.app.servers = append(d.app.servers, srv)
-		config.BeforeRouting(srv, d.app.readRoutes)
+		caddyconf.BeforeRouting(srv, d.app.readRoutes)
 		srv.RegisterConnContext(exchange.WithConn)
 	}
 	for _, step := range steps {
@@ -210,7 +210,7 @@ func (req *request) placeholder(key string) (any, bool) {
 	if key == userPlaceholder && req.Caller.Known() {
 		return req.Account(), true
 	}
-	if name, ok := strings.CutPrefix(key, config.PlaceholderPrefix); ok {
+	if name, ok := strings.CutPrefix(key, caddyconf.PlaceholderPrefix); ok {
 		return req.Field(name)
 	}
 	return nil, false

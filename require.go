@@ -8,7 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
 // Require answers 403 to a caller who lacks what it lists, and 401 to an
@@ -70,10 +70,10 @@ func (h *Require) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 //	}
 func (h *Require) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, config.Options{
-		"scope":       config.List(&h.Scopes),
-		"role":        config.List(&h.Roles),
-		"type":        config.List(&h.Types),
-		"environment": config.Text(&h.Environment),
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"scope":       caddyconf.List(&h.Scopes),
+		"role":        caddyconf.List(&h.Roles),
+		"type":        caddyconf.List(&h.Types),
+		"environment": caddyconf.Text(&h.Environment),
 	})
 }

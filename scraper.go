@@ -11,7 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
 // ScraperGuard slows and then blocks a caller whose requests come too regularly
@@ -52,7 +52,7 @@ func (h *ScraperGuard) compile() (err error) {
 	if !(variation > 0 && variation <= 1) {
 		err = fmt.Errorf("min_variation must be above 0 and at most 1, not %v", variation)
 	}
-	return errors.Join(err, config.Between("samples", samples, 3, 1000))
+	return errors.Join(err, caddyconf.Between("samples", samples, 3, 1000))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -79,5 +79,5 @@ func (h *ScraperGuard) serve(req *request, w http.ResponseWriter, r *http.Reques
 //	}
 func (h *ScraperGuard) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, h.compile, h.withOptions(config.Options{"samples": config.Number(&h.Samples), "min_variation": config.Ratio(&h.MinVariation)}))
+	return caddyconf.Block(d, h.compile, h.withOptions(caddyconf.Options{"samples": caddyconf.Number(&h.Samples), "min_variation": caddyconf.Ratio(&h.MinVariation)}))
 }

@@ -13,11 +13,11 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
-	"github.com/caddy-tollgate/tollgate/internal/pages"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/front/pages"
 )
 
 // site is the part that the console and the portal share.
@@ -30,12 +30,12 @@ type site struct {
 
 // checkSite checks the options that say where one is.
 func checkSite(prefix, address, apiURL string) error {
-	return errors.Join(config.Prefix(prefix), checkURL("url", address), checkURL("api_url", apiURL))
+	return errors.Join(caddyconf.Prefix(prefix), checkURL("url", address), checkURL("api_url", apiURL))
 }
 
 // checkURL takes "" for none.
 func checkURL(name, text string) error {
-	if _, ok := auth.ParseWebURL(text); !ok && text != "" && !strings.Contains(text, "{") {
+	if _, ok := netaddr.ParseWebURL(text); !ok && text != "" && !strings.Contains(text, "{") {
 		return fmt.Errorf("%s must start with https:// or http://", name)
 	}
 	return nil
@@ -46,7 +46,7 @@ func resolveURL(name, text string) (_ string, err error) {
 	if text == "" {
 		return "", nil
 	}
-	if text, err = config.Secret(text); err != nil {
+	if text, err = caddyconf.Secret(text); err != nil {
 		return "", fmt.Errorf("%s: %w", name, err)
 	}
 	return text, checkURL(name, text)
@@ -66,7 +66,7 @@ func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, p
 	srv, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	s.pages.Fixed, s.pages.Log, s.app.sites = address != "", s.log, append(s.app.sites, s)
 	s.locate = sync.OnceFunc(func() {
-		found, matched := config.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
+		found, matched := caddyconf.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
 		s.pages.Prefix = strings.TrimSuffix(cmp.Or(prefix, matched), "/")
 		if found.Path += s.pages.Prefix; s.pages.Fixed {
 			found = &url.URL{Scheme: given.Scheme, Host: given.Host, Path: cmp.Or(strings.TrimSuffix(given.Path, "/"), found.Path)}

@@ -10,7 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/node"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
@@ -91,7 +91,7 @@ func (c EmbeddedConfig) resolve() (node.Spec, error) {
 }
 
 func (c *RedisConfig) resolve() (node.Spec, error) {
-	url, err := config.Secret(c.URL)
+	url, err := caddyconf.Secret(c.URL)
 	if err != nil {
 		return nil, fmt.Errorf("url: %w", err)
 	}
@@ -107,7 +107,7 @@ func (c *RedisConfig) resolve() (node.Spec, error) {
 		Prefix:       cmp.Or(c.Prefix, appID),
 		Timeout:      c.timeout(),
 	}
-	return node.Redis(opts), errors.Join(opts.Validate(), config.NotNegative("stale_auth", c.staleAuth()))
+	return node.Redis(opts), errors.Join(opts.Validate(), caddyconf.NotNegative("stale_auth", c.staleAuth()))
 }
 
 func (c *RedisConfig) timeout() time.Duration {
@@ -128,7 +128,7 @@ func (c *StoreConfig) checkRecordSize(bytes int64) error {
 }
 
 func (c *RedisConfig) staleAuth() time.Duration {
-	return config.DurationOr(c.StaleAuth, 15*time.Minute)
+	return caddyconf.DurationOr(c.StaleAuth, 15*time.Minute)
 }
 
 // unmarshalCaddyfile parses the rest of a store option:
@@ -151,19 +151,19 @@ func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		if len(args) == 2 {
 			c.Embedded.Dir = args[1]
 		}
-		return config.Block(d, nil, config.Options{"max_size": config.Size(&c.Embedded.MaxSize)})
+		return caddyconf.Block(d, nil, caddyconf.Options{"max_size": caddyconf.Size(&c.Embedded.MaxSize)})
 	case len(args) == 2 && args[0] == "redis":
 		c.Redis = &RedisConfig{URL: args[1]}
 		check := func() error {
-			return config.OneOf("mode", c.Redis.Mode, redis.Standalone, redis.Sentinel, redis.Cluster)
+			return caddyconf.OneOf("mode", c.Redis.Mode, redis.Standalone, redis.Sentinel, redis.Cluster)
 		}
-		return config.Block(d, check, config.Options{
-			"mode":          config.Text(&c.Redis.Mode),
-			"wait_replicas": config.NumberOrZero(&c.Redis.WaitReplicas),
-			"prefix":        config.Text(&c.Redis.Prefix),
-			"timeout":       config.Duration(&c.Redis.Timeout),
-			"tls":           config.Nested(&c.Redis.TLS, (*RedisTLS).unmarshalCaddyfile),
-			"stale_auth":    config.DurationOrZero(&c.Redis.StaleAuth),
+		return caddyconf.Block(d, check, caddyconf.Options{
+			"mode":          caddyconf.Text(&c.Redis.Mode),
+			"wait_replicas": caddyconf.NumberOrZero(&c.Redis.WaitReplicas),
+			"prefix":        caddyconf.Text(&c.Redis.Prefix),
+			"timeout":       caddyconf.Duration(&c.Redis.Timeout),
+			"tls":           caddyconf.Nested(&c.Redis.TLS, (*RedisTLS).unmarshalCaddyfile),
+			"stale_auth":    caddyconf.DurationOrZero(&c.Redis.StaleAuth),
 		})
 	default:
 		return errors.New(`want "embedded [<dir>]" or "redis <url>"`)

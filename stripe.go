@@ -13,7 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
@@ -50,7 +50,7 @@ func (h *StripeWebhook) loadSecrets() (err error) {
 	if len(h.Secrets) == 0 {
 		return errors.New("give the endpoint's signing secret")
 	}
-	if h.secrets, err = config.Each(h.Secrets, config.Secret); err != nil {
+	if h.secrets, err = caddyconf.Each(h.Secrets, caddyconf.Secret); err != nil {
 		return fmt.Errorf("secret: %w", err)
 	}
 	if slices.ContainsFunc(h.secrets, stripe.IsOtherCredential) {
@@ -119,5 +119,5 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 //	}
 func (h *StripeWebhook) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, nil, config.Options{"secret": config.List(&h.Secrets), "test_mode": config.Flag(&h.TestMode)})
+	return caddyconf.Block(d, nil, caddyconf.Options{"secret": caddyconf.List(&h.Secrets), "test_mode": caddyconf.Flag(&h.TestMode)})
 }

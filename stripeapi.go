@@ -10,9 +10,10 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
@@ -41,7 +42,7 @@ func (c *StripeConfig) reportEvery() time.Duration {
 
 func (c *StripeConfig) check() error {
 	const maxMeterBytes = 100 // which is Stripe's
-	errs := []error{config.Between("report_every", c.reportEvery(), 100*time.Millisecond, time.Hour), auth.ValidateText("meter", c.Meter)}
+	errs := []error{caddyconf.Between("report_every", c.reportEvery(), 100*time.Millisecond, time.Hour), valid.Text("meter", c.Meter)}
 	if strings.HasPrefix(c.Meter, "mtr_") || len(c.Meter) > maxMeterBytes {
 		errs = append(errs, errors.New("meter is the meter's event name, of up to 100 characters, and not its ID"))
 	}
@@ -57,17 +58,17 @@ func (a *App) loadStripe() error {
 	if c.APIKey == "" {
 		return errors.New("stripe: needs an api_key")
 	}
-	key, keyErr := config.Secret(c.APIKey)
+	key, keyErr := caddyconf.Secret(c.APIKey)
 	if keyErr = cmp.Or(keyErr, stripe.ValidateKey(key)); keyErr != nil {
 		return fmt.Errorf("stripe: api_key: %w", keyErr)
 	}
-	address, err := config.Secret(cmp.Or(c.APIURL, stripe.DefaultURL))
-	u, ok := auth.ParseWebURL(address)
+	address, err := caddyconf.Secret(cmp.Or(c.APIURL, stripe.DefaultURL))
+	u, ok := netaddr.ParseWebURL(address)
 	if err != nil || !ok || u.User != nil || u.RawQuery != "" {
 		return errors.Join(errors.New("stripe: api_url must be a URL such as "+stripe.DefaultURL), err)
 	}
 	a.stripe = &stripe.Client{URL: strings.TrimSuffix(strings.TrimSuffix(address, "/"), "/v1"), Key: key}
-	if u.Scheme == "http" && !a.stripe.InTestMode() && !auth.IsLoopback(u.Hostname()) {
+	if u.Scheme == "http" && !a.stripe.InTestMode() && !netaddr.IsLoopback(u.Hostname()) {
 		a.warnings.Add("stripe's api_url is not https, so the api_key is sent in the clear")
 	}
 	if c.ReportEvery != 0 && c.Meter == "" {
@@ -89,10 +90,10 @@ func (a *App) mirror(n *node.Node) *stripe.Mirror {
 //		report_every <duration>
 //	}
 func (c *StripeConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return config.Block(d, c.check, config.Options{
-		"api_key":      config.Text(&c.APIKey),
-		"api_url":      config.Text(&c.APIURL),
-		"meter":        config.Text(&c.Meter),
-		"report_every": config.Duration(&c.ReportEvery),
+	return caddyconf.Block(d, c.check, caddyconf.Options{
+		"api_key":      caddyconf.Text(&c.APIKey),
+		"api_url":      caddyconf.Text(&c.APIURL),
+		"meter":        caddyconf.Text(&c.Meter),
+		"report_every": caddyconf.Duration(&c.ReportEvery),
 	})
 }

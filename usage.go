@@ -9,9 +9,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/config"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -48,7 +48,7 @@ func (h *Usage) serve(req *request, w http.ResponseWriter, r *http.Request, next
 		return err
 	}
 	now := time.Now()
-	usage, err := adminapi.UsageOf(&req.Budget, req.Node.Store, req.Caller.Account, req.Settings.Plans, now, adminapi.MonthUntil(now))
+	usage, err := api.UsageOf(&req.Budget, req.Node.Store, req.Caller.Account, req.Settings.Plans, now, api.MonthUntil(now))
 	if err != nil {
 		return exchange.AsRefusal(err)
 	}
@@ -67,5 +67,5 @@ func writeJSON(w http.ResponseWriter, v any) error {
 //	api_usage <matcher>
 func (h *Usage) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return config.Block(d, nil, nil)
+	return caddyconf.Block(d, nil, nil)
 }

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -20,9 +20,9 @@ func exportWithUsage(n int, now time.Time) string {
 		fmt.Fprintf(&text, `{"document":{"table":"accounts","name":"account-%[1]d","value":{"id":"account-%[1]d"}}}`+"\n", i)
 		var usage []string
 		for _, t := range []time.Time{now, now.AddDate(0, 0, -now.Day())} {
-			month := billing.DayOf(t).Month()
+			month := ledger.DayOf(t).Month()
 			usage = append(usage, fmt.Sprintf(`"%d":{"quota":%d}`, month, 10*(i+1)))
-			for day := range billing.Period(10) {
+			for day := range ledger.Period(10) {
 				usage = append(usage, fmt.Sprintf(`"%d":{"quota":%d}`, month*100+3*day+1, i+1))
 			}
 		}

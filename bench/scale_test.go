@@ -11,9 +11,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/backup"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )

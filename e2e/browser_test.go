@@ -13,7 +13,7 @@ import (
 	"github.com/chromedp/cdproto/log"
 	"github.com/chromedp/chromedp"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -60,7 +60,7 @@ func (b browser) click(selector, text string) {
 // signIn follows a new link from the admin API.
 func (b browser) signIn(c *rig.Caddy, route, text string) {
 	b.t.Helper()
-	var link adminapi.Link
+	var link api.Link
 	c.Admin("POST", route, "").Want(200).Decode(&link)
 	_ = chromedp.Do(b.ctx, chromedp.Navigate(link.URL)) // which the page's own form can interrupt
 	b.await(text)

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -258,7 +258,7 @@ func (x *chaos) auditExecutions() {
 	}
 }
 
-func (x *chaos) settledUsage(account string) (u adminapi.Usage) {
+func (x *chaos) settledUsage(account string) (u api.Usage) {
 	rig.Eventually(x.t, "no hold is left", func() bool {
 		x.admin(0, "GET", "accounts/"+account+"/usage", "").Decode(&u)
 		return u.Held == 0

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/pages"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/front/pages"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -102,7 +102,7 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	c.Do(keyed("/drop/1", "")).Want(201).WantBody("done")
 	takes.Store(true)
 	v.Submit("/console/redrive").Want(200)
-	report := items[adminapi.Report](c, "stripe/reports")[0]
+	report := items[api.Report](c, "stripe/reports")[0]
 	v.Submit("/console/reports/"+report.ID+"/resend", "account", "acme").Want(200)
 	v.Submit("/console/reports/"+report.ID+"/dismiss", "account", "acme", "amount", "1").WantBody("known outcome", "No sink has rejected", "No usage waits")
 
@@ -113,5 +113,5 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	v.Submit("/console/shadow", "enabled", "true").WantBody("Turn off")
 	c.Do(robot).Want(200)
 	rig.Eventually(t, "it is recorded", func() bool { return strings.Contains(v.Get("/console/blocks").Body, "would refuse") })
-	v.Submit("/console/blocks/lift", "block", items[adminapi.Block](c, "blocks")[0].ID).WantBody("Nobody is blocked")
+	v.Submit("/console/blocks/lift", "block", items[api.Block](c, "blocks")[0].ID).WantBody("Nobody is blocked")
 }

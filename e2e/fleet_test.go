@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -25,7 +25,7 @@ func startFleet(t *testing.T, nodes int, config rig.Config) []*rig.Caddy {
 	return fleet
 }
 
-func health(c *rig.Caddy) (h adminapi.Health) {
+func health(c *rig.Caddy) (h api.Health) {
 	c.Admin("GET", "health", "").Decode(&h)
 	return h
 }

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -44,8 +44,8 @@ func login(ip, user, password string) request {
 	return from(ip, request{Method: "POST", Path: "/login", Body: fmt.Sprintf(`{"user": %q, "password": %q}`, user, password)})
 }
 
-func listBlocks(c *rig.Caddy) []adminapi.Block {
-	var page adminapi.Page[adminapi.Block]
+func listBlocks(c *rig.Caddy) []api.Block {
+	var page api.Page[api.Block]
 	c.Admin("GET", "blocks", "").Want(200).Decode(&page)
 	return page.Items
 }

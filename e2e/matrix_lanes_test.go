@@ -30,23 +30,23 @@ type lane struct {
 	name   string
 	secure bool
 	client func() http.RoundTripper
-	// upstream starts one that writes to a ledger. It returns its address, that of one
+	// upstream starts one that writes to a runLog. It returns its address, that of one
 	// which cannot be connected to, and the options of a proxy's transport for both.
-	upstream func(*testing.T, ledger) (addr, dead, transport string)
+	upstream func(*testing.T, runLog) (addr, dead, transport string)
 }
 
 var lanes = []lane{
-	{"HTTP1", false, http1Client, func(t *testing.T, l ledger) (string, string, string) {
+	{"HTTP1", false, http1Client, func(t *testing.T, l runLog) (string, string, string) {
 		return serve(t, l.act), rig.FreeAddr(t), "http { versions 1.1 }"
 	}},
-	{"HTTP2", true, http2Client, func(t *testing.T, l ledger) (string, string, string) {
+	{"HTTP2", true, http2Client, func(t *testing.T, l runLog) (string, string, string) {
 		return serve(t, l.act), rig.FreeAddr(t), "http { versions h2c }"
 	}},
-	{"HTTP3", true, http3Client, func(t *testing.T, l ledger) (string, string, string) {
+	{"HTTP3", true, http3Client, func(t *testing.T, l runLog) (string, string, string) {
 		// Nothing refuses a connection over UDP, so the dead one fails its handshake.
 		return serveHTTP3(t, l, newCertificate(t)), serveHTTP3(t, l), "http { versions 3; tls_insecure_skip_verify }"
 	}},
-	{"FastCGI", false, http1Client, func(t *testing.T, l ledger) (string, string, string) {
+	{"FastCGI", false, http1Client, func(t *testing.T, l runLog) (string, string, string) {
 		return startPHP(t, l), rig.FreeAddr(t), "fastcgi { env SCRIPT_FILENAME " + phpScript(t) + " }"
 	}},
 }
@@ -67,24 +67,24 @@ func http3Client() http.RoundTripper {
 
 func trustAny() *tls.Config { return &tls.Config{InsecureSkipVerify: true, ServerName: "site.test"} }
 
-// ledger is a directory with a file for each cell, which grows by a byte whenever an
+// runLog is a directory with a file for each cell, which grows by a byte whenever an
 // upstream carries the cell's request out.
-type ledger string
+type runLog string
 
-func (l ledger) add(name string) {
+func (l runLog) add(name string) {
 	if f, err := os.OpenFile(filepath.Join(string(l), name), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600); err == nil {
 		_, _ = f.WriteString("x") // a failure shows as a wrong count
 		_ = f.Close()
 	}
 }
 
-func (l ledger) count(name string) int {
+func (l runLog) count(name string) int {
 	marks, _ := os.ReadFile(filepath.Join(string(l), name)) // there is none at first
 	return len(marks)
 }
 
 // act is an upstream that waits for the mark which X-Wait names, and then does as X-Act says.
-func (l ledger) act(w http.ResponseWriter, r *http.Request) {
+func (l runLog) act(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.Copy(io.Discard, r.Body)
 	if r.URL.Path == "/health" {
 		return
@@ -125,7 +125,7 @@ func serve(t *testing.T, handler http.HandlerFunc) string {
 
 // serveAside starts the server that neighbours ask for permission and for pages. A
 // write that reaches it counts as an execution.
-func (l ledger) serveAside(t *testing.T) string {
+func (l runLog) serveAside(t *testing.T) string {
 	return serve(t, func(w http.ResponseWriter, r *http.Request) {
 		if r.Method != http.MethodGet {
 			l.add(r.Header.Get("X-Cell"))
@@ -137,7 +137,7 @@ func (l ledger) serveAside(t *testing.T) string {
 	})
 }
 
-func serveHTTP3(t *testing.T, l ledger, certificates ...tls.Certificate) string {
+func serveHTTP3(t *testing.T, l runLog, certificates ...tls.Certificate) string {
 	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
 	rig.Must(t, err)
 	server := &http3.Server{Handler: http.HandlerFunc(l.act), TLSConfig: &tls.Config{Certificates: certificates}}
@@ -171,7 +171,7 @@ func phpScript(t *testing.T) string {
 	return script
 }
 
-func startPHP(t *testing.T, l ledger) string {
+func startPHP(t *testing.T, l runLog) string {
 	program, err := exec.LookPath("php-fpm")
 	if versioned, _ := filepath.Glob("/usr/sbin/php-fpm*"); err != nil && len(versioned) > 0 {
 		program = versioned[0]

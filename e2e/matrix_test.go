@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -118,23 +118,23 @@ type matrix struct {
 	t        *testing.T
 	lane     lane
 	url      string
-	ledger   ledger
+	runs     runLog
 	to, dead string
 	sites    []*site
 }
 
 func startMatrix(t *testing.T, lane lane, store string) *matrix {
 	awayFromMidnight()
-	m := &matrix{t: t, lane: lane, ledger: ledger(t.TempDir())}
+	m := &matrix{t: t, lane: lane, runs: runLog(t.TempDir())}
 	var transport string
-	m.to, m.dead, transport = lane.upstream(t, m.ledger)
+	m.to, m.dead, transport = lane.upstream(t, m.runs)
 	addr, unlock := rig.FreeQUICAddr(t)
 	scheme, tls, files := "http://", "", t.TempDir()
 	if lane.secure {
 		scheme, tls = "https://", tlsDirective(t)
 	}
 	rig.Must(t, os.WriteFile(filepath.Join(files, "index.php"), nil, 0o600))
-	fill := strings.NewReplacer("ASIDE", m.ledger.serveAside(t), "DEAD", rig.FreeAddr(t), "FILES", files)
+	fill := strings.NewReplacer("ASIDE", m.runs.serveAside(t), "DEAD", rig.FreeAddr(t), "FILES", files)
 
 	config := rig.Config{
 		Global: "auto_https off; skip_install_trust; servers { strict_sni_host insecure_off }",
@@ -196,7 +196,7 @@ func (c cell) request(act string) request {
 	}
 }
 
-// held returns the cell's request, to which the upstream answers once the ledger has a mark.
+// held returns the cell's request, to which the upstream answers once the runLog has a mark.
 func (c cell) held(mark string) request {
 	r := c.request(c.act)
 	r.Header = append(r.Header, "X-Wait", mark)
@@ -206,18 +206,18 @@ func (c cell) held(mark string) request {
 // check retries the cell's request, and compares the outcome. first is nil if the client
 // has had no answer of the upstream's.
 func (c cell) check(first *rig.Response) {
-	before := c.ledger.count(c.id())
+	before := c.runs.count(c.id())
 	var resp *rig.Response
 	rig.Eventually(c.t, c.id()+" gets a final answer", func() bool {
 		resp = c.site.client.Do(c.request("201"))
 		return resp.Header.Get("Retry-After") == ""
 	})
-	var u adminapi.Usage
+	var u api.Usage
 	rig.Eventually(c.t, c.id()+" has nothing held", func() bool {
 		c.Admin("GET", "accounts/"+c.site.String()+"/usage", "").Want(200).Decode(&u)
 		return u.Held == 0
 	})
-	got := outcome{answer(resp.Code()), c.ledger.count(c.id()), int(u.Used) - c.site.charged}
+	got := outcome{answer(resp.Code()), c.runs.count(c.id()), int(u.Used) - c.site.charged}
 	c.site.charged = int(u.Used)
 	switch {
 	case resp.Replayed() && (first == nil || resp.Status == first.Status && decoded(c.t, resp) == decoded(c.t, first)):
@@ -254,10 +254,10 @@ func (m *matrix) interrupt(e ending, happen func(leave func()), mend func()) {
 		r := c.held(e.name)
 		r.Context = ctx
 		running.Go(func() { c.site.client.Do(r) })
-		rig.Eventually(m.t, c.id()+" reaches the upstream", func() bool { return m.ledger.count(c.id()) > 0 })
+		rig.Eventually(m.t, c.id()+" reaches the upstream", func() bool { return m.runs.count(c.id()) > 0 })
 	})
 	happen(leave)
-	m.ledger.add(e.name)
+	m.runs.add(e.name)
 	running.Wait()
 	mend()
 	m.each(e, func(c cell) { c.check(nil) })

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -18,7 +18,7 @@ func grant(c *rig.Caddy, amount int) {
 	c.Admin("POST", "accounts/acme/credits", fmt.Sprintf(`{"id": "%d", "amount": %d}`, time.Now().UnixNano(), amount)).Want(200)
 }
 
-func usage(c *rig.Caddy) (u adminapi.Usage) {
+func usage(c *rig.Caddy) (u api.Usage) {
 	c.Admin("GET", "accounts/acme/usage", "").Want(200).Decode(&u)
 	return u
 }
@@ -92,8 +92,8 @@ func TestQuotaThenCreditsThenRefusal(t *testing.T) {
 
 		plan("open")
 		c.Do(request{Path: "/status/201", Key: acme}).Want(201)
-		rig.Equal(t, "days", fmt.Sprint(usage(c).Days), fmt.Sprint([]adminapi.Day{
-			{Date: time.Now().UTC().Format(time.DateOnly), Tally: adminapi.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6}},
+		rig.Equal(t, "days", fmt.Sprint(usage(c).Days), fmt.Sprint([]api.Day{
+			{Date: time.Now().UTC().Format(time.DateOnly), Tally: api.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6}},
 		}))
 	})
 }
@@ -193,7 +193,7 @@ func TestHoldIsRenewedWhileItsNodeLivesAndRefundedAfter(t *testing.T) {
 		running := c.Go(request{Path: "/slow", Key: acme})
 		c.Upstream.AwaitDeliveries(1)
 		for began := time.Now(); time.Since(began) < 2*time.Second; time.Sleep(100 * time.Millisecond) {
-			rig.Equal(t, "balance", usage(c).Balance, adminapi.Balance{Held: 1})
+			rig.Equal(t, "balance", usage(c).Balance, api.Balance{Held: 1})
 		}
 		c.Kill()
 		<-running

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -86,7 +86,7 @@ func chat(members string, header ...string) request {
 
 func wantUsed(t *testing.T, c *rig.Caddy, used int64) {
 	t.Helper()
-	var u adminapi.Usage
+	var u api.Usage
 	rig.Eventually(t, "no hold is left", func() bool {
 		c.Admin("GET", "accounts/acme/usage", "").Want(200).Decode(&u)
 		return u.Held == 0

@@ -151,7 +151,7 @@ func TestReplayIsNotChargedByALaterMeter(t *testing.T) {
 
 func TestPHPAnswersWithoutTheUsualHeadersAndTakesChunks(t *testing.T) {
 	t.Parallel()
-	executions := ledger(t.TempDir())
+	executions := runLog(t.TempDir())
 	c := start(t, rig.Embedded, "api_idempotency; reverse_proxy "+startPHP(t, executions)+" { transport fastcgi { env SCRIPT_FILENAME "+phpScript(t)+" } }")
 	r := keyed("/", strings.Repeat("x", 20_000))
 	r.Header = []string{"X-Cell", "bare", "X-Act", "bare"}

@@ -19,8 +19,8 @@ import (
 	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/cli"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/front/cli"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -42,7 +42,7 @@ func wantSchemaOf(t *testing.T, where string, schema *openapi3.Schema, typ refle
 	switch {
 	case typ == reflect.TypeFor[json.RawMessage]():
 		kind = "object"
-	case typ.Kind() == reflect.String || typ == reflect.TypeFor[adminapi.Duration]() || typ.Implements(reflect.TypeFor[encoding.TextMarshaler]()):
+	case typ.Kind() == reflect.String || typ == reflect.TypeFor[api.Duration]() || typ.Implements(reflect.TypeFor[encoding.TextMarshaler]()):
 		kind = "string"
 	case typ.Kind() == reflect.Slice:
 		wantSchemaOf(t, where+"[]", schema.Items.Value, typ.Elem(), isAnswer)
@@ -71,9 +71,9 @@ func TestOpenAPIAgreesWithTheRoutes(t *testing.T) {
 	for _, path := range doc.Paths.Map() {
 		operations += len(path.Operations())
 	}
-	rig.Equal(t, "operations", operations, len(adminapi.Routes))
+	rig.Equal(t, "operations", operations, len(api.Routes))
 
-	for _, route := range adminapi.Routes {
+	for _, route := range api.Routes {
 		where, path := route.Method+" "+route.Path, doc.Paths.Value(route.Path)
 		rig.Equal(t, "has "+where, path != nil && path.GetOperation(route.Method) != nil, true)
 		op := path.GetOperation(route.Method)
@@ -91,11 +91,11 @@ func TestOpenAPIAgreesWithTheRoutes(t *testing.T) {
 		}
 	}
 	for isAnswer, values := range map[bool][]any{
-		true: {adminapi.Block{}, adminapi.Added{}},
+		true: {api.Block{}, api.Added{}},
 		false: {
-			adminapi.AccountChange{}, adminapi.InvoiceChange{}, adminapi.Grant{}, adminapi.KeyChange{}, adminapi.Rotation{}, adminapi.KeyRow{},
-			adminapi.NewSession{}, adminapi.NewBlock{}, adminapi.ShadowChange{}, adminapi.Redrive{}, adminapi.Resolution{},
-			adminapi.Checkout{}, adminapi.BillingPortal{}, adminapi.Sync{}, adminapi.NewLink{},
+			api.AccountChange{}, api.InvoiceChange{}, api.Grant{}, api.KeyChange{}, api.Rotation{}, api.KeyRow{},
+			api.NewSession{}, api.NewBlock{}, api.ShadowChange{}, api.Redrive{}, api.Resolution{},
+			api.Checkout{}, api.BillingPortal{}, api.Sync{}, api.NewLink{},
 		},
 	} {
 		for _, v := range values {
@@ -126,7 +126,7 @@ func TestEveryRouteIsCalledByTheExampleOfACommand(t *testing.T) {
 		rig.Must(t, os.WriteFile(name, []byte(text), 0o600))
 	}
 	mux, uncalled, sent := http.NewServeMux(), make(map[string]bool), errors.New("sent")
-	for _, route := range adminapi.Routes {
+	for _, route := range api.Routes {
 		mux.Handle(route.Method+" "+route.Path, http.NotFoundHandler())
 		uncalled[route.Method+" "+route.Path] = true
 	}

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/pages"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/front/pages"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -112,7 +112,7 @@ func TestConsoleSignInEndsWithTheAdminKeyThatMadeIt(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "api_admin /admin/*; api_console /console/*")
 	key := c.CreateKey(`{"account": "ops", "role": "admin"}`)
-	var link adminapi.Link
+	var link api.Link
 	c.Do(request{Method: "POST", Path: "/admin/console_link", Key: key.Secret}).Want(200).Decode(&link)
 	v := c.Visit()
 	v.Submit("/console/sign-in", "token", link.URL).Want(200).WantBody("Health")
@@ -127,7 +127,7 @@ func TestConsoleSignInEndsWithTheSessionThatMadeIt(t *testing.T) {
 		c := rig.StartCaddy(t, rig.Config{Store: store, Site: "api_console /console/*; api_auth { session }; api_admin /admin/*"})
 		var session struct{ Token string }
 		c.Admin("POST", "sessions", `{"account": "ops", "subject": "eve", "role": "admin"}`).Want(201).Decode(&session)
-		var link adminapi.Link
+		var link api.Link
 		c.Do(request{Method: "POST", Path: "/admin/console_link", Header: []string{"X-Session-Token", session.Token}}).Want(200).Decode(&link)
 		v := c.Visit()
 		v.Submit("/console/sign-in", "token", link.URL).Want(200).WantBody("Health", "eve")

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -96,7 +96,7 @@ func TestUsageThatCannotBeReportedIsListedAndKept(t *testing.T) {
 		c.Admin("PATCH", "accounts/acme", `{"stripe_customer": "cus_1"}`).Want(200)
 		rig.Eventually(t, "it is rejected", func() bool { return strings.Contains(c.Admin("GET", "stripe/reports", "").Body, `"rejected"`) })
 		c.Do(request{Key: acme}).Want(200)
-		reports := items[adminapi.Report](c, "stripe/reports?account=acme")
+		reports := items[api.Report](c, "stripe/reports?account=acme")
 		rig.Contains(t, reports[0].Error, "No active meter")
 		c.Do(request{Key: acme}).Want(200) // which the operator has not seen
 		c.Tollgate("stripe", "dismiss", "acme", reports[1].ID, "1")

@@ -9,7 +9,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -26,7 +26,7 @@ func items[T any](c *rig.Caddy, path string) (all []T) {
 		path += "?limit=1000"
 	}
 	for cursor, more := "", true; more; more = cursor != "" {
-		var page adminapi.Page[T]
+		var page api.Page[T]
 		c.Admin("GET", path+"&cursor="+cursor, "").Want(200).Decode(&page)
 		all, cursor = append(all, page.Items...), page.Next
 	}
@@ -54,7 +54,7 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 			"from=2019-12-31&to=2020-03-02":         "[{=old default {16 7 0 9 0}} {older pro {0 0 0 0 1}}]",
 			"to=2020-01-04":                         "[]",
 		} {
-			rig.Equal(t, query, fmt.Sprint(items[adminapi.AccountUsage](c, "usage?"+query)), want)
+			rig.Equal(t, query, fmt.Sprint(items[api.AccountUsage](c, "usage?"+query)), want)
 		}
 		rig.Equal(t, "CSV", c.Tollgate("usage", "--to", "2020-02-29", "--csv"),
 			"account,plan,used,from_quota,from_credits,postpaid,sandbox_used\n'=old,default,9,0,0,9,0\n")
@@ -68,7 +68,7 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 		spend(acme, 4)
 		spend(tokenOf(t, "ann"), 5)
 		spend(tokenOf(t, "bob"), 1)
-		var page adminapi.Page[adminapi.AccountUsage]
+		var page api.Page[api.AccountUsage]
 		c.Admin("GET", "usage?limit=2", "").Want(200).Decode(&page)
 		rig.Equal(t, "this month", fmt.Sprint(page.Items), "[{jwt:ann default {5 2 0 3 0}} {acme default {4 2 1 1 0}}]")
 		spend(tokenOf(t, "bob"), 9)
@@ -113,7 +113,7 @@ func TestGrantsAreListedLatestFirst(t *testing.T) {
 			time.Sleep(2 * time.Millisecond) // a grant's time is to the millisecond
 		}
 		var listed []string
-		for _, g := range items[adminapi.PastGrant](c, "accounts/acme/credits?limit=1") {
+		for _, g := range items[api.PastGrant](c, "accounts/acme/credits?limit=1") {
 			listed = append(listed, fmt.Sprintf("%s %d %q %t", g.ID, g.Amount, g.Note, g.CreatedAt != nil && time.Since(*g.CreatedAt) < time.Minute))
 		}
 		rig.Equal(t, "grants", strings.Join(listed, ", "), `a -2 "" true, b 7 "first" true, undated 5 "" false`)

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -129,7 +129,7 @@ func TestLastFifthOfTheStoreIsKeptFromWhoeverHoldsTheRest(t *testing.T) {
 		c.Start()
 		c.Do(sized(hog, 1, "after a restart")).WantCode(429, overItsShare)
 
-		var dropped adminapi.ResponsesDropped
+		var dropped api.ResponsesDropped
 		rig.Must(t, json.Unmarshal([]byte(c.Tollgate("accounts", "drop-responses", "hog", "--json")), &dropped))
 		rig.Equal(t, "dropped", fmt.Sprint(dropped.Dropped, dropped.FreedBytes/mb), fmt.Sprint(served, served))
 		c.Do(sized(hog, mb, 0)).WantCode(409, "idempotency_response_not_stored")

@@ -18,9 +18,9 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -34,8 +34,8 @@ func demoExport() string {
 	text.WriteString(`{"tollgate_export":1}` + "\n")
 	for i, name := range []string{"search", "mobile", "reports", "imports", "chatbot"} {
 		id, plan := "demo-"+name, []string{"pro", "pro", "basic", "basic", ""}[i]
-		record, _ := json.Marshal(auth.Account{ID: id, Name: "Demo data, made up for this picture", Plan: plan, CreatedAt: now.AddDate(0, -3, -20)})
-		ledger, cycle := backup.NewLedger(id, billing.Balance{Credits: 18_400}), billing.Period(billing.Anniversary(now.AddDate(0, -3, -20), now).Start)
+		record, _ := json.Marshal(account.Account{ID: id, Name: "Demo data, made up for this picture", Plan: plan, CreatedAt: now.AddDate(0, -3, -20)})
+		book, cycle := backup.NewLedger(id, ledger.Balance{Credits: 18_400}), ledger.Period(ledger.Anniversary(now.AddDate(0, -3, -20), now).Start)
 		for ago := range 30 {
 			day := now.AddDate(0, 0, -ago)
 			used := int64((4200 - 55*ago + rng.IntN(700)) / (1 + 2*i))
@@ -46,13 +46,13 @@ func demoExport() string {
 			if ago > 20 && ago < 25 {
 				usage = backup.Usage{Credits: used}
 			} else if ago < 20 {
-				ledger.Usage[cycle] = backup.Usage{Quota: ledger.Usage[cycle].Quota + used}
+				book.Usage[cycle] = backup.Usage{Quota: book.Usage[cycle].Quota + used}
 			}
-			ledger.Usage[billing.DayOf(day)] = usage
-			ledger.Usage[billing.DayOf(day).Month()] = backup.Usage{CycleQuota: 1, Credits: 1}
+			book.Usage[ledger.DayOf(day)] = usage
+			book.Usage[ledger.DayOf(day).Month()] = backup.Usage{CycleQuota: 1, Credits: 1}
 		}
 		_ = lines.Encode(backup.Item{Document: &backup.Document{Table: "accounts", Name: id, Value: record}})
-		_ = lines.Encode(backup.Item{Ledger: ledger})
+		_ = lines.Encode(backup.Item{Ledger: book})
 	}
 	return fmt.Sprintf("%s{\"sha256\":\"%x\"}\n", text.String(), sha256.Sum256([]byte(text.String())))
 }

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -35,12 +35,12 @@ func tryCheckout(c *rig.Caddy, account, what string) *rig.Response {
 }
 
 func checkout(c *rig.Caddy, account, what string) string {
-	var page adminapi.StripePage
+	var page api.StripePage
 	tryCheckout(c, account, what).Want(200).Decode(&page)
 	return page.URL
 }
 
-func ownUsage(c *rig.Caddy) (u adminapi.Usage) {
+func ownUsage(c *rig.Caddy) (u api.Usage) {
 	c.Do(request{Path: "/usage", Key: acme}).Want(200).Decode(&u)
 	return u
 }
@@ -121,7 +121,7 @@ func TestConcurrentCheckoutsMakeOneCustomerAndOneSubscription(t *testing.T) {
 	})
 	var subscriptions []*stripeObject
 	for _, resp := range rig.AtOnce(8, func(i int) *rig.Response { return tryCheckout([]*rig.Caddy{a, b}[i%2], "acme", `"plan": "pro"`) }) {
-		var page adminapi.StripePage
+		var page api.StripePage
 		resp.Want(200).Decode(&page)
 		if sub := s.pay(page.URL); sub != nil {
 			subscriptions = append(subscriptions, sub)
@@ -178,7 +178,7 @@ func TestLateRenewalNeitherLocksOutNorGivesTheQuotaTwice(t *testing.T) {
 		c, _ := startShop(t, store, "", "")
 		c.Admin("PUT", "accounts/acme", `{"stripe_customer": "cus_1", "plan": "basic"}`).Want(200)
 		rig.Equal(t, "calls before the anniversary", callsUntilRefused(c), 4)
-		var account adminapi.Account
+		var account api.Account
 		c.Admin("GET", "accounts/acme", "").Decode(&account)
 		rig.Equal(t, "the period", ownUsage(c).PeriodStart, account.CreatedAt.Truncate(time.Second))
 

@@ -8,11 +8,11 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-func createSession(c *rig.Caddy, fields string) (s adminapi.Session) {
+func createSession(c *rig.Caddy, fields string) (s api.Session) {
 	c.Admin("POST", "sessions", `{"account": "acme", `+fields+`}`).Want(201).Decode(&s)
 	return s
 }
@@ -29,7 +29,7 @@ func TestSessionWorksUntilItEndsOnEveryNode(t *testing.T) {
 		}
 		fleet := startFleet(t, nodes, rig.Config{Store: store, Site: "api_auth { session { cookie sid } }; api_limit; api_idempotency; PROXY"})
 		first, last := fleet[0], fleet[nodes-1]
-		var ann adminapi.Session
+		var ann api.Session
 		rig.Must(t, json.Unmarshal([]byte(first.Tollgate("sessions", "create", "--account", "acme", "--subject", "u1", "--scopes", "a,b", "--json")), &ann))
 		other, brief := createSession(first, `"subject": "u2"`), createSession(first, `"subject": "u3", "ttl": "1s"`)
 

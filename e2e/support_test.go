@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
-	"github.com/caddy-tollgate/tollgate/internal/audit"
-	"github.com/caddy-tollgate/tollgate/internal/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -34,7 +34,7 @@ func TestAccountsAreFoundEvenWithNoRecord(t *testing.T) {
 		}
 		for q, want := range map[string]string{"acme": "a1=École Macmeadow acme= jwt:ACME-ann= jwt:acme-bob=Bob", "%C3%A9cole": "a1=École Macmeadow", "cus_Xy1": "a1=École Macmeadow", "*": ""} {
 			var found []string
-			for _, a := range items[adminapi.Account](c, "accounts?limit=1&q="+q) {
+			for _, a := range items[api.Account](c, "accounts?limit=1&q="+q) {
 				found = append(found, a.ID+"="+a.Name)
 			}
 			rig.Equal(t, q, strings.Join(found, " "), want)
@@ -91,7 +91,7 @@ func TestEachChangeIsAuditedOnceWithWhoMadeIt(t *testing.T) {
 			return c.Do(request{Method: method, Path: "/admin/" + path, Key: admin.Secret, Body: body})
 		}
 		var key, successor, block rig.Key
-		var session adminapi.Session
+		var session api.Session
 		change("POST", "keys", `{"account": "acme"}`).Want(201).Decode(&key)
 		change("POST", "keys/"+key.ID+"/rotate", `{"overlap": "1h"}`).Want(201).Decode(&successor)
 		for range 2 { // a repeat changes nothing
@@ -208,16 +208,16 @@ func TestPersonIsLoggedOutEverywhere(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		a, b := startPair(t, rig.Config{Store: store, Site: "api_auth { session { cookie sid } }; PROXY"})
 		ann, annAgain, bob := createSession(a, `"subject": "ann"`), createSession(a, `"subject": "ann", "role": "owner"`), createSession(a, `"subject": "bob"`)
-		var other adminapi.Session
+		var other api.Session
 		a.Admin("POST", "sessions", `{"account": "other", "subject": "acme"}`).Want(201).Decode(&other)
 		statuses := func() (all []int) {
-			for _, s := range []adminapi.Session{ann, annAgain, bob, other} {
+			for _, s := range []api.Session{ann, annAgain, bob, other} {
 				all = append(all, b.Do(byCookie(s.Token)).Status)
 			}
 			return all
 		}
 		rig.Equal(t, "at first", fmt.Sprint(statuses()), "[200 200 200 200]")
-		rig.Equal(t, "listed", len(items[adminapi.OpenSession](a, "sessions?account=acme&limit=1")), 3)
+		rig.Equal(t, "listed", len(items[api.OpenSession](a, "sessions?account=acme&limit=1")), 3)
 		listed := a.Tollgate("sessions", "list", "--account", "acme", "--subject", "ann")
 		rig.Contains(t, listed, ann.ID, annAgain.ID, "owner")
 		rig.Lacks(t, listed, bob.ID, ann.Token)

@@ -1,7 +1,7 @@
 package e2e
 
 import (
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -11,7 +11,7 @@ func init() {
 
 // signInScenario tries one link twice. The console's links are made by the same calls.
 func signInScenario(tr *trial) {
-	var link adminapi.Link
+	var link api.Link
 	tr.until(tr.admin("POST", "accounts/"+tr.account+"/portal_link", ""), 200).Decode(&link)
 	first, second := tr.Visit(), tr.Visit()
 	for _, v := range []*rig.Visitor{first, second} {

@@ -13,7 +13,7 @@ import (
 
 	"github.com/stripe/stripe-go/v85"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -321,7 +321,7 @@ func (tr *trial) keyed(start string) {
 }
 
 func (tr *trial) unknown() (ids []string) {
-	var page adminapi.Page[adminapi.Operation]
+	var page api.Page[api.Operation]
 	tr.until(tr.admin("GET", "operations?state=unknown&limit=1000", ""), 200).Decode(&page)
 	for _, op := range page.Items {
 		if op.Account == tr.account {
@@ -350,7 +350,7 @@ func TestSweepHasEveryAdminChange(t *testing.T) {
 	for _, sc := range scenarios {
 		covered = append(covered, sc.routes...)
 	}
-	for _, route := range adminapi.Routes {
+	for _, route := range api.Routes {
 		if name := route.Method + " " + route.Path; route.Method != "GET" && !slices.Contains(covered, name) {
 			t.Errorf("no scenario of the sweep has %s", name)
 		}

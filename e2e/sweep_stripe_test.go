@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -38,7 +38,7 @@ func checkoutScenario(tr *trial) {
 		tr.until(tr.admin("POST", "accounts/"+tr.account+"/billing_portal", `{"return_url": "https://example.com"}`), 200)
 	})
 	tr.fact("it has the customer that Stripe has", func() bool {
-		var account adminapi.Account
+		var account api.Account
 		var made []string
 		tr.until(tr.admin("GET", "accounts/"+tr.account, ""), 200).Decode(&account)
 		tr.stripeAPI.with(func() {
@@ -53,7 +53,7 @@ func checkoutScenario(tr *trial) {
 }
 
 func dismissScenario(tr *trial) {
-	var page adminapi.Page[adminapi.Report]
+	var page api.Page[api.Report]
 	tr.until(tr.admin("GET", "stripe/reports?account="+tr.account, ""), 200).Decode(&page)
 	path := "accounts/" + tr.account + "/reports/" + page.Items[0].ID
 	tr.until(tr.admin("POST", path+"/resend", ""), 200)

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -367,7 +367,7 @@ func (tr *trial) check() {
 }
 
 func (tr *trial) audit(events int64) {
-	var u adminapi.Usage
+	var u api.Usage
 	rig.Eventually(tr.t, fmt.Sprint(tr.point, " leaves no hold"), func() bool {
 		tr.until(tr.admin("GET", "accounts/"+tr.account+"/usage", ""), 200).Decode(&u)
 		return u.Held == 0

@@ -13,7 +13,8 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // Kind is what a block is of.
@@ -77,12 +78,12 @@ func ParseID(id string) (Target, bool) {
 func NewTarget(kind Kind, value string) (Target, error) {
 	switch kind {
 	case IP:
-		prefix, err := auth.ParseRange(value)
-		return Target{Kind: IP, Value: auth.FormatRange(widen(prefix))}, err
+		prefix, err := netaddr.ParseRange(value)
+		return Target{Kind: IP, Value: netaddr.FormatRange(widen(prefix))}, err
 	case Agent:
-		return Target{Kind: Agent, Value: strings.ToLower(value)}, auth.ValidateID("an agent", value)
+		return Target{Kind: Agent, Value: strings.ToLower(value)}, valid.ID("an agent", value)
 	case User:
-		return Target{Kind: User, Value: FoldUser(value)}, auth.ValidateID("a user", value)
+		return Target{Kind: User, Value: FoldUser(value)}, valid.ID("a user", value)
 	default:
 		return Target{}, fmt.Errorf("kind must be ip, agent or user, not %q", kind)
 	}
@@ -96,7 +97,7 @@ func widen(p netip.Prefix) netip.Prefix {
 // FoldUser returns a username without what login forms commonly ignore.
 func FoldUser(name string) string {
 	name = strings.ToLower(strings.ToUpper(strings.TrimSpace(norm.NFKC.String(name))))
-	return strings.ToValidUTF8(name[:min(len(name), auth.MaxTextBytes)], "")
+	return strings.ToValidUTF8(name[:min(len(name), valid.MaxTextBytes)], "")
 }
 
 // Block is the latest word on a target.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // Sanctions are what a guard does to a caller.
@@ -39,7 +39,7 @@ func (g *Guard) SetLists(blockIPs, blockAgents, allowIPs []string) (err error) {
 		}
 	}
 	for _, value := range allowIPs {
-		prefix, rangeErr := auth.ParseRange(value)
+		prefix, rangeErr := netaddr.ParseRange(value)
 		g.Allowed, err = append(g.Allowed, prefix), errors.Join(err, rangeErr)
 	}
 	return err

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 )
 
 // Capacity bounds the blocks of each kind that an operator can add.
@@ -76,7 +76,7 @@ func (s *Set) Add(b Block) {
 	case b.Kind == User:
 		record(&s.users, b.Value, until, b.Lifted)
 	case b.Kind == IP:
-		if prefix, err := auth.ParseRange(b.Value); err == nil {
+		if prefix, err := netaddr.ParseRange(b.Value); err == nil {
 			table := s.table(widen(prefix))
 			record(&table.until, table.key(prefix.Addr()), until, b.Lifted)
 		}
@@ -123,7 +123,7 @@ func (s *Set) left(t Target, now time.Time) time.Duration {
 	case t.Kind == User:
 		until = s.users[t.Value]
 	case t.Kind == IP:
-		prefix, _ := auth.ParseRange(t.Value)
+		prefix, _ := netaddr.ParseRange(t.Value)
 		for i := range s.ranges {
 			if table := &s.ranges[i]; table.is4 == prefix.Addr().Is4() && table.bits == prefix.Bits() {
 				until = table.until[table.key(prefix.Addr())]

@@ -10,42 +10,31 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// Errors of a Store, and of the rules that run inside its updates.
-var (
-	ErrNotFound    = errors.New("not found")
-	ErrKeyUnusable = errors.New("the key is no longer in use")
-)
+// ErrKeyUnusable refuses a change to a key that is revoked or has expired.
+var ErrKeyUnusable = errors.New("the key is no longer in use")
 
 // Lookup is what a request needs of a store. Its results are cached and shared:
 // do not modify them.
 type Lookup interface {
-	// KeyByHash returns ErrNotFound for an unknown key.
+	account.Lookup
+
+	// KeyByHash returns storeerr.ErrNotFound for an unknown key.
 	KeyByHash(ctx context.Context, h Hash) (*Key, error)
-	// AccountByID returns a blank account for one with no record.
-	AccountByID(ctx context.Context, id string) (*Account, error)
 	// NoteKeyUse records, in the background, that a key was used.
 	NoteKeyUse(k *Key, now time.Time)
 }
 
-// Store keeps accounts and keys. The functions given to its updates may be
+// Store keeps keys. The functions given to its updates may be
 // called more than once; an error from one changes nothing.
 type Store interface {
 	Lookup
-
-	Account(ctx context.Context, id string) (Account, error)
-	// Accounts lists up to n accounts, by ID, from a cursor.
-	Accounts(ctx context.Context, cursor string, n int) (page []Account, next string, err error)
-	// FindAccounts returns the first n after an ID that match. It may read every account.
-	FindAccounts(ctx context.Context, match func(*Account) bool, after string, n int) ([]Account, error)
-	// CountPlans returns how many accounts name each plan. It reads every account.
-	CountPlans(ctx context.Context) (map[string]int, error)
-	// UpdateAccount changes an account. One with no record has a zero CreatedAt.
-	UpdateAccount(ctx context.Context, id string, change func(*Account) error) (Account, error)
 
 	// CreateKey stores a key, and its account if that is new.
 	CreateKey(ctx context.Context, k Key) error
@@ -59,8 +48,6 @@ type Store interface {
 	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
 	// KeysOf does the same for the keys of an account, by their IDs.
 	KeysOf(ctx context.Context, account string, ids []string) ([]Key, error)
-	// AccountsOf returns those of the accounts that have a record.
-	AccountsOf(ctx context.Context, ids []string) ([]Account, error)
 	// AddKeys stores keys that KeysByHash did not find, and any new accounts of theirs,
 	// with no events. After a failure some may be stored. progress may be called concurrently.
 	AddKeys(ctx context.Context, keys []*Key, progress func(done int)) error
@@ -70,7 +57,7 @@ type Store interface {
 
 // Caller is who made a request. The zero Account means nobody known.
 type Caller struct {
-	Account     *Account
+	Account     *account.Account
 	Type        Type
 	Environment Environment
 	Scopes      Scopes
@@ -88,12 +75,31 @@ type Caller struct {
 // Known reports whether the caller has shown a good credential.
 func (c *Caller) Known() bool { return c.Account != nil }
 
-// Life returns that of the caller's account, if there is one.
-func (c *Caller) Life() erasure.Life {
+// Generation returns that of the caller's account, if there is one.
+func (c *Caller) Generation() erasure.AccountGeneration {
 	if !c.Known() {
-		return erasure.Life{}
+		return erasure.AccountGeneration{}
 	}
-	return c.Account.Life
+	return c.Account.Generation
+}
+
+// Metadata returns that of the caller's account, overlaid with that of its key, by folded names.
+func (c *Caller) Metadata() (merged account.Metadata) {
+	add := func(m account.Metadata) {
+		for name, value := range m {
+			if merged == nil {
+				merged = make(account.Metadata)
+			}
+			merged[account.FoldMetadataName(name)] = value
+		}
+	}
+	if c.Known() {
+		add(c.Account.Metadata)
+	}
+	if c.Key != nil {
+		add(c.Key.Metadata)
+	}
+	return merged
 }
 
 // CheckSource fails with a *Refusal if the caller's key may not be used from there.
@@ -107,7 +113,7 @@ func (c *Caller) CheckSource(from Source) error {
 }
 
 // Caller returns the caller who presents k.
-func (k *Key) Caller(account *Account) Caller {
+func (k *Key) Caller(account *account.Account) Caller {
 	c := Caller{Account: account, Type: k.Type, Environment: k.Environment, Scopes: k.Scopes, Key: k, KeyID: k.ID, Limits: k.Limits}
 	if k.Role != "" {
 		c.Roles = []string{k.Role}
@@ -131,7 +137,7 @@ type Keyring map[Hash]*Key
 func (ring Keyring) Authenticate(ctx context.Context, store Lookup, secret string, now time.Time) (Caller, error) {
 	key, err := ring.find(ctx, store, secret)
 	switch {
-	case errors.Is(err, ErrNotFound):
+	case errors.Is(err, storeerr.ErrNotFound):
 		return Caller{}, problem.KeyInvalid
 	case err != nil:
 		return Caller{}, err
@@ -148,8 +154,8 @@ func (ring Keyring) Authenticate(ctx context.Context, store Lookup, secret strin
 		return Caller{}, err
 	}
 	// If the account was erased between the two lookups, this is a new one, and the key has gone.
-	if account.Life.At != 0 {
-		if _, err := ring.find(ctx, store, secret); errors.Is(err, ErrNotFound) {
+	if account.Generation.At != 0 {
+		if _, err := ring.find(ctx, store, secret); errors.Is(err, storeerr.ErrNotFound) {
 			return Caller{}, problem.KeyInvalid
 		} else if err != nil {
 			return Caller{}, err
@@ -166,14 +172,14 @@ var sanctumID = regexp.MustCompile(`^(\d{1,20}|[[:xdigit:]-]{36}|[[:alnum:]]{26}
 // find looks a key up by its hash, so the time it takes tells nothing of the secret.
 func (ring Keyring) find(ctx context.Context, store Lookup, secret string) (*Key, error) {
 	if len(secret) > MaxSecretBytes {
-		return nil, ErrNotFound
+		return nil, storeerr.ErrNotFound
 	}
 	hash := HashOf(secret)
 	if key, ok := ring[hash]; ok {
 		return key, nil
 	}
 	if _, token, cut := strings.Cut(secret, "|"); cut && sanctumID.MatchString(secret) {
-		if key, err := store.KeyByHash(ctx, HashOf(token)); !errors.Is(err, ErrNotFound) {
+		if key, err := store.KeyByHash(ctx, HashOf(token)); !errors.Is(err, storeerr.ErrNotFound) {
 			return key, err
 		}
 	}
@@ -181,7 +187,7 @@ func (ring Keyring) find(ctx context.Context, store Lookup, secret string) (*Key
 }
 
 // ActiveAccount fails with a *Refusal for an account that is not active, or else with the store's error.
-func ActiveAccount(ctx context.Context, store Lookup, id string) (*Account, error) {
+func ActiveAccount(ctx context.Context, store Lookup, id string) (*account.Account, error) {
 	account, err := store.AccountByID(ctx, id)
 	if err != nil {
 		return nil, err

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/account"
 )
 
 // lookupBatch bounds the keys that an import looks for in one call.
@@ -40,7 +42,7 @@ type ImportPlan struct {
 
 // PlanImport holds rows against each other, the keyring and the store. It sorts
 // them, and writes nothing. It fails with a *RowError, or with the store's error.
-func (ring Keyring) PlanImport(ctx context.Context, store Store, rows []*ImportRow) (plan ImportPlan, err error) {
+func (ring Keyring) PlanImport(ctx context.Context, store ImportStore, rows []*ImportRow) (plan ImportPlan, err error) {
 	slices.SortFunc(rows, func(a, b *ImportRow) int { return cmp.Or(bytes.Compare(a.Hash[:], b.Hash[:]), a.Line-b.Line) })
 	var last *ImportRow
 	for batch := range slices.Chunk(rows, lookupBatch) {
@@ -63,7 +65,7 @@ func (ring Keyring) PlanImport(ctx context.Context, store Store, rows []*ImportR
 	return plan, err
 }
 
-func newAccounts(ctx context.Context, store Store, keys []*Key) (total int, err error) {
+func newAccounts(ctx context.Context, store ImportStore, keys []*Key) (total int, err error) {
 	ids := make([]string, len(keys))
 	for i, k := range keys {
 		ids[i] = k.Account
@@ -78,7 +80,7 @@ func newAccounts(ctx context.Context, store Store, keys []*Key) (total int, err 
 	return total, nil
 }
 
-func storedAmong(ctx context.Context, store Store, rows []*ImportRow) (Keyring, error) {
+func storedAmong(ctx context.Context, store ImportStore, rows []*ImportRow) (Keyring, error) {
 	hashes := make([]Hash, len(rows))
 	for i, row := range rows {
 		hashes[i] = row.Hash
@@ -123,7 +125,7 @@ func (plan *ImportPlan) take(row *ImportRow, configured, stored *Key) error {
 }
 
 // Apply carries out the plan. After a failure, a new plan for the same rows finishes it.
-func (plan ImportPlan) Apply(ctx context.Context, store Store, progress func(done int)) error {
+func (plan ImportPlan) Apply(ctx context.Context, store ImportStore, progress func(done int)) error {
 	for i, id := range plan.Revoke {
 		if _, err := store.UpdateKey(ctx, id, Revoke); err != nil {
 			return err
@@ -139,4 +141,10 @@ func Revoke(k *Key) error {
 		k.RevokedAt = time.Now().UTC().Truncate(time.Millisecond)
 	}
 	return nil
+}
+
+// ImportStore is what an import needs of a store.
+type ImportStore interface {
+	Store
+	account.Store
 }

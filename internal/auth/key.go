@@ -11,8 +11,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // MaxSecretBytes bounds an API key.
@@ -96,12 +98,12 @@ type Key struct {
 	RevokedAt   time.Time     `json:"revoked_at,omitzero"`
 
 	// With no AllowedIPs or AllowedOrigins, the key can be used from any.
-	AllowedIPs     []netip.Prefix `json:"allowed_ips,omitempty"`
-	AllowedOrigins Origins        `json:"allowed_origins,omitempty"`
-	Metadata       Metadata       `json:"metadata,omitempty"`
-	Quota          billing.Quota  `json:"quota,omitzero"`
+	AllowedIPs     []netip.Prefix   `json:"allowed_ips,omitempty"`
+	AllowedOrigins Origins          `json:"allowed_origins,omitempty"`
+	Metadata       account.Metadata `json:"metadata,omitempty"`
+	Quota          ledger.Quota     `json:"quota,omitzero"`
 
-	// First is empty unless the key was made by a rotation, and is then as in billing.KeyTerms.
+	// First is empty unless the key was made by a rotation, and is then as in ledger.KeyTerms.
 	First string `json:"first,omitempty"`
 	// CountedAs, unless empty, is the ID of an earlier key, whose counts in rate limits this one goes on with.
 	CountedAs string `json:"counted_as,omitempty"`
@@ -119,8 +121,8 @@ func (k *Key) Validate() error {
 		originErr = errors.New("allowed_origins is for publishable keys, since only a browser is held to its Origin; for a secret key, use allowed_ips")
 	}
 	return errors.Join(
-		ValidateID("account", k.Account),
-		ValidateName(k.Name),
+		valid.ID("account", k.Account),
+		valid.Name(k.Name),
 		ValidateKeyType(k.Type),
 		k.Environment.Validate(),
 		k.Scopes.Validate(),
@@ -132,11 +134,11 @@ func (k *Key) Validate() error {
 }
 
 // Terms returns what a meter needs to know of k, which may be nil.
-func (k *Key) Terms() billing.KeyTerms {
+func (k *Key) Terms() ledger.KeyTerms {
 	if k == nil {
-		return billing.KeyTerms{}
+		return ledger.KeyTerms{}
 	}
-	return billing.KeyTerms{First: cmp.Or(k.First, k.ID), Quota: k.Quota}
+	return ledger.KeyTerms{RootKeyID: cmp.Or(k.First, k.ID), Quota: k.Quota}
 }
 
 // Expired reports whether k has expired by now.
@@ -186,7 +188,7 @@ func (k *Key) Rotate(r Rotation, now time.Time) (successor Key, secret string, e
 	}
 	k.FormerExpiry = cmp.Or(k.FormerExpiry, new(k.ExpiresAt))
 	successor = *k
-	successor.First, successor.ExpiresAt, successor.FormerExpiry = k.Terms().First, *k.FormerExpiry, nil
+	successor.First, successor.ExpiresAt, successor.FormerExpiry = k.Terms().RootKeyID, *k.FormerExpiry, nil
 	if successor.CountedAs = ""; r.ByCustomer {
 		successor.CountedAs = k.Counted()
 	}

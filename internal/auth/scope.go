@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // MaxScopes bounds the scopes of one credential.
@@ -43,7 +45,7 @@ func ValidateRole(role string) error { return validateWord("role", role) }
 // validateWord checks one item of a list that is sent upstream in a header,
 // where a separator inside it would read as a second grant.
 func validateWord(what, word string) error {
-	if err := ValidateID(what, word); err != nil {
+	if err := valid.ID(what, word); err != nil {
 		return err
 	}
 	if strings.ContainsFunc(word, func(r rune) bool { return r <= ' ' || r > '~' || r == ',' }) {

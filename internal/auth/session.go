@@ -7,6 +7,8 @@ import (
 	"errors"
 	"strings"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 const sessionPrefix = "sess_"
@@ -24,7 +26,7 @@ type Person struct {
 
 // Validate reports why the person's identity cannot be sent upstream.
 func (p *Person) Validate() error {
-	return errors.Join(ValidateID("account", p.Account), ValidateID("subject", p.Subject))
+	return errors.Join(valid.ID("account", p.Account), valid.ID("subject", p.Subject))
 }
 
 // Caller returns the caller who is this person. It fails as Authenticate does.
@@ -59,7 +61,7 @@ func SessionID(h Hash) string {
 // Sessions keeps Tollgate's own sessions, and deletes them some time after they expire.
 type Sessions interface {
 	CreateSession(ctx context.Context, s StoredSession) error
-	// SessionByHash is cached, as a Lookup is. It returns ErrNotFound for an unknown token.
+	// SessionByHash is cached, as a Lookup is. It returns storeerr.ErrNotFound for an unknown token.
 	SessionByHash(ctx context.Context, h Hash) (*StoredSession, error)
 	DeleteSession(ctx context.Context, id string) error
 	// SessionsOf returns an account's sessions, some of which may have expired. It reads every session.

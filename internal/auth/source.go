@@ -4,14 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 
 	"golang.org/x/net/idna"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // maxSources bounds the ranges of one key, and its origins.
@@ -42,7 +43,7 @@ func (k *Key) checkSource(from Source) *problem.Problem {
 func (k *Key) SetSources(ips, origins *[]string) (err error) {
 	var originErr error
 	if ips != nil {
-		k.AllowedIPs, err = parseSources("allowed_ips", *ips, ParseRange)
+		k.AllowedIPs, err = parseSources("allowed_ips", *ips, netaddr.ParseRange)
 	}
 	if origins != nil {
 		k.AllowedOrigins, originErr = parseSources("allowed_origins", *origins, parseOrigin)
@@ -64,29 +65,6 @@ func parseSources[T any](field string, texts []string, parse func(string) (T, er
 	return parsed, nil
 }
 
-// ParseRange reads an address or a CIDR range.
-func ParseRange(text string) (netip.Prefix, error) {
-	prefix, err := netip.ParsePrefix(text)
-	if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
-		prefix, err = addr.WithZone("").Prefix(addr.BitLen())
-	}
-	if err != nil {
-		return prefix, fmt.Errorf("%q is not an IP address or a CIDR range", text)
-	}
-	if prefix.Addr().Is4In6() && prefix.Bits() >= 96 {
-		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96)
-	}
-	return prefix.Masked(), nil
-}
-
-// FormatRange writes a range, or the address if it has only one.
-func FormatRange(p netip.Prefix) string {
-	if p.IsSingleIP() {
-		return p.Addr().String()
-	}
-	return p.String()
-}
-
 // Origins are written as a browser sends them. A host that starts with "*." stands for its subdomains.
 type Origins []string
 
@@ -100,7 +78,7 @@ var (
 
 func parseOrigin(text string) (string, error) {
 	parts := originForm.FindStringSubmatch(strings.ToLower(text))
-	if parts == nil || ValidateText("it", text) != nil {
+	if parts == nil || valid.Text("it", text) != nil {
 		return "", fmt.Errorf("%q is not an origin such as https://shop.example.com or https://*.example.com, with no path", text)
 	}
 	scheme, wildcard, port := parts[1], parts[2], parts[4]
@@ -122,16 +100,4 @@ func (o Origins) include(origin string) bool {
 		rest, ends := strings.CutSuffix(rest, after)
 		return starts && ends && subdomain.MatchString(rest)
 	})
-}
-
-// IsLoopback reports whether the name or the address of a host always means the machine that asks for it.
-func IsLoopback(host string) bool {
-	addr, _ := netip.ParseAddr(host)
-	return addr.IsLoopback() || strings.HasSuffix("."+strings.ToLower(host), ".localhost")
-}
-
-// ParseWebURL reports whether a text is an http or https URL with a host.
-func ParseWebURL(text string) (*url.URL, bool) {
-	u, err := url.Parse(text)
-	return u, err == nil && u.Host != "" && (u.Scheme == "http" || u.Scheme == "https")
 }

@@ -6,11 +6,11 @@ import (
 	"net/http"
 	"sync/atomic"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
@@ -76,7 +76,7 @@ func (x *Exchange) readBody(w http.ResponseWriter, r *http.Request, memory *buff
 	return &body, nil
 }
 
-var errLimited = fmt.Errorf("a limit has refused the request: %w", background.ErrNotSent)
+var errLimited = fmt.Errorf("a limit has refused the request: %w", storeerr.ErrNotSent)
 
 // begin makes a store call, with the admission that is waiting. AdmitWaiting must follow it.
 func (x *Exchange) begin(ctx context.Context, b *store.Beginning) error {
@@ -92,7 +92,7 @@ func (x *Exchange) begin(ctx context.Context, b *store.Beginning) error {
 	}
 	w.decided, w.refusal = true, x.applyDecision(w.header, w.limiter, w.spend, b.Decision, limitErr)
 
-	switch stopped := b.Decided && !b.Decision.Allowed || !b.Decided && background.NotSent(err); {
+	switch stopped := b.Decided && !b.Decision.Allowed || !b.Decided && storeerr.NotSent(err); {
 	case !stopped:
 		return err
 	case w.refusal != nil:
@@ -112,13 +112,13 @@ type sharedClaim struct {
 
 // earlyHold is a hold that was asked for with the claim, and the refusal that it met, if any.
 type earlyHold struct {
-	reservation *billing.Reservation
+	reservation *ledger.Reservation
 	err         error
 }
 
 func (s sharedClaim) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.Record, error) {
 	x, b := s.x, store.Beginning{Claim: c}
-	var res *billing.Reservation
+	var res *ledger.Reservation
 	if s.meter != nil && s.meter.Tokens == nil && !x.has(held) { // which has to read the request first
 		// If it is refused here, the meter meets that refusal again.
 		if res, _ = x.prepareHold(s.meter, s.meter.Cost, s.meter.CostField != nil); res != nil {
@@ -136,8 +136,8 @@ func (s sharedClaim) Claim(ctx context.Context, c *idempotency.Claim) (*idempote
 	return b.Holder, err
 }
 
-// askForHold is billing.Meter's Hold, with the waiting admission.
-func (x *Exchange) askForHold(h *billing.Hold) (billing.Funds, bool, error) {
+// askForHold is ledger.Meter's Hold, with the waiting admission.
+func (x *Exchange) askForHold(h *ledger.Hold) (ledger.Funds, bool, error) {
 	if !x.SharesCalls() {
 		return x.Node.Store.Hold(&x.Budget, h)
 	}

@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/caddy-tollgate/tollgate/internal/cachecontrol"
+	"github.com/caddy-tollgate/tollgate/internal/exchange/cachecontrol"
 )
 
 // callerHeaders are the request headers that tell one credential from every other, as a Vary header lists them.

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // ClaimRules are the rules of one api_idempotency.
@@ -91,7 +91,7 @@ func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRul
 		via = sharedClaim{x, meter}
 	}
 	wanted := idempotency.Claim{
-		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life(),
+		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Generation: x.Caller.Generation(),
 		MaxStored: x.Settings.Plans.Of(x.Caller.Account).MaxStored,
 	}
 	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, wanted)

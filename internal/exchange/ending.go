@@ -3,7 +3,7 @@ package exchange
 import (
 	"net/http"
 
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // Evidence is what is known of a request when it ends.

@@ -3,7 +3,7 @@ package exchange
 import (
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 func TestEachRowOfTheEndings(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // noticeableHoldUp is the least delay for which an upstream might give up on a response. It is well

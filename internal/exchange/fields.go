@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -33,7 +33,7 @@ var fields = [...]struct {
 // Field returns the value of a placeholder, by the last part of its name.
 func (x *Exchange) Field(name string) (value string, ok bool) {
 	if name, isMetadata := strings.CutPrefix(name, "meta."); isMetadata {
-		return x.Caller.Metadata()[auth.FoldMetadataName(name)], auth.IsMetadataName(name)
+		return x.Caller.Metadata()[account.FoldMetadataName(name)], account.IsMetadataName(name)
 	}
 	for _, field := range &fields {
 		if field.name == name {

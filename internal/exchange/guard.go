@@ -10,10 +10,10 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 

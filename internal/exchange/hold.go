@@ -11,11 +11,11 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/cost"
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 const (
@@ -47,7 +47,7 @@ type HoldRules struct {
 type hold struct {
 	rules *HoldRules
 	// reservation is nil for a request that is free.
-	reservation *billing.Reservation
+	reservation *ledger.Reservation
 
 	cost int64
 	// reader is nil unless the response's body has the cost.
@@ -130,14 +130,14 @@ func (x *Exchange) reserve(h *hold) error {
 		return err
 	}
 	err = res.Confirm(x.askForHold(&res.Hold))
-	if err == nil || !isStoreError(err) && !background.NotSent(err) {
+	if err == nil || !isStoreError(err) && !storeerr.NotSent(err) {
 		h.reservation = res
 	}
 	return err
 }
 
 // prepareHold returns nil for a request that is free.
-func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*billing.Reservation, error) {
+func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*ledger.Reservation, error) {
 	if !x.Caller.Known() || amount == 0 && rules.CostHeader == "" && !byBody {
 		return nil, nil
 	}
@@ -145,17 +145,17 @@ func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*bi
 		return nil, refusal
 	}
 	now := time.Now()
-	return x.Node.Reserver.Prepare(billing.Hold{
-		Account: x.Caller.Account.ID,
-		Owner:   x.Owner(),
-		Life:    x.Caller.Life(),
-		Cost:    amount,
-		Terms:   x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
-		Key:     x.Caller.Key.Terms(),
-		Day:     billing.DayOf(now),
-		Lease:   rules.Lease,
-		Origin:  billing.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
-		Free:    rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
+	return x.Node.Reserver.Prepare(ledger.Hold{
+		Account:    x.Caller.Account.ID,
+		Owner:      x.Owner(),
+		Generation: x.Caller.Generation(),
+		Cost:       amount,
+		Terms:      x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
+		Key:        x.Caller.Key.Terms(),
+		Day:        ledger.DayOf(now),
+		Lease:      rules.Lease,
+		Origin:     ledger.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
+		Free:       rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
 	})
 }
 
@@ -178,7 +178,7 @@ func (x *Exchange) takeCost(header http.Header) {
 	}
 	h.priced = true
 	named, err := strconv.ParseUint(strings.TrimSpace(values[0]), 10, 63)
-	if err == nil && named <= billing.MaxCost && len(values) == 1 {
+	if err == nil && named <= ledger.MaxCost && len(values) == 1 {
 		h.cost = int64(named)
 		return
 	}

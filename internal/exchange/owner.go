@@ -1,9 +1,9 @@
 package exchange
 
 import (
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
-	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // Owner returns whose share the request takes of what all requests have in common.

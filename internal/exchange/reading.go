@@ -8,8 +8,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/cost"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 

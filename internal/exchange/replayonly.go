@@ -56,7 +56,7 @@ func (x *Exchange) Replay(w http.ResponseWriter, r *http.Request, rules *ClaimRu
 		return err
 	}
 	wanted := idempotency.Claim{
-		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Life: x.Caller.Life(),
+		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Generation: x.Caller.Generation(),
 	}
 	body.Free()
 	switch stored, err := x.Node.Keeper.Lookup(&x.Budget, r.Context().Done(), rules.Policy, wanted); {

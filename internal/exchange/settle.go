@@ -3,9 +3,9 @@ package exchange
 import (
 	"net/http"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -130,7 +130,7 @@ func (x *Exchange) settle(seen Evidence) error {
 }
 
 // settleHold closes the hold, or returns its charge if that must commit with the claim.
-func (x *Exchange) settleHold(ending Ending) *billing.Charge {
+func (x *Exchange) settleHold(ending Ending) *ledger.Charge {
 	switch h := x.hold; {
 	case h == nil:
 	case ending.Hold == Refund:
@@ -147,7 +147,7 @@ func (x *Exchange) settleHold(ending Ending) *billing.Charge {
 	return nil
 }
 
-func (x *Exchange) settleClaim(ending ClaimEnding, charge *billing.Charge) error {
+func (x *Exchange) settleClaim(ending ClaimEnding, charge *ledger.Charge) error {
 	if !x.terms().Keyed {
 		return nil
 	}

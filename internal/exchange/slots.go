@@ -11,6 +11,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // slot is one that the request occupies.
@@ -32,7 +33,7 @@ func (x *Exchange) occupy(l *Limiter, wanted limit.Slot) error {
 	s.Owner, s.Lease = x.Owner(), l.Lease
 	rand.Read(s.Token[:])
 	room, err := s.store.Occupy(&x.Budget, &s.Slot)
-	if err != nil && !background.NotSent(err) {
+	if err != nil && !storeerr.NotSent(err) {
 		x.vacateLater(s.Slot)
 	}
 	if err != nil && l.Fallback && isStoreError(err) {

@@ -3,9 +3,9 @@ package exchange
 import (
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // usageLimit is as high as a secret key's default limit.

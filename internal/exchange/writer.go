@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/cost"
+	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
 

@@ -8,11 +8,12 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/share"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // Attempt is the right to send an operation upstream, once.
@@ -62,7 +63,7 @@ func (a *Attempt) claimUnless(ctx context.Context, noRoom *problem.Problem) (*Re
 		refusal, _ = errors.AsType[*problem.Problem](err)
 		return nil, cmp.Or(refusal, problem.StoreUnavailable) // and not a store error, which on_store_error could let run again
 	}
-	if rec != nil || a.claim.OnlyRead || background.NotSent(err) {
+	if rec != nil || a.claim.OnlyRead || storeerr.NotSent(err) {
 		return rec, err
 	}
 	k.remember(a, false)
@@ -87,11 +88,11 @@ func (a *Attempt) Release() { _ = a.end(a.release, false, 0, func() {}) }
 
 // LeaveUnknown ends the attempt, and holds its key with no response to replay. A charge, unless nil, is made in
 // the same commit and noted on the record, so that an operator who gives the response does not charge again.
-func (a *Attempt) LeaveUnknown(charge *billing.Charge) {
+func (a *Attempt) LeaveUnknown(charge *ledger.Charge) {
 	a.logger().Warn("the outcome of an operation is unknown")
 	claim, atLeast := &a.claim, time.Duration(0)
 	if charge != nil {
-		claim, atLeast = new(a.claim), billing.KeepLapsedFor
+		claim, atLeast = new(a.claim), ledger.KeepLapsedFor
 		claim.Operation.Charged, claim.encoded = charge.Cost, nil
 	}
 	_ = a.end(a.settle(claim, Settlement{Charge: charge}), true, atLeast, func() {})
@@ -114,7 +115,7 @@ func (a *Attempt) Store(s Settlement, free func()) error {
 	}
 	var atLeast time.Duration
 	if s.Charge != nil {
-		atLeast = billing.KeepLapsedFor
+		atLeast = ledger.KeepLapsedFor
 	}
 	return a.end(a.settle(claim, s), true, atLeast, free)
 }

@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 // Errors of a Store.
@@ -135,8 +135,8 @@ type Claim struct {
 	Owner string
 	// MaxStored is the bound of the account's plan on what it stores, or zero.
 	MaxStored int64
-	// Life is the account's. Once that has ended, the claim is refused, and is not written anew.
-	Life erasure.Life
+	// Generation is the account's. Once that has ended, the claim is refused, and is not written anew.
+	Generation erasure.AccountGeneration
 	// Replaces, unless zero, is the token of an Unknown record to take over.
 	Replaces Token
 	// OnlyRead makes a claim that would succeed fail with ErrNoOperation instead.
@@ -163,7 +163,7 @@ type Settlement struct {
 	// Response is nil if the outcome is unknown.
 	Response *Response
 	// Charge, if any, is the operation's account's, and commits with the ending.
-	Charge *billing.Charge
+	Charge *ledger.Charge
 }
 
 // Claimer is the part of a Store that a caller of Keeper.Begin can stand in for, to take
@@ -174,7 +174,7 @@ type Claimer interface {
 }
 
 // Store keeps operations. Each call is atomic, durable once it returns nil, and
-// safe to repeat. A call that fails may still take effect, unless background.NotSent says not.
+// safe to repeat. A call that fails may still take effect, unless storeerr.NotSent says not.
 type Store interface {
 	Claimer
 	room.Store

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/coding"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/coding"
 )
 
 // Replay answers a retry with resp. Of a Failure it sets only the header. An error

@@ -5,8 +5,8 @@ import (
 	"encoding/binary"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/share"
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 // noteOwner has the claim's record say whose it is, unless its account does.

@@ -1,8 +1,8 @@
 package limit
 
 import (
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // crowd says whose windows a shard has taken since it was a quarter full. Before that nobody is

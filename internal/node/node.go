@@ -12,17 +12,17 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/adminapi"
+	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/refusal"
-	"github.com/caddy-tollgate/tollgate/internal/share"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
@@ -75,14 +75,14 @@ type Node struct {
 	Beginner store.Beginner
 	Retrier  *background.Retrier
 	Keeper   *idempotency.Keeper
-	Reserver *billing.Reserver
+	Reserver *ledger.Reserver
 	Router   outbox.Router
 	Blocks   *abuse.List
 	Shadow   *abuse.Shadow
 	Eraser   *erasure.Eraser
 	// Refusals can take them before the node is open too.
 	Refusals refusal.Log
-	Memory   adminapi.Memory
+	Memory   api.Memory
 	// Census is that of the config in force.
 	Census atomic.Pointer[plan.Census]
 	// Unreported is nil unless that config reports usage to Stripe.
@@ -128,7 +128,7 @@ func (n *Node) open(ref *Ref) error {
 	n.Router.Fill = st.Fill
 	n.Beginner, _ = st.(store.Beginner)
 	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
-	n.Reserver = &billing.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log, Notices: st}
+	n.Reserver = &ledger.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log, Notices: st}
 	n.Blocks, n.Shadow, n.Rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
 	n.relays = &outbox.Relays{Store: st, Router: &n.Router, Log: n.log}
 	n.Refusals.Store, n.Eraser = st, &erasure.Eraser{Store: st, Log: n.log, Others: []func(context.Context, string) error{

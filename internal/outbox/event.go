@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 // Type is a kind of event, without TypePrefix.
@@ -85,24 +85,24 @@ type usageData struct {
 	Cost int64  `json:"cost"`
 	Date string `json:"date"`
 	Free bool   `json:"free"`
-	billing.Origin
+	ledger.Origin
 }
 
 // OfCharge tells of a charge.
-func OfCharge(c billing.Charge) Draft {
+func OfCharge(c ledger.Charge) Draft {
 	h := c.Hold
 	return Draft{UsageRecorded, h.Token[:], h.Account, usageData{c.Cost, h.Day.Start().Format(time.DateOnly), h.Free, h.Origin}}
 }
 
 // Crossings returns the events, after its own, of a charge that has done so much. The Redis store's charge.lua is its twin.
-func (d Draft) Crossings(terms *billing.Terms, done billing.Charged) []Draft {
+func (d Draft) Crossings(terms *ledger.Terms, done ledger.Charged) []Draft {
 	return slices.Concat(
 		d.Low(QuotaLow, terms.LowQuota, done.Quota, done.Left.Quota), d.gone(QuotaExhausted, done.Quota, done.Left.Quota),
 		d.Low(CreditsLow, terms.LowCredits, done.Credits, done.Left.Credits), d.gone(CreditsExhausted, done.Credits, done.Left.Credits))
 }
 
 func (d Draft) gone(kind Type, taken, left int64) []Draft {
-	if d.Type = kind; billing.Crossed(0, taken, left) {
+	if d.Type = kind; ledger.Crossed(0, taken, left) {
 		return []Draft{d}
 	}
 	return nil
@@ -110,7 +110,7 @@ func (d Draft) gone(kind Type, taken, left int64) []Draft {
 
 // Low returns the event that little is left, if what d tells of has crossed a threshold. That has d's data, and two more members.
 func (d Draft) Low(kind Type, threshold, taken, left int64) []Draft {
-	if threshold == 0 || !billing.Crossed(threshold, taken, left) {
+	if threshold == 0 || !ledger.Crossed(threshold, taken, left) {
 		return nil
 	}
 	data := bytes.TrimSuffix(encode(d.data), []byte("}"))
@@ -125,8 +125,8 @@ type grantData struct {
 }
 
 // OfGrant tells that credits were given, or taken away.
-func OfGrant(g billing.Grant) Draft {
-	seed := sha256.Sum256(fmt.Append(nil, g.Account, "\x00", g.ID, "\x00", g.Life.At))
+func OfGrant(g ledger.Grant) Draft {
+	seed := sha256.Sum256(fmt.Append(nil, g.Account, "\x00", g.ID, "\x00", g.Generation.At))
 	return Draft{CreditsGranted, seed[:16], g.Account, grantData{g.ID, g.Amount, g.Source}}
 }
 
@@ -142,7 +142,7 @@ func OfPlanChange(account, from, to, source string) Draft {
 }
 
 // OfNotice tells that a spend limit has begun to refuse requests.
-func OfNotice(account string, n billing.Notice) Draft {
+func OfNotice(account string, n ledger.Notice) Draft {
 	return Draft{SpendLimitReached, []byte(rand.Text()), account, n}
 }
 

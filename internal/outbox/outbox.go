@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 // Lane is one of a sink's queues.

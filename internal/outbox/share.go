@@ -8,11 +8,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/share"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -112,7 +112,7 @@ func (r *relay) countSubjects(ctx context.Context) {
 	began, tolerance, retrying := time.Now(), r.tolerance(), r.retrying.Load()
 	count := func(s *subjects, lane Lane, stored int64) {
 		if s.follow(stored) > tolerance && !began.Before(r.restUntil) {
-			_ = s.recount(background.Long(ctx), r.store, Queue{r.Name, lane}, stored) // or at its next run
+			_ = s.recount(longwork.Context(ctx), r.store, Queue{r.Name, lane}, stored) // or at its next run
 		}
 	}
 	count(&r.subjects.pending, Pending, max(r.backlog.Load()-retrying, 0))

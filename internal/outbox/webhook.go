@@ -17,7 +17,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 )
 
 const (
@@ -37,7 +37,7 @@ type Webhook struct {
 // NewWebhook returns a webhook that signs with each of the secrets. Its errors, and those
 // of its deliveries, never quote the URL, which may hold a token.
 func NewWebhook(address string, secrets []string, single bool) (*Webhook, error) {
-	if _, ok := auth.ParseWebURL(address); !ok {
+	if _, ok := netaddr.ParseWebURL(address); !ok {
 		return nil, errors.New("the URL must start with http:// or https:// and a host")
 	}
 	var keys [][]byte

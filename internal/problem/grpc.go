@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/httpstatus"
+	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
 )
 
 // WantsGRPC reports whether r is a gRPC call. A gRPC refusal has the status 200, which

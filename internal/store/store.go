@@ -7,31 +7,34 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
-	"github.com/caddy-tollgate/tollgate/internal/refusal"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
 
 // Store is the union of what the rules need. A store logs its own failures, and
 // bounds each of its waits.
 type Store interface {
+	account.Store
 	auth.Store
 	auth.Sessions
 	signin.Store
 	billing.Store
 	billing.Customers
-	billing.Meter
-	billing.Reports
-	billing.Backlogs
-	billing.Notices
+	ledger.Meter
+	ledger.Reports
+	ledger.Backlogs
+	ledger.Notices
 	limit.Store
 	limit.SlotStore
 	idempotency.Store
@@ -66,7 +69,7 @@ type Beginner interface {
 type Beginning struct {
 	Spend *limit.Spend
 	Claim *idempotency.Claim
-	Hold  *billing.Hold
+	Hold  *ledger.Hold
 
 	// Decided says that Decision is the spend's, even if a later part has failed.
 	Decided  bool
@@ -74,7 +77,7 @@ type Beginning struct {
 	// Holder is the record that holds the claim's key, if it was not free.
 	Holder *idempotency.Record
 	// Before and Held are as for a Meter.
-	Before billing.Funds
+	Before ledger.Funds
 	Held   bool
 }
 

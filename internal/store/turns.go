@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/share"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // LargeCall is the size in bytes above which a call takes its turn among the large ones.
@@ -69,9 +69,9 @@ func (t *Turns) Take(budget *Budget, owner string, size int) (share.Turn, error)
 	budget.Spend(time.Since(t.start) - max(began, time.Duration(t.answeredAt.Load())))
 	switch {
 	case errors.Is(err, share.ErrOverShare):
-		return turn, errors.Join(problem.ShareExceeded, background.ErrNotSent)
+		return turn, errors.Join(problem.ShareExceeded, storeerr.ErrNotSent)
 	case err != nil:
-		return turn, errors.Join(problem.Overloaded, background.ErrNotSent)
+		return turn, errors.Join(problem.Overloaded, storeerr.ErrNotSent)
 	default:
 		return turn, nil
 	}

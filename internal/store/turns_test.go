@@ -6,8 +6,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 func TestWaitForATurnCountsOnlyWhileTheStoreIsSilent(t *testing.T) {
@@ -36,7 +36,7 @@ func TestFloodOfCallsIsRefusedAndDoesNotPassForAnOutage(t *testing.T) {
 		for ; err == nil; taken++ {
 			_, err = turns.Take(new(Budget), "hog", 0)
 		}
-		if taken > 2*callsEach || !errors.Is(err, problem.ShareExceeded) || !background.NotSent(err) {
+		if taken > 2*callsEach || !errors.Is(err, problem.ShareExceeded) || !storeerr.NotSent(err) {
 			t.Errorf("after %d calls: %v", taken, err)
 		}
 		began := time.Now()

@@ -6,9 +6,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 const (
@@ -48,7 +49,7 @@ func applyEvent[T any, P mirrored[T]](m *Mirror, ctx context.Context, e *Event) 
 	if err != nil {
 		return false, err
 	}
-	o := origin[*T]{event: e.ID[:min(len(e.ID), auth.MaxTextBytes)], kind: e.Type, at: e.Created.time()}
+	o := origin[*T]{event: e.ID[:min(len(e.ID), valid.MaxTextBytes)], kind: e.Type, at: e.Created.time()}
 	if e.Data.Previous != nil {
 		o.before, _ = objectOf[T](e, e.Data.Previous) // without it, the order is only less certain
 	}
@@ -93,11 +94,11 @@ func ask[T any, P mirrored[T]](ctx context.Context, m *Mirror, path, customer, s
 
 // link gives an account a customer, unless it has one, or an operator has taken this one from it.
 func (m *Mirror) link(ctx context.Context, id, customer string) (linked bool, err error) {
-	account, err := m.Store.AccountByID(ctx, id)
-	if err != nil || account.StripeCustomer != "" {
+	acct, err := m.Store.AccountByID(ctx, id)
+	if err != nil || acct.StripeCustomer != "" {
 		return false, err
 	}
-	_, err = m.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+	_, err = m.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
 		if linked = a.StripeCustomer == "" && a.Sale.FormerCustomer != customer; linked {
 			a.StripeCustomer = customer
 		}
@@ -109,5 +110,5 @@ func (m *Mirror) link(ctx context.Context, id, customer string) (linked bool, er
 // erasedSince reports whether the account with an ID has been erased since Stripe made something that names it.
 func (m *Mirror) erasedSince(ctx context.Context, id string, made time.Time) (bool, error) {
 	account, err := m.Store.AccountByID(ctx, id)
-	return err == nil && (account.Life.Pending || account.Life.At/1000 > made.Unix()), err
+	return err == nil && (account.Generation.Pending || account.Generation.At/1000 > made.Unix()), err
 }

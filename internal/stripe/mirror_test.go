@@ -15,10 +15,10 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -204,7 +204,7 @@ var histories = []struct {
 }
 
 // replay delivers events to a new account, each once or more, in an order that a seed decides, or with a seed of zero as they are.
-func replay(ctx context.Context, m *stripe.Mirror, account string, events []event, seed uint64) (standing, stored string, err error) {
+func replay(ctx context.Context, m *stripe.Mirror, accountID string, events []event, seed uint64) (standing, stored string, err error) {
 	rng := rand.New(rand.NewPCG(seed, 1))
 	var order []int
 	for i := range events {
@@ -213,14 +213,14 @@ func replay(ctx context.Context, m *stripe.Mirror, account string, events []even
 	if seed != 0 {
 		rng.Shuffle(len(order), reflect.Swapper(order))
 	}
-	_, err = m.Store.UpdateAccount(ctx, account, func(a *auth.Account) error {
-		a.StripeCustomer = "cus_" + account
+	_, err = m.Store.UpdateAccount(ctx, accountID, func(a *account.Account) error {
+		a.StripeCustomer = "cus_" + accountID
 		return nil
 	})
 	for _, i := range order {
-		err = errors.Join(err, deliver(ctx, m, account, i, events[i]))
+		err = errors.Join(err, deliver(ctx, m, accountID, i, events[i]))
 	}
-	standing, stored, describeErr := describe(ctx, m, account)
+	standing, stored, describeErr := describe(ctx, m, accountID)
 	return standing, stored, errors.Join(err, describeErr)
 }
 
@@ -278,7 +278,7 @@ func TestRefundTakesCreditsBelowZeroAndAdoptsAnOperatorsGrant(t *testing.T) {
 	t.Parallel()
 	ctx, m := t.Context(), newMirror(t)
 	for id, amount := range map[string]int64{"pi_acme": 700, "spent": -900} {
-		_, err := m.Plans.Grant(ctx, m.Store, billing.Grant{Account: "acme", ID: id, Amount: amount})
+		_, err := m.Plans.Grant(ctx, m.Store, ledger.Grant{Account: "acme", ID: id, Amount: amount})
 		rig.Must(t, err)
 	}
 	standing, _, err := replay(ctx, m, "acme", []event{bought(1, "completed", "paid"), refunded(2, 450)}, 0)

@@ -11,8 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // These are the parts of Stripe's objects that we read. An event is in its endpoint's API version,
@@ -60,9 +61,9 @@ func (o owned) owners() []string {
 }
 
 func (o owned) validate() error {
-	err := auth.ValidateID("id", o.ID)
+	err := valid.ID("id", o.ID)
 	for _, owner := range o.owners() {
-		err = errors.Join(err, auth.ValidateID("customer", owner))
+		err = errors.Join(err, valid.ID("customer", owner))
 	}
 	return err
 }
@@ -117,7 +118,7 @@ func (s *subscription) state() billing.SubscriptionState {
 	state := billing.SubscriptionState{Status: s.Status, Created: int64(s.Created), GivesAway: s.Pause != nil && s.Pause.Behavior == "mark_uncollectible"}
 	for _, item := range s.Items.Data {
 		p, count := cmp.Or(item.period, s.period), int(max(item.Price.Recurring.Count, 1))
-		schedule := billing.Schedule{Cycle: billing.Cycle{Start: int64(p.Start), End: int64(p.End)}, MonthDay: s.Anchor.time().Day()}
+		schedule := ledger.Schedule{Cycle: ledger.Cycle{Start: int64(p.Start), End: int64(p.End)}, MonthDay: s.Anchor.time().Day()}
 		switch item.Price.Recurring.Interval {
 		case "day":
 			schedule.Days = count

@@ -9,8 +9,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // maxRebalances bounds how often a payment's grants are worked out again, because the ledger has others.
@@ -61,7 +62,7 @@ func (m *Mirror) applyCheckout(ctx context.Context, e *Event) (changed bool, err
 		return false, errIrrelevant
 	}
 	id := cmp.Or(string(s.PaymentIntent), s.ID)
-	if err := errors.Join(s.validate(), auth.ValidateID("payment_intent", id), auth.ValidateID(accountMetadata, account)); err != nil {
+	if err := errors.Join(s.validate(), valid.ID("payment_intent", id), valid.ID(accountMetadata, account)); err != nil {
 		return false, notGranted(err)
 	}
 	if erased, err := m.erasedSince(ctx, account, cmp.Or(s.Created, e.Created).time()); erased || err != nil {
@@ -94,7 +95,7 @@ func (m *Mirror) applyPurchase(ctx context.Context, e *Event, id string, s *chec
 		return false, errNotPaid
 	}
 	credits, err := strconv.ParseInt(strings.TrimSpace(s.Metadata[creditsMetadata]), 10, 64)
-	if err != nil || credits < 1 || credits > billing.MaxQuota {
+	if err != nil || credits < 1 || credits > ledger.MaxQuota {
 		return false, notGranted(fmt.Errorf("%s is %.40q, and must be a whole number above zero, with no separator", creditsMetadata, s.Metadata[creditsMetadata]))
 	}
 	return m.updatePayment(ctx, e, id, func(p *billing.Payment) {
@@ -142,7 +143,7 @@ func (m *Mirror) applyReversal(ctx context.Context, e *Event, note func(*billing
 	if err != nil || r.PaymentIntent == "" {
 		return false, cmp.Or[error](err, errIrrelevant)
 	}
-	if err := errors.Join(auth.ValidateID("payment_intent", string(r.PaymentIntent)), auth.ValidateText("id", r.ID)); err != nil {
+	if err := errors.Join(valid.ID("payment_intent", string(r.PaymentIntent)), valid.Text("id", r.ID)); err != nil {
 		return false, unreadable(err)
 	}
 	return m.updatePayment(ctx, e, string(r.PaymentIntent), func(p *billing.Payment) { note(p, r) })
@@ -164,9 +165,9 @@ func (m *Mirror) updatePayment(ctx context.Context, e *Event, id string, change 
 			_, err = m.Plans.Grant(ctx, m.Store, g)
 		}
 		switch {
-		case errors.Is(err, billing.ErrOverCap):
+		case errors.Is(err, ledger.ErrOverCap):
 			return changed, notGranted(err)
-		case !errors.Is(err, billing.ErrGrantDiffers):
+		case !errors.Is(err, ledger.ErrGrantDiffers):
 			return changed, err
 		}
 		// An operator has used the ID, or a backup has a later ledger than payment. The ledger is what has happened.
@@ -176,5 +177,5 @@ func (m *Mirror) updatePayment(ctx context.Context, e *Event, id string, change 
 		}
 		change = func(p *billing.Payment) { p.Adopt(id, made) }
 	}
-	return changed, notGranted(billing.ErrGrantDiffers)
+	return changed, notGranted(ledger.ErrGrantDiffers)
 }

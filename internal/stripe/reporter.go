@@ -17,9 +17,10 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 const (
@@ -82,7 +83,7 @@ func (r *Reporter) Run(ctx context.Context) {
 // due is a report that is to be sent.
 type due struct {
 	account string
-	billing.Report
+	ledger.Report
 }
 
 // Round sends each account's next report. Those in doubt go first, since they cannot wait for ever. While none of them
@@ -112,8 +113,8 @@ func (r *Reporter) Round(ctx context.Context) {
 // survey returns the reports that are due. Those that have been tried least come first, so that none holds up the rest.
 func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 	var all []due
-	ctx = background.Long(ctx)
-	_ = r.Store.EachBacklog(ctx, func(account string, b billing.Backlog) { // the rest waits for the next round
+	ctx = longwork.Context(ctx)
+	_ = r.Store.EachBacklog(ctx, func(account string, b ledger.Backlog) { // the rest waits for the next round
 		if report, ok := b.Next(r.Now()); ok {
 			all = append(all, due{account, report})
 		}
@@ -177,8 +178,8 @@ func (r *Reporter) sendAll(ctx context.Context, reports []due, stops bool) (all 
 var errNotDue = errors.New("another node has dealt with the report")
 
 func (r *Reporter) send(ctx context.Context, d due) result {
-	var before, sent billing.Report
-	err := r.Store.UpdateBacklog(ctx, d.account, func(b *billing.Backlog) error {
+	var before, sent ledger.Report
+	err := r.Store.UpdateBacklog(ctx, d.account, func(b *ledger.Backlog) error {
 		now := r.Now().UTC()
 		if next, ok := b.Next(now); !ok || next.ID != d.ID {
 			return errNotDue
@@ -205,14 +206,14 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 		outcome = result{failure: failure, rejected: hasStatus(failure, http.StatusBadRequest, http.StatusNotFound), doubted: failure.inDoubt()}
 	}
 	// If this fails, the report stays in doubt, and is sent again.
-	_ = r.Store.UpdateBacklog(context.WithoutCancel(ctx), d.account, func(b *billing.Backlog) error {
+	_ = r.Store.UpdateBacklog(context.WithoutCancel(ctx), d.account, func(b *ledger.Backlog) error {
 		switch report := b.Find(d.ID); {
 		case report == nil, failure != nil && report.Attempts != sent.Attempts:
 			return errNotDue
 		case failure == nil:
 			b.Remove(d.ID)
 		case ofCopy:
-			report.InDoubtSince = sent.InDoubtSince.Add(-billing.DeduplicatedFor)
+			report.InDoubtSince = sent.InDoubtSince.Add(-ledger.DeduplicatedFor)
 			report.Error = "Stripe has an event with this identifier from before the store was restored or failed over, whose amount may differ"
 		default:
 			r.noteFailure(report, before, outcome)
@@ -222,7 +223,7 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 	return outcome
 }
 
-func (r *Reporter) noteFailure(report *billing.Report, before billing.Report, outcome result) {
+func (r *Reporter) noteFailure(report *ledger.Report, before ledger.Report, outcome result) {
 	report.Error, report.RetryAt = outcome.failure.Error(), time.Time{}
 	if !outcome.doubted {
 		report.InDoubtSince = before.InDoubtSince
@@ -232,7 +233,7 @@ func (r *Reporter) noteFailure(report *billing.Report, before billing.Report, ou
 	}
 }
 
-func (r *Reporter) post(ctx context.Context, report billing.Report) *Error {
+func (r *Reporter) post(ctx context.Context, report ledger.Report) *Error {
 	params := url.Values{
 		"event_name": {r.Meter}, "identifier": {report.ID},
 		"payload[stripe_customer_id]": {report.Customer}, "payload[value]": {strconv.FormatInt(report.Amount, 10)},

@@ -13,8 +13,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -64,15 +64,15 @@ func (r *reporting) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	http.Error(w, "{}", r.answer)
 }
 
-func (r *reporting) use(account string, cost int64) {
-	ctx, h := r.t.Context(), &billing.Hold{Account: account, Terms: billing.Terms{Postpaid: true, Reported: true}, Day: billing.DayOf(time.Now()), Lease: time.Minute}
+func (r *reporting) use(accountID string, cost int64) {
+	ctx, h := r.t.Context(), &ledger.Hold{Account: accountID, Terms: ledger.Terms{Postpaid: true, Reported: true}, Day: ledger.DayOf(time.Now()), Lease: time.Minute}
 	rand.Read(h.Token[:])
-	_, err := r.store.UpdateAccount(ctx, account, func(a *auth.Account) error {
-		a.StripeCustomer = "cus_" + account
+	_, err := r.store.UpdateAccount(ctx, accountID, func(a *account.Account) error {
+		a.StripeCustomer = "cus_" + accountID
 		return nil
 	})
 	_, _, holdErr := r.store.Hold(ctx, h)
-	rig.Must(r.t, errors.Join(err, holdErr, r.store.Keep(ctx, billing.Charge{Hold: h, Cost: cost})))
+	rig.Must(r.t, errors.Join(err, holdErr, r.store.Keep(ctx, ledger.Charge{Hold: h, Cost: cost})))
 }
 
 // run has a round every hour.
@@ -91,7 +91,7 @@ func (r *reporting) run(hours, answer int, takes bool) {
 // left returns the amounts that are not reported, by customer, and how many reports are unknown.
 func (r *reporting) left() (amounts map[string]int, unknown int) {
 	amounts = make(map[string]int)
-	rig.Must(r.t, r.store.EachBacklog(r.t.Context(), func(account string, b billing.Backlog) {
+	rig.Must(r.t, r.store.EachBacklog(r.t.Context(), func(account string, b ledger.Backlog) {
 		for _, report := range b.All() {
 			if amounts["cus_"+account] += int(report.Amount); report.Unknown(r.now) {
 				unknown++

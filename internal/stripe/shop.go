@@ -13,10 +13,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 )
 
 const (
@@ -167,24 +167,24 @@ func (c *Client) price(ctx context.Context, name string) (p price, err error) {
 // customerOf returns an account's customer, which it creates and links if there is none. All who
 // do that at once, on any node, send the idempotency key that the first has stored, and so get one customer.
 func (s *Shop) customerOf(ctx context.Context, id string) (customer string, isNew bool, err error) {
-	account, err := s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+	acct, err := s.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
 		if a.StripeCustomer == "" && a.Sale.CustomerKey == "" {
 			a.Sale.CustomerKey = rand.Text()
 		}
 		return nil
 	})
-	if err != nil || account.StripeCustomer != "" {
-		return account.StripeCustomer, false, err
+	if err != nil || acct.StripeCustomer != "" {
+		return acct.StripeCustomer, false, err
 	}
 	var made owned
-	key := account.Sale.CustomerKey
+	key := acct.Sale.CustomerKey
 	madeErr := s.Client.post(ctx, "/v1/customers", url.Values{"description": {id}, "metadata[" + accountMetadata + "]": {id}}, key, &made)
 	if madeErr == nil {
 		madeErr = made.validate()
 	} else if e, ok := errors.AsType[*Error](madeErr); ok && e.header.Get("Idempotent-Replayed") != "true" {
 		return "", false, madeErr
 	}
-	account, err = s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+	acct, err = s.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
 		switch {
 		case a.CreatedAt.IsZero():
 			return erasure.ErrPending
@@ -196,10 +196,10 @@ func (s *Shop) customerOf(ctx context.Context, id string) (customer string, isNe
 		}
 		return nil
 	})
-	if err == nil && account.StripeCustomer == "" {
+	if err == nil && acct.StripeCustomer == "" {
 		err = cmp.Or(madeErr, ErrBusy)
 	}
-	return account.StripeCustomer, account.StripeCustomer == made.ID, err
+	return acct.StripeCustomer, acct.StripeCustomer == made.ID, err
 }
 
 // refuseSubscriber asks Stripe too, since a new subscription's event may be on its way.
@@ -221,7 +221,7 @@ func (s *Shop) refuseSubscriber(ctx context.Context, customer string) error {
 // out only after that, so a session that fails here is never paid.
 func (s *Shop) supersede(ctx context.Context, id, customer, session string) error {
 	var earlier []string
-	_, err := s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+	_, err := s.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
 		if a.CreatedAt.IsZero() {
 			return erasure.ErrPending
 		}
@@ -242,7 +242,7 @@ func (s *Shop) supersede(ctx context.Context, id, customer, session string) erro
 	if err := s.refuseSubscriber(ctx, customer); err != nil { // one may have been paid just now
 		return err
 	}
-	_, err = s.Store.UpdateAccount(ctx, id, func(a *auth.Account) error {
+	_, err = s.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
 		if a.CreatedAt.IsZero() {
 			return erasure.ErrPending
 		}

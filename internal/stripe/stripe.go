@@ -11,9 +11,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // The metadata by which Stripe's objects name ours.
@@ -24,12 +27,13 @@ const (
 
 // Store is what the package needs of a store.
 type Store interface {
+	account.Store
 	auth.Store
 	audit.Store
 	billing.Customers
-	billing.Meter
-	billing.Reports
-	billing.Backlogs
+	ledger.Meter
+	ledger.Reports
+	ledger.Backlogs
 	// Lead is as for an outbox.Store.
 	Lead(ctx context.Context, name, holder string, lease time.Duration) (bool, error)
 }
@@ -62,5 +66,5 @@ func ValidatePrice(name string) error {
 	if strings.HasPrefix(name, "prod_") {
 		return fmt.Errorf("%s is a product; give the ID of one of its prices, which starts with price_", name)
 	}
-	return auth.ValidateID("stripe_price", name)
+	return valid.ID("stripe_price", name)
 }

@@ -11,7 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // syncFor is how long one call of Sync goes on before it returns a cursor.
@@ -122,10 +123,10 @@ func (s *syncing) customers(ctx context.Context, after string) (string, error) {
 		if id == "" {
 			return false, nil
 		}
-		if err := errors.Join(c.validate(), auth.ValidateID(accountMetadata, id)); err != nil {
+		if err := errors.Join(c.validate(), valid.ID(accountMetadata, id)); err != nil {
 			return false, &Skipped{err.Error(), "a customer was not linked"}
 		}
-		if _, err := s.Store.Account(ctx, id); errors.Is(err, auth.ErrNotFound) {
+		if _, err := s.Store.Account(ctx, id); errors.Is(err, storeerr.ErrNotFound) {
 			return false, nil
 		}
 		return false, s.linkUnlessErased(ctx, id, c.ID, c.Created.time())
@@ -181,7 +182,7 @@ func (s *syncing) createAccount(ctx context.Context, id string) error {
 		return err
 	}
 	account := cmp.Or(c.Metadata[accountMetadata], id)
-	if auth.ValidateID(accountMetadata, account) != nil {
+	if valid.ID(accountMetadata, account) != nil {
 		account = id
 	}
 	return s.linkUnlessErased(ctx, account, id, c.Created.time())

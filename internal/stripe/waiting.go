@@ -5,9 +5,9 @@ import (
 	"context"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/background/cached"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 // ReportState is why a report is not with Stripe.
@@ -23,10 +23,10 @@ const (
 )
 
 // mayHave reports whether Stripe may have a report for its customer, so that it must be sent again as it was.
-func mayHave(r billing.Report) bool { return !r.InDoubtSince.IsZero() && r.Customer != "" }
+func mayHave(r ledger.Report) bool { return !r.InDoubtSince.IsZero() && r.Customer != "" }
 
 // obstacle returns why a report would be on no invoice if it were sent now, or "".
-func obstacle(account *auth.Account, r billing.Report, now time.Time) ReportState {
+func obstacle(account *account.Account, r ledger.Report, now time.Time) ReportState {
 	switch customer := account.Stripe; {
 	case mayHave(r):
 		return ""
@@ -43,14 +43,14 @@ func obstacle(account *auth.Account, r billing.Report, now time.Time) ReportStat
 type Unreported struct {
 	Account string
 	State   ReportState
-	billing.Report
+	ledger.Report
 }
 
 // EachUnreported gives them all, in any order.
 func EachUnreported(ctx context.Context, store Store, each func(Unreported)) error {
 	// They are gathered first, since the embedded store cannot be read from within its own snapshot.
-	backlogs := make(map[string]billing.Backlog)
-	if err := store.EachBacklog(ctx, func(account string, b billing.Backlog) { backlogs[account] = b }); err != nil {
+	backlogs := make(map[string]ledger.Backlog)
+	if err := store.EachBacklog(ctx, func(account string, b ledger.Backlog) { backlogs[account] = b }); err != nil {
 		return err
 	}
 	now := time.Now()
@@ -84,7 +84,7 @@ type Summary struct {
 }
 
 // Summarizer reads a store's Summary, and keeps it for a while if that was slow.
-type Summarizer struct{ kept background.Kept[Summary] }
+type Summarizer struct{ kept cached.Result[Summary] }
 
 // summaryWait bounds how long health and the metrics wait for a new Summary.
 const summaryWait = 2 * time.Second

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 )
 
 // List is what a file lists, in the form in which it is matched.
@@ -91,7 +91,7 @@ func (l *List) add(text string) error {
 	}
 	for _, r := range ranges {
 		target, _ := abuse.NewTarget(abuse.IP, r.String()) // which is a range
-		blocked, _ := auth.ParseRange(target.Value)
+		blocked, _ := netaddr.ParseRange(target.Value)
 		if slices.ContainsFunc(privateBlocks, func(p netip.Prefix) bool { return blocked.Bits() <= p.Bits() && blocked.Contains(p.Addr()) }) {
 			l.Private = append(l.Private, r.String())
 		} else {

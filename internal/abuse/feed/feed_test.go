@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -87,7 +87,7 @@ func FuzzRead(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		if list, err := Read(text, abuse.IP); err == nil {
 			for _, value := range list.Values {
-				_, err := auth.ParseRange(value)
+				_, err := netaddr.ParseRange(value)
 				rig.Must(t, err)
 			}
 		}

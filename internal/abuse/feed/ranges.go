@@ -6,12 +6,12 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 )
 
 // parseRanges reads an address, with or without a port; a CIDR range; or first-last.
 func parseRanges(text string) ([]netip.Prefix, error) {
-	r, err := auth.ParseRange(unpad(text))
+	r, err := netaddr.ParseRange(unpad(text))
 	if err == nil {
 		return []netip.Prefix{r}, nil
 	}

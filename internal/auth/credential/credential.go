@@ -9,9 +9,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/token"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -168,8 +169,8 @@ func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c
 		}
 		fallthrough
 	case auth.JWT:
-		var now *auth.Account
-		if now, err = auth.ActiveAccount(ctx, store, caller.Account.ID); err == nil && caller.Life().EndedBy(now.Life.Tombstone) {
+		var now *account.Account
+		if now, err = auth.ActiveAccount(ctx, store, caller.Account.ID); err == nil && caller.Generation().EndedBy(now.Generation.Tombstone) {
 			err = erasure.Refusal()
 		}
 	default:

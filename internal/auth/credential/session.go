@@ -12,6 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/token"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // Sessions says where session tokens are read from.
@@ -105,7 +106,7 @@ func (s *Sessions) find(ctx context.Context, store Store, token string) (*auth.P
 		switch session, err := store.SessionByHash(ctx, auth.HashOf(token)); {
 		case err == nil && now.Before(session.ExpiresAt):
 			return &session.Person, nil
-		case err != nil && !errors.Is(err, auth.ErrNotFound):
+		case err != nil && !errors.Is(err, storeerr.ErrNotFound):
 			return nil, err
 		}
 	}

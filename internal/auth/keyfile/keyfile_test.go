@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/charset"
+	"github.com/caddy-tollgate/tollgate/internal/front/charset"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 

@@ -19,7 +19,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 )
 
 const (
@@ -57,7 +57,7 @@ var jwksClient = &http.Client{
 
 // NewJWKS returns a source that has fetched nothing yet.
 func NewJWKS(address string, log *zap.Logger) (*JWKS, error) {
-	u, ok := auth.ParseWebURL(address)
+	u, ok := netaddr.ParseWebURL(address)
 	if !ok {
 		return nil, errors.New("jwks_url must start with https:// or http:// and a host")
 	}

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/share"
 )
 
 // MaxBodySize bounds the options max_request_size and max_response_size.

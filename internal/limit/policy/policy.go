@@ -7,9 +7,9 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
 )
 
 // By is what a rule counts requests by.

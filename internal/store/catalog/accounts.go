@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 )
 
 // AccountByID implements auth.Lookup.
-func (c *Catalog) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
-	return c.accounts.get(id, func(e *entry[string, auth.Account]) (err error) {
+func (c *Catalog) AccountByID(ctx context.Context, id string) (*account.Account, error) {
+	return c.accounts.get(id, func(e *entry[string, account.Account]) (err error) {
 		e.stamps = append(e.stamps, c.epochs.stamp(Ref{accounts, id}))
 		if e.value, err = c.livingAccount(ctx, id); err != nil || e.value.StripeCustomer == "" {
 			return err
@@ -21,24 +21,24 @@ func (c *Catalog) AccountByID(ctx context.Context, id string) (*auth.Account, er
 	})
 }
 
-// livingAccount reads an account with its Life, in one round trip.
-func (c *Catalog) livingAccount(ctx context.Context, id string) (auth.Account, error) {
+// livingAccount reads an account with its Generation, in one round trip.
+func (c *Catalog) livingAccount(ctx context.Context, id string) (account.Account, error) {
 	tombstone := TombstoneOf(id)
-	account := auth.Account{ID: id, Life: erasure.Life{Mark: tombstone.Name}}
+	account := account.Account{ID: id, Generation: erasure.AccountGeneration{TombstoneKey: tombstone.Name}}
 	values, err := c.backend.Read(ctx, tombstone, Ref{accounts, id})
 	if err == nil {
-		account.Life.Tombstone, err = DecodeTombstone(tombstone.Name, values[0])
+		account.Generation.Tombstone, err = DecodeTombstone(tombstone.Name, values[0])
 	}
 	if err == nil && values[1] != nil {
 		err = decode(Doc{Ref{accounts, id}, values[1]}, &account)
 	}
-	account.Inactive = account.Inactive || account.Life.Pending
+	account.Inactive = account.Inactive || account.Generation.Pending
 	return account, err
 }
 
 // FindAccounts implements auth.Store.
-func (c *Catalog) FindAccounts(ctx context.Context, match func(*auth.Account) bool, after string, n int) (found []auth.Account, err error) {
-	err = search(ctx, c, accounts, after, nil, func(_ Ref, a *auth.Account) error {
+func (c *Catalog) FindAccounts(ctx context.Context, match func(*account.Account) bool, after string, n int) (found []account.Account, err error) {
+	err = search(ctx, c, accounts, after, nil, func(_ Ref, a *account.Account) error {
 		if !match(a) {
 			return nil
 		}
@@ -62,8 +62,8 @@ func (c *Catalog) CountPlans(ctx context.Context) (map[string]int, error) {
 }
 
 // Account implements auth.Store.
-func (c *Catalog) Account(ctx context.Context, id string) (auth.Account, error) {
-	account, err := read[auth.Account](ctx, c, Ref{accounts, id})
+func (c *Catalog) Account(ctx context.Context, id string) (account.Account, error) {
+	account, err := read[account.Account](ctx, c, Ref{accounts, id})
 	if err == nil {
 		err = c.link(ctx, &account)
 	}
@@ -71,16 +71,16 @@ func (c *Catalog) Account(ctx context.Context, id string) (auth.Account, error) 
 }
 
 // Accounts implements auth.Store.
-func (c *Catalog) Accounts(ctx context.Context, cursor string, n int) ([]auth.Account, string, error) {
-	page, next, err := list[auth.Account](ctx, c, accounts, "", cursor, n)
+func (c *Catalog) Accounts(ctx context.Context, cursor string, n int) ([]account.Account, string, error) {
+	page, next, err := list[account.Account](ctx, c, accounts, "", cursor, n)
 	if err != nil {
 		return nil, "", err
 	}
 	return page, next, c.linkAll(ctx, page)
 }
 
-func (c *Catalog) linkAll(ctx context.Context, page []auth.Account) error {
-	each := make([]*auth.Account, len(page))
+func (c *Catalog) linkAll(ctx context.Context, page []account.Account) error {
+	each := make([]*account.Account, len(page))
 	for i := range page {
 		each[i] = &page[i]
 	}
@@ -88,7 +88,7 @@ func (c *Catalog) linkAll(ctx context.Context, page []auth.Account) error {
 }
 
 // UpdateAccount implements auth.Store.
-func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*auth.Account) error) (account auth.Account, err error) {
+func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*account.Account) error) (account account.Account, err error) {
 	err = c.update(ctx, id, func(tx *txn) (err error) {
 		account, err = tx.updateAccount(id, change)
 		return err
@@ -100,8 +100,8 @@ func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*aut
 }
 
 // updateAccount changes an account, and creates it if it is new.
-func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.Account, error) {
-	account := auth.Account{ID: id}
+func (tx *txn) updateAccount(id string, change func(*account.Account) error) (account.Account, error) {
+	account := account.Account{ID: id}
 	if err := tx.unlessErasing(id); err != nil {
 		return account, err
 	}
@@ -129,17 +129,17 @@ func (tx *txn) updateAccount(id string, change func(*auth.Account) error) (auth.
 }
 
 // UpdateInvoice implements billing.Store.
-func (c *Catalog) UpdateInvoice(ctx context.Context, account, id string, change func(*billing.Invoice) error) (inv billing.Invoice, err error) {
-	err = c.update(ctx, account, func(tx *txn) error {
+func (c *Catalog) UpdateInvoice(ctx context.Context, accountID, id string, change func(*billing.Invoice) error) (inv billing.Invoice, err error) {
+	err = c.update(ctx, accountID, func(tx *txn) error {
 		inv = billing.Invoice{ID: id}
-		r := ref(invoices, account, id)
+		r := ref(invoices, accountID, id)
 		if _, err := tx.get(r, &inv); err != nil {
 			return err
 		}
 		if err := change(&inv); err != nil {
 			return err
 		}
-		if _, err := tx.updateAccount(account, func(a *auth.Account) error { return a.Unpaid.Record(inv) }); err != nil {
+		if _, err := tx.updateAccount(accountID, func(a *account.Account) error { return a.Unpaid.Record(inv) }); err != nil {
 			return err
 		}
 		return tx.put(r, inv)

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
 // An entry lies with its change, and its name sorts the latest first. The index has it under the

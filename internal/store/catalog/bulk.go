@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 )
 
@@ -40,8 +41,8 @@ func (c *Catalog) KeysOf(ctx context.Context, account string, ids []string) ([]a
 }
 
 // AccountsOf implements auth.Store.
-func (c *Catalog) AccountsOf(ctx context.Context, ids []string) ([]auth.Account, error) {
-	found, err := readAll[auth.Account](ctx, c, refsTo(accounts, ids))
+func (c *Catalog) AccountsOf(ctx context.Context, ids []string) ([]account.Account, error) {
+	found, err := readAll[account.Account](ctx, c, refsTo(accounts, ids))
 	return found, cmp.Or(err, c.linkAll(ctx, found))
 }
 
@@ -130,7 +131,7 @@ func writeEach(keys []*auth.Key, doc func(*auth.Key) Doc, write func([]Doc) erro
 }
 
 func blankAccount(k *auth.Key) Doc {
-	return newDoc(Ref{accounts, k.Account}, auth.Account{ID: k.Account, CreatedAt: k.CreatedAt})
+	return newDoc(Ref{accounts, k.Account}, account.Account{ID: k.Account, CreatedAt: k.CreatedAt})
 }
 
 func pointer(r Ref, k *auth.Key) Doc { return newDoc(r, keyRef(k).Name) }

@@ -9,8 +9,8 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 const (
@@ -156,7 +156,7 @@ func (c *cache[K, V]) get(key K, load func(*entry[K, V]) error) (*V, error) {
 	fresh := &entry[K, V]{key: key}
 	fresh.stamps = fresh.room[:0]
 	err := load(fresh)
-	if old != nil && (err == nil || errors.Is(err, auth.ErrNotFound)) {
+	if old != nil && (err == nil || errors.Is(err, storeerr.ErrNotFound)) {
 		old.replaced.Store(true)
 	}
 	switch {
@@ -164,7 +164,7 @@ func (c *cache[K, V]) get(key K, load func(*entry[K, V]) error) (*V, error) {
 		c.entries.Set(key, fresh)
 		return &fresh.value, nil
 	case old == nil:
-	case errors.Is(err, auth.ErrNotFound):
+	case errors.Is(err, storeerr.ErrNotFound):
 		c.entries.Invalidate(key)
 	default:
 		if age, holds := c.epochs.age(old.stamps, time.Since(c.epochs.start)); holds && age < c.epochs.stale() {

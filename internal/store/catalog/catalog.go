@@ -8,10 +8,12 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // Catalog implements, over a Backend, the stores of the rules whose records are documents.
@@ -20,7 +22,7 @@ type Catalog struct {
 	epochs  *Epochs
 
 	keys     *cache[auth.Hash, auth.Key]
-	accounts *cache[string, auth.Account]
+	accounts *cache[string, account.Account]
 	sessions *cache[auth.Hash, auth.StoredSession]
 	switches *cache[Ref, abuse.Switch]
 	uses     uses
@@ -39,7 +41,7 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 		backend:  backend,
 		epochs:   epochs,
 		keys:     newCache[auth.Hash, auth.Key](epochs),
-		accounts: newCache[string, auth.Account](epochs),
+		accounts: newCache[string, account.Account](epochs),
 		sessions: newCache[auth.Hash, auth.StoredSession](epochs),
 		switches: newCache[Ref, abuse.Switch](epochs),
 	}
@@ -66,14 +68,14 @@ func (c *Catalog) Doubt(group []Table) {
 	c.switches.doubt()
 }
 
-// read returns one document, or auth.ErrNotFound.
+// read returns one document, or storeerr.ErrNotFound.
 func read[T any](ctx context.Context, c *Catalog, r Ref) (v T, err error) {
 	values, err := c.backend.Read(ctx, r)
 	if err != nil {
 		return v, err
 	}
 	if values[0] == nil {
-		return v, auth.ErrNotFound
+		return v, storeerr.ErrNotFound
 	}
 	err = decode(Doc{r, values[0]}, &v)
 	return v, err

@@ -5,14 +5,15 @@ import (
 	"errors"
 	"maps"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // link gives each account what is known of its Stripe customer.
-func (c *Catalog) link(ctx context.Context, accounts ...*auth.Account) error {
-	var linked []*auth.Account
+func (c *Catalog) link(ctx context.Context, accounts ...*account.Account) error {
+	var linked []*account.Account
 	var refs []Ref
 	for _, a := range accounts {
 		if a.StripeCustomer != "" {
@@ -75,7 +76,7 @@ func (c *Catalog) RecordStripeInvoice(ctx context.Context, customer, id string, 
 // StripeCustomer implements billing.Customers.
 func (c *Catalog) StripeCustomer(ctx context.Context, id string) (billing.Customer, error) {
 	customer, err := read[billing.Customer](ctx, c, Ref{customers, id})
-	if errors.Is(err, auth.ErrNotFound) {
+	if errors.Is(err, storeerr.ErrNotFound) {
 		return customer, nil
 	}
 	return customer, err

@@ -8,11 +8,13 @@ import (
 	"slices"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
 
 var errFinished = errors.New("another node has finished the erasure")
@@ -22,7 +24,7 @@ func jobOf(account string) Ref { return Ref{erasures, TombstoneOf(account).Name}
 // BeginErasure implements erasure.Store.
 func (c *Catalog) BeginErasure(ctx context.Context, id string, check func() error) error {
 	return c.update(ctx, id, func(tx *txn) error {
-		account, last := auth.Account{ID: id}, erasure.Tombstone{}
+		account, last := account.Account{ID: id}, erasure.Tombstone{}
 		if _, err := tx.get(TombstoneOf(id), &last); err != nil || last.Pending {
 			return err
 		}
@@ -54,7 +56,7 @@ func (c *Catalog) Erasures(ctx context.Context) (ids []string, err error) {
 	if err != nil || len(jobs) == 0 {
 		return nil, err
 	}
-	if mark, err := read[backup.Mark](ctx, c, importMark); !mark.Done && !errors.Is(err, auth.ErrNotFound) {
+	if mark, err := read[backup.Mark](ctx, c, importMark); !mark.Done && !errors.Is(err, storeerr.ErrNotFound) {
 		return nil, err
 	}
 	for _, job := range jobs {
@@ -78,7 +80,7 @@ func (c *Catalog) FinishErasure(ctx context.Context, id string) error {
 	if err == nil {
 		e.tombstone, err = read[erasure.Tombstone](ctx, c, TombstoneOf(id))
 	}
-	if errors.Is(err, auth.ErrNotFound) || err == nil && !e.tombstone.Pending {
+	if errors.Is(err, storeerr.ErrNotFound) || err == nil && !e.tombstone.Pending {
 		return c.backend.Confirm(ctx, id)
 	}
 	for _, step := range []func(context.Context) error{e.keys, e.sessions, e.signIns, e.customers, e.payments, e.mentions, e.audit, e.account, e.finish} {
@@ -176,7 +178,7 @@ func (e *erasing) leave(ctx context.Context, id string) error {
 		if err = cmp.Or(err, e.confirm(ctx)); err != nil {
 			return err
 		}
-		if shared = slices.ContainsFunc(others, func(a auth.Account) bool { return a.StripeCustomer == id }); shared {
+		if shared = slices.ContainsFunc(others, func(a account.Account) bool { return a.StripeCustomer == id }); shared {
 			return tx.put(r, customer)
 		}
 		tx.remove(r)

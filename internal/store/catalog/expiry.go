@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 )
 
 const (
@@ -24,9 +25,9 @@ func (c *Catalog) Maintain(ctx context.Context) {
 	round := 0
 	background.Every(ctx, maintainEvery, func() {
 		c.SaveKeyUses(ctx)
-		c.DeleteExpired(background.Long(ctx), time.Now())
+		c.DeleteExpired(longwork.Context(ctx), time.Now())
 		if round++; round%expireRecordsEvery == 1 {
-			_ = c.ExpireRecords(background.Long(ctx), time.Now()) // or at its next run
+			_ = c.ExpireRecords(longwork.Context(ctx), time.Now()) // or at its next run
 		}
 	})
 }

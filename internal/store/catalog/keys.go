@@ -3,9 +3,11 @@ package catalog
 import (
 	"context"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // A key lies with its account, so that both change together. It is found through
@@ -30,7 +32,7 @@ func (c *Catalog) KeyByHash(ctx context.Context, h auth.Hash) (*auth.Key, error)
 		}
 		e.stamps = append(e.stamps, c.epochs.stamp(r))
 		if e.value, err = read[auth.Key](ctx, c, r); err == nil && e.value.Hash != h {
-			return auth.ErrNotFound
+			return storeerr.ErrNotFound
 		}
 		return err
 	})
@@ -63,7 +65,7 @@ func (c *Catalog) CreateKey(ctx context.Context, k auth.Key) error {
 		if err := tx.addKey(&k); err != nil {
 			return err
 		}
-		_, err := tx.updateAccount(k.Account, func(*auth.Account) error { return nil })
+		_, err := tx.updateAccount(k.Account, func(*account.Account) error { return nil })
 		return err
 	})
 }
@@ -110,7 +112,7 @@ func (c *Catalog) updateKey(ctx context.Context, id string, change func(*txn, *a
 		case err != nil:
 			return err
 		case !found:
-			return auth.ErrNotFound
+			return storeerr.ErrNotFound
 		}
 		if err := tx.unlessErasing(k.Account); err != nil {
 			return err

@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
 )
 
 var refusalTables = [...]Table{refusal.Known: refusals, refusal.Anonymous: anonymousRefusals}

@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
 
 var importMark = Ref{settings, "import"}

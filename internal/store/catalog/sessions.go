@@ -5,8 +5,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // CreateSession implements auth.Sessions.
@@ -26,7 +27,7 @@ func (c *Catalog) SessionByHash(ctx context.Context, h auth.Hash) (*auth.StoredS
 		r := Ref{sessions, auth.SessionID(h)}
 		e.stamps = append(e.stamps, c.epochs.stamp(r))
 		if e.value, err = read[auth.StoredSession](ctx, c, r); err == nil && e.value.Hash != h {
-			return auth.ErrNotFound
+			return storeerr.ErrNotFound
 		}
 		return err
 	})
@@ -42,7 +43,7 @@ func (c *Catalog) DeleteSession(ctx context.Context, id string) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		var s auth.StoredSession
 		if found, err := tx.get(Ref{sessions, id}, &s); !found || err != nil {
-			return cmp.Or(err, auth.ErrNotFound)
+			return cmp.Or(err, storeerr.ErrNotFound)
 		}
 		if due := audit.Due(ctx); due != nil {
 			due.Account = s.Account
@@ -69,7 +70,7 @@ func (c *Catalog) DeleteSessions(ctx context.Context, which []auth.StoredSession
 		switch err := c.DeleteSession(ctx, auth.SessionID(s.Hash)); {
 		case err == nil:
 			deleted++
-		case !errors.Is(err, auth.ErrNotFound):
+		case !errors.Is(err, storeerr.ErrNotFound):
 			return deleted, err
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"strconv"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 var shadowSwitch = Ref{settings, "shadow"}
@@ -15,7 +15,7 @@ var shadowSwitch = Ref{settings, "shadow"}
 func (c *Catalog) ShadowSwitch(ctx context.Context) (*abuse.Switch, error) {
 	return c.switches.get(shadowSwitch, func(e *entry[Ref, abuse.Switch]) (err error) {
 		e.stamps = append(e.stamps, c.epochs.stamp(shadowSwitch))
-		if e.value, err = read[abuse.Switch](ctx, c, shadowSwitch); errors.Is(err, auth.ErrNotFound) {
+		if e.value, err = read[abuse.Switch](ctx, c, shadowSwitch); errors.Is(err, storeerr.ErrNotFound) {
 			return nil
 		}
 		return err

@@ -5,8 +5,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // CreateSignIn implements signin.Store.
@@ -34,7 +34,7 @@ func (c *Catalog) UpdateSignIn(ctx context.Context, id string, change func(*sign
 	return c.update(ctx, id, func(tx *txn) error {
 		var r signin.Record
 		if found, err := tx.get(Ref{signIns, id}, &r); !found || err != nil {
-			return cmp.Or(err, auth.ErrNotFound)
+			return cmp.Or(err, storeerr.ErrNotFound)
 		}
 		if err := change(&r); err != nil {
 			return err

@@ -3,18 +3,19 @@ package catalog
 import (
 	"context"
 
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
 )
 
 // SetPlans implements store.Store.
 func (c *Catalog) SetPlans(plans *plan.Set) { c.plans.Store(plans) }
 
 // noteStanding writes the events of a change that suspends or restores an account, or puts it on another plan.
-func (tx *txn) noteStanding(before, after *auth.Account, source string) {
+func (tx *txn) noteStanding(before, after *account.Account, source string) {
 	if stopped := after.Stopped(tx.plans.NamesPrice); stopped != before.Stopped(tx.plans.NamesPrice) {
 		tx.events = append(tx.events, outbox.OfSuspension(after.ID, stopped, source))
 	}
@@ -25,11 +26,11 @@ func (tx *txn) noteStanding(before, after *auth.Account, source string) {
 
 // noteAccountChange writes those events for a change to the account itself. If the account has a new
 // customer, that is first told of it, so that the customer's own changes can be told of too.
-func (tx *txn) noteAccountChange(before, after auth.Account) error {
+func (tx *txn) noteAccountChange(before, after account.Account) error {
 	if before.Suspended == after.Suspended && before.StripeCustomer == after.StripeCustomer && before.Plan == after.Plan {
 		return nil
 	}
-	for _, a := range []*auth.Account{&before, &after} {
+	for _, a := range []*account.Account{&before, &after} {
 		if a.Stripe = new(billing.Customer); a.StripeCustomer == "" {
 			continue
 		}
@@ -48,7 +49,7 @@ func (tx *txn) noteAccountChange(before, after auth.Account) error {
 // noteCustomerChange writes them for each account that has a customer.
 func (tx *txn) noteCustomerChange(id string, was, is *billing.Customer) error {
 	for _, name := range is.Accounts {
-		var before auth.Account
+		var before account.Account
 		if _, err := tx.get(Ref{accounts, name}, &before); err != nil {
 			return err
 		}
@@ -60,16 +61,16 @@ func (tx *txn) noteCustomerChange(id string, was, is *billing.Customer) error {
 	return nil
 }
 
-// NoteSpendLimit implements billing.Notices.
-func (c *Catalog) NoteSpendLimit(ctx context.Context, id string, life erasure.Life, n billing.Notice) error {
+// NoteSpendLimit implements ledger.Notices.
+func (c *Catalog) NoteSpendLimit(ctx context.Context, id string, life erasure.AccountGeneration, n ledger.Notice) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		var t erasure.Tombstone
 		if _, err := tx.get(TombstoneOf(id), &t); err != nil || life.EndedBy(t) {
 			return err
 		}
-		_, err := tx.updateAccount(id, func(a *auth.Account) error {
+		_, err := tx.updateAccount(id, func(a *account.Account) error {
 			if a.CreatedAt.IsZero() { // so its cycles have been calendar months, and a new one would lift the limit
-				a.CreatedAt, _ = billing.Quota{}.Span(billing.DayOf(now()))
+				a.CreatedAt, _ = ledger.Quota{}.Span(ledger.DayOf(now()))
 			}
 			if n.IsNews(a.Notice) {
 				a.Notice, tx.events = n, append(tx.events, outbox.OfNotice(id, n))

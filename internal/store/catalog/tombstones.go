@@ -5,8 +5,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
 // TombstoneOf locates an account's tombstone, which lies with the account.
@@ -78,7 +78,7 @@ func (c *Catalog) sift(ctx context.Context, all []mention) (kept []mention, eras
 			if err != nil {
 				return nil, nil, err
 			}
-			if account.Life.Covers(m.at) {
+			if account.Generation.Covers(m.at) {
 				erased = append(erased, m.Ref)
 				continue
 			}

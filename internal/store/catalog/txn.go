@@ -10,11 +10,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // maxTries bounds how often an update starts over because another got in first.
@@ -53,13 +53,13 @@ func (tx *txn) put(r Ref, v any) error {
 	return err
 }
 
-// delete returns auth.ErrNotFound if there is no document.
+// delete returns storeerr.ErrNotFound if there is no document.
 func (tx *txn) delete(r Ref) error {
 	switch found, err := tx.get(r, new(json.RawMessage)); {
 	case err != nil:
 		return err
 	case !found:
-		return auth.ErrNotFound
+		return storeerr.ErrNotFound
 	}
 	tx.remove(r)
 	return nil
@@ -86,7 +86,7 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 	for try := range maxTries {
 		tx := &txn{ctx: ctx, backend: c.backend, plans: c.plans.Load(), read: make(map[Ref][]byte)}
 		switch err := change(tx); {
-		case errors.Is(err, auth.ErrNotFound), err == nil && len(tx.writes) == 0:
+		case errors.Is(err, storeerr.ErrNotFound), err == nil && len(tx.writes) == 0:
 			// An earlier try may have made the change, or the deletion, and failed before that was durable.
 			return cmp.Or(c.backend.Confirm(ctx, owner), err)
 		case err != nil:

@@ -5,13 +5,13 @@ import (
 	"context"
 	"encoding/json"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
-// backlogBucket holds each account's billing.Backlog, as JSON, unless that is empty.
+// backlogBucket holds each account's ledger.Backlog, as JSON, unless that is empty.
 const backlogBucket bucket = "unreported"
 
-func (v *view) backlog(account string) (b billing.Backlog, err error) {
+func (v *view) backlog(account string) (b ledger.Backlog, err error) {
 	if value := v.get(backlogBucket, []byte(account)); value != nil {
 		if err := json.Unmarshal(value, &b); err != nil {
 			return b, damagedRecord(backlogBucket, []byte(account), err)
@@ -20,7 +20,7 @@ func (v *view) backlog(account string) (b billing.Backlog, err error) {
 	return b, nil
 }
 
-func (b *batch) updateBacklog(account string, change func(*billing.Backlog) error) error {
+func (b *batch) updateBacklog(account string, change func(*ledger.Backlog) error) error {
 	backlog, err := b.backlog(account)
 	if err == nil {
 		err = change(&backlog)
@@ -39,8 +39,8 @@ func (b *batch) updateBacklog(account string, change func(*billing.Backlog) erro
 	return err
 }
 
-// Backlog implements billing.Backlogs.
-func (s *Store) Backlog(_ context.Context, account string) (b billing.Backlog, err error) {
+// Backlog implements ledger.Backlogs.
+func (s *Store) Backlog(_ context.Context, account string) (b ledger.Backlog, err error) {
 	err = s.db.read(func(v *view) error {
 		b, err = v.backlog(account)
 		return err
@@ -48,8 +48,8 @@ func (s *Store) Backlog(_ context.Context, account string) (b billing.Backlog, e
 	return b, err
 }
 
-// UpdateBacklog implements billing.Backlogs.
-func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*billing.Backlog) error) error {
+// UpdateBacklog implements ledger.Backlogs.
+func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*ledger.Backlog) error) error {
 	audit := auditor(ctx)
 	return s.writer.do(ctx, func(b *batch) error {
 		err := b.updateBacklog(account, change)
@@ -60,8 +60,8 @@ func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*
 	})
 }
 
-// EachBacklog implements billing.Backlogs.
-func (s *Store) EachBacklog(ctx context.Context, each func(string, billing.Backlog)) error {
+// EachBacklog implements ledger.Backlogs.
+func (s *Store) EachBacklog(ctx context.Context, each func(string, ledger.Backlog)) error {
 	return s.db.snapshot(func(v *view) error {
 		for account := range v.from(backlogBucket, "") {
 			b, err := v.backlog(string(account))

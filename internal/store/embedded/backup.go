@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
@@ -62,19 +62,19 @@ func exportLedgers(v *view, emit func(backup.Item) error) error {
 }
 
 func readLedger(v *view, account string) (*backup.Ledger, error) {
-	var balance billing.Balance
+	var balance ledger.Balance
 	prefix, err := account+"\x00", v.load(ledgerBucket, []byte(account), &balance)
-	ledger := backup.NewLedger(account, balance)
+	book := backup.NewLedger(account, balance)
 	for key := range v.under(tallyBucket, prefix, "") {
-		var tally billing.Tally
+		var tally ledger.Tally
 		err = cmp.Or(err, v.load(tallyBucket, key, &tally))
-		ledger.NoteTally(billing.Period(binary.BigEndian.Uint32(key[len(prefix):])), tally)
+		book.NoteTally(ledger.Period(binary.BigEndian.Uint32(key[len(prefix):])), tally)
 	}
 	grants, grantsErr := readGrants(v, account)
-	ledger.NoteGrants(grants)
+	book.NoteGrants(grants)
 	backlog, backlogErr := v.backlog(account)
-	ledger.NoteBacklog(backlog)
-	return ledger, cmp.Or(err, grantsErr, backlogErr)
+	book.NoteBacklog(backlog)
+	return book, cmp.Or(err, grantsErr, backlogErr)
 }
 
 func exportOperations(v *view, emit func(backup.Item) error) error {

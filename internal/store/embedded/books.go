@@ -10,13 +10,13 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
 const (
-	// ledgerBucket holds each account's billing.Balance, and tallyBucket its tallies, as CBOR.
+	// ledgerBucket holds each account's ledger.Balance, and tallyBucket its tallies, as CBOR.
 	// The first release stored holds in them too, which are refunded as they are read.
 	ledgerBucket bucket = "ledgers"
 	tallyBucket  bucket = "tallies"
@@ -35,13 +35,13 @@ type books struct {
 // book is an account's ledger. Holds change it from any goroutine. What is stored of it is
 // changed only by a batch, ahead of the commit, and put back if that fails.
 type book struct {
-	billing.Ledger
+	ledger.Ledger
 	account string
 	// tombstone is as it was when the book was read. An erasure drops the book.
 	tombstone erasure.Tombstone
 	tallies   []*tally
 	// counts holds those that have been used since the last sweep, and changed those of them that the batch has.
-	counts  map[billing.KeyCount]*count
+	counts  map[ledger.KeyCount]*count
 	changed []*count
 	// stored is the credits, held ones included, as of the last commit.
 	stored int64
@@ -50,12 +50,12 @@ type book struct {
 }
 
 type tally struct {
-	billing.Tally
-	period billing.Period
-	stored billing.Tally
+	ledger.Tally
+	period ledger.Period
+	stored ledger.Tally
 }
 
-func tallyKey(account string, p billing.Period) []byte {
+func tallyKey(account string, p ledger.Period) []byte {
 	return binary.BigEndian.AppendUint32(append(append(make([]byte, 0, len(account)+5), account...), 0), uint32(p))
 }
 
@@ -73,22 +73,22 @@ func damagedRecord(in bucket, key []byte, cause error) error {
 	return fmt.Errorf("the record %q in %s is damaged: %w", key, in, cause)
 }
 
-func (v *view) loadTally(account string, p billing.Period) (t billing.Tally, err error) {
+func (v *view) loadTally(account string, p ledger.Period) (t ledger.Tally, err error) {
 	err = v.load(tallyBucket, tallyKey(account, p), &t)
 	return withoutHolds(t), err
 }
 
-func withoutHolds(t billing.Tally) billing.Tally {
+func withoutHolds(t ledger.Tally) ledger.Tally {
 	t.QuotaTaken = t.Quota
 	return t
 }
 
 // open returns an account's book, with its lapsed holds refunded and the tallies of some
 // periods. mu must be held.
-func (bs *books) open(account string, now int64, periods ...billing.Period) (*book, error) {
+func (bs *books) open(account string, now int64, periods ...ledger.Period) (*book, error) {
 	bk := bs.of[account]
 	if bk == nil {
-		var balance billing.Balance
+		var balance ledger.Balance
 		bk = &book{account: account}
 		err := bs.db.read(func(v *view) (err error) {
 			bk.tombstone, err = v.tombstone(catalog.TombstoneOf(account).Name)
@@ -98,8 +98,8 @@ func (bs *books) open(account string, now int64, periods ...billing.Period) (*bo
 			return nil, err
 		}
 		bk.stored = balance.Credits + balance.Held
-		bk.Credits, bk.Tally = bk.stored, func(p billing.Period) *billing.Tally { return &bk.find(p).Tally }
-		bk.counts, bk.Count = make(map[billing.KeyCount]*count), func(c billing.KeyCount) *int64 { return &bk.counts[c].value }
+		bk.Credits, bk.Tally = bk.stored, func(p ledger.Period) *ledger.Tally { return &bk.find(p).Tally }
+		bk.counts, bk.Count = make(map[ledger.KeyCount]*count), func(c ledger.KeyCount) *int64 { return &bk.counts[c].value }
 		bs.of[account] = bk
 	}
 	for _, p := range periods {
@@ -117,7 +117,7 @@ func (bs *books) open(account string, now int64, periods ...billing.Period) (*bo
 	return bk, nil
 }
 
-func (bk *book) find(p billing.Period) *tally {
+func (bk *book) find(p ledger.Period) *tally {
 	for _, t := range slices.Backward(bk.tallies) {
 		if t.period == p {
 			return t
@@ -127,7 +127,7 @@ func (bk *book) find(p billing.Period) *tally {
 }
 
 // change has a batch change an account's book. It fails the batch if that cannot be read.
-func (bs *books) change(b *batch, account string, periods []billing.Period, counts []billing.KeyCount, f func(*book)) {
+func (bs *books) change(b *batch, account string, periods []ledger.Period, counts []ledger.KeyCount, f func(*book)) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	bk, err := bs.open(account, b.now, periods...)
@@ -156,7 +156,7 @@ func (bs *books) save(b *batch) {
 	defer bs.mu.Unlock()
 	for _, bk := range b.books {
 		if credits := bk.Credits + bk.Held; credits != bk.stored {
-			b.save(ledgerBucket, []byte(bk.account), &billing.Balance{Credits: credits})
+			b.save(ledgerBucket, []byte(bk.account), &ledger.Balance{Credits: credits})
 		}
 		for _, t := range bk.tallies {
 			if changed := withoutHolds(t.Tally); changed != t.stored {

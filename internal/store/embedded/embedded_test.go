@@ -16,11 +16,11 @@ import (
 	"go.uber.org/zap/zaptest"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -140,8 +140,8 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 	}
 	running, err := claim("running")
 	testrig.Must(t, err)
-	hold := func(token byte) (*billing.Hold, error) {
-		h := &billing.Hold{Account: "acme", Token: [12]byte{token}, Cost: 1, Terms: billing.Terms{Postpaid: true}, Day: 20300101, Lease: time.Hour}
+	hold := func(token byte) (*ledger.Hold, error) {
+		h := &ledger.Hold{Account: "acme", Token: [12]byte{token}, Cost: 1, Terms: ledger.Terms{Postpaid: true}, Day: 20300101, Lease: time.Hour}
 		_, _, err := s.Hold(t.Context(), h)
 		return h, err
 	}
@@ -163,7 +163,7 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 	testrig.Fails(t, err, "nearly full")
 	_, err = newKey()
 	testrig.Fails(t, err, "nearly full")
-	testrig.Must(t, s.Keep(t.Context(), billing.Charge{Hold: held, Cost: 1}))
+	testrig.Must(t, s.Keep(t.Context(), ledger.Charge{Hold: held, Cost: 1}))
 	_, err = s.UpdateKey(t.Context(), key.ID, func(k *auth.Key) error { k.RevokedAt = time.Now(); return nil })
 	testrig.Must(t, err)
 	testrig.Must(t, s.Settle(t.Context(), running, idempotency.Settlement{Response: &idempotency.Response{Status: 200}}))
@@ -202,11 +202,11 @@ func TestUsageOfKeysExpires(t *testing.T) {
 	s, err := Open(t.TempDir(), new(outbox.Router), zap.NewNop())
 	testrig.Must(t, err)
 	defer s.Close()
-	counts := map[billing.KeyCount]int64{{Day: 20300101, Kind: billing.Spent, Key: "k"}: 1, {Day: 20300102, Kind: billing.Spent, Key: "k"}: 2}
+	counts := map[ledger.KeyCount]int64{{Day: 20300101, Kind: ledger.Spent, Key: "k"}: 1, {Day: 20300102, Kind: ledger.Spent, Key: "k"}: 2}
 	testrig.Must(t, s.RestoreKeyUsage(t.Context(), []*backup.KeyUsage{{Account: "a", Counts: counts}, {Account: "b", Counts: counts}}))
-	s.expireCounts(t.Context(), billing.Period(20300102).Start().Add(billing.KeepKeyUsageFor))
+	s.expireCounts(t.Context(), ledger.Period(20300102).Start().Add(ledger.KeepKeyUsageFor))
 	for _, account := range []string{"a", "b"} {
-		left, err := s.KeyUsage(t.Context(), account, []billing.Period{203001})
+		left, err := s.KeyUsage(t.Context(), account, []ledger.Period{203001})
 		testrig.Must(t, err)
 		testrig.Equal(t, "what is left", fmt.Sprint(left), "map[{20300102 117 k}:2]")
 	}

@@ -6,10 +6,10 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var errNotErasing = errors.New("the account is not being erased")
@@ -19,11 +19,11 @@ func (v *view) tombstone(mark string) (erasure.Tombstone, error) {
 }
 
 // hasEnded reports whether an account has been erased. It fails the batch if that cannot be told.
-func (b *batch) hasEnded(life erasure.Life) bool {
-	if life.Mark == "" {
+func (b *batch) hasEnded(life erasure.AccountGeneration) bool {
+	if life.TombstoneKey == "" {
 		return false
 	}
-	t, err := b.tombstone(life.Mark)
+	t, err := b.tombstone(life.TombstoneKey)
 	b.fail(err)
 	return life.EndedBy(t)
 }

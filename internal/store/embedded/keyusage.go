@@ -10,8 +10,8 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
 
 // countBucket holds each account's counts of what its keys have used, as CBOR.
@@ -28,13 +28,13 @@ type count struct {
 	value, stored int64
 }
 
-func countKey(account string, c billing.KeyCount) []byte {
+func countKey(account string, c ledger.KeyCount) []byte {
 	key, _ := c.AppendText(append([]byte(account), 0)) // which cannot fail
 	return key
 }
 
 // openCounts has a book read those of the counts that it lacks. mu must be held.
-func (bs *books) openCounts(bk *book, names []billing.KeyCount) error {
+func (bs *books) openCounts(bk *book, names []ledger.KeyCount) error {
 	for _, name := range names {
 		if bk.counts[name] != nil {
 			continue
@@ -49,25 +49,25 @@ func (bs *books) openCounts(bk *book, names []billing.KeyCount) error {
 }
 
 // readCounts returns an account's counts, by month.
-func readCounts(v *view, account string) (map[billing.Period]map[billing.KeyCount]int64, error) {
-	months := make(map[billing.Period]map[billing.KeyCount]int64)
+func readCounts(v *view, account string) (map[ledger.Period]map[ledger.KeyCount]int64, error) {
+	months := make(map[ledger.Period]map[ledger.KeyCount]int64)
 	for key, value := range v.under(countBucket, account+"\x00", "") {
-		var name billing.KeyCount
+		var name ledger.KeyCount
 		var n int64
 		if err := errors.Join(name.UnmarshalText(key[len(account)+1:]), cbor.Unmarshal(value, &n)); err != nil {
 			return nil, damagedRecord(countBucket, key, err)
 		}
 		if months[name.Day.Month()] == nil {
-			months[name.Day.Month()] = make(map[billing.KeyCount]int64)
+			months[name.Day.Month()] = make(map[ledger.KeyCount]int64)
 		}
 		months[name.Day.Month()][name] = n
 	}
 	return months, nil
 }
 
-// KeyUsage implements billing.Reports.
-func (s *Store) KeyUsage(_ context.Context, account string, months []billing.Period) (map[billing.KeyCount]int64, error) {
-	counts := make(map[billing.KeyCount]int64)
+// KeyUsage implements ledger.Reports.
+func (s *Store) KeyUsage(_ context.Context, account string, months []ledger.Period) (map[ledger.KeyCount]int64, error) {
+	counts := make(map[ledger.KeyCount]int64)
 	return counts, s.db.snapshot(func(v *view) error {
 		all, err := readCounts(v, account)
 		for _, month := range months {
@@ -106,7 +106,7 @@ func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) e
 // expireCounts deletes those of the days that had been kept long enough by a time. It leaves
 // what it cannot do to its next run.
 func (s *Store) expireCounts(ctx context.Context, now time.Time) {
-	oldest := billing.KeyCount{Day: billing.DayOf(now.Add(-billing.KeepKeyUsageFor))}
+	oldest := ledger.KeyCount{Day: ledger.DayOf(now.Add(-ledger.KeepKeyUsageFor))}
 	var expired [][]byte
 	_ = s.db.snapshot(func(v *view) error { // which fails only if the store is closed
 		for account := range v.accounts(countBucket) {

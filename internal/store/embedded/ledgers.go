@@ -7,14 +7,14 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
 const (
-	// grantBucket holds the amount of each grant that has been made, and noteBucket its billing.GrantNote.
+	// grantBucket holds the amount of each grant that has been made, and noteBucket its ledger.GrantNote.
 	grantBucket bucket = "grants"
 	noteBucket  bucket = "grant_notes"
 )
@@ -22,11 +22,11 @@ const (
 func grantKey(account, id string) []byte { return []byte(account + "\x00" + id) }
 
 // withHold calls f, at once and with no commit, on the book of a hold.
-func (s *Store) withHold(h *billing.Hold, f func(bk *book, now int64)) error {
+func (s *Store) withHold(h *ledger.Hold, f func(bk *book, now int64)) error {
 	now := time.Now().UnixMilli()
 	s.books.mu.Lock()
 	defer s.books.mu.Unlock()
-	bk, err := s.books.open(h.Account, now, h.Periods(make([]billing.Period, 0, 3))...)
+	bk, err := s.books.open(h.Account, now, h.Periods(make([]ledger.Period, 0, 3))...)
 	if err == nil {
 		err = s.books.openCounts(bk, h.CappedCounts())
 	}
@@ -37,8 +37,8 @@ func (s *Store) withHold(h *billing.Hold, f func(bk *book, now int64)) error {
 	return nil
 }
 
-// Hold implements billing.Meter.
-func (s *Store) Hold(ctx context.Context, h *billing.Hold) (before billing.Funds, held bool, err error) {
+// Hold implements ledger.Meter.
+func (s *Store) Hold(ctx context.Context, h *ledger.Hold) (before ledger.Funds, held bool, err error) {
 	// A request must not be served if its charge is unlikely to be stored.
 	if s.writer.troubled() {
 		if err := s.writer.do(ctx, (*batch).admitSmall); err != nil {
@@ -47,7 +47,7 @@ func (s *Store) Hold(ctx context.Context, h *billing.Hold) (before billing.Funds
 	}
 	var refusal error
 	err = s.withHold(h, func(bk *book, now int64) {
-		if h.Life.Mark != "" && h.Life.EndedBy(bk.tombstone) {
+		if h.Generation.TombstoneKey != "" && h.Generation.EndedBy(bk.tombstone) {
 			refusal = erasure.Refusal()
 		} else {
 			before, held = bk.Hold(h, now)
@@ -56,18 +56,18 @@ func (s *Store) Hold(ctx context.Context, h *billing.Hold) (before billing.Funds
 	return before, held, cmp.Or(err, refusal)
 }
 
-// RenewHold implements billing.Meter.
-func (s *Store) RenewHold(_ context.Context, h *billing.Hold) error {
+// RenewHold implements ledger.Meter.
+func (s *Store) RenewHold(_ context.Context, h *ledger.Hold) error {
 	return s.withHold(h, func(bk *book, now int64) { bk.Renew(h, now) })
 }
 
-// Refund implements billing.Meter.
-func (s *Store) Refund(_ context.Context, h *billing.Hold) error {
+// Refund implements ledger.Meter.
+func (s *Store) Refund(_ context.Context, h *ledger.Hold) error {
 	return s.withHold(h, func(bk *book, _ int64) { bk.Refund(h) })
 }
 
-// Keep implements billing.Meter.
-func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
+// Keep implements ledger.Meter.
+func (s *Store) Keep(ctx context.Context, c ledger.Charge) error {
 	return s.writer.doFor(ctx, c.Hold.Owner, 0, func(b *batch) error {
 		s.charge(b, c)
 		return nil
@@ -76,11 +76,11 @@ func (s *Store) Keep(ctx context.Context, c billing.Charge) error {
 
 // charge makes a charge unless it has been made. This store loses no hold, so one that
 // is neither open nor lapsed has been closed already, or its account erased.
-func (s *Store) charge(b *batch, c billing.Charge) {
+func (s *Store) charge(b *batch, c ledger.Charge) {
 	h := c.Hold
 	var charged bool
-	var done billing.Charged
-	s.books.change(b, h.Account, h.Periods(make([]billing.Period, 0, 3)), h.ChargedCounts(), func(bk *book) {
+	var done ledger.Charged
+	s.books.change(b, h.Account, h.Periods(make([]ledger.Period, 0, 3)), h.ChargedCounts(), func(bk *book) {
 		open := bk.Open(h)
 		if charged = bk.Refund(h); !charged {
 			return
@@ -93,7 +93,7 @@ func (s *Store) charge(b *batch, c billing.Charge) {
 		})
 	})
 	if h.Terms.Reported && done.Postpaid > 0 {
-		b.fail(b.updateBacklog(h.Account, func(backlog *billing.Backlog) error {
+		b.fail(b.updateBacklog(h.Account, func(backlog *ledger.Backlog) error {
 			backlog.Add(h.Token, done.Postpaid, time.UnixMilli(b.now))
 			return nil
 		}))
@@ -105,12 +105,12 @@ func (s *Store) charge(b *batch, c billing.Charge) {
 	}
 }
 
-// Grant implements billing.Meter.
-func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, error) {
-	var balance billing.Balance
+// Grant implements ledger.Meter.
+func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
+	var balance ledger.Balance
 	key, audit := grantKey(g.Account, g.ID), auditor(ctx)
 	err := s.writer.do(ctx, func(b *batch) (err error) {
-		if b.hasEnded(g.Life) {
+		if b.hasEnded(g.Generation) {
 			return erasure.ErrPending
 		}
 		var earlier int64
@@ -130,22 +130,22 @@ func (s *Store) Grant(ctx context.Context, g billing.Grant) (billing.Balance, er
 					s.emit(b, append([]outbox.Draft{draft}, draft.Low(outbox.CreditsLow, g.LowCredits, -g.Amount, bk.Credits+bk.Held)...)...)
 				}
 			default:
-				err = billing.ErrGrantDiffers
+				err = ledger.ErrGrantDiffers
 			}
 			balance = bk.Balance
 		})
 		return err
 	})
 	if err != nil {
-		return billing.Balance{}, err
+		return ledger.Balance{}, err
 	}
 	return balance, nil
 }
 
-// Usage implements billing.Meter. It takes a turn at the writer, so as to tell only of what is stored.
-func (s *Store) Usage(ctx context.Context, account string, periods []billing.Period) (billing.Balance, []billing.Tally, error) {
-	var balance billing.Balance
-	tallies := make([]billing.Tally, len(periods))
+// Usage implements ledger.Meter. It takes a turn at the writer, so as to tell only of what is stored.
+func (s *Store) Usage(ctx context.Context, account string, periods []ledger.Period) (ledger.Balance, []ledger.Tally, error) {
+	var balance ledger.Balance
+	tallies := make([]ledger.Tally, len(periods))
 	err := s.writer.do(ctx, func(b *batch) error {
 		s.books.change(b, account, nil, nil, func(bk *book) {
 			balance = bk.Balance
@@ -161,7 +161,7 @@ func (s *Store) Usage(ctx context.Context, account string, periods []billing.Per
 		return nil
 	})
 	if err != nil {
-		return billing.Balance{}, nil, err
+		return ledger.Balance{}, nil, err
 	}
 	return balance, tallies, nil
 }

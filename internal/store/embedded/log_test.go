@@ -14,7 +14,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -71,7 +71,7 @@ func checkpoint(t *testing.T, d *database) {
 
 func withCredits(credits int64) changes {
 	b := batch{view: view{layers: [2]changes{{}}}}
-	b.save(ledgerBucket, []byte("acme"), billing.Balance{Credits: credits})
+	b.save(ledgerBucket, []byte("acme"), ledger.Balance{Credits: credits})
 	return b.layers[0]
 }
 
@@ -221,25 +221,25 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 	t.Parallel()
 	s := open(t, t.TempDir())
 	defer s.Close()
-	_, err := s.Grant(t.Context(), billing.Grant{Account: "acme", ID: "1", Amount: 10})
+	_, err := s.Grant(t.Context(), ledger.Grant{Account: "acme", ID: "1", Amount: 10})
 	testrig.Must(t, err)
-	h := &billing.Hold{Account: "acme", Cost: 5, Terms: billing.Terms{Quota: billing.Quota{Amount: 2, Per: "day"}}, Day: 20300101, Lease: time.Hour}
+	h := &ledger.Hold{Account: "acme", Cost: 5, Terms: ledger.Terms{Quota: ledger.Quota{Amount: 2, Per: "day"}}, Day: 20300101, Lease: time.Hour}
 	_, _, err = s.Hold(t.Context(), h)
 	testrig.Must(t, err)
 	usage := func() string {
-		balance, tallies, err := s.Usage(t.Context(), "acme", []billing.Period{h.Day})
+		balance, tallies, err := s.Usage(t.Context(), "acme", []ledger.Period{h.Day})
 		testrig.Must(t, err)
 		return fmt.Sprint(balance, tallies)
 	}
 	held := usage()
 
 	testrig.Fails(t, s.writer.do(t.Context(), func(b *batch) error {
-		s.charge(b, billing.Charge{Hold: h, Cost: 7})
+		s.charge(b, ledger.Charge{Hold: h, Cost: 7})
 		b.put(grantBucket, make([]byte, bolt.MaxKeySize+1), nil)
 		return nil
 	}), "cannot have a key")
 	testrig.Equal(t, "usage", usage(), held)
-	testrig.Must(t, s.Keep(t.Context(), billing.Charge{Hold: h, Cost: 7}))
+	testrig.Must(t, s.Keep(t.Context(), ledger.Charge{Hold: h, Cost: 7}))
 	for range 2 { // before the book is dropped, and after
 		testrig.Equal(t, "usage", usage(), "{5 0} [{{2 5 0} 0 2 0}]")
 		s.books.sweep(0)

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
@@ -77,7 +77,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 			if c.OnlyRead {
 				return idempotency.ErrNoOperation
 			}
-			if b.hasEnded(c.Life) {
+			if b.hasEnded(c.Generation) {
 				return erasure.Refusal()
 			}
 			if err := b.admit(); err != nil {
@@ -118,7 +118,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		switch {
 		case r.state != 0 && r.token != c.Token:
 			return idempotency.ErrNotOwner
-		case r.state == idempotency.Done || r.state == settled.state || r.state == 0 && b.hasEnded(c.Life):
+		case r.state == idempotency.Done || r.state == settled.state || r.state == 0 && b.hasEnded(c.Generation):
 			return nil
 		}
 		if told := r.state != 0 && r.leaseEnds == 0; len(b.routes) > 0 && (ending.Response != nil || !told) {

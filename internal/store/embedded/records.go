@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (

@@ -10,13 +10,13 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
-// EachUsage implements billing.Reports.
-func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each func(string, billing.Tally)) error {
-	return s.EachDaily(ctx, periods, func(account string, tallies []billing.Tally) {
-		var sum billing.Tally
+// EachUsage implements ledger.Reports.
+func (s *Store) EachUsage(ctx context.Context, periods []ledger.Period, each func(string, ledger.Tally)) error {
+	return s.EachDaily(ctx, periods, func(account string, tallies []ledger.Tally) {
+		var sum ledger.Tally
 		for _, t := range tallies {
 			sum.Add(t)
 		}
@@ -24,9 +24,9 @@ func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each fu
 	})
 }
 
-// EachDaily implements billing.Reports, for any periods.
-func (s *Store) EachDaily(ctx context.Context, periods []billing.Period, each func(string, []billing.Tally)) error {
-	tallies := make([]billing.Tally, len(periods))
+// EachDaily implements ledger.Reports, for any periods.
+func (s *Store) EachDaily(ctx context.Context, periods []ledger.Period, each func(string, []ledger.Tally)) error {
+	tallies := make([]ledger.Tally, len(periods))
 	return s.db.snapshot(func(v *view) error {
 		for account := range v.accounts(tallyBucket) {
 			clear(tallies)
@@ -40,7 +40,7 @@ func (s *Store) EachDaily(ctx context.Context, periods []billing.Period, each fu
 }
 
 // readTallies reads on from each tally to the next, and seeks only past those that are not wanted.
-func readTallies(v *view, account string, periods []billing.Period, into []billing.Tally) error {
+func readTallies(v *view, account string, periods []ledger.Period, into []ledger.Tally) error {
 	for len(periods) > 0 {
 		first := tallyKey(account, periods[0])
 		left := periods
@@ -49,7 +49,7 @@ func readTallies(v *view, account string, periods []billing.Period, into []billi
 			if !bytes.HasPrefix(key, first[:len(account)+1]) {
 				break
 			}
-			at, wanted := slices.BinarySearch(left, billing.Period(binary.BigEndian.Uint32(key[len(account)+1:])))
+			at, wanted := slices.BinarySearch(left, ledger.Period(binary.BigEndian.Uint32(key[len(account)+1:])))
 			if !wanted {
 				periods = left[at:]
 				break
@@ -62,7 +62,7 @@ func readTallies(v *view, account string, periods []billing.Period, into []billi
 	return nil
 }
 
-// HasLedger implements billing.Reports.
+// HasLedger implements ledger.Reports.
 func (s *Store) HasLedger(_ context.Context, account string) (has bool, err error) {
 	err = s.db.read(func(v *view) error {
 		for range v.under(tallyBucket, account+"\x00", "") {
@@ -74,8 +74,8 @@ func (s *Store) HasLedger(_ context.Context, account string) (has bool, err erro
 	return has, err
 }
 
-// Grants implements billing.Reports.
-func (s *Store) Grants(_ context.Context, account string) (grants []billing.Grant, err error) {
+// Grants implements ledger.Reports.
+func (s *Store) Grants(_ context.Context, account string) (grants []ledger.Grant, err error) {
 	err = s.db.snapshot(func(v *view) error {
 		grants, err = readGrants(v, account)
 		return err
@@ -83,9 +83,9 @@ func (s *Store) Grants(_ context.Context, account string) (grants []billing.Gran
 	return grants, err
 }
 
-func readGrants(v *view, account string) (grants []billing.Grant, err error) {
+func readGrants(v *view, account string) (grants []ledger.Grant, err error) {
 	for key := range v.under(grantBucket, account+"\x00", "") {
-		g := billing.Grant{Account: account, ID: string(key[len(account)+1:])}
+		g := ledger.Grant{Account: account, ID: string(key[len(account)+1:])}
 		if err := v.load(grantBucket, key, &g.Amount); err != nil {
 			return nil, err
 		}
@@ -94,7 +94,7 @@ func readGrants(v *view, account string) (grants []billing.Grant, err error) {
 				return nil, damagedRecord(noteBucket, key, err)
 			}
 		}
-		if !billing.IsReceipt(g.ID) {
+		if !ledger.IsReceipt(g.ID) {
 			grants = append(grants, g)
 		}
 	}

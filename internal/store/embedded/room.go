@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 // dropBytes bounds the responses that one commit reads to drop their bodies, and so how long requests wait behind it.

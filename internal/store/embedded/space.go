@@ -6,7 +6,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 // diskReserve is the room that is kept for revocations, and for the endings of requests

@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 // changeUnknown runs a job on the record of an operation whose outcome is unknown.
@@ -61,7 +61,7 @@ func (s *Store) ResolveOperation(ctx context.Context, c *idempotency.Claim, endi
 		if charge := ending.Charge; charge != nil {
 			// Only a hold can be charged, so it gets one that takes nothing.
 			h := charge.Hold
-			s.books.change(b, h.Account, []billing.Period{h.Day, h.Day.Month()}, nil, func(bk *book) { bk.Reopen(h, billing.OpenHold{}) })
+			s.books.change(b, h.Account, []ledger.Period{h.Day, h.Day.Month()}, nil, func(bk *book) { bk.Reopen(h, ledger.OpenHold{}) })
 			s.charge(b, *charge)
 		}
 		audit(b)

@@ -12,9 +12,9 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
@@ -38,14 +38,14 @@ const (
 
 var (
 	errTimeout = errors.New("the disk did not answer in time")
-	errClosed  = fmt.Errorf("the store is closed: %w", background.ErrNotSent)
+	errClosed  = fmt.Errorf("the store is closed: %w", storeerr.ErrNotSent)
 )
 
 // fullError says why the store has no room.
 type fullError string
 
 func (cause fullError) Error() string { return "the store takes nothing new: " + string(cause) }
-func (fullError) Unwrap() error       { return background.ErrNotSent }
+func (fullError) Unwrap() error       { return storeerr.ErrNotSent }
 
 // writer makes every change to the store. Whatever has queued up during one
 // commit shares the next, so the cost of syncing is spread under load, and a lone
@@ -154,7 +154,7 @@ func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	case <-w.closed:
 		return errClosed
 	case <-expired:
-		return w.report(errors.Join(errTimeout, background.ErrNotSent))
+		return w.report(errors.Join(errTimeout, storeerr.ErrNotSent))
 	}
 }
 

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 var backlogScript = loadScript("audit", "backlog")
@@ -37,8 +37,8 @@ func (c *call) backlog() (storedBacklog, error) {
 	return storedBacklog{texts[0], texts[1], texts[2]}, nil
 }
 
-func (s storedBacklog) decode() (b billing.Backlog, err error) {
-	var token billing.Token
+func (s storedBacklog) decode() (b ledger.Backlog, err error) {
+	var token ledger.Token
 	if n := copy(token[:], s.open); n > 0 {
 		b.Add(token, integer(s.amount), time.UnixMilli(integer(s.open[n:])))
 	}
@@ -50,14 +50,14 @@ func (s storedBacklog) decode() (b billing.Backlog, err error) {
 	return b, nil
 }
 
-// Backlog implements billing.Backlogs.
-func (s *Store) Backlog(ctx context.Context, account string) (b billing.Backlog, err error) {
-	err = s.readBacklogs(ctx, []string{account}, func(_ string, its billing.Backlog) { b = its })
+// Backlog implements ledger.Backlogs.
+func (s *Store) Backlog(ctx context.Context, account string) (b ledger.Backlog, err error) {
+	err = s.readBacklogs(ctx, []string{account}, func(_ string, its ledger.Backlog) { b = its })
 	return b, err
 }
 
-// UpdateBacklog implements billing.Backlogs.
-func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*billing.Backlog) error) error {
+// UpdateBacklog implements ledger.Backlogs.
+func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*ledger.Backlog) error) error {
 	for range maxBacklogTries {
 		read := s.readBacklog(account)
 		if err := s.link.do(ctx, read); err != nil {
@@ -76,7 +76,7 @@ func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*
 		if err != nil {
 			return err
 		}
-		var rest billing.Token
+		var rest ledger.Token
 		rand.Read(rest[:])
 		c := backlogScript.call(read.shard, []string{s.ledgerKeys(account)[0], s.key(read.shard, backlogSet)},
 			account, stored.fixed, fixed, stored.open, open-b.Open.Amount, strconv.AppendInt(rest[:], time.Now().UnixMilli(), 10))
@@ -88,8 +88,8 @@ func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*
 	return errors.New("the account's reports are being changed by too many others at once")
 }
 
-// EachBacklog implements billing.Backlogs. While a Cluster's primary is out, it gives those of the others, and fails.
-func (s *Store) EachBacklog(ctx context.Context, each func(string, billing.Backlog)) error {
+// EachBacklog implements ledger.Backlogs. While a Cluster's primary is out, it gives those of the others, and fails.
+func (s *Store) EachBacklog(ctx context.Context, each func(string, ledger.Backlog)) error {
 	shards, partial := s.occupied(ctx, backlogSet)
 	var scans []*call
 	for _, sh := range shards {
@@ -117,7 +117,7 @@ func (s *Store) EachBacklog(ctx context.Context, each func(string, billing.Backl
 	return partial
 }
 
-func (s *Store) readBacklogs(ctx context.Context, accounts []string, each func(string, billing.Backlog)) error {
+func (s *Store) readBacklogs(ctx context.Context, accounts []string, each func(string, ledger.Backlog)) error {
 	calls := make([]*call, len(accounts))
 	for i, account := range accounts {
 		calls[i] = s.readBacklog(account)

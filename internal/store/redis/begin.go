@@ -7,12 +7,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var beginScript = loadScript("clock", "digits", "steps", "window", "spend", "life", "operation", "ledger", "begin")
@@ -31,8 +31,8 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 	return b.Holder, err
 }
 
-// Hold implements billing.Meter.
-func (s *Store) Hold(ctx context.Context, h *billing.Hold) (billing.Funds, bool, error) {
+// Hold implements ledger.Meter.
+func (s *Store) Hold(ctx context.Context, h *ledger.Hold) (ledger.Funds, bool, error) {
 	b := store.Beginning{Hold: h}
 	err := s.Begin(ctx, &b)
 	return b.Before, b.Held, err
@@ -103,7 +103,7 @@ func (s *Store) readBeginning(ctx context.Context, b *store.Beginning, c *call, 
 	case b.Claim != nil && word != "ok", b.Hold != nil && len(numbers) != 5:
 		return c.unexpected()
 	case b.Hold != nil:
-		b.Held, b.Before = numbers[0] == 1, billing.Funds{Quota: numbers[1], Credits: numbers[2], KeyQuota: numbers[3], Postpaid: numbers[4]}
+		b.Held, b.Before = numbers[0] == 1, ledger.Funds{Quota: numbers[1], Credits: numbers[2], KeyQuota: numbers[3], Postpaid: numbers[4]}
 	}
 	return nil
 }
@@ -143,25 +143,25 @@ func (s *Store) beginCall(b *store.Beginning) *call {
 var noSpend limit.Spend
 
 // addLife gives a step the shard, the owner and the life of the account of a claim, a hold, or both.
-func (s *Store) addLife(c *call, packed []byte, claim *idempotency.Claim, h *billing.Hold) []byte {
-	var life erasure.Life
+func (s *Store) addLife(c *call, packed []byte, claim *idempotency.Claim, h *ledger.Hold) []byte {
+	var life erasure.AccountGeneration
 	if claim != nil {
-		c.shard, c.owner, life = claim.ID.Shard(), claim.Owner, claim.Life
+		c.shard, c.owner, life = claim.ID.Shard(), claim.Owner, claim.Generation
 	} else {
-		c.shard, c.owner, life = shard.Of(h.Account), h.Owner, h.Life
+		c.shard, c.owner, life = shard.Of(h.Account), h.Owner, h.Generation
 	}
 	c.keys = append(c.keys, s.tombstoneKeys[c.shard])
 	return packLife(packed, life)
 }
 
 // packedSize is enough for a claim and a hold, either of which may be nil.
-func packedSize(claim *idempotency.Claim, h *billing.Hold) (size int) {
+func packedSize(claim *idempotency.Claim, h *ledger.Hold) (size int) {
 	size = 40 // for the life
 	if claim != nil {
 		size += 64 + len(claim.EncodedOperation())
 	}
 	if h != nil {
-		size += 120 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.First)
+		size += 120 + len(h.Account) + len(h.Origin.KeyID) + len(h.Key.RootKeyID)
 	}
 	return size
 }

@@ -12,7 +12,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // tripAfter is how many pipelines in a row must fail before a server is skipped.
@@ -39,7 +39,7 @@ func (o *outage) logged() bool { return o != nil && !o.since.IsZero() }
 
 func (o *outage) Error() string { return fmt.Sprintf("Redis is unavailable: %v", o.cause) }
 func (o *outage) Unwrap() []error {
-	return []error{o.cause, background.ErrNotSent, background.ErrSkipped}
+	return []error{o.cause, storeerr.ErrNotSent, storeerr.ErrSkipped}
 }
 
 // check returns an error if the breaker is open.

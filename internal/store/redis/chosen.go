@@ -4,12 +4,12 @@ import (
 	"errors"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/share"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/share"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // chosenWindows counts the rate windows that each owner has opened through this node by choosing a
@@ -26,7 +26,7 @@ func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
 		return nil
 	}
 	share.Over("windows", spend.Owner)
-	return errors.Join(problem.ShareExceeded, background.ErrNotSent)
+	return errors.Join(problem.ShareExceeded, storeerr.ErrNotSent)
 }
 
 // note counts each window of which an admitted spend is the first. numbers and place are as for decision.

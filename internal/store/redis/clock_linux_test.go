@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -47,14 +47,14 @@ func TestWindowKeepsItsLengthAndItsCountWhenTheClockStepsBack(t *testing.T) {
 // leases is what a node holds for a minute, or for an hour.
 type leases struct {
 	claim *idempotency.Claim
-	hold  *billing.Hold
+	hold  *ledger.Hold
 	slot  *limit.Slot
 }
 
 func newLeases(token byte, lease time.Duration) leases {
 	l := leases{
 		newClaim(string('a'+token), token),
-		&billing.Hold{Account: "acme", Token: billing.Token{token}, Cost: 1, Day: billing.DayOf(time.Now()), Lease: lease},
+		&ledger.Hold{Account: "acme", Token: ledger.Token{token}, Cost: 1, Day: ledger.DayOf(time.Now()), Lease: lease},
 		&limit.Slot{Counter: hourly("a", 1).Counter, Token: [12]byte{token}, Most: 2, Lease: lease},
 	}
 	l.claim.Lease, l.claim.TTL = lease, 24*time.Hour
@@ -64,7 +64,7 @@ func newLeases(token byte, lease time.Duration) leases {
 func TestLeasesKeepTheirLengthsWhenTheClockStepsBack(t *testing.T) {
 	s, setClock := openWithClock(t)
 	ctx := t.Context()
-	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	short, long, next := newLeases(1, time.Minute), newLeases(2, time.Hour), newLeases(3, time.Minute)
 	for _, l := range []leases{short, long} {
 		testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
@@ -90,7 +90,7 @@ func TestLeasesKeepTheirLengthsWhenTheClockStepsBack(t *testing.T) {
 func TestHoldThatIsRenewedAfterTheClockStepsBackIsKept(t *testing.T) {
 	s, setClock := openWithClock(t)
 	ctx, l := t.Context(), newLeases(1, time.Minute)
-	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: l.hold}))
 	setClock(-time.Hour)
 	testrig.Must(t, s.RenewHold(ctx, l.hold))
@@ -102,7 +102,7 @@ func TestHoldThatIsRenewedAfterTheClockStepsBackIsKept(t *testing.T) {
 func TestHoldThatAnEarlierReleaseTakesAfterTheClockStepsBackIsKept(t *testing.T) {
 	s, setClock := openWithClock(t)
 	ctx, before := t.Context(), time.Now()
-	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	setClock(-time.Hour)
 	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: newLeases(1, time.Minute).hold}))
 	// An earlier release leaves this as the last hold before the step has.
@@ -116,7 +116,7 @@ func TestHoldThatAnEarlierReleaseTakesAfterTheClockStepsBackIsKept(t *testing.T)
 func TestRunningRequestAndBlockOutliveAStepForward(t *testing.T) {
 	s, setClock := openWithClock(t)
 	ctx, l := t.Context(), newLeases(1, time.Minute)
-	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
 	block := abuse.Block{Target: abuse.Target{Kind: abuse.Agent, Value: "bot"}, Until: time.Now().Add(time.Minute).UnixMilli()}
 	testrig.Must(t, s.WriteBlocks(ctx, []abuse.Block{block}))

@@ -6,9 +6,9 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var (

@@ -5,18 +5,18 @@ import (
 	"encoding/base64"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var eraseScript = loadScript("erase")
 
 // packLife appends a life as use_life in life.lua takes it.
-func packLife(b []byte, life erasure.Life) []byte {
-	return packDoubles(append(append(b, life.Mark...), 0), life.At)
+func packLife(b []byte, life erasure.AccountGeneration) []byte {
+	return packDoubles(append(append(b, life.TombstoneKey...), 0), life.At)
 }
 
 // ownedBy returns those of the operations that are an account's.
@@ -97,7 +97,7 @@ func (s *Store) EraseRecords(ctx context.Context, account string) error {
 	}
 	// Counts are kept for less than two years. A node whose clock is ahead may have begun the next month.
 	for months, now := -1, time.Now(); months < 24; months++ {
-		money = append(money, countsKey(money[0], billing.DayOf(now.AddDate(0, -months, 15-now.Day())).Month()))
+		money = append(money, countsKey(money[0], ledger.DayOf(now.AddDate(0, -months, 15-now.Day())).Month()))
 	}
 	return erase(money, nil)
 }

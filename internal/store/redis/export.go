@@ -11,12 +11,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -48,7 +48,7 @@ type export struct {
 
 type meteredMonth struct {
 	account string
-	month   billing.Period
+	month   ledger.Period
 }
 
 // Export implements backup.Store.
@@ -199,21 +199,21 @@ func (x *export) ledgers(ctx context.Context) error {
 
 // parseLedger reads the fields that ledger.lua describes.
 func parseLedger(fields map[string]string) (*backup.Ledger, error) {
-	ledger := backup.NewLedger(fields["account"], billing.Balance{Credits: integer(fields["credits"]), Held: integer(fields["held"])})
+	book := backup.NewLedger(fields["account"], ledger.Balance{Credits: integer(fields["credits"]), Held: integer(fields["held"])})
 	for field := range fields {
 		if period := field[:len(field)-1]; integer(period) > 0 {
 			var numbers []int64
 			for _, letter := range tallyFields {
 				numbers = append(numbers, integer(fields[period+string(letter)]))
 			}
-			ledger.NoteTally(billing.Period(integer(period)), tallyOf(numbers))
+			book.NoteTally(ledger.Period(integer(period)), tallyOf(numbers))
 		}
 	}
-	grants, err := parseGrants(ledger.Account, fields)
-	ledger.NoteGrants(grants)
+	grants, err := parseGrants(book.Account, fields)
+	book.NoteGrants(grants)
 	backlog, backlogErr := storedBacklog{fields["unreported"], fields["report"], fields["reports"]}.decode()
-	ledger.NoteBacklog(backlog)
-	return ledger, cmp.Or(err, backlogErr)
+	book.NoteBacklog(backlog)
+	return book, cmp.Or(err, backlogErr)
 }
 
 // keyUsage comes after the ledgers, so it can be a little ahead of them.
@@ -232,7 +232,7 @@ func (x *export) keyUsage(ctx context.Context) error {
 			}
 			counts, err := parseCounts(addPairs(make(map[string]string), c.lists()[1]))
 			if c.texts()[0] != "0" { // there are too many for one call
-				counts, err = x.KeyUsage(ctx, batch[i].account, []billing.Period{batch[i].month})
+				counts, err = x.KeyUsage(ctx, batch[i].account, []ledger.Period{batch[i].month})
 			}
 			if err == nil && len(counts) > 0 {
 				err = x.emit(backup.Item{KeyUsage: &backup.KeyUsage{Account: batch[i].account, Counts: counts}})

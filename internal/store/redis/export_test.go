@@ -9,12 +9,13 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -34,11 +35,11 @@ func TestAccountThatChangesBetweenPagesIsReadAgain(t *testing.T) {
 	testrig.Must(t, other.AddKeys(ctx, keys, func(int) {}))
 
 	// exportWhile renames the account before each page for which change returns true.
-	exportWhile := func(change func(page int64) bool) (account string, keys int, err error) {
+	exportWhile := func(change func(page int64) bool) (accountID string, keys int, err error) {
 		var pages atomic.Int64
 		relay.Before(s.key(shard.Of("acme"), "stripe_invoices"), func() {
 			if page := pages.Add(1); change(page) {
-				must(other.UpdateAccount(ctx, "acme", func(a *auth.Account) error {
+				must(other.UpdateAccount(ctx, "acme", func(a *account.Account) error {
 					a.Name = "before page " + strconv.FormatInt(page, 10)
 					return nil
 				}))
@@ -47,18 +48,18 @@ func TestAccountThatChangesBetweenPagesIsReadAgain(t *testing.T) {
 		err = s.Export(ctx, func(item backup.Item) error {
 			switch item.Document.Table {
 			case "accounts":
-				account = string(item.Document.Value)
+				accountID = string(item.Document.Value)
 			case "keys":
 				keys++
 			}
 			return nil
 		})
-		return account, keys, err
+		return accountID, keys, err
 	}
 
-	account, exported, err := exportWhile(func(page int64) bool { return page == 2 })
+	accountID, exported, err := exportWhile(func(page int64) bool { return page == 2 })
 	testrig.Must(t, err)
-	testrig.Contains(t, account, "before page 2")
+	testrig.Contains(t, accountID, "before page 2")
 	testrig.Equal(t, "keys", exported, len(keys))
 
 	_, _, err = exportWhile(func(int64) bool { return true })
@@ -92,7 +93,7 @@ func TestLapseDuringAnExportIsToldOfAfterTheImport(t *testing.T) {
 	claim := newClaim("k", 1)
 	claim.Operation.Account = "acme"
 	must(from.Claim(ctx, claim))
-	must(from.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 1}))
+	must(from.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 1}))
 
 	testrig.Must(t, from.Export(ctx, func(item backup.Item) error {
 		switch {

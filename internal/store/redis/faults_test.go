@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -74,7 +75,9 @@ func TestScriptThatIsSentAgainActsOnce(t *testing.T) {
 	})
 	testrig.Equal(t, "status", must(s.Claim(ctx, newClaim("k", 2))).Response.Status, 201)
 
-	lose(swapScript, func() { must(s.UpdateAccount(ctx, "acme", func(a *auth.Account) error { a.Name += "x"; return nil })) })
+	lose(swapScript, func() {
+		must(s.UpdateAccount(ctx, "acme", func(a *account.Account) error { a.Name += "x"; return nil }))
+	})
 	testrig.Equal(t, "name", must(s.Account(ctx, "acme")).Name, "x")
 }
 
@@ -119,7 +122,7 @@ func TestUpdatesFromTwoNodesAreAllKept(t *testing.T) {
 	var wg sync.WaitGroup
 	for i := range 40 {
 		wg.Go(func() {
-			must(nodes[i%2].UpdateAccount(t.Context(), "acme", func(a *auth.Account) error { a.Name += "x"; return nil }))
+			must(nodes[i%2].UpdateAccount(t.Context(), "acme", func(a *account.Account) error { a.Name += "x"; return nil }))
 		})
 	}
 	wg.Wait()

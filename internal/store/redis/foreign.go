@@ -7,7 +7,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
 // ReadForeign returns the value of another application's key, or nil if it has no

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 // Each node has the whole count of who holds what, so that a request asks Redis nothing. It counts
@@ -151,7 +151,7 @@ func (s *Store) erasedSince(ctx context.Context, id string, at time.Time) bool {
 		return false
 	}
 	account, err := s.AccountByID(ctx, id)
-	return err == nil && account.Life.Covers(at)
+	return err == nil && account.Generation.Covers(at)
 }
 
 // replace sets what some owners hold, for the whole fleet.

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var listScript = loadScript("list")

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (

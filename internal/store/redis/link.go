@@ -13,10 +13,11 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 	"github.com/caddy-tollgate/tollgate/internal/store"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 
 var (
 	errTimeout     = errors.New("no answer from Redis in time")
-	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, background.ErrNotSent)
+	errNeverQueued = fmt.Errorf("%w: %w", errTimeout, storeerr.ErrNotSent)
 )
 
 // link carries each call to the primary of its shard. Every primary has its own
@@ -74,7 +75,7 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	if len(calls) == 0 {
 		return nil
 	}
-	if work := background.LongWorkOf(ctx); work != nil {
+	if work := longwork.Of(ctx); work != nil {
 		return l.doLong(ctx, work, calls)
 	}
 	budget, srv := store.BudgetOf(ctx), l.routes[calls[0].shard].Load()
@@ -142,7 +143,7 @@ func (l *link) follow(calls []*call, timeout <-chan struct{}, latest time.Time) 
 			return err
 		}
 		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
-		if err = l.send(calls, timeout, latest); background.NotSent(err) {
+		if err = l.send(calls, timeout, latest); storeerr.NotSent(err) {
 			return errTimeout // it was sent before
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
@@ -30,7 +31,7 @@ func (o Options) longTimeout(try int) time.Duration {
 
 // doLong is do for long work. Its calls share no pipeline with those of requests, so that neither has the
 // other's timeout, and their failures open no breaker.
-func (l *link) doLong(ctx context.Context, work *background.LongWork, calls []*call) error {
+func (l *link) doLong(ctx context.Context, work *longwork.Work, calls []*call) error {
 	var err error
 	for len(calls) > 0 && err == nil {
 		n := pipelineLength(calls)
@@ -51,7 +52,7 @@ func pipelineLength(calls []*call) (n int) {
 }
 
 // persist sends calls until they are answered, or that is not worth waiting for.
-func (l *link) persist(ctx context.Context, work *background.LongWork, calls []*call) (err error) {
+func (l *link) persist(ctx context.Context, work *longwork.Work, calls []*call) (err error) {
 	if err := l.hopeless(work, calls); err != nil {
 		return err
 	}
@@ -90,7 +91,7 @@ func (c *call) failedForGood() bool {
 
 // hopeless returns the error of a primary that is being skipped, unless the work should wait for it:
 // the work was under way when the outage began, and the primary is known to hold our format.
-func (l *link) hopeless(work *background.LongWork, calls []*call) error {
+func (l *link) hopeless(work *longwork.Work, calls []*call) error {
 	for _, c := range calls {
 		o := l.routes[c.shard].Load().breaker.outage.Load()
 		if o != nil && (!work.Answered.Load() || o.since.Before(work.Began) || isFormatError(o.cause)) {

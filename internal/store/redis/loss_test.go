@@ -8,8 +8,8 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/backup"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -101,7 +101,7 @@ func TestExportFailsAfterARestartThatInfoCannotTellOf(t *testing.T) {
 	server := testrig.StartRedis(t, "--appendonly", "yes", "--appendfsync", "always", "--rename-command", "info", "")
 	s := openSettled(t, optionsFor(server.URL()))
 	useImportedKey(t, s)
-	testrig.Must(t, s.Export(background.Long(t.Context()), func(backup.Item) error { return nil }))
+	testrig.Must(t, s.Export(longwork.Context(t.Context()), func(backup.Item) error { return nil }))
 
 	killed, exported := make(chan struct{}), make(chan error)
 	kill := sync.OnceFunc(func() {
@@ -109,7 +109,7 @@ func TestExportFailsAfterARestartThatInfoCannotTellOf(t *testing.T) {
 		close(killed)
 	})
 	go func() {
-		exported <- s.Export(background.Long(t.Context()), func(backup.Item) error {
+		exported <- s.Export(longwork.Context(t.Context()), func(backup.Item) error {
 			kill()
 			return nil
 		})

@@ -10,7 +10,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
 // Hosted Redis bills for each command, so those that were all allowed are not tried again for this long.

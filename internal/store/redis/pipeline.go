@@ -12,7 +12,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // resends bounds how often a pipeline is sent again after its connection has broken.
@@ -50,7 +50,7 @@ func (c *call) conclude() {
 	case c.err == nil && c.unreplicated != nil && c.durable && (c.script == nil || c.word() == "ok"):
 		c.err, c.mayHaveRun = c.unreplicated, true
 	case c.err != nil && !c.mayHaveRun && (isRefusal(c.err) || isDialError(c.err)):
-		c.err = fmt.Errorf("%w: %w", c.err, background.ErrNotSent)
+		c.err = fmt.Errorf("%w: %w", c.err, storeerr.ErrNotSent)
 	}
 }
 

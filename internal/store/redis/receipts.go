@@ -5,8 +5,8 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 // chargeReceipts lets Redis know a charge that it has made already, however late that is
@@ -29,7 +29,7 @@ type receiptPlace struct {
 }
 
 // receiptArgs returns the key and the number that settle.lua takes.
-func (s *Store) receiptArgs(h *billing.Hold) (key string, serial int64) {
+func (s *Store) receiptArgs(h *ledger.Hold) (key string, serial int64) {
 	sh := shard.Of(h.Account)
 	r := &s.charges[sh]
 	r.mu.Lock()
@@ -40,7 +40,7 @@ func (s *Store) receiptArgs(h *billing.Hold) (key string, serial int64) {
 			place, r.places = len(r.places), append(r.places, receiptPlace{key: s.key(sh, "c:"+s.id+":"+strconv.Itoa(len(r.places)))})
 		}
 		r.serial++
-		r.places[place].serial, h.Receipt = r.serial, billing.Receipt{Place: place, Serial: r.serial}
+		r.places[place].serial, h.Receipt = r.serial, ledger.Receipt{Place: place, Serial: r.serial}
 	}
 	if h.Receipt.Serial < 0 { // which no place could take for new
 		return s.key(sh, "c:"+s.id+":0"), h.Receipt.Serial
@@ -49,7 +49,7 @@ func (s *Store) receiptArgs(h *billing.Hold) (key string, serial int64) {
 }
 
 // freeReceipt is called once Redis has answered a charge.
-func (s *Store) freeReceipt(h *billing.Hold) {
+func (s *Store) freeReceipt(h *ledger.Hold) {
 	r := &s.charges[shard.Of(h.Account)]
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/room"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 // A node of an earlier release counts nothing, and a node that is killed takes its last additions with
@@ -76,7 +77,7 @@ func (s *Store) recountIfDue(ctx context.Context) {
 	var lease background.Repeater
 	lease.Start(recountLease/3, func() { _, _ = s.Lead(ctx, recountRelay, s.id, recountLease) })
 	began := time.Now()
-	_ = s.recount(background.Long(ctx), began)
+	_ = s.recount(longwork.Context(ctx), began)
 	lease.Stop()
 	rest := recountRest * time.Since(began)
 	r.restUntil = time.Now().Add(rest)

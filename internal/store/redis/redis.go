@@ -19,11 +19,11 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/singleflight"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const formatVersion = 1
@@ -139,7 +139,7 @@ func (s *Store) receiptLife() time.Duration { return 2*s.opts.Timeout + time.Sec
 
 // changeLife is receiptLife for a change with a deadline, which long work may go on sending.
 func (s *Store) changeLife(ctx context.Context) time.Duration {
-	if background.LongWorkOf(ctx) != nil {
+	if longwork.Of(ctx) != nil {
 		return longPatience + lastLongTimeout + s.receiptLife()
 	}
 	return s.receiptLife()

@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
 var talliesScript = loadScript("tallies")
@@ -20,8 +20,8 @@ var talliesScript = loadScript("tallies")
 const ledgersAtOnce = 200
 
 // byMonth returns periods as tallies.lua takes them.
-func byMonth(periods []billing.Period) (args []any) {
-	wanted := make(map[billing.Period]string)
+func byMonth(periods []ledger.Period) (args []any) {
+	wanted := make(map[ledger.Period]string)
 	for _, p := range periods {
 		if p.IsMonth() {
 			wanted[p] = ""
@@ -35,19 +35,19 @@ func byMonth(periods []billing.Period) (args []any) {
 	return args
 }
 
-// EachUsage implements billing.Reports.
-func (s *Store) EachUsage(ctx context.Context, periods []billing.Period, each func(string, billing.Tally)) error {
+// EachUsage implements ledger.Reports.
+func (s *Store) EachUsage(ctx context.Context, periods []ledger.Period, each func(string, ledger.Tally)) error {
 	return s.eachLedger(ctx, append([]any{0}, byMonth(periods)...), func(account, fields string) { each(account, sumFields(fields)) })
 }
 
-// EachDaily implements billing.Reports.
-func (s *Store) EachDaily(ctx context.Context, days []billing.Period, each func(string, []billing.Tally)) error {
+// EachDaily implements ledger.Reports.
+func (s *Store) EachDaily(ctx context.Context, days []ledger.Period, each func(string, []ledger.Tally)) error {
 	const digits = len("yyyymmdd")
-	tallies := make([]billing.Tally, len(days))
+	tallies := make([]ledger.Tally, len(days))
 	return s.eachLedger(ctx, append([]any{1}, byMonth(days)...), func(account, fields string) {
 		clear(tallies)
 		for field := range strings.FieldsSeq(fields) {
-			day, _ := slices.BinarySearch(days, billing.Period(integer(field[:digits])))
+			day, _ := slices.BinarySearch(days, ledger.Period(integer(field[:digits])))
 			tallies[day].Add(sumFields(field[digits:]))
 		}
 		each(account, tallies)
@@ -108,7 +108,7 @@ func (s *Store) batchLedgers(ctx context.Context, each func(shard.Shard, []strin
 }
 
 // sumFields reads fields that are each a letter and a value.
-func sumFields(fields string) billing.Tally {
+func sumFields(fields string) ledger.Tally {
 	var numbers [len(tallyFields)]int64
 	for field := range strings.FieldsSeq(fields) {
 		numbers[strings.IndexByte(tallyFields, field[0])] += integer(field[1:])
@@ -116,7 +116,7 @@ func sumFields(fields string) billing.Tally {
 	return tallyOf(numbers[:])
 }
 
-// HasLedger implements billing.Reports.
+// HasLedger implements ledger.Reports.
 func (s *Store) HasLedger(ctx context.Context, account string) (bool, error) {
 	c := command(shard.Of(account), "exists", s.ledgerKeys(account)[0])
 	if err := s.link.do(ctx, c); err != nil {
@@ -125,8 +125,8 @@ func (s *Store) HasLedger(ctx context.Context, account string) (bool, error) {
 	return c.integer() > 0, nil
 }
 
-// KeyUsage implements billing.Reports.
-func (s *Store) KeyUsage(ctx context.Context, account string, months []billing.Period) (map[billing.KeyCount]int64, error) {
+// KeyUsage implements ledger.Reports.
+func (s *Store) KeyUsage(ctx context.Context, account string, months []ledger.Period) (map[ledger.KeyCount]int64, error) {
 	all := make(map[string]string)
 	for _, month := range months {
 		fields, err := s.readHash(ctx, shard.Of(account), countsKey(s.ledgerKeys(account)[0], month), "*")
@@ -137,10 +137,10 @@ func (s *Store) KeyUsage(ctx context.Context, account string, months []billing.P
 	return parseCounts(all)
 }
 
-func parseCounts(fields map[string]string) (map[billing.KeyCount]int64, error) {
-	counts := make(map[billing.KeyCount]int64, len(fields))
+func parseCounts(fields map[string]string) (map[ledger.KeyCount]int64, error) {
+	counts := make(map[ledger.KeyCount]int64, len(fields))
 	for field, value := range fields {
-		var name billing.KeyCount
+		var name ledger.KeyCount
 		if err := name.UnmarshalText([]byte(field)); err != nil {
 			return nil, err
 		}
@@ -149,8 +149,8 @@ func parseCounts(fields map[string]string) (map[billing.KeyCount]int64, error) {
 	return counts, nil
 }
 
-// Grants implements billing.Reports.
-func (s *Store) Grants(ctx context.Context, account string) ([]billing.Grant, error) {
+// Grants implements ledger.Reports.
+func (s *Store) Grants(ctx context.Context, account string) ([]ledger.Grant, error) {
 	fields, err := s.readHash(ctx, shard.Of(account), s.ledgerKeys(account)[0], "[gn]*")
 	if err != nil {
 		return nil, err
@@ -159,13 +159,13 @@ func (s *Store) Grants(ctx context.Context, account string) ([]billing.Grant, er
 }
 
 // parseGrants reads them from a ledger's fields.
-func parseGrants(account string, fields map[string]string) (grants []billing.Grant, err error) {
+func parseGrants(account string, fields map[string]string) (grants []ledger.Grant, err error) {
 	for field, value := range fields {
 		id, isGrant := strings.CutPrefix(field, "g")
-		if !isGrant || billing.IsReceipt(id) {
+		if !isGrant || ledger.IsReceipt(id) {
 			continue
 		}
-		g := billing.Grant{Account: account, ID: id, Amount: integer(value)}
+		g := ledger.Grant{Account: account, ID: id, Amount: integer(value)}
 		if note := fields["n"+id]; note != "" {
 			if err := json.Unmarshal([]byte(note), &g.GrantNote); err != nil {
 				return nil, fmt.Errorf("the note of the grant %q is damaged: %w", id, err)

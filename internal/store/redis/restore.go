@@ -5,11 +5,11 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/backup"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
 
 var (
@@ -47,12 +47,12 @@ func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) e
 	var life int64
 	writes := &grouper{start: func(sh shard.Shard, key string) *call { return restoreCountsScript.call(sh, []string{key}, life) }}
 	for _, u := range usage {
-		ledger := s.ledgerKeys(u.Account)[0]
+		book := s.ledgerKeys(u.Account)[0]
 		for name, n := range u.Counts {
-			_, end := billing.Quota{}.Span(name.Day)
-			if life = time.Until(end.Add(billing.KeepKeyUsageFor)).Milliseconds(); life > 0 {
+			_, end := ledger.Quota{}.Span(name.Day)
+			if life = time.Until(end.Add(ledger.KeepKeyUsageFor)).Milliseconds(); life > 0 {
 				field, _ := name.MarshalText() // which cannot fail
-				c := writes.callOn(shard.Of(u.Account), countsKey(ledger, name.Day.Month()))
+				c := writes.callOn(shard.Of(u.Account), countsKey(book, name.Day.Month()))
 				c.args = append(c.args, field, n)
 			}
 		}

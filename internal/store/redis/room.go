@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
-	"github.com/caddy-tollgate/tollgate/internal/plan"
-	"github.com/caddy-tollgate/tollgate/internal/room"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 )
 
 // scanCount is how much one call of a scan reads.
@@ -118,7 +118,7 @@ func (s *Store) layout(ctx context.Context) string {
 		if s.link.do(ctx, info) == nil {
 			_, id, _ := strings.Cut(info.text(), "run_id:")
 			facts = strings.SplitN(id, "\r\n", 2)[:1]
-		} else if work := background.LongWorkOf(ctx); work != nil {
+		} else if work := longwork.Of(ctx); work != nil {
 			facts = []string{strconv.FormatInt(work.Outages.Load(), 10)}
 		}
 		if s.opts.Mode == Cluster && s.link.do(ctx, nodes) == nil {

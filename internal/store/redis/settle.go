@@ -6,25 +6,25 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var resolveScript = loadScript("audit", "clock", "digits", "outbox", "low", "life", "operation", "ledger", "charge", "resolve")
 
 var settleScript = loadScript("clock", "digits", "steps", "outbox", "low", "life", "operation", "ledger", "charge", "settle")
 
-// Keep implements billing.Meter.
-func (s *Store) Keep(ctx context.Context, charge billing.Charge) error {
+// Keep implements ledger.Meter.
+func (s *Store) Keep(ctx context.Context, charge ledger.Charge) error {
 	return s.Settle(ctx, nil, idempotency.Settlement{Charge: &charge})
 }
 
 // Settle implements idempotency.Store. With no claim, it only makes the charge.
 func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending idempotency.Settlement) error {
 	charge, c := ending.Charge, newStep(settleScript, 0)
-	var hold *billing.Hold
+	var hold *ledger.Hold
 	if charge != nil {
 		hold = charge.Hold
 	}
@@ -58,7 +58,7 @@ func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending ide
 	return err
 }
 
-func (s *Store) appendChargeKeys(keys []string, receipt string, h *billing.Hold) []string {
+func (s *Store) appendChargeKeys(keys []string, receipt string, h *ledger.Hold) []string {
 	keys = s.appendLedgerKeys(append(keys, receipt), h.Account, false)
 	if keys = append(keys, countsKey(keys[len(keys)-2], h.Day.Month())); h.Terms.Reported {
 		return append(keys, s.key(shard.Of(h.Account), backlogSet))

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 var occupyScript = loadScript("clock", "digits", "occupy")

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -20,11 +20,11 @@ func TestEachPartOfABeginningNeedsTheOneBefore(t *testing.T) {
 	relay := testrig.StartRelay(t, server.Addr)
 	s := open(t, optionsFor("redis://"+relay.Addr))
 	defer s.Close()
-	must(s.Grant(ctx, billing.Grant{Account: "acme", ID: "1", Amount: 100}))
+	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "1", Amount: 100}))
 	begin := func(key string, token byte) string {
 		b := store.Beginning{
 			Spend: new(hourly("a", 2)), Claim: newClaim(key, token),
-			Hold: &billing.Hold{Account: "acme", Token: billing.Token{token}, Cost: 7, Day: 20300101, Lease: time.Hour},
+			Hold: &ledger.Hold{Account: "acme", Token: ledger.Token{token}, Cost: 7, Day: 20300101, Lease: time.Hour},
 		}
 		losing(t, server, relay, beginScript, func() { testrig.Must(t, s.Begin(ctx, &b)) })
 		balance, _, err := s.Usage(ctx, "acme", nil)
@@ -106,10 +106,10 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 	ctx, server := t.Context(), testrig.StartRedis(t)
 	s := open(t, optionsFor(server.URL()))
 	defer s.Close()
-	terms := billing.Terms{Quota: billing.Quota{Amount: 50, Per: "day"}, Postpaid: true}
+	terms := ledger.Terms{Quota: ledger.Quota{Amount: 50, Per: "day"}, Postpaid: true}
 	testrig.AtOnce(200, func(i int) *testrig.Response {
-		b := store.Beginning{Claim: newClaim(fmt.Sprint(i), 1), Hold: &billing.Hold{Account: "acme", Token: billing.Token{byte(i)}, Cost: 1, Terms: terms, Day: 20300101, Lease: time.Hour}}
-		ending := idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &billing.Charge{Hold: b.Hold, Cost: 2}}
+		b := store.Beginning{Claim: newClaim(fmt.Sprint(i), 1), Hold: &ledger.Hold{Account: "acme", Token: ledger.Token{byte(i)}, Cost: 1, Terms: terms, Day: 20300101, Lease: time.Hour}}
+		ending := idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &ledger.Charge{Hold: b.Hold, Cost: 2}}
 		for _, err := range []error{s.Begin(ctx, &b), s.Settle(ctx, b.Claim, ending), s.Keep(ctx, *ending.Charge)} {
 			if err != nil {
 				t.Error(err)
@@ -117,7 +117,7 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 		}
 		return nil
 	})
-	balance, tallies, err := s.Usage(ctx, "acme", []billing.Period{20300101})
+	balance, tallies, err := s.Usage(ctx, "acme", []ledger.Period{20300101})
 	testrig.Must(t, err)
 	testrig.Equal(t, "held, used and taken", fmt.Sprint(balance.Held, tallies[0].Used(), tallies[0].QuotaTaken-tallies[0].Quota), "0 400 0")
 }

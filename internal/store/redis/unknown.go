@@ -8,10 +8,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/shard"
 )
 
 const (
@@ -68,7 +69,7 @@ func (s *Store) sweep(ctx context.Context) {
 	round := 0
 	background.Every(ctx, sweepEvery, func() {
 		if round++; round%tidyEvery == 0 {
-			_, _ = s.CountUnknown(background.Long(ctx), math.MaxInt)
+			_, _ = s.CountUnknown(longwork.Context(ctx), math.MaxInt)
 		} else if len(s.router.Routes()) > 0 {
 			s.sweepOpen(ctx)
 		}

@@ -11,11 +11,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
-	"github.com/caddy-tollgate/tollgate/internal/signin"
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -46,17 +48,17 @@ func all[T any](t *testing.T, page func(cursor string, n int) ([]T, string, erro
 func testAccounts(t *testing.T, s store.Store) {
 	ctx := t.Context()
 	_, err := s.Account(ctx, "acme")
-	wantError(t, err, auth.ErrNotFound)
+	wantError(t, err, storeerr.ErrNotFound)
 
 	ids := []string{"*", "a", "a b", "a:{00}:b", "acme", "acme2", "{env.HOME}", "Ünï/cödé", strings.Repeat("é", 127)}
 	for _, id := range ids {
-		ok(s.UpdateAccount(ctx, id, func(a *auth.Account) error { a.Name = "of " + id; return nil }))
+		ok(s.UpdateAccount(ctx, id, func(a *account.Account) error { a.Name = "of " + id; return nil }))
 	}
 	refusal := errors.New("refused")
-	_, err = s.UpdateAccount(ctx, "acme", func(a *auth.Account) error { a.Name = "lost"; return refusal })
+	_, err = s.UpdateAccount(ctx, "acme", func(a *account.Account) error { a.Name = "lost"; return refusal })
 	wantError(t, err, refusal)
 
-	listed := all(t, func(cursor string, n int) ([]auth.Account, string, error) { return s.Accounts(ctx, cursor, n) })
+	listed := all(t, func(cursor string, n int) ([]account.Account, string, error) { return s.Accounts(ctx, cursor, n) })
 	testrig.Equal(t, "accounts", len(listed), len(ids))
 	for i, a := range listed {
 		if a.ID != ids[i] || a.Name != "of "+a.ID || a.CreatedAt.IsZero() {
@@ -69,7 +71,7 @@ func testConcurrentUpdates(t *testing.T, s store.Store) {
 	var wg sync.WaitGroup
 	for range 40 {
 		wg.Go(func() {
-			ok(s.UpdateAccount(t.Context(), "acme", func(a *auth.Account) error { a.Name += "x"; return nil }))
+			ok(s.UpdateAccount(t.Context(), "acme", func(a *account.Account) error { a.Name += "x"; return nil }))
 		})
 	}
 	wg.Wait()
@@ -94,15 +96,15 @@ func testKeys(t *testing.T, s store.Store) {
 		testrig.Equal(t, fmt.Sprintf("keys of %q", account), len(listed), want)
 	}
 	_, err := s.KeyByHash(ctx, auth.HashOf("unknown"))
-	wantError(t, err, auth.ErrNotFound)
+	wantError(t, err, storeerr.ErrNotFound)
 	_, err = s.UpdateKey(ctx, "key_unknown", func(*auth.Key) error { return nil })
-	wantError(t, err, auth.ErrNotFound)
+	wantError(t, err, storeerr.ErrNotFound)
 }
 
 func testCacheFollowsChanges(t *testing.T, s store.Store) {
 	ctx := t.Context()
 	testrig.Equal(t, "an account with no record is inactive", ok(s.AccountByID(ctx, "new")).Inactive, false)
-	ok(s.UpdateAccount(ctx, "new", func(a *auth.Account) error { a.Inactive = true; return nil }))
+	ok(s.UpdateAccount(ctx, "new", func(a *account.Account) error { a.Inactive = true; return nil }))
 	testrig.Equal(t, "inactive", ok(s.AccountByID(ctx, "new")).Inactive, true)
 
 	// Readers race with each change, and must not put what they read back in the cache.
@@ -176,11 +178,11 @@ func testSessions(t *testing.T, s store.Store) {
 		made = append(made, session)
 	}
 	testrig.Must(t, s.DeleteSession(ctx, auth.SessionID(made[1].Hash)))
-	wantError(t, s.DeleteSession(ctx, auth.SessionID(made[1].Hash)), auth.ErrNotFound)
+	wantError(t, s.DeleteSession(ctx, auth.SessionID(made[1].Hash)), storeerr.ErrNotFound)
 	s.(interface {
 		DeleteExpired(context.Context, time.Time)
 	}).DeleteExpired(ctx, now.Add(4*time.Hour))
-	for i, want := range []error{auth.ErrNotFound, auth.ErrNotFound, nil} {
+	for i, want := range []error{storeerr.ErrNotFound, storeerr.ErrNotFound, nil} {
 		_, err := s.SessionByHash(ctx, made[i].Hash)
 		wantError(t, err, want)
 	}

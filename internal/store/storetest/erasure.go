@@ -6,12 +6,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/audit"
+	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/billing"
-	"github.com/caddy-tollgate/tollgate/internal/erasure"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -22,7 +23,7 @@ func testErasureAfterItsCheck(t *testing.T, s store.Store) {
 	ctx, checks := t.Context(), 0
 	testrig.Must(t, s.BeginErasure(ctx, "acme", func() error {
 		if checks++; checks <= 2 {
-			ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: fmt.Sprint(checks), Amount: 1}))
+			ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: fmt.Sprint(checks), Amount: 1}))
 		}
 		return nil
 	}))
@@ -35,7 +36,7 @@ type interrupted struct {
 	between func()
 }
 
-func (s interrupted) AccountByID(ctx context.Context, id string) (*auth.Account, error) {
+func (s interrupted) AccountByID(ctx context.Context, id string) (*account.Account, error) {
 	s.between()
 	return s.Lookup.AccountByID(ctx, id)
 }
@@ -52,17 +53,17 @@ func testErasureBetweenLookups(t *testing.T, s store.Store) {
 }
 
 func testErasure(t *testing.T, s store.Store) {
-	ctx, unchanged := t.Context(), func(*auth.Account) error { return nil }
-	grant := func(id string, life erasure.Life) error {
-		_, err := s.Grant(ctx, billing.Grant{Account: "acme", Life: life, ID: id, Amount: 10})
+	ctx, unchanged := t.Context(), func(*account.Account) error { return nil }
+	grant := func(id string, life erasure.AccountGeneration) error {
+		_, err := s.Grant(ctx, ledger.Grant{Account: "acme", Generation: life, ID: id, Amount: 10})
 		return err
 	}
 	finish := func() {
 		testrig.Must(t, s.EraseRecords(ctx, "acme"))
 		testrig.Must(t, s.FinishErasure(ctx, "acme"))
 	}
-	first, running, late := ok(s.AccountByID(ctx, "acme")).Life, newHold(1, billing.Terms{}), newHold(1, billing.Terms{Postpaid: true})
-	running.Life, late.Life = first, first
+	first, running, late := ok(s.AccountByID(ctx, "acme")).Generation, newHold(1, ledger.Terms{}), newHold(1, ledger.Terms{Postpaid: true})
+	running.Generation, late.Generation = first, first
 	testrig.Must(t, grant("a", first))
 	testrig.Equal(t, "held", holds(t, s, running), true)
 
@@ -74,14 +75,14 @@ func testErasure(t *testing.T, s store.Store) {
 	wantError(t, grant("b", first), erasure.ErrPending)
 	_, _, err = s.Hold(ctx, late)
 	testrig.Fails(t, err, "account_inactive")
-	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: running, Cost: 1}))
+	testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: running, Cost: 1}))
 	testrig.Equal(t, "something is left", ok(s.HasLedger(ctx, "acme")) || len(ok(s.Erasures(ctx))) > 0, false)
 
 	ok(s.UpdateAccount(ctx, "acme", unchanged))
-	testrig.Must(t, grant("a", ok(s.AccountByID(ctx, "acme")).Life))
+	testrig.Must(t, grant("a", ok(s.AccountByID(ctx, "acme")).Generation))
 	finish() // as a slow node would
 	ok(s.Account(ctx, "acme"))
-	wantUsage(t, s, lastDay, billing.Balance{Credits: 10}, billing.Tally{})
+	wantUsage(t, s, lastDay, ledger.Balance{Credits: 10}, ledger.Tally{})
 }
 
 func testExpiryOfRecords(t *testing.T, s store.Store) {
@@ -102,15 +103,15 @@ func testExpiryOfRecords(t *testing.T, s store.Store) {
 			testrig.Must(t, err)
 			testrig.Equal(t, "entries", len(page), entries)
 		}
-		testrig.Equal(t, "the tombstone has gone", ok(s.AccountByID(ctx, "acme")).Life.At == 0, after == 1)
+		testrig.Equal(t, "the tombstone has gone", ok(s.AccountByID(ctx, "acme")).Generation.At == 0, after == 1)
 	}
-	testrig.Equal(t, "that of an unfinished erasure stays", ok(s.AccountByID(ctx, "unfinished")).Life.Pending, true)
+	testrig.Equal(t, "that of an unfinished erasure stays", ok(s.AccountByID(ctx, "unfinished")).Generation.Pending, true)
 }
 
 func testRefusalDuringAnErasure(t *testing.T, s store.Store) {
 	ctx := t.Context()
 	testrig.Must(t, s.BeginErasure(ctx, "acme", always))
-	began := time.UnixMilli(ok(s.AccountByID(ctx, "acme")).Life.At)
+	began := time.UnixMilli(ok(s.AccountByID(ctx, "acme")).Generation.At)
 	time.Sleep(10 * time.Millisecond)
 	testrig.Must(t, s.FinishErasure(ctx, "acme"))
 	// A node may hear of an erasure 3 s late. That counts from its end.

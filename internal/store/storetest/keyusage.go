@@ -5,19 +5,19 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
 func testKeyQuota(t *testing.T, s store.Store) {
 	ctx := t.Context()
-	hold := func(cost int64, day billing.Period, per string) *billing.Hold {
+	hold := func(cost int64, day ledger.Period, per string) *ledger.Hold {
 		h := newHold(cost, monthly(100))
-		h.Day, h.Origin.KeyID, h.Key = day, "key_b", billing.KeyTerms{First: "key_a", Quota: billing.Quota{Amount: 5, Per: per}}
+		h.Day, h.Origin.KeyID, h.Key = day, "key_b", ledger.KeyTerms{RootKeyID: "key_a", Quota: ledger.Quota{Amount: 5, Per: per}}
 		return h
 	}
-	left := func(day billing.Period, per string) int64 {
+	left := func(day ledger.Period, per string) int64 {
 		before, held, err := s.Hold(ctx, hold(6, day, per))
 		testrig.Must(t, err)
 		testrig.Equal(t, "more than the quota is held", held, false)
@@ -29,7 +29,7 @@ func testKeyQuota(t *testing.T, s store.Store) {
 	}
 	testrig.Equal(t, "left while both are held", left(lastDay-1, "day"), 0)
 	for range 2 {
-		testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: kept, Cost: 1}))
+		testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: kept, Cost: 1}))
 	}
 	lapsing.Lease = time.Millisecond
 	holds(t, s, lapsing)
@@ -40,7 +40,7 @@ func testKeyQuota(t *testing.T, s store.Store) {
 	free := hold(9, lastDay, "month")
 	free.Free = true
 	testrig.Equal(t, "a free hold is made", holds(t, s, free), true)
-	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: free, Cost: 9}))
-	testrig.Equal(t, "counts", fmt.Sprint(ok(s.KeyUsage(ctx, "acme", []billing.Period{lastDay.Month()}))),
+	testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: free, Cost: 9}))
+	testrig.Equal(t, "counts", fmt.Sprint(ok(s.KeyUsage(ctx, "acme", []ledger.Period{lastDay.Month()}))),
 		"map[{20301230 114 key_a}:1 {20301230 117 key_b}:1 {20301231 115 key_b}:9]")
 }

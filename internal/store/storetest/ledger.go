@@ -9,39 +9,39 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/billing"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-const lastDay, firstDay billing.Period = 20301231, 20310101
+const lastDay, firstDay ledger.Period = 20301231, 20310101
 
-func newHold(cost int64, terms billing.Terms) *billing.Hold {
-	h := &billing.Hold{Account: "acme", Cost: cost, Terms: terms, Day: lastDay, Lease: time.Minute}
+func newHold(cost int64, terms ledger.Terms) *ledger.Hold {
+	h := &ledger.Hold{Account: "acme", Cost: cost, Terms: terms, Day: lastDay, Lease: time.Minute}
 	rand.Read(h.Token[:])
 	return h
 }
 
-func monthly(amount int64) billing.Terms {
-	return billing.Terms{Quota: billing.Quota{Amount: amount, Per: "month"}}
+func monthly(amount int64) ledger.Terms {
+	return ledger.Terms{Quota: ledger.Quota{Amount: amount, Per: "month"}}
 }
 
-func holds(t *testing.T, s store.Store, h *billing.Hold) bool {
+func holds(t *testing.T, s store.Store, h *ledger.Hold) bool {
 	t.Helper()
 	_, held, err := s.Hold(t.Context(), h)
 	testrig.Must(t, err)
 	return held
 }
 
-func usage(t *testing.T, s store.Store, period billing.Period) (billing.Balance, billing.Tally) {
+func usage(t *testing.T, s store.Store, period ledger.Period) (ledger.Balance, ledger.Tally) {
 	t.Helper()
-	balance, tallies, err := s.Usage(t.Context(), "acme", []billing.Period{period})
+	balance, tallies, err := s.Usage(t.Context(), "acme", []ledger.Period{period})
 	testrig.Must(t, err)
 	return balance, tallies[0]
 }
 
-func wantUsage(t *testing.T, s store.Store, period billing.Period, balance billing.Balance, tally billing.Tally) {
+func wantUsage(t *testing.T, s store.Store, period ledger.Period, balance ledger.Balance, tally ledger.Tally) {
 	t.Helper()
 	gotBalance, gotTally := usage(t, s, period)
 	testrig.Equal(t, "balance", gotBalance, balance)
@@ -51,12 +51,12 @@ func wantUsage(t *testing.T, s store.Store, period billing.Period, balance billi
 func testSplitAndRefund(t *testing.T, s store.Store) {
 	ctx, h := t.Context(), newHold(7, monthly(2))
 	testrig.Equal(t, "held with no credits", holds(t, s, h), false)
-	ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 10}))
+	ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	testrig.Equal(t, "held", holds(t, s, h), true)
-	wantUsage(t, s, lastDay, billing.Balance{Credits: 5, Held: 5}, billing.Tally{QuotaTaken: 2})
+	wantUsage(t, s, lastDay, ledger.Balance{Credits: 5, Held: 5}, ledger.Tally{QuotaTaken: 2})
 	testrig.Must(t, s.Refund(ctx, h))
-	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: h, Cost: 7}))
-	wantUsage(t, s, lastDay, billing.Balance{Credits: 10}, billing.Tally{})
+	testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: h, Cost: 7}))
+	wantUsage(t, s, lastDay, ledger.Balance{Credits: 10}, ledger.Tally{})
 }
 
 func testPeriodOfHold(t *testing.T, s store.Store) {
@@ -64,24 +64,24 @@ func testPeriodOfHold(t *testing.T, s store.Store) {
 	after.Day = firstDay
 	testrig.Equal(t, "held before midnight", holds(t, s, before), true)
 	testrig.Equal(t, "held after it", holds(t, s, after), true)
-	testrig.Must(t, s.Keep(t.Context(), billing.Charge{Hold: before, Cost: 1}))
-	wantUsage(t, s, lastDay.Month(), billing.Balance{}, billing.Tally{Split: billing.Split{Quota: 1}, QuotaTaken: 1})
-	wantUsage(t, s, firstDay.Month(), billing.Balance{}, billing.Tally{QuotaTaken: 1})
+	testrig.Must(t, s.Keep(t.Context(), ledger.Charge{Hold: before, Cost: 1}))
+	wantUsage(t, s, lastDay.Month(), ledger.Balance{}, ledger.Tally{Split: ledger.Split{Quota: 1}, QuotaTaken: 1})
+	wantUsage(t, s, firstDay.Month(), ledger.Balance{}, ledger.Tally{QuotaTaken: 1})
 }
 
 func testExactAmounts(t *testing.T, s store.Store) {
-	ctx, h := t.Context(), newHold(1, billing.Terms{})
+	ctx, h := t.Context(), newHold(1, ledger.Terms{})
 	for range 2 {
-		testrig.Equal(t, "credits", ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 1000000000000001})).Credits, 1000000000000001)
+		testrig.Equal(t, "credits", ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 1000000000000001})).Credits, 1000000000000001)
 	}
-	_, err := s.Grant(ctx, billing.Grant{Account: "acme", ID: "g", Amount: 1000000000000002})
-	wantError(t, err, billing.ErrGrantDiffers)
+	_, err := s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 1000000000000002})
+	wantError(t, err, ledger.ErrGrantDiffers)
 	holds(t, s, h)
-	_, err = s.Grant(ctx, billing.Grant{Account: "acme", ID: "over", Amount: billing.MaxCredits - 1000000000000000})
-	wantError(t, err, billing.ErrOverCap)
-	testrig.Must(t, s.Keep(ctx, billing.Charge{Hold: h, Cost: 1}))
-	wantUsage(t, s, lastDay, billing.Balance{Credits: 1000000000000000}, billing.Tally{Split: billing.Split{Credits: 1}})
-	testrig.Equal(t, "credits", ok(s.Grant(ctx, billing.Grant{Account: "acme", ID: "over", Amount: billing.MaxCredits - 1000000000000000})).Credits, billing.MaxCredits)
+	_, err = s.Grant(ctx, ledger.Grant{Account: "acme", ID: "over", Amount: ledger.MaxCredits - 1000000000000000})
+	wantError(t, err, ledger.ErrOverCap)
+	testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: h, Cost: 1}))
+	wantUsage(t, s, lastDay, ledger.Balance{Credits: 1000000000000000}, ledger.Tally{Split: ledger.Split{Credits: 1}})
+	testrig.Equal(t, "credits", ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "over", Amount: ledger.MaxCredits - 1000000000000000})).Credits, ledger.MaxCredits)
 }
 
 // ledgerRun does random things to a store's ledger, and the same to one in memory.
@@ -90,8 +90,8 @@ type ledgerRun struct {
 	t     *testing.T
 	s     store.Store
 	rng   *mathrand.Rand
-	model billing.Ledger
-	open  []*billing.Hold
+	model ledger.Ledger
+	open  []*ledger.Hold
 
 	granted, charged int64
 	// reported is what has been taken out of the backlog.
@@ -108,7 +108,7 @@ func (r *ledgerRun) maybeTwice(call func() error) {
 func (r *ledgerRun) grant(id string) {
 	amount := 1 + r.rng.Int64N(12)
 	r.maybeTwice(func() error {
-		_, err := r.s.Grant(r.t.Context(), billing.Grant{Account: "acme", ID: id, Amount: amount})
+		_, err := r.s.Grant(r.t.Context(), ledger.Grant{Account: "acme", ID: id, Amount: amount})
 		return err
 	})
 	testrig.Must(r.t, r.model.Grant(amount))
@@ -116,11 +116,11 @@ func (r *ledgerRun) grant(id string) {
 }
 
 func (r *ledgerRun) hold() {
-	terms := []billing.Terms{{}, monthly(60), {Quota: billing.Quota{Amount: 40, Per: "day"}, Postpaid: true, Reported: true}, {
-		Quota: billing.Quota{Amount: 30, Per: "cycle"}, Cycle: billing.Cycle{Start: 1924905600 + r.rng.Int64N(2)}, Postpaid: r.rng.IntN(2) == 0, Reported: true,
+	terms := []ledger.Terms{{}, monthly(60), {Quota: ledger.Quota{Amount: 40, Per: "day"}, Postpaid: true, Reported: true}, {
+		Quota: ledger.Quota{Amount: 30, Per: "cycle"}, Cycle: ledger.Cycle{Start: 1924905600 + r.rng.Int64N(2)}, Postpaid: r.rng.IntN(2) == 0, Reported: true,
 	}}
 	h := newHold(r.rng.Int64N(10), terms[r.rng.IntN(len(terms))])
-	h.Day, h.Free = lastDay-billing.Period(r.rng.IntN(3)), r.rng.IntN(10) == 0
+	h.Day, h.Free = lastDay-ledger.Period(r.rng.IntN(3)), r.rng.IntN(10) == 0
 	if r.rng.IntN(2) == 0 {
 		h.Terms.SpendLimit = new(r.rng.Int64N(40))
 	}
@@ -145,7 +145,7 @@ func (r *ledgerRun) hold() {
 
 func (r *ledgerRun) close(key string) {
 	ctx, i := r.t.Context(), r.rng.IntN(len(r.open))
-	charge := billing.Charge{Hold: r.open[i], Cost: r.rng.Int64N(12)}
+	charge := ledger.Charge{Hold: r.open[i], Cost: r.rng.Int64N(12)}
 	r.open = slices.Delete(r.open, i, i+1)
 	r.model.Refund(charge.Hold)
 	switch r.rng.IntN(3) {
@@ -175,7 +175,7 @@ func (r *ledgerRun) report(key string) {
 		charging.Go(func() { r.close(key) })
 	}
 	var amount int64
-	err := r.s.UpdateBacklog(ctx, "acme", func(b *billing.Backlog) error {
+	err := r.s.UpdateBacklog(ctx, "acme", func(b *ledger.Backlog) error {
 		if report := b.Find(id); report != nil {
 			amount = report.Amount
 		}
@@ -188,11 +188,11 @@ func (r *ledgerRun) report(key string) {
 }
 
 func testLedgerProperty(t *testing.T, s store.Store) {
-	tallies := make(map[billing.Period]*billing.Tally)
+	tallies := make(map[ledger.Period]*ledger.Tally)
 	r := &ledgerRun{t: t, s: s, rng: mathrand.New(mathrand.NewPCG(5, 6))}
-	r.model.Tally = func(p billing.Period) *billing.Tally {
+	r.model.Tally = func(p ledger.Period) *ledger.Tally {
 		if tallies[p] == nil {
-			tallies[p] = new(billing.Tally)
+			tallies[p] = new(ledger.Tally)
 		}
 		return tallies[p]
 	}
@@ -212,7 +212,7 @@ func testLedgerProperty(t *testing.T, s store.Store) {
 		testrig.Equal(t, "all usage", month.Used()+month.Sandbox, r.charged)
 		testrig.Equal(t, "balance", balance, r.model.Balance)
 		var unreported int64
-		testrig.Must(t, s.EachBacklog(t.Context(), func(_ string, b billing.Backlog) { unreported = b.Open.Amount }))
+		testrig.Must(t, s.EachBacklog(t.Context(), func(_ string, b ledger.Backlog) { unreported = b.Open.Amount }))
 		testrig.Equal(t, "postpaid usage", r.reported+unreported, month.Postpaid)
 	}
 	for period, tally := range tallies {

@@ -1,0 +1,131 @@
+// Package plan says what each account is entitled to.
+package plan
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/account"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
+)
+
+// Default is the plan of an account that names none that is declared.
+const Default = "default"
+
+// Plan is what a group of accounts is entitled to.
+type Plan struct {
+	Name   string
+	Limits []limit.Limit
+	// InFlight, unless zero, is how many requests of an account can run at once.
+	InFlight int64
+	// MaxStored, unless zero, is how many bytes the records of an account's keyed requests can take.
+	MaxStored int64
+	// Terms lack the account's cycle, which Set.TermsOf adds.
+	Terms ledger.Terms
+	// Prices are the IDs and lookup keys of its prices in Stripe. The first is the one that is sold.
+	Prices []string
+}
+
+// Pack is an amount of credits that is for sale.
+type Pack struct {
+	Credits int64
+	// Price is an ID or a lookup key.
+	Price string
+}
+
+// Set is what the config declares. The zero value declares nothing.
+type Set struct {
+	// ByName holds the plans by name, and by each of their former names.
+	ByName map[string]*Plan
+	Packs  map[string]Pack
+
+	byPrice map[string]*Plan
+}
+
+// IndexPrices is called once all the plans are in the set. A price that several plans name, such as
+// one for metered usage, is sold with each of them, and decides for none.
+func (s *Set) IndexPrices() error {
+	s.byPrice = make(map[string]*Plan)
+	first := make(map[string]*Plan)
+	for _, plan := range s.All() {
+		for _, price := range plan.Prices {
+			switch other := cmp.Or(first[price], plan); {
+			case other == plan:
+				first[price], s.byPrice[price] = plan, plan
+			case price == plan.Prices[0] || price == other.Prices[0]:
+				return fmt.Errorf("the plans %s and %s both have stripe_price %s; a plan's first price must be its own", other.Name, plan.Name, price)
+			default:
+				delete(s.byPrice, price)
+			}
+		}
+	}
+	return nil
+}
+
+// All returns the plans, by name.
+func (s *Set) All() (plans []*Plan) {
+	for _, name := range slices.Sorted(maps.Keys(s.ByName)) {
+		if plan := s.ByName[name]; plan.Name == name {
+			plans = append(plans, plan)
+		}
+	}
+	return plans
+}
+
+// LeastMaxStored returns the smallest MaxStored of any plan that has one, or else zero.
+func (s *Set) LeastMaxStored() (least int64) {
+	for _, plan := range s.ByName {
+		if plan.MaxStored > 0 && (least == 0 || plan.MaxStored < least) {
+			least = plan.MaxStored
+		}
+	}
+	return least
+}
+
+// NamesPrice is the set's billing.Prices.
+func (s *Set) NamesPrice(name string) bool { return s.byPrice[name] != nil }
+
+// NameOf returns the present name of a plan.
+func (s *Set) NameOf(name string) string {
+	if plan, ok := s.ByName[name]; ok {
+		return plan.Name
+	}
+	return name
+}
+
+var noPlan Plan
+
+// Of returns the plan of an account, which may be nil: that of its subscription, or else its own, or else
+// the default. With no plan to apply, it returns one with no name that grants and limits nothing.
+func (s *Set) Of(account *account.Account) *Plan {
+	if account == nil {
+		return &noPlan
+	}
+	if len(s.byPrice) > 0 {
+		if _, price := account.Stripe.Current(s.NamesPrice); price != "" {
+			return s.byPrice[price]
+		}
+	}
+	if plan, ok := s.ByName[account.Plan]; ok {
+		return plan
+	}
+	return cmp.Or(s.ByName[Default], &noPlan)
+}
+
+// TermsOf returns how an account, which is on the plan, pays at a time.
+func (s *Set) TermsOf(account *account.Account, plan *Plan, now time.Time) ledger.Terms {
+	terms := plan.Terms
+	if terms.SpendLimit = cmp.Or(account.SpendLimit, terms.SpendLimit); !terms.Quota.ByCycle() {
+		return terms
+	}
+	if item, _ := account.Stripe.Current(s.NamesPrice); item.Valid() {
+		terms.Cycle = item.At(now)
+	} else {
+		terms.Cycle = ledger.Anniversary(account.CreatedAt, now)
+	}
+	return terms
+}

@@ -1,0 +1,102 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/store/backup"
+)
+
+func numbers(counts ...int) (cells []string) {
+	for _, n := range counts {
+		cells = append(cells, strconv.Itoa(n))
+	}
+	return cells
+}
+
+var contents = table[backup.Counts]{
+	[]string{"ACCOUNTS", "KEYS", "INVOICES", "SESSIONS", "LEDGERS", "OPERATIONS", "BLOCKS", "EVENTS"},
+	func(c backup.Counts) []string {
+		return numbers(c.Accounts, c.Keys, c.Invoices, c.Sessions, c.Ledgers, c.Operations, c.Blocks, c.Events)
+	},
+}
+
+func (c *client) exportCommand() *cobra.Command {
+	return command("export [file]", "Writes everything durable to a file, or to standard output", "export backup.jsonl",
+		func(cmd *cobra.Command, args []string) error {
+			if fileArg(args) == "-" {
+				_, err := c.export(cmd.OutOrStdout())
+				return err
+			}
+			var counts backup.Counts
+			err := replaceFile(args[0], func(w io.Writer) (err error) {
+				counts, err = c.export(w)
+				return err
+			})
+			if err != nil {
+				return err
+			}
+			return contents.printValue(cmd, c, counts)
+		})
+}
+
+// export fails unless what it has written is whole.
+func (c *client) export(w io.Writer) (backup.Counts, error) {
+	resp, err := c.send(http.MethodGet, route("export"), nil)
+	if err != nil {
+		return backup.Counts{}, explain(err)
+	}
+	defer resp.Body.Close()
+	summary, err := backup.Verify(io.TeeReader(resp.Body, w))
+	if err != nil {
+		return backup.Counts{}, fmt.Errorf("the export failed: %w", err)
+	}
+	return summary.Counts, nil
+}
+
+// replaceFile writes a file that only its owner can read. An earlier one of that name
+// stays until the new one is whole, and on disk.
+func replaceFile(name string, write func(io.Writer) error) error {
+	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a file: leave the name out to write to standard output", name)
+	}
+	f, err := os.CreateTemp(filepath.Dir(name), filepath.Base(name)+".*.part")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	if err := cmp.Or(write(f), f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	return os.Rename(f.Name(), name)
+}
+
+func (c *client) importCommand() *cobra.Command {
+	return command("import [file]", "Reads an export, from a file or standard input, into an empty store", "import backup.jsonl",
+		func(cmd *cobra.Command, args []string) error {
+			in, err := openInput(cmd, fileArg(args))
+			if err != nil {
+				return err
+			}
+			defer in.Close()
+			answer, err := c.upload(cmd, route("import"), in)
+			var imported api.Imported
+			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
+				return err
+			}
+			if !imported.Written {
+				imported.Warnings = append(imported.Warnings, "the store has taken this export before, so nothing was changed")
+			}
+			warn(cmd, imported.Warnings...)
+			return contents.printOne(cmd, c, answer)
+		})
+}

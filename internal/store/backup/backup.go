@@ -1,0 +1,200 @@
+// Package backup moves everything durable out of one store and into another.
+package backup
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
+)
+
+// Item is one thing that is stored. Exactly one field is set. These types are the
+// format of an export, so a field's name or meaning changes only with its version.
+type Item struct {
+	Document  *Document  `json:"document,omitempty"`
+	Ledger    *Ledger    `json:"ledger,omitempty"`
+	KeyUsage  *KeyUsage  `json:"key_usage,omitempty"`
+	Operation *Operation `json:"operation,omitempty"`
+	Block     *Block     `json:"block,omitempty"`
+	Event     *Event     `json:"event,omitempty"`
+}
+
+// Document is a record of the catalog.
+type Document struct {
+	Table string          `json:"table"`
+	Name  string          `json:"name"`
+	Value json.RawMessage `json:"value"`
+}
+
+// Tables lists the catalog's tables that are exported. Its others are made again
+// from these, but for the samples of refusals and of shadow mode, and for sign-ins, whose links would work a second time.
+var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "stripe_payments", "settings", "key_uses", "keys", "sessions", "audit", "erased", "erasures"}
+
+// isIncidental reports whether a store can have the document and still count as empty.
+func (d *Document) isIncidental() bool {
+	return slices.Contains([]string{"settings", "key_uses", "audit", "erased"}, d.Table)
+}
+
+// isCredential reports whether the document can let a caller in.
+func (d *Document) isCredential() bool { return d.Table == "keys" || d.Table == "sessions" }
+
+// Ledger is an account's money, as it would be if its open holds were refunded.
+type Ledger struct {
+	Account string                  `json:"account"`
+	Credits int64                   `json:"credits"`
+	Usage   map[ledger.Period]Usage `json:"usage,omitempty"`
+	// Grants holds the amount of each grant, by its ID.
+	Grants     map[string]int64            `json:"grants,omitempty"`
+	GrantNotes map[string]ledger.GrantNote `json:"grant_notes,omitempty"`
+	// Reports are its postpaid usage that Stripe is not known to have.
+	Reports []ledger.Report `json:"reports,omitempty"`
+}
+
+// KeyUsage is what an account's keys have used in one month.
+type KeyUsage struct {
+	Account string                    `json:"account"`
+	Counts  map[ledger.KeyCount]int64 `json:"counts"`
+}
+
+// Usage is what was charged in a period.
+type Usage struct {
+	Quota      int64 `json:"quota,omitempty"`
+	Credits    int64 `json:"credits,omitempty"`
+	Postpaid   int64 `json:"postpaid,omitempty"`
+	Sandbox    int64 `json:"sandbox,omitempty"`
+	CycleQuota int64 `json:"cycle_quota,omitempty"`
+}
+
+// NewLedger returns the ledger of an account with a balance.
+func NewLedger(account string, b ledger.Balance) *Ledger {
+	return &Ledger{account, b.Credits + b.Held, make(map[ledger.Period]Usage), make(map[string]int64), make(map[string]ledger.GrantNote), nil}
+}
+
+// NoteTally adds a period's tally to the ledger.
+func (l *Ledger) NoteTally(p ledger.Period, t ledger.Tally) {
+	if usage := (Usage{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.CycleQuota}); usage != (Usage{}) {
+		l.Usage[p] = usage
+	}
+}
+
+// NoteGrants adds grants to the ledger.
+func (l *Ledger) NoteGrants(grants []ledger.Grant) {
+	for _, g := range grants {
+		if l.Grants[g.ID] = g.Amount; !g.At.IsZero() {
+			l.GrantNotes[g.ID] = g.GrantNote
+		}
+	}
+}
+
+// NoteBacklog adds a backlog's reports to the ledger. The store that is being exported may
+// send any of them from now on, so to another store they are in doubt.
+func (l *Ledger) NoteBacklog(b ledger.Backlog) {
+	for _, r := range b.All() {
+		r.InDoubtSince = cmp.Or(r.InDoubtSince, time.Now().UTC().Truncate(time.Second))
+		l.Reports = append(l.Reports, r)
+	}
+}
+
+// Empty reports whether the ledger says nothing.
+func (l *Ledger) Empty() bool { return l.Credits == 0 && len(l.Usage)+len(l.Grants) == 0 }
+
+// Tally returns the usage as a store keeps it.
+func (u Usage) Tally() ledger.Tally {
+	return ledger.Tally{Split: ledger.Split{Quota: u.Quota, Credits: u.Credits, Postpaid: u.Postpaid}, Sandbox: u.Sandbox, QuotaTaken: u.Quota, CycleQuota: u.CycleQuota}
+}
+
+// Operation is the record of a keyed request. One that was running has no response,
+// and so an unknown outcome.
+type Operation struct {
+	ID        idempotency.ID `json:"id"`
+	Token     []byte         `json:"token"`
+	ExpiresAt time.Time      `json:"expires_at"`
+	// Request and Response are in their stored form.
+	Request  []byte `json:"request"`
+	Response []byte `json:"response,omitempty"`
+	// Untold is set if the outcome is unknown, and no event may have said so.
+	Untold bool `json:"untold,omitempty"`
+}
+
+// State returns the state in which the operation is restored.
+func (op *Operation) State() idempotency.State {
+	if len(op.Response) > 0 {
+		return idempotency.Done
+	}
+	return idempotency.Unknown
+}
+
+// Block is a block that is in force.
+type Block struct {
+	// Target is as abuse.Target.Key gives it, and Until as in an abuse.Block.
+	Target string `json:"target"`
+	Until  int64  `json:"until,omitempty"`
+}
+
+// Event is an event that its sink does not have yet.
+type Event struct {
+	Sink  string       `json:"sink"`
+	Lane  outbox.Lane  `json:"lane"`
+	Entry outbox.Entry `json:"entry"`
+}
+
+func (item Item) validate() (err error) {
+	switch {
+	case item.Document != nil && item == Item{Document: item.Document}:
+		if d := item.Document; !slices.Contains(Tables, d.Table) || d.Name == "" || len(d.Value) == 0 {
+			err = fmt.Errorf("a document of the table %q cannot be stored", d.Table)
+		}
+	case item.Ledger != nil && item == Item{Ledger: item.Ledger}:
+		err = valid.ID("account", item.Ledger.Account)
+	case item.KeyUsage != nil && item == Item{KeyUsage: item.KeyUsage}:
+		err = valid.ID("account", item.KeyUsage.Account)
+	case item.Operation != nil && item == Item{Operation: item.Operation}:
+		op := item.Operation
+		_, err = idempotency.DecodeRecord(op.ID, op.Token, op.State(), op.Request, op.Response)
+	case item.Event != nil && item == Item{Event: item.Event}:
+		if !slices.Contains(outbox.Lanes, item.Event.Lane) {
+			err = fmt.Errorf("there is no lane %q", item.Event.Lane)
+		}
+	case item.Block == nil || item != Item{Block: item.Block}:
+		err = errors.New("it is not one item")
+	}
+	return err
+}
+
+// Mark says which export a store has taken, or has begun to.
+type Mark struct {
+	Export string `json:"export"`
+	Done   bool   `json:"done"`
+}
+
+// Store is what both ends of a move must do. Nothing that is restored replaces what
+// the store has, and each call is safe to repeat.
+type Store interface {
+	abuse.Blocks
+	ledger.Backlogs
+
+	// Export emits everything but the blocks, until emit fails. Each account's charges,
+	// responses and events are as they were at one moment, and so are its documents.
+	// An item is valid only until emit returns.
+	Export(ctx context.Context, emit func(Item) error) error
+
+	RestoreDocuments(ctx context.Context, docs []*Document) error
+	// RestoreLedgers adds each ledger to the account's, unless that has a grant with
+	// the ID receipt, which it then gets.
+	RestoreLedgers(ctx context.Context, receipt string, ledgers []*Ledger) error
+	// RestoreKeyUsage raises each count to the exported one.
+	RestoreKeyUsage(ctx context.Context, usage []*KeyUsage) error
+	RestoreOperations(ctx context.Context, ops []*Operation) error
+	// RestoreEvents may queue an event twice, as any delivery may.
+	RestoreEvents(ctx context.Context, events []*Event) error
+	UpdateImportMark(ctx context.Context, change func(*Mark) error) error
+}
