@@ -53,12 +53,12 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 	return c
 }
 
-// Cached lists the tables that the caches read, in groups that Doubt takes.
+// Cached lists the tables that the caches read, in groups that Revalidate takes.
 var Cached = [...][]Table{{accounts, keys, keyHashes, customers, settings}, {sessions}}
 
-// Doubt has what is cached of a group of tables read again, because the store may have
+// Revalidate has what is cached of a group of tables read again, because the store may have
 // lost some of it without a word.
-func (c *Catalog) Doubt(group []Table) {
+func (c *Catalog) Revalidate(group []Table) {
 	if group[0] == sessions {
 		c.sessions.doubt()
 		return

@@ -39,7 +39,7 @@ func (s *Store) Hold(ctx context.Context, h *ledger.Hold) (ledger.Funds, bool, e
 }
 
 // JoinsLimits implements store.Beginner. A caller's windows are not in its account's shard.
-func (s *Store) JoinsLimits() bool { return !s.apart.Load() }
+func (s *Store) JoinsLimits() bool { return !s.crossSlot.Load() }
 
 // Begin implements store.Beginner.
 func (s *Store) Begin(ctx context.Context, b *store.Beginning) error {

@@ -86,7 +86,7 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	defer turn.End()
 
 	start, left := time.Now(), budget.Left(l.opts.Timeout)+extraTime(calls)
-	if left <= 0 && (left <= -maxExtension || !srv.excuses()) {
+	if left <= 0 && (left <= -maxExtension || !srv.nodeOverloaded()) {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
@@ -204,7 +204,7 @@ func (l *link) send(calls []*call, timeout <-chan struct{}, latest time.Time) (e
 // extend waits for a call past its timeout, for as long as that is the node's own doing, and
 // reports whether the call is done.
 func (l *link) extend(c *call, latest time.Time) bool {
-	for time.Now().Before(latest) && l.routes[c.shard].Load().excuses() {
+	for time.Now().Before(latest) && l.routes[c.shard].Load().nodeOverloaded() {
 		select {
 		case <-c.done:
 			return true

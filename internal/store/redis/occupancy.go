@@ -24,9 +24,9 @@ var allShards = func() (all []shard.Shard) {
 // that, or else in one for each shard. It returns the calls that were answered.
 func (s *Store) across(ctx context.Context, name string, shards []shard.Shard, keys ...string) ([]*call, error) {
 	var calls []*call
-	apart := s.apart.Load()
+	crossSlot := s.crossSlot.Load()
 	for _, sh := range shards {
-		if apart || calls == nil {
+		if crossSlot || calls == nil {
 			calls = append(calls, command(sh, name))
 		}
 		c := calls[len(calls)-1]
@@ -35,8 +35,8 @@ func (s *Store) across(ctx context.Context, name string, shards []shard.Shard, k
 		}
 	}
 	answered, err := s.link.doEach(ctx, calls)
-	if err != nil && !apart && goredis.HasErrorPrefix(err, "CROSSSLOT") { // a proxy in front of a Cluster
-		s.apart.Store(true)
+	if err != nil && !crossSlot && goredis.HasErrorPrefix(err, "CROSSSLOT") { // a proxy in front of a Cluster
+		s.crossSlot.Store(true)
 		return s.across(ctx, name, shards, keys...)
 	}
 	return answered, err
@@ -66,7 +66,7 @@ func (s *Store) occupied(ctx context.Context, keys ...string) ([]shard.Shard, er
 	last.Lock()
 	shards, count := last.shards, last.keys
 	last.Unlock()
-	if !s.apart.Load() {
+	if !s.crossSlot.Load() {
 		others := slices.DeleteFunc(slices.Clone(allShards), func(sh shard.Shard) bool { return slices.Contains(shards, sh) })
 		added, err := s.countKeys(ctx, others, keys...)
 		if err != nil {

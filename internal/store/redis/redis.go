@@ -48,8 +48,8 @@ type Store struct {
 	gauges [shard.Count]atomic.Pointer[gauge]
 	// occupancy holds an *occupancy for each kind of key that is looked for in every shard.
 	occupancy sync.Map
-	// apart is set if one command cannot have keys of several shards.
-	apart atomic.Bool
+	// crossSlot is set if one command cannot have keys of several shards.
+	crossSlot atomic.Bool
 	// warned holds the warnings that were last logged.
 	warned []string
 
@@ -83,11 +83,11 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
 		s.openKeys[i], s.tombstoneKeys[i] = s.spaces[i]+"open", s.spaces[i]+string(catalog.Tombstones)
 	}
-	s.apart.Store(opts.Mode == Cluster)
+	s.crossSlot.Store(opts.Mode == Cluster)
 	epochs := catalog.NewSharedEpochs()
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
-	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, steps: &joiner{&s.apart, s.receipt}, recovered: s.recovered}
+	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, steps: &joiner{&s.crossSlot, s.receipt}, recovered: s.recovered}
 	s.link.continuity.log, s.link.continuity.lost = log, s.watch.forget
 
 	if err := s.link.connect(); err != nil {
@@ -117,7 +117,7 @@ func (s *Store) Close() error {
 
 // recovered is called when an outage ends, perhaps on another server than it began on.
 func (s *Store) recovered(ctx context.Context) {
-	s.watch.doubt()
+	s.watch.revalidate()
 	s.warnOfSettings(ctx)
 }
 

@@ -156,5 +156,5 @@ func (srv *server) send(batch []*call) {
 	}
 }
 
-// excuses reports whether a wait for the server is the node's own doing.
-func (srv *server) excuses() bool { return srv.overload.explains(time.Now(), srv.opts.Timeout) }
+// nodeOverloaded reports whether a wait for the server is the node's own doing.
+func (srv *server) nodeOverloaded() bool { return srv.overload.explains(time.Now(), srv.opts.Timeout) }

@@ -17,9 +17,9 @@ const maxSteps = 64
 // joiner turns the steps that share a pipeline into a few scripts, each of which reads the
 // clock and leaves its receipt once. steps.lua is its other half.
 type joiner struct {
-	// apart is the store's.
-	apart   *atomic.Bool
-	receipt func(shard.Shard) (key string, ttl int64)
+	// crossSlot is the store's.
+	crossSlot *atomic.Bool
+	receipt   func(shard.Shard) (key string, ttl int64)
 }
 
 // joined is steps that are sent as one call.
@@ -50,14 +50,14 @@ func (stepError) RedisError() {}
 
 // run has execute run calls, with their steps joined, and gives each step its own result.
 func (j *joiner) run(calls []*call, execute func([]*call)) {
-	apart := j.apart.Load()
-	sent, scripts := j.join(calls, apart)
+	crossSlot := j.crossSlot.Load()
+	sent, scripts := j.join(calls, crossSlot)
 	execute(sent)
 	var again []*call
 	for _, s := range scripts {
 		s.share()
-		if !apart && s.err != nil && goredis.HasErrorPrefix(s.err, "CROSSSLOT") { // a proxy in front of a Cluster
-			j.apart.Store(true)
+		if !crossSlot && s.err != nil && goredis.HasErrorPrefix(s.err, "CROSSSLOT") { // a proxy in front of a Cluster
+			j.crossSlot.Store(true)
 			again = append(again, slices.Concat(s.steps...)...)
 		}
 	}
@@ -67,14 +67,14 @@ func (j *joiner) run(calls []*call, execute func([]*call)) {
 }
 
 // join returns the calls to send, and those of them that are made of steps.
-func (j *joiner) join(calls []*call, apart bool) (sent []*call, scripts []*joined) {
+func (j *joiner) join(calls []*call, crossSlot bool) (sent []*call, scripts []*joined) {
 	for i, c := range calls {
 		if c.script == nil || !c.script.inSteps {
 			sent = append(sent, c)
 			continue
 		}
 		at := slices.IndexFunc(scripts, func(s *joined) bool {
-			return s.script == c.script && len(s.steps) < maxSteps && (!apart || s.shard == c.shard)
+			return s.script == c.script && len(s.steps) < maxSteps && (!crossSlot || s.shard == c.shard)
 		})
 		if at < 0 {
 			at, scripts = len(scripts), append(scripts, &joined{call: call{shard: c.shard, script: c.script}})

@@ -74,7 +74,7 @@ func TestStepsGoApartForAServerThatHasSlots(t *testing.T) {
 	testrig.Eventually(t, "the cluster is up", func() bool { return strings.Contains(server.Do("cluster", "info").String(), "cluster_state:ok") })
 	s := open(t, optionsFor(server.URL()))
 	defer s.Close()
-	s.apart.Store(false) // as for a proxy that spreads only some commands over its servers
+	s.crossSlot.Store(false) // as for a proxy that spreads only some commands over its servers
 	testrig.Equal(t, "the results", strings.Join(together(s, "a", "b", "c"), ", "), "true 1, true 1, true 1")
 	testrig.Equal(t, "limits are joined", s.JoinsLimits(), false)
 }

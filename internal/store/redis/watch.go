@@ -65,10 +65,10 @@ func (w *watcher) checkSoon() {
 	}
 }
 
-// doubt has the caches read everything again, since Redis may have lost some of it.
-func (w *watcher) doubt() {
+// revalidate has the caches read everything again, since Redis may have lost some of it.
+func (w *watcher) revalidate() {
 	for _, group := range catalog.Cached {
-		w.store.Doubt(group)
+		w.store.Revalidate(group)
 	}
 	w.blocksChanged.Store(true)
 	w.checkSoon()
@@ -79,7 +79,7 @@ func (w *watcher) forget() {
 	for _, sh := range allShards {
 		w.epochs.InvalidateShard(sh)
 	}
-	w.doubt()
+	w.revalidate()
 }
 
 // poll checks the store until ctx ends.
@@ -140,7 +140,7 @@ func (w *watcher) countTables(ctx context.Context) {
 		// Also if there are more, which can hide one that has gone. A new session changes no
 		// version, so sessions could have come and gone since the last count.
 		if n != w.tables[i] || n == 0 && group[0] == catalog.Sessions {
-			w.store.Doubt(group)
+			w.store.Revalidate(group)
 		}
 		w.tables[i] = n
 	}
@@ -160,7 +160,7 @@ func (w *watcher) countEvictions(ctx context.Context) {
 	}
 	if evicted != w.evicted {
 		w.evicted = evicted
-		w.doubt()
+		w.revalidate()
 	}
 }
 
@@ -198,7 +198,7 @@ func (w *watcher) receive(ctx context.Context, sub *goredis.PubSub) {
 		switch msg := msg.(type) {
 		case *goredis.Subscription:
 			w.mayNotListen.Store(false)
-			w.doubt() // also for what was announced while we were not listening
+			w.revalidate() // also for what was announced while we were not listening
 		case *goredis.Message:
 			switch {
 			case msg.Channel == w.store.eventsChannel():
