@@ -15,6 +15,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
 	"github.com/caddy-tollgate/tollgate/internal/auth/token"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/jwtkeys"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/logs"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 )
 
@@ -55,7 +57,7 @@ type Auth struct {
 
 	directive
 	rules exchange.Authenticator
-	keys  caddyconf.JWTKeys
+	keys  jwtkeys.Keys
 }
 
 // CaddyModule returns the Caddy module information.
@@ -66,7 +68,7 @@ func (h *Auth) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, h.loadJWT, h.loadSessions, func() error {
 		h.rules.Keyring = h.app.keyring
 		h.app.settings.Readers = append(h.app.settings.Readers, &h.rules.Reader)
-		caddyconf.WarnOfLoggedCredentials(ctx, &h.app.warnings, &h.rules.Reader)
+		logs.WarnOfCredentials(ctx, &h.app.warnings, &h.rules.Reader)
 		return h.Public.Provision(ctx)
 	})
 }

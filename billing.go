@@ -13,6 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -31,7 +32,7 @@ type Billing struct {
 
 	directive
 	grace         time.Duration
-	followers     caddyconf.Followers
+	followers     routes.Followers
 	pluginWarning sync.Once
 }
 
@@ -98,7 +99,7 @@ func (h *Billing) cannotBeCarriedOut(req *request, r *http.Request) bool {
 		return true
 	}
 	next, later := h.followers.Next(r)
-	for ; caddyconf.OnlyPassesOn(next); next, later = later.Next(r) {
+	for ; routes.OnlyPassesOn(next); next, later = later.Next(r) {
 		if idempotency, ok := next.(*Idempotency); ok {
 			key, _ := req.Key(r, &idempotency.rules) // a bad key is none
 			return key != ""

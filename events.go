@@ -8,6 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/sinks"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
@@ -85,7 +86,7 @@ func (a *App) loadSinks() error {
 		case c.Webhook != nil && c.Kafka == nil:
 			err = sink.UseWebhook(c.Webhook.URL, append([]string{c.Webhook.Secret}, c.Webhook.OtherSecrets...))
 		case c.Kafka != nil && c.Webhook == nil:
-			err = sink.UseKafka(c.Kafka.Brokers, c.Kafka.Topic, c.Kafka.TLS, (*caddyconf.SASL)(c.Kafka.SASL))
+			err = sink.UseKafka(c.Kafka.Brokers, c.Kafka.Topic, c.Kafka.TLS, (*sinks.SASL)(c.Kafka.SASL))
 		default:
 			err = errors.New("set one of webhook and kafka")
 		}
@@ -96,8 +97,8 @@ func (a *App) loadSinks() error {
 	return nil
 }
 
-func (c *SinkConfig) sink() *caddyconf.Sink {
-	return &caddyconf.Sink{
+func (c *SinkConfig) sink() *sinks.Sink {
+	return &sinks.Sink{
 		Name: c.Name, Types: c.Types, Retries: *cmp.Or(c.Retries, new(int64(5))), MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000),
 		Batch: cmp.Or(cmp.Or(c.Webhook, new(WebhookConfig)).Batch, outbox.MaxBatch),
 	}

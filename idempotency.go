@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -75,7 +76,7 @@ type Idempotency struct {
 
 	directive
 	rules        exchange.ClaimRules
-	followers    caddyconf.Followers
+	followers    routes.Followers
 	scopeByValue bool
 	scopeWarning rate.Sometimes
 }
@@ -185,7 +186,7 @@ func (h *Idempotency) laterRefusal(req *request, r *http.Request) *problem.Probl
 	if !h.app.allowsReplay {
 		return nil
 	}
-	for next, later := h.followers.Next(r); caddyconf.OnlyPassesOn(next); next, later = later.Next(r) {
+	for next, later := h.followers.Next(r); routes.OnlyPassesOn(next); next, later = later.Next(r) {
 		if billing, ok := next.(*Billing); ok && billing.AllowReplay {
 			return billing.refusal(req)
 		}

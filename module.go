@@ -24,6 +24,9 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/logs"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/sinks"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/node"
@@ -82,7 +85,7 @@ type App struct {
 	format        problem.Format
 	defaultScopes auth.DefaultScopes
 	keyring       auth.Keyring
-	sinks         caddyconf.Sinks
+	sinks         sinks.Set
 	// stripe is nil if there is no API key.
 	stripe *stripe.Client
 
@@ -90,7 +93,7 @@ type App struct {
 	settings exchange.Settings
 	warnings caddyconf.Warnings
 	servers  []*caddyhttp.Server
-	names    caddyconf.Names
+	names    routes.Names
 	rules    policy.Rules
 	guards   []*abuse.Guard
 	sites    []*site
@@ -114,8 +117,8 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the config. It opens nothing, because `caddy validate` runs
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
-	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(caddyconf.Names), a.Shadow
-	a.settings.Log, a.settings.Keyring = caddyconf.LastingLog(), a.currentKeyring
+	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(routes.Names), a.Shadow
+	a.settings.Log, a.settings.Keyring = logs.Lasting(), a.currentKeyring
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
@@ -126,7 +129,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
-	a.node = node.Ref{Spec: spec, Settings: a.nodeSettings, Log: caddyconf.LastingLog(), Exiting: caddy.Exiting}
+	a.node = node.Ref{Spec: spec, Settings: a.nodeSettings, Log: logs.Lasting(), Exiting: caddy.Exiting}
 	a.node.Acquire()
 	return nil
 }
@@ -185,30 +188,30 @@ func (a *App) Start() error {
 // checkRoutes warns of what is doubtful in the config as a whole, once all of it is provisioned.
 func (a *App) checkRoutes() {
 	for _, srv := range a.servers {
-		caddyconf.CheckOrder(srv, &a.warnings, traitsOf)
+		routes.CheckOrder(srv, &a.warnings, traitsOf)
 	}
 	if a.allowsReplay && len(a.keyedMethods) == 0 {
 		a.warnings.Add("api_billing has allow_replay, but no api_idempotency stores a response to replay; " +
 			"add api_idempotency")
 	}
-	caddyconf.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
+	routes.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
 	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), func(p *plan.Plan) bool { return p.Terms.Postpaid }) {
 		a.warnings.Add("stripe has a meter, but no plan is postpaid, so there is no usage to report; add to a plan: postpaid")
 	}
 }
 
-func traitsOf(handler caddyhttp.MiddlewareHandler) caddyconf.Traits {
+func traitsOf(handler caddyhttp.MiddlewareHandler) routes.Traits {
 	switch h := handler.(type) {
 	case *Require, *Admin, *Usage, *Billing, *Meter:
-		return caddyconf.Traits{NeedsCaller: true}
+		return routes.Traits{NeedsCaller: true}
 	case *Auth:
-		return caddyconf.Traits{RefusesStrangers: len(h.Public) == 0}
+		return routes.Traits{RefusesStrangers: len(h.Public) == 0}
 	case *Console, *Portal:
-		return caddyconf.Traits{SignsIn: true}
+		return routes.Traits{SignsIn: true}
 	case *RateLimit:
-		return caddyconf.Traits{NeedsCaller: h.limiter.By == policy.ByKey || h.limiter.By == policy.ByAccount}
+		return routes.Traits{NeedsCaller: h.limiter.By == policy.ByKey || h.limiter.By == policy.ByAccount}
 	default:
-		return caddyconf.Traits{Paths: loginPaths(handler)}
+		return routes.Traits{Paths: loginPaths(handler)}
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 )
 
@@ -23,7 +23,7 @@ func (a *App) readRoutes() {
 	a.routesRead.Do(func() {
 		a.checkRoutes()
 		for _, srv := range a.servers {
-			for handler, followers := range caddyconf.FollowersIn(srv) {
+			for handler, followers := range routes.FollowersIn(srv) {
 				switch h := handler.(type) {
 				case *RateLimit:
 					h.followers = followers
@@ -33,13 +33,13 @@ func (a *App) readRoutes() {
 					h.followers = followers
 				}
 			}
-			for _, handler := range caddyconf.Handlers(srv) {
-				a.settings.Plugins = a.settings.Plugins || caddyconf.IsPlugin(handler)
-				a.settings.CachePlugin = a.settings.CachePlugin || caddyconf.IsCache(handler)
+			for _, handler := range routes.Handlers(srv) {
+				a.settings.Plugins = a.settings.Plugins || routes.IsPlugin(handler)
+				a.settings.CachePlugin = a.settings.CachePlugin || routes.IsCache(handler)
 				a.intercepts = a.intercepts || caddy.GetModuleName(handler) == "intercept"
 				if proxy, ok := handler.(*reverseproxy.Handler); ok {
 					lb := proxy.LoadBalancing
-					lb.SelectionPolicy = &proxyHook{lb.SelectionPolicy, caddyconf.DescribeProxy(proxy), a.warnings.Log, rate.Sometimes{Interval: time.Minute}}
+					lb.SelectionPolicy = &proxyHook{lb.SelectionPolicy, routes.DescribeProxy(proxy), a.warnings.Log, rate.Sometimes{Interval: time.Minute}}
 				}
 			}
 		}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
@@ -66,7 +67,7 @@ type RateLimit struct {
 
 	directive
 	limiter   exchange.Limiter
-	followers caddyconf.Followers
+	followers routes.Followers
 }
 
 // LimitConfig allows a number of requests in any span of time as long as its window.
@@ -253,7 +254,7 @@ func limitOption(dst *[]LimitConfig) caddyconf.Option {
 }
 
 func parseRateLimit(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-	handler, name := new(RateLimit), caddyconf.NameDirective(h)
+	handler, name := new(RateLimit), routes.NameDirective(h)
 	return caddyconf.Route(h, handler, func() {
 		if handler.Name == "" && !handler.bare() {
 			handler.Name = name()

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
@@ -58,7 +59,7 @@ func (d *directive) provision(ctx caddy.Context, steps ...func() error) error {
 	}
 	if srv, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(d.app.servers, srv) {
 		d.app.servers = append(d.app.servers, srv)
-		caddyconf.BeforeRouting(srv, d.app.readRoutes)
+		routes.BeforeRouting(srv, d.app.readRoutes)
 		srv.RegisterConnContext(exchange.WithConn)
 	}
 	for _, step := range steps {

@@ -17,6 +17,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf/routes"
 	"github.com/caddy-tollgate/tollgate/internal/front/pages"
 )
 
@@ -66,7 +67,7 @@ func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, p
 	srv, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	s.pages.Fixed, s.pages.Log, s.app.sites = address != "", s.log, append(s.app.sites, s)
 	s.locate = sync.OnceFunc(func() {
-		found, matched := caddyconf.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
+		found, matched := routes.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
 		s.pages.Prefix = strings.TrimSuffix(cmp.Or(prefix, matched), "/")
 		if found.Path += s.pages.Prefix; s.pages.Fixed {
 			found = &url.URL{Scheme: given.Scheme, Host: given.Host, Path: cmp.Or(strings.TrimSuffix(given.Path, "/"), found.Path)}

@@ -1,6 +1,9 @@
 package caddyconf
 
 import (
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -45,4 +48,26 @@ func Route(h httpcaddyfile.Helper, handler Handler, finish func()) ([]httpcaddyf
 	}
 	finish()
 	return h.NewRoute(matchers, handler), nil
+}
+
+// MatchedPrefix returns what a directive's path matcher has before its /*, or "". It leaves the directive unread.
+func MatchedPrefix(h httpcaddyfile.Helper) string {
+	defer h.Reset()
+	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
+		return strings.TrimRight(h.Val(), "/*")
+	}
+	return ""
+}
+
+// Mounted parses the directive of a handler that serves everything under a path. It sets prefix from a
+// path matcher, which it has match that path itself too.
+func Mounted(h httpcaddyfile.Helper, handler Handler, prefix *string) ([]httpcaddyfile.ConfigValue, error) {
+	fromMatcher := MatchedPrefix(h)
+	*prefix = fromMatcher
+	routes, err := Route(h, handler, func() {})
+	if err == nil && fromMatcher != "" {
+		route := routes[0].Value.(caddyhttp.Route)
+		route.MatcherSetsRaw[0]["path"] = caddyconfig.JSON(caddyhttp.MatchPath{fromMatcher, fromMatcher + "/*"}, nil)
+	}
+	return routes, err
 }

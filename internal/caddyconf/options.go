@@ -1,5 +1,5 @@
-// Package caddyconf reads Caddy's side of a config: a Caddyfile's options, secrets and
-// placeholders, and the routes among which Tollgate's directives stand.
+// Package caddyconf reads and checks what a config says: a Caddyfile's directives and
+// options, their values, secrets and placeholders.
 package caddyconf
 
 import (

@@ -1,6 +1,7 @@
 package caddyconf
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -115,4 +116,12 @@ func Each[T any](values []string, convert func(string) (T, error)) (converted []
 		converted = append(converted, v)
 	}
 	return converted, nil
+}
+
+// Prefix checks the path under which a handler serves.
+func Prefix(prefix string) error {
+	if prefix != "" && prefix[0] != '/' || strings.Contains(prefix, "*") {
+		return errors.New("the prefix must be a path with no wildcard")
+	}
+	return nil
 }

@@ -1,4 +1,4 @@
-package caddyconf
+package logs
 
 import (
 	"github.com/caddyserver/caddy/v2"
@@ -7,12 +7,13 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
-// WarnOfLoggedCredentials warns of each place that a reader takes credentials from, and that
+// WarnOfCredentials warns of each place that a reader takes credentials from, and that
 // Caddy's logs would print. That is all we can do: Caddy copies a request for its logs
 // before any handler runs.
-func WarnOfLoggedCredentials(ctx caddy.Context, warnings *Warnings, reader *credential.Reader) {
+func WarnOfCredentials(ctx caddy.Context, warnings *caddyconf.Warnings, reader *credential.Reader) {
 	const advice = "Caddy's access and error logs print %s, with any credential in it; " +
 		"give every log this filter, with each brace at the end of a line, starting in the global options with: log default { format filter { %s } }"
 

@@ -1,4 +1,4 @@
-package caddyconf
+package routes
 
 import (
 	"net/http"

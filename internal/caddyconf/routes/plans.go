@@ -1,13 +1,14 @@
-package caddyconf
+package routes
 
 import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
 // CheckPlans warns of what the plans promise, and nothing in the servers' routes keeps.
-func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server, warnings *Warnings) {
+func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server, warnings *caddyconf.Warnings) {
 	used := make(map[string]bool)
 	for _, srv := range servers {
 		for _, handler := range Handlers(srv) {

@@ -1,4 +1,5 @@
-package caddyconf
+// Package logs works with Caddy's logs: it writes to them across reloads, and finds out what they would print.
+package logs
 
 import (
 	"github.com/caddyserver/caddy/v2"
@@ -6,8 +7,8 @@ import (
 	"go.uber.org/zap/zapcore"
 )
 
-// LastingLog returns a log for what outlives the config that made it, and that config's log.
-func LastingLog() *zap.Logger { return zap.New(currentLog{}).Named("tollgate") }
+// Lasting returns a log for what outlives the config that made it, and that config's log.
+func Lasting() *zap.Logger { return zap.New(currentLog{}).Named("tollgate") }
 
 // currentLog writes to the default log of whichever config is running.
 type currentLog struct{ fields []zapcore.Field }

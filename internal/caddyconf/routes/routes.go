@@ -1,4 +1,6 @@
-package caddyconf
+// Package routes reads what the routes of a provisioned server say: which handlers there are,
+// in what order a request meets them, and at what address.
+package routes
 
 import (
 	"maps"

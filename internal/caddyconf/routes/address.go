@@ -1,8 +1,7 @@
-package caddyconf
+package routes
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net"
 	"net/url"
@@ -10,41 +9,11 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/caddyconfig"
-	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
-
-// MatchedPrefix returns what a directive's path matcher has before its /*, or "". It leaves the directive unread.
-func MatchedPrefix(h httpcaddyfile.Helper) string {
-	defer h.Reset()
-	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
-		return strings.TrimRight(h.Val(), "/*")
-	}
-	return ""
-}
-
-// Mounted parses the directive of a handler that serves everything under a path. It sets prefix from a
-// path matcher, which it has match that path itself too.
-func Mounted(h httpcaddyfile.Helper, handler Handler, prefix *string) ([]httpcaddyfile.ConfigValue, error) {
-	fromMatcher := MatchedPrefix(h)
-	*prefix = fromMatcher
-	routes, err := Route(h, handler, func() {})
-	if err == nil && fromMatcher != "" {
-		route := routes[0].Value.(caddyhttp.Route)
-		route.MatcherSetsRaw[0]["path"] = caddyconfig.JSON(caddyhttp.MatchPath{fromMatcher, fromMatcher + "/*"}, nil)
-	}
-	return routes, err
-}
-
-// Prefix checks the path under which a handler serves.
-func Prefix(prefix string) error {
-	if prefix != "" && prefix[0] != '/' || strings.Contains(prefix, "*") {
-		return errors.New("the prefix must be a path with no wildcard")
-	}
-	return nil
-}
 
 // AddressOf returns the URL at which a provisioned server's routes lead to a handler, as far as the config
 // tells. Its path is what a handle_path strips on the way. prefix is what the nearest path matcher leaves on the path.
@@ -101,7 +70,7 @@ func (w *way) find(routes caddyhttp.RouteList, wanted caddyhttp.MiddlewareHandle
 func prefixOf(patterns []string) (prefix string) {
 	for i, pattern := range patterns {
 		stem := strings.TrimRight(pattern, "/*")
-		if i > 0 && stem != prefix || Prefix(stem) != nil {
+		if i > 0 && stem != prefix || caddyconf.Prefix(stem) != nil {
 			return ""
 		}
 		prefix = stem

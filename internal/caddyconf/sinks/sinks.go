@@ -1,4 +1,5 @@
-package caddyconf
+// Package sinks turns the event sinks of a config into routes of the outbox.
+package sinks
 
 import (
 	"cmp"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
@@ -36,7 +38,7 @@ func (s *Sink) Check() error {
 	if !validSinkName.MatchString(s.Name) {
 		return errors.New("a name is up to 64 letters, digits, _ and -")
 	}
-	return errors.Join(Between("retries", s.Retries, 0, 1000), Between("max_backlog", s.MaxBacklog, 1, 1e12), Between("batch", s.Batch, 1, outbox.MaxBatch))
+	return errors.Join(caddyconf.Between("retries", s.Retries, 0, 1000), caddyconf.Between("max_backlog", s.MaxBacklog, 1, 1e12), caddyconf.Between("batch", s.Batch, 1, outbox.MaxBatch))
 }
 
 func (s *Sink) types() (types []outbox.Type) {
@@ -51,8 +53,8 @@ func (s *Sink) types() (types []outbox.Type) {
 
 // UseWebhook makes the sink a webhook. The URL is a secret too.
 func (s *Sink) UseWebhook(url string, secrets []string) error {
-	url, urlErr := Secret(url)
-	secrets, secretErr := Each(secrets, Secret)
+	url, urlErr := caddyconf.Secret(url)
+	secrets, secretErr := caddyconf.Each(secrets, caddyconf.Secret)
 	return s.use("webhook", errors.Join(urlErr, secretErr), func() (outbox.Sink, error) {
 		webhook, err := outbox.NewWebhook(url, secrets, s.Batch == 1)
 		if err != nil {
@@ -77,8 +79,8 @@ func (s *Sink) UseKafka(brokers []string, topic string, tls bool, sasl *SASL) er
 	case sasl != nil:
 		var userErr error
 		opts.Mechanism = cmp.Or(sasl.Mechanism, "none")
-		opts.User, userErr = Secret(sasl.User)
-		opts.Password, err = Secret(sasl.Password)
+		opts.User, userErr = caddyconf.Secret(sasl.User)
+		opts.Password, err = caddyconf.Secret(sasl.Password)
 		err = errors.Join(userErr, err)
 	}
 	return s.use("kafka", err, func() (outbox.Sink, error) { return module.New().(outbox.KafkaDriver).Open(opts) })
@@ -91,11 +93,11 @@ func (s *Sink) use(kind string, err error, open func() (outbox.Sink, error)) err
 	return err
 }
 
-// Sinks are the sinks of one config.
-type Sinks []*Sink
+// Set has the sinks of one config.
+type Set []*Sink
 
 // Add checks a sink and adds it. One with no name is named for its kind and its place.
-func (sinks *Sinks) Add(s *Sink) error {
+func (sinks *Set) Add(s *Sink) error {
 	err, name, place := s.Check(), s.kind, 1
 	for _, other := range *sinks {
 		if other.kind == s.kind {
@@ -112,7 +114,7 @@ func (sinks *Sinks) Add(s *Sink) error {
 }
 
 // Routes returns new routes for the sinks.
-func (sinks Sinks) Routes() (routes []*outbox.Route) {
+func (sinks Set) Routes() (routes []*outbox.Route) {
 	for _, s := range sinks {
 		routes = append(routes, &outbox.Route{Name: s.Name, Types: s.types(), Retries: int(s.Retries), Batch: int(s.Batch), MaxBacklog: s.MaxBacklog, Open: s.open})
 	}

@@ -1,4 +1,4 @@
-package caddyconf
+package routes
 
 import (
 	"slices"
@@ -7,6 +7,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/cachecontrol"
 )
 
@@ -15,7 +16,7 @@ func IsCache(handler caddyhttp.MiddlewareHandler) bool { return nameOf(handler) 
 
 // caches notes a cache, and warns of an api_auth that a request can meet after one.
 func (c orderCheck) caches(handler caddyhttp.MiddlewareHandler, p *passed, s scope) {
-	paths := ListOr(s.paths, "*")
+	paths := caddyconf.ListOr(s.paths, "*")
 	isCached := func(path string) bool {
 		return slices.ContainsFunc(p.cached, func(cached string) bool { return overlap(stemOf(cached), stemOf(path)) })
 	}

@@ -1,4 +1,4 @@
-package caddyconf
+package routes
 
 import (
 	"cmp"
@@ -8,6 +8,8 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
 // Traits are what CheckOrder needs to know of one of our handlers.
@@ -21,7 +23,7 @@ type Traits struct {
 
 // CheckOrder warns of Caddy's directives that run before ours and make them miss
 // requests, and of those of ours that no api_auth runs before.
-func CheckOrder(srv *caddyhttp.Server, warnings *Warnings, traitsOf func(caddyhttp.MiddlewareHandler) Traits) {
+func CheckOrder(srv *caddyhttp.Server, warnings *caddyconf.Warnings, traitsOf func(caddyhttp.MiddlewareHandler) Traits) {
 	c := orderCheck{srv, warnings, traitsOf}
 	c.routes(srv.Routes, &passed{}, scope{})
 	if srv.Errors != nil {
@@ -32,7 +34,7 @@ func CheckOrder(srv *caddyhttp.Server, warnings *Warnings, traitsOf func(caddyht
 
 type orderCheck struct {
 	server   *caddyhttp.Server
-	warnings *Warnings
+	warnings *caddyconf.Warnings
 	traitsOf func(caddyhttp.MiddlewareHandler) Traits
 }
 
