@@ -18,8 +18,8 @@ func (v *view) tombstone(mark string) (erasure.Tombstone, error) {
 	return catalog.DecodeTombstone(mark, v.get(bucket(catalog.Tombstones), []byte(mark)))
 }
 
-// hasEnded reports whether an account has been erased. It fails the batch if that cannot be told.
-func (b *batch) hasEnded(life erasure.AccountGeneration) bool {
+// wasErased reports whether an account has been erased. It fails the batch if that cannot be told.
+func (b *batch) wasErased(life erasure.AccountGeneration) bool {
 	if life.TombstoneKey == "" {
 		return false
 	}

@@ -40,7 +40,7 @@ func (s *Store) withHold(h *ledger.Hold, f func(bk *book, now int64)) error {
 // Hold implements ledger.Meter.
 func (s *Store) Hold(ctx context.Context, h *ledger.Hold) (before ledger.Funds, held bool, err error) {
 	// A request must not be served if its charge is unlikely to be stored.
-	if s.writer.troubled() {
+	if s.writer.isStruggling() {
 		if err := s.writer.do(ctx, (*batch).admitSmall); err != nil {
 			return before, false, err
 		}
@@ -110,7 +110,7 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 	var balance ledger.Balance
 	key, audit := grantKey(g.Account, g.ID), auditor(ctx)
 	err := s.writer.do(ctx, func(b *batch) (err error) {
-		if b.hasEnded(g.Generation) {
+		if b.wasErased(g.Generation) {
 			return erasure.ErrPending
 		}
 		var earlier int64

@@ -77,7 +77,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 			if c.OnlyRead {
 				return idempotency.ErrNoOperation
 			}
-			if b.hasEnded(c.Generation) {
+			if b.wasErased(c.Generation) {
 				return erasure.Refusal()
 			}
 			if err := b.admit(); err != nil {
@@ -87,7 +87,7 @@ func (s *Store) Claim(ctx context.Context, c *idempotency.Claim) (*idempotency.R
 			holder, err = r.export(c.ID, b.now)
 			return err
 		}
-		s.tellLapse(b, c.ID, r)
+		s.emitLapse(b, c.ID, r)
 		putRunning(b, c, operation)
 		return nil
 	})
@@ -118,7 +118,7 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		switch {
 		case r.state != 0 && r.token != c.Token:
 			return idempotency.ErrNotOwner
-		case r.state == idempotency.Done || r.state == settled.state || r.state == 0 && b.hasEnded(c.Generation):
+		case r.state == idempotency.Done || r.state == settled.state || r.state == 0 && b.wasErased(c.Generation):
 			return nil
 		}
 		if told := r.state != 0 && r.leaseEnds == 0; len(b.routes) > 0 && (ending.Response != nil || !told) {

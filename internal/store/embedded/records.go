@@ -61,8 +61,8 @@ func (r record) stateAt(now int64) idempotency.State {
 	return r.state
 }
 
-// untold reports whether the outcome has become unknown with no event to say so.
-func (r record) untold(now int64) bool {
+// owesLapseEvent reports whether the outcome has become unknown with no event to say so.
+func (r record) owesLapseEvent(now int64) bool {
 	return r.leaseEnds != 0 && r.stateAt(now) == idempotency.Unknown
 }
 

@@ -41,7 +41,7 @@ func (s *Store) UnknownOperation(ctx context.Context, id idempotency.ID) (*idemp
 func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 	audit := auditor(ctx)
 	return s.changeUnknown(ctx, id, func(b *batch, r record) error {
-		s.tellLapse(b, id, r)
+		s.emitLapse(b, id, r)
 		b.delete(openBucket, id[:])
 		audit(b)
 		return nil
@@ -55,7 +55,7 @@ func (s *Store) ResolveOperation(ctx context.Context, c *idempotency.Claim, endi
 		if r.token != c.Replaces {
 			return idempotency.ErrOutcomeKnown
 		}
-		s.tellLapse(b, c.ID, r)
+		s.emitLapse(b, c.ID, r)
 		s.emit(b, outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response))
 		s.putDone(b, c.ID, record{idempotency.Done, c.Token, 0, r.expires, r.operation, ending.Response.Encode()})
 		if charge := ending.Charge; charge != nil {
@@ -135,10 +135,10 @@ func (s *Store) CountUnknown(_ context.Context, enough int) (n int, err error) {
 	return n, err
 }
 
-// tellLapse writes the event of an outcome that has become unknown with none, and
+// emitLapse writes the event of an outcome that has become unknown with none, and
 // reports whether it did.
-func (s *Store) tellLapse(b *batch, id idempotency.ID, r record) bool {
-	if !r.untold(b.now) {
+func (s *Store) emitLapse(b *batch, id idempotency.ID, r record) bool {
+	if !r.owesLapseEvent(b.now) {
 		return false
 	}
 	rec, err := r.export(id, b.now)
@@ -155,7 +155,7 @@ func (s *Store) sweepOpen(ctx context.Context) {
 	now := time.Now().UnixMilli()
 	var due []idempotency.ID
 	_ = s.eachOpen(idempotency.ID{}, func(id idempotency.ID, r record) (bool, error) {
-		if r.expires <= now || r.untold(now) {
+		if r.expires <= now || r.owesLapseEvent(now) {
 			due = append(due, id)
 		}
 		return len(due) < 10*expireBatch, nil
@@ -169,7 +169,7 @@ func (s *Store) sweepOpen(ctx context.Context) {
 			if err != nil {
 				continue
 			}
-			if s.tellLapse(b, id, r) {
+			if s.emitLapse(b, id, r) {
 				r.leaseEnds = 0
 				b.put(openBucket, id[:], r.encode())
 			}

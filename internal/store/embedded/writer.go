@@ -118,8 +118,8 @@ func (w *writer) admitBelow(maxSize int64) error {
 	return fullError(cause)
 }
 
-// troubled reports whether work that needs no commit yet should ask the writer all the same.
-func (w *writer) troubled() bool {
+// isStruggling reports whether work that needs no commit yet should ask the writer all the same.
+func (w *writer) isStruggling() bool {
 	since := w.busySince.Load()
 	return w.refusing.Load() || since != 0 && time.Now().UnixMilli()-since > slowCommit.Milliseconds()
 }

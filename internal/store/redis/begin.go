@@ -53,7 +53,7 @@ func (s *Store) Begin(ctx context.Context, b *store.Beginning) error {
 		}
 	}
 	if b.Claim != nil && b.Claim.Replaces != (idempotency.Token{}) {
-		if _, err := s.tellLapses(ctx, b.Claim.ID); err != nil {
+		if _, err := s.emitLapses(ctx, b.Claim.ID); err != nil {
 			return err
 		}
 	}
@@ -151,7 +151,7 @@ func (s *Store) addLife(c *call, packed []byte, claim *idempotency.Claim, h *led
 		c.shard, c.owner, life = shard.Of(h.Account), h.Owner, h.Generation
 	}
 	c.keys = append(c.keys, s.tombstoneKeys[c.shard])
-	return packLife(packed, life)
+	return packGeneration(packed, life)
 }
 
 // packedSize is enough for a claim and a hold, either of which may be nil.

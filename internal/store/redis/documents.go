@@ -128,7 +128,7 @@ func (d documents) swapStripe(ctx context.Context, writes []catalog.Write, last 
 	} else if deadline, err = d.deadline(ctx, writes[0].Stripe().Shard()); err != nil {
 		return false, err
 	}
-	c := d.emitting(d.swapCall(ctx, writes, deadline), func() []outbox.Draft { return events })
+	c := d.withEvents(d.swapCall(ctx, writes, deadline), func() []outbox.Draft { return events })
 	c.durable = true
 	switch err := d.write(ctx, c); {
 	case err != nil:

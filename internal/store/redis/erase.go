@@ -14,8 +14,8 @@ import (
 
 var eraseScript = loadScript("erase")
 
-// packLife appends a life as use_life in life.lua takes it.
-func packLife(b []byte, life erasure.AccountGeneration) []byte {
+// packGeneration appends a life as use_life in life.lua takes it.
+func packGeneration(b []byte, life erasure.AccountGeneration) []byte {
 	return packDoubles(append(append(b, life.TombstoneKey...), 0), life.At)
 }
 

@@ -53,9 +53,9 @@ func (s *Store) eventsAnnounced(payload string) {
 	}
 }
 
-// emitting gives a call, of a script that has outbox.lua, the events that it
+// withEvents gives a call, of a script that has outbox.lua, the events that it
 // may write. drafts is called only if there is a sink.
-func (s *Store) emitting(c *call, drafts func() []outbox.Draft) *call {
+func (s *Store) withEvents(c *call, drafts func() []outbox.Draft) *call {
 	routes := s.router.Routes()
 	if len(routes) == 0 {
 		c.args = append(c.args, 0)
@@ -77,7 +77,7 @@ func (s *Store) emitting(c *call, drafts func() []outbox.Draft) *call {
 	return c
 }
 
-// write runs a call from emitting, and counts its events toward the backlog.
+// write runs a call from withEvents, and counts its events toward the backlog.
 func (s *Store) write(ctx context.Context, c *call) error {
 	err := s.link.do(ctx, c)
 	if err == nil && c.text() == "ok" {

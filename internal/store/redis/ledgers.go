@@ -112,9 +112,9 @@ func (s *Store) Refund(ctx context.Context, h *ledger.Hold) error {
 func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
 	sh := shard.Of(g.Account)
 	c := grantScript.call(sh, []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))},
-		g.Account, g.ID, g.Amount, int64(ledger.MaxCredits), g.Encode(), packLife(nil, g.Generation), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()), g.LowCredits)
+		g.Account, g.ID, g.Amount, int64(ledger.MaxCredits), g.Encode(), packGeneration(nil, g.Generation), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()), g.LowCredits)
 	c.durable = true
-	s.emitting(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
+	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {
 		return ledger.Balance{}, err
 	}

@@ -114,7 +114,7 @@ func (s *Store) Release(ctx context.Context, c *idempotency.Claim) error {
 
 // ForgetOperation implements idempotency.Store.
 func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
-	unknown, err := s.tellLapses(ctx, id)
+	unknown, err := s.emitLapses(ctx, id)
 	if err != nil {
 		return err
 	}
@@ -130,7 +130,7 @@ func (s *Store) ForgetOperation(ctx context.Context, id idempotency.ID) error {
 
 // UnknownOperation implements idempotency.Store.
 func (s *Store) UnknownOperation(ctx context.Context, id idempotency.ID) (*idempotency.Record, error) {
-	switch unknown, err := s.tellLapses(ctx, id); {
+	switch unknown, err := s.emitLapses(ctx, id); {
 	case err != nil:
 		return nil, err
 	case len(unknown) > 0:

@@ -67,7 +67,7 @@ func (s *Store) appendChargeKeys(keys []string, receipt string, h *ledger.Hold) 
 }
 
 func (s *Store) emittingEnding(c *call, claim *idempotency.Claim, ending idempotency.Settlement) *call {
-	return s.emitting(c, func() (drafts []outbox.Draft) {
+	return s.withEvents(c, func() (drafts []outbox.Draft) {
 		if claim != nil {
 			drafts = append(drafts, outbox.OfOperation(claim.ID, claim.Token, &claim.Operation, ending.Response))
 		}

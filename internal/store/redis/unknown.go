@@ -79,7 +79,7 @@ func (s *Store) sweep(ctx context.Context) {
 func (s *Store) sweepOpen(ctx context.Context) {
 	shards, _ := s.occupied(ctx, "open")
 	found, _ := s.survey(ctx, s.withLeases(ctx, shards), false)
-	_, _ = s.tellDue(ctx, found.due, len(found.due))
+	_, _ = s.emitDueLapses(ctx, found.due, len(found.due))
 }
 
 // withLeases returns those of the shards that have an operation which could lapse. That
@@ -98,30 +98,30 @@ func (s *Store) withLeases(ctx context.Context, shards []shard.Shard) (running [
 	return running
 }
 
-// tellDue is tellLapses for any number, shard by shard. It returns how many are unknown,
+// emitDueLapses is emitLapses for any number, shard by shard. It returns how many are unknown,
 // and stops at enough.
-func (s *Store) tellDue(ctx context.Context, due []idempotency.ID, enough int) (n int, err error) {
+func (s *Store) emitDueLapses(ctx context.Context, due []idempotency.ID, enough int) (n int, err error) {
 	for len(due) > 0 && n < enough {
 		end := 1
 		for end < len(due) && due[end].Shard() == due[0].Shard() {
 			end++
 		}
-		unknown, tellErr := s.tellLapses(ctx, due[:end]...)
+		unknown, tellErr := s.emitLapses(ctx, due[:end]...)
 		n, due, err = n+len(unknown), due[end:], cmp.Or(err, tellErr)
 	}
 	return n, err
 }
 
-// tellLapses returns those of the operations that are unknown. It writes the event of each
+// emitLapses returns those of the operations that are unknown. It writes the event of each
 // whose lease has lapsed with none.
-func (s *Store) tellLapses(ctx context.Context, ids ...idempotency.ID) ([]idempotency.Record, error) {
+func (s *Store) emitLapses(ctx context.Context, ids ...idempotency.ID) ([]idempotency.Record, error) {
 	lapsed, err := s.unknownAmong(ctx, ids)
 	if err != nil {
 		return nil, err
 	}
 	calls := make([]*call, len(lapsed))
 	for i, rec := range lapsed {
-		calls[i] = s.emitting(s.operationCall(lapseScript, rec.ID, nil, rec.Token[:]), func() []outbox.Draft {
+		calls[i] = s.withEvents(s.operationCall(lapseScript, rec.ID, nil, rec.Token[:]), func() []outbox.Draft {
 			return []outbox.Draft{outbox.OfOperation(rec.ID, rec.Token, &rec.Operation, nil)}
 		})
 	}
@@ -168,7 +168,7 @@ func (s *Store) CountUnknown(ctx context.Context, enough int) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	lapsed, err := s.tellDue(ctx, found.due, enough-found.count)
+	lapsed, err := s.emitDueLapses(ctx, found.due, enough-found.count)
 	return found.count + lapsed, err
 }
 

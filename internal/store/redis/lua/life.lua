@@ -2,7 +2,7 @@
 
 local tombstones, mark, life
 
---- Turns to a life, as packLife in erase.go wrote it.
+--- Turns to a life, as packGeneration in erase.go wrote it.
 ---@param key integer that of the shard's tombstones
 ---@param packed string
 ---@param from integer
