@@ -130,7 +130,7 @@ func (a *App) adminAPI(n *node.Node) *api.API {
 		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
 		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(), Stripe: a.mirror(n), Unreported: n.Unreported.Load(),
 		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,
-		Memory: &n.Memory, Sites: a.addresses(), Grace: a.grace, Metered: a.metered,
+		Memory: node.Attached[api.Memory](n), Sites: a.addresses(), Grace: a.grace, Metered: a.metered,
 		ShadowConfigured: a.Shadow, Warnings: a.warnings.All(),
 		Forgive: func(ctx context.Context, t abuse.Target) {
 			for _, g := range a.guards {

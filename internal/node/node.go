@@ -17,7 +17,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
@@ -82,7 +81,6 @@ type Node struct {
 	Eraser   *erasure.Eraser
 	// Refusals can take them before the node is open too.
 	Refusals refusal.Log
-	Memory   api.Memory
 	// Census is that of the config in force.
 	Census atomic.Pointer[plan.Census]
 	// Unreported is nil unless that config reports usage to Stripe.
@@ -98,6 +96,7 @@ type Node struct {
 	refs        int // guarded by the pool
 	gracePeriod atomic.Int64
 	opened      atomic.Bool
+	attached    sync.Map // by type
 
 	mu     sync.Mutex // serializes open, configure and close
 	closed bool
