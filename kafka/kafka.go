@@ -48,7 +48,8 @@ func (driver) Open(o outbox.KafkaOptions) (outbox.Sink, error) {
 	if o.TLS {
 		opts = append(opts, kgo.DialTLSConfig(&tls.Config{MinVersion: tls.VersionTLS12}))
 	}
-	switch login := (scram.Auth{User: o.User, Pass: o.Password}); strings.ToLower(o.Mechanism) {
+	login := scram.Auth{User: o.User, Pass: o.Password}
+	switch strings.ToLower(o.Mechanism) {
 	case "":
 	case "plain":
 		opts = append(opts, kgo.SASL(plain.Auth{User: o.User, Pass: o.Password}.AsMechanism()))
@@ -110,13 +111,14 @@ func (s *sink) produce(ctx context.Context, events []outbox.Event) []error {
 	defer cancel()
 	keepOpen := context.AfterFunc(ctx, s.client.Close)
 	for _, result := range s.client.ProduceSync(ctx, records...) {
-		results[index[result.Record]] = verdict(result.Err)
+		results[index[result.Record]] = classify(result.Err)
 	}
-	// A client that was refused its producer ID, for want of an ACL say, never asks again.
-	if open := keepOpen(); !open || slices.ContainsFunc(results, isFailure) {
-		if open {
-			s.client.Close()
-		}
+	switch stillOpen := keepOpen(); {
+	case !stillOpen:
+		s.client = nil
+	case slices.ContainsFunc(results, isFailure):
+		// A client that was refused its producer ID, for want of an ACL say, never asks again.
+		s.client.Close()
 		s.client = nil
 	}
 	return results
@@ -124,8 +126,8 @@ func (s *sink) produce(ctx context.Context, events []outbox.Event) []error {
 
 func isFailure(err error) bool { return err != nil && !errors.As(err, new(outbox.Rejection)) }
 
-// verdict tells a refusal of the record from one of the topic, the login or the moment.
-func verdict(err error) error {
+// classify tells a refusal of the record from a failure of the topic, the login or the broker.
+func classify(err error) error {
 	for _, refusal := range []*kerr.Error{kerr.MessageTooLarge, kerr.RecordListTooLarge, kerr.InvalidRecord} {
 		if errors.Is(err, refusal) {
 			return outbox.Rejection(fmt.Sprint("Kafka answered ", refusal.Message))

@@ -45,7 +45,9 @@ func TestMetronomeIsThrottledThenBlockedAndAPersonUntouched(t *testing.T) {
 				t.Errorf("every %s, %s: %v", period, name, got)
 			}
 		}
-		got := verdicts(20_000, func(time.Duration) time.Duration { return time.Duration(rng.ExpFloat64() * float64(period)) })
+		got := verdicts(20_000, func(time.Duration) time.Duration {
+			return time.Duration(rng.ExpFloat64() * float64(period))
+		})
 		if len(got) != 1 {
 			t.Errorf("a person, about every %s: %v", period, got)
 		}
@@ -54,7 +56,8 @@ func TestMetronomeIsThrottledThenBlockedAndAPersonUntouched(t *testing.T) {
 
 func TestDelayedRequestsHaveAShareAndEndWithTheirClients(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		room, gone, ended := Room{share.NewPool("test", maxDelayed)}, make(chan struct{}), make(chan bool, 3*maxDelayed)
+		room := WaitingRoom{share.NewPool("test", maxDelayed)}
+		gone, ended := make(chan struct{}), make(chan bool, 3*maxDelayed)
 		for range cap(ended) {
 			go func() { ended <- room.Delay("hog", gone, time.Hour) }()
 		}
@@ -95,7 +98,8 @@ func TestSetAgreesWithAListOfRanges(t *testing.T) {
 	}
 	for range 20_000 {
 		addr := random()
-		if want := slices.ContainsFunc(ranges, func(p netip.Prefix) bool { return p.Contains(addr) }); (set.Listed(addr, "", time.Now()) == IP) != want {
+		want := slices.ContainsFunc(ranges, func(p netip.Prefix) bool { return p.Contains(addr) })
+		if (set.Listed(addr, "", time.Now()) == IP) != want {
 			t.Fatalf("%s: listed should be %t", addr, want)
 		}
 	}

@@ -28,7 +28,7 @@ const (
 	Caller Kind = "caller"
 )
 
-// Target is what is blocked. A soft block is one that a guard made, and that ends by itself.
+// Target is what is blocked. A soft block is made by a guard, and ends by itself.
 type Target struct {
 	Kind  Kind
 	Soft  bool
@@ -40,7 +40,7 @@ func Person(account, subject string) Target {
 	return Target{Caller, true, strconv.Quote(account) + " " + subject}
 }
 
-// Account returns that of a Person, or "" for any other target.
+// Account returns the account of a Person, or "" for any other target.
 func (t Target) Account() string {
 	quoted, err := strconv.QuotedPrefix(t.Value)
 	if t.Kind != Caller || err != nil {
@@ -120,9 +120,9 @@ func (b Block) InForce(now time.Time) bool {
 // Blocks keeps the latest Block of each target, in the order of their writing.
 type Blocks interface {
 	WriteBlocks(ctx context.Context, blocks []Block) error
-	// ReadBlocks returns up to n that were written after a sequence number, and the
-	// latest number. It also forgets some whose time has come.
+	// ReadBlocks returns up to n blocks that were written after a sequence number, and the
+	// latest number. It also forgets some blocks that have ended.
 	ReadBlocks(ctx context.Context, after int64, n int) (blocks []Block, latest int64, err error)
-	// BlocksChanged reports whether they may have changed since it was last asked.
+	// BlocksChanged reports whether the blocks may have changed since it was last asked.
 	BlocksChanged() bool
 }

@@ -17,6 +17,18 @@ type Sanctions struct {
 	Shadow bool
 }
 
+// Verdict is what is to become of a request. The zero value lets it through.
+type Verdict struct {
+	// Rule names the cause.
+	Rule     string
+	Throttle bool
+	// Refuse, if positive, is how long the caller stays blocked.
+	Refuse time.Duration
+}
+
+// nearing reports whether a count is at 70% of its threshold.
+func nearing(count, threshold int64) bool { return count*10 >= threshold*7 }
+
 // Guard is the rules of one api_guard.
 type Guard struct {
 	Sanctions

@@ -57,7 +57,8 @@ func (l *List) Follow(ctx context.Context) {
 		var unsaved []Block
 		l.change(func(*Set) { unsaved, l.unsaved = l.unsaved, nil })
 		l.save(ctx, unsaved...)
-		if n++; l.Store.BlocksChanged() || behind || n%syncEvery == 0 {
+		n++
+		if l.Store.BlocksChanged() || behind || n%syncEvery == 0 {
 			behind = l.Sync(ctx) != nil // the store logs its failure
 		}
 		if n%sweepEvery == 0 {
@@ -92,9 +93,14 @@ func (l *List) Sync(ctx context.Context) error {
 	if l.builtAt.IsZero() && err == nil {
 		l.builtAt = time.Now()
 	}
-	// A store whose numbers have gone back has lost something. One that has taken a block since must say so.
-	if err != nil || latest >= l.sequence && losses == l.losses && time.Since(l.builtAt) < rebuildEvery {
+	if err != nil {
 		return err
+	}
+	// A store whose sequence has gone back has lost blocks. If the store has taken new blocks
+	// since then, only its count of losses tells.
+	lost := latest < l.sequence || losses != l.losses
+	if !lost && time.Since(l.builtAt) < rebuildEvery {
+		return nil
 	}
 	fresh := &List{Store: l.Store}
 	if _, err := fresh.read(ctx); err != nil {
@@ -135,7 +141,7 @@ func (l *List) Put(ctx context.Context, blocks []Block) error {
 	return l.write(ctx, blocks...)
 }
 
-// Extend is Put, but for the blocks that would end sooner than one that is in force.
+// Extend is Put, except that it leaves out a block that would shorten a block in force.
 func (l *List) Extend(ctx context.Context, blocks []Block) error {
 	if err := l.Sync(ctx); err != nil {
 		return err
@@ -163,7 +169,8 @@ func (l *List) Lift(ctx context.Context, t Target) error {
 	return l.write(ctx, Block{Target: t, Lifted: true, Until: time.Now().Add(keepLifted).UnixMilli()})
 }
 
-// ForgetPeople deletes the soft blocks of an account's people, which name it. Other nodes keep them in memory until they end.
+// ForgetPeople deletes the soft blocks of an account's people, which name it. Other nodes keep them in
+// memory until they end.
 func (l *List) ForgetPeople(ctx context.Context, account string) error {
 	if err := l.Sync(ctx); err != nil {
 		return err
@@ -194,12 +201,16 @@ func (l *List) Soften(ctx context.Context, t Target, length time.Duration) {
 
 // save writes soft blocks, or keeps them to be written once the store is back.
 func (l *List) save(ctx context.Context, blocks ...Block) {
-	if len(blocks) > 0 && l.Store.WriteBlocks(ctx, blocks) != nil {
-		l.change(func(*Set) { l.unsaved = append(l.unsaved, blocks[:min(len(blocks), readBatch-len(l.unsaved))]...) })
+	if len(blocks) == 0 || l.Store.WriteBlocks(ctx, blocks) == nil {
+		return
 	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	room := readBatch - len(l.unsaved)
+	l.unsaved = append(l.unsaved, blocks[:min(len(blocks), room)]...)
 }
 
-// Listed is as for a Set.
+// Listed returns which of an address and a User-Agent is blocked, or "". addr must be unmapped.
 func (l *List) Listed(addr netip.Addr, agent string, now time.Time) Kind {
 	l.mu.RLock()
 	defer l.mu.RUnlock()

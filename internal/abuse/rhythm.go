@@ -14,7 +14,7 @@ import (
 const (
 	// RhythmIdle is the pause after which a caller's requests are forgotten.
 	RhythmIdle = time.Hour
-	// rhythmBytes bounds those that are kept in memory.
+	// rhythmBytes bounds the request times that are kept in memory.
 	rhythmBytes = 64 << 20
 )
 
@@ -91,7 +91,7 @@ func (m Metronome) Judge(times []int64) Verdict {
 func (m Metronome) undelayed(gaps []float64) float64 {
 	const slack = 250_000
 	delay, usual := float64(m.Throttle.Microseconds()), slices.Sorted(slices.Values(gaps))[len(gaps)/2]
-	// A caller who pauses after each answer adds the delay. One on a faster timer only waits it out.
+	// A caller who pauses after each answer adds the delay. A caller on a faster timer only waits it out.
 	from, to := usual+delay-slack, usual+delay+slack
 	if usual < delay {
 		from = delay

@@ -67,7 +67,8 @@ func (s *Set) Add(b Block) {
 	}
 	switch {
 	case b.Soft:
-		record(&s.soft, b.Target, b.Until, b.Lifted || len(s.soft) >= maxSoft && s.soft[b.Target] == 0)
+		noRoom := len(s.soft) >= maxSoft && s.soft[b.Target] == 0
+		record(&s.soft, b.Target, b.Until, b.Lifted || noRoom)
 		if b.Lifted && b.Account() != "" {
 			record(&s.lifted, b.Target, b.Until, b.Until < time.Now().UnixMilli())
 		}
@@ -86,7 +87,8 @@ func (s *Set) Add(b Block) {
 func (s *Set) table(p netip.Prefix) *rangeTable {
 	i := slices.IndexFunc(s.ranges, func(t rangeTable) bool { return t.is4 == p.Addr().Is4() && t.bits == p.Bits() })
 	if i < 0 {
-		i, s.ranges = len(s.ranges), append(s.ranges, rangeTable{is4: p.Addr().Is4(), bits: p.Bits()})
+		i = len(s.ranges)
+		s.ranges = append(s.ranges, rangeTable{is4: p.Addr().Is4(), bits: p.Bits()})
 	}
 	return &s.ranges[i]
 }
@@ -134,10 +136,17 @@ func (s *Set) left(t Target, now time.Time) time.Duration {
 }
 
 func (s *Set) count(kind Kind) (n int) {
-	for _, t := range s.ranges {
-		n += len(t.until)
+	switch kind {
+	case Agent:
+		n = len(s.agents)
+	case User:
+		n = len(s.users)
+	case IP:
+		for _, t := range s.ranges {
+			n += len(t.until)
+		}
 	}
-	return map[Kind]int{IP: n, Agent: len(s.agents), User: len(s.users)}[kind]
+	return n
 }
 
 func (s *Set) sweepSoft(now time.Time) {

@@ -37,9 +37,9 @@ type Switch struct {
 	Configured bool `json:"configured"`
 }
 
-// ShadowStore keeps the switch and the events.
+// ShadowStore keeps the switch, the events, and their counts.
 type ShadowStore interface {
-	limit.Store
+	Spend(ctx context.Context, s limit.Spend) (limit.Decision, error)
 	// ShadowSwitch is cached.
 	ShadowSwitch(ctx context.Context) (*Switch, error)
 	SetShadowSwitch(ctx context.Context, s Switch) error
@@ -121,7 +121,7 @@ func (s *Shadow) Counts(ctx context.Context, rules []string) (map[string]int64, 
 	return counts, nil
 }
 
-// Events returns those that are kept of the last day, latest first.
+// Events returns the kept events of the last day, latest first.
 func (s *Shadow) Events(ctx context.Context) ([]ShadowEvent, error) {
 	s.Save(ctx)
 	events, err := s.Store.ShadowEvents(ctx)

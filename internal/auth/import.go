@@ -6,7 +6,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 )
@@ -28,22 +27,24 @@ type RowError struct {
 
 func (e *RowError) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e.Err) }
 
-// ImportPlan is what an import would change. It never changes a key that is there
-// already, but to revoke it.
+// ImportPlan is what an import would change. The only change to a key that is already
+// stored is to revoke it.
 type ImportPlan struct {
 	Add    []*Key
 	Revoke []string
-	// Unchanged counts the other rows, and Differing those of them whose key is in use
+	// Unchanged counts the other rows. Differing counts the unchanged rows whose key is in use
 	// with other scopes or another expiry.
 	Unchanged, Differing int
 	// NewAccounts counts the accounts that adding the keys would create.
 	NewAccounts int
 }
 
-// PlanImport holds rows against each other, the keyring and the store. It sorts
-// them, and writes nothing. It fails with a *RowError, or with the store's error.
+// PlanImport compares rows with each other, the keyring and the store. It sorts the
+// rows, and writes nothing. It fails with a *RowError, or with the store's error.
 func (ring Keyring) PlanImport(ctx context.Context, store ImportStore, rows []*ImportRow) (plan ImportPlan, err error) {
-	slices.SortFunc(rows, func(a, b *ImportRow) int { return cmp.Or(bytes.Compare(a.Hash[:], b.Hash[:]), a.Line-b.Line) })
+	slices.SortFunc(rows, func(a, b *ImportRow) int {
+		return cmp.Or(bytes.Compare(a.Hash[:], b.Hash[:]), a.Line-b.Line)
+	})
 	var last *ImportRow
 	for batch := range slices.Chunk(rows, lookupBatch) {
 		stored, err := storedAmong(ctx, store, batch)
@@ -51,14 +52,15 @@ func (ring Keyring) PlanImport(ctx context.Context, store ImportStore, rows []*I
 			return plan, err
 		}
 		for _, row := range batch {
-			if last == nil || last.Hash != row.Hash {
+			if last != nil && last.Hash == row.Hash {
+				err = plan.takeRepeat(row, last)
+			} else {
 				err = plan.take(row, ring[row.Hash], stored[row.Hash])
-			} else if plan.Unchanged++; !row.repeats(last) {
-				err = fmt.Errorf("line %d has the same key, and says otherwise of it", last.Line)
 			}
-			if last = row; err != nil {
+			if err != nil {
 				return plan, &RowError{row.Line, err}
 			}
+			last = row
 		}
 	}
 	plan.NewAccounts, err = newAccounts(ctx, store, plan.Add)
@@ -73,9 +75,10 @@ func newAccounts(ctx context.Context, store ImportStore, keys []*Key) (total int
 	slices.Sort(ids)
 	for batch := range slices.Chunk(slices.Compact(ids), lookupBatch) {
 		stored, err := store.AccountsOf(ctx, batch)
-		if total += len(batch) - len(stored); err != nil {
+		if err != nil {
 			return total, err
 		}
+		total += len(batch) - len(stored)
 	}
 	return total, nil
 }
@@ -93,8 +96,13 @@ func storedAmong(ctx context.Context, store ImportStore, rows []*ImportRow) (Key
 	return stored, cmp.Or(err, ctx.Err())
 }
 
-func (row *ImportRow) repeats(other *ImportRow) bool {
-	return row.sameCaller(&other.Key) && row.Revoked() == other.Revoked() && row.sameRights(&other.Key)
+// takeRepeat accepts a row whose key an earlier row has, if both say the same of the key.
+func (plan *ImportPlan) takeRepeat(row, earlier *ImportRow) error {
+	if !row.sameCaller(&earlier.Key) || row.Revoked() != earlier.Revoked() || !row.sameRights(&earlier.Key) {
+		return fmt.Errorf("line %d has the same key, and says otherwise of it", earlier.Line)
+	}
+	plan.Unchanged++
+	return nil
 }
 
 func (k *Key) sameRights(other *Key) bool {
@@ -111,9 +119,11 @@ func (plan *ImportPlan) take(row *ImportRow, configured, stored *Key) error {
 		row.ID = row.DerivedID()
 		plan.Add = append(plan.Add, &row.Key)
 	case !row.sameCaller(known):
-		return fmt.Errorf("this key is already %s, a %s %s key of the account %q", known.ID, known.Environment, known.Type, known.Account)
+		return fmt.Errorf("this key is already %s, a %s %s key of the account %q",
+			known.ID, known.Environment, known.Type, known.Account)
 	case !row.Revoked() || known.Revoked():
-		if plan.Unchanged++; !known.Revoked() && !row.sameRights(known) {
+		plan.Unchanged++
+		if !known.Revoked() && !row.sameRights(known) {
 			plan.Differing++
 		}
 	case configured != nil:
@@ -135,16 +145,10 @@ func (plan ImportPlan) Apply(ctx context.Context, store ImportStore, progress fu
 	return store.AddKeys(ctx, plan.Add, func(done int) { progress(len(plan.Revoke) + done) })
 }
 
-// Revoke is the change that revokes a key, unless it is revoked already.
-func Revoke(k *Key) error {
-	if !k.Revoked() {
-		k.RevokedAt = time.Now().UTC().Truncate(time.Millisecond)
-	}
-	return nil
-}
-
-// ImportStore is what an import needs of a store.
+// ImportStore is what an import needs of a Store and an account.Store.
 type ImportStore interface {
-	Store
-	account.Store
+	KeysByHash(ctx context.Context, hashes []Hash) ([]Key, error)
+	AddKeys(ctx context.Context, keys []*Key, progress func(done int)) error
+	UpdateKey(ctx context.Context, id string, change func(*Key) error) (Key, error)
+	AccountsOf(ctx context.Context, ids []string) ([]account.Account, error)
 }

@@ -34,8 +34,14 @@ var openIDScopes = []string{"openid", "profile", "email", "address", "phone", "o
 // scope, and "payments" grants "payments:read". In a JWT, OpenID's scopes grant only themselves.
 func (s Scopes) Include(want string, of Type) bool {
 	return slices.ContainsFunc(s, func(have string) bool {
+		if have == "*" || have == want {
+			return true
+		}
+		if of == JWT && slices.Contains(openIDScopes, have) {
+			return false
+		}
 		rest, ok := strings.CutPrefix(want, have)
-		return have == "*" || ok && (rest == "" || rest[0] == ':' && (of != JWT || !slices.Contains(openIDScopes, have)))
+		return ok && strings.HasPrefix(rest, ":")
 	})
 }
 

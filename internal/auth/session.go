@@ -8,12 +8,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 const sessionPrefix = "sess_"
 
-// IsSessionToken reports whether a token has the form of those that Tollgate mints.
+// IsSessionToken reports whether a token has the form of Tollgate's own session tokens.
 func IsSessionToken(token string) bool { return strings.HasPrefix(token, sessionPrefix) }
 
 // Person is who a JWT or a session says is calling.
@@ -30,12 +31,14 @@ func (p *Person) Validate() error {
 }
 
 // Caller returns the caller who is this person. It fails as Authenticate does.
-func (p *Person) Caller(ctx context.Context, store Lookup, t Type) (Caller, error) {
-	account, err := ActiveAccount(ctx, store, p.Account)
+func (p *Person) Caller(ctx context.Context, store account.Lookup, t Type) (Caller, error) {
+	active, err := ActiveAccount(ctx, store, p.Account)
 	if err != nil {
 		return Caller{}, err
 	}
-	return Caller{Account: account, Type: t, Environment: Live, Scopes: p.Scopes, Roles: p.Roles, Subject: p.Subject}, nil
+	return Caller{
+		Account: active, Type: t, Environment: Live, Scopes: p.Scopes, Roles: p.Roles, Subject: p.Subject,
+	}, nil
 }
 
 // StoredSession is a session of Tollgate's own, without its token.

@@ -28,8 +28,9 @@ type Source struct {
 
 func (k *Key) checkSource(from Source) *problem.Problem {
 	if len(k.AllowedIPs) > 0 {
-		addr, _ := netip.ParseAddr(from.IP) // no range contains an invalid one
-		if !slices.ContainsFunc(k.AllowedIPs, func(p netip.Prefix) bool { return p.Contains(addr.Unmap().WithZone("")) }) {
+		addr, _ := netip.ParseAddr(from.IP) // no range contains an invalid address
+		addr = addr.Unmap().WithZone("")
+		if !slices.ContainsFunc(k.AllowedIPs, func(p netip.Prefix) bool { return p.Contains(addr) }) {
 			return problem.IPNotAllowed(from.IP)
 		}
 	}
@@ -70,8 +71,9 @@ type Origins []string
 
 var (
 	// originForm has the scheme, the wildcard, the host and the port.
-	originForm = regexp.MustCompile(`^([a-z][a-z0-9+.-]*://)(\*\.)?(\[[0-9a-f:.]+\]|[^\s/?#@:*\[\],\\]+)(:[1-9]\d{0,4})?/?$`)
-	subdomain  = regexp.MustCompile(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
+	originForm = regexp.MustCompile(`^([a-z][a-z0-9+.-]*://)(\*\.)?(\[[0-9a-f:.]+\]|[^\s/?#@:*\[\],\\]+)` +
+		`(:[1-9]\d{0,4})?/?$`)
+	subdomain = regexp.MustCompile(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
 
 	defaultPorts = map[string]string{"http://": ":80", "https://": ":443"}
 )
@@ -79,7 +81,8 @@ var (
 func parseOrigin(text string) (string, error) {
 	parts := originForm.FindStringSubmatch(strings.ToLower(text))
 	if parts == nil || valid.Text("it", text) != nil {
-		return "", fmt.Errorf("%q is not an origin such as https://shop.example.com or https://*.example.com, with no path", text)
+		return "", fmt.Errorf("%q is not an origin such as "+
+			"https://shop.example.com or https://*.example.com, with no path", text)
 	}
 	scheme, wildcard, port := parts[1], parts[2], parts[4]
 	if port == defaultPorts[scheme] {

@@ -22,7 +22,7 @@ const (
 	lastPause  = 250 * time.Millisecond
 	// turnEvery paces a Retrier's writes, all together, while none succeeds.
 	turnEvery = 25 * time.Millisecond
-	// maxAtOnce keeps the writes that an outage has left from causing the next as it ends.
+	// maxAtOnce keeps the writes that an outage has left from causing another outage as the first ends.
 	maxAtOnce = 128
 )
 

@@ -22,7 +22,8 @@ func TestRefusedWritesTakeTurnsAndSkippedOnesHoldUpNone(t *testing.T) {
 		var mended atomic.Bool
 		for range 500 {
 			r.Go("acme", time.Hour, func(context.Context) error {
-				if tries.Add(1); !mended.Load() {
+				tries.Add(1)
+				if !mended.Load() {
 					return refusal
 				}
 				return nil

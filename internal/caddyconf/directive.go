@@ -27,7 +27,8 @@ func Directive[T any, P interface {
 // a whole site by accident.
 func NeedMatcher(parse httpcaddyfile.UnmarshalFunc) httpcaddyfile.UnmarshalFunc {
 	return func(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-		if h.Next(); h.CountRemainingArgs() == 0 {
+		h.Next()
+		if h.CountRemainingArgs() == 0 {
 			return nil, h.Err("needs a matcher, such as a path, or * for every request")
 		}
 		h.Reset()
@@ -53,14 +54,15 @@ func Route(h httpcaddyfile.Helper, handler Handler, finish func()) ([]httpcaddyf
 // MatchedPrefix returns what a directive's path matcher has before its /*, or "". It leaves the directive unread.
 func MatchedPrefix(h httpcaddyfile.Helper) string {
 	defer h.Reset()
-	if h.Next(); h.NextArg() && strings.HasPrefix(h.Val(), "/") {
+	h.Next()
+	if h.NextArg() && strings.HasPrefix(h.Val(), "/") {
 		return strings.TrimRight(h.Val(), "/*")
 	}
 	return ""
 }
 
-// Mounted parses the directive of a handler that serves everything under a path. It sets prefix from a
-// path matcher, which it has match that path itself too.
+// Mounted parses the directive of a handler that serves everything under a path. It sets prefix from
+// the path matcher, and makes a matcher such as /portal/* match /portal too.
 func Mounted(h httpcaddyfile.Helper, handler Handler, prefix *string) ([]httpcaddyfile.ConfigValue, error) {
 	fromMatcher := MatchedPrefix(h)
 	*prefix = fromMatcher

@@ -42,7 +42,8 @@ func Block(d *caddyfile.Dispenser, check func() error, known Options) error {
 		name := d.Val()
 		parse, ok := known[name]
 		if !ok {
-			return lineError{d.Errf("unknown option %q: the options here are %s", name, strings.Join(slices.Sorted(maps.Keys(known)), ", "))}
+			names := strings.Join(slices.Sorted(maps.Keys(known)), ", ")
+			return lineError{d.Errf("unknown option %q: the options here are %s", name, names)}
 		}
 		err := parse(d)
 		switch {

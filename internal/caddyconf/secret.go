@@ -16,7 +16,7 @@ import (
 // maxSecretFile is Caddy's own bound on {file.*}.
 const maxSecretFile = 1 << 20
 
-// Secret replaces the global placeholders in a secret. One that is empty is
+// Secret replaces the global placeholders in a secret. An empty secret is
 // an error: it would stand for no protection at all.
 func Secret(template string) (string, error) {
 	var fileErr error

@@ -75,7 +75,7 @@ func Paths(paths []string) error {
 	return nil
 }
 
-// Method checks the name of a method. A misspelt one would leave the real one
+// Method checks the name of a method. A misspelt name would leave the real method
 // unprotected, unnoticed.
 func Method(name string) (string, error) {
 	name = strings.ToUpper(name)

@@ -5,9 +5,9 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
-// crowd says whose windows a shard has taken since it was a quarter full. Before that nobody is
+// ownerCounts says whose windows a shard has taken since it was a quarter full. Before that nobody is
 // short of room, and to know the owners would only cost memory.
-type crowd struct {
+type ownerCounts struct {
 	owners map[windowKey]string
 	held   map[string]int64
 }
@@ -15,7 +15,7 @@ type crowd struct {
 func isCrowded(windows, room int) bool { return windows >= room/4 }
 
 // check refuses a new window to an owner who has its share of a shard with so much room, and so many windows.
-func (c *crowd) check(owner string, windows, room int) error {
+func (c *ownerCounts) check(owner string, windows, room int) error {
 	if windows >= room {
 		return ErrFull
 	}
@@ -26,7 +26,7 @@ func (c *crowd) check(owner string, windows, room int) error {
 	return nil
 }
 
-func (c *crowd) add(key windowKey, owner string) {
+func (c *ownerCounts) add(key windowKey, owner string) {
 	if c.owners == nil {
 		c.owners, c.held = make(map[windowKey]string), make(map[string]int64)
 	}
@@ -35,7 +35,7 @@ func (c *crowd) add(key windowKey, owner string) {
 	c.held[owner]++
 }
 
-func (c *crowd) remove(key windowKey) {
+func (c *ownerCounts) remove(key windowKey) {
 	owner, counted := c.owners[key]
 	if !counted {
 		return
@@ -46,6 +46,6 @@ func (c *crowd) remove(key windowKey) {
 		delete(c.held, owner)
 	}
 	if len(c.owners) == 0 {
-		*c = crowd{} // since Go's maps never shrink
+		*c = ownerCounts{} // since Go's maps never shrink
 	}
 }

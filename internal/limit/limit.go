@@ -87,10 +87,10 @@ type Spend struct {
 	Counter Counter
 	Limits  []Limit
 	Cost    int64
-	// Expendable marks a counter of which strangers can make any number. Those get
+	// Expendable marks a counter of which strangers can make any number. Such counters get
 	// only half of a store's memory, and so cannot shut out known callers.
 	Expendable bool
-	// Chosen marks one that a known caller picks, by a placeholder. Those get three quarters.
+	// Chosen marks a counter that a known caller picks, by a placeholder. Such counters get three quarters.
 	Chosen bool
 	// Owner, unless empty, is whose share of that memory a new counter takes.
 	Owner string
@@ -121,7 +121,7 @@ type Decision struct {
 	// Remaining is what is left of Limit, this request included.
 	Remaining int64
 	// Reset is how long after At a refused request would pass. For an admitted
-	// one it is how long until Remaining next grows.
+	// request it is how long until Remaining next grows.
 	Reset time.Duration
 }
 

@@ -28,7 +28,7 @@ type Memory struct {
 type memoryShard struct {
 	mu      sync.Mutex
 	windows map[windowKey]window
-	crowd   crowd
+	owners  ownerCounts
 	peak    int // the most windows that the map has held: Go's maps never shrink
 }
 
@@ -71,7 +71,7 @@ func (m *Memory) Spend(_ context.Context, s Spend) (Decision, error) {
 	for i, l := range s.Limits {
 		w, known := sh.windows[windowKey{s.Counter, l.Window.Microseconds()}]
 		if !known {
-			if err := sh.crowd.check(s.Owner, len(sh.windows), room); err != nil {
+			if err := sh.owners.check(s.Owner, len(sh.windows), room); err != nil {
 				return Decision{}, err
 			}
 		}
@@ -94,7 +94,7 @@ func (m *Memory) Spend(_ context.Context, s Spend) (Decision, error) {
 	return d, nil
 }
 
-// room returns how many windows a shard may have and still take one for s.
+// room returns how many windows a shard may have and still open a window for s.
 func (s *Spend) room() int {
 	const all = maxWindows / memoryShards
 	switch {
@@ -111,13 +111,13 @@ func (sh *memoryShard) put(key windowKey, w window, owner string, room int) {
 	before := len(sh.windows)
 	sh.windows[key] = w
 	if len(sh.windows) > before && isCrowded(before, room) && owner != "" {
-		sh.crowd.add(key, owner)
+		sh.owners.add(key, owner)
 	}
 }
 
 func (sh *memoryShard) remove(key windowKey) {
 	delete(sh.windows, key)
-	sh.crowd.remove(key)
+	sh.owners.remove(key)
 }
 
 // Unspend implements Store.

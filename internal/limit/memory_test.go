@@ -19,7 +19,9 @@ func TestLimiterAgreesWithAListOfTimestamps(t *testing.T) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		now := time.Unix(1_800_000_000, 0)
 		window := time.Duration(1+rng.IntN(100_000)) * time.Millisecond
-		limits := []limit.Limit{{Requests: 3 + rng.Int64N(50), Window: window}, {Requests: 3 + rng.Int64N(500), Window: 7 * window}}
+		limits := []limit.Limit{
+			{Requests: 3 + rng.Int64N(50), Window: window}, {Requests: 3 + rng.Int64N(500), Window: 7 * window},
+		}
 		storetest.CheckLimiter(t, limit.NewMemory(func() time.Time { return now }), rng, limits, 3000, func() {
 			// Gaps on every scale, from within one entry to past a whole window.
 			gap := rng.Int64N(1 + 2*window.Microseconds()>>rng.IntN(16))
@@ -29,12 +31,15 @@ func TestLimiterAgreesWithAListOfTimestamps(t *testing.T) {
 }
 
 func spendOf(caller int, l limit.Limit) limit.Spend {
-	return limit.Spend{Counter: limit.NewCounter("default", limit.Subject{Value: strconv.Itoa(caller)}), Limits: []limit.Limit{l}, Cost: 1}
+	counter := limit.NewCounter("default", limit.Subject{Value: strconv.Itoa(caller)})
+	return limit.Spend{Counter: counter, Limits: []limit.Limit{l}, Cost: 1}
 }
 
 func TestIdleCallerIsSmallAndForgotten(t *testing.T) {
 	const callers = 60_000
-	for _, l := range []limit.Limit{{Requests: 10, Window: time.Minute}, {Requests: 10_000_000, Window: 24 * time.Hour}} {
+	for _, l := range []limit.Limit{
+		{Requests: 10, Window: time.Minute}, {Requests: 10_000_000, Window: 24 * time.Hour},
+	} {
 		now := time.Now()
 		m := limit.NewMemory(func() time.Time { return now })
 		empty := testrig.LiveHeap()

@@ -13,7 +13,7 @@ const MaxInFlight = 1_000_000
 type Slot struct {
 	Counter Counter
 	Most    int64
-	// Owner is whose turns its calls to a store take.
+	// Owner is whose share of the store's time the slot's calls take.
 	Owner string
 	// Token tells the request from every other.
 	Token [12]byte
@@ -25,7 +25,7 @@ type Slot struct {
 type SlotStore interface {
 	// Occupy reports whether there was room.
 	Occupy(ctx context.Context, s *Slot) (bool, error)
-	// RenewSlot keeps a slot for another lease. It puts back one that has been lost, since its request is running.
+	// RenewSlot keeps a slot for another lease. It puts back a slot that has been lost, since its request is running.
 	RenewSlot(ctx context.Context, s *Slot) error
 	Vacate(ctx context.Context, s *Slot) error
 }
@@ -60,7 +60,8 @@ func (*LocalSlots) RenewSlot(context.Context, *Slot) error { return nil }
 func (l *LocalSlots) Vacate(_ context.Context, s *Slot) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if delete(l.taken[s.Counter], s.Token); len(l.taken[s.Counter]) == 0 {
+	delete(l.taken[s.Counter], s.Token)
+	if len(l.taken[s.Counter]) == 0 {
 		delete(l.taken, s.Counter)
 	}
 	return nil

@@ -26,7 +26,7 @@ func (w *window) expire(now, length int64) {
 
 func (w *window) admit(now, length, cost int64) {
 	w.used += cost
-	if n := len(w.entries); n > 0 && slot(w.entries[n-1].At, length) >= slot(now, length) {
+	if n := len(w.entries); n > 0 && entryIndex(w.entries[n-1].At, length) >= entryIndex(now, length) {
 		last := &w.entries[n-1]
 		last.At = max(last.At, now)
 		last.Count += cost
@@ -38,7 +38,7 @@ func (w *window) admit(now, length, cost int64) {
 // retract takes back cost that was admitted at the given time.
 func (w *window) retract(at, length, cost int64) {
 	for i, e := range slices.Backward(w.entries) {
-		if slot(e.At, length) != slot(at, length) {
+		if entryIndex(e.At, length) != entryIndex(at, length) {
 			continue
 		}
 		cost = min(cost, e.Count)
@@ -58,7 +58,8 @@ func (w *window) until(n, now, length int64) int64 {
 		return 0
 	}
 	for _, e := range w.entries {
-		if n -= e.Count; n <= 0 {
+		n -= e.Count
+		if n <= 0 {
 			return e.At + length - now
 		}
 	}
@@ -69,4 +70,4 @@ func (w *window) idle(now, length int64) bool {
 	return len(w.entries) == 0 || w.entries[len(w.entries)-1].At+length <= now
 }
 
-func slot(at, length int64) int64 { return at / (length / Slots) }
+func entryIndex(at, length int64) int64 { return at / (length / Slots) }

@@ -20,15 +20,15 @@ const (
 type delivery struct {
 	position string
 	Entry
-	// result is that of its last publication.
+	// result is what the sink said when the event was last published.
 	result error
-	// atFault says that it fails alone, while the sink takes others.
+	// atFault says that the event fails alone, while the sink takes others.
 	atFault bool
 }
 
 func (d *delivery) failed() bool { return d.result != nil && !errors.As(d.result, new(Rejection)) }
 
-// due returns up to n events at the front of a queue that are to be sent now. It looks at up to ahead.
+// due returns up to n events at the front of a queue that are to be sent now. It reads up to ahead events.
 func (r *relay) due(ctx context.Context, q Queue, n, ahead int) (batch []*delivery) {
 	if !r.leading.Load() {
 		return nil
@@ -60,7 +60,8 @@ func (r *relay) publish(ctx context.Context, batch []*delivery) (failure error) 
 		results = r.sink.Publish(ctx, events)
 	}
 	for i, d := range batch {
-		if d.result = results[i]; d.failed() {
+		d.result = results[i]
+		if d.failed() {
 			failure = d.result
 		}
 	}
@@ -69,32 +70,37 @@ func (r *relay) publish(ctx context.Context, batch []*delivery) (failure error) 
 
 // sendPending publishes one batch. It reports whether there may be more, or how the sink failed.
 func (r *relay) sendPending(ctx context.Context) (busy bool, err error) {
-	q, batch := Queue{r.Name, Pending}, r.failed
+	q := Queue{r.Name, Pending}
+	batch := r.failed
+	r.failed = nil
 	if len(batch) == 0 || !r.leading.Load() {
-		batch, r.failures = r.due(ctx, q, r.size, r.size), 0
+		batch = r.due(ctx, q, r.batchSize, r.batchSize)
+		r.tries = 0
 	}
-	if r.failed = nil; len(batch) == 0 {
+	if len(batch) == 0 {
 		return false, nil
 	}
 	err = r.publish(ctx, batch)
+	r.tries++
 	failure, ofBatch := errors.AsType[batchError](err)
-	if r.failures++; ofBatch && failure.pause <= 0 && r.failures > 1 {
-		err = r.blame(ctx, q, batch, err)
+	if ofBatch && failure.pause <= 0 && r.tries > 1 {
+		err = r.findFaults(ctx, q, batch, err)
 	}
-	noted := r.note(ctx, q, batch)
+	recorded := r.record(ctx, q, batch)
 	switch {
 	case err == nil:
 		r.resume()
 	case ofBatch:
 		r.failed = slices.DeleteFunc(batch, func(d *delivery) bool { return !d.failed() || d.atFault })
 	default:
-		r.size = max(r.size/4, 1)
+		r.batchSize = max(r.batchSize/4, 1)
 	}
-	return noted && err == nil, err
+	return recorded && err == nil, err
 }
 
 func (r *relay) resume() {
-	if r.size = min(r.size+r.size/4+1, r.Batch); r.pause != 0 {
+	r.batchSize = min(r.batchSize+r.batchSize/4+1, r.Batch)
+	if r.pause != 0 {
 		r.pause = 0
 		r.log.Info("the sink takes events again")
 	}
@@ -107,17 +113,18 @@ func (r *relay) sendRetries(ctx context.Context) (busy bool) {
 	for i, d := range batch {
 		err := r.publish(ctx, batch[i:i+1])
 		failure, ofBatch := errors.AsType[batchError](err)
-		if d.atFault = ofBatch; err != nil && (!ofBatch || failure.timedOut || failure.pause > 0) {
-			r.note(ctx, q, batch[:i+1])
+		d.atFault = ofBatch
+		if err != nil && (!ofBatch || failure.timedOut || failure.pause > 0) {
+			r.record(ctx, q, batch[:i+1])
 			return false
 		}
 	}
-	return len(batch) > 0 && r.note(ctx, q, batch)
+	return len(batch) > 0 && r.record(ctx, q, batch)
 }
 
-// note has the store remove the events that were delivered, and move those that are set aside. If
-// it reports false, some of them are sent again.
-func (r *relay) note(ctx context.Context, q Queue, batch []*delivery) bool {
+// record has the store remove the events that were delivered, and move the events that are set
+// aside. If it reports false, some events will be sent again.
+func (r *relay) record(ctx context.Context, q Queue, batch []*delivery) bool {
 	var delivered []Item
 	moved := make(map[Lane][]Item)
 	for _, d := range batch {
@@ -130,23 +137,31 @@ func (r *relay) note(ctx context.Context, q Queue, batch []*delivery) bool {
 		}
 	}
 	r.backlog.Add(-int64(len(delivered) + len(moved[Dead])))
-	return errors.Join(r.store.RemoveEvents(ctx, q, delivered),
-		r.store.MoveEvents(ctx, q, Retrying, moved[Retrying]), r.store.MoveEvents(ctx, q, Dead, moved[Dead])) == nil
+	err := errors.Join(
+		r.store.RemoveEvents(ctx, q, delivered),
+		r.store.MoveEvents(ctx, q, Retrying, moved[Retrying]),
+		r.store.MoveEvents(ctx, q, Dead, moved[Dead]),
+	)
+	return err == nil
 }
 
-// setAside notes an event's result in its entry, and returns where that goes. Only rejections make a dead letter.
+// setAside notes an event's result in its entry, and returns the entry's next lane. Only rejections make a dead letter.
 func (r *relay) setAside(d *delivery) Lane {
 	pauseAfter := func(tries int, longest time.Duration) time.Time {
 		return time.Now().Add(min(retryEvery<<min(tries-1, 20), longest))
 	}
-	if d.Reason = d.result.Error(); d.atFault {
-		if d.Failures++; d.Failures == 1 {
-			r.log.Error("the sink fails on an event; it is retried for ever, and holds up no other", zap.String("event", d.Event().ID), zap.Error(d.result))
+	d.Reason = d.result.Error()
+	if d.atFault {
+		d.Failures++
+		if d.Failures == 1 {
+			r.log.Error("the sink fails on an event; it is retried for ever, and holds up no other",
+				zap.String("event", d.Event().ID), zap.Error(d.result))
 		}
 		d.RetryAt = pauseAfter(d.Failures, longestFailurePause)
 		return Retrying
 	}
-	if d.Rejections++; d.Rejections > r.Retries {
+	d.Rejections++
+	if d.Rejections > r.Retries {
 		d.RetryAt = time.Time{}
 		r.log.Error("the sink has rejected an event for good", zap.String("event", d.Event().ID), zap.Error(d.result))
 		return Dead

@@ -61,7 +61,7 @@ func (d *Depth) Observe(count int64, first []byte) {
 	}
 }
 
-// Age returns that of the first event, or zero if there is none.
+// Age returns the age of the first event, or zero if there is none.
 func (d Depth) Age(now time.Time) time.Duration {
 	if d.Oldest.IsZero() {
 		return 0
@@ -69,20 +69,26 @@ func (d Depth) Age(now time.Time) time.Duration {
 	return max(now.Sub(d.Oldest), 0).Round(time.Millisecond)
 }
 
+// DepthReader measures a sink's queues.
+type DepthReader interface {
+	// Depths returns the depth of each of a sink's Lanes, in that order. If only a part of
+	// the store answers, it returns that part's depths, with an error.
+	Depths(ctx context.Context, sink string) ([]Depth, error)
+}
+
 // Store keeps the queues. Events enter them in the store's other commits, for the
 // routes of its Router. Each call is safe to repeat.
 type Store interface {
-	// NextEvents returns up to n from the front of a queue. It may miss those that
-	// came since the last Depths, if the Router was not told of them.
+	DepthReader
+
+	// NextEvents returns up to n events from the front of a queue. It may miss events that
+	// came since the last call of Depths, if the Router was not told of them.
 	NextEvents(ctx context.Context, q Queue, n int) ([]Item, error)
-	// ListEvents returns up to n after a position.
+	// ListEvents returns up to n events after a position.
 	ListEvents(ctx context.Context, q Queue, after string, n int) ([]Item, error)
 	RemoveEvents(ctx context.Context, q Queue, items []Item) error
 	// MoveEvents puts the items that are still in q at the back of a lane, with their new values.
 	MoveEvents(ctx context.Context, q Queue, to Lane, items []Item) error
-	// Depths returns those of a sink's Lanes, in that order. If only a part of the store
-	// answers, it returns that part's, with an error.
-	Depths(ctx context.Context, sink string) ([]Depth, error)
 	// Lead makes holder the one relay of a sink, for a lease, unless another is.
 	// A lease of zero gives that up.
 	Lead(ctx context.Context, sink, holder string, lease time.Duration) (bool, error)
@@ -90,7 +96,7 @@ type Store interface {
 
 // Route is a sink, and which events go to it.
 type Route struct {
-	// Name is that of its queues.
+	// Name names the sink, and its queues.
 	Name    string
 	Types   []Type
 	Retries int
@@ -101,7 +107,7 @@ type Route struct {
 
 	// backlog is as last measured, with what this process has written and delivered since.
 	backlog atomic.Int64
-	// retrying is how many of those waited for a retry then, and dead how many dead letters there were.
+	// retrying is how many events waited for a retry at that measurement, and dead how many were dead letters.
 	retrying, dead atomic.Int64
 	subjects       struct{ pending, retrying, dead subjects }
 	wake           chan struct{}
@@ -152,7 +158,7 @@ var ErrPartial = errors.New("a part of the store is out")
 
 // Status is the state of one sink's queues.
 type Status struct {
-	// Pending counts those that wait for a retry too.
+	// Pending counts the events that wait for a retry too.
 	Pending Depth
 	Dead    int64
 
@@ -160,14 +166,16 @@ type Status struct {
 }
 
 // StatusOf measures a sink's queues. With ErrPartial, it has measured some of them.
-func StatusOf(ctx context.Context, store Store, sink string) (Status, error) {
+func StatusOf(ctx context.Context, store DepthReader, sink string) (Status, error) {
 	depths, err := store.Depths(ctx, sink)
 	if depths == nil {
 		return Status{}, err
-	} else if err != nil {
+	}
+	if err != nil {
 		err = fmt.Errorf("%w: %w", ErrPartial, err)
 	}
-	status, retrying := Status{depths[0], depths[2].Count, depths[1].Count}, depths[1]
+	pending, retrying, dead := depths[0], depths[1], depths[2]
+	status := Status{Pending: pending, Dead: dead.Count, retrying: retrying.Count}
 	status.Pending.Count += retrying.Count
 	if retrying.Count > 0 && (status.Pending.Oldest.IsZero() || retrying.Oldest.Before(status.Pending.Oldest)) {
 		status.Pending.Oldest = retrying.Oldest

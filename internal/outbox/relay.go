@@ -18,9 +18,9 @@ const (
 	MaxBatch = 500
 
 	// One node relays for each sink. It renews its lease, and every node measures
-	// the backlog, at each beat.
-	leadLease = 10 * time.Second
-	beat      = 2 * time.Second
+	// the backlog, at each heartbeat.
+	leadLease      = 10 * time.Second
+	heartbeatEvery = 2 * time.Second
 
 	// retryEvery is how often events that were set aside are looked at, and the first pause of each.
 	retryEvery   = 500 * time.Millisecond
@@ -30,7 +30,7 @@ const (
 	firstPause = 250 * time.Millisecond
 	lastPause  = 10 * time.Second
 
-	// stopGrace is how long a delivery may go on once its relay is stopped. One that
+	// stopGrace is how long a delivery may go on once its relay is stopped. A delivery that
 	// is cut off is made again.
 	stopGrace = 2 * time.Second
 )
@@ -38,7 +38,7 @@ const (
 // Sink is where events are published.
 type Sink interface {
 	// Publish returns the result of each event: nil if the sink has it, a Rejection
-	// if it refuses that one, or any other error if it should be sent again.
+	// if it refuses that event, or any other error if it should be sent again.
 	Publish(ctx context.Context, events []Event) []error
 	Close()
 }
@@ -67,7 +67,7 @@ type Relays struct {
 	running sync.WaitGroup
 }
 
-// Run puts routes in force, and starts their relays once the earlier ones have ended.
+// Run puts routes in force, and starts their relays once the earlier relays have ended.
 func (rs *Relays) Run(routes []*Route) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
@@ -86,7 +86,10 @@ func (rs *Relays) Run(routes []*Route) {
 	ctx, stop := context.WithCancel(context.Background())
 	rs.stop = stop
 	for _, route := range routes {
-		r := &relay{Route: route, router: rs.Router, store: rs.Store, log: rs.Log.With(zap.String("sink", route.Name)), holder: rand.Text(), size: route.Batch}
+		r := &relay{
+			Route: route, router: rs.Router, store: rs.Store, log: rs.Log.With(zap.String("sink", route.Name)),
+			holder: rand.Text(), batchSize: route.Batch,
+		}
 		rs.running.Go(func() { r.run(ctx) })
 	}
 }
@@ -113,27 +116,27 @@ type relay struct {
 	holder string
 
 	leading atomic.Bool
-	// restUntil belongs to countSubjects.
-	restUntil time.Time
+	// nextRecount belongs to countSubjects.
+	nextRecount time.Time
 	// These belong to deliver.
 	sink  Sink
 	pause time.Duration
-	// size is that of the next batch. It shrinks for a sink that is too slow for a whole one.
-	size int
+	// batchSize is the size of the next batch. It shrinks for a sink that is too slow for a whole batch.
+	batchSize int
 	// failed is the batch that the sink did not take. It is sent again as it is, so that it keeps its ID.
 	failed []*delivery
-	// failures counts how often that has been.
-	failures int
-	witness  witness
+	// tries counts how often the present batch has been sent.
+	tries int
+	probe probe
 }
 
 func (r *relay) run(ctx context.Context) {
 	var beating sync.WaitGroup
 	beating.Go(func() {
-		r.beat(ctx)
-		background.Every(ctx, beat, func() { r.beat(ctx) })
+		r.heartbeat(ctx)
+		background.Every(ctx, heartbeatEvery, func() { r.heartbeat(ctx) })
 	})
-	beating.Go(func() { background.Every(ctx, beat, func() { r.countSubjects(ctx) }) })
+	beating.Go(func() { background.Every(ctx, heartbeatEvery, func() { r.countSubjects(ctx) }) })
 	r.deliver(ctx)
 	beating.Wait()
 	if r.sink != nil {
@@ -142,8 +145,8 @@ func (r *relay) run(ctx context.Context) {
 	_, _ = r.store.Lead(context.Background(), r.Name, r.holder, 0) // or else the lease lapses
 }
 
-// beat leaves its failures to the store's log.
-func (r *relay) beat(ctx context.Context) {
+// heartbeat renews the lead and measures the backlog. It leaves its failures to the store's log.
+func (r *relay) heartbeat(ctx context.Context) {
 	leading, _ := r.store.Lead(ctx, r.Name, r.holder, leadLease)
 	r.leading.Store(leading)
 	if status, err := StatusOf(ctx, r.store, r.Name); err == nil || errors.Is(err, ErrPartial) {
@@ -164,7 +167,8 @@ func (r *relay) deliver(ctx context.Context) {
 		// Events that were set aside get a short turn, and their failures pause no others.
 		retrying := false
 		if time.Now().After(retryAt) {
-			if retrying = r.sendRetries(sending); !retrying {
+			retrying = r.sendRetries(sending)
+			if !retrying {
 				retryAt = time.Now().Add(retryEvery)
 			}
 		}

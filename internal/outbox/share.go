@@ -52,8 +52,8 @@ func (s *subjects) of(account string) int64 {
 }
 
 // follow takes the events that have left from each account in proportion, given how many are
-// stored. It returns how many of those it knows nothing of, or may have given to the wrong account.
-func (s *subjects) follow(stored int64) (doubtful int64) {
+// stored. It returns how many stored events it knows nothing of, or may have given to the wrong account.
+func (s *subjects) follow(stored int64) (uncertain int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.guessed = min(s.guessed+max(s.total-float64(stored), 0), float64(stored))
@@ -73,17 +73,17 @@ func (s *subjects) follow(stored int64) (doubtful int64) {
 	return int64(s.guessed)
 }
 
-// recount reads up to so many events of a queue.
-func (s *subjects) recount(ctx context.Context, store Store, q Queue, most int64) error {
+// recount replaces the estimate with a count of the queue, of which it reads about maxEvents.
+func (s *subjects) recount(ctx context.Context, store Store, q Queue, maxEvents int64) error {
 	byAccount, total := make(map[string]float64), 0.0
-	for after, read := "", int64(0); read < most && ctx.Err() == nil; read += MaxBatch {
+	for after, read := "", int64(0); read < maxEvents && ctx.Err() == nil; read += MaxBatch {
 		items, err := store.ListEvents(ctx, q, after, MaxBatch)
 		if err != nil {
 			return err
 		}
 		for _, item := range items {
 			var e struct{ Body struct{ Subject string } }
-			_ = json.Unmarshal(item.Value, &e) // a damaged one is nobody's
+			_ = json.Unmarshal(item.Value, &e) // a damaged event is nobody's
 			byAccount[e.Body.Subject]++
 			total++
 			after = item.Position
@@ -101,25 +101,25 @@ func (s *subjects) recount(ctx context.Context, store Store, q Queue, most int64
 // stored returns how many events the sink has in the store.
 func (r *Route) stored() int64 { return r.backlog.Load() + r.dead.Load() }
 
-// storedOf returns about how many of those are about an account.
+// storedOf returns roughly how many of the sink's stored events are about an account.
 func (r *Route) storedOf(account string) int64 {
 	return r.subjects.pending.of(account) + r.subjects.retrying.of(account) + r.subjects.dead.of(account)
 }
 
-// countSubjects keeps the estimates in step with the queues. Each has its own, or an account whose events
-// are delivered at once would be given a part of those that stay.
+// countSubjects keeps the estimates in step with the queues. Each queue has its own, or an account whose
+// events are delivered at once would be blamed for a part of the events that stay.
 func (r *relay) countSubjects(ctx context.Context) {
 	began, tolerance, retrying := time.Now(), r.tolerance(), r.retrying.Load()
 	count := func(s *subjects, lane Lane, stored int64) {
-		if s.follow(stored) > tolerance && !began.Before(r.restUntil) {
+		if s.follow(stored) > tolerance && !began.Before(r.nextRecount) {
 			_ = s.recount(longwork.Context(ctx), r.store, Queue{r.Name, lane}, stored) // or at its next run
 		}
 	}
 	count(&r.subjects.pending, Pending, max(r.backlog.Load()-retrying, 0))
 	count(&r.subjects.retrying, Retrying, retrying)
 	count(&r.subjects.dead, Dead, r.dead.Load())
-	if !began.Before(r.restUntil) {
-		r.restUntil = time.Now().Add(recountRest * time.Since(began))
+	if !began.Before(r.nextRecount) {
+		r.nextRecount = time.Now().Add(recountRest * time.Since(began))
 	}
 }
 

@@ -40,7 +40,7 @@ func (q *queues) ListEvents(_ context.Context, from Queue, after string, n int) 
 	return items, nil
 }
 
-// hoggedRelay returns one of whose events 1,700 are one account's, and stay in a lane.
+// hoggedRelay returns a relay with 1,700 events of one account, which stay in a lane.
 func hoggedRelay(lane Lane, maxBacklog int64) (*relay, *queues) {
 	q := &queues{lanes: map[Lane][]string{lane: slices.Repeat([]string{"hog"}, 1700)}, reads: make(map[Lane]int)}
 	r := &relay{Route: &Route{Types: []Type{UsageRecorded}, MaxBacklog: maxBacklog}, router: new(Router), store: q}
@@ -53,8 +53,8 @@ func (r *relay) deliverAtOnce(ctx context.Context, account string, n int) (refus
 	for range n {
 		r.router.Written(Draft{Type: UsageRecorded, subject: account})
 	}
-	r.restUntil = time.Time{}
-	r.beat(ctx)
+	r.nextRecount = time.Time{}
+	r.heartbeat(ctx)
 	r.countSubjects(ctx)
 	return slices.DeleteFunc([]string{"hog", account}, func(account string) bool {
 		return r.router.Refusal(account, account, UsageRecorded) == nil

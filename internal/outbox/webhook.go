@@ -34,7 +34,7 @@ type Webhook struct {
 	client *http.Client
 }
 
-// NewWebhook returns a webhook that signs with each of the secrets. Its errors, and those
+// NewWebhook returns a webhook that signs with each of the secrets. Its errors, and the errors
 // of its deliveries, never quote the URL, which may hold a token.
 func NewWebhook(address string, secrets []string, single bool) (*Webhook, error) {
 	if _, ok := netaddr.ParseWebURL(address); !ok {
@@ -44,15 +44,20 @@ func NewWebhook(address string, secrets []string, single bool) (*Webhook, error)
 	for _, secret := range secrets {
 		key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, "whsec_"))
 		if err != nil || len(key) < minSecretBytes {
-			return nil, fmt.Errorf("the secret must be whsec_ and at least %d bytes in base64, as from: openssl rand -base64 32", minSecretBytes)
+			return nil, fmt.Errorf("the secret must be whsec_ and at least %d bytes in base64, "+
+				"as from: openssl rand -base64 32", minSecretBytes)
 		}
 		keys = append(keys, key)
 	}
-	return &Webhook{address, keys, single, &http.Client{
+	transport := &http.Transport{
+		Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute,
+	}
+	client := &http.Client{
 		Timeout:       webhookTimeout,
-		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute},
+		Transport:     transport,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}}, nil
+	}
+	return &Webhook{url: address, keys: keys, single: single, client: client}, nil
 }
 
 // Close implements Sink.
@@ -104,7 +109,7 @@ func (w *Webhook) post(ctx context.Context, events []Event) error {
 	}
 	defer resp.Body.Close()
 	_, _ = io.CopyN(io.Discard, resp.Body, 64<<10) // so that the connection can be used again
-	return verdict(resp)
+	return classify(resp)
 }
 
 func withoutURL(err error) error {
@@ -114,8 +119,8 @@ func withoutURL(err error) error {
 	return err
 }
 
-// verdict tells a refusal of the events from one of the address, the secret or the moment.
-func verdict(resp *http.Response) error {
+// classify tells a refusal of the events from a failure of the address, the secret or the receiver.
+func classify(resp *http.Response) error {
 	answer := fmt.Sprintf("the webhook answered %d", resp.StatusCode)
 	switch resp.StatusCode {
 	case http.StatusBadRequest, http.StatusConflict, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:

@@ -14,7 +14,8 @@ const (
 	thousandthCurrencies = "bhd jod kwd omr tnd"
 )
 
-// Describe returns what a price costs, for people to read, such as "49.00 USD a month". It is empty for one with no single amount.
+// Describe returns what a price costs, for people to read, such as "49.00 USD a month". It is empty for a
+// price with no single amount.
 func (c *Client) Describe(ctx context.Context, name string) (string, error) {
 	p, err := c.price(ctx, name)
 	if err != nil || p.UnitAmount == nil || len(p.Currency) != len("usd") || p.metered() {
@@ -26,7 +27,8 @@ func (c *Client) Describe(ctx context.Context, name string) (string, error) {
 	} else if strings.Contains(thousandthCurrencies, p.Currency) {
 		decimals = 3
 	}
-	text := big.NewRat(*p.UnitAmount, int64(math.Pow10(decimals))).FloatString(decimals) + " " + strings.ToUpper(p.Currency)
+	amount := big.NewRat(*p.UnitAmount, int64(math.Pow10(decimals)))
+	text := amount.FloatString(decimals) + " " + strings.ToUpper(p.Currency)
 	switch r := p.Recurring; {
 	case r.Count > 1:
 		return fmt.Sprintf("%s every %d %ss", text, r.Count, r.Interval), nil

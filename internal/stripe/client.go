@@ -21,9 +21,9 @@ import (
 const DefaultURL = "https://api.stripe.com"
 
 const (
-	// apiVersion is that of our calls, whatever the account's own is.
+	// apiVersion is the version of our calls, whatever the account's own is.
 	apiVersion = "2026-08-26.dahlia"
-	// These bound one try of a call, its answer, and the tries of one that is safe to repeat.
+	// These bound one try of a call, its answer, and the tries of a call that is safe to repeat.
 	callTimeout   = 20 * time.Second
 	maxAnswerSize = 32 << 20
 	maxTries      = 6
@@ -31,7 +31,10 @@ const (
 )
 
 var httpClient = &http.Client{
-	Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, MaxIdleConnsPerHost: reportsAtOnce, IdleConnTimeout: 30 * time.Second},
+	Transport: &http.Transport{
+		Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true,
+		MaxIdleConnsPerHost: reportsAtOnce, IdleConnTimeout: 30 * time.Second,
+	},
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }
 
@@ -63,7 +66,12 @@ func (e *Error) Error() string {
 
 // transient reports whether the same call may succeed in a moment.
 func (e *Error) transient() bool {
-	return e.Status/100 != 4 || slices.Contains([]int{http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests}, e.Status)
+	switch e.Status {
+	case http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests:
+		return true
+	default:
+		return e.Status/100 != 4
+	}
 }
 
 // inDoubt reports whether Stripe may have carried the call out.
@@ -115,7 +123,9 @@ func (c *Client) try(ctx context.Context, req call, into any) (time.Time, *Error
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	var connected atomic.Bool
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+	})
 	began := time.Now()
 	resp, err := c.send(ctx, req)
 	if err != nil {
@@ -150,7 +160,9 @@ func (c *Client) send(ctx context.Context, req call) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.Header = http.Header{"Authorization": {"Bearer " + c.Key}, "Stripe-Version": {apiVersion}, "User-Agent": {"Tollgate"}}
+	r.Header = http.Header{
+		"Authorization": {"Bearer " + c.Key}, "Stripe-Version": {apiVersion}, "User-Agent": {"Tollgate"},
+	}
 	if req.method == http.MethodPost {
 		r.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	}
@@ -165,9 +177,16 @@ func (c *Client) refusal(resp *http.Response, answer *json.Decoder) *Error {
 	var body struct {
 		Error struct{ Code, Message string }
 	}
-	_ = answer.Decode(&body) // a gateway's has no such form
-	message := []rune(strings.ReplaceAll(cmp.Or(body.Error.Message, http.StatusText(resp.StatusCode)), c.Key, "(the API key)"))
-	return &Error{resp.StatusCode, body.Error.Code, string(message[:min(len(message), maxMessageLength)]), true, resp.Header}
+	_ = answer.Decode(&body) // a gateway's answer has no such form
+	text := cmp.Or(body.Error.Message, http.StatusText(resp.StatusCode))
+	message := []rune(strings.ReplaceAll(text, c.Key, "(the API key)"))
+	return &Error{
+		Status:    resp.StatusCode,
+		Code:      body.Error.Code,
+		Message:   string(message[:min(len(message), maxMessageLength)]),
+		connected: true,
+		header:    resp.Header,
+	}
 }
 
 // page is a part of one of Stripe's lists.

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Event is one of Stripe's.
+// Event is a webhook event of Stripe's.
 type Event struct {
 	ID       string    `json:"id"`
 	Type     string    `json:"type"`
@@ -24,7 +24,8 @@ func (e Event) id() string { return e.ID }
 // Skipped is why an event is not applied. Sending it again would not help.
 type Skipped struct {
 	Reason string
-	// Warning, unless empty, is what an operator must know. It has no text of the event's, so that there are only a few.
+	// Warning, unless empty, is what an operator must know. It has no text of the event's, so that there
+	// are only a few distinct warnings.
 	Warning string
 }
 
@@ -32,14 +33,23 @@ func (s *Skipped) Error() string { return s.Reason }
 
 var (
 	errIrrelevant = &Skipped{Reason: "the event changes no invoice, subscription or payment for credits"}
-	errThin       = &Skipped{"a thin event does not say what has changed; make an endpoint whose payload style is Snapshot",
-		"Stripe has sent a thin event, which does not say what has changed; make a webhook endpoint whose payload style is Snapshot, and give api_stripe_webhook its secret"}
-	errMeter = &Skipped{"the event says that Stripe has dropped some usage",
-		"Stripe has dropped meter events after it had taken them, so some usage is not billed; the meter's page in its dashboard says which, and why"}
+	errThin       = &Skipped{
+		Reason: "a thin event does not say what has changed; make an endpoint whose payload style is Snapshot",
+		Warning: "Stripe has sent a thin event, which does not say what has changed; " +
+			"make a webhook endpoint whose payload style is Snapshot, and give api_stripe_webhook its secret",
+	}
+	errMeter = &Skipped{
+		Reason: "the event says that Stripe has dropped some usage",
+		Warning: "Stripe has dropped meter events after it had taken them, so some usage is not billed; " +
+			"the meter's page in its dashboard says which, and why",
+	}
 )
 
 func unreadable(cause error) error {
-	return &Skipped{"the event could not be read: " + cause.Error(), "an event from Stripe could not be read; the log has its ID"}
+	return &Skipped{
+		Reason:  "the event could not be read: " + cause.Error(),
+		Warning: "an event from Stripe could not be read; the log has its ID",
+	}
 }
 
 // Parse reads an event. It fails with a *Skipped.

@@ -9,6 +9,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/account/billing"
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
@@ -19,17 +20,28 @@ const (
 	maxAsks = 3
 )
 
+// MirrorStore is what a Mirror needs of a store.
+type MirrorStore interface {
+	plan.Ledgers
+	account.Lookup
+	Account(ctx context.Context, id string) (account.Account, error)
+	UpdateAccount(ctx context.Context, id string, change func(*account.Account) error) (account.Account, error)
+	Grants(ctx context.Context, account string) ([]ledger.Grant, error)
+	billing.Customers
+}
+
 // Mirror keeps the store in step with Stripe.
 type Mirror struct {
-	Store Store
+	Store MirrorStore
 	Plans *plan.Set
 	// Client is nil if there is no API key. Then the order of events in one second is worked out from them alone.
 	Client *Client
-	// Warn is given a text as a Skipped's Warning is.
+	// Warn is given what an operator must know, in one of a few fixed texts.
 	Warn func(text string)
 }
 
-// Apply records what an event tells, and is safe to repeat. It fails with a *Skipped, or else with an error that a retry may get past.
+// Apply records what an event tells, and is safe to repeat. It fails with a *Skipped, or else with an error
+// that a retry may get past.
 func (m *Mirror) Apply(ctx context.Context, e *Event) error {
 	_, err := handlerOf(e.Type)(m, ctx, e)
 	return err
@@ -41,10 +53,11 @@ type mirrored[T any] interface {
 	owners() []string
 	validate() error
 	path() string
-	record(ctx context.Context, store Store, customer string, o origin[*T]) (billing.Outcome, error)
+	record(ctx context.Context, store billing.Customers, customer string, o origin[*T]) (billing.Outcome, error)
 }
 
-func applyEvent[T any, P mirrored[T]](m *Mirror, ctx context.Context, e *Event) (changed bool, err error) { //nolint:revive // it has a method's form
+//nolint:revive // the Mirror comes first, so that this has the type of a method expression
+func applyEvent[T any, P mirrored[T]](m *Mirror, ctx context.Context, e *Event) (changed bool, err error) {
 	object, err := objectOf[T](e, nil)
 	if err != nil {
 		return false, err
@@ -71,7 +84,8 @@ func record[T any, P mirrored[T]](ctx context.Context, m *Mirror, object P, o or
 			changed = changed || outcome.Changed
 			outcome, err = ask[T, P](ctx, m, object.path(), customer, outcome.Version)
 		}
-		changed, failed = changed || outcome.Changed, cmp.Or(failed, err)
+		changed = changed || outcome.Changed
+		failed = cmp.Or(failed, err)
 	}
 	return changed, failed
 }
@@ -82,7 +96,8 @@ func ask[T any, P mirrored[T]](ctx context.Context, m *Mirror, path, customer, s
 	var object T
 	at, err := m.Client.get(patience, path, nil, &object)
 	if refusal, ok := errors.AsType[*Error](err); ok && !refusal.transient() {
-		m.Warn("Stripe would not say in what order two changes of one second came; see that api_key can read subscriptions and invoices, " +
+		m.Warn("Stripe would not say in what order two changes of one second came; " +
+			"see that api_key can read subscriptions and invoices, " +
 			"and then run: caddy tollgate stripe sync")
 		return billing.Outcome{}, nil
 	}
@@ -92,14 +107,15 @@ func ask[T any, P mirrored[T]](ctx context.Context, m *Mirror, path, customer, s
 	return P(&object).record(ctx, m.Store, customer, origin[*T]{at: at, seen: seen})
 }
 
-// link gives an account a customer, unless it has one, or an operator has taken this one from it.
+// link gives an account a customer, unless it has a customer, or an operator has taken this customer from it.
 func (m *Mirror) link(ctx context.Context, id, customer string) (linked bool, err error) {
 	acct, err := m.Store.AccountByID(ctx, id)
 	if err != nil || acct.StripeCustomer != "" {
 		return false, err
 	}
 	_, err = m.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
-		if linked = a.StripeCustomer == "" && a.Sale.FormerCustomer != customer; linked {
+		linked = a.StripeCustomer == "" && a.Sale.FormerCustomer != customer
+		if linked {
 			a.StripeCustomer = customer
 		}
 		return nil

@@ -57,7 +57,8 @@ func (o owned) id() string { return o.ID }
 
 // owners returns the IDs by which an account may be linked to the object.
 func (o owned) owners() []string {
-	return slices.DeleteFunc(slices.Compact([]string{string(o.Customer), string(o.CustomerAccount)}), func(id string) bool { return id == "" })
+	ids := slices.Compact([]string{string(o.Customer), string(o.CustomerAccount)})
+	return slices.DeleteFunc(ids, func(id string) bool { return id == "" })
 }
 
 func (o owned) validate() error {
@@ -68,7 +69,7 @@ func (o owned) validate() error {
 	return err
 }
 
-// ownerParameter returns the name under which a call takes an ID of those.
+// ownerParameter returns the name under which a call takes an owner's ID.
 func ownerParameter(customer string) string {
 	if strings.HasPrefix(customer, "acct_") {
 		return "customer_account"
@@ -115,10 +116,15 @@ type subscription struct {
 }
 
 func (s *subscription) state() billing.SubscriptionState {
-	state := billing.SubscriptionState{Status: s.Status, Created: int64(s.Created), GivesAway: s.Pause != nil && s.Pause.Behavior == "mark_uncollectible"}
+	state := billing.SubscriptionState{
+		Status: s.Status, Created: int64(s.Created),
+		GivesAway: s.Pause != nil && s.Pause.Behavior == "mark_uncollectible",
+	}
 	for _, item := range s.Items.Data {
 		p, count := cmp.Or(item.period, s.period), int(max(item.Price.Recurring.Count, 1))
-		schedule := ledger.Schedule{Cycle: ledger.Cycle{Start: int64(p.Start), End: int64(p.End)}, MonthDay: s.Anchor.time().Day()}
+		schedule := ledger.Schedule{
+			Cycle: ledger.Cycle{Start: int64(p.Start), End: int64(p.End)}, MonthDay: s.Anchor.time().Day(),
+		}
 		switch item.Price.Recurring.Interval {
 		case "day":
 			schedule.Days = count
@@ -129,21 +135,29 @@ func (s *subscription) state() billing.SubscriptionState {
 		case "year":
 			schedule.Months = 12 * count
 		}
-		state.Items = append(state.Items, billing.Item{Price: item.Price.ID, Metered: item.Price.metered(), Schedule: schedule})
+		state.Items = append(state.Items, billing.Item{
+			Price: item.Price.ID, Metered: item.Price.metered(), Schedule: schedule,
+		})
 	}
 	return state
 }
 
 func (s *subscription) path() string { return "/v1/subscriptions/" + url.PathEscape(s.ID) }
 
-func (s *subscription) record(ctx context.Context, store Store, customer string, o origin[*subscription]) (billing.Outcome, error) {
-	news := billing.SubscriptionNews{Change: changeOf(o, s, (*subscription).state), GaveAway: cmp.Or(o.before, s).state().GivesAway}
+func (s *subscription) record(
+	ctx context.Context, store billing.Customers, customer string, o origin[*subscription],
+) (billing.Outcome, error) {
+	news := billing.SubscriptionNews{
+		Change: changeOf(o, s, (*subscription).state), GaveAway: cmp.Or(o.before, s).state().GivesAway,
+	}
 	if o.kind == "customer.subscription.created" {
 		news.From, news.GaveAway = billing.Created, false
 	}
 	for _, item := range s.Items.Data {
 		if item.Price.LookupKey != "" {
-			news.LookupKeys = append(news.LookupKeys, billing.LookupKey{Price: item.Price.ID, Key: item.Price.LookupKey, At: o.at.Unix()})
+			news.LookupKeys = append(news.LookupKeys, billing.LookupKey{
+				Price: item.Price.ID, Key: item.Price.LookupKey, At: o.at.Unix(),
+			})
 		}
 	}
 	return store.RecordSubscription(ctx, customer, s.ID, news)
@@ -172,7 +186,9 @@ func (inv *invoice) state() billing.InvoiceState {
 
 func (inv *invoice) path() string { return "/v1/invoices/" + url.PathEscape(inv.ID) }
 
-func (inv *invoice) record(ctx context.Context, store Store, customer string, o origin[*invoice]) (billing.Outcome, error) {
+func (inv *invoice) record(
+	ctx context.Context, store billing.Customers, customer string, o origin[*invoice],
+) (billing.Outcome, error) {
 	if !inv.Status.Known() { // a draft is not owed
 		return billing.Outcome{}, nil
 	}

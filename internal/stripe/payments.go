@@ -14,7 +14,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
-// maxRebalances bounds how often a payment's grants are worked out again, because the ledger has others.
+// maxRebalances bounds how often a payment's grants are worked out again, because the ledger has other
+// grants under their IDs.
 const maxRebalances = 10
 
 type checkoutSession struct {
@@ -42,11 +43,18 @@ type reversal struct {
 
 var (
 	errNotPaid = &Skipped{Reason: "the checkout is not paid; it grants its credits once it is"}
-	errErased  = &Skipped{"the checkout's account has been erased since", "a checkout was paid for an account that has been erased; the log has its event, so that you can refund it"}
+	errErased  = &Skipped{
+		Reason: "the checkout's account has been erased since",
+		Warning: "a checkout was paid for an account that has been erased; " +
+			"the log has its event, so that you can refund it",
+	}
 )
 
 func notGranted(cause error) error {
-	return &Skipped{"no credits were granted: " + cause.Error(), "a paid checkout has granted no credits; the log has its event, and says why"}
+	return &Skipped{
+		Reason:  "no credits were granted: " + cause.Error(),
+		Warning: "a paid checkout has granted no credits; the log has its event, and says why",
+	}
 }
 
 // applyCheckout trusts only the session's metadata, since a buyer can edit its client_reference_id.
@@ -62,7 +70,8 @@ func (m *Mirror) applyCheckout(ctx context.Context, e *Event) (changed bool, err
 		return false, errIrrelevant
 	}
 	id := cmp.Or(string(s.PaymentIntent), s.ID)
-	if err := errors.Join(s.validate(), valid.ID("payment_intent", id), valid.ID(accountMetadata, account)); err != nil {
+	err = errors.Join(s.validate(), valid.ID("payment_intent", id), valid.ID(accountMetadata, account))
+	if err != nil {
 		return false, notGranted(err)
 	}
 	if erased, err := m.erasedSince(ctx, account, cmp.Or(s.Created, e.Created).time()); erased || err != nil {
@@ -83,11 +92,18 @@ func (m *Mirror) linkSubscriber(ctx context.Context, id string, owners []string)
 		return err
 	}
 	account, err := m.Store.Account(ctx, id)
-	if err != nil || slices.Contains(owners, account.StripeCustomer) || slices.Contains(owners, account.Sale.FormerCustomer) {
+	if err != nil {
 		return err
 	}
-	return &Skipped{fmt.Sprintf("the subscription is of the customer %s, and the account has %s", owners[0], account.StripeCustomer),
-		"a subscription was bought for an account that has another Stripe customer, and so gives it no plan; the log has its event"}
+	if slices.Contains(owners, account.StripeCustomer) || slices.Contains(owners, account.Sale.FormerCustomer) {
+		return nil
+	}
+	return &Skipped{
+		Reason: fmt.Sprintf("the subscription is of the customer %s, and the account has %s",
+			owners[0], account.StripeCustomer),
+		Warning: "a subscription was bought for an account that has another Stripe customer, " +
+			"and so gives it no plan; the log has its event",
+	}
 }
 
 func (m *Mirror) applyPurchase(ctx context.Context, e *Event, id string, s *checkoutSession) (changed bool, err error) {
@@ -96,10 +112,13 @@ func (m *Mirror) applyPurchase(ctx context.Context, e *Event, id string, s *chec
 	}
 	credits, err := strconv.ParseInt(strings.TrimSpace(s.Metadata[creditsMetadata]), 10, 64)
 	if err != nil || credits < 1 || credits > ledger.MaxQuota {
-		return false, notGranted(fmt.Errorf("%s is %.40q, and must be a whole number above zero, with no separator", creditsMetadata, s.Metadata[creditsMetadata]))
+		return false, notGranted(fmt.Errorf("%s is %.40q, and must be a whole number above zero, with no separator",
+			creditsMetadata, s.Metadata[creditsMetadata]))
 	}
 	return m.updatePayment(ctx, e, id, func(p *billing.Payment) {
-		p.NotePurchase(billing.Purchase{Account: s.Metadata[accountMetadata], Credits: credits, Amount: s.Amount, Currency: s.Currency})
+		p.NotePurchase(billing.Purchase{
+			Account: s.Metadata[accountMetadata], Credits: credits, Amount: s.Amount, Currency: s.Currency,
+		})
 	})
 }
 
@@ -107,7 +126,8 @@ func (m *Mirror) applyPurchase(ctx context.Context, e *Event, id string, s *chec
 func (m *Mirror) forgetPayment(ctx context.Context, id string, e *Event) error {
 	var known bool
 	_, err := m.Store.UpdatePayment(ctx, id, func(p *billing.Payment) {
-		known, *p = p.Erased || p.Account != "", billing.Payment{Erased: true, AsOf: p.AsOf}
+		known = p.Erased || p.Account != ""
+		*p = billing.Payment{Erased: true, AsOf: p.AsOf}
 		p.NoteEvent(e.Created.time())
 	})
 	if known {
@@ -133,11 +153,14 @@ func (m *Mirror) applyFailedRefund(ctx context.Context, e *Event) (bool, error) 
 
 func (m *Mirror) applyDispute(ctx context.Context, e *Event) (bool, error) {
 	return m.applyReversal(ctx, e, func(p *billing.Payment, r *reversal) {
-		p.NoteDispute(r.ID, billing.Dispute{Status: r.Status, Amount: r.Amount, Currency: r.Currency, At: e.Created.time()})
+		p.NoteDispute(r.ID, billing.Dispute{
+			Status: r.Status, Amount: r.Amount, Currency: r.Currency, At: e.Created.time(),
+		})
 	})
 }
 
-// applyReversal keeps it even for a payment that is not known, whose checkout's event may be yet to come.
+// applyReversal records a refund or a dispute even for a payment that is not known, whose checkout's event
+// may be yet to come.
 func (m *Mirror) applyReversal(ctx context.Context, e *Event, note func(*billing.Payment, *reversal)) (bool, error) {
 	r, err := objectOf[reversal](e, nil)
 	if err != nil || r.PaymentIntent == "" {
@@ -150,7 +173,9 @@ func (m *Mirror) applyReversal(ctx context.Context, e *Event, note func(*billing
 }
 
 // updatePayment changes a payment, and then makes all of its grants, since an earlier try may have left some out.
-func (m *Mirror) updatePayment(ctx context.Context, e *Event, id string, change func(*billing.Payment)) (changed bool, err error) {
+func (m *Mirror) updatePayment(
+	ctx context.Context, e *Event, id string, change func(*billing.Payment),
+) (changed bool, err error) {
 	for range maxRebalances {
 		p, err := m.Store.UpdatePayment(ctx, id, func(p *billing.Payment) {
 			steps := len(p.Steps)

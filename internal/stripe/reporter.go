@@ -26,22 +26,30 @@ import (
 const (
 	// reportsAtOnce is how many calls a round makes at a time, each for another customer.
 	reportsAtOnce = 16
-	// leaseName is not that of any sink, which has no colon. A lease is renewed at this interval during a round.
+	// leaseName differs from every sink's name, which has no colon. A lease is renewed at this interval during a round.
 	leaseName  = "stripe:usage"
 	renewEvery = 2 * time.Second
 	// maxRetryPause bounds the pause after Stripe has rejected a report.
 	maxRetryPause = time.Hour
 	// maxBackdating is less than the hour for which Stripe keeps a period's invoice open. Older
-	// usage is sent with no time, and so is billed in the present period, and not lost in one that is closed.
+	// usage is sent with no time, and so is billed in the present period, and not lost in a closed period.
 	maxBackdating = 30 * time.Minute
 )
 
 // Reporting is what the config says of postpaid usage.
 type Reporting struct {
 	Client *Client
-	// Meter is the name of its events.
+	// Meter is the name of the meter events.
 	Meter string
 	Every time.Duration
+}
+
+// ReporterStore is what a Reporter needs of a store.
+type ReporterStore interface {
+	BacklogReader
+	UpdateBacklog(ctx context.Context, account string, change func(*ledger.Backlog) error) error
+	// Lead makes holder the one reporter, for a lease, unless another is. A lease of zero gives that up.
+	Lead(ctx context.Context, name, holder string, lease time.Duration) (bool, error)
 }
 
 // Reporter sends each account's backlog to Stripe, exactly once.
@@ -51,9 +59,9 @@ type Reporting struct {
 // operator. None of this rests on the lease, which only spares the nodes of a fleet from doing the same work.
 type Reporter struct {
 	Reporting
-	Store Store
+	Store ReporterStore
 	Log   *zap.Logger
-	// Now is time.Now, but in tests.
+	// Now is the clock by which reports age.
 	Now func() time.Time
 
 	// failingSince is when calls began to be left in doubt, and probeAt when a new report may next be put at that risk.
@@ -86,8 +94,9 @@ type due struct {
 	ledger.Report
 }
 
-// Round sends each account's next report. Those in doubt go first, since they cannot wait for ever. While none of them
-// gets through, new ones are tried ever less often, or an outage of days would leave every account to an operator.
+// Round sends each account's next report. Reports in doubt go first, since they cannot wait for ever.
+// While none gets through, new reports are tried ever less often. Otherwise an outage of days would
+// leave every account to an operator.
 func (r *Reporter) Round(ctx context.Context) {
 	doubtful, fresh := r.survey(ctx)
 	result := r.sendAll(ctx, doubtful, false)
@@ -97,10 +106,12 @@ func (r *Reporter) Round(ctx context.Context) {
 	}
 	if len(fresh) > 0 && !now.Before(r.probeAt) {
 		first := r.sendAll(ctx, fresh[:1], true)
-		if result.add(first); first.failure == nil || first.rejected {
+		result.add(first)
+		if first.failure == nil || first.rejected {
 			result.add(r.sendAll(ctx, fresh[1:], true))
 		}
-		if r.probeAt = (time.Time{}); result.doubted && result.taken == 0 {
+		r.probeAt = time.Time{}
+		if result.doubted && result.taken == 0 {
 			r.failingSince = cmp.Or(r.failingSince, now)
 			r.probeAt = now.Add(now.Sub(r.failingSince))
 		}
@@ -110,7 +121,8 @@ func (r *Reporter) Round(ctx context.Context) {
 	}
 }
 
-// survey returns the reports that are due. Those that have been tried least come first, so that none holds up the rest.
+// survey returns the reports that are due. The reports that have been tried least come first, so that none
+// holds up the rest.
 func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 	var all []due
 	ctx = longwork.Context(ctx)
@@ -123,9 +135,12 @@ func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 		return cmp.Or(cmp.Compare(a.Attempts, b.Attempts), a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID))
 	})
 	for _, d := range slices.CompactFunc(all, func(a, b due) bool { return a.ID == b.ID }) {
-		if mayHave(d.Report) {
+		if stripeMayHave(d.Report) {
 			doubtful = append(doubtful, d)
-		} else if account, err := r.Store.AccountByID(ctx, d.account); err == nil && obstacle(account, d.Report, r.Now()) == "" {
+			continue
+		}
+		account, err := r.Store.AccountByID(ctx, d.account)
+		if err == nil && whyUnbillable(account, d.Report, r.Now()) == "" {
 			d.Customer = account.StripeCustomer
 			fresh = append(fresh, d)
 		}
@@ -136,7 +151,8 @@ func (r *Reporter) survey(ctx context.Context) (doubtful, fresh []due) {
 // result is how some reports have fared.
 type result struct {
 	taken int
-	// failure is the last. rejected says that it was about its report alone, and doubted that any may have been taken.
+	// failure is the last failure. rejected says that it was about its report alone, and doubted
+	// that Stripe may have taken a report that failed.
 	failure           *Error
 	rejected, doubted bool
 }
@@ -145,11 +161,13 @@ func (r *result) add(other result) {
 	if other.failure != nil {
 		r.failure, r.rejected = other.failure, other.rejected
 	}
-	r.taken, r.doubted = r.taken+other.taken, r.doubted || other.doubted
+	r.taken += other.taken
+	r.doubted = r.doubted || other.doubted
 }
 
-// sendAll sends one customer's reports in turn, as Stripe asks. It can stop at a failure that others would meet too.
-func (r *Reporter) sendAll(ctx context.Context, reports []due, stops bool) (all result) {
+// sendAll sends each customer's reports in turn, as Stripe asks. With stopEarly, it stopEarly at a
+// failure that other reports would meet too.
+func (r *Reporter) sendAll(ctx context.Context, reports []due, stopEarly bool) (all result) {
 	var lanes [reportsAtOnce][]due
 	for _, d := range reports {
 		lane := &lanes[shard.Of(d.Customer)%reportsAtOnce]
@@ -162,7 +180,7 @@ func (r *Reporter) sendAll(ctx context.Context, reports []due, stops bool) (all 
 		wg.Go(func() {
 			for i := 0; i < len(lane) && ctx.Err() == nil && !stopped.Load(); i++ {
 				one := r.send(ctx, lane[i])
-				if stops && one.failure != nil && !one.rejected {
+				if stopEarly && one.failure != nil && !one.rejected {
 					stopped.Store(true)
 				}
 				mu.Lock()
@@ -185,10 +203,12 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 			return errNotDue
 		}
 		report := b.Find(d.ID)
-		if before = *report; !mayHave(before) {
+		before = *report
+		if !stripeMayHave(before) {
 			report.Customer = d.Customer
 		}
-		report.Attempts, report.InDoubtSince = report.Attempts+1, cmp.Or(report.InDoubtSince, now)
+		report.Attempts++
+		report.InDoubtSince = cmp.Or(report.InDoubtSince, now)
 		sent = *report
 		return nil
 	})
@@ -197,13 +217,16 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 	}
 	failure := r.post(ctx, sent)
 	// If we have never sent it, a copy of this store has, and perhaps with another amount.
-	ofCopy := failure.isDuplicate() && before.Attempts == 0 && before.InDoubtSince.IsZero()
-	if failure.isDuplicate() && !ofCopy {
+	sentByCopy := failure.isDuplicate() && before.Attempts == 0 && before.InDoubtSince.IsZero()
+	if failure.isDuplicate() && !sentByCopy {
 		failure = nil
 	}
 	outcome := result{taken: 1}
 	if failure != nil {
-		outcome = result{failure: failure, rejected: hasStatus(failure, http.StatusBadRequest, http.StatusNotFound), doubted: failure.inDoubt()}
+		outcome = result{
+			failure: failure, rejected: hasStatus(failure, http.StatusBadRequest, http.StatusNotFound),
+			doubted: failure.inDoubt(),
+		}
 	}
 	// If this fails, the report stays in doubt, and is sent again.
 	_ = r.Store.UpdateBacklog(context.WithoutCancel(ctx), d.account, func(b *ledger.Backlog) error {
@@ -212,9 +235,10 @@ func (r *Reporter) send(ctx context.Context, d due) result {
 			return errNotDue
 		case failure == nil:
 			b.Remove(d.ID)
-		case ofCopy:
+		case sentByCopy:
 			report.InDoubtSince = sent.InDoubtSince.Add(-ledger.DeduplicatedFor)
-			report.Error = "Stripe has an event with this identifier from before the store was restored or failed over, whose amount may differ"
+			report.Error = "Stripe has an event with this identifier from before the store was restored " +
+				"or failed over, whose amount may differ"
 		default:
 			r.noteFailure(report, before, outcome)
 		}
@@ -228,7 +252,8 @@ func (r *Reporter) noteFailure(report *ledger.Report, before ledger.Report, outc
 	if !outcome.doubted {
 		report.InDoubtSince = before.InDoubtSince
 	}
-	if now := r.Now().UTC(); outcome.rejected {
+	if outcome.rejected {
+		now := r.Now().UTC()
 		report.RetryAt = now.Add(min(now.Sub(report.Since), maxRetryPause))
 	}
 }
@@ -242,14 +267,18 @@ func (r *Reporter) post(ctx context.Context, report ledger.Report) *Error {
 		params.Set("timestamp", strconv.FormatInt(report.Since.Unix(), 10))
 	}
 	// With an idempotency key, Stripe would repeat a failure for a day.
-	_, err := r.Client.try(ctx, call{method: http.MethodPost, path: "/v1/billing/meter_events", params: params}, new(struct{}))
+	event := call{method: http.MethodPost, path: "/v1/billing/meter_events", params: params}
+	_, err := r.Client.try(ctx, event, new(struct{}))
 	return err
 }
 
 // isDuplicate reports whether Stripe has a meter event's identifier already. e may be nil.
 func (e *Error) isDuplicate() bool {
-	return e != nil && e.Status == http.StatusBadRequest &&
-		(e.Code == "duplicate_meter_event" || strings.Contains(e.Message, "already exists") && strings.Contains(e.Message, "identifier"))
+	if e == nil || e.Status != http.StatusBadRequest {
+		return false
+	}
+	return e.Code == "duplicate_meter_event" ||
+		strings.Contains(e.Message, "already exists") && strings.Contains(e.Message, "identifier")
 }
 
 // log tells when reporting begins to fail, or fails in another way, and when it works again.

@@ -39,7 +39,10 @@ type reporting struct {
 func startReporting(t *testing.T) *reporting {
 	t.Helper()
 	t.Parallel()
-	r := &reporting{t: t, store: openStore(t), now: time.Now().Add(time.Minute), answer: 200, takes: true, seen: make(map[string]time.Time), billed: make(map[string]int)}
+	r := &reporting{
+		t: t, store: openStore(t), now: time.Now().Add(time.Minute), answer: 200, takes: true,
+		seen: make(map[string]time.Time), billed: make(map[string]int),
+	}
 	meter := httptest.NewServer(r)
 	t.Cleanup(meter.Close)
 	r.Reporter = &stripe.Reporter{Store: r.store, Log: zap.NewNop(), Now: func() time.Time { return r.now }}
@@ -57,7 +60,8 @@ func (r *reporting) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	case r.takes && r.now.Sub(r.seen[id]) >= 24*time.Hour:
 		n, _ := strconv.Atoi(req.FormValue("payload[value]"))
 		r.seen[id] = r.now
-		if r.billed[req.FormValue("payload[stripe_customer_id]")] += n; req.Form.Has("timestamp") {
+		r.billed[req.FormValue("payload[stripe_customer_id]")] += n
+		if req.Form.Has("timestamp") {
 			r.dated++
 		}
 	}
@@ -65,7 +69,11 @@ func (r *reporting) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 }
 
 func (r *reporting) use(accountID string, cost int64) {
-	ctx, h := r.t.Context(), &ledger.Hold{Account: accountID, Terms: ledger.Terms{Postpaid: true, Reported: true}, Day: ledger.DayOf(time.Now()), Lease: time.Minute}
+	ctx := r.t.Context()
+	h := &ledger.Hold{
+		Account: accountID, Terms: ledger.Terms{Postpaid: true, Reported: true},
+		Day: ledger.DayOf(time.Now()), Lease: time.Minute,
+	}
 	rand.Read(h.Token[:])
 	_, err := r.store.UpdateAccount(ctx, accountID, func(a *account.Account) error {
 		a.StripeCustomer = "cus_" + accountID
@@ -93,7 +101,8 @@ func (r *reporting) left() (amounts map[string]int, unknown int) {
 	amounts = make(map[string]int)
 	rig.Must(r.t, r.store.EachBacklog(r.t.Context(), func(account string, b ledger.Backlog) {
 		for _, report := range b.All() {
-			if amounts["cus_"+account] += int(report.Amount); report.Unknown(r.now) {
+			amounts["cus_"+account] += int(report.Amount)
+			if report.Unknown(r.now) {
 				unknown++
 			}
 		}

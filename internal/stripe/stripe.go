@@ -5,17 +5,13 @@
 package stripe
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/account/audit"
 	"github.com/caddy-tollgate/tollgate/internal/account/billing"
-	"github.com/caddy-tollgate/tollgate/internal/auth"
-	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
@@ -25,17 +21,11 @@ const (
 	creditsMetadata = "tollgate_credits"
 )
 
-// Store is what the package needs of a store.
+// Store is what a Shop needs of a store.
 type Store interface {
 	account.Store
-	auth.Store
 	audit.Store
 	billing.Customers
-	ledger.Meter
-	ledger.Reports
-	ledger.Backlogs
-	// Lead is as for an outbox.Store.
-	Lead(ctx context.Context, name, holder string, lease time.Duration) (bool, error)
 }
 
 // IsOtherCredential reports whether text is something that Stripe's dashboard shows near a
@@ -53,7 +43,8 @@ func IsOtherCredential(text string) bool {
 func ValidateKey(key string) error {
 	switch kind, _, _ := strings.Cut(key, "_"); {
 	case kind == "pk" || kind == "whsec":
-		return errors.New("is a publishable key or a signing secret; use a restricted key, which starts with rk_, or a secret one, with sk_")
+		return errors.New("is a publishable key or a signing secret; " +
+			"use a restricted key, which starts with rk_, or a secret one, with sk_")
 	case strings.ContainsFunc(key, func(r rune) bool { return r <= ' ' || r > '~' || r == '"' }):
 		return errors.New("has a space, a quote or another character that no key has")
 	default:

@@ -22,17 +22,19 @@ const (
 	Unknown        ReportState = "unknown"
 )
 
-// mayHave reports whether Stripe may have a report for its customer, so that it must be sent again as it was.
-func mayHave(r ledger.Report) bool { return !r.InDoubtSince.IsZero() && r.Customer != "" }
+// stripeMayHave reports whether Stripe may have a report for its customer, so that it must be sent again as it was.
+func stripeMayHave(r ledger.Report) bool { return !r.InDoubtSince.IsZero() && r.Customer != "" }
 
-// obstacle returns why a report would be on no invoice if it were sent now, or "".
-func obstacle(account *account.Account, r ledger.Report, now time.Time) ReportState {
-	switch customer := account.Stripe; {
-	case mayHave(r):
+// whyUnbillable returns why a report would be on no invoice if it were sent now, or "".
+func whyUnbillable(account *account.Account, r ledger.Report, now time.Time) ReportState {
+	customer := account.Stripe
+	hasCanceled := customer != nil && len(customer.Subscriptions) > 0 && !customer.Subscribes()
+	switch {
+	case stripeMayHave(r):
 		return ""
 	case account.StripeCustomer == "":
 		return NoCustomer
-	case customer != nil && len(customer.Subscriptions) > 0 && !customer.Subscribes() && now.Sub(r.Since) >= maxBackdating:
+	case hasCanceled && now.Sub(r.Since) >= maxBackdating:
 		return NoSubscription
 	default:
 		return ""
@@ -46,9 +48,15 @@ type Unreported struct {
 	ledger.Report
 }
 
-// EachUnreported gives them all, in any order.
-func EachUnreported(ctx context.Context, store Store, each func(Unreported)) error {
-	// They are gathered first, since the embedded store cannot be read from within its own snapshot.
+// BacklogReader is what finding unreported usage needs of a store.
+type BacklogReader interface {
+	account.Lookup
+	EachBacklog(ctx context.Context, each func(account string, b ledger.Backlog)) error
+}
+
+// EachUnreported gives every unreported report, in any order.
+func EachUnreported(ctx context.Context, store BacklogReader, each func(Unreported)) error {
+	// The backlogs are gathered first, since the embedded store cannot be read from within its own snapshot.
 	backlogs := make(map[string]ledger.Backlog)
 	if err := store.EachBacklog(ctx, func(account string, b ledger.Backlog) { backlogs[account] = b }); err != nil {
 		return err
@@ -60,7 +68,7 @@ func EachUnreported(ctx context.Context, store Store, each func(Unreported)) err
 			return err
 		}
 		for _, r := range b.All() {
-			state := cmp.Or(obstacle(account, r, now), Waiting)
+			state := cmp.Or(whyUnbillable(account, r, now), Waiting)
 			if r.Unknown(now) {
 				state = Unknown
 			} else if state == Waiting && !r.RetryAt.IsZero() {
@@ -79,29 +87,31 @@ type Summary struct {
 	// Stuck counts the reports that need an operator.
 	Stuck  int
 	Oldest time.Time
-	// Error is why the oldest that has failed did.
+	// Error is the error of the oldest report that has failed.
 	Error string
 }
 
 // Summarizer reads a store's Summary, and keeps it for a while if that was slow.
-type Summarizer struct{ kept cached.Result[Summary] }
+type Summarizer struct{ cache cached.Result[Summary] }
 
 // summaryWait bounds how long health and the metrics wait for a new Summary.
 const summaryWait = 2 * time.Second
 
-// Summary returns it, or the last one if a new one takes long.
-func (s *Summarizer) Summary(ctx context.Context, store Store) (Summary, error) {
+// Summary returns the store's summary, or the previous summary if the store takes long.
+func (s *Summarizer) Summary(ctx context.Context, store BacklogReader) (Summary, error) {
 	ctx, cancel := context.WithTimeout(ctx, summaryWait)
 	defer cancel()
-	sum, _, err := s.kept.Get(ctx, 0, func(ctx context.Context) (Summary, error) { return summarize(ctx, store) })
+	sum, _, err := s.cache.Get(ctx, 0, func(ctx context.Context) (Summary, error) { return summarize(ctx, store) })
 	return sum, err
 }
 
-func summarize(ctx context.Context, store Store) (Summary, error) {
+func summarize(ctx context.Context, store BacklogReader) (Summary, error) {
 	var sum Summary
 	var failedSince time.Time
 	err := EachUnreported(ctx, store, func(r Unreported) {
-		if sum.Reports, sum.Amount = sum.Reports+1, sum.Amount+r.Amount; r.State != Waiting {
+		sum.Reports++
+		sum.Amount += r.Amount
+		if r.State != Waiting {
 			sum.Stuck++
 		}
 		if sum.Oldest.IsZero() || r.Since.Before(sum.Oldest) {
@@ -114,7 +124,7 @@ func summarize(ctx context.Context, store Store) (Summary, error) {
 	return sum, err
 }
 
-// Age returns that of the oldest usage, or zero.
+// Age returns the age of the oldest usage, or zero.
 func (s Summary) Age() time.Duration {
 	if s.Oldest.IsZero() {
 		return 0

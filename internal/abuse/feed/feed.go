@@ -24,8 +24,10 @@ type List struct {
 
 // privateBlocks are listed by feeds that are meant for a firewall at the network's edge.
 var privateBlocks = []netip.Prefix{
-	netip.MustParsePrefix("0.0.0.0/8"), netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("169.254.0.0/16"),
-	netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("172.16.0.0/12"), netip.MustParsePrefix("192.168.0.0/16"),
+	netip.MustParsePrefix("0.0.0.0/8"), netip.MustParsePrefix("127.0.0.0/8"),
+	netip.MustParsePrefix("169.254.0.0/16"),
+	netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("172.16.0.0/12"),
+	netip.MustParsePrefix("192.168.0.0/16"),
 	netip.MustParsePrefix("100.64.0.0/10"),
 	netip.MustParsePrefix("::1/128"), netip.MustParsePrefix("fd00::/8"), netip.MustParsePrefix("fe80::/10"),
 }
@@ -56,7 +58,8 @@ func (l *List) readLines(text string, kind abuse.Kind) (err error) {
 		if strings.ContainsAny(line, "#;/") && (!isDataplaneRow(line) || kind != abuse.IP) {
 			line = comment.ReplaceAllString(line, "")
 		}
-		switch line = strings.TrimSpace(line); {
+		line = strings.TrimSpace(line)
+		switch {
 		case strings.Trim(line, `"`) == "":
 		case kind == abuse.IP:
 			err = lines.read(l, line)
@@ -83,7 +86,8 @@ func isDataplaneRow(line string) bool {
 // add adds an address, a CIDR range, or a range from one address to another.
 func (l *List) add(text string) error {
 	ranges, err := parseRanges(text)
-	if len(ranges) > 1 && slices.ContainsFunc(privateBlocks, func(p netip.Prefix) bool { return coversHosts(ranges, p) }) {
+	isCovered := func(private netip.Prefix) bool { return coversHosts(ranges, private) }
+	if len(ranges) > 1 && slices.ContainsFunc(privateBlocks, isCovered) {
 		for _, r := range ranges {
 			l.Private = append(l.Private, r.String())
 		}
@@ -92,11 +96,17 @@ func (l *List) add(text string) error {
 	for _, r := range ranges {
 		target, _ := abuse.NewTarget(abuse.IP, r.String()) // which is a range
 		blocked, _ := netaddr.ParseRange(target.Value)
-		if slices.ContainsFunc(privateBlocks, func(p netip.Prefix) bool { return blocked.Bits() <= p.Bits() && blocked.Contains(p.Addr()) }) {
+		if coversPrivateBlock(blocked) {
 			l.Private = append(l.Private, r.String())
 		} else {
 			l.Values = append(l.Values, target.Value)
 		}
 	}
 	return err
+}
+
+func coversPrivateBlock(r netip.Prefix) bool {
+	return slices.ContainsFunc(privateBlocks, func(private netip.Prefix) bool {
+		return r.Bits() <= private.Bits() && r.Contains(private.Addr())
+	})
 }

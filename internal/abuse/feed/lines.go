@@ -9,24 +9,29 @@ import (
 	"unicode"
 )
 
-var errSeveral = errors.New("has more than one address: write a range as CIDR or as first-last, and one value on each line")
+var errSeveral = errors.New("has more than one address: " +
+	"write a range as CIDR or as first-last, and one value on each line")
 
 var (
 	// denies matches a line of a server's or firewall's config that blocks what follows it, and
-	// one of Tor's list of exits.
+	// a line of Tor's list of exits.
 	denies = regexp.MustCompile(`(?i)^(deny(\s+from)?|require\s+not\s+ip|exitaddress|add\s+\S+)\s+`)
-	allows = regexp.MustCompile(`(?i)^(allow(\s+from)?|require\s+ip)\s+|^add\s.*\snomatch\b|(^|[,;\t|])[ "]*(allow|permit|accept|whitelist)(ed)?[ "]*([,;\t|]|$)`)
+	allows = regexp.MustCompile(`(?i)^(allow(\s+from)?|require\s+ip)\s+|^add\s.*\snomatch\b|` +
+		`(^|[,;\t|])[ "]*(allow|permit|accept|whitelist)(ed)?[ "]*([,;\t|]|$)`)
 	// hostsEntry is a line of a hosts file, which blocks a name by leading it nowhere.
 	hostsEntry = regexp.MustCompile(`^(127\.0\.0\.1|0\.0\.0\.0|::1?)\s+(localhost|[\w.-]+\.[a-zA-Z]+)$`)
-	// says matches the lines of those formats that list nothing.
-	says = regexp.MustCompile(`(?i)^((exitnode|published|laststatus|downloaded|@type|create|order|require\s+all)\s|</?\w+>$|(allow|deny)(\s+from)?\s+all\b)`)
+	// listsNothing matches the lines of those formats that list nothing.
+	listsNothing = regexp.MustCompile(`(?i)^((exitnode|published|laststatus|downloaded|` +
+		`@type|create|order|require\s+all)\s|` +
+		`</?\w+>$|(allow|deny)(\s+from)?\s+all\b)`)
 
 	dash = regexp.MustCompile(`\s*\p{Pd}\s*|\s+to\s+`)
 	// namedRange is a line of the P2P format.
 	namedRange = regexp.MustCompile(`:([\d.]+-[\d.]+)$`)
 	// addressName is what a column or a JSON member of addresses is called, in lower case and with no separator.
-	addressName = regexp.MustCompile(`^(dst|src|source|exit)?(ip(v[46])?|(ip(v[46])?)?(addr|address|cidr|prefix|range|network))(e?s)?$`)
-	separators  = strings.NewReplacer("_", "", "-", "", " ", "")
+	addressName = regexp.MustCompile(`^(dst|src|source|exit)?` +
+		`(ip(v[46])?|(ip(v[46])?)?(addr|address|cidr|prefix|range|network))(e?s)?$`)
+	separators = strings.NewReplacer("_", "", "-", "", " ", "")
 )
 
 func isAddressName(name string) bool {
@@ -36,7 +41,7 @@ func isAddressName(name string) bool {
 // lineReader reads the lines of a list of addresses, which have had their comments taken off.
 type lineReader struct {
 	started bool
-	// column, unless zero, is the number of the one that the header names for addresses.
+	// column, unless zero, is the number of the column that the header names for addresses.
 	column int
 }
 
@@ -48,7 +53,7 @@ func (r *lineReader) read(l *List, line string) error {
 	}
 	cells := cellsOf(line)
 	switch words := wordsOf(dash.ReplaceAllString(line, "-")); {
-	case len(words) == 0 || says.MatchString(line):
+	case len(words) == 0 || listsNothing.MatchString(line):
 		return nil
 	case allows.MatchString(line):
 		l.Exceptions++
@@ -94,8 +99,12 @@ func wordsOf(line string) []string {
 func cellsOf(line string) (cells []string) {
 	start, quoted := 0, false
 	for i, r := range line + "," {
-		if quoted = quoted != (r == '"'); !quoted && strings.ContainsRune(",;|\t", r) {
-			cells, start = append(cells, strings.Trim(line[start:i], `" `)), i+1
+		if r == '"' {
+			quoted = !quoted
+		}
+		if !quoted && strings.ContainsRune(",;|\t", r) {
+			cells = append(cells, strings.Trim(line[start:i], `" `))
+			start = i + 1
 		}
 	}
 	return cells
@@ -136,9 +145,10 @@ func (l *List) addOnly(line string, cells []string) error {
 	if named := namedRange.FindStringSubmatch(line); named != nil {
 		return l.add(named[1])
 	}
-	switch addresses := slices.DeleteFunc(cells, func(cell string) bool { return !isRange(cell) }); len(addresses) {
+	addresses := slices.DeleteFunc(cells, func(cell string) bool { return !isRange(cell) })
+	switch len(addresses) {
 	case 0:
-		return l.add(wordsOf(line)[0]) // which fails, and says why
+		return l.add(wordsOf(line)[0]) // which fails, and listsNothing why
 	case 1:
 		return l.add(addresses[0])
 	default:

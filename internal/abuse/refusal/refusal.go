@@ -26,7 +26,7 @@ const (
 	saveEvery = 500 * time.Millisecond
 	// A node notes the first burst refusals of a Group, and then one a second.
 	burst = 100
-	// maxGroups and maxUnsaved bound a node's memory, and the second its writes, for each Pool.
+	// maxGroups and maxUnsaved bound a node's memory for each Pool. maxUnsaved bounds its writes too.
 	maxGroups, maxUnsaved = 20_000, 1000
 
 	// A node trims the store once it has saved trimAfter refusals, and at intervals.
@@ -37,8 +37,8 @@ const (
 	maxOfGroup = 1000
 )
 
-// Pool keeps those who have shown no credential, which anyone can do from any number of
-// addresses, from taking the room of those who have.
+// Pool keeps anonymous callers, who can come from any number of addresses, from taking
+// the room of known callers.
 type Pool int
 
 // The pools.
@@ -99,14 +99,14 @@ type Stored struct {
 // Store keeps refusals. Each call is safe to repeat.
 type Store interface {
 	SaveRefusals(ctx context.Context, records []Record) error
-	// ListRefusals returns those of an account, or all, in any order.
+	// ListRefusals returns an account's refusals, or all refusals if account is empty, in any order.
 	ListRefusals(ctx context.Context, account string) ([]Stored, error)
-	// ReadRefusals returns those that are still there, in the same order.
+	// ReadRefusals returns the refusals that are still stored, in the same order.
 	ReadRefusals(ctx context.Context, which []Stored) ([]Record, error)
 	DeleteRefusals(ctx context.Context, which []Stored) error
 }
 
-// Log takes refusals in memory, and saves them away from the request's path. The zero value can take them.
+// Log takes refusals in memory, and saves them away from the request's path. Note needs no Store.
 type Log struct {
 	Store Store
 
@@ -114,7 +114,7 @@ type Log struct {
 	pools [len(capacity)]struct {
 		samplers map[Group]*rate.Limiter
 		unsaved  []Record
-		// unsavedOf counts those by their owners.
+		// unsavedOf counts the unsaved refusals by their owners.
 		unsavedOf map[string]int64
 	}
 
@@ -199,15 +199,16 @@ func (l *Log) trim(ctx context.Context, now time.Time) error {
 	return l.Store.DeleteRefusals(ctx, surplus(all, now))
 }
 
-// surplus returns the refusals to delete. A full pool keeps one of each owner, then a second of each,
-// and so on, so those who have the most lose theirs first. An owner's groups take turns likewise, latest first.
+// surplus returns the refusals to delete. A full pool keeps one refusal of each owner, then a second,
+// and so on, so the owners with the most lose theirs first. An owner's groups take turns likewise, latest first.
 func surplus(all []Stored, now time.Time) (unwanted []Stored) {
 	slices.SortFunc(all, func(a, b Stored) int { return cmp.Compare(b.At, a.At) })
 	var byRank [maxOfGroup][]Stored
 	ranks := make(map[Group]int)
 	for _, s := range all {
 		if rank := ranks[s.Group]; rank < maxOfGroup && !s.Expired(now) {
-			byRank[rank], ranks[s.Group] = append(byRank[rank], s), rank+1
+			byRank[rank] = append(byRank[rank], s)
+			ranks[s.Group]++
 		} else {
 			unwanted = append(unwanted, s)
 		}

@@ -34,7 +34,8 @@ func TestTrimTakesFromThoseWhoHaveTheMost(t *testing.T) {
 		inPool[s.Pool]--
 	}
 	testrig.Equal(t, "left in each pool", fmt.Sprint(inPool), "map[0:50000 1:20000]")
-	testrig.Equal(t, "left of some", fmt.Sprint(left["expired"], left["quiet"], left["address 0"], left["address 29999"]), "0 5 1 0")
+	testrig.Equal(t, "left of some",
+		fmt.Sprint(left["expired"], left["quiet"], left["address 0"], left["address 29999"]), "0 5 1 0")
 }
 
 func TestAccountWithManyCredentialsPushesOutOnlyItsOwn(t *testing.T) {

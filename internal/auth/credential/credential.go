@@ -39,14 +39,14 @@ type Credential struct {
 // Store is what checking a credential needs of a store.
 type Store interface {
 	auth.Lookup
-	auth.Sessions
+	SessionByHash(ctx context.Context, h auth.Hash) (*auth.StoredSession, error)
 }
 
 // Reader accepts the credentials that one api_auth names.
 type Reader struct {
 	// Header, unless empty, may carry an API key.
 	Header string
-	// Schemes are those of the Authorization header that are read besides Bearer, in lower case.
+	// Schemes lists, in lower case, the schemes of the Authorization header that are read besides Bearer.
 	Schemes []string
 	// Query names a parameter, and Subprotocol is the start of a WebSocket subprotocol. Either may be empty.
 	Query, Subprotocol string
@@ -57,9 +57,9 @@ type Reader struct {
 	Sessions *Sessions
 }
 
-// In returns the first credential that a request presents. Later ones are not looked
-// at, so a bad one never falls through to a good one. A repeated one is refused,
-// since the upstream might read the value that we did not. sent is its URL before any rewrite.
+// In returns the first credential that a request presents. Later credentials are not looked at, so
+// a bad credential never falls through to a good one. A repeated credential is refused, since the
+// upstream might read the value that we did not. sent is the request's URL before any rewrite.
 func (rd *Reader) In(r *http.Request, sent *url.URL) (Credential, error) {
 	switch keys := r.Header[rd.Header]; {
 	case len(keys) == 1 && keys[0] != "":
@@ -129,14 +129,17 @@ func (rd *Reader) Ours(r *http.Request, sent *url.URL) (ours []Credential) {
 	return ours
 }
 
-// Authenticate returns the caller whose credential c is. method is the one that the
-// client sent r with. It fails with a *problem.Problem, or with the store's error.
-func (rd *Reader) Authenticate(ctx context.Context, store Store, c Credential, r *http.Request, method string) (auth.Caller, error) {
-	switch now := time.Now(); {
+// Authenticate returns the caller whose credential c is. method is r's method as the client
+// sent it. It fails with a *problem.Problem, or with the store's error.
+func (rd *Reader) Authenticate(
+	ctx context.Context, store Store, c Credential, r *http.Request, method string,
+) (auth.Caller, error) {
+	now := time.Now()
+	switch {
 	case c.Value == "" || c.isSession && rd.Sessions == nil:
 		return auth.Caller{}, problem.CredentialsMissing
 	case c.isSession:
-		return rd.Sessions.authenticate(ctx, store, c, r, method)
+		return rd.Sessions.authenticate(ctx, store, c, r, method, now)
 	case rd.JWT != nil && c.source != fromKeyHeader && c.source != fromBasic && token.LooksLikeJWT(c.Value):
 		return rd.keyOrJWT(ctx, store, c.Value, now)
 	default:
@@ -159,25 +162,36 @@ func (rd *Reader) keyOrJWT(ctx context.Context, store Store, bearer string, now 
 	return person.Caller(ctx, store, auth.JWT)
 }
 
-// Recheck fails as Authenticate does, if the caller who presented c has since been shut out.
-// A JWT cannot be withdrawn, so only its account counts. ring holds the config's keys of now.
-func (rd *Reader) Recheck(ctx context.Context, store Store, ring auth.Keyring, c Credential, caller *auth.Caller, from auth.Source) (err error) {
+// Recheck fails as Authenticate does, if the caller who presented c would no longer be let in.
+// A JWT cannot be withdrawn, so only its account counts. ring holds the keys of the running config.
+func (rd *Reader) Recheck(
+	ctx context.Context, store Store, ring auth.Keyring, c Credential, caller *auth.Caller, from auth.Source,
+) error {
 	switch caller.Type {
 	case auth.Session:
-		if _, err = rd.Sessions.find(ctx, store, c.Value); err != nil {
+		if _, err := rd.Sessions.find(ctx, store, c.Value, time.Now()); err != nil {
 			return err
 		}
-		fallthrough
+		return recheckAccount(ctx, store, caller)
 	case auth.JWT:
-		var now *account.Account
-		if now, err = auth.ActiveAccount(ctx, store, caller.Account.ID); err == nil && caller.Generation().EndedBy(now.Generation.Tombstone) {
-			err = erasure.Refusal()
-		}
+		return recheckAccount(ctx, store, caller)
 	default:
-		var now auth.Caller
-		if now, err = ring.Authenticate(ctx, store, c.Value, time.Now()); err == nil {
-			err = now.CheckSource(from)
+		current, err := ring.Authenticate(ctx, store, c.Value, time.Now())
+		if err != nil {
+			return err
 		}
+		return current.CheckSource(from)
 	}
-	return err
+}
+
+// recheckAccount fails if the caller's account has since been deactivated or erased.
+func recheckAccount(ctx context.Context, store account.Lookup, caller *auth.Caller) error {
+	current, err := auth.ActiveAccount(ctx, store, caller.Account.ID)
+	if err != nil {
+		return err
+	}
+	if caller.Generation().EndedBy(current.Generation.Tombstone) {
+		return erasure.Refusal()
+	}
+	return nil
 }

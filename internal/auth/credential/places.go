@@ -35,7 +35,7 @@ func (rd *Reader) inAuthorization(r *http.Request) Credential {
 	}
 }
 
-// inBasic returns the key among Basic credentials. APIs that take one there have it as the
+// inBasic returns the key among Basic credentials. APIs that take a key there have it as the
 // user name or as the password, and a filler such as "api" or "x" as the other.
 func (rd *Reader) inBasic(r *http.Request) string {
 	switch user, password, _ := r.BasicAuth(); {
@@ -101,7 +101,7 @@ func unescape(text string) string {
 	return text
 }
 
-// Subprotocols returns those that a request offers which carry a credential.
+// Subprotocols returns the subprotocols that a request offers which carry a credential.
 func (rd *Reader) Subprotocols(h http.Header) []string {
 	if rd.Subprotocol == "" {
 		return nil
@@ -128,11 +128,14 @@ func (rd *Reader) removeSubprotocol(h http.Header, value string) {
 		return
 	}
 	kept := slices.DeleteFunc(offered(h), func(name string) bool { return rd.subprotocolValue(name) == value })
-	if h[SubprotocolHeader] = []string{strings.Join(kept, ", ")}; len(kept) == 0 {
+	if len(kept) == 0 {
 		delete(h, SubprotocolHeader)
+		return
 	}
+	h[SubprotocolHeader] = []string{strings.Join(kept, ", ")}
 }
 
 func offered(h http.Header) []string {
-	return strings.FieldsFunc(strings.Join(h[SubprotocolHeader], ","), func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
+	isSeparator := func(r rune) bool { return r == ',' || r == ' ' || r == '\t' }
+	return strings.FieldsFunc(strings.Join(h[SubprotocolHeader], ","), isSeparator)
 }

@@ -44,7 +44,7 @@ func NewSessions(header, cookie string, trustedOrigins []string) (s *Sessions, e
 // Header returns the name of the header that is read.
 func (s *Sessions) Header() string { return s.header }
 
-// in returns the session token that a request presents, if any. One that is repeated
+// in returns the session token that a request presents, if any. A repeated token
 // is no good: a sibling domain can plant a second cookie.
 func (s *Sessions) in(r *http.Request) (Credential, error) {
 	found := Credential{source: fromSessionHeader, isSession: true}
@@ -77,13 +77,17 @@ func (s *Sessions) remove(h http.Header, c Credential) {
 			kept = append(kept, strings.TrimSpace(strings.Join(pairs, ";")))
 		}
 	}
-	if h["Cookie"] = kept; kept == nil {
+	if kept == nil {
 		delete(h, "Cookie")
+		return
 	}
+	h["Cookie"] = kept
 }
 
-func (s *Sessions) authenticate(ctx context.Context, store Store, c Credential, r *http.Request, method string) (auth.Caller, error) {
-	person, err := s.find(ctx, store, c.Value)
+func (s *Sessions) authenticate(
+	ctx context.Context, store Store, c Credential, r *http.Request, method string, now time.Time,
+) (auth.Caller, error) {
+	person, err := s.find(ctx, store, c.Value, now)
 	if err != nil {
 		return auth.Caller{}, err
 	}
@@ -97,11 +101,10 @@ func (s *Sessions) authenticate(ctx context.Context, store Store, c Credential, 
 	return caller, err
 }
 
-func (s *Sessions) find(ctx context.Context, store Store, token string) (*auth.Person, error) {
+func (s *Sessions) find(ctx context.Context, store Store, token string, now time.Time) (*auth.Person, error) {
 	if len(token) > auth.MaxSecretBytes {
 		return nil, problem.SessionInvalid
 	}
-	now := time.Now()
 	if auth.IsSessionToken(token) {
 		switch session, err := store.SessionByHash(ctx, auth.HashOf(token)); {
 		case err == nil && now.Before(session.ExpiresAt):

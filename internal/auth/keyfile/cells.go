@@ -18,7 +18,8 @@ import (
 func parseType(text string) auth.Type { return auth.Type(strings.ToLower(text)) }
 
 func parseEnvironment(text string) auth.Environment {
-	switch text = strings.ToLower(text); text {
+	text = strings.ToLower(text)
+	switch text {
 	case "production", "prod":
 		return auth.Live
 	case "test":
@@ -77,10 +78,14 @@ func parseScopes(text string) (auth.Scopes, error) {
 
 var (
 	// timestamp splits a date from its time of day and its zone.
-	timestamp = regexp.MustCompile(`(?i)^(.+?)(?:,?[T ]+(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M)? ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?$`)
+	timestamp = regexp.MustCompile(`(?i)^(.+?)` +
+		`(?:,?[T ]+(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M)? ?` +
+		`(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?$`)
 	dateSigns = strings.NewReplacer("/", " ", "-", " ", ".", " ", ",", " ")
 
-	dateLayouts = []string{"2006 1 2", "20060102", "2 1 2006", "1 2 2006", "2 Jan 2006", "Jan 2 2006", "2 January 2006", "January 2 2006"}
+	dateLayouts = []string{
+		"2006 1 2", "20060102", "2 1 2006", "1 2 2006", "2 Jan 2006", "Jan 2 2006", "2 January 2006", "January 2 2006",
+	}
 )
 
 // parseExpiry returns the zero time for never. A time with no zone is in UTC.
@@ -93,7 +98,8 @@ func parseExpiry(name, text string) (time.Time, error) {
 	}
 	t, err := parseTime(text)
 	// The zero time stands for never, so it must not pass for "long ago".
-	if t = t.UTC(); err == nil && (t.Year() < 1970 || t.Year() > 9999) {
+	t = t.UTC()
+	if err == nil && (t.Year() < 1970 || t.Year() > 9999) {
 		err = errors.New("is not from the year 1970 to 9999")
 	}
 	if err != nil {
@@ -105,7 +111,7 @@ func parseExpiry(name, text string) (time.Time, error) {
 var errNoTime = errors.New("is not a time such as 2030-01-31 or 2030-01-31 12:00:00+01")
 
 func parseTime(text string) (time.Time, error) {
-	for _, layout := range [...]string{time.DateTime + "Z07", time.RFC3339, time.DateTime} { // the usual ones, quickly
+	for _, layout := range [...]string{time.DateTime + "Z07", time.RFC3339, time.DateTime} { // the usual forms first
 		if t, err := time.Parse(layout, text); err == nil {
 			return t, nil
 		}
@@ -151,7 +157,8 @@ func parseDate(words string) (date time.Time, err error) {
 		case i == 0:
 			return reading, nil
 		case err == nil && !reading.Equal(date):
-			return date, fmt.Errorf("could be %s or %s: write it as one of those", date.Format(time.DateOnly), reading.Format(time.DateOnly))
+			return date, fmt.Errorf("could be %s or %s: write it as one of those",
+				date.Format(time.DateOnly), reading.Format(time.DateOnly))
 		default:
 			date, err = reading, nil
 		}

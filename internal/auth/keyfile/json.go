@@ -27,7 +27,7 @@ func (c *lineCounter) lineAt(offset int) int {
 	return c.line
 }
 
-// object is a JSON object's members as text. A nested one is there too, under its path with dots.
+// object is a JSON object's members as text. A nested member is there too, under its path with dots.
 type object struct {
 	names, cells []string
 	// offsets are where the cells start in the file.
@@ -109,7 +109,7 @@ func (o *object) read(d *json.Decoder, base int, path string, depth int) error {
 	return err
 }
 
-// wrapperNames are those under which APIs list their items.
+// wrapperNames are the names under which APIs list their items.
 var wrapperNames = []string{"items", "data", "keys", "apikeys", "tokens", "results", "records", "rows", "value"}
 
 // rowsIn returns the member of an object that lists the rows, or -1 if the object is a row itself.
@@ -119,8 +119,11 @@ func (r *reader) rowsIn(o *object) int {
 	}
 	at := -1
 	for i, cell := range o.cells {
-		if _, name := splitPath(o.names[i]); strings.HasPrefix(cell, "[") && r.json[o.offsets[i]] == '[' && at < 0 && slices.Contains(wrapperNames, fold(name)) {
+		_, name := splitPath(o.names[i])
+		isArray := strings.HasPrefix(cell, "[") && r.json[o.offsets[i]] == '['
+		if isArray && slices.Contains(wrapperNames, fold(name)) {
 			at = i
+			break
 		}
 	}
 	if at >= 0 {

@@ -62,16 +62,16 @@ type reader struct {
 	now  time.Time
 	// chosen holds the names that Columns gives.
 	chosen [columnCount]string
-	// found marks those of them that some row has had.
+	// found marks the chosen columns that some row has had.
 	found [columnCount]bool
 	// json is the file's text, if it is JSON.
 	json string
 
-	// layout is the last row's, and first that of the first row.
+	// layout is the last row's, and first is the first row's.
 	layout, first *layout
 	// kind is the first row's kind of owner.
 	kind string
-	// names holds those that have stood for an account.
+	// names holds the key names that have stood for an account.
 	names map[string]bool
 }
 
@@ -98,7 +98,8 @@ func Read(text string, options Options, each func(Row) error) (Report, error) {
 }
 
 func (r *reader) ignore(name string) {
-	if name = strings.TrimSpace(name); name != "" && len(r.Ignored) < maxIgnored && !slices.Contains(r.Ignored, name) {
+	name = strings.TrimSpace(name)
+	if name != "" && len(r.Ignored) < maxIgnored && !slices.Contains(r.Ignored, name) {
 		r.Ignored = append(r.Ignored, name)
 	}
 }
@@ -106,7 +107,8 @@ func (r *reader) ignore(name string) {
 // take reads one row. It may change the cells.
 func (r *reader) take(line int, names, cells []string) error {
 	for i, text := range cells {
-		if cells[i] = strings.TrimSpace(text); cells[i] == "NULL" || cells[i] == `\N` {
+		cells[i] = strings.TrimSpace(text)
+		if cells[i] == "NULL" || cells[i] == `\N` {
 			cells[i] = ""
 		}
 	}
@@ -121,7 +123,8 @@ func (r *reader) take(line int, names, cells []string) error {
 	if err != nil {
 		return &auth.RowError{Line: line, Err: err}
 	}
-	if l := r.layout; l.product == &apiGateway && slices.Equal(l.places[colAccount], l.places[colName]) && row.Active {
+	places := &r.layout.places
+	if r.layout.product == &apiGateway && slices.Equal(places[colAccount], places[colName]) && row.Active {
 		if r.names[row.Account] {
 			r.SharedNames++
 		}
@@ -133,7 +136,8 @@ func (r *reader) take(line int, names, cells []string) error {
 
 func (r *reader) agreesWithFirst(cells []string) error {
 	l := r.layout
-	switch kind := l.cell(cells, colOwnerKind); {
+	kind := l.cell(cells, colOwnerKind)
+	switch {
 	case r.first == nil:
 		r.first, r.kind, r.Advice = l, kind, l.product.advice
 	case l.saysActive() != r.first.saysActive():
@@ -150,17 +154,20 @@ func (r *reader) parse(cells []string) (row Row, err error) {
 	l := r.layout
 	for _, c := range []column{colKey, colHash, colAccount, colType, colEnvironment} {
 		if text := l.cell(cells, c); l.nested && strings.ContainsAny(text, "[{") && isStructure(text) {
-			return row, fmt.Errorf("%[1]s must be one value: name the one inside it, as in --column %[1]s=<name>.<inner name>", c)
+			return row, fmt.Errorf("%[1]s must be one value: "+
+				"name the one inside it, as in --column %[1]s=<name>.<inner name>", c)
 		}
 	}
 	row.Key = auth.Key{
 		Account: cmp.Or(l.cell(cells, colAccount), r.Account), Name: l.cell(cells, colName),
 		Type: parseType(l.cell(cells, colType)), Environment: parseEnvironment(l.cell(cells, colEnvironment)),
 	}
-	if err := cmp.Or(r.identify(&row.Key, cells), notRounded("account", row.Account), r.complete(&row.Key)); err != nil {
+	err = cmp.Or(r.identify(&row.Key, cells), notRounded("account", row.Account), r.complete(&row.Key))
+	if err != nil {
 		return row, err
 	}
-	if row.Scopes, err = parseScopes(l.cell(cells, colScopes)); err != nil {
+	row.Scopes, err = parseScopes(l.cell(cells, colScopes))
+	if err != nil {
 		return row, err
 	}
 	if err := cmp.Or(l.checkKeyIsEnough(cells), r.readStatus(&row, cells)); err != nil {
@@ -177,19 +184,23 @@ func (r *reader) parse(cells []string) (row Row, err error) {
 
 // complete gives k what its row does not say.
 func (r *reader) complete(k *auth.Key) error {
-	k.Type, k.Environment = cmp.Or(k.Type, parseType(r.Type)), cmp.Or(k.Environment, parseEnvironment(r.Environment))
-	if r.layout.product != &anyProduct { // none of them has another kind of key
+	k.Type = cmp.Or(k.Type, parseType(r.Type))
+	k.Environment = cmp.Or(k.Environment, parseEnvironment(r.Environment))
+	if r.layout.product != &anyProduct { // no known product has another kind of key
 		k.WithDefaults()
 	}
 	switch {
 	case k.Account == "":
-		return errors.New("account is empty: name its column with --column account=<name>, or give --account for the rows that have none")
+		return errors.New("account is empty: name its column with --column account=<name>, " +
+			"or give --account for the rows that have none")
 	case k.Type == "":
 		return errors.New("nothing says whether this key is secret or publishable: add a type column, or give --type")
 	case k.Environment == "":
-		return errors.New("nothing says whether this key is live or sandbox: add an environment column, or give --environment")
+		return errors.New("nothing says whether this key is live or sandbox: " +
+			"add an environment column, or give --environment")
 	case k.Environment.Validate() != nil:
-		return fmt.Errorf("%w: change it in the file, or give --ignore environment and --environment", k.Environment.Validate())
+		return fmt.Errorf("%w: change it in the file, or give --ignore environment and --environment",
+			k.Environment.Validate())
 	default:
 		return nil
 	}

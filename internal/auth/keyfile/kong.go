@@ -23,7 +23,8 @@ var (
 
 // isKongConfig reports whether text is a declarative config, in YAML or JSON, as decK dumps it.
 func isKongConfig(text string) bool {
-	return (strings.Contains(text, "keyauth_credentials") || strings.Contains(text, "_format_version")) && kongSign.MatchString(text)
+	mayBe := strings.Contains(text, "keyauth_credentials") || strings.Contains(text, "_format_version")
+	return mayBe && kongSign.MatchString(text)
 }
 
 // kongCredential keeps its values as they are written, since a key of digits is no number.
@@ -37,7 +38,8 @@ type kongPlugin struct {
 
 // stopsAll reports whether the plugin is Kong's way to disable a consumer.
 func (p *kongPlugin) stopsAll() bool {
-	return p.Name == "request-termination" && *cmp.Or(p.Enabled, new(true)) && nameIn(&p.Route)+nameIn(&p.Service) == ""
+	return p.Name == "request-termination" && *cmp.Or(p.Enabled, new(true)) &&
+		nameIn(&p.Route)+nameIn(&p.Service) == ""
 }
 
 type kongConfig struct {
@@ -61,7 +63,8 @@ func (r *reader) readKong(text string) error {
 		case errors.Is(err, io.EOF):
 			return nil
 		case err != nil: // whose text can quote a key
-			return fmt.Errorf("%s: this is not a config of Kong's in YAML or JSON", cmp.Or(yamlLine.FindString(err.Error()), "line 1"))
+			line := cmp.Or(yamlLine.FindString(err.Error()), "line 1")
+			return fmt.Errorf("%s: this is not a config of Kong's in YAML or JSON", line)
 		}
 		if err := r.readKongConfig(&config); err != nil {
 			return err
@@ -85,11 +88,13 @@ func (r *reader) readKongConfig(config *kongConfig) error {
 	}
 	take := func(c *kongCredential, account, customID string) error {
 		names := []string{"key", "consumer", "ttl", "disabled", "custom_id"}
-		return r.take(max(c.Key.Line, 1), names, []string{scalar(&c.Key), account, scalar(&c.TTL), strconv.FormatBool(stopped[account]), customID})
+		cells := []string{scalar(&c.Key), account, scalar(&c.TTL), strconv.FormatBool(stopped[account]), customID}
+		return r.take(max(c.Key.Line, 1), names, cells)
 	}
 	for _, consumer := range config.Consumers {
 		for _, c := range consumer.Credentials {
-			if err := take(&c, cmp.Or(consumer.Username, consumer.CustomID, consumer.ID), consumer.CustomID); err != nil {
+			account := cmp.Or(consumer.Username, consumer.CustomID, consumer.ID)
+			if err := take(&c, account, consumer.CustomID); err != nil {
 				return err
 			}
 		}

@@ -26,12 +26,14 @@ const (
 	columnCount
 )
 
-// columnNames are those that --column takes.
-var columnNames = []string{"key", "key_hash", "account", "name", "type", "environment", "scopes", "active", "inactive", "expires_at"}
+// columnNames are the names that --column takes.
+var columnNames = []string{
+	"key", "key_hash", "account", "name", "type", "environment", "scopes", "active", "inactive", "expires_at",
+}
 
 func (c column) String() string { return columnNames[c] }
 
-// ownColumns come before any product's names. Those for a status are in status.go.
+// ownColumns come before any product's names. The names for a status are in status.go.
 var ownColumns = map[string]column{
 	"key": colKey, "keyhash": colHash, "account": colAccount, "appid": colAccount, "name": colName, "type": colType,
 	"environment": colEnvironment, "scopes": colScopes,
@@ -48,7 +50,8 @@ func (r *reader) chooseColumns() error {
 		c := slices.IndexFunc(columnNames, func(name string) bool { return fold(name) == fold(ours) })
 		switch {
 		case c < 0 || fold(theirs) == "":
-			return fmt.Errorf("--column %s: write <ours>=<theirs>, where ours is one of %s", pair, strings.Join(columnNames, ", "))
+			return fmt.Errorf("--column %s: write <ours>=<theirs>, where ours is one of %s",
+				pair, strings.Join(columnNames, ", "))
 		case r.chosen[c] != "":
 			return fmt.Errorf("--column %s is given twice", ours)
 		}
@@ -82,14 +85,18 @@ func (l *layout) cell(cells []string, c column) string {
 func (l *layout) has(c column) bool { return len(l.places[c]) > 0 }
 func (l *layout) hasKey() bool      { return l.has(colKey) || l.has(colHash) }
 
-func (l *layout) put(c column, i int) { l.places[c], l.taken[i] = append(l.places[c], i), true }
+func (l *layout) put(c column, i int) {
+	l.places[c] = append(l.places[c], i)
+	l.taken[i] = true
+}
 
-// useLayoutOf makes r.layout that of a row with these names.
+// useLayoutOf makes r.layout the layout of a row with these names.
 func (r *reader) useLayoutOf(names []string) (err error) {
 	if r.layout != nil && slices.Equal(r.layout.names, names) {
 		return nil
 	}
-	if r.layout, err = r.layoutOf(names); err != nil {
+	r.layout, err = r.layoutOf(names)
+	if err != nil {
 		return err
 	}
 	for c := range columnCount {
@@ -99,7 +106,8 @@ func (r *reader) useLayoutOf(names []string) (err error) {
 		return err
 	}
 	for i, name := range names {
-		if outer, _, _ := strings.Cut(name, "."); !r.layout.taken[i] && (!r.layout.nested || outer == name && !r.layout.readsInside(i)) {
+		isInner := strings.Contains(name, ".")
+		if !r.layout.taken[i] && (!r.layout.nested || !isInner && !r.layout.readsInside(i)) {
 			r.ignore(name)
 		}
 	}
@@ -131,9 +139,12 @@ func (r *reader) layoutOf(names []string) (*layout, error) {
 	l := &layout{names: slices.Clone(names), nested: r.json != "", taken: make([]bool, len(names))}
 	for i, name := range names {
 		l.folded = append(l.folded, fold(name))
-		l.taken[i] = slices.ContainsFunc(r.Ignore, func(ignored string) bool { return covers(fold(ignored), l.folded[i]) })
+		l.taken[i] = slices.ContainsFunc(r.Ignore, func(ignored string) bool {
+			return covers(fold(ignored), l.folded[i])
+		})
 	}
-	if l.product = productOf(l.folded); l.product == &anyProduct && r.first != nil {
+	l.product = productOf(l.folded)
+	if l.product == &anyProduct && r.first != nil {
 		l.product = r.first.product
 	}
 	ignored := slices.Clone(l.taken)
@@ -183,7 +194,8 @@ func (r *reader) placeProductColumns(l *layout, ignored []bool) {
 func (l *layout) checkForSalt() error {
 	for i, name := range l.folded {
 		if !l.taken[i] && !l.has(colKey) && strings.HasSuffix(name, "salt") {
-			return fmt.Errorf("the column %[1]q says that the hashes are salted, and such a hash can never be checked: "+
+			return fmt.Errorf("the column %[1]q says that the hashes are salted, "+
+				"and such a hash can never be checked: "+
 				"export the keys themselves, or if they are not salted, give --ignore %[1]q", l.names[i])
 		}
 	}
@@ -194,7 +206,8 @@ func (l *layout) checkForSalt() error {
 func (l *layout) checkKeyIsEnough(cells []string) error {
 	for _, name := range l.product.secondFactors {
 		if i := slices.Index(l.folded, name); i >= 0 && cells[i] != "" && cells[i] != "false" {
-			return fmt.Errorf("it has %s, so its key alone did not let it in, and must not now: take this row out, and give its customer a new key", l.names[i])
+			return fmt.Errorf("it has %s, so its key alone did not let it in, and must not now: "+
+				"take this row out, and give its customer a new key", l.names[i])
 		}
 	}
 	return nil

@@ -26,17 +26,23 @@ var anyProduct = product{columns: [columnCount][]string{
 }}
 
 var apiGateway = product{
-	signs:    [][]string{{"name", "usageplanids"}, {"name", "stagekeys"}, {"name", "enabled", "createddate"}, {"name", "key", "description", "enabled"}},
+	signs: [][]string{
+		{"name", "usageplanids"}, {"name", "stagekeys"},
+		{"name", "enabled", "createddate"}, {"name", "key", "description", "enabled"},
+	},
 	columns:  [columnCount][]string{colKey: {"value"}, colAccount: {"name"}},
 	harmless: []string{"tags"},
 	advice:   `API Gateway's clients send their keys in X-Api-Key, so give api_auth the option "header X-Api-Key"`,
 }
 
 var kong = product{
-	signs:      [][]string{{"key", "consumer"}, {"key", "consumerid"}, {"key", "consumer.id"}},
-	columns:    [columnCount][]string{colAccount: {"consumer.username", "consumer.id", "consumerid", "consumer"}, colExpiresAt: {"ttl"}},
+	signs: [][]string{{"key", "consumer"}, {"key", "consumerid"}, {"key", "consumer.id"}},
+	columns: [columnCount][]string{
+		colAccount: {"consumer.username", "consumer.id", "consumerid", "consumer"}, colExpiresAt: {"ttl"},
+	},
 	countsDown: true,
-	advice:     `Kong's clients send their keys as apikey, unless key_names says otherwise, so give api_auth the options "header apikey" and "query apikey"`,
+	advice: `Kong's clients send their keys as apikey, unless key_names says otherwise, ` +
+		`so give api_auth the options "header apikey" and "query apikey"`,
 }
 
 // liteLLMConsole is the team of the logins to LiteLLM's own console, which are no customer's keys.
@@ -49,27 +55,38 @@ var liteLLM = product{
 }
 
 var sanctum = product{
-	signs:   [][]string{{"token", "tokenableid"}},
-	columns: [columnCount][]string{colHash: {"token"}, colAccount: {"tokenableid"}, colScopes: {"abilities"}, colOwnerKind: {"tokenabletype"}},
+	signs: [][]string{{"token", "tokenableid"}},
+	columns: [columnCount][]string{
+		colHash: {"token"}, colAccount: {"tokenableid"}, colScopes: {"abilities"}, colOwnerKind: {"tokenabletype"},
+	},
 }
 
 var tyk = product{
-	signs: [][]string{{"isinactive", "orgid"}, {"isinactive", "accessrights"}, {"data.isinactive"}, {"session.isinactive"}},
+	signs: [][]string{
+		{"isinactive", "orgid"}, {"isinactive", "accessrights"}, {"data.isinactive"}, {"session.isinactive"},
+	},
 	columns: [columnCount][]string{
 		colKey: {"keyid"},
 		// Not org_id, which is the operator's own, and so the same for every customer.
 		colAccount: {"alias", "data.alias", "session.alias", "metadata.tykdeveloperid", "data.metadata.tykdeveloperid"},
 	},
-	secondFactors: inTykSession("basicauthdata.password", "basicauthdata.hashtype", "jwtdata.secret", "hmacenabled", "enablehttpsignaturevalidation", "certificate"),
+	secondFactors: inTykSession(
+		"basicauthdata.password", "basicauthdata.hashtype", "jwtdata.secret",
+		"hmacenabled", "enablehttpsignaturevalidation", "certificate"),
 	harmless: inTykSession(
 		"hmacenabled", "enabledetailedrecording", "enabledetailrecording", "enablehttpsignaturevalidation",
-		"dataexpires", "idextractordeadline", "postexpiryaction", "postexpirygraceperiod", "accessrights", "metadata", "smoothing", "apimodel"),
+		"dataexpires", "idextractordeadline", "postexpiryaction", "postexpirygraceperiod",
+		"accessrights", "metadata", "smoothing", "apimodel"),
 	neverAtZero: true,
-	advice:      `Tyk's clients send their keys in Authorization with no scheme, so give api_auth the option "scheme none"`,
+	advice: `Tyk's clients send their keys in Authorization with no scheme, ` +
+		`so give api_auth the option "scheme none"`,
 }
 
 var unkey = product{
-	signs: [][]string{{"identity.externalid"}, {"hash", "externalid"}, {"hash", "ownerid"}, {"hash", "keyauthid"}, {"keyid", "start"}, {"hash", "enabled", "expires"}},
+	signs: [][]string{
+		{"identity.externalid"}, {"hash", "externalid"}, {"hash", "ownerid"}, {"hash", "keyauthid"},
+		{"keyid", "start"}, {"hash", "enabled", "expires"},
+	},
 	columns: [columnCount][]string{
 		colKey: {"plaintext"}, colHash: {"hash"}, colScopes: {"permissions"},
 		colAccount: {"identity.externalid", "externalid", "ownerid", "identityid"},

@@ -23,7 +23,8 @@ func (r *reader) identify(k *auth.Key, cells []string) (err error) {
 		secret, hash = "", secret
 	}
 	if hash != "" {
-		if k.Hash, err = parseHash(hash); err != nil || secret == "" {
+		k.Hash, err = parseHash(hash)
+		if err != nil || secret == "" {
 			return err
 		}
 	}
@@ -31,7 +32,8 @@ func (r *reader) identify(k *auth.Key, cells []string) (err error) {
 		return r.lacksKey()
 	}
 	given := k.Hash
-	if err := cmp.Or(notRounded("key", secret), notAStandIn(secret), notAPasswordHash(secret), k.Adopt(secret)); err != nil {
+	err = cmp.Or(notRounded("key", secret), notAStandIn(secret), notAPasswordHash(secret), k.Adopt(secret))
+	if err != nil {
 		return err
 	}
 	switch {
@@ -51,7 +53,8 @@ func (r *reader) lacksKey() error {
 	case &unkey:
 		return errors.New("it has no key and no hash: list the keys with decrypt, or export their hashes")
 	default:
-		return errors.New("it has no key and no key_hash: name that column with --column key=<name> or --column key_hash=<name>")
+		return errors.New("it has no key and no key_hash: " +
+			"name that column with --column key=<name> or --column key_hash=<name>")
 	}
 }
 
@@ -63,7 +66,8 @@ func (r *reader) doubtKey() error {
 		r.LikeHashes, r.KeyColumn = r.LikeHashes+1, asArgument(r.layout.names[at])
 		return nil
 	}
-	return fmt.Errorf("its %[1]s could be a key or the SHA-256 of one: give --column key=%[1]s or --column key_hash=%[1]s", asArgument(r.layout.names[at]))
+	return fmt.Errorf("its %[1]s could be a key or the SHA-256 of one: "+
+		"give --column key=%[1]s or --column key_hash=%[1]s", asArgument(r.layout.names[at]))
 }
 
 // tykHash has the length of one of Tyk's hashes, which none of the keys that it makes has.
@@ -111,7 +115,9 @@ func decodeHash(text string) (h auth.Hash, ok bool) {
 var fromBase64URL = strings.NewReplacer("-", "+", "_", "/")
 
 // otherDigests names hashes by their length in hexadecimal.
-var otherDigests = map[int]string{8: "murmur32", 16: "murmur64", 32: "murmur128 or MD5", 40: "SHA-1", 56: "SHA-224", 96: "SHA-384", 128: "SHA-512"}
+var otherDigests = map[int]string{
+	8: "murmur32", 16: "murmur64", 32: "murmur128 or MD5", 40: "SHA-1", 56: "SHA-224", 96: "SHA-384", 128: "SHA-512",
+}
 
 func parseHash(text string) (auth.Hash, error) {
 	h, ok := decodeHash(text)
@@ -125,11 +131,13 @@ func parseHash(text string) (auth.Hash, error) {
 	case kind != "" && strings.Trim(digits, "0123456789abcdefABCDEF") == "":
 		return h, uncheckable(kind)
 	default:
-		return h, cmp.Or(notAPasswordHash(text), errors.New("key_hash: a SHA-256 hash is 64 hexadecimal digits, or 44 characters of base64"))
+		return h, cmp.Or(notAPasswordHash(text),
+			errors.New("key_hash: a SHA-256 hash is 64 hexadecimal digits, or 44 characters of base64"))
 	}
 }
 
-var passwordHash = regexp.MustCompile(`^(?:(?:bcrypt\$|bcrypt_sha256\$)?\$(2[abxy]?)\$\d\d\$|\$?(argon2|scrypt|pbkdf2|sha512|sha1|md5)[\w-]*\$|(pbkdf2|scrypt):.*\$|\$[156]\$)`)
+var passwordHash = regexp.MustCompile(`^(?:(?:bcrypt\$|bcrypt_sha256\$)?\$(2[abxy]?)\$\d\d\$|` +
+	`\$?(argon2|scrypt|pbkdf2|sha512|sha1|md5)[\w-]*\$|(pbkdf2|scrypt):.*\$|\$[156]\$)`)
 
 func notAPasswordHash(text string) error {
 	if !strings.Contains(text, "$") {
@@ -146,11 +154,13 @@ func notAPasswordHash(text string) error {
 }
 
 func uncheckable(kind string) error {
-	return fmt.Errorf("its key is hashed with %s, which Tollgate can never check: export the keys themselves or their unsalted SHA-256, or else give these customers new keys", kind)
+	return fmt.Errorf("its key is hashed with %s, which Tollgate can never check: "+
+		"export the keys themselves or their unsalted SHA-256, or else give these customers new keys", kind)
 }
 
 // standIn is what a program or a person writes where it has no key to show.
-var standIn = regexp.MustCompile(`(?i)^(null|nil|none|nan|n/a|undefined|true|false|redacted|hidden|.{1,2}|#.*|\[.*]|<.*>|\(.*\))$`)
+var standIn = regexp.MustCompile(`(?i)^(null|nil|none|nan|n/a|undefined|true|false|` +
+	`redacted|hidden|.{1,2}|#.*|\[.*]|<.*>|\(.*\))$`)
 
 var template = regexp.MustCompile(`^(\$\{|\{vault:|(?i:bearer) )`)
 
@@ -158,10 +168,12 @@ var template = regexp.MustCompile(`^(\$\{|\{vault:|(?i:bearer) )`)
 func notAStandIn(secret string) error {
 	masked := strings.Contains(secret, "**") || strings.Contains(secret, "...") || strings.ContainsAny(secret, "…•●")
 	if template.MatchString(secret) {
-		return errors.New("its key is a reference to a variable or a vault, or starts with its scheme: export the key alone")
+		return errors.New("its key is a reference to a variable or a vault, or starts with its scheme: " +
+			"export the key alone")
 	}
 	if masked || len(secret) < 20 && standIn.MatchString(secret) {
-		return errors.New("its key is masked, or only stands in for one: export the whole key, or its SHA-256 as key_hash")
+		return errors.New("its key is masked, or only stands in for one: " +
+			"export the whole key, or its SHA-256 as key_hash")
 	}
 	return nil
 }

@@ -31,7 +31,8 @@ type status struct {
 
 const (
 	onWords  = `active|enabled|valid|activated|approved`
-	offWords = `inactive|disabled|deactivated|blocked|revoked|deleted|removed|suspended|banned|locked|expired|archived|cancell?ed|invalid|invalidated|paused`
+	offWords = `inactive|disabled|deactivated|blocked|revoked|deleted|removed|suspended|` +
+		`banned|locked|expired|archived|cancell?ed|invalid|invalidated|paused`
 )
 
 // senses goes by a folded name.
@@ -42,7 +43,8 @@ var senses = []struct {
 	{statusName(`(is)?(` + onWords + `)`), saysOn},
 	{statusName(`(is)?(` + offWords + `)`), saysOff},
 	{statusName(`status|state`), saysWord},
-	{statusName(`(expire[sd]?|expiry|expiration)(at|on|date|time|timestamp|atm|atms)?|valid(until|till|to|thru)|notafter|exp`), until},
+	{statusName(`(expire[sd]?|expiry|expiration)(at|on|date|time|timestamp|atm|atms)?|` +
+		`valid(until|till|to|thru)|notafter|exp`), until},
 	{statusName(`(` + offWords + `)(at|on|date|time|atm|atms)`), offSince},
 }
 
@@ -51,8 +53,10 @@ func statusName(pattern string) *regexp.Regexp {
 }
 
 var (
-	likeStatus = regexp.MustCompile(`revo[kc]|expir|disabl|enabled|suspen|deactiv|inactiv|delet|discard|blocked|cancel|terminat|archiv|status|` +
-		`^(stat(e|ut|o)|estado|a[ck]ti[vf](e|o|a|ated|iert)?|enable|block|ban(ned)?|(in)?valid(ated|ity)?|lock(ed)?|paused|frozen|gesperrt|` +
+	likeStatus = regexp.MustCompile(`revo[kc]|expir|disabl|enabled|suspen|deactiv|inactiv|delet|discard|` +
+		`blocked|cancel|terminat|archiv|status|` +
+		`^(stat(e|ut|o)|estado|a[ck]ti[vf](e|o|a|ated|iert)?|enable|block|ban(ned)?|` +
+		`(in)?valid(ated|ity)?|lock(ed)?|paused|frozen|gesperrt|` +
 		`ttl|until|nbf|(exp|ends?)(at|on|date|time)?)$`)
 	// word splits snake_case and camelCase alike.
 	word = regexp.MustCompile(`\p{Lu}?\p{Ll}+|\p{Lu}+`)
@@ -69,17 +73,22 @@ func looksLikeStatus(name string) bool {
 
 // findStatuses reads every status that there is: a key works only if none of them says otherwise.
 func (l *layout) findStatuses() {
-	for _, given := range []status{{saysOn, int(colActive)}, {saysOff, int(colInactive)}, {until, int(colExpiresAt)}} {
-		for _, i := range l.places[given.place] {
+	for _, given := range []struct {
+		column column
+		sense  sense
+	}{{colActive, saysOn}, {colInactive, saysOff}, {colExpiresAt, until}} {
+		for _, i := range l.places[given.column] {
 			l.statuses = append(l.statuses, status{given.sense, i})
 		}
 	}
 	for i, name := range l.folded {
-		if l.taken[i] || l.readsInside(i) || slices.ContainsFunc(l.product.harmless, func(harmless string) bool { return covers(harmless, name) }) {
+		isHarmless := slices.ContainsFunc(l.product.harmless, func(outer string) bool { return covers(outer, name) })
+		if l.taken[i] || l.readsInside(i) || isHarmless {
 			continue
 		}
 		if s := l.senseOf(i); s != unclear || looksLikeStatus(l.names[i]) {
-			l.statuses, l.taken[i] = append(l.statuses, status{s, i}), true
+			l.statuses = append(l.statuses, status{s, i})
+			l.taken[i] = true
 		}
 	}
 }
@@ -88,7 +97,8 @@ func (l *layout) findStatuses() {
 func (l *layout) senseOf(i int) sense {
 	parent, name := splitPath(l.folded[i])
 	beside := func(j int) bool { return strings.HasPrefix(l.folded[j], parent) }
-	if parent == "" || slices.ContainsFunc(slices.Concat(l.places[colKey], l.places[colHash], l.places[colAccount]), beside) || l.product == &tyk {
+	identifying := slices.Concat(l.places[colKey], l.places[colHash], l.places[colAccount])
+	if parent == "" || slices.ContainsFunc(identifying, beside) || l.product == &tyk {
 		for _, s := range senses {
 			if s.name.MatchString(name) {
 				return s.sense
@@ -115,7 +125,8 @@ func (r *reader) readStatus(row *Row, cells []string) error {
 		if err != nil {
 			return err
 		}
-		if row.Active = row.Active && active; !end.IsZero() && (row.ExpiresAt.IsZero() || end.Before(row.ExpiresAt)) {
+		row.Active = row.Active && active
+		if !end.IsZero() && (row.ExpiresAt.IsZero() || end.Before(row.ExpiresAt)) {
 			row.ExpiresAt = end
 		}
 	}
@@ -131,8 +142,9 @@ func (r *reader) readCell(s sense, name, text string) (active bool, end time.Tim
 	case text == "" && s != saysOn && s != saysWord:
 		return true, end, nil
 	case s == unclear, text != "" && isStructure(text): // which is not quoted, since it could hold a key
-		return false, end, fmt.Errorf("the column %[1]q looks like a status, and is not understood: give --column active=%[2]s, "+
-			"--column inactive=%[2]s or --column expires_at=%[2]s; or if it does not say whether a key works, --ignore %[2]s", name, asArgument(name))
+		return false, end, fmt.Errorf("the column %[1]q looks like a status, and is not understood: "+
+			"give --column active=%[2]s, --column inactive=%[2]s or --column expires_at=%[2]s; "+
+			"or if it does not say whether a key works, --ignore %[2]s", name, asArgument(name))
 	case s == until:
 		end, err = r.readExpiry(name, text)
 		return true, end, err
@@ -151,18 +163,22 @@ func (r *reader) readCell(s sense, name, text string) (active bool, end time.Tim
 
 func (r *reader) readSwitch(s sense, name, text string) (active bool, err error) {
 	on, isBool := parseBool(text)
+	takesActiveWhen := s == saysWord || s == saysOn && (!isBool || fold(name) == fold(r.chosen[colActive]))
 	switch {
-	case len(r.ActiveWhen) > 0 && (s == saysWord || s == saysOn && (!isBool || fold(name) == fold(r.chosen[colActive]))):
-		return slices.ContainsFunc(r.ActiveWhen, func(value string) bool { return strings.EqualFold(value, text) }), nil
+	case len(r.ActiveWhen) > 0 && takesActiveWhen:
+		isText := func(value string) bool { return strings.EqualFold(value, text) }
+		return slices.ContainsFunc(r.ActiveWhen, isText), nil
 	case text == "":
 		// SQL takes NULL for false, and a person a blank for true.
-		return false, fmt.Errorf("%s is empty: write true or false, or list the values that mean active with --active-when", name)
+		return false, fmt.Errorf("%s is empty: write true or false, "+
+			"or list the values that mean active with --active-when", name)
 	case isBool && (s != saysWord || text != "0" && text != "1"):
 		return on != (s == saysOff), nil
 	case onWord.MatchString(text), offWord.MatchString(text):
 		return onWord.MatchString(text), nil
 	case s == saysOff:
-		return false, fmt.Errorf("%s must be true or false, not %q; if it does not say whether a key works, give --ignore %s", name, text, asArgument(name))
+		return false, fmt.Errorf("%s must be true or false, not %q; "+
+			"if it does not say whether a key works, give --ignore %s", name, text, asArgument(name))
 	default:
 		return false, fmt.Errorf("%s %q is not understood: list the values that mean active with --active-when, "+
 			"or if it does not say whether a key works, give --ignore %s", name, text, asArgument(name))

@@ -37,12 +37,14 @@ func newCSV(text string, delimiter rune, lazy bool) *csv.Reader {
 func (r *reader) findHeader(text string) (header, error) {
 	var h, keyOnly header
 	for line := range strings.Lines(text) {
-		if h.line++; h.line > maxTitleLines {
+		h.line++
+		if h.line > maxTitleLines {
 			break
 		}
 		for _, h.delimiter = range ",;\t|" {
 			h.names, _ = newCSV(line, h.delimiter, true).Read() // a line that is not CSV names nothing
-			switch l, _ := r.layoutOf(h.names); {               // whose error is reported for the header alone
+			l, _ := r.layoutOf(h.names)                         // whose error is reported for the header alone
+			switch {
 			case l.hasKey() && l.has(colAccount):
 				return h, nil
 			case l.hasKey() && len(h.names) > len(keyOnly.names):
@@ -86,10 +88,12 @@ func (r *reader) readTable(text string) error {
 		cells, err := rows.Read()
 		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
 			return &auth.RowError{Line: h.line + bad.StartLine, Err: bad.Err}
-		} else if errors.Is(err, io.EOF) {
+		}
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
-		if !slices.ContainsFunc(cells, func(cell string) bool { return !decoration.MatchString(strings.TrimSpace(cell)) }) {
+		hasData := func(cell string) bool { return !decoration.MatchString(strings.TrimSpace(cell)) }
+		if !slices.ContainsFunc(cells, hasData) {
 			continue
 		}
 		line, _ := rows.FieldPos(0)
@@ -103,7 +107,7 @@ func (r *reader) readTable(text string) error {
 }
 
 func (r *reader) checkCells(cells, names []string, lazy bool) error {
-	// A row that is cut short could have lost its expiry, and one that is long has slipped.
+	// A row that is cut short could have lost its expiry, and a row that is too long has slipped.
 	if len(cells) < len(names) || strings.TrimSpace(strings.Join(cells[len(names):], "")) != "" {
 		return fmt.Errorf("it has %d cells, and the header has %d", len(cells), len(names))
 	}

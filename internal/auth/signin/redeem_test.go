@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"time"
 
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -24,7 +25,7 @@ func (s *oneRecord) UpdateSignIn(_ context.Context, _ string, change func(*Recor
 
 func TestSpentLinkOpensNoTransaction(t *testing.T) {
 	store := &oneRecord{record: Record{Site: Portal, IsLink: true}}
-	link := store.record.mint("ABCDEFGHIJKLMNOPQRSTUVWXYZ")
+	link := store.record.mint("ABCDEFGHIJKLMNOPQRSTUVWXYZ", time.Now())
 	_, err := Redeem(t.Context(), store, Portal, link)
 	rig.Must(t, err)
 	_, err = Redeem(t.Context(), store, Portal, link)

@@ -5,7 +5,6 @@
 package signin
 
 import (
-	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
@@ -29,7 +28,7 @@ const (
 	CookieLife = 12 * time.Hour
 )
 
-// maxForms is how many of a sign-in's latest forms are remembered. A page from before those can no longer be sent.
+// maxForms is how many of a sign-in's latest forms are remembered. An older page's form can no longer be sent.
 const maxForms = 100
 
 // Site is what a sign-in opens.
@@ -56,7 +55,7 @@ type Record struct {
 	// Generation and Deactivations are the account's. The sign-in ends when either changes.
 	Generation    int64 `json:"life,omitempty"`
 	Deactivations int   `json:"deactivations,omitempty"`
-	// KeyID, unless empty, is the key that was pasted, or that made the link. The sign-in ends with that too.
+	// KeyID, unless empty, is the key that was pasted, or that made the link. The sign-in ends with the key.
 	KeyID string `json:"key_id,omitempty"`
 	// SessionID, unless empty, is the session that made the link, with which it ends likewise.
 	SessionID string `json:"session_id,omitempty"`
@@ -67,12 +66,13 @@ type Record struct {
 	IsLink    bool      `json:"is_link,omitempty"`
 	ExpiresAt time.Time `json:"expires_at"`
 
-	// Sent counts its forms, and Forms holds the latest.
+	// Sent counts the forms that have been sent, and Forms holds the nonces of the latest.
 	Sent  int      `json:"sent,omitempty"`
 	Forms []string `json:"forms,omitempty"`
 }
 
-// Store keeps records, and deletes them some time after they expire. It caches none. One that is absent gives storeerr.ErrNotFound.
+// Store keeps records, and deletes them some time after they expire. It caches none.
+// An absent record gives storeerr.ErrNotFound.
 type Store interface {
 	CreateSignIn(ctx context.Context, id string, r Record) error
 	SignIn(ctx context.Context, id string) (Record, error)
@@ -93,20 +93,20 @@ func (t Token) isWellFormed() bool {
 	return len(t) == idLength+1+secretLength && strings.Trim(string(t), ".ABCDEFGHIJKLMNOPQRSTUVWXYZ234567") == ""
 }
 
-// mint gives r a new secret and a new life.
-func (r *Record) mint(id string) Token {
-	life := CookieLife
+// mint gives r a new secret and a new expiry.
+func (r *Record) mint(id string, now time.Time) Token {
+	lifetime := CookieLife
 	if r.IsLink {
-		life = LinkLife
+		lifetime = LinkLife
 	}
 	token := id + "." + rand.Text() + rand.Text()
-	r.Hash, r.ExpiresAt = auth.HashOf(token), time.Now().UTC().Add(life).Truncate(time.Second)
+	r.Hash, r.ExpiresAt = auth.HashOf(token), now.UTC().Add(lifetime).Truncate(time.Second)
 	return Token(token)
 }
 
 // check compares digests, so the time that it takes tells nothing of the secret.
-func (r *Record) check(site Site, t Token, asLink bool) error {
-	if r.Site != site || r.IsLink != asLink || r.Hash != auth.HashOf(string(t)) || !time.Now().Before(r.ExpiresAt) {
+func (r *Record) check(site Site, t Token, asLink bool, now time.Time) error {
+	if r.Site != site || r.IsLink != asLink || r.Hash != auth.HashOf(string(t)) || !now.Before(r.ExpiresAt) {
 		return ErrInvalid
 	}
 	return nil
@@ -119,7 +119,7 @@ func (r *Record) Bind(account *account.Account) {
 
 // Create stores a link or a cookie, and returns its token.
 func Create(ctx context.Context, store Store, r *Record) (Token, error) {
-	token := r.mint(rand.Text())
+	token := r.mint(rand.Text(), time.Now())
 	return token, store.CreateSignIn(ctx, token.id(), *r)
 }
 
@@ -130,15 +130,18 @@ func Redeem(ctx context.Context, store Store, site Site, link Token) (cookie Tok
 	}
 	// Whoever has had a link knows its ID, and a wrong secret for that must cost no more than a read.
 	stored, err := store.SignIn(ctx, link.id())
-	if err = cmp.Or(orInvalid(err), stored.check(site, link, true)); err != nil {
+	if err != nil {
+		return "", orInvalid(err)
+	}
+	if err := stored.check(site, link, true, time.Now()); err != nil {
 		return "", err
 	}
 	err = store.UpdateSignIn(ctx, link.id(), func(r *Record) error {
-		if err := r.check(site, link, true); err != nil {
+		if err := r.check(site, link, true, time.Now()); err != nil {
 			return err
 		}
 		r.IsLink = false
-		cookie = r.mint(link.id())
+		cookie = r.mint(link.id(), time.Now())
 		return nil
 	})
 	return cookie, orInvalid(err)
@@ -159,27 +162,35 @@ type Session struct {
 }
 
 // Open returns the session of a cookie. The caller must check its key, if it has one.
-func Open(ctx context.Context, store Store, accounts auth.Lookup, site Site, cookie Token) (*Session, error) {
+func Open(ctx context.Context, store Store, accounts account.Lookup, site Site, cookie Token) (*Session, error) {
 	if !cookie.isWellFormed() {
 		return nil, ErrInvalid
 	}
 	r, err := store.SignIn(ctx, cookie.id())
-	if err = cmp.Or(orInvalid(err), r.check(site, cookie, false)); err != nil {
+	if err != nil {
+		return nil, orInvalid(err)
+	}
+	now := time.Now()
+	if err := r.check(site, cookie, false, now); err != nil {
 		return nil, err
 	}
 	if r.Account != "" {
-		account, err := auth.ActiveAccount(ctx, accounts, r.Account)
+		current, err := auth.ActiveAccount(ctx, accounts, r.Account)
 		if err != nil {
 			return nil, orInvalid(err)
 		}
 		// A cache that is behind can have a lower number, but never a higher.
-		if account.Generation.At > r.Generation || account.Deactivations > r.Deactivations {
+		if current.Generation.At > r.Generation || current.Deactivations > r.Deactivations {
 			return nil, ErrInvalid
 		}
 	}
 	if r.SessionID != "" {
-		if maker, err := store.SessionByID(ctx, r.SessionID); err != nil || !time.Now().Before(maker.ExpiresAt) {
-			return nil, cmp.Or(orInvalid(err), ErrInvalid)
+		maker, err := store.SessionByID(ctx, r.SessionID)
+		if err != nil {
+			return nil, orInvalid(err)
+		}
+		if !now.Before(maker.ExpiresAt) {
+			return nil, ErrInvalid
 		}
 	}
 	return &Session{r, store, cookie}, nil
@@ -217,7 +228,8 @@ func (s *Session) SpendForm(ctx context.Context, form string) error {
 		case r.Sent-sent >= maxForms:
 			return ErrFormStale
 		}
-		r.Sent, r.Forms = r.Sent+1, append(r.Forms[max(0, len(r.Forms)-maxForms+1):], nonce)
+		r.Sent++
+		r.Forms = append(r.Forms[max(0, len(r.Forms)-maxForms+1):], nonce)
 		s.Sent = r.Sent
 		return nil
 	}))

@@ -13,9 +13,9 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
-// foreignTrust is how long another application's session is served without reading
+// foreignCacheFor is how long another application's session is served without reading
 // it again. Nothing tells us when it ends.
-const foreignTrust = time.Second
+const foreignCacheFor = time.Second
 
 // ForeignReader reads another application's keys.
 type ForeignReader func(ctx context.Context, key string) ([]byte, error)
@@ -26,7 +26,7 @@ type ForeignSessions struct {
 	// An empty AccountField or SubjectField is looked for under the usual names.
 	AccountField, SubjectField, RoleField string
 
-	cache *otter.Cache[auth.Hash, *remembered]
+	cache *otter.Cache[auth.Hash, *cachedPerson]
 }
 
 // NewForeignSessions returns a reader with the settings of f.
@@ -36,7 +36,9 @@ func NewForeignSessions(f ForeignSessions) *ForeignSessions {
 }
 
 // Find returns the person of a token. It fails with a *problem.Problem, or with read's error.
-func (f *ForeignSessions) Find(ctx context.Context, read ForeignReader, token string, now time.Time) (*auth.Person, error) {
+func (f *ForeignSessions) Find(
+	ctx context.Context, read ForeignReader, token string, now time.Time,
+) (*auth.Person, error) {
 	hash := auth.HashOf(token)
 	if r, ok := f.cache.GetIfPresent(hash); ok && now.Before(r.until) {
 		return &r.Person, nil
@@ -52,7 +54,9 @@ func (f *ForeignSessions) Find(ctx context.Context, read ForeignReader, token st
 	if json.Unmarshal(value, &session) != nil {
 		return nil, problem.SessionInvalid
 	}
-	person := auth.Person{Account: session.id(f.AccountField), Subject: session.id(f.SubjectField), Roles: session.roles(f.RoleField)}
+	person := auth.Person{
+		Account: session.id(f.AccountField), Subject: session.id(f.SubjectField), Roles: session.roles(f.RoleField),
+	}
 	if f.SubjectField == "" {
 		person.Subject = cmp.Or(session.id("subject"), session.id("user_id"))
 	}
@@ -62,6 +66,6 @@ func (f *ForeignSessions) Find(ctx context.Context, read ForeignReader, token st
 	if person.Validate() != nil {
 		return nil, problem.SessionInvalid // nobody has logged in to it
 	}
-	f.cache.Set(hash, &remembered{Person: person, until: now.Add(foreignTrust), size: uint32(len(value))})
+	f.cache.Set(hash, &cachedPerson{Person: person, until: now.Add(foreignCacheFor), size: uint32(len(value))})
 	return &person, nil
 }

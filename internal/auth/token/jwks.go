@@ -32,11 +32,12 @@ const (
 	maxJWKSKeys  = 100
 )
 
-// JWKS is a KeySource at a URL. It is fetched when tokens need it, and its last
-// good keys serve for as long as it cannot be.
+// JWKS is a KeySource at a URL. It is fetched when tokens need it, and the last
+// good keys serve for as long as fetches fail.
 type JWKS struct {
-	url string
-	log *zap.Logger
+	url    string
+	client *http.Client
+	log    *zap.Logger
 
 	keys atomic.Pointer[KeySet]
 	// In Unix nanoseconds. From staleAt the keys are not used until a fetch has been tried.
@@ -61,7 +62,7 @@ func NewJWKS(address string, log *zap.Logger) (*JWKS, error) {
 	if !ok {
 		return nil, errors.New("jwks_url must start with https:// or http:// and a host")
 	}
-	return &JWKS{url: address, log: log.With(zap.String("jwks_host", u.Host))}, nil
+	return &JWKS{url: address, client: jwksClient, log: log.With(zap.String("jwks_host", u.Host))}, nil
 }
 
 // Current implements KeySource. It refreshes old keys in the background.
@@ -70,14 +71,15 @@ func (j *JWKS) Current(now time.Time) *KeySet {
 		j.startFetch(now)
 	}
 	if now.UnixNano() >= j.staleAt.Load() {
-		return nil // after an idle spell, one of them may have been withdrawn
+		return nil // after an idle spell, a key may have been withdrawn
 	}
 	return j.keys.Load()
 }
 
 // WithID implements KeySource.
 func (j *JWKS) WithID(id string, now time.Time) (*KeySet, error) {
-	if set := j.Current(now); set != nil && slices.ContainsFunc(set.keys, func(k key) bool { return id == "" || k.id == id }) {
+	hasID := func(k key) bool { return id == "" || k.id == id }
+	if set := j.Current(now); set != nil && slices.ContainsFunc(set.keys, hasID) {
 		return set, nil
 	}
 	if fetched := j.startFetch(now); fetched != nil {
@@ -101,7 +103,7 @@ func (j *JWKS) startFetch(now time.Time) <-chan struct{} {
 }
 
 func (j *JWKS) fetch() ([]byte, error) {
-	resp, err := jwksClient.Get(j.url)
+	resp, err := j.client.Get(j.url)
 	if err != nil {
 		return nil, errors.Unwrap(err) // without the URL
 	}
@@ -122,7 +124,8 @@ func (j *JWKS) finishFetch(body []byte, err error) {
 			j.keys.Store(set)
 		}
 	}
-	switch j.fetchedAt = time.Now(); {
+	j.fetchedAt = time.Now()
+	switch {
 	case err != nil && j.err == nil:
 		j.log.Error("could not fetch the JWKS; the keys that are known go on working", zap.Error(err))
 	case err == nil:

@@ -36,23 +36,23 @@ type Verifier struct {
 	// AccountClaim is empty to make an account of each subject.
 	AccountClaim, SubjectClaim, AudienceClaim, RoleClaim, ScopeClaim string
 
-	cache *otter.Cache[auth.Hash, *remembered]
+	cache *otter.Cache[auth.Hash, *cachedPerson]
 }
 
-// remembered is a person who needs no checking until a time.
-type remembered struct {
+// cachedPerson is the person of a token that needs no checking until a time.
+type cachedPerson struct {
 	auth.Person
 	until time.Time
 	size  uint32
-	// keys are those that were trusted. If the set changes, the token is checked again.
+	// keys is the set that verified the token. If the set changes, the token is checked again.
 	keys *KeySet
 }
 
-func newCache() *otter.Cache[auth.Hash, *remembered] {
+func newCache() *otter.Cache[auth.Hash, *cachedPerson] {
 	const overhead = 300
-	return otter.Must(&otter.Options[auth.Hash, *remembered]{
+	return otter.Must(&otter.Options[auth.Hash, *cachedPerson]{
 		MaximumWeight: cacheBytes,
-		Weigher:       func(_ auth.Hash, r *remembered) uint32 { return r.size + overhead },
+		Weigher:       func(_ auth.Hash, r *cachedPerson) uint32 { return r.size + overhead },
 	})
 }
 
@@ -64,8 +64,9 @@ func NewVerifier(v Verifier) *Verifier {
 
 // Recall returns the person of a token that has been verified and is still good, or nil.
 func (v *Verifier) Recall(token string, now time.Time) *auth.Person {
-	if r, ok := v.cache.GetIfPresent(auth.HashOf(token)); ok && now.Before(r.until) && r.keys == v.Keys.Current(now) {
-		return &r.Person
+	cached, ok := v.cache.GetIfPresent(auth.HashOf(token))
+	if ok && now.Before(cached.until) && cached.keys == v.Keys.Current(now) {
+		return &cached.Person
 	}
 	return nil
 }
@@ -86,25 +87,30 @@ func (v *Verifier) Verify(token string, now time.Time) (*auth.Person, error) {
 	}
 	var standard standardClaims
 	var all claims
-	if !slices.ContainsFunc(keys.keys, func(k key) bool {
-		return k.fits(header.KeyID, jose.SignatureAlgorithm(header.Algorithm)) && parsed.Claims(k.material, &standard, &all) == nil
-	}) {
+	verifies := func(k key) bool {
+		return k.fits(header.KeyID, jose.SignatureAlgorithm(header.Algorithm)) &&
+			parsed.Claims(k.material, &standard, &all) == nil
+	}
+	if !slices.ContainsFunc(keys.keys, verifies) {
 		return nil, problem.TokenInvalid("has a wrong signature, or malformed claims")
 	}
-	if cause := cmp.Or(v.wrongKind(header, all), v.fault(standard, all, now)); cause != "" {
+	if cause := cmp.Or(v.wrongKind(header, all), v.wrongClaims(standard, all, now)); cause != "" {
 		return nil, problem.TokenInvalid(cause)
 	}
 
 	// The prefix keeps anyone from becoming a customer by registering that name.
 	subject := all.id(v.SubjectClaim)
-	person := auth.Person{Account: "jwt:" + subject, Subject: subject, Roles: all.roles(v.RoleClaim), Scopes: all.scopes(v.ScopeClaim)}
+	person := auth.Person{
+		Account: "jwt:" + subject, Subject: subject, Roles: all.roles(v.RoleClaim), Scopes: all.scopes(v.ScopeClaim),
+	}
 	if v.AccountClaim != "" {
 		person.Account = all.id(v.AccountClaim)
 	}
 	if person.Validate() != nil {
-		return nil, problem.TokenInvalid("needs a number or printable text of up to 255 bytes in " + cmp.Or(v.AccountClaim, "its account") + " and in " + v.SubjectClaim)
+		return nil, problem.TokenInvalid("needs a number or printable text of up to 255 bytes in " +
+			cmp.Or(v.AccountClaim, "its account") + " and in " + v.SubjectClaim)
 	}
-	v.cache.Set(auth.HashOf(token), &remembered{person, standard.Expiry.Time(), uint32(len(token)), keys})
+	v.cache.Set(auth.HashOf(token), &cachedPerson{person, standard.Expiry.Time(), uint32(len(token)), keys})
 	return &person, nil
 }
 
@@ -120,7 +126,8 @@ type standardClaims struct {
 // that says that the token is not for access, though the same key has signed it.
 func ParseType(typ string) (string, error) {
 	typ, _, _ = strings.Cut(strings.ToLower(typ), ";")
-	if typ = strings.TrimPrefix(strings.TrimSpace(typ), "application/"); strings.HasSuffix(typ, "+jwt") && typ != "at+jwt" {
+	typ = strings.TrimPrefix(strings.TrimSpace(typ), "application/")
+	if strings.HasSuffix(typ, "+jwt") && typ != "at+jwt" {
 		return "", fmt.Errorf("%s is not a type of access token: of the +jwt types, only at+jwt is accepted", typ)
 	}
 	return typ, nil
@@ -142,10 +149,11 @@ func (v *Verifier) wrongKind(header jose.Header, all claims) string {
 	}
 }
 
-// fault says what is wrong with a token's standard claims, or returns "".
-func (v *Verifier) fault(c standardClaims, all claims, now time.Time) string {
+// wrongClaims says what is wrong with a token's standard claims, or returns "".
+func (v *Verifier) wrongClaims(c standardClaims, all claims, now time.Time) string {
 	times := jwt.Claims{Expiry: c.Expiry, NotBefore: c.NotBefore, IssuedAt: c.IssuedAt}
-	switch err := times.ValidateWithLeeway(jwt.Expected{Time: now}, v.Leeway); {
+	err := times.ValidateWithLeeway(jwt.Expected{Time: now}, v.Leeway)
+	switch {
 	case c.Expiry == nil:
 		return "has no exp"
 	case v.Issuer != "" && c.Issuer != v.Issuer:

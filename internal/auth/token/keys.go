@@ -27,7 +27,8 @@ var (
 	hmacAlgorithms = algorithms{jose.HS256, jose.HS384, jose.HS512}
 	rsaAlgorithms  = algorithms{jose.RS256, jose.RS384, jose.RS512, jose.PS256, jose.PS384, jose.PS512}
 	curveAlgorithm = map[int]jose.SignatureAlgorithm{256: jose.ES256, 384: jose.ES384, 521: jose.ES512}
-	allAlgorithms  = slices.Concat(hmacAlgorithms, rsaAlgorithms, algorithms{jose.ES256, jose.ES384, jose.ES512, jose.EdDSA})
+	allAlgorithms  = slices.Concat(hmacAlgorithms, rsaAlgorithms,
+		algorithms{jose.ES256, jose.ES384, jose.ES512, jose.EdDSA})
 )
 
 // key verifies signatures with the algorithms that suit it, whatever a token asks for.
@@ -54,14 +55,15 @@ func publicKey(material any) (key, error) {
 	case ed25519.PublicKey:
 		return key{material: m, algorithms: algorithms{jose.EdDSA}}, nil
 	}
-	return key{}, fmt.Errorf("the key must be a public one: RSA of at least %d bits, P-256, P-384, P-521 or Ed25519", minRSABits)
+	return key{}, fmt.Errorf("the key must be a public one: "+
+		"RSA of at least %d bits, P-256, P-384, P-521 or Ed25519", minRSABits)
 }
 
 // KeySource gives the keys that are trusted.
 type KeySource interface {
-	// Current returns them without a wait. It may be nil.
+	// Current returns the keys without a wait, or nil.
 	Current(now time.Time) *KeySet
-	// WithID may look for newer ones first, if none has the ID. It fails if it could not.
+	// WithID may look for newer keys first, if no key has the ID. It fails if it could not look.
 	WithID(id string, now time.Time) (*KeySet, error)
 }
 
@@ -78,7 +80,8 @@ func (s *KeySet) WithID(string, time.Time) (*KeySet, error) { return s, nil }
 func SecretKey(secret string) (*KeySet, error) {
 	switch {
 	case len(secret) < minSecretBytes:
-		return nil, fmt.Errorf("the secret must have at least %d bytes, or it could be found from any token", minSecretBytes)
+		return nil, fmt.Errorf("the secret must have at least %d bytes, "+
+			"or it could be found from any token", minSecretBytes)
 	case strings.Contains(secret, "-----BEGIN"):
 		return nil, errors.New("the secret is a PEM key, with which anyone who has it could sign: use public_key")
 	}
@@ -105,7 +108,7 @@ func PublicKey(text string) (*KeySet, error) {
 }
 
 // keyOfCertificate returns a certificate's public key, and any other DER as it is. The x509
-// package refuses some certificates whose keys are good, such as those with a negative serial.
+// package refuses some certificates whose keys are good, such as any with a negative serial.
 func keyOfCertificate(der []byte) []byte {
 	var certificate struct {
 		Signed struct {

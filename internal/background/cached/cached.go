@@ -12,7 +12,7 @@ import (
 const (
 	// A result serves for this many times as long as it took to find.
 	restFactor = 20
-	// quick is a time so short that its result is found anew each time.
+	// A result that takes no longer than quick to find gets no such extra time.
 	quick = 20 * time.Millisecond
 	// findFor bounds the finding, and keepFor how long a result is kept.
 	findFor, keepFor = 5 * time.Minute, 15 * time.Minute
@@ -34,21 +34,23 @@ type finding[T any] struct {
 	done         chan struct{}
 }
 
-// Get returns the result, and when it began to be found. That serves for fresh at least. If ctx ends before
-// a new one is found, it returns the last, or else the error of ctx.
-func (k *Result[T]) Get(ctx context.Context, fresh time.Duration, find func(context.Context) (T, error)) (value T, asOf time.Time, err error) {
-	k.mu.Lock()
-	last, f := k.last, k.running
+// Get returns the result, and when the search for it began. A result serves for at least as long as fresh.
+// If ctx ends before a new result is found, Get returns the last result, or else the error of ctx.
+func (r *Result[T]) Get(
+	ctx context.Context, fresh time.Duration, find func(context.Context) (T, error),
+) (value T, asOf time.Time, err error) {
+	r.mu.Lock()
+	last, f := r.last, r.running
 	if last != nil && time.Now().Before(last.until) {
-		k.mu.Unlock()
+		r.mu.Unlock()
 		return last.value, last.began, nil
 	}
 	if f == nil {
 		f = &finding[T]{began: time.Now(), done: make(chan struct{})}
-		k.running = f
-		go k.run(f, fresh, find)
+		r.running = f
+		go r.run(f, fresh, find)
 	}
-	k.mu.Unlock()
+	r.mu.Unlock()
 	select {
 	case <-f.done:
 		return f.value, f.began, f.err
@@ -60,7 +62,7 @@ func (k *Result[T]) Get(ctx context.Context, fresh time.Duration, find func(cont
 	return last.value, last.began, nil
 }
 
-func (k *Result[T]) run(f *finding[T], rest time.Duration, find func(context.Context) (T, error)) {
+func (r *Result[T]) run(f *finding[T], rest time.Duration, find func(context.Context) (T, error)) {
 	defer close(f.done)
 	ctx, cancel := context.WithTimeout(longwork.Context(context.Background()), findFor)
 	defer cancel()
@@ -70,23 +72,25 @@ func (k *Result[T]) run(f *finding[T], rest time.Duration, find func(context.Con
 	}
 	f.until = time.Now().Add(rest)
 
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.running != f { // it has been forgotten
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.running != f { // it has been forgotten
 		return
 	}
-	if k.running = nil; f.err != nil {
+	r.running = nil
+	if f.err != nil {
 		return
 	}
-	if k.last = f; k.expiry == nil {
-		k.expiry = time.AfterFunc(keepFor, k.Forget)
+	r.last = f
+	if r.expiry == nil {
+		r.expiry = time.AfterFunc(keepFor, r.Forget)
 	}
-	k.expiry.Reset(keepFor)
+	r.expiry.Reset(keepFor)
 }
 
-// Forget drops the result, and one that is being found.
-func (k *Result[T]) Forget() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.last, k.running = nil, nil
+// Forget drops the result, and any result that is being found.
+func (r *Result[T]) Forget() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.last, r.running = nil, nil
 }

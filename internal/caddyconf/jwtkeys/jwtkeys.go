@@ -21,7 +21,7 @@ type Keys struct {
 	jwksURL string
 }
 
-// Load reads the keys from the one of three options that is given. Call Release after use.
+// Load reads the keys from whichever of the three options is given. Call Release after use.
 func (k *Keys) Load(secret, publicKey, jwksURL string) (token.KeySource, error) {
 	given := cmp.Or(secret, publicKey, jwksURL)
 	if given == "" || given != secret+publicKey+jwksURL {

@@ -15,7 +15,8 @@ import (
 // before any handler runs.
 func WarnOfCredentials(ctx caddy.Context, warnings *caddyconf.Warnings, reader *credential.Reader) {
 	const advice = "Caddy's access and error logs print %s, with any credential in it; " +
-		"give every log this filter, with each brace at the end of a line, starting in the global options with: log default { format filter { %s } }"
+		"give every log this filter, with each brace at the end of a line, " +
+		"starting in the global options with: log default { format filter { %s } }"
 
 	headers := []string{reader.Header}
 	if reader.Sessions != nil {

@@ -15,10 +15,11 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 )
 
-// AddressOf returns the URL at which a provisioned server's routes lead to a handler, as far as the config
-// tells. Its path is what a handle_path strips on the way. prefix is what the nearest path matcher leaves on the path.
+// AddressOf returns the URL at which a provisioned server's routes lead to a handler, as far as the
+// config tells. The URL's path is what a handle_path strips on the way, and prefix is what the
+// nearest path matcher leaves on the path.
 func AddressOf(srv *caddyhttp.Server, handler caddyhttp.MiddlewareHandler) (u *url.URL, prefix string) {
-	found := way{URL: url.URL{Scheme: "http", Host: "localhost"}}
+	found := partialAddress{URL: url.URL{Scheme: "http", Host: "localhost"}}
 	found.find(srv.Routes, handler)
 	u, prefix = &found.URL, found.prefix
 	if len(srv.Listen) == 0 {
@@ -37,28 +38,30 @@ func AddressOf(srv *caddyhttp.Server, handler caddyhttp.MiddlewareHandler) (u *u
 	return u, prefix
 }
 
-// way is what is on the way to a handler.
-type way struct {
+// partialAddress is what the routes around a handler have said of its address so far.
+type partialAddress struct {
 	url.URL
 	prefix string
 }
 
 // find reports whether the routes lead to a handler, and if so, notes what is on the way, from the inside out.
-func (w *way) find(routes caddyhttp.RouteList, wanted caddyhttp.MiddlewareHandler) bool {
+func (a *partialAddress) find(routes caddyhttp.RouteList, wanted caddyhttp.MiddlewareHandler) bool {
 	var stripped string
 	for _, route := range routes {
 		for _, handler := range route.Handlers {
 			if r, ok := handler.(*rewrite.Rewrite); ok && r.StripPathPrefix != "" && len(pathsOf(route)) == 0 {
 				stripped += "/" + strings.Trim(r.StripPathPrefix, "/")
 			}
-			if handler != wanted && !slices.ContainsFunc(routesIn(handler), func(nested caddyhttp.RouteList) bool { return w.find(nested, wanted) }) {
+			leadsThere := func(nested caddyhttp.RouteList) bool { return a.find(nested, wanted) }
+			if handler != wanted && !slices.ContainsFunc(routesIn(handler), leadsThere) {
 				continue
 			}
-			if w.Path == "" && w.prefix == "" {
-				w.prefix = prefixOf(pathsOf(route))
+			if a.Path == "" && a.prefix == "" {
+				a.prefix = prefixOf(pathsOf(route))
 			}
-			if w.Path = stripped + w.Path; w.Host == "localhost" {
-				w.Host = cmp.Or(hostOf(route), w.Host)
+			a.Path = stripped + a.Path
+			if a.Host == "localhost" {
+				a.Host = cmp.Or(hostOf(route), a.Host)
 			}
 			return true
 		}
@@ -81,8 +84,10 @@ func prefixOf(patterns []string) (prefix string) {
 func hostOf(route caddyhttp.Route) string {
 	for _, matcher := range slices.Concat(route.MatcherSets...) {
 		if hosts, ok := matcher.(*caddyhttp.MatchHost); ok {
-			if i := slices.IndexFunc(*hosts, func(host string) bool { return !strings.ContainsAny(host, "*{") }); i >= 0 {
-				return (*hosts)[i]
+			for _, host := range *hosts {
+				if !strings.ContainsAny(host, "*{") {
+					return host
+				}
 			}
 		}
 	}

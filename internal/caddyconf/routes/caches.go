@@ -14,12 +14,10 @@ import (
 // IsCache reports whether a handler is a cache plugin's. Souin and cache-handler both have this name.
 func IsCache(handler caddyhttp.MiddlewareHandler) bool { return nameOf(handler) == "cache" }
 
-// caches notes a cache, and warns of an api_auth that a request can meet after one.
+// caches notes a cache, and warns of an api_auth that a request can meet after a cache.
 func (c orderCheck) caches(handler caddyhttp.MiddlewareHandler, p *passed, s scope) {
 	paths := caddyconf.ListOr(s.paths, "*")
-	isCached := func(path string) bool {
-		return slices.ContainsFunc(p.cached, func(cached string) bool { return overlap(stemOf(cached), stemOf(path)) })
-	}
+	isCached := func(path string) bool { return overlapsAny(p.cached, stemOf(path)) }
 	switch {
 	case IsCache(handler) && !p.identified:
 		p.cached = append(p.cached, paths...)

@@ -8,8 +8,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// Followers are the handlers after one, for as far as it can be told in advance which of
-// them a request will meet.
+// Followers are the handlers after a given handler, for as far as it can be told in advance
+// which of them a request will meet.
 type Followers []follower
 
 type follower struct {
@@ -17,7 +17,7 @@ type follower struct {
 	matchers caddyhttp.MatcherSets
 }
 
-// Next returns the first that r would meet now, or nil if that is not known, and those after it.
+// Next returns the first follower that r would meet now, or nil if that is not known, and the followers after it.
 func (fs Followers) Next(r *http.Request) (caddyhttp.MiddlewareHandler, Followers) {
 	for i, f := range fs {
 		if matches, err := f.matchers.AnyMatchWithError(r); err != nil {
@@ -44,11 +44,12 @@ func FollowersIn(srv *caddyhttp.Server) map[caddyhttp.MiddlewareHandler]Follower
 	return all
 }
 
-// addRoute notes the followers of a route's handlers, and returns those of the route before it.
+// addRoute notes the followers of a route's handlers, and returns the followers of the route before it.
 func addRoute(all map[caddyhttp.MiddlewareHandler]Followers, route caddyhttp.Route, later Followers) Followers {
 	var inside, outside Followers
 	for _, handler := range route.Handlers {
-		inside, outside = append(inside, follower{handler, nil}), append(outside, follower{handler, route.MatcherSets})
+		inside = append(inside, follower{handler, nil})
+		outside = append(outside, follower{handler, route.MatcherSets})
 	}
 	for i, handler := range route.Handlers {
 		if isOurs(handler) {
@@ -58,9 +59,9 @@ func addRoute(all map[caddyhttp.MiddlewareHandler]Followers, route caddyhttp.Rou
 	if route.Group != "" || route.Terminal || !isForeseeable(route.MatcherSets) {
 		return nil
 	}
-	const farEnough = 64
+	const maxFollowers = 64
 	later = append(outside, later...)
-	return later[:min(len(later), farEnough)]
+	return later[:min(len(later), maxFollowers)]
 }
 
 // isForeseeable reports whether matchers have no effects, and go by nothing that our directives change.

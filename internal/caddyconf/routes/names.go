@@ -13,7 +13,7 @@ import (
 )
 
 // Names keeps the counts of unnamed directives apart. It names each by its text and its
-// place among identical ones, which are the same after a reload and on every node.
+// place among identical directives, which are the same after a reload and on every node.
 type Names map[string]int
 
 func (n Names) next(text string) string {
@@ -33,7 +33,7 @@ func (n Names) OfHandler(ctx caddy.Context, handler caddy.Module) string {
 }
 
 // NameDirective returns a function that names the directive which h is about to parse.
-// Here its matcher is known too, so that a new one beside it does not shift its name.
+// Here its matcher is known too, so that a new directive beside it does not shift its name.
 func NameDirective(h httpcaddyfile.Helper) func() string {
 	var words []string
 	for h.Next() {

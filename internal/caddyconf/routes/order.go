@@ -2,9 +2,7 @@ package routes
 
 import (
 	"cmp"
-	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
@@ -14,7 +12,7 @@ import (
 
 // Traits are what CheckOrder needs to know of one of our handlers.
 type Traits struct {
-	// Paths are those that it matches by itself.
+	// Paths are the patterns that the handler matches by itself.
 	Paths       []string
 	NeedsCaller bool
 	// RefusesStrangers is for an api_auth with no public path, and SignsIn for pages that strangers must reach.
@@ -22,12 +20,16 @@ type Traits struct {
 }
 
 // CheckOrder warns of Caddy's directives that run before ours and make them miss
-// requests, and of those of ours that no api_auth runs before.
-func CheckOrder(srv *caddyhttp.Server, warnings *caddyconf.Warnings, traitsOf func(caddyhttp.MiddlewareHandler) Traits) {
+// requests, and of our directives that need an api_auth and have none before them.
+func CheckOrder(
+	srv *caddyhttp.Server, warnings *caddyconf.Warnings, traitsOf func(caddyhttp.MiddlewareHandler) Traits,
+) {
 	c := orderCheck{srv, warnings, traitsOf}
 	c.routes(srv.Routes, &passed{}, scope{})
 	if srv.Errors != nil {
-		identified := slices.ContainsFunc(handlersIn(srv.Routes), func(h caddyhttp.MiddlewareHandler) bool { return nameOf(h) == "api_auth" })
+		identified := slices.ContainsFunc(handlersIn(srv.Routes), func(h caddyhttp.MiddlewareHandler) bool {
+			return nameOf(h) == "api_auth"
+		})
 		c.routes(srv.Errors.Routes, &passed{identified: identified}, scope{})
 	}
 }
@@ -43,7 +45,7 @@ type passed struct {
 	// limited is set after an api_limit or api_guard, and unlimitedLogin by a basic_auth
 	// that had neither before it.
 	limited, unlimitedLogin bool
-	// identified is set after an api_auth, and closed after one that no stranger can have got past.
+	// identified is set after an api_auth, and closed after an api_auth that no stranger can have got past.
 	identified, closed bool
 	rewrites           []pathRewrite
 	// cached has the path patterns of each cache so far.
@@ -59,7 +61,8 @@ func (p *passed) branch() *passed {
 }
 
 func (p *passed) join(branch *passed) {
-	p.limited, p.unlimitedLogin = p.limited || branch.limited, p.unlimitedLogin || branch.unlimitedLogin
+	p.limited = p.limited || branch.limited
+	p.unlimitedLogin = p.unlimitedLogin || branch.unlimitedLogin
 	p.identified = p.identified || branch.identified
 	p.defaultsCaching = p.defaultsCaching || branch.defaultsCaching
 	p.cached = slices.Compact(slices.Sorted(slices.Values(slices.Concat(p.cached, branch.cached))))
@@ -127,55 +130,47 @@ func (c orderCheck) handler(handler caddyhttp.MiddlewareHandler, p *passed, s sc
 
 func (c orderCheck) ours(handler caddyhttp.MiddlewareHandler, p *passed, s scope) {
 	name, traits := nameOf(handler), c.traitsOf(handler)
-	if p.identified = p.identified || name == "api_auth"; traits.NeedsCaller && !p.identified {
+	p.identified = p.identified || name == "api_auth"
+	p.closed = p.closed || traits.RefusesStrangers
+	if traits.NeedsCaller && !p.identified {
 		c.warnings.Add("no api_auth runs before %[1]s, which needs to know the caller, and so answers 500; "+
 			"add api_auth to the same block as %[1]s, and in a route, above it", name)
 	}
-	if p.closed = p.closed || traits.RefusesStrangers; traits.SignsIn {
+	if traits.SignsIn {
 		c.pages(name, p, s)
 		return
 	}
 	if name == "api_limit" || name == "api_guard" {
-		if p.limited = true; p.unlimitedLogin {
+		p.limited = true
+		if p.unlimitedLogin {
 			c.warnings.Add("basic_auth runs before %s, so wrong passwords are not limited; set the order with: "+
-				"route { api_guard { login /* { username basic } }; api_limit <n> <window> { by ip }; basic_auth { ... } }", name)
+				"route { api_guard { login /* { username basic } }; "+
+				"api_limit <n> <window> { by ip }; basic_auth { ... } }", name)
 		}
 	}
 	if s.missed != "" {
-		c.warnings.Add("try_files, rewrite or uri changes the path before %s runs, so the matcher %s misses those requests; "+
-			"match the path that the client sent, with: @original vars_regexp {http.request.orig_uri.path} %s", name, s.missed, pathRegexp(s.missed))
+		c.warnings.Add("try_files, rewrite or uri changes the path before %s runs, "+
+			"so the matcher %s misses those requests; "+
+			"match the path that the client sent, with: @original vars_regexp "+
+			"{http.request.orig_uri.path} %s", name, s.missed, pathRegexp(s.missed))
 	}
 	if missed := p.missed(traits.Paths); missed != "" {
-		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, so its path %[2]s misses those requests; "+
+		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, "+
+			"so its path %[2]s misses those requests; "+
 			"set the order with: route { %[1]s { ... }; try_files ... }", name, missed)
 	}
 }
 
 func (c orderCheck) pages(name string, p *passed, s scope) {
 	if p.closed {
-		c.warnings.Add("api_auth runs before %[1]s, so its sign-in page gets 401; write %[1]s in the same block as api_auth, and in a route, above it", name)
+		c.warnings.Add("api_auth runs before %[1]s, so its sign-in page gets 401; "+
+			"write %[1]s in the same block as api_auth, and in a route, above it", name)
 	}
 	if s.missed != "" {
-		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, so its pages cannot be reached; "+
+		c.warnings.Add("try_files, rewrite or uri changes the path before %[1]s runs, "+
+			"so its pages cannot be reached; "+
 			"set the order with: route { %[1]s ...; try_files ... }", name)
 	}
-}
-
-func pathsOf(route caddyhttp.Route) (paths []string) {
-	for _, set := range route.MatcherSets {
-		for _, matcher := range set {
-			switch m := matcher.(type) {
-			case *caddyhttp.MatchPath:
-				paths = append(paths, *m...)
-			case *caddyhttp.MatchPathRE:
-				// Of a regular expression, only a fixed start can be judged.
-				if _, rest, anchored := strings.Cut(m.Pattern, "^/"); anchored {
-					paths = append(paths, "/"+rest[:strings.IndexAny(rest+"$", `\.+*?()|[{$`)]+"*")
-				}
-			}
-		}
-	}
-	return paths
 }
 
 // missed returns the first of some patterns that a rewrite keeps from matching, or "".
@@ -186,48 +181,4 @@ func (p *passed) missed(patterns []string) string {
 		}
 	}
 	return ""
-}
-
-// pathRewrite is a rewrite, and the patterns of the paths that it applies to, if it has any.
-type pathRewrite struct {
-	*rewrite.Rewrite
-	paths []string
-}
-
-// hides reports whether a request that matches a pattern may no longer do so after the
-// rewrite. A pattern that matches what the rewrite gives was written for that.
-func (r pathRewrite) hides(pattern string) bool {
-	stem := stemOf(pattern)
-	if pattern == "*" || pattern == "/*" || len(r.paths) > 0 && !slices.ContainsFunc(r.paths, func(p string) bool { return overlap(stemOf(p), stem) }) {
-		return false
-	}
-	if prefix := strings.Trim(r.StripPathPrefix, "/"); prefix != "" && strings.HasPrefix(stem, "/"+prefix+"/") {
-		return true
-	}
-	target, _, _ := strings.Cut(r.URI, "?")
-	fixed, _, hasPlaceholder := strings.Cut(target, "{")
-	switch {
-	case target == "", strings.HasPrefix(target, "{http.request.uri"):
-		return false // the path stays, or only grows
-	case hasPlaceholder:
-		return len(fixed) <= 1 || !overlap(stem, fixed)
-	case stem == pattern:
-		return target != pattern
-	default:
-		return !strings.HasPrefix(target, stem)
-	}
-}
-
-// stemOf returns what a pattern has before its first wildcard.
-func stemOf(pattern string) string {
-	stem, _, _ := strings.Cut(pattern, "*")
-	return stem
-}
-
-func overlap(a, b string) bool { return strings.HasPrefix(a, b) || strings.HasPrefix(b, a) }
-
-// pathRegexp returns a regular expression that, like a path matcher, ignores letter
-// case and doubled slashes.
-func pathRegexp(pattern string) string {
-	return "(?is)^" + strings.NewReplacer(`\*`, ".*", "/", "/+").Replace(regexp.QuoteMeta(pattern)) + "$"
 }

@@ -21,7 +21,8 @@ func DescribeProxy(h *reverseproxy.Handler) exchange.Proxy {
 	case "http.reverse_proxy.transport.fastcgi":
 		p.Transport = exchange.FastCGI
 	}
-	p.Replaces = len(h.HandleResponse) > 0 && (h.Headers == nil || h.Headers.Response == nil || len(h.Headers.Response.Delete) == 0)
+	deletesHeaders := h.Headers != nil && h.Headers.Response != nil && len(h.Headers.Response.Delete) > 0
+	p.Replaces = len(h.HandleResponse) > 0 && !deletesHeaders
 	for _, response := range h.HandleResponse {
 		for _, handler := range handlersIn(response.Routes) {
 			p.FallsBack = p.FallsBack || nameOf(handler) == "file_server" || nameOf(handler) == "reverse_proxy"

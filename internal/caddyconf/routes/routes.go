@@ -37,7 +37,7 @@ func (f matchAfter) MatchWithError(*http.Request) (bool, error) {
 	return true, nil
 }
 
-// matchesAll reports whether a route has no matcher, other than that of BeforeRouting.
+// matchesAll reports whether a route has no matcher, other than the matcher that BeforeRouting adds.
 func matchesAll(route caddyhttp.Route) bool {
 	return !slices.ContainsFunc(slices.Concat(route.MatcherSets...), func(matcher any) bool {
 		_, ours := matcher.(matchAfter)
@@ -84,7 +84,7 @@ func withNested(routes caddyhttp.RouteList) []caddyhttp.RouteList {
 }
 
 // routesIn returns the routes that a handler holds. It goes by the types of the
-// handler's fields, so that it finds those of other plugins too.
+// handler's fields, so that it finds the routes in other plugins' handlers too.
 func routesIn(handler caddyhttp.MiddlewareHandler) (lists []caddyhttp.RouteList) {
 	value := reflect.Indirect(reflect.ValueOf(handler))
 	if value.Kind() != reflect.Struct {

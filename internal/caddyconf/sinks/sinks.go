@@ -38,7 +38,11 @@ func (s *Sink) Check() error {
 	if !validSinkName.MatchString(s.Name) {
 		return errors.New("a name is up to 64 letters, digits, _ and -")
 	}
-	return errors.Join(caddyconf.Between("retries", s.Retries, 0, 1000), caddyconf.Between("max_backlog", s.MaxBacklog, 1, 1e12), caddyconf.Between("batch", s.Batch, 1, outbox.MaxBatch))
+	return errors.Join(
+		caddyconf.Between("retries", s.Retries, 0, 1000),
+		caddyconf.Between("max_backlog", s.MaxBacklog, 1, 1e12),
+		caddyconf.Between("batch", s.Batch, 1, outbox.MaxBatch),
+	)
 }
 
 func (s *Sink) types() (types []outbox.Type) {
@@ -73,7 +77,9 @@ func (s *Sink) UseKafka(brokers []string, topic string, tls bool, sasl *SASL) er
 	module, err := caddy.GetModule("tollgate.sinks.kafka")
 	switch {
 	case err != nil:
-		err = errors.New("this Caddy was built without the Kafka sink: add --with github.com/caddy-tollgate/tollgate/kafka to xcaddy build, or in a checkout run make -B build KAFKA=1")
+		err = errors.New("this Caddy was built without the Kafka sink: " +
+			"add --with github.com/caddy-tollgate/tollgate/kafka to xcaddy build, " +
+			"or in a checkout run make -B build KAFKA=1")
 	case len(brokers) == 0 || topic == "":
 		err = errors.New("needs a broker and a topic")
 	case sasl != nil:
@@ -87,7 +93,8 @@ func (s *Sink) UseKafka(brokers []string, topic string, tls bool, sasl *SASL) er
 }
 
 func (s *Sink) use(kind string, err error, open func() (outbox.Sink, error)) error {
-	if s.kind, s.open = kind, open; err == nil {
+	s.kind, s.open = kind, open
+	if err == nil {
 		_, err = open() // which does not connect
 	}
 	return err
@@ -96,9 +103,10 @@ func (s *Sink) use(kind string, err error, open func() (outbox.Sink, error)) err
 // Set has the sinks of one config.
 type Set []*Sink
 
-// Add checks a sink and adds it. One with no name is named for its kind and its place.
+// Add checks a sink and adds it. A sink with no name is named for its kind and its place.
 func (sinks *Set) Add(s *Sink) error {
-	err, name, place := s.Check(), s.kind, 1
+	err := s.Check()
+	name, place := s.kind, 1
 	for _, other := range *sinks {
 		if other.kind == s.kind {
 			place++
@@ -116,7 +124,10 @@ func (sinks *Set) Add(s *Sink) error {
 // Routes returns new routes for the sinks.
 func (sinks Set) Routes() (routes []*outbox.Route) {
 	for _, s := range sinks {
-		routes = append(routes, &outbox.Route{Name: s.Name, Types: s.types(), Retries: int(s.Retries), Batch: int(s.Batch), MaxBacklog: s.MaxBacklog, Open: s.open})
+		routes = append(routes, &outbox.Route{
+			Name: s.Name, Types: s.types(),
+			Retries: int(s.Retries), Batch: int(s.Batch), MaxBacklog: s.MaxBacklog, Open: s.open,
+		})
 	}
 	return routes
 }

@@ -43,7 +43,7 @@ func HasDefaultLimit(t auth.Type) bool { return typeLimits[t] != nil }
 type Rule struct {
 	Name string
 	By   By
-	// ValueNamesAccount says that the placeholder of ByValue has the account in it. Any other can
+	// ValueNamesAccount says that the placeholder of ByValue has the account in it. Any other placeholder can
 	// stand for something that all callers share, and its limit holds for all of them together.
 	ValueNamesAccount bool
 	// Limits, if any, apply to every caller in place of their own.
@@ -70,7 +70,8 @@ func (rules *Rules) Add(rule *Rule) error {
 		case reflect.DeepEqual(other, rule):
 			return nil
 		default:
-			return fmt.Errorf("two api_limit directives are named %q but have different limits, defaults, in_flight or by: make those the same, or rename one", rule.Name)
+			return fmt.Errorf("two api_limit directives are named %q but have different limits, defaults, "+
+				"in_flight or by: make those the same, or rename one", rule.Name)
 		}
 	}
 	*rules = append(*rules, rule)
@@ -93,13 +94,15 @@ func (r *Rule) Apply(p Party) (limit.Subject, []limit.Limit) {
 	return r.subject(p, fromPlan), limits
 }
 
-// Slots returns those that a party needs, with no token or lease: the rule's own, and its plan's. One whose Most is zero is not needed.
+// Slots returns the slots that a party needs, with no token or lease: the rule's own, and its plan's.
+// A zero slot is not needed.
 func (r *Rule) Slots(p Party) (slots [2]limit.Slot) {
 	if r.InFlight > 0 {
 		slots[0] = limit.Slot{Counter: limit.NewCounter(r.Name, r.subject(p, false)), Most: r.InFlight}
 	}
 	if p.Plan.InFlight > 0 {
-		// It is the account's, so all rules share it, and one that counts many accounts together does not divide it among them.
+		// The plan's slots are the account's, so all rules share them, and a rule that counts many
+		// accounts together does not divide them among the accounts.
 		var ofPlan Rule
 		if r.By == ByKey || r.By == ByAccount {
 			ofPlan.By = r.By
@@ -133,7 +136,7 @@ func (r *Rule) countedAs(p Party, fromPlan bool) limit.Subject {
 		// Otherwise more keys would buy more requests.
 		return subject(byPlan, string(c.Environment), c.Account.ID)
 	case c.Key != nil:
-		return subject(ByKey, "", c.Key.Counted())
+		return subject(ByKey, "", c.Key.LimitID())
 	default:
 		return subject(byPerson, c.Account.ID, c.Subject)
 	}

@@ -1,0 +1,151 @@
+package outbox
+
+import (
+	"bytes"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/auth"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+)
+
+// Draft is an event that has yet to be written.
+type Draft struct {
+	Type Type
+	// seed makes the event's ID, with its type.
+	seed    []byte
+	subject string
+	data    any
+}
+
+type operationData struct {
+	OperationID    string    `json:"operation_id"`
+	IdempotencyKey string    `json:"idempotency_key"`
+	Method         string    `json:"method"`
+	Path           string    `json:"path"`
+	RequestID      string    `json:"request_id"`
+	StartedAt      time.Time `json:"started_at"`
+	Status         int       `json:"status,omitempty"`
+}
+
+// OfOperation tells that an attempt was answered with resp, or if that is nil, that
+// its outcome is unknown.
+func OfOperation(
+	id idempotency.ID, token idempotency.Token, op *idempotency.Operation, resp *idempotency.Response,
+) Draft {
+	kind := OperationUnknown
+	data := operationData{
+		OperationID: id.String(), IdempotencyKey: op.Key, Method: op.Method, Path: op.Path,
+		RequestID: op.RequestID, StartedAt: time.UnixMilli(op.StartedAt).UTC(),
+	}
+	if resp != nil {
+		kind, data.Status = OperationCompleted, resp.Status
+	}
+	return Draft{kind, token[:], op.Account, data}
+}
+
+type usageData struct {
+	Cost int64  `json:"cost"`
+	Date string `json:"date"`
+	Free bool   `json:"free"`
+	ledger.Origin
+}
+
+// OfCharge tells of a charge.
+func OfCharge(c ledger.Charge) Draft {
+	h := c.Hold
+	data := usageData{c.Cost, h.Day.Start().Format(time.DateOnly), h.Free, h.Origin}
+	return Draft{UsageRecorded, h.Token[:], h.Account, data}
+}
+
+// Crossings returns the events, after its own, of a charge that has done so much. The Redis store's
+// charge.lua is its twin.
+func (d Draft) Crossings(terms *ledger.Terms, done ledger.Charged) []Draft {
+	return slices.Concat(
+		d.Low(QuotaLow, terms.LowQuota, done.Quota, done.Left.Quota),
+		d.exhausted(QuotaExhausted, done.Quota, done.Left.Quota),
+		d.Low(CreditsLow, terms.LowCredits, done.Credits, done.Left.Credits),
+		d.exhausted(CreditsExhausted, done.Credits, done.Left.Credits))
+}
+
+func (d Draft) exhausted(kind Type, taken, left int64) []Draft {
+	if ledger.Crossed(0, taken, left) {
+		d.Type = kind
+		return []Draft{d}
+	}
+	return nil
+}
+
+// Low returns the event that little is left, if what d tells of has crossed a threshold. The event has d's
+// data, and two more members.
+func (d Draft) Low(kind Type, threshold, taken, left int64) []Draft {
+	if threshold == 0 || !ledger.Crossed(threshold, taken, left) {
+		return nil
+	}
+	data := bytes.TrimSuffix(encode(d.data), []byte("}"))
+	d.Type, d.data = kind, json.RawMessage(fmt.Appendf(data, `,"remaining":%d,"threshold":%d}`, left, threshold))
+	return []Draft{d}
+}
+
+type grantData struct {
+	GrantID string `json:"grant_id"`
+	Amount  int64  `json:"amount"`
+	Source  string `json:"source"`
+}
+
+// OfGrant tells that credits were given, or taken away.
+func OfGrant(g ledger.Grant) Draft {
+	seed := sha256.Sum256(fmt.Append(nil, g.Account, "\x00", g.ID, "\x00", g.Generation.At))
+	return Draft{CreditsGranted, seed[:16], g.Account, grantData{g.ID, g.Amount, g.Source}}
+}
+
+type planData struct {
+	From   string `json:"from"`
+	To     string `json:"to"`
+	Source string `json:"source"`
+}
+
+// OfPlanChange tells that another plan applies to an account, because of "admin" or "stripe".
+func OfPlanChange(account, from, to, source string) Draft {
+	return Draft{PlanChanged, []byte(rand.Text()), account, planData{from, to, source}}
+}
+
+// OfNotice tells that a spend limit has begun to refuse requests.
+func OfNotice(account string, n ledger.Notice) Draft {
+	return Draft{SpendLimitReached, []byte(rand.Text()), account, n}
+}
+
+type keyData struct {
+	KeyID       string           `json:"key_id"`
+	Name        string           `json:"name"`
+	Type        auth.Type        `json:"type"`
+	Environment auth.Environment `json:"environment"`
+}
+
+// OfKey tells that a key was made or revoked.
+func OfKey(kind Type, k *auth.Key) Draft {
+	return Draft{kind, []byte(k.ID), k.Account, keyData{k.ID, k.Name, k.Type, k.Environment}}
+}
+
+type suspensionData struct {
+	Source string `json:"source"`
+}
+
+// OfSuspension tells that an account was suspended or restored, by "admin" or "stripe".
+func OfSuspension(account string, suspended bool, source string) Draft {
+	kind := AccountRestored
+	if suspended {
+		kind = AccountSuspended
+	}
+	return Draft{kind, []byte(rand.Text()), account, suspensionData{source}}
+}
+
+// OfErasure tells that an account has been erased.
+func OfErasure(account string) Draft {
+	return Draft{AccountDeleted, []byte(rand.Text()), account, struct{}{}}
+}
