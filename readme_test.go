@@ -15,7 +15,8 @@ import (
 func runSession(t *testing.T, dir string, serve ...string) {
 	t.Helper()
 	port, data := rig.Port(rig.FreeAddr(t)), t.TempDir()
-	env := append(os.Environ(), "API_PORT="+port, "UPSTREAM_PORT="+rig.Port(rig.FreeAddr(t)), "CADDY_ADMIN="+rig.FreeAddr(t),
+	env := append(os.Environ(),
+		"API_PORT="+port, "UPSTREAM_PORT="+rig.Port(rig.FreeAddr(t)), "CADDY_ADMIN="+rig.FreeAddr(t),
 		"RUN_DIR="+data, "XDG_DATA_HOME="+data, "XDG_CONFIG_HOME="+data, "no_proxy=localhost")
 	demo := rig.NewProcess(t, "demo", func() *exec.Cmd {
 		cmd := exec.Command(serve[0], serve[1:]...)
@@ -24,10 +25,8 @@ func runSession(t *testing.T, dir string, serve ...string) {
 	})
 	rig.Must(t, demo.Run(func() bool { return strings.Contains(demo.Log(), "serving initial configuration") }))
 
-	readme, err := os.ReadFile("README.md")
-	rig.Must(t, err)
-	session := regexp.MustCompile("(?s)```console\n\\$ (.*?)\n```").FindSubmatch(readme)[1]
-	steps := strings.Split(strings.ReplaceAll(string(session), "8080", port), "\n$ ")
+	session := regexp.MustCompile("(?s)```console\n\\$ (.*?)\n```").FindStringSubmatch(textOf(t, "README.md"))[1]
+	steps := strings.Split(strings.ReplaceAll(session, "8080", port), "\n$ ")
 
 	const separator = "--- next command ---"
 	var script strings.Builder
@@ -55,4 +54,18 @@ func TestReadmeSessionAgainstMakeRun(t *testing.T) {
 		t.Fatalf("%v:\n%s", err, out)
 	}
 	runSession(t, ".", "make", "run")
+}
+
+func TestReadmesFirstConfigChargesForRequests(t *testing.T) {
+	t.Parallel()
+	config := caddyfileBlock.FindStringSubmatch(textOf(t, "README.md"))[1]
+	blocks := regexp.MustCompile(`(?s)tollgate {\n(.*)\t}\n}\n\napi.example.com {\n(.*)}\n`).FindStringSubmatch(config)
+	if blocks == nil {
+		t.Fatalf("want a tollgate option and one site, not:\n%s", config)
+	}
+	site := strings.Replace(blocks[2], "reverse_proxy app:8080", "PROXY", 1)
+	c := rig.StartCaddy(t, rig.Config{App: blocks[1], Site: site})
+	key := c.CreateKey(`{"account": "acme"}`).Secret
+
+	c.Do(rig.Request{Path: "/", Key: key}).Want(200).WantHeader("X-Quota-Remaining", "999")
 }

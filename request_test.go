@@ -61,7 +61,7 @@ func TestRequestIDIsSentReturnedAndLogged(t *testing.T) {
 // recipe returns the Caddyfile text that follows a heading in the docs.
 func recipe(t *testing.T, heading string) string {
 	t.Helper()
-	page, err := os.ReadFile("docs/recipes.md")
+	page, err := os.ReadFile("docs/guides/recipes.md")
 	rig.Must(t, err)
 	match := regexp.MustCompile("(?s)## " + heading + "\n.*?```caddyfile\n(.*?)```").FindSubmatch(page)
 	if match == nil {

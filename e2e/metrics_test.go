@@ -136,6 +136,6 @@ func TestAlertsAndDashboardQueryRealMetrics(t *testing.T) {
 	}
 	for _, declared := range regexp.MustCompile(`TYPE (\w+)`).FindAllStringSubmatch(metrics, -1) {
 		rig.Contains(t, strings.Join(queries, "\n"), declared[1])
-		rig.Contains(t, string(readFile(t, "../docs/monitoring.md")), "`"+declared[1]+"`")
+		rig.Contains(t, string(readFile(t, "../docs/operating/monitoring.md")), "`"+declared[1]+"`")
 	}
 }

@@ -35,7 +35,7 @@ func TestRedisOverTLSOrASocketAsTheDocumentedUser(t *testing.T) {
 	cert, key := writeCertificate(t)
 	addr, socket := rig.FreeAddr(t), filepath.Join(t.TempDir(), "s")
 	server := rig.StartRedis(t, "--tls-port", rig.Port(addr), "--tls-cert-file", cert, "--tls-key-file", key, "--tls-auth-clients", "no", "--unixsocket", socket)
-	page, err := os.ReadFile("../docs/fleet.md")
+	page, err := os.ReadFile("../docs/operating/fleet.md")
 	rig.Must(t, err)
 	var command []any
 	for word := range strings.FieldsSeq(regexp.MustCompile(`ACL SETUSER .*`).FindString(string(page))) {

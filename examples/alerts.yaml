@@ -1,4 +1,4 @@
-# Prometheus alert rules. docs/monitoring.md says what to do about each.
+# Prometheus alert rules. docs/operating/monitoring.md says what to do about each.
 # Every node of a fleet reports the shared store's figures, so those are taken once for each job.
 groups:
   - name: tollgate
