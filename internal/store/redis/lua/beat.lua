@@ -4,11 +4,22 @@
 -- ARGV:  the receipt's life in ms; how many times to keep; for how many ms
 -- Reply: the times
 
-local times, keep = redis.call('GET', KEYS[2]) or '', tonumber(ARGV[2])
-if not redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1]) then
+local receipt, history = KEYS[1], KEYS[2]
+local receipt_life, keep, life = ARGV[1], tonumber(ARGV[2]), ARGV[3]
+local BYTES_PER_TIME = 8
+
+local times = redis.call('GET', history) or ''
+local is_first_run = redis.call('SET', receipt, 1, 'NX', 'PX', receipt_life)
+if not is_first_run then
   return times
 end
+
 local clock = redis.call('TIME')
-times = keep == 0 and '' or string.sub(times .. struct.pack('>d', clock[1] * 1000000 + clock[2]), -8 * keep)
-redis.call('SET', KEYS[2], times, 'PX', ARGV[3])
+if keep == 0 then
+  times = ''
+else
+  local time = struct.pack('>d', clock[1] * 1000000 + clock[2])
+  times = string.sub(times .. time, -BYTES_PER_TIME * keep)
+end
+redis.call('SET', history, times, 'PX', life)
 return times

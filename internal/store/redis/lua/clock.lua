@@ -1,5 +1,5 @@
--- Library: now, in milliseconds, by Redis's clock, and the same moment in microseconds,
--- as text, which tells one script's from the next.
+-- Library: the time by Redis's clock. now is in milliseconds. micros is the same moment in microseconds,
+-- as text, and is fine enough to tell which of two scripts ran first.
 
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)

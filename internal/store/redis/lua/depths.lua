@@ -1,15 +1,18 @@
--- Measures queues, and deletes the empty ones, so that an idle node need not measure them.
+-- Measures queues, and deletes the empty queues, so that an idle node need not measure them.
 --
 -- KEYS:  the queues
--- Reply: for each, its length as text, and its first event or ''
+-- Reply: for each queue, its length as text, and its first event or ''
 
 local reply = {}
-for i, queue in ipairs(KEYS) do
-  local length = redis.call('XLEN', queue)
+for _, queue in ipairs(KEYS) do
+  local length, first_event = redis.call('XLEN', queue), ''
   if length == 0 then
     redis.pcall('DEL', queue)
+  else
+    local entry = redis.call('XRANGE', queue, '-', '+', 'COUNT', 1)[1]
+    first_event = entry[2][2] -- an entry is its ID, and a list of one field's name and value
   end
-  reply[2 * i - 1] = string.format('%d', length)
-  reply[2 * i] = length > 0 and redis.call('XRANGE', queue, '-', '+', 'COUNT', 1)[1][2][2] or ''
+  table.insert(reply, string.format('%d', length))
+  table.insert(reply, first_event)
 end
 return reply

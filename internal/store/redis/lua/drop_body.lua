@@ -4,9 +4,11 @@
 -- ARGV:  the token; the new response
 -- Reply: 'ok' or 'absent'
 
-if redis.call('HGET', KEYS[1], 't') ~= ARGV[1] then
+local record, token, response = KEYS[1], ARGV[1], ARGV[2]
+
+if redis.call('HGET', record, 't') ~= token then
   return 'absent'
 end
-redis.call('HDEL', KEYS[1], 'r') -- so that the next write is let past maxmemory: see settle.lua
-redis.call('HSET', KEYS[1], 'r', ARGV[2])
+redis.call('HDEL', record, 'r') -- so that the next write is let past maxmemory: see settle.lua
+redis.call('HSET', record, 'r', response)
 return 'ok'

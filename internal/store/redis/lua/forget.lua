@@ -4,16 +4,21 @@
 -- ARGV:  the ID; the receipt's life in ms; the token of the attempt that is meant
 -- Reply: 'ok', 'absent' or 'known'
 
+local receipt, receipt_life, meant_token = KEYS[3], ARGV[2], ARGV[3]
+
 use_record(KEYS[1], KEYS[2], ARGV[1])
 read_record()
-if redis.call('EXISTS', KEYS[3]) == 1 then
-  redis.call('PEXPIRE', KEYS[3], ARGV[2]) -- so that a WAIT covers the first write
+if redis.call('EXISTS', receipt) == 1 then
+  redis.call('PEXPIRE', receipt, receipt_life) -- so that a WAIT covers the first write
   return 'ok'
 end
-if not unknown or token ~= ARGV[3] then
-  return state and 'known' or 'absent'
+if not state then
+  return 'absent'
+end
+if not unknown or token ~= meant_token then
+  return 'known'
 end
 remove()
 audit()
-redis.call('SET', KEYS[3], 1, 'PX', ARGV[2])
+redis.call('SET', receipt, 1, 'PX', receipt_life)
 return 'ok'

@@ -4,16 +4,22 @@
 -- ARGV:  each document's name and value
 -- Reply: 'ok'
 
-local names, absent = {}, {}
-for i = 1, #ARGV / 2 do
-  names[i] = ARGV[2 * i - 1]
+local hash = KEYS[1]
+
+local names, values = {}, {}
+for i = 1, #ARGV, 2 do
+  table.insert(names, ARGV[i])
+  table.insert(values, ARGV[i + 1])
 end
-for i, value in ipairs(redis.call('HMGET', KEYS[1], unpack(names))) do
-  if not value then
-    absent[#absent + 1], absent[#absent + 2] = names[i], ARGV[2 * i]
+
+local absent = {}
+for i, stored in ipairs(redis.call('HMGET', hash, unpack(names))) do
+  if not stored then
+    table.insert(absent, names[i])
+    table.insert(absent, values[i])
   end
 end
 if #absent > 0 then
-  redis.call('HSET', KEYS[1], unpack(absent))
+  redis.call('HSET', hash, unpack(absent))
 end
 return 'ok'

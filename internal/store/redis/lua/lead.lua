@@ -4,16 +4,18 @@
 -- ARGV:  the candidate; the lease in ms, or 0 to give it up
 -- Reply: the holder
 
-local stored = redis.call('GET', KEYS[1]) or ARGV[1]
+local lease, candidate, wanted_length = KEYS[1], ARGV[1], ARGV[2]
+
+local stored = redis.call('GET', lease) or candidate
 local holder, length = string.match(stored, '^(.*) (%d+)$')
 holder = holder or stored
-if holder == ARGV[1] then
+if holder == candidate then
   -- Deleting first lets a relay start on a Redis that its backlog has filled.
-  redis.call('DEL', KEYS[1])
-  if ARGV[2] ~= '0' then
-    redis.call('SET', KEYS[1], holder .. ' ' .. ARGV[2], 'PX', ARGV[2])
+  redis.call('DEL', lease)
+  if wanted_length ~= '0' then
+    redis.call('SET', lease, holder .. ' ' .. wanted_length, 'PX', wanted_length)
   end
-elseif length and redis.call('PTTL', KEYS[1]) > tonumber(length) then
-  redis.call('PEXPIRE', KEYS[1], length) -- the clock has stepped back, and the holder may be dead
+elseif length and redis.call('PTTL', lease) > tonumber(length) then
+  redis.call('PEXPIRE', lease, length) -- the clock has stepped back, and the holder may be dead
 end
 return holder

@@ -7,4 +7,6 @@ local operation = redis.call('HGET', KEYS[1], 'o')
 if not operation then
   return {}
 end
-return { operation, tostring(redis.call('HSTRLEN', KEYS[1], 'r')), string.format('%.0f', redis.call('PTTL', KEYS[1])) }
+local response_length = redis.call('HSTRLEN', KEYS[1], 'r')
+local life = redis.call('PTTL', KEYS[1])
+return { operation, tostring(response_length), string.format('%.0f', life) }

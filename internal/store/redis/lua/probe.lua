@@ -7,14 +7,21 @@
 
 -- A replica refuses this, and a primary that is out of memory does not.
 redis.call('DEL', KEYS[1])
-local stored, reply = redis.call('MGET', unpack(KEYS, 2)), { ARGV[1], ARGV[2] }
-for i = 1, #stored do
-  if stored[i] then
-    reply[i] = stored[i]
+
+-- The marker and the format keep what they hold, or else take their argument.
+local reply = { ARGV[1], ARGV[2] }
+for i, stored in ipairs(redis.call('MGET', unpack(KEYS, 2))) do
+  if stored then
+    reply[i] = stored
   else
     redis.call('SET', KEYS[i + 1], ARGV[i])
   end
 end
+
 local clock = redis.pcall('TIME')
-reply[3] = clock.err and '' or clock[1] .. string.sub('00000' .. clock[2], -6)
+if clock.err then
+  reply[3] = ''
+else
+  reply[3] = clock[1] .. string.sub('00000' .. clock[2], -6)
+end
 return reply

@@ -4,12 +4,16 @@
 -- ARGV:  the number of the last change that the node has; how many to read
 -- Reply: the number of the last change that is read, then the holdings; or nothing
 
-local changed = redis.call('ZRANGEBYSCORE', KEYS[2], '(' .. ARGV[1], '+inf', 'WITHSCORES', 'LIMIT', 0, ARGV[2])
+local holdings, changes = KEYS[1], KEYS[2]
+local after, count = ARGV[1], ARGV[2]
+
+local changed = redis.call('ZRANGEBYSCORE', changes, '(' .. after, '+inf', 'WITHSCORES', 'LIMIT', 0, count)
 if #changed == 0 then
   return {}
 end
 local digests = {}
-for i = 1, #changed / 2 do
-  digests[i] = changed[2 * i - 1]
+for i = 1, #changed, 2 do
+  table.insert(digests, changed[i])
 end
-return { changed[#changed], unpack(redis.call('HMGET', KEYS[1], unpack(digests))) }
+local last_number = changed[#changed]
+return { last_number, unpack(redis.call('HMGET', holdings, unpack(digests))) }

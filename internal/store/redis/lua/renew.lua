@@ -4,12 +4,14 @@
 -- ARGV:  the ID; the token; the lease and the TTL in ms
 -- Reply: 'ok' or 'not_owner'
 
+local owner_token, lease, ttl = ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+
 use_record(KEYS[1], KEYS[2], ARGV[1])
 read_record()
-if state ~= RUNNING or token ~= ARGV[2] then
+if state ~= RUNNING or token ~= owner_token then
   return 'not_owner'
 end
 -- This write comes first because it needs no memory: see settle.lua.
-keep_open(ARGV[3], ARGV[3] + ARGV[4])
-redis.call('HSET', record, 'l', now + ARGV[3])
+keep_open(lease, lease + ttl)
+redis.call('HSET', record, 'l', now + lease)
 return 'ok'

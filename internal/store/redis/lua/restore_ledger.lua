@@ -5,10 +5,21 @@
 --        in ledger.lua, and its value
 -- Reply: 'ok'
 
-if redis.call('HSETNX', KEYS[1], ARGV[2], 1) == 1 then
-  redis.call('HSET', KEYS[1], 'account', ARGV[1])
-  for i = 3, #ARGV, 2 do
-    redis.call(string.find(ARGV[i], '^[gn]') and 'HSET' or 'HINCRBY', KEYS[1], ARGV[i], ARGV[i + 1])
+local ledger, account, receipt = KEYS[1], ARGV[1], ARGV[2]
+
+local is_first_run = redis.call('HSETNX', ledger, receipt, 1) == 1
+if not is_first_run then
+  return 'ok'
+end
+
+redis.call('HSET', ledger, 'account', account)
+for i = 3, #ARGV, 2 do
+  local field, value = ARGV[i], ARGV[i + 1]
+  local is_grant_or_note = string.find(field, '^[gn]')
+  if is_grant_or_note then
+    redis.call('HSET', ledger, field, value)
+  else
+    redis.call('HINCRBY', ledger, field, value)
   end
 end
 return 'ok'

@@ -2,22 +2,27 @@
 --
 -- KEYS:  a record's
 -- ARGV:  the ID; the token; its life in ms; the operation; the response, or ''; 1 if
---        its unknown outcome has yet to be told of
+--        no event has said yet that its outcome is unknown
 -- Reply: 'ok' or 'present'
+
+local new_token, life, operation, response = ARGV[2], tonumber(ARGV[3]), ARGV[4], ARGV[5]
+local owes_event = ARGV[6] == '1'
 
 use_record(KEYS[1], KEYS[2], ARGV[1])
 read_record()
-local life = tonumber(ARGV[3])
 if state then
   return 'present'
-elseif ARGV[5] ~= '' then
-  redis.call('HSET', record, 's', DONE, 't', ARGV[2], 'l', 0, 'o', ARGV[4], 'r', ARGV[5])
+end
+
+if response ~= '' then
+  redis.call('HSET', record, 's', DONE, 't', new_token, 'l', 0, 'o', operation, 'r', response)
   redis.call('PEXPIRE', record, life)
-elseif ARGV[6] == '1' then
-  redis.call('HSET', record, 's', RUNNING, 't', ARGV[2], 'l', now, 'o', ARGV[4])
+elseif owes_event then
+  -- As a lease that has just lapsed, so that the next sweep writes the event.
+  redis.call('HSET', record, 's', RUNNING, 't', new_token, 'l', now, 'o', operation)
   keep_open(0, life)
 else
-  redis.call('HSET', record, 's', UNKNOWN, 't', ARGV[2], 'l', 0, 'o', ARGV[4])
+  redis.call('HSET', record, 's', UNKNOWN, 't', new_token, 'l', 0, 'o', operation)
   keep_unknown(life)
 end
 return 'ok'

@@ -1,9 +1,9 @@
 -- Says which of a shard's open operations are unknown, without reading their records.
 --
 -- KEYS:  the open operations: see operation.lua
--- ARGV:  1 to list the unknown ones too
--- Reply: how many are ranked as unknown; those, if asked; the ones whose leases have lapsed
---        or that have expired, of which at most 1,000 unless asked
+-- ARGV:  1 for full lists, or else 0
+-- Reply: how many operations are ranked as unknown; their IDs, for full lists; the IDs of the operations whose
+--        leases have lapsed or that have expired, of which at most 1,000 except for full lists
 
 local open, list = KEYS[1], ARGV[1] == '1'
 local UNKNOWN_FROM = 1e13

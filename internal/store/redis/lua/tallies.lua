@@ -1,43 +1,59 @@
--- Reads some tallies of many ledgers. It asks for a letter's days only if their month has that
--- letter, and most ledgers have one or two.
+-- Reads some tallies of many ledgers. A tally's field is a period and a letter, as ledger.lua describes. The
+-- script asks for a letter's days only if their month has that letter, and most ledgers have one or two letters.
 --
 -- KEYS:  the ledgers
--- ARGV:  1 to have each day named, or else 0; for each month, its number and then the days that are wanted, separated by spaces. With
---        no day, the month itself is wanted
--- Reply: a line for each ledger: its account, and then for each field that it has, a tab, the
---        field's last letter, or if days are named all of it, and its value. Lua could not add those up exactly
+-- ARGV:  1 to have each day named, or else 0; then for each month, its number and the days that are wanted,
+--        separated by spaces. With no day, the month itself is wanted
+-- Reply: a line for each ledger: its account, and then for each field that it has a tab, a label and the value.
+--        The label is the field's letter, or all of its name if days are named. Lua could not add the values
+--        up exactly
 
-local fields, labels, days = { 'account' }, {}, {}
-local named = table.remove(ARGV, 1) == '1'
-for _, wanted in ipairs(ARGV) do
-  local month, its_days = string.match(wanted, '^(%d+)(.*)')
+local name_days = ARGV[1] == '1'
+
+-- wanted has an entry for each month and letter, and month_fields has the field of each entry.
+local wanted, month_fields = {}, {}
+for arg = 2, #ARGV do
+  local month, days = string.match(ARGV[arg], '^(%d+)(.*)')
   for letter in string.gmatch('qcpsy', '.') do
-    local i = #fields + 1
-    fields[i], labels[i], days[i] = month .. letter, '\t' .. letter, {}
-    for day in string.gmatch(its_days, '%d+') do
-      table.insert(days[i], day .. letter)
+    local day_fields = {}
+    for day in string.gmatch(days, '%d+') do
+      table.insert(day_fields, day .. letter)
+    end
+    table.insert(wanted, { letter = letter, day_fields = day_fields })
+    table.insert(month_fields, month .. letter)
+  end
+end
+
+--- Adds to the reply what a ledger has of one month and letter.
+---@param reply string[]
+---@param ledger string
+---@param want table
+---@param month_value string
+local function add_tallies(reply, ledger, want, month_value)
+  if #want.day_fields == 0 then
+    reply[#reply + 1] = '\t' .. want.letter .. month_value
+    return
+  end
+  for i, value in ipairs(redis.call('HMGET', ledger, unpack(want.day_fields))) do
+    if value then
+      local label = name_days and want.day_fields[i] or want.letter
+      reply[#reply + 1] = '\t' .. label .. value
     end
   end
 end
 
-local reply, n = {}, 0
+local reply = {}
 for _, ledger in ipairs(KEYS) do
-  local months = redis.call('HMGET', ledger, unpack(fields))
-  if months[1] then
-    reply[n + 1], n = months[1], n + 1
-    for i = 2, #months do
-      if months[i] and #days[i] == 0 then
-        reply[n + 1], reply[n + 2], n = labels[i], months[i], n + 2
-      elseif months[i] then
-        local values = redis.call('HMGET', ledger, unpack(days[i]))
-        for j = 1, #values do
-          if values[j] then
-            reply[n + 1], reply[n + 2], n = named and '\t' .. days[i][j] or labels[i], values[j], n + 2
-          end
-        end
+  local stored = redis.call('HMGET', ledger, 'account', unpack(month_fields))
+  local account = stored[1]
+  if account then
+    reply[#reply + 1] = account
+    for i, want in ipairs(wanted) do
+      if stored[i + 1] then
+        add_tallies(reply, ledger, want, stored[i + 1])
       end
     end
-    reply[n + 1], n = '\n', n + 1
+    reply[#reply + 1] = '\n'
   end
 end
 return table.concat(reply)

@@ -11,6 +11,7 @@
 local ENTRY = '>ddd'
 local floor = math.floor
 
+--- Returns the number of the thousandth of a window in which a time lies. Admissions in one slot share an entry.
 ---@param at number
 ---@param length number
 ---@return number

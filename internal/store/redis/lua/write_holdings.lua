@@ -1,71 +1,90 @@
 -- Adds to what owners hold, or replaces that. See holdings.go.
 --
 -- KEYS:  the holdings; the order of their changes; the node's last serial number
--- ARGV:  this write's serial number; the node's time in ms; a new epoch; 1 to begin that epoch even if
---        there is one; then for each owner its digest, 1 to replace or 0 to add, and its holding
+-- ARGV:  this write's serial number; the node's time in ms; a new epoch; 1 to begin that epoch if an
+--        owner is left with nothing; then for each owner its digest, 1 to replace or 0 to add, and its holding
 -- Reply: 'ok'
 
-local holdings, changes, now = KEYS[1], KEYS[2], tonumber(ARGV[2])
-if tonumber(redis.call('GET', KEYS[3]) or 0) >= tonumber(ARGV[1]) then
-  return 'ok'
-end
-redis.call('DEL', KEYS[3]) -- so that the next write is let past maxmemory: see settle.lua
-redis.call('SET', KEYS[3], ARGV[1], 'EX', 180)
+local holdings, changes, last_serial = unpack(KEYS, 1, 3)
+local serial, now, new_epoch, announces_loss = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[4] == '1'
+local DAY = 86400000
 
-local latest = now
-
---- Returns the sum of two holdings, as packHolding writes them, or nil if all of it has expired.
+--- Returns the sum of two holdings, as packHolding writes them, without the parts that have expired.
 ---@param given string
----@param stored string|false
----@return string?
-local function sum(given, stored)
-  local name, first = struct.unpack('>I2c0', given)
-  local bytes_by_expiry, parts = {}, {}
-  for _, holding in ipairs({ given, stored or '' }) do
-    for at = first, #holding, 16 do
-      local expires, bytes = struct.unpack('>dd', holding, at)
-      if expires > now then
+---@param stored string
+---@param at number the present time
+---@return string? holding nil if all of it has expired
+---@return number expires when its last part does
+local function sum(given, stored, at)
+  local owner, first_part = struct.unpack('>I2c0', given)
+  local bytes_by_expiry = {}
+  for _, holding in ipairs({ given, stored }) do
+    for position = first_part, #holding, 16 do
+      local expires, bytes = struct.unpack('>dd', holding, position)
+      if expires > at then
         bytes_by_expiry[expires] = (bytes_by_expiry[expires] or 0) + bytes
       end
     end
   end
+  local parts, last_expiry = {}, at
   for expires, bytes in pairs(bytes_by_expiry) do
-    latest = math.max(latest, expires)
-    parts[#parts + 1] = struct.pack('>dd', expires, bytes)
+    last_expiry = math.max(last_expiry, expires)
+    table.insert(parts, struct.pack('>dd', expires, bytes))
   end
-  return #parts > 0 and struct.pack('>I2c0', #name, name) .. table.concat(parts) or nil
+  if #parts == 0 then
+    return nil, last_expiry
+  end
+  return struct.pack('>I2c0', #owner, owner) .. table.concat(parts), last_expiry
 end
 
-local names = { 'epoch', 'last' }
-for arg = 5, #ARGV, 3 do
-  names[#names + 1] = ARGV[arg]
+local has_run_before = tonumber(redis.call('GET', last_serial) or 0) >= tonumber(serial)
+if has_run_before then
+  return 'ok'
 end
-local stored = redis.call('HMGET', holdings, unpack(names))
-local epoch, last = stored[1] or ARGV[3], tonumber(stored[2] or 0)
-local written, ranked, gone = {}, {}, {}
-for i = 3, #names do
-  local digest, replaces, given = unpack(ARGV, 3 * i - 4, 3 * i - 2)
-  local holding = sum(given, replaces == '0' and stored[i])
+redis.call('DEL', last_serial) -- so that the next write is let past maxmemory: see settle.lua
+redis.call('SET', last_serial, serial, 'EX', 180)
+
+local owners, digests = {}, {}
+for arg = 5, #ARGV, 3 do
+  table.insert(owners, { digest = ARGV[arg], replaces = ARGV[arg + 1] == '1', given = ARGV[arg + 2] })
+  table.insert(digests, ARGV[arg])
+end
+local stored = redis.call('HMGET', holdings, 'epoch', 'last', unpack(digests))
+local epoch, last = stored[1] or new_epoch, tonumber(stored[2] or 0)
+
+local written, ranked, gone, last_expiry = {}, {}, {}, now
+for i, owner in ipairs(owners) do
+  local old = stored[2 + i]
+  local added_to = ''
+  if old and not owner.replaces then
+    added_to = old
+  end
+  local holding, expires = sum(owner.given, added_to, now)
+  last_expiry = math.max(last_expiry, expires)
   if holding then
     last = last + 1
-    written[#written + 1], written[#written + 2] = digest, holding
-    ranked[#ranked + 1], ranked[#ranked + 2] = last, digest
-  elseif stored[i] then
-    gone[#gone + 1] = digest
+    table.insert(written, owner.digest)
+    table.insert(written, holding)
+    table.insert(ranked, last)
+    table.insert(ranked, owner.digest)
+  elseif old then
+    table.insert(gone, owner.digest)
   end
 end
 
 if #gone > 0 then
   redis.call('HDEL', holdings, unpack(gone))
   redis.call('ZREM', changes, unpack(gone))
-  epoch = ARGV[4] == '1' and ARGV[3] or epoch
+  if announces_loss then
+    epoch = new_epoch
+  end
 end
 if #ranked > 0 then
   redis.call('ZADD', changes, unpack(ranked))
 end
 redis.call('HSET', holdings, 'epoch', epoch, 'last', last, unpack(written))
--- Both outlast the last record by a day, since a count that has gone calls for a recount.
-local life = string.format('%.0f', math.max(redis.call('PTTL', holdings), latest - now + 86400000))
+-- Both keys outlast the last record by a day, since a count that has gone calls for a recount.
+local life = string.format('%.0f', math.max(redis.call('PTTL', holdings), last_expiry - now + DAY))
 redis.call('PEXPIRE', holdings, life)
 redis.call('PEXPIRE', changes, life)
 return 'ok'
