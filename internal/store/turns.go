@@ -14,14 +14,15 @@ import (
 // LargeCall is the size in bytes above which a call takes its turn among the large ones.
 const LargeCall = 16 << 10
 
-// How much may be in a store's queue: of one owner, and of all. A small call counts once more for each bytesPerCall.
+// How much may be in a store's queue: of one owner, and of all owners.
+// A small call counts once more for each bytesPerCall.
 const (
 	callsEach, callsInAll = 512, 4096
 	bytesEach, bytesInAll = 1 << 20, 4 << 20
 	bytesPerCall          = 4 << 10
 )
 
-// How long a call waits for its turn. A large one holds up no request on its way to the upstream.
+// How long a call waits for its turn. A large call holds up no request on its way to the upstream.
 const (
 	maxSmallWait = 5 * time.Second
 	maxLargeWait = 30 * time.Second
@@ -31,7 +32,7 @@ const (
 type Turns struct {
 	small, large *share.Turns
 	start        time.Time
-	// answeredAt is when the store last answered, since start.
+	// answeredAt is when the store last answered, as a duration since start.
 	answeredAt atomic.Int64
 }
 
@@ -66,7 +67,8 @@ func (t *Turns) Take(budget *Budget, owner string, size int) (share.Turn, error)
 	ctx, cancel := context.WithTimeout(context.Background(), maxWait)
 	defer cancel()
 	turn, err := turns.Wait(ctx, owner, weight)
-	budget.Spend(time.Since(t.start) - max(began, time.Duration(t.answeredAt.Load())))
+	silentSince := max(began, time.Duration(t.answeredAt.Load()))
+	budget.Spend(time.Since(t.start) - silentSince)
 	switch {
 	case errors.Is(err, share.ErrOverShare):
 		return turn, errors.Join(problem.ShareExceeded, storeerr.ErrNotSent)

@@ -2,7 +2,6 @@ package embedded
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/binary"
 	"maps"
@@ -20,7 +19,10 @@ import (
 // Export implements backup.Store, from one snapshot.
 func (s *Store) Export(_ context.Context, emit func(backup.Item) error) error {
 	return s.db.snapshot(func(v *view) error {
-		for _, part := range []func(*view, func(backup.Item) error) error{exportDocuments, exportLedgers, exportKeyUsage, exportOperations, exportEvents} {
+		parts := []func(*view, func(backup.Item) error) error{
+			exportDocuments, exportLedgers, exportKeyUsage, exportOperations, exportEvents,
+		}
+		for _, part := range parts {
 			if err := part(v, emit); err != nil {
 				return err
 			}
@@ -32,7 +34,8 @@ func (s *Store) Export(_ context.Context, emit func(backup.Item) error) error {
 func exportDocuments(v *view, emit func(backup.Item) error) error {
 	for _, table := range backup.Tables {
 		for name, value := range v.from(bucket(table), "") {
-			if err := (catalog.Doc{Ref: catalog.Ref{Table: catalog.Table(table), Name: string(name)}, Value: value}).Export(emit); err != nil {
+			doc := catalog.Doc{Ref: catalog.Ref{Table: catalog.Table(table), Name: string(name)}, Value: value}
+			if err := doc.Export(emit); err != nil {
 				return err
 			}
 		}
@@ -50,11 +53,14 @@ func exportLedgers(v *view, emit func(backup.Item) error) error {
 		}
 	}
 	for _, account := range slices.Sorted(maps.Keys(accounts)) {
-		ledger, err := readLedger(v, account)
-		if err == nil && !ledger.Empty() {
-			err = emit(backup.Item{Ledger: ledger})
-		}
+		book, err := readLedger(v, account)
 		if err != nil {
+			return err
+		}
+		if book.Empty() {
+			continue
+		}
+		if err := emit(backup.Item{Ledger: book}); err != nil {
 			return err
 		}
 	}
@@ -63,18 +69,32 @@ func exportLedgers(v *view, emit func(backup.Item) error) error {
 
 func readLedger(v *view, account string) (*backup.Ledger, error) {
 	var balance ledger.Balance
-	prefix, err := account+"\x00", v.load(ledgerBucket, []byte(account), &balance)
+	if err := v.load(ledgerBucket, []byte(account), &balance); err != nil {
+		return nil, err
+	}
 	book := backup.NewLedger(account, balance)
+
+	prefix := account + "\x00"
 	for key := range v.under(tallyBucket, prefix, "") {
 		var tally ledger.Tally
-		err = cmp.Or(err, v.load(tallyBucket, key, &tally))
+		if err := v.load(tallyBucket, key, &tally); err != nil {
+			return nil, err
+		}
 		book.NoteTally(ledger.Period(binary.BigEndian.Uint32(key[len(prefix):])), tally)
 	}
-	grants, grantsErr := readGrants(v, account)
+
+	grants, err := readGrants(v, account)
+	if err != nil {
+		return nil, err
+	}
 	book.NoteGrants(grants)
-	backlog, backlogErr := v.backlog(account)
+
+	backlog, err := v.backlog(account)
+	if err != nil {
+		return nil, err
+	}
 	book.NoteBacklog(backlog)
-	return book, cmp.Or(err, grantsErr, backlogErr)
+	return book, nil
 }
 
 func exportOperations(v *view, emit func(backup.Item) error) error {
@@ -82,13 +102,21 @@ func exportOperations(v *view, emit func(backup.Item) error) error {
 	for _, in := range []bucket{openBucket, doneBucket} {
 		for key, value := range v.from(in, "") {
 			r, err := decodeRecord(value)
-			if err == nil && r.expires > now {
-				err = emit(backup.Item{Operation: &backup.Operation{
-					ID: idempotency.ID(key[len(key)-len(idempotency.ID{}):]), Token: r.token[:], ExpiresAt: time.UnixMilli(r.expires).UTC(),
-					Request: r.operation, Response: r.response, Untold: r.state != idempotency.Done && r.leaseEnds != 0,
-				}})
-			}
 			if err != nil {
+				return err
+			}
+			if r.expires <= now {
+				continue
+			}
+			op := &backup.Operation{
+				ID:        idempotency.ID(key[len(key)-len(idempotency.ID{}):]), // with which both buckets' keys end
+				Token:     r.token[:],
+				ExpiresAt: time.UnixMilli(r.expires).UTC(),
+				Request:   r.operation,
+				Response:  r.response,
+				Untold:    r.state != idempotency.Done && r.leaseEnds != 0,
+			}
+			if err := emit(backup.Item{Operation: op}); err != nil {
 				return err
 			}
 		}
@@ -101,10 +129,11 @@ func exportEvents(v *view, emit func(backup.Item) error) error {
 		sink, lane, _ := strings.Cut(string(queue[len(eventBucket)+1:]), ":")
 		for position, value := range v.from(queue, "") {
 			entry, err := outbox.Item{Position: string(position), Value: value}.Entry()
-			if err == nil {
-				err = emit(backup.Item{Event: &backup.Event{Sink: sink, Lane: outbox.Lane(lane), Entry: entry}})
-			}
 			if err != nil {
+				return err
+			}
+			event := &backup.Event{Sink: sink, Lane: outbox.Lane(lane), Entry: entry}
+			if err := emit(backup.Item{Event: event}); err != nil {
 				return err
 			}
 		}
@@ -150,19 +179,30 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 // RestoreOperations implements backup.Store.
 func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) error {
 	return restore(ctx, s, ops, func(b *batch, op *backup.Operation) {
-		r := record{op.State(), idempotency.Token(op.Token), 0, op.ExpiresAt.UnixMilli(), op.Request, op.Response}
+		r := record{
+			state:     op.State(),
+			token:     idempotency.Token(op.Token),
+			expires:   op.ExpiresAt.UnixMilli(),
+			operation: op.Request,
+			response:  op.Response,
+		}
 		if op.Untold {
-			r.leaseEnds = b.now
+			r.leaseEnds = b.now // as a lease that has just lapsed, so that the next sweep writes the event
 		}
-		switch present, err := s.find(b, op.ID); {
-		case err != nil || present.state != 0 || r.expires <= b.now:
+		present, err := s.find(b, op.ID)
+		if err != nil {
 			b.fail(err)
-		case r.state == idempotency.Done:
-			s.putDone(b, op.ID, r)
-		default:
-			b.put(openBucket, op.ID[:], r.encode())
-			s.countRecord(b, r)
+			return
 		}
+		if present.state != 0 || r.expires <= b.now {
+			return
+		}
+		if r.state == idempotency.Done {
+			s.putDone(b, op.ID, r)
+			return
+		}
+		b.put(openBucket, op.ID[:], r.encode())
+		s.countRecord(b, r)
 	})
 }
 

@@ -1,7 +1,6 @@
 package embedded
 
 import (
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -24,25 +23,31 @@ type batch struct {
 	routes []*outbox.Route
 
 	// bytes is about the size of the changes, and zero if there are none.
-	bytes             int
-	err               error
+	bytes int
+	err   error
+	// committed and undoes are the functions that onCommit and onFailure were given.
 	committed, undoes []func()
 	// settled holds the expiry of each record that became done in this batch.
 	settled map[idempotency.ID]int64
-	// books are those that the batch has opened.
+	// books are the books that the batch has opened.
 	books []*book
 }
 
-// fail keeps the batch from being committed, unless err is nil.
-func (b *batch) fail(err error) { b.err = cmp.Or(b.err, err) }
+// fail keeps the batch from being committed, unless err is nil. The first error is kept.
+func (b *batch) fail(err error) {
+	if b.err == nil {
+		b.err = err
+	}
+}
 
 // put keeps value, which must not change afterwards.
 func (b *batch) put(in bucket, key, value []byte) {
 	// What bbolt would refuse must not reach the log, or no checkpoint could be made again.
 	if len(key) == 0 || len(key) > bolt.MaxKeySize || len(value) > bolt.MaxValueSize {
-		b.fail(fmt.Errorf("a record of %s cannot have a key of %d bytes and a value of %d", in, len(key), len(value)))
+		const format = "a record of %s cannot have a key of %d bytes and a value of %d"
+		b.fail(fmt.Errorf(format, in, len(key), len(value)))
 	} else if value == nil {
-		value = []byte{}
+		value = []byte{} // since nil is a deletion
 	}
 	b.set(in, key, value)
 }

@@ -11,11 +11,11 @@ import (
 )
 
 const (
-	// blockBucket holds, by sequence number, each block's until, 1 if it is lifted, and its key.
+	// blockBucket holds, by sequence number, each block's end, 1 if it is lifted, and its key.
 	blockBucket bucket = "blocks"
 	// blockKeyBucket holds the sequence number of each key.
 	blockKeyBucket bucket = "block_keys"
-	// blockExpiryBucket holds an until and a sequence number for each block that has one.
+	// blockExpiryBucket has a key for each block that ends: its end, and then its sequence number.
 	blockExpiryBucket bucket = "block_expiries"
 )
 
@@ -23,7 +23,30 @@ const blockHeader = 8 + 1
 
 func bigEndian(n int64) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
 
-// BlocksChanged implements abuse.Blocks. To read them costs too little to keep track.
+// encodeBlock returns a value of blockBucket.
+func encodeBlock(block abuse.Block) []byte {
+	var lifted byte
+	if block.Lifted {
+		lifted = 1
+	}
+	value := append(bigEndian(block.Until), lifted)
+	return append(value, block.Key()...)
+}
+
+// decodeBlock reads a key and a value of blockBucket.
+func decodeBlock(sequence, value []byte) (abuse.Block, error) {
+	if len(value) < blockHeader {
+		return abuse.Block{}, errors.New("the record of a block is damaged")
+	}
+	return abuse.Block{
+		Target:   abuse.ParseKey(string(value[blockHeader:])),
+		Until:    int64(binary.BigEndian.Uint64(value)),
+		Lifted:   value[blockHeader-1] == 1,
+		Sequence: int64(binary.BigEndian.Uint64(sequence)),
+	}, nil
+}
+
+// BlocksChanged implements abuse.Blocks. Reading the blocks costs too little to keep track of changes.
 func (*Store) BlocksChanged() bool { return true }
 
 // WriteBlocks implements abuse.Blocks.
@@ -40,11 +63,8 @@ func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
 		for _, block := range blocks {
 			key := []byte(block.Key())
 			b.delete(blockBucket, b.get(blockKeyBucket, key))
-			sequence, value := b.nextKey(blockBucket), append(append(bigEndian(block.Until), 0), key...)
-			if block.Lifted {
-				value[blockHeader-1] = 1
-			}
-			b.put(blockBucket, sequence, value)
+			sequence := b.nextKey(blockBucket)
+			b.put(blockBucket, sequence, encodeBlock(block))
 			b.put(blockKeyBucket, key, sequence)
 			if block.Until != 0 {
 				b.put(blockExpiryBucket, append(bigEndian(block.Until), sequence...), []byte{})
@@ -59,19 +79,18 @@ func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []ab
 	var expired [][]byte
 	err = s.db.read(func(v *view) error {
 		now := bigEndian(time.Now().UnixMilli())
-		expired = v.keysWhile(blockExpiryBucket, expireBatch, func(key []byte) bool { return bytes.Compare(key, now) < 0 })
+		hasEnded := func(key []byte) bool { return bytes.Compare(key, now) < 0 }
+		expired = v.keysWhile(blockExpiryBucket, expireBatch, hasEnded)
 		latest = int64(v.sequence(blockBucket))
 		for key, value := range v.from(blockBucket, string(bigEndian(after+1))) {
 			if len(blocks) == n {
 				break
 			}
-			if len(value) < blockHeader {
-				return errors.New("the record of a block is damaged")
+			block, err := decodeBlock(key, value)
+			if err != nil {
+				return err
 			}
-			blocks = append(blocks, abuse.Block{
-				Target: abuse.ParseKey(string(value[blockHeader:])), Until: int64(binary.BigEndian.Uint64(value)),
-				Lifted: value[blockHeader-1] == 1, Sequence: int64(binary.BigEndian.Uint64(key)),
-			})
+			blocks = append(blocks, block)
 		}
 		return nil
 	})
@@ -81,14 +100,16 @@ func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []ab
 	return blocks, latest, err
 }
 
+// forgetBlocks deletes blocks by their keys in blockExpiryBucket.
 func forgetBlocks(b *batch, expired [][]byte) error {
-	for _, note := range expired {
-		// A block that has been written again has another number.
-		if value := b.get(blockBucket, note[8:]); len(value) >= blockHeader {
+	for _, expiryKey := range expired {
+		// A block that has been written again has another number, and so is not found.
+		sequence := expiryKey[8:]
+		if value := b.get(blockBucket, sequence); len(value) >= blockHeader {
 			b.delete(blockKeyBucket, value[blockHeader:])
-			b.delete(blockBucket, note[8:])
+			b.delete(blockBucket, sequence)
 		}
-		b.delete(blockExpiryBucket, note)
+		b.delete(blockExpiryBucket, expiryKey)
 	}
 	return nil
 }

@@ -9,7 +9,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// bucket names a bucket of the file. A slash divides one that is inside another.
+// bucket names a bucket of the file. The name of a nested bucket is "outer/inner".
 type bucket string
 
 // inner returns the name of a bucket in b, or in the file itself if b is "".
@@ -55,20 +55,25 @@ func (c changes) clear() {
 	}
 }
 
-// appendTo appends, for each bucket, its name, how many changes it has, and each one's key and
-// value. Each text follows its length, but a value's is one more, or zero for a deletion.
+// appendTo appends, for each bucket, its name, how many changes it has, and each change's key and value.
+// A name, key or value follows its length. A value's length is written plus one, and zero is a deletion.
 func (c changes) appendTo(out []byte) []byte {
 	for b, values := range c {
 		if len(values) == 0 {
 			continue
 		}
-		out = binary.AppendUvarint(append(binary.AppendUvarint(out, uint64(len(b))), b...), uint64(len(values)))
+		out = binary.AppendUvarint(out, uint64(len(b)))
+		out = append(out, b...)
+		out = binary.AppendUvarint(out, uint64(len(values)))
 		for key, value := range values {
-			if out = append(binary.AppendUvarint(out, uint64(len(key))), key...); value == nil {
+			out = binary.AppendUvarint(out, uint64(len(key)))
+			out = append(out, key...)
+			if value == nil {
 				out = append(out, 0)
-			} else {
-				out = append(binary.AppendUvarint(out, uint64(len(value))+1), value...)
+				continue
 			}
+			out = binary.AppendUvarint(out, uint64(len(value))+1)
+			out = append(out, value...)
 		}
 	}
 	return out
@@ -76,39 +81,55 @@ func (c changes) appendTo(out []byte) []byte {
 
 // decode adds what appendTo wrote. The values refer to in.
 func (c changes) decode(in []byte) error {
-	whole := true
-	number := func() uint64 {
-		n, size := binary.Uvarint(in)
-		in, whole = in[max(size, 0):], whole && size > 0
-		return n
-	}
-	text := func(n uint64) (text []byte) {
-		if whole = whole && n <= uint64(len(in)); whole {
-			text, in = in[:n:n], in[n:]
-		}
-		return text
-	}
-	for whole && len(in) > 0 {
-		b := bucket(text(number()))
-		for count := number(); whole && count > 0; count-- {
+	r := changeReader{rest: in}
+	for !r.cutShort && len(r.rest) > 0 {
+		b := bucket(r.bytes(r.number()))
+		for count := r.number(); !r.cutShort && count > 0; count-- {
+			key := string(r.bytes(r.number()))
 			var value []byte
-			key := string(text(number()))
-			if n := number(); n > 0 {
-				value = text(n - 1)
+			if n := r.number(); n > 0 {
+				value = r.bytes(n - 1)
 			}
 			c.set(b, key, value)
 		}
 	}
-	if !whole {
+	if r.cutShort {
 		return errors.New("a commit is cut short")
 	}
 	return nil
 }
 
+// changeReader reads encoded changes. Once it is cutShort, what it returns means nothing.
+type changeReader struct {
+	rest     []byte
+	cutShort bool
+}
+
+func (r *changeReader) number() uint64 {
+	n, size := binary.Uvarint(r.rest)
+	if size <= 0 {
+		r.cutShort = true
+		return 0
+	}
+	r.rest = r.rest[size:]
+	return n
+}
+
+func (r *changeReader) bytes(n uint64) []byte {
+	if n > uint64(len(r.rest)) {
+		r.cutShort = true
+		return nil
+	}
+	b := r.rest[:n:n]
+	r.rest = r.rest[n:]
+	return b
+}
+
 // fillOf returns how full a bucket's pages are left when they split.
 func fillOf(name bucket, changed int) float64 {
 	const bulk = 100
-	switch outer, _, _ := strings.Cut(string(name), "/"); {
+	outer, _, _ := strings.Cut(string(name), "/")
+	switch {
 	case slices.Contains([]bucket{doneBucket, eventBucket, blockBucket}, bucket(outer)):
 		return 1 // nothing is inserted into their earlier pages
 	case changed >= bulk:
@@ -127,7 +148,7 @@ func createBucket(tx *bolt.Tx, name bucket) (*bolt.Bucket, error) {
 	return b.CreateBucketIfNotExists([]byte(inner))
 }
 
-// findBucket returns nil for one that nothing has been written to.
+// findBucket returns nil for a bucket that nothing has been written to.
 func findBucket(tx *bolt.Tx, name bucket) *bolt.Bucket {
 	outer, inner, nested := strings.Cut(string(name), "/")
 	b := tx.Bucket([]byte(outer))

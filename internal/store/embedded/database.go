@@ -34,7 +34,7 @@ var (
 // sync of the log, where bbolt takes a write for each page and two syncs. The changes wait
 // in memory for a checkpoint, which moves them to the file and empties the log.
 //
-// Any goroutine can read. All else is for one at a time.
+// Any goroutine can read. All else is for one goroutine at a time.
 type database struct {
 	file *bolt.DB
 	log  changeLog
@@ -70,8 +70,11 @@ func (d *database) recover(found inspection) (warnings []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	d.base, d.pending, d.log.size = r.base, r.pending, r.logged
-	d.seal, d.sealed = seal{store: r.seal.store, digest: found.digest}, r.sealed
+	d.base = r.base
+	d.pending = r.pending
+	d.log.size = r.logged
+	d.seal = seal{store: r.seal.store, digest: found.digest}
+	d.sealed = r.sealed
 	return r.verdict(d.beside(AcceptLossName))
 }
 
@@ -83,7 +86,7 @@ func (d *database) begin() error {
 			return err
 		}
 	}
-	_ = os.Remove(d.beside(AcceptLossName)) // there is seldom one, and each start that uses it warns
+	_ = os.Remove(d.beside(AcceptLossName)) // the file is seldom there, and each start that uses it warns
 	return nil
 }
 
@@ -91,7 +94,7 @@ func (d *database) beside(name string) string {
 	return filepath.Join(filepath.Dir(d.file.Path()), name)
 }
 
-// generation returns the file's, or zero if it needs no log.
+// generation returns the file's generation, or zero if the file needs no log.
 func (v *view) generation() (g generation) {
 	copy(g[:], v.get(metaBucket, []byte(logKey)))
 	return g
@@ -119,13 +122,15 @@ func (d *database) snapshot(f func(*view) error, only ...bucket) error {
 	unlock := sync.OnceFunc(d.mu.RUnlock)
 	defer unlock()
 	return d.file.View(func(tx *bolt.Tx) error {
-		v, copied := d.view(tx), make(changes)
+		v := d.view(tx)
+		copied := make(changes)
 		for b, values := range v.layers[1] {
 			if len(only) == 0 || slices.Contains(only, b) {
 				copied[b] = maps.Clone(values)
 			}
 		}
-		v.layers[1], v.sorted = copied, make(map[bucket][]string)
+		v.layers[1] = copied
+		v.sorted = make(map[bucket][]string)
 		unlock()
 		return f(&v)
 	})
@@ -148,14 +153,15 @@ func (d *database) commit(c changes, bytes int) (inForce bool, logErr, err error
 // checkpoint writes what is pending to the file, with more changes, and begins a new log. With
 // last, which is given the transaction, it begins none. Nor does it if the log cannot be written to.
 func (d *database) checkpoint(more changes, last func(*update) error) (inForce bool, err error) {
-	if inForce, err = d.tryCheckpoint(more, last); !inForce && d.deleteExpired(more) {
+	inForce, err = d.tryCheckpoint(more, last)
+	if !inForce && d.deleteExpired(more) {
 		return d.tryCheckpoint(more, last)
 	}
 	return inForce, err
 }
 
 // deleteExpired makes room in a file that cannot grow, and reports whether it may have. bbolt
-// does not use a page again in the transaction that frees it, so this takes one of its own.
+// does not use a page again in the transaction that frees it, so this takes a transaction of its own.
 func (d *database) deleteExpired(more changes) bool {
 	expired := make(changes)
 	for _, c := range []changes{d.pending, more} {
@@ -180,7 +186,8 @@ func (d *database) tryCheckpoint(more changes, last func(*update) error) (inForc
 	}
 	meta := map[string][]byte{formatKey: []byte(formatWhole), logKey: nil}
 	if next != (generation{}) {
-		meta[formatKey], meta[logKey] = []byte(formatWithLog), next[:]
+		meta[formatKey] = []byte(formatWithLog)
+		meta[logKey] = next[:]
 	}
 	inForce, err = d.update(true, func(u *update) error {
 		if last != nil {
@@ -193,7 +200,7 @@ func (d *database) tryCheckpoint(more changes, last func(*update) error) (inForc
 	if !inForce {
 		return false, err
 	}
-	// One whose last sync has failed is in force all the same. Until another has been
+	// A checkpoint whose last sync has failed is in force all the same. Until another has been
 	// synced, nothing is acknowledged, and the log is kept for the file as it was.
 	d.unsynced = err != nil
 	if d.unsynced {
@@ -214,7 +221,7 @@ func (d *database) announceLog() (next generation) {
 		return generation{}
 	}
 	rand.Read(next[:])
-	next[0] |= 1
+	next[0] |= 1 // so that it is never zero
 	d.announceErr = d.log.announce(next)
 	if d.announceErr != nil {
 		return generation{}
@@ -228,7 +235,7 @@ func (d *database) update(withSeal bool, write func(*update) error) (inForce boo
 	err = d.file.Update(func(tx *bolt.Tx) error {
 		next.tx = uint64(tx.ID())
 		d.file.AllocSize = int(min(max(tx.Size()/4, smallGrowth), largeGrowth))
-		u := update{tx, d.seal.digest}
+		u := update{tx: tx, digest: d.seal.digest}
 		err := write(&u)
 		next.digest = u.digest
 		if err != nil || !withSeal {

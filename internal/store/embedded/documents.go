@@ -17,7 +17,8 @@ type documents struct {
 	epochs *catalog.Epochs
 }
 
-// outdate drops what is cached of a document as its change is committed, which can be after its caller has given up.
+// outdate drops what is cached of a document as its change is committed, which can be after the caller
+// has given up.
 func (d documents) outdate(b *batch, r catalog.Ref) {
 	b.onCommit(func() { d.epochs.Invalidate(r.Stripe()) })
 }
@@ -49,11 +50,12 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 			if w.Outdates() {
 				d.outdate(b, w.Ref)
 			}
-			switch {
-			case w.Asserts():
-			case w.New == nil:
+			if w.Asserts() {
+				continue
+			}
+			if w.New == nil {
 				b.delete(bucket(w.Table), []byte(w.Name))
-			default:
+			} else {
 				b.put(bucket(w.Table), []byte(w.Name), w.New)
 			}
 		}
@@ -94,10 +96,12 @@ func (d documents) Names(_ context.Context, t catalog.Table, after, before strin
 }
 
 func (d documents) Owned(ctx context.Context, t catalog.Table, owner string) ([]string, error) {
-	return d.Names(ctx, t, owner+"\x00", owner+"\x01", -1)
+	const noLimit = -1
+	return d.Names(ctx, t, owner+"\x00", owner+"\x01", noLimit)
 }
 
-// auditor returns what a job calls once it has made its change. That writes the entry of ctx, if there is one.
+// auditor returns a function that a job calls once it has made its change. The function writes the audit
+// entry of ctx, if there is one.
 func auditor(ctx context.Context) func(*batch) {
 	docs := catalog.AuditDocs(ctx, 0)
 	return func(b *batch) {
@@ -130,7 +134,9 @@ func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool
 	})
 }
 
-func (d documents) Scan(_ context.Context, t catalog.Table, prefix, after string, n int) (docs []catalog.Doc, err error) {
+func (d documents) Scan(
+	_ context.Context, t catalog.Table, prefix, after string, n int,
+) (docs []catalog.Doc, err error) {
 	err = d.db.read(func(v *view) error {
 		for key, value := range v.under(bucket(t), prefix, after) {
 			if len(docs) == n {

@@ -55,7 +55,9 @@ func TestNewerFormatIsRefusedByName(t *testing.T) {
 	testrig.Must(t, open(t, dir).Close())
 	db, err := bolt.Open(filepath.Join(dir, FileName), 0o600, nil)
 	testrig.Must(t, err)
-	testrig.Must(t, db.Update(func(tx *bolt.Tx) error { return findBucket(tx, metaBucket).Put([]byte(formatKey), []byte("2")) }))
+	testrig.Must(t, db.Update(func(tx *bolt.Tx) error {
+		return findBucket(tx, metaBucket).Put([]byte(formatKey), []byte("2"))
+	}))
 	testrig.Must(t, db.Close())
 	wantRefusedUntouched(t, dir, `format version "2"`, "reads version 1")
 }
@@ -100,7 +102,9 @@ func TestExpiredRecordsLeaveTheFileAndTheIndex(t *testing.T) {
 	s := open(t, t.TempDir())
 	defer s.Close()
 	for i := range 20 {
-		c := &idempotency.Claim{ID: idempotency.NewID("acme", fmt.Sprint(i)), Token: idempotency.Token{1}, TTL: time.Millisecond}
+		c := &idempotency.Claim{
+			ID: idempotency.NewID("acme", fmt.Sprint(i)), Token: idempotency.Token{1}, TTL: time.Millisecond,
+		}
 		var resp *idempotency.Response
 		if i%2 == 0 {
 			resp = &idempotency.Response{Status: 200}
@@ -134,14 +138,19 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 		return nil
 	}))
 	claim := func(key string) (*idempotency.Claim, error) {
-		c := &idempotency.Claim{ID: idempotency.NewID("acme", key), Token: idempotency.Token{1}, Lease: time.Hour, TTL: time.Hour}
+		c := &idempotency.Claim{
+			ID: idempotency.NewID("acme", key), Token: idempotency.Token{1}, Lease: time.Hour, TTL: time.Hour,
+		}
 		_, err := s.Claim(t.Context(), c)
 		return c, err
 	}
 	running, err := claim("running")
 	testrig.Must(t, err)
 	hold := func(token byte) (*ledger.Hold, error) {
-		h := &ledger.Hold{Account: "acme", Token: [12]byte{token}, Cost: 1, Terms: ledger.Terms{Postpaid: true}, Day: 20300101, Lease: time.Hour}
+		h := &ledger.Hold{
+			Account: "acme", Token: [12]byte{token}, Cost: 1, Terms: ledger.Terms{Postpaid: true}, Day: 20300101,
+			Lease: time.Hour,
+		}
 		_, _, err := s.Hold(t.Context(), h)
 		return h, err
 	}
@@ -166,7 +175,9 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 	testrig.Must(t, s.Keep(t.Context(), ledger.Charge{Hold: held, Cost: 1}))
 	_, err = s.UpdateKey(t.Context(), key.ID, func(k *auth.Key) error { k.RevokedAt = time.Now(); return nil })
 	testrig.Must(t, err)
-	testrig.Must(t, s.Settle(t.Context(), running, idempotency.Settlement{Response: &idempotency.Response{Status: 200}}))
+	testrig.Must(t, s.Settle(t.Context(), running, idempotency.Settlement{
+		Response: &idempotency.Response{Status: 200},
+	}))
 	free.Store(1 << 30)
 	_, err = claim("new")
 	testrig.Must(t, err)
@@ -174,8 +185,13 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 
 func FuzzDecodeRecord(f *testing.F) {
 	op := idempotency.Operation{Key: "k", Method: "POST"}
-	resp := idempotency.Response{Status: 200, Body: []byte("body"), Header: []idempotency.Field{{Name: "A", Values: []string{"b"}}}}
-	whole := record{idempotency.Done, idempotency.Token{1}, 1, 2, op.Encode(), resp.Encode()}.encode()
+	resp := idempotency.Response{
+		Status: 200, Body: []byte("body"), Header: []idempotency.Field{{Name: "A", Values: []string{"b"}}},
+	}
+	whole := record{
+		state: idempotency.Done, token: idempotency.Token{1}, leaseEnds: 1, expires: 2,
+		operation: op.Encode(), response: resp.Encode(),
+	}.encode()
 	for n := range len(whole) + 1 {
 		f.Add(whole[:n])
 	}
@@ -202,8 +218,12 @@ func TestUsageOfKeysExpires(t *testing.T) {
 	s, err := Open(t.TempDir(), new(outbox.Router), zap.NewNop())
 	testrig.Must(t, err)
 	defer s.Close()
-	counts := map[ledger.KeyCount]int64{{Day: 20300101, Kind: ledger.Spent, Key: "k"}: 1, {Day: 20300102, Kind: ledger.Spent, Key: "k"}: 2}
-	testrig.Must(t, s.RestoreKeyUsage(t.Context(), []*backup.KeyUsage{{Account: "a", Counts: counts}, {Account: "b", Counts: counts}}))
+	counts := map[ledger.KeyCount]int64{
+		{Day: 20300101, Kind: ledger.Spent, Key: "k"}: 1, {Day: 20300102, Kind: ledger.Spent, Key: "k"}: 2,
+	}
+	testrig.Must(t, s.RestoreKeyUsage(t.Context(), []*backup.KeyUsage{
+		{Account: "a", Counts: counts}, {Account: "b", Counts: counts},
+	}))
 	s.expireCounts(t.Context(), ledger.Period(20300102).Start().Add(ledger.KeepKeyUsageFor))
 	for _, account := range []string{"a", "b"} {
 		left, err := s.KeyUsage(t.Context(), account, []ledger.Period{203001})

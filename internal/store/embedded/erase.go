@@ -1,7 +1,6 @@
 package embedded
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -14,27 +13,31 @@ import (
 
 var errNotErasing = errors.New("the account is not being erased")
 
-func (v *view) tombstone(mark string) (erasure.Tombstone, error) {
-	return catalog.DecodeTombstone(mark, v.get(bucket(catalog.Tombstones), []byte(mark)))
+func (v *view) tombstone(name string) (erasure.Tombstone, error) {
+	return catalog.DecodeTombstone(name, v.get(bucket(catalog.Tombstones), []byte(name)))
 }
 
 // wasErased reports whether an account has been erased. It fails the batch if that cannot be told.
-func (b *batch) wasErased(life erasure.AccountGeneration) bool {
-	if life.TombstoneKey == "" {
+func (b *batch) wasErased(generation erasure.AccountGeneration) bool {
+	if generation.TombstoneKey == "" {
 		return false
 	}
-	t, err := b.tombstone(life.TombstoneKey)
+	t, err := b.tombstone(generation.TombstoneKey)
 	b.fail(err)
-	return life.EndedBy(t)
+	return generation.EndedBy(t)
 }
 
 // EraseRecords implements erasure.Store.
 func (s *Store) EraseRecords(ctx context.Context, account string) error {
-	mark := catalog.TombstoneOf(account).Name
+	name := catalog.TombstoneOf(account).Name
 	erase := func(run func(*batch)) error {
 		return s.writer.do(ctx, func(b *batch) error {
-			if t, err := b.tombstone(mark); !t.Pending {
-				return cmp.Or(err, errNotErasing)
+			t, err := b.tombstone(name)
+			if err != nil {
+				return err
+			}
+			if !t.Pending {
+				return errNotErasing
 			}
 			run(b)
 			return nil
@@ -47,10 +50,15 @@ func (s *Store) EraseRecords(ctx context.Context, account string) error {
 	if errors.Is(err, errNotErasing) {
 		return nil
 	}
-	return cmp.Or(err, s.recount(account))
+	// Even after an error, since some records may have gone.
+	recountErr := s.recount(account)
+	if err != nil {
+		return err
+	}
+	return recountErr
 }
 
-// eraseOperations deletes the open ones first, since one of those can still become done.
+// eraseOperations deletes the open operations first, since an open operation can still become done.
 func (s *Store) eraseOperations(account string, erase func(func(*batch)) error) error {
 	open, err := s.openOf(account, 0)
 	if err != nil {
@@ -61,8 +69,11 @@ func (s *Store) eraseOperations(account string, erase func(func(*batch)) error) 
 			b.delete(openBucket, id[:])
 		}
 	})
-	done, doneErr := s.doneOf(account)
-	if err = cmp.Or(err, doneErr); err != nil {
+	if err != nil {
+		return err
+	}
+	done, err := s.doneOf(account)
+	if err != nil {
 		return err
 	}
 	for keys := range slices.Chunk(done, expireBatch) {
@@ -84,7 +95,7 @@ func (s *Store) doneOf(account string) ([][]byte, error) {
 	keys := s.done.keysIn(shard.Of(account))
 	err := s.db.snapshot(func(v *view) error {
 		keys = slices.DeleteFunc(keys, func(key []byte) bool {
-			r, _ := decodeRecord(v.get(doneBucket, key)) // one that has gone has no account
+			r, _ := decodeRecord(v.get(doneBucket, key)) // a record that has gone has no account
 			return idempotency.AccountOf(r.operation) != account
 		})
 		return nil
@@ -95,8 +106,11 @@ func (s *Store) doneOf(account string) ([][]byte, error) {
 // HasOperations implements idempotency.Store.
 func (s *Store) HasOperations(ctx context.Context, account string) (bool, error) {
 	open, err := s.CountOpen(ctx, account)
-	done, doneErr := s.doneOf(account)
-	return open+len(done) > 0, cmp.Or(err, doneErr)
+	if err != nil {
+		return false, err
+	}
+	done, err := s.doneOf(account)
+	return open+len(done) > 0, err
 }
 
 // eraseLedger deletes a part of an account's money, and reports whether there is more.
@@ -114,13 +128,15 @@ func (s *Store) eraseLedger(b *batch, account string) (more bool) {
 
 	b.delete(ledgerBucket, []byte(account))
 	b.delete(backlogBucket, []byte(account))
-	room := 10 * expireBatch
+	const maxDeletions = 10 * expireBatch
+	deleted := 0
 	for _, in := range []bucket{tallyBucket, countBucket, grantBucket, noteBucket} {
 		for key := range b.under(in, account+"\x00", "") {
-			if room--; room < 0 {
+			if deleted == maxDeletions {
 				return true
 			}
 			b.delete(in, key)
+			deleted++
 		}
 	}
 	return false

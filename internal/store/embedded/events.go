@@ -96,7 +96,8 @@ func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, to outbox.Lane, 
 				continue
 			}
 			b.delete(queue, []byte(item.Position))
-			if removed++; to != "" {
+			removed++
+			if to != "" {
 				s.push(b, outbox.Queue{Sink: q.Sink, Lane: to}, item.Value)
 			}
 		}
@@ -105,7 +106,7 @@ func (s *Store) MoveEvents(ctx context.Context, q outbox.Queue, to outbox.Lane, 
 	})
 }
 
-// Depths implements outbox.Store. It takes a turn at the writer, where the counts are those of the queues.
+// Depths implements outbox.Store. It takes a turn at the writer, since only there do the counts match the queues.
 func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error) {
 	var depths []outbox.Depth
 	err := s.writer.do(ctx, func(b *batch) error {

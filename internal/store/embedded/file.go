@@ -26,23 +26,29 @@ const (
 
 var errInUse = errors.New("it is in use by another process: stop that one, or give this one its own directory")
 
-// openFile opens a store's file, or creates it if there is none. It writes nothing
-// to one that is there.
-func openFile(path string) (db *bolt.DB, found inspection, err error) {
-	_, err = os.Stat(path)
+// openFile opens a store's file, or creates it if there is none. It writes nothing to a file that is there.
+func openFile(path string) (*bolt.DB, inspection, error) {
+	_, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = createFile(path)
 	}
-	if err == nil {
-		found, err = inspect(path)
+	if err != nil {
+		return nil, inspection{}, explainLock(err)
 	}
-	if err == nil {
-		db, err = openToWrite(path)
+	found, err := inspect(path)
+	if err != nil {
+		return nil, found, explainLock(err)
 	}
+	db, err := openToWrite(path)
+	return db, found, explainLock(err)
+}
+
+// explainLock turns bbolt's timeout into what it means to the operator.
+func explainLock(err error) error {
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		err = errInUse
+		return errInUse
 	}
-	return db, found, err
+	return err
 }
 
 func openToWrite(path string) (*bolt.DB, error) {
@@ -100,7 +106,8 @@ func mapSize() int {
 	if runtime.GOOS == "windows" { // where the file itself would grow to this
 		return 0
 	}
-	return bits.UintSize / 64 * 64 << 30
+	const is64Bit = bits.UintSize / 64 // 1 or 0
+	return is64Bit * (64 << 30)
 }
 
 func damaged(cause any) error {
@@ -131,7 +138,8 @@ func inspect(path string) (found inspection, err error) {
 	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, ReadOnly: true})
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return found, err
-	} else if err != nil {
+	}
+	if err != nil {
 		return found, damaged(err)
 	}
 	defer db.Close()

@@ -22,7 +22,11 @@ const maxLogSize = 2 << 20
 type generation [8]byte
 
 // A commit in the log is its generation, the length of its changes, their checksum, and the changes.
-const commitHeader = len(generation{}) + 4 + 4
+const (
+	commitLengthAt   = len(generation{})
+	commitChecksumAt = commitLengthAt + 4
+	commitHeader     = commitChecksumAt + 4
+)
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -34,9 +38,9 @@ type changeLog struct {
 	file *os.File
 	// head is zero while the log must stay as it is, since the store's file on disk may still need it.
 	head logHead
-	// taking says that commits can be added.
-	taking bool
-	// size is that of the commits.
+	// acceptsCommits says that commits can be added.
+	acceptsCommits bool
+	// size is the length of the commits together.
 	size   int
 	buffer []byte
 }
@@ -52,32 +56,45 @@ func (l *changeLog) announce(next generation) error {
 	if err == nil {
 		err = syncData(l.file)
 	}
-	l.taking = l.taking && err == nil
+	if err != nil {
+		l.acceptsCommits = false
+	}
 	return err
 }
 
 // restart empties the log, once the store's file is on disk with that seal and generation.
 func (l *changeLog) restart(s seal, g generation) {
-	l.head, l.size = logHead{store: s.store, tx: s.tx, generation: g}, 0
+	l.head = logHead{store: s.store, tx: s.tx, generation: g}
+	l.size = 0
+	if g == (generation{}) {
+		l.acceptsCommits = false
+		return
+	}
 	// If this fails, the next commit makes a checkpoint, and reports what the log does then.
-	l.taking = g != generation{} && l.writeHead() == nil
+	err := l.writeHead()
+	l.acceptsCommits = err == nil
 }
 
 // freeze keeps the log as it is until the next restart.
-func (l *changeLog) freeze() { l.head, l.taking = logHead{}, false }
+func (l *changeLog) freeze() {
+	l.head = logHead{}
+	l.acceptsCommits = false
+}
 
 func (l *changeLog) isFrozen() bool { return l.head == logHead{} }
 
 // add writes a commit of about that many bytes and syncs it, and reports whether it has. After
 // an error the commit may be there all the same, and the log takes no more until the next restart.
 func (l *changeLog) add(c changes, bytes int) (added bool, err error) {
-	if !l.taking || l.size+bytes > maxLogSize {
+	if !l.acceptsCommits || l.size+bytes > maxLogSize {
 		return false, nil
 	}
 	l.buffer = appendCommit(l.buffer[:0], l.head.generation, c.appendTo)
-	err = l.write(l.buffer)
-	l.taking = err == nil
-	return l.taking, err
+	if err := l.write(l.buffer); err != nil {
+		l.acceptsCommits = false
+		return false, err
+	}
+	return true, nil
 }
 
 func (l *changeLog) write(commit []byte) error {
@@ -99,14 +116,17 @@ func (l *changeLog) writeHead() error {
 }
 
 // open opens the log unless it is open, and creates it if there is none.
-func (l *changeLog) open() (err error) {
+func (l *changeLog) open() error {
 	if l.file != nil {
 		return nil
 	}
-	if l.file, err = os.OpenFile(l.path, os.O_RDWR|os.O_CREATE, 0o600); err == nil {
-		syncDir(filepath.Dir(l.path))
+	file, err := os.OpenFile(l.path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
 	}
-	return err
+	l.file = file
+	syncDir(filepath.Dir(l.path))
+	return nil
 }
 
 // readLog returns the content of a log. It stops far past where any commit can end.
@@ -122,24 +142,32 @@ func readLog(path string) ([]byte, error) {
 // appendCommit appends a commit of the changes that appendChanges appends.
 func appendCommit(out []byte, g generation, appendChanges func([]byte) []byte) []byte {
 	start := len(out)
-	out = append(out, g[:]...)
-	out = appendChanges(append(out, make([]byte, commitHeader-len(g))...))
-	commit := out[start:]
-	binary.BigEndian.PutUint32(commit[commitHeader-8:], uint32(len(commit)-commitHeader))
-	binary.BigEndian.PutUint32(commit[commitHeader-4:], crc32.Checksum(commit[commitHeader:], castagnoli))
+	out = append(out, make([]byte, commitHeader)...)
+	out = appendChanges(out)
+
+	header, body := out[start:start+commitHeader], out[start+commitHeader:]
+	copy(header, g[:])
+	binary.BigEndian.PutUint32(header[commitLengthAt:], uint32(len(body)))
+	binary.BigEndian.PutUint32(header[commitChecksumAt:], crc32.Checksum(body, castagnoli))
 	return out
 }
 
-// commitAt returns the changes of the commit that b starts with, or nil if there is no whole one.
+// commitAt returns the changes of the commit that b starts with, or nil if b starts with no whole commit.
 func commitAt(b []byte, g generation) []byte {
 	if len(b) < commitHeader || generation(b) != g {
 		return nil
 	}
-	length, sum := binary.BigEndian.Uint32(b[commitHeader-8:]), binary.BigEndian.Uint32(b[commitHeader-4:])
-	if b = b[commitHeader:]; length == 0 || uint64(length) > uint64(len(b)) || crc32.Checksum(b[:length], castagnoli) != sum {
+	length := binary.BigEndian.Uint32(b[commitLengthAt:])
+	checksum := binary.BigEndian.Uint32(b[commitChecksumAt:])
+	rest := b[commitHeader:]
+	if length == 0 || uint64(length) > uint64(len(rest)) {
 		return nil
 	}
-	return b[:length]
+	body := rest[:length]
+	if crc32.Checksum(body, castagnoli) != checksum {
+		return nil
+	}
+	return body
 }
 
 // hasCommit reports whether there is a whole commit anywhere in b.
@@ -153,11 +181,11 @@ func hasCommit(b []byte, g generation) bool {
 	return false
 }
 
-// startsLikeCommit reports whether b starts with either half of a generation, which what an older
-// one has left behind does not.
+// startsLikeCommit reports whether b starts with either half of a generation. What an older
+// generation has left behind does not.
 func startsLikeCommit(b []byte, g generation) bool {
 	const half = len(g) / 2
-	return bytes.HasPrefix(b, g[:half]) || len(b) > half && bytes.HasPrefix(b[half:], g[half:])
+	return bytes.HasPrefix(b, g[:half]) || (len(b) > half && bytes.HasPrefix(b[half:], g[half:]))
 }
 
 // close closes the log, and removes it if the store's file has all of it.

@@ -18,7 +18,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// crash is a store's two files, as a process that is killed leaves them. nil is one that is missing.
+// crash is a store's two files, as a process that is killed leaves them. A file that is missing is nil.
 type crash struct {
 	file, log []byte
 	// ends holds where each commit ends in the log.
@@ -203,7 +203,8 @@ func TestViewAgreesWithAMap(t *testing.T) {
 			testrig.Equal(t, "the next key", b.nextKey(in)[7], byte(step+1))
 			for range 4 {
 				key, value := fmt.Sprint(rng.IntN(40)), fmt.Sprint(step)[:rng.IntN(2)]
-				if b.put(in, []byte(key), []byte(value)); rng.IntN(3) > 0 {
+				b.put(in, []byte(key), []byte(value))
+				if rng.IntN(3) > 0 {
 					model[key] = value
 				} else {
 					b.delete(in, []byte(key))
@@ -223,7 +224,10 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 	defer s.Close()
 	_, err := s.Grant(t.Context(), ledger.Grant{Account: "acme", ID: "1", Amount: 10})
 	testrig.Must(t, err)
-	h := &ledger.Hold{Account: "acme", Cost: 5, Terms: ledger.Terms{Quota: ledger.Quota{Amount: 2, Per: "day"}}, Day: 20300101, Lease: time.Hour}
+	h := &ledger.Hold{
+		Account: "acme", Cost: 5, Terms: ledger.Terms{Quota: ledger.Quota{Amount: 2, Per: "day"}}, Day: 20300101,
+		Lease: time.Hour,
+	}
 	_, _, err = s.Hold(t.Context(), h)
 	testrig.Must(t, err)
 	usage := func() string {

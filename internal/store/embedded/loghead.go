@@ -9,10 +9,10 @@ import (
 type logHead struct {
 	// store and tx are from the seal of the checkpoint that the log follows.
 	store, tx uint64
-	// generation is that checkpoint's, and next that of the one which is under way, if any.
+	// generation belongs to that checkpoint, and next to the checkpoint that is under way, if any.
 	generation, next generation
 	// acknowledged is the size of the commits that have been synced. It is written after
-	// each sync and has none of its own, so a power cut can leave it one commit behind.
+	// each sync and has no sync of its own, so a power cut can leave it one commit behind.
 	acknowledged int
 }
 
@@ -44,8 +44,10 @@ func decodeLogHead(log []byte) (h logHead, whole bool) {
 		return h, false
 	}
 	return logHead{
-		store: binary.BigEndian.Uint64(b[1:]), tx: binary.BigEndian.Uint64(b[9:]),
-		generation: generation(log), next: generation(b[17:]),
+		generation:   generation(log),
+		store:        binary.BigEndian.Uint64(b[1:]),
+		tx:           binary.BigEndian.Uint64(b[9:]),
+		next:         generation(b[17:]),
 		acknowledged: int(binary.BigEndian.Uint32(b[25:])),
 	}, true
 }

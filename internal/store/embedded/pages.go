@@ -47,23 +47,26 @@ type inspection struct {
 type metaPage struct{ root, freelist, pages, tx uint64 }
 
 func decodeMetaPage(page []byte) (m metaPage, whole bool) {
-	fields, sum := page[pageHeader:], fnv.New64a()
+	fields := page[pageHeader:]
+	sum := fnv.New64a()
 	sum.Write(fields[:56])
 	m = metaPage{
-		root: native.Uint64(fields[16:]), freelist: native.Uint64(fields[32:]),
-		pages: native.Uint64(fields[40:]), tx: native.Uint64(fields[48:]),
+		root:     native.Uint64(fields[16:]),
+		freelist: native.Uint64(fields[32:]),
+		pages:    native.Uint64(fields[40:]),
+		tx:       native.Uint64(fields[48:]),
 	}
 	return m, sum.Sum64() == native.Uint64(fields[56:])
 }
 
-// pageReader reads a file without bbolt, which trusts its pages. A damaged one can make bbolt loop
-// for ever, overflow its stack, or panic in a goroutine of its own, and no caller can recover from those.
+// pageReader reads a file without bbolt, which trusts its pages. A damaged page can make bbolt loop
+// for ever, overflow its stack, or panic in a goroutine of its own, and no caller can recover from that.
 type pageReader struct {
 	file     io.ReaderAt
 	pageSize uint64
 	used     []bool
 	digest   digest
-	// buffers has one for each level of pages.
+	// buffers has a buffer for each level of pages.
 	buffers [maxDepth][]byte
 }
 
@@ -161,7 +164,7 @@ func (r *pageReader) read(id uint64, depth int) (treePage, error) {
 	return r.buffers[depth], err
 }
 
-// subtree is what is known of a page from those above it.
+// subtree is what is known of a page from the pages above it.
 type subtree struct {
 	bucket bucket
 	depth  int
@@ -193,7 +196,7 @@ func (r *pageReader) walkEntries(page treePage, at subtree) (last []byte, err er
 		last = key
 		switch {
 		case page.kind() == branchPage:
-			last, err = r.walk(e.child, subtree{at.bucket, at.depth + 1, key})
+			last, err = r.walk(e.child, subtree{bucket: at.bucket, depth: at.depth + 1, firstKey: key})
 		case e.isBucket:
 			err = r.walkBucket(page[e.value:e.end], subtree{bucket: at.bucket.inner(key), depth: at.depth + 1})
 		case at.bucket != metaBucket || string(key) != sealKey:
@@ -225,12 +228,13 @@ func (r *pageReader) walkBucket(value []byte, at subtree) error {
 }
 
 // checkFreelist checks that no page is both free and in use. Only a new file has such a list, and
-// one that bbolt's own tools have written to.
+// a file that bbolt's own tools have written to.
 func (r *pageReader) checkFreelist(id uint64) error {
 	page, room, err := r.begin(id, nil)
-	if err == nil {
-		page, err = r.extend(page, id, room)
+	if err != nil {
+		return err
 	}
+	page, err = r.extend(page, id, room)
 	if err != nil {
 		return err
 	}
@@ -263,19 +267,21 @@ func (p treePage) kind() uint16     { return native.Uint16(p[8:]) }
 func (p treePage) count() int       { return int(native.Uint16(p[10:])) }
 func (p treePage) tableEnd() uint64 { return uint64(pageHeader + p.count()*entrySize) }
 
-// isInline reports whether the page has no number and runs over no others, like one in a bucket's value.
+// isInline reports whether the page has no number and runs over no others, like a page in a bucket's value.
 func (p treePage) isInline() bool { return native.Uint64(p) == 0 && native.Uint32(p[12:]) == 0 }
 
 func (p treePage) entry(i int) (e pageEntry) {
 	at := uint64(pageHeader + i*entrySize)
 	field := func(n uint64) uint64 { return uint64(native.Uint32(p[at+4*n:])) }
 	if p.kind() == branchPage {
-		e.key, e.child = at+field(0), native.Uint64(p[at+8:])
+		e.child = native.Uint64(p[at+8:])
+		e.key = at + field(0)
 		e.value = e.key + field(1)
 		e.end = e.value
 		return e
 	}
-	e.key, e.isBucket = at+field(1), field(0)&1 != 0
+	e.isBucket = field(0)&1 != 0
+	e.key = at + field(1)
 	e.value = e.key + field(2)
 	e.end = e.value + field(3)
 	return e
@@ -299,5 +305,5 @@ func (p treePage) measure() (size uint64, ok bool) {
 		}
 		size = e.end
 	}
-	return size, p.kind() == leafPage || p.kind() == branchPage && p.count() > 0
+	return size, p.kind() == leafPage || (p.kind() == branchPage && p.count() > 0)
 }

@@ -12,7 +12,7 @@ import (
 const (
 	// openBucket holds the operations that are running or unknown, by ID. It is small.
 	openBucket bucket = "operations_open"
-	// doneBucket holds the others, by expiry and then ID. That is their order of
+	// doneBucket holds the finished operations, by expiry and then ID. That is their order of
 	// arrival, so a commit touches only the last pages, and expiry only the first.
 	doneBucket bucket = "operations_done"
 )
@@ -22,7 +22,7 @@ const (
 type record struct {
 	state idempotency.State
 	token idempotency.Token
-	// leaseEnds is zero once the outcome has been told of as unknown.
+	// leaseEnds is zero once an event has said that the outcome is unknown.
 	leaseEnds int64
 	expires   int64
 	operation []byte
@@ -33,25 +33,36 @@ const recordHeader = 1 + len(idempotency.Token{}) + 8 + 8 + 4
 
 func (r record) encode() []byte {
 	b := make([]byte, 0, recordHeader+len(r.operation)+len(r.response))
-	b = append(append(b, byte(r.state)), r.token[:]...)
+	b = append(b, byte(r.state))
+	b = append(b, r.token[:]...)
 	b = binary.BigEndian.AppendUint64(b, uint64(r.leaseEnds))
 	b = binary.BigEndian.AppendUint64(b, uint64(r.expires))
 	b = binary.BigEndian.AppendUint32(b, uint32(len(r.operation)))
-	return append(append(b, r.operation...), r.response...)
+	b = append(b, r.operation...)
+	return append(b, r.response...)
 }
 
 // decodeRecord returns a record that refers to b.
-func decodeRecord(b []byte) (r record, err error) {
-	if len(b) < recordHeader || uint64(len(b)-recordHeader) < uint64(binary.BigEndian.Uint32(b[recordHeader-4:])) {
-		return r, fmt.Errorf("the record of an operation is damaged: it ends after %d bytes", len(b))
+func decodeRecord(b []byte) (record, error) {
+	cutShort := func() error {
+		return fmt.Errorf("the record of an operation is damaged: it ends after %d bytes", len(b))
 	}
-	r.state = idempotency.State(b[0])
-	b = b[1+copy(r.token[:], b[1:]):]
-	r.leaseEnds = int64(binary.BigEndian.Uint64(b))
-	r.expires = int64(binary.BigEndian.Uint64(b[8:]))
-	n := binary.BigEndian.Uint32(b[16:])
-	r.operation, r.response = b[20:][:n], b[20:][n:]
-	return r, nil
+	if len(b) < recordHeader {
+		return record{}, cutShort()
+	}
+	numbers, rest := b[1+len(idempotency.Token{}):], b[recordHeader:]
+	operationLength := binary.BigEndian.Uint32(numbers[16:])
+	if uint64(len(rest)) < uint64(operationLength) {
+		return record{}, cutShort()
+	}
+	return record{
+		state:     idempotency.State(b[0]),
+		token:     idempotency.Token(b[1:]),
+		leaseEnds: int64(binary.BigEndian.Uint64(numbers)),
+		expires:   int64(binary.BigEndian.Uint64(numbers[8:])),
+		operation: rest[:operationLength],
+		response:  rest[operationLength:],
+	}, nil
 }
 
 func (r record) stateAt(now int64) idempotency.State {
@@ -71,7 +82,9 @@ func (r record) export(id idempotency.ID, now int64) (*idempotency.Record, error
 }
 
 func doneKey(id idempotency.ID, expires int64) []byte {
-	return append(binary.BigEndian.AppendUint64(make([]byte, 0, 8+len(id)), uint64(expires)), id[:]...)
+	key := make([]byte, 0, 8+len(id))
+	key = binary.BigEndian.AppendUint64(key, uint64(expires))
+	return append(key, id[:]...)
 }
 
 func splitDoneKey(key []byte) (id idempotency.ID, expires int64) {
@@ -119,7 +132,7 @@ func (x *doneIndex) keysIn(sh shard.Shard) (keys [][]byte) {
 	return keys
 }
 
-// remove forgets the records with these keys, unless a later one has their ID.
+// remove forgets the records with these keys, unless a later record has the same ID.
 func (x *doneIndex) remove(keys [][]byte) {
 	x.mu.Lock()
 	defer x.mu.Unlock()

@@ -19,7 +19,7 @@ const AcceptLossName = "tollgate.accept-loss"
 // recovery judges the file and the log that a start has found. It writes nothing.
 type recovery struct {
 	found inspection
-	// seal is the file's, and sealed says that it describes the file as it is. It does not in a
+	// seal is read from the file, and sealed says that it describes the file as it is. It does not in a
 	// file that a release with no seals has written to last.
 	seal   seal
 	sealed bool
@@ -32,33 +32,38 @@ type recovery struct {
 	losses, doubts []string
 }
 
-func (r *recovery) lose(name, how string)  { r.losses = append(r.losses, name+" "+how) }
-func (r *recovery) doubt(name, how string) { r.doubts = append(r.doubts, name+" "+how) }
+func (r *recovery) noteLoss(name, how string)  { r.losses = append(r.losses, name+" "+how) }
+func (r *recovery) noteDoubt(name, how string) { r.doubts = append(r.doubts, name+" "+how) }
 
 // checkFile compares the file with its seal.
 func (r *recovery) checkFile(v *view) error {
-	r.base, r.pending = v.generation(), make(changes)
+	r.base = v.generation()
+	r.pending = make(changes)
 	if r.found.metaDamaged {
-		r.doubt(FileName, "has a meta page that is damaged or torn")
+		r.noteDoubt(FileName, "has a meta page that is damaged or torn")
 	}
 	stored := v.get(metaBucket, []byte(sealKey))
 	seal, whole := decodeSeal(stored)
-	r.seal, r.sealed = seal, whole && seal.digest == r.found.digest
+	r.seal = seal
+	r.sealed = whole && seal.digest == r.found.digest
 	if !whole {
 		r.seal.store = rand.Uint64()
 	}
 	mismatch := whole && !r.sealed && r.found.tx <= seal.tx
 
 	format := string(v.get(metaBucket, []byte(formatKey)))
-	isNew := r.found.tx < metaPages && r.found.digest == 0 // bbolt makes a file with a transaction for each meta page
+	// bbolt makes a new file with a transaction for each meta page.
+	isNew := r.found.tx < metaPages && r.found.digest == 0
+	if isNew {
+		return nil
+	}
 	switch {
-	case isNew:
-	case format != "" && format != formatWhole && format != formatWithLog && !mismatch:
-		return &store.FormatError{Store: "the store", Found: format, Known: formatVersion}
 	case mismatch:
-		r.lose(FileName, "has records that do not match its checksum")
-	case format == "" || !whole && !isOfEarlierRelease(v):
-		r.lose(FileName, "has lost its format or its checksum")
+		r.noteLoss(FileName, "has records that do not match its checksum")
+	case format != "" && format != formatWhole && format != formatWithLog:
+		return &store.FormatError{Store: "the store", Found: format, Known: formatVersion}
+	case format == "" || (!whole && !isOfEarlierRelease(v)):
+		r.noteLoss(FileName, "has lost its format or its checksum")
 	}
 	return nil
 }
@@ -81,7 +86,7 @@ func (r *recovery) checkLog(path string) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		if needed {
-			r.lose(LogName, "is missing, though the store did not stop cleanly")
+			r.noteLoss(LogName, "is missing, though the store did not stop cleanly")
 		}
 	case err != nil:
 		return err
@@ -95,43 +100,43 @@ func (r *recovery) checkLog(path string) error {
 	return nil
 }
 
-// checkLeftover checks a log that the file does not need. A crash leaves one that is older than the file.
+// checkLeftover checks a log that the file does not need. A crash leaves a log that is older than the file.
 func (r *recovery) checkLeftover(log []byte) {
 	head, whole := decodeLogHead(log)
 	switch {
 	case whole && (head.store != r.seal.store || head.tx > r.seal.tx):
-		r.loseToMismatch(head)
+		r.noteMismatch(head)
 	case !whole && len(log) > logHeadSize:
-		r.doubt(LogName, "has changes that "+FileName+" does not expect")
+		r.noteDoubt(LogName, "has changes that "+FileName+" does not expect")
 	}
 }
 
-func (r *recovery) loseToMismatch(head logHead) {
+func (r *recovery) noteMismatch(head logHead) {
 	switch {
 	case head.store != r.seal.store:
-		r.lose(LogName, "belongs to another store than "+FileName)
+		r.noteLoss(LogName, "belongs to another store than "+FileName)
 	case head.tx > r.seal.tx:
-		r.lose(FileName, "is older than "+LogName)
+		r.noteLoss(FileName, "is older than "+LogName)
 	default:
-		r.lose(LogName, "does not follow from the last checkpoint of "+FileName)
+		r.noteLoss(LogName, "does not follow from the last checkpoint of "+FileName)
 	}
 }
 
 func (r *recovery) replayWithHead(log []byte) {
 	if len(log) < logHeadSize {
-		r.lose(LogName, "is empty or cut short")
+		r.noteLoss(LogName, "is empty or cut short")
 		return
 	}
 	head, whole := decodeLogHead(log)
 	switch {
 	case !whole && bytes.Contains(log[:logHeadSize], r.base[:]):
-		r.doubt(LogName, "has a head that is damaged or torn")
+		r.noteDoubt(LogName, "has a head that is damaged or torn")
 	case !whole:
-		r.lose(LogName, "has no head that can be read")
+		r.noteLoss(LogName, "has no head that can be read")
 	case head.next == r.base: // the crash came at the end of a checkpoint
 		head.acknowledged = 0
 	case head.generation != r.base:
-		r.loseToMismatch(head)
+		r.noteMismatch(head)
 		return
 	}
 	r.replay(log[logHeadSize:], head.acknowledged)
@@ -140,7 +145,7 @@ func (r *recovery) replayWithHead(log []byte) {
 // replayEarlierRelease reads a log that does not say how long it should be.
 func (r *recovery) replayEarlierRelease(log []byte) {
 	if len(log) == 0 {
-		r.doubt(LogName, "is empty")
+		r.noteDoubt(LogName, "is empty")
 	}
 	if _, whole := decodeLogHead(log); whole { // the earlier release has not yet written over it
 		r.checkLeftover(log)
@@ -150,23 +155,28 @@ func (r *recovery) replayEarlierRelease(log []byte) {
 
 // replay takes in the whole commits that commits starts with.
 func (r *recovery) replay(commits []byte, acknowledged int) {
-	for commit := commitAt(commits, r.base); commit != nil; commit = commitAt(commits[r.logged:], r.base) {
+	for {
+		commit := commitAt(commits[r.logged:], r.base)
+		if commit == nil {
+			break
+		}
 		c := make(changes)
 		if c.decode(commit) != nil {
-			r.lose(LogName, "has a commit that cannot be read")
+			r.noteLoss(LogName, "has a commit that cannot be read")
 			return
 		}
 		r.pending.add(c)
 		r.logged += commitHeader + len(commit)
 	}
 	// Only the last commit can be torn, since each was synced before the next was written.
-	switch rest := commits[r.logged:]; {
+	rest := commits[r.logged:]
+	switch {
 	case len(commits) < acknowledged:
-		r.lose(LogName, "is cut short")
+		r.noteLoss(LogName, "is cut short")
 	case r.logged < acknowledged || hasCommit(rest, r.base):
-		r.lose(LogName, "has a commit that fails its checksum")
+		r.noteLoss(LogName, "has a commit that fails its checksum")
 	case startsLikeCommit(rest, r.base):
-		r.doubt(LogName, "has a last commit that is damaged or torn")
+		r.noteDoubt(LogName, "has a last commit that is damaged or torn")
 	}
 }
 

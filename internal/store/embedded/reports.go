@@ -2,7 +2,6 @@ package embedded
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/binary"
 	"encoding/json"
@@ -30,7 +29,10 @@ func (s *Store) EachDaily(ctx context.Context, periods []ledger.Period, each fun
 	return s.db.snapshot(func(v *view) error {
 		for account := range v.accounts(tallyBucket) {
 			clear(tallies)
-			if err := cmp.Or(readTallies(v, account, periods, tallies), ctx.Err()); err != nil {
+			if err := readTallies(v, account, periods, tallies); err != nil {
+				return err
+			}
+			if err := ctx.Err(); err != nil {
 				return err
 			}
 			each(account, tallies)
@@ -39,22 +41,24 @@ func (s *Store) EachDaily(ctx context.Context, periods []ledger.Period, each fun
 	}, tallyBucket)
 }
 
-// readTallies reads on from each tally to the next, and seeks only past those that are not wanted.
+// readTallies reads an account's tally of each period, which are in order, to the same index of into. It
+// reads on from each tally to the next, and seeks only to pass tallies that are not wanted.
 func readTallies(v *view, account string, periods []ledger.Period, into []ledger.Tally) error {
-	for len(periods) > 0 {
-		first := tallyKey(account, periods[0])
-		left := periods
-		periods = nil
+	prefix := []byte(account + "\x00")
+	for next := 0; next < len(periods); {
+		first := tallyKey(account, periods[next])
+		next = len(periods) // unless a tally that is not wanted comes first
 		for key, value := range v.from(tallyBucket, string(first)) {
-			if !bytes.HasPrefix(key, first[:len(account)+1]) {
+			if !bytes.HasPrefix(key, prefix) {
 				break
 			}
-			at, wanted := slices.BinarySearch(left, ledger.Period(binary.BigEndian.Uint32(key[len(account)+1:])))
+			period := ledger.Period(binary.BigEndian.Uint32(key[len(prefix):]))
+			i, wanted := slices.BinarySearch(periods, period)
 			if !wanted {
-				periods = left[at:]
+				next = i
 				break
 			}
-			if err := cbor.Unmarshal(value, &into[len(into)-len(left)+at]); err != nil {
+			if err := cbor.Unmarshal(value, &into[i]); err != nil {
 				return damagedRecord(tallyBucket, key, err)
 			}
 		}

@@ -9,7 +9,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 )
 
-// dropBytes bounds the responses that one commit reads to drop their bodies, and so how long requests wait behind it.
+// dropBytes bounds the responses that one commit reads to drop their bodies, and so how long requests wait
+// behind that commit.
 const dropBytes = 8 << 20
 
 // Holdings implements room.Store.
@@ -27,7 +28,7 @@ func (s *Store) loadHoldings(v *view) {
 	census, now := make(room.Census), time.Now()
 	for _, in := range []bucket{openBucket, doneBucket} {
 		for _, value := range v.from(in, "") {
-			if r, err := decodeRecord(value); err == nil { // a damaged one is reported to whoever asks for it
+			if r, err := decodeRecord(value); err == nil { // a damaged record is reported to whoever asks for it
 				census.Add(r.counted(), now)
 			}
 		}
@@ -41,7 +42,7 @@ func (s *Store) countRecord(b *batch, r record) {
 	b.onCommit(func() { s.holdings.Add(counted, time.UnixMilli(b.now)) })
 }
 
-// recount reads an account's records again. Those that are stored meanwhile may be missed.
+// recount reads an account's records again. Records that are stored meanwhile may be missed.
 func (s *Store) recount(account string) error {
 	open, err := s.openOf(account, 0)
 	if err != nil {
@@ -98,12 +99,12 @@ func (s *Store) DropResponses(ctx context.Context, account string) (all room.Dro
 // dropBodies goes through some of the first keys, and returns how many.
 func dropBodies(b *batch, keys [][]byte) (dropped room.Dropped, read int) {
 	for bytes := 0; read < len(keys) && bytes < dropBytes; read++ {
-		r, _ := decodeRecord(b.get(doneBucket, keys[read])) // one that has expired meanwhile has no body
+		r, _ := decodeRecord(b.get(doneBucket, keys[read])) // a record that has expired meanwhile has no body
 		bytes += len(r.response)
-		if left, ok := idempotency.DropBody(r.response); ok {
+		if withoutBody, ok := idempotency.DropBody(r.response); ok {
 			dropped.Responses++
-			dropped.Bytes += int64(len(r.response) - len(left))
-			r.response = left
+			dropped.Bytes += int64(len(r.response) - len(withoutBody))
+			r.response = withoutBody
 			b.put(doneBucket, keys[read], r.encode())
 		}
 	}

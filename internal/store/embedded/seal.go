@@ -33,7 +33,7 @@ func digestOfSequence(in bucket, sequence uint64) digest {
 type seal struct {
 	// store is random, and tells this store's log from another's.
 	store uint64
-	// tx is the transaction's number. A file with a higher one has since been written to by a
+	// tx is the transaction's number. A file with a higher number has since been written to by a
 	// release that keeps no seal.
 	tx uint64
 	// digest covers every record but the seal.

@@ -1,7 +1,6 @@
 package embedded
 
 import (
-	"cmp"
 	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
@@ -28,7 +27,8 @@ type space struct {
 func (s *space) measure(tx *bolt.Tx, logged int) {
 	reusable := int64(tx.DB().Stats().FreeAlloc)
 	free, total, known := s.disk(tx.DB().Path())
-	reserve, used := min(diskReserve, total/4), tx.Size()-reusable+int64(logged)
+	reserve := min(diskReserve, total/4)
+	used := tx.Size() - reusable + int64(logged)
 	s.used.Store(used)
 	s.diskFull = known && free+reusable < reserve
 	if known {
@@ -39,7 +39,11 @@ func (s *space) measure(tx *bolt.Tx, logged int) {
 
 // fill says how full the store is. Its size is what its disk allows, if that is less than maxSize.
 func (s *space) fill(maxSize int64) room.Fill {
-	return room.Fill{Used: s.used.Load(), Size: min(maxSize, cmp.Or(s.diskAllows.Load(), maxSize))}
+	size := maxSize
+	if allowed := s.diskAllows.Load(); allowed != 0 {
+		size = min(size, allowed)
+	}
+	return room.Fill{Used: s.used.Load(), Size: size}
 }
 
 // shortage says why the store has no room for new work, or returns "".

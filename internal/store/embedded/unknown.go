@@ -57,11 +57,18 @@ func (s *Store) ResolveOperation(ctx context.Context, c *idempotency.Claim, endi
 		}
 		s.emitLapse(b, c.ID, r)
 		s.emit(b, outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response))
-		s.putDone(b, c.ID, record{idempotency.Done, c.Token, 0, r.expires, r.operation, ending.Response.Encode()})
+		s.putDone(b, c.ID, record{
+			state:     idempotency.Done,
+			token:     c.Token,
+			expires:   r.expires,
+			operation: r.operation,
+			response:  ending.Response.Encode(),
+		})
 		if charge := ending.Charge; charge != nil {
-			// Only a hold can be charged, so it gets one that takes nothing.
+			// Only a hold can be charged, so the account gets a hold that takes nothing.
 			h := charge.Hold
-			s.books.change(b, h.Account, []ledger.Period{h.Day, h.Day.Month()}, nil, func(bk *book) { bk.Reopen(h, ledger.OpenHold{}) })
+			periods := []ledger.Period{h.Day, h.Day.Month()}
+			s.books.change(b, h.Account, periods, nil, func(bk *book) { bk.Reopen(h, ledger.OpenHold{}) })
 			s.charge(b, *charge)
 		}
 		audit(b)
@@ -107,7 +114,9 @@ func (s *Store) eachOpen(from idempotency.ID, f func(idempotency.ID, record) (bo
 }
 
 // UnknownOperations implements idempotency.Store.
-func (s *Store) UnknownOperations(_ context.Context, after idempotency.ID, n int) (page []idempotency.Record, err error) {
+func (s *Store) UnknownOperations(
+	_ context.Context, after idempotency.ID, n int,
+) (page []idempotency.Record, err error) {
 	now := time.Now().UnixMilli()
 	err = s.eachOpen(after, func(id idempotency.ID, r record) (bool, error) {
 		if id == after || r.expires <= now || r.stateAt(now) != idempotency.Unknown {
@@ -135,22 +144,22 @@ func (s *Store) CountUnknown(_ context.Context, enough int) (n int, err error) {
 	return n, err
 }
 
-// emitLapse writes the event of an outcome that has become unknown with none, and
-// reports whether it did.
+// emitLapse writes the event that says that an outcome has become unknown, unless that has been written,
+// and reports whether it did.
 func (s *Store) emitLapse(b *batch, id idempotency.ID, r record) bool {
 	if !r.owesLapseEvent(b.now) {
 		return false
 	}
 	rec, err := r.export(id, b.now)
-	if err == nil {
-		s.emit(b, outbox.OfOperation(id, r.token, &rec.Operation, nil))
+	if err != nil {
+		return false
 	}
-	return err == nil
+	s.emit(b, outbox.OfOperation(id, r.token, &rec.Operation, nil))
+	return true
 }
 
-// sweepOpen tells of the operations whose owners have gone, and deletes the unknown
-// ones that have expired. Like expireDone, it leaves what it cannot do to its next
-// run; the writer logs why.
+// sweepOpen writes an event for each operation whose owner has gone, and deletes the unknown operations that
+// have expired. Like expireDone, it leaves what it cannot do to its next run; the writer logs why.
 func (s *Store) sweepOpen(ctx context.Context) {
 	now := time.Now().UnixMilli()
 	var due []idempotency.ID

@@ -9,7 +9,7 @@ import (
 )
 
 // update is a transaction that keeps the file's digest in step. Every write to the file goes
-// through one, or the next start would take it for damage.
+// through an update, or the next start would take it for damage.
 type update struct {
 	tx     *bolt.Tx
 	digest digest
@@ -57,7 +57,7 @@ func (u *update) set(name bucket, b *bolt.Bucket, key, value []byte) error {
 	}
 }
 
-// replaceBucket returns an empty bucket in place of one that is in no other, and has none in it.
+// replaceBucket empties a bucket, and returns it. The bucket must be neither nested nor have buckets in it.
 func (u *update) replaceBucket(name bucket) (*bolt.Bucket, error) {
 	if old := findBucket(u.tx, name); old != nil {
 		u.digest -= digestOfSequence(name, old.Sequence())

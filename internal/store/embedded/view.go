@@ -26,7 +26,8 @@ type view struct {
 
 func (v *view) inFile(b bucket) *bolt.Bucket {
 	if v.lastName != b {
-		v.lastName, v.last = b, findBucket(v.tx, b)
+		v.lastName = b
+		v.last = findBucket(v.tx, b)
 	}
 	return v.last
 }
@@ -42,22 +43,24 @@ func (v *view) changed(b bucket, key []byte) (value []byte, ok bool) {
 
 // get returns nil for a key that has no value.
 func (v *view) get(b bucket, key []byte) []byte {
-	if value, ok := v.changed(b, key); ok || v.inFile(b) == nil {
+	if value, ok := v.changed(b, key); ok {
 		return value
 	}
-	return v.inFile(b).Get(key)
+	if stored := v.inFile(b); stored != nil {
+		return stored.Get(key)
+	}
+	return nil
 }
 
 // sequence returns the last number that a bucket has given out.
 func (v *view) sequence(b bucket) uint64 {
-	switch value, ok := v.changed(b, []byte(sequenceKey)); {
-	case ok:
+	if value, ok := v.changed(b, []byte(sequenceKey)); ok {
 		return binary.BigEndian.Uint64(value)
-	case v.inFile(b) == nil:
-		return 0
-	default:
-		return v.inFile(b).Sequence()
 	}
+	if stored := v.inFile(b); stored != nil {
+		return stored.Sequence()
+	}
+	return 0
 }
 
 // from yields a bucket's keys and values in order, from a key on.
@@ -69,10 +72,13 @@ func (v *view) from(b bucket, first string) iter.Seq2[[]byte, []byte] {
 			cursor = stored.Cursor()
 			key, value = cursor.Seek([]byte(first))
 		}
-		for added := v.added(b, first); key != nil || len(added) > 0; {
+		// The file's keys and the layers' keys are both in order, and are merged.
+		added := v.added(b, first)
+		for key != nil || len(added) > 0 {
 			if len(added) > 0 && (key == nil || added[0] < string(key)) {
 				next := []byte(added[0])
-				if added = added[1:]; !yield(next, v.get(b, next)) {
+				added = added[1:]
+				if !yield(next, v.get(b, next)) {
 					return
 				}
 				continue
@@ -121,15 +127,27 @@ func (v *view) under(b bucket, prefix, after string) iter.Seq2[[]byte, []byte] {
 // skips from each to the next.
 func (v *view) accounts(b bucket) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for next, more := "", true; more; {
-			more = false
-			for key := range v.from(b, next) {
-				account, _, _ := strings.Cut(string(key), "\x00")
-				next, more = account+"\x01", yield(account)
-				break
+		next := ""
+		for {
+			key, found := v.firstKey(b, next)
+			if !found {
+				return
 			}
+			account, _, _ := strings.Cut(key, "\x00")
+			if !yield(account) {
+				return
+			}
+			next = account + "\x01"
 		}
 	}
+}
+
+// firstKey returns the first of a bucket's keys from a key on.
+func (v *view) firstKey(b bucket, from string) (key string, found bool) {
+	for key := range v.from(b, from) {
+		return string(key), true
+	}
+	return "", false
 }
 
 // keysWhile returns copies of up to n of a bucket's first keys, for as long as ok holds.

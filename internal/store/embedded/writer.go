@@ -23,8 +23,6 @@ const (
 	timeout = 5 * time.Second
 
 	maxBatch = 1024
-	// A commit is dear enough to be worth several yields before it.
-	maxYields = 4
 
 	// failurePause is how long the store takes nothing new after a commit has
 	// failed. A small claim might fit where its response would not.
@@ -51,15 +49,14 @@ func (fullError) Unwrap() error       { return storeerr.ErrNotSent }
 // commit shares the next, so the cost of syncing is spread under load, and a lone
 // change never waits for a batch to fill.
 type writer struct {
-	db        *database
-	books     *books
-	router    *outbox.Router
-	jobs      chan *job
-	turns     *store.Turns
-	deadlines store.Deadlines
-	closing   chan struct{}
-	closed    chan struct{}
-	maxSize   atomic.Int64
+	db      *database
+	books   *books
+	router  *outbox.Router
+	jobs    chan *job
+	turns   *store.Turns
+	closing chan struct{}
+	closed  chan struct{}
+	maxSize atomic.Int64
 	// refusing says that the last commit found no room even for small work. busySince is
 	// when the writer began what it is doing, in Unix milliseconds, or zero.
 	refusing  atomic.Bool
@@ -121,7 +118,8 @@ func (w *writer) admitBelow(maxSize int64) error {
 // isStruggling reports whether work that needs no commit yet should ask the writer all the same.
 func (w *writer) isStruggling() bool {
 	since := w.busySince.Load()
-	return w.refusing.Load() || since != 0 && time.Now().UnixMilli()-since > slowCommit.Milliseconds()
+	isSlow := since != 0 && time.Now().UnixMilli()-since > slowCommit.Milliseconds()
+	return w.refusing.Load() || isSlow
 }
 
 // doFor is do, in an owner's turn, for a job that stores a response of responseBytes, or none.
@@ -138,27 +136,30 @@ func (w *writer) doFor(ctx context.Context, owner string, responseBytes int, run
 // do runs a job and waits until its changes are on disk. After an error the job
 // may still be running, so what it sets must not be read.
 func (w *writer) do(ctx context.Context, run func(*batch) error) error {
-	budget, start := store.BudgetOf(ctx), time.Now()
+	budget := store.BudgetOf(ctx)
+	start := time.Now()
 	defer func() { budget.Spend(time.Since(start)) }()
-	expired := w.deadlines.After(start, budget.Left(timeout))
+	expired := time.NewTimer(budget.Left(timeout))
+	defer expired.Stop()
 
 	j := &job{run: run, done: make(chan struct{})}
+	// If there is room the job is queued, even with no time left.
 	select {
 	case w.jobs <- j:
-		return w.await(j, expired)
+		return w.await(j, expired.C)
 	default:
 	}
 	select {
 	case w.jobs <- j:
-		return w.await(j, expired)
+		return w.await(j, expired.C)
 	case <-w.closed:
 		return errClosed
-	case <-expired:
+	case <-expired.C:
 		return w.report(errors.Join(errTimeout, storeerr.ErrNotSent))
 	}
 }
 
-func (w *writer) await(j *job, expired <-chan struct{}) error {
+func (w *writer) await(j *job, expired <-chan time.Time) error {
 	select {
 	case <-j.done:
 		return j.err
@@ -182,25 +183,28 @@ func (w *writer) report(err error) error {
 
 func (w *writer) loop() {
 	defer close(w.closed)
-	jobs := make([]*job, 0, maxBatch)
-	var yielder store.Yielder
-	for ticks := time.Tick(checkpointEvery); ; w.busySince.Store(0) {
+	checkpoints := time.NewTicker(checkpointEvery)
+	defer checkpoints.Stop()
+	for {
 		select {
-		case j := <-w.jobs:
-			jobs = append(jobs[:0], j)
-		case <-ticks:
+		case first := <-w.jobs:
+			w.finish(w.gather(first))
+		case <-checkpoints.C:
 			w.checkpoint()
-			continue
 		case <-w.closing:
 			return
 		}
-		yielder.Yield(maxYields, func() int { return len(w.jobs) })
-		for len(jobs) < maxBatch && len(w.jobs) > 0 {
-			jobs = append(jobs, <-w.jobs)
-		}
-		w.finish(jobs)
-		clear(jobs)
+		w.busySince.Store(0)
 	}
+}
+
+// gather returns a job and the jobs that are queued behind it.
+func (w *writer) gather(first *job) []*job {
+	jobs := append(make([]*job, 0, 1+len(w.jobs)), first)
+	for len(jobs) < maxBatch && len(w.jobs) > 0 {
+		jobs = append(jobs, <-w.jobs)
+	}
+	return jobs
 }
 
 func (w *writer) checkpoint() {
@@ -219,24 +223,25 @@ func (w *writer) noteFailure() {
 	w.refusing.Store(true)
 }
 
+// finish commits jobs, and gives them back to their callers.
 func (w *writer) finish(jobs []*job) {
 	err := w.commit(jobs)
 	w.turns.Answered()
-	if err != nil {
-		w.noteFailure()
-	}
-	for i, j := range jobs {
-		switch {
-		case err == nil:
-		case len(jobs) > 1:
-			// One response that does not fit must not fail the others, or the
-			// expiry that would make room for it.
-			w.finish(jobs[i : i+1])
-			continue
-		default:
-			j.err = w.report(err)
+	if err == nil {
+		for _, j := range jobs {
+			close(j.done)
 		}
-		close(j.done)
+		return
+	}
+	w.noteFailure()
+	if len(jobs) == 1 {
+		jobs[0].err = w.report(err)
+		close(jobs[0].done)
+		return
+	}
+	// One response that does not fit must not fail the other jobs, or the expiry that would make room for it.
+	for _, j := range jobs {
+		w.finish([]*job{j})
 	}
 }
 
@@ -247,7 +252,8 @@ func (w *writer) commit(jobs []*job) error {
 	if inForce && (b.bytes > 0 || w.db.unsynced) {
 		var logErr error
 		began := time.Now()
-		if inForce, logErr, err = w.db.commit(w.changes, b.bytes); err == nil && logErr != nil {
+		inForce, logErr, err = w.db.commit(w.changes, b.bytes)
+		if err == nil && logErr != nil {
 			_ = w.report(logErr)
 		}
 		metrics.StoreTook(began)

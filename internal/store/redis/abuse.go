@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"errors"
+	"slices"
 	"strconv"
 	"time"
 
@@ -24,8 +25,13 @@ const blocksAnnouncement = "blocks"
 
 // blocksCall lays out the keys that write_blocks.lua describes.
 func (s *Store) blocksCall(script *script, args ...any) *call {
-	sh := blocksShard
-	return script.call(sh, []string{s.key(sh, "blocks"), s.key(sh, "blocks:until"), s.key(sh, "blocks:lifted"), s.key(sh, "blocks:latest")}, args...)
+	keys := []string{
+		s.key(blocksShard, "blocks"),
+		s.key(blocksShard, "blocks:until"),
+		s.key(blocksShard, "blocks:lifted"),
+		s.key(blocksShard, "blocks:latest"),
+	}
+	return script.call(blocksShard, keys, args...)
 }
 
 // WriteBlocks implements abuse.Blocks.
@@ -39,7 +45,7 @@ func (s *Store) WriteBlocks(ctx context.Context, blocks []abuse.Block) error {
 			return err
 		}
 	}
-	args := append(make([]any, 0, 3+3*len(blocks)), deadline, s.changesChannel(), blocksAnnouncement)
+	args := []any{deadline, s.changesChannel(), blocksAnnouncement}
 	for _, b := range blocks {
 		args = append(args, b.Key(), b.Until, b.Lifted)
 	}
@@ -57,27 +63,40 @@ func (s *Store) ReadBlocks(ctx context.Context, after int64, n int) (blocks []ab
 	if err := s.link.do(ctx, c); err != nil {
 		return nil, 0, err
 	}
+	const fieldsPerBlock = 4
 	parts := c.texts()
-	if len(parts)%4 != 1 {
+	if len(parts)%fieldsPerBlock != 1 {
 		return nil, 0, c.unexpected()
 	}
-	number := func(text string) int64 {
-		f, parseErr := strconv.ParseFloat(text, 64)
-		err = errors.Join(err, parseErr)
-		return int64(f)
+	for fields := range slices.Chunk(parts[1:], fieldsPerBlock) {
+		sequence, sequenceErr := parseScore(fields[1])
+		until, untilErr := parseScore(fields[2])
+		if err := errors.Join(sequenceErr, untilErr); err != nil {
+			return nil, 0, err
+		}
+		blocks = append(blocks, abuse.Block{
+			Target:   abuse.ParseKey(fields[0]),
+			Sequence: sequence,
+			Until:    until,
+			Lifted:   fields[3] == "1",
+		})
 	}
-	for rest := parts[1:]; len(rest) > 0; rest = rest[4:] {
-		blocks = append(blocks, abuse.Block{Target: abuse.ParseKey(rest[0]), Sequence: number(rest[1]), Until: number(rest[2]), Lifted: rest[3] == "1"})
-	}
-	latest = number(parts[0])
+	latest, err = parseScore(parts[0])
 	return blocks, latest, err
+}
+
+// parseScore reads a whole number that a sorted set has kept as a double, and may write with an exponent.
+func parseScore(text string) (int64, error) {
+	score, err := strconv.ParseFloat(text, 64)
+	return int64(score), err
 }
 
 // Beat implements abuse.Rhythms.
 func (s *Store) Beat(ctx context.Context, counter limit.Counter, keep int) ([]int64, error) {
 	sh := shard.Shard(counter[0])
 	receipt, ttl := s.receipt(sh)
-	c := beatScript.call(sh, []string{receipt, s.idKey(sh, "beats:", counter[1:])}, ttl, keep, abuse.RhythmIdle.Milliseconds())
+	keys := []string{receipt, s.idKey(sh, "beats:", counter[1:])}
+	c := beatScript.call(sh, keys, ttl, keep, abuse.RhythmIdle.Milliseconds())
 	if err := s.link.do(ctx, c); err != nil {
 		return nil, err
 	}

@@ -1,7 +1,6 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -18,7 +17,7 @@ var backlogScript = loadScript("audit", "backlog")
 
 const (
 	backlogSet = "unreported"
-	// maxBacklogTries bounds how often an update starts over because another got in first.
+	// maxBacklogTries bounds how often an update starts over because another update got in first.
 	maxBacklogTries = 10
 )
 
@@ -34,13 +33,15 @@ func (c *call) backlog() (storedBacklog, error) {
 	if len(texts) != 3 {
 		return storedBacklog{}, c.unexpected()
 	}
-	return storedBacklog{texts[0], texts[1], texts[2]}, nil
+	return storedBacklog{amount: texts[0], open: texts[1], fixed: texts[2]}, nil
 }
 
 func (s storedBacklog) decode() (b ledger.Backlog, err error) {
-	var token ledger.Token
-	if n := copy(token[:], s.open); n > 0 {
-		b.Add(token, integer(s.amount), time.UnixMilli(integer(s.open[n:])))
+	if s.open != "" {
+		var token ledger.Token
+		n := copy(token[:], s.open)
+		began := time.UnixMilli(integer(s.open[n:]))
+		b.Add(token, integer(s.amount), began)
 	}
 	if s.fixed != "" {
 		if err := json.Unmarshal([]byte(s.fixed), &b.Fixed); err != nil {
@@ -52,48 +53,77 @@ func (s storedBacklog) decode() (b ledger.Backlog, err error) {
 
 // Backlog implements ledger.Backlogs.
 func (s *Store) Backlog(ctx context.Context, account string) (b ledger.Backlog, err error) {
-	err = s.readBacklogs(ctx, []string{account}, func(_ string, its ledger.Backlog) { b = its })
+	err = s.readBacklogs(ctx, []string{account}, func(_ string, found ledger.Backlog) { b = found })
 	return b, err
 }
 
 // UpdateBacklog implements ledger.Backlogs.
 func (s *Store) UpdateBacklog(ctx context.Context, account string, change func(*ledger.Backlog) error) error {
 	for range maxBacklogTries {
-		read := s.readBacklog(account)
-		if err := s.link.do(ctx, read); err != nil {
-			return err
-		}
-		stored, err := read.backlog()
-		b, decodeErr := stored.decode()
-		open := b.Open.Amount
-		if err = cmp.Or(err, decodeErr); err == nil {
-			err = change(&b)
-		}
-		var fixed []byte
-		if err == nil && len(b.Fixed) > 0 {
-			fixed, err = json.Marshal(b.Fixed)
-		}
-		if err != nil {
-			return err
-		}
-		var rest ledger.Token
-		rand.Read(rest[:])
-		c := backlogScript.call(read.shard, []string{s.ledgerKeys(account)[0], s.key(read.shard, backlogSet)},
-			account, stored.fixed, fixed, stored.open, open-b.Open.Amount, strconv.AppendInt(rest[:], time.Now().UnixMilli(), 10))
-		c.durable = true
-		if err := s.audited(ctx, c, s.write); err != nil || c.text() == "ok" {
+		done, err := s.tryUpdateBacklog(ctx, account, change)
+		if err != nil || done {
 			return err
 		}
 	}
 	return errors.New("the account's reports are being changed by too many others at once")
 }
 
-// EachBacklog implements ledger.Backlogs. While a Cluster's primary is out, it gives those of the others, and fails.
+// tryUpdateBacklog reports false if the backlog changed between the read and the write.
+func (s *Store) tryUpdateBacklog(
+	ctx context.Context, account string, change func(*ledger.Backlog) error,
+) (done bool, err error) {
+	read := s.readBacklog(account)
+	if err := s.link.do(ctx, read); err != nil {
+		return false, err
+	}
+	stored, err := read.backlog()
+	if err != nil {
+		return false, err
+	}
+	backlog, err := stored.decode()
+	if err != nil {
+		return false, err
+	}
+
+	openBefore := backlog.Open.Amount
+	if err := change(&backlog); err != nil {
+		return false, err
+	}
+	taken := openBefore - backlog.Open.Amount
+	var fixed []byte
+	if len(backlog.Fixed) > 0 {
+		fixed, err = json.Marshal(backlog.Fixed)
+		if err != nil {
+			return false, err
+		}
+	}
+
+	keys := []string{s.ledgerKeys(account)[0], s.key(read.shard, backlogSet)}
+	c := backlogScript.call(read.shard, keys, account, stored.fixed, fixed, stored.open, taken, newOpenReport())
+	c.durable = true
+	if err := s.audited(ctx, c, s.write); err != nil {
+		return false, err
+	}
+	return c.text() == "ok", nil
+}
+
+// newOpenReport returns the stored form of a report that begins now: a new token, and then the time.
+func newOpenReport() []byte {
+	var token ledger.Token
+	rand.Read(token[:])
+	return strconv.AppendInt(token[:], time.Now().UnixMilli(), 10)
+}
+
+// EachBacklog implements ledger.Backlogs. While a Cluster's primary is out, it gives the backlogs that the other
+// primaries have, and then fails.
 func (s *Store) EachBacklog(ctx context.Context, each func(string, ledger.Backlog)) error {
-	shards, partial := s.occupied(ctx, backlogSet)
+	scanFrom := func(sh shard.Shard, cursor string) *call {
+		return command(sh, "sscan", s.key(sh, backlogSet), cursor, "count", scanCount)
+	}
+	shards, outageErr := s.occupied(ctx, backlogSet)
 	var scans []*call
 	for _, sh := range shards {
-		scans = append(scans, command(sh, "sscan", s.key(sh, backlogSet), "0", "count", scanCount))
+		scans = append(scans, scanFrom(sh, firstCursor))
 	}
 	for len(scans) > 0 {
 		if err := errors.Join(s.link.doInWaves(ctx, scans), ctx.Err()); err != nil {
@@ -102,11 +132,13 @@ func (s *Store) EachBacklog(ctx context.Context, each func(string, ledger.Backlo
 		var accounts []string
 		var more []*call
 		for _, c := range scans {
-			if len(c.lists()) != 2 {
-				return c.unexpected()
+			cursor, members, err := c.scanPage()
+			if err != nil {
+				return err
 			}
-			if accounts = append(accounts, c.lists()[1]...); c.texts()[0] != "0" {
-				more = append(more, command(c.shard, "sscan", s.key(c.shard, backlogSet), c.texts()[0], "count", scanCount))
+			accounts = append(accounts, members...)
+			if cursor != lastCursor {
+				more = append(more, scanFrom(c.shard, cursor))
 			}
 		}
 		if err := s.readBacklogs(ctx, accounts, each); err != nil {
@@ -114,7 +146,7 @@ func (s *Store) EachBacklog(ctx context.Context, each func(string, ledger.Backlo
 		}
 		scans = more
 	}
-	return partial
+	return outageErr
 }
 
 func (s *Store) readBacklogs(ctx context.Context, accounts []string, each func(string, ledger.Backlog)) error {
@@ -127,8 +159,11 @@ func (s *Store) readBacklogs(ctx context.Context, accounts []string, each func(s
 	}
 	for i, c := range calls {
 		stored, err := c.backlog()
-		b, decodeErr := stored.decode()
-		if err = cmp.Or(err, decodeErr); err != nil {
+		if err != nil {
+			return err
+		}
+		b, err := stored.decode()
+		if err != nil {
 			return err
 		}
 		if len(b.All()) > 0 {

@@ -20,11 +20,13 @@ import (
 )
 
 func infoNumber(server *testrig.Redis, name string) float64 {
-	return must(strconv.ParseFloat(regexp.MustCompile(`\n` + name + `:([\d.]+)`).FindStringSubmatch(server.Info("default"))[1], 64))
+	found := regexp.MustCompile(`\n` + name + `:([\d.]+)`).FindStringSubmatch(server.Info("default"))
+	return must(strconv.ParseFloat(found[1], 64))
 }
 
 func commandStat(server *testrig.Redis, command, name string) float64 {
-	found := regexp.MustCompile(`cmdstat_` + command + `:.*?\b` + name + `=(\d+)`).FindStringSubmatch(server.Info("commandstats"))
+	pattern := regexp.MustCompile(`cmdstat_` + command + `:.*?\b` + name + `=(\d+)`)
+	found := pattern.FindStringSubmatch(server.Info("commandstats"))
 	if found == nil {
 		return 0
 	}
@@ -34,7 +36,8 @@ func commandStat(server *testrig.Redis, command, name string) float64 {
 // BenchmarkFullWindow measures a window that is full, and the one script that finds all
 // but its last entry expired.
 func BenchmarkFullWindow(b *testing.B) {
-	for _, l := range []limit.Limit{{Requests: 1000, Window: time.Minute}, {Requests: 10_000_000, Window: 24 * time.Hour}} {
+	limits := []limit.Limit{{Requests: 1000, Window: time.Minute}, {Requests: 10_000_000, Window: 24 * time.Hour}}
+	for _, l := range limits {
 		b.Run(fmt.Sprint(l.Requests, " in ", l.Window), func(b *testing.B) {
 			server := testrig.StartRedis(b)
 			s := must(Open(optionsFor(server.URL()), new(outbox.Router), zap.NewNop()))
@@ -47,7 +50,8 @@ func BenchmarkFullWindow(b *testing.B) {
 				entries := []any{"rpush", key}
 				for i := range int64(limit.Slots) {
 					at := time.Now().Add(-2 * l.Window * time.Duration(min(limit.Slots-1-i, 1))).UnixMicro()
-					entries = append(entries, must(binary.Append(nil, binary.BigEndian, []float64{float64(at), float64(each), float64(each * (i + 1))})))
+					entry := []float64{float64(at), float64(each), float64(each * (i + 1))}
+					entries = append(entries, must(binary.Append(nil, binary.BigEndian, entry)))
 				}
 				server.Do("del", key)
 				server.Do(entries...)
@@ -75,7 +79,10 @@ func BenchmarkRedisCost(b *testing.B) {
 		"limit, refusal":    func(s *Store, _ string) { must(s.Spend(b.Context(), hourly("flood", 1))) },
 		"claim and settle": func(s *Store, i string) {
 			c := newClaim(i, 1)
-			c.Operation = idempotency.Operation{Account: "acme", Key: strconv.Itoa(1e18) + i, Method: "POST", Path: "/v1/charges", RequestID: c.ID.String()}
+			c.Operation = idempotency.Operation{
+				Account: "acme", Key: strconv.Itoa(1e18) + i, Method: "POST", Path: "/v1/charges",
+				RequestID: c.ID.String(),
+			}
 			must(s.Claim(b.Context(), c))
 			testrig.Must(b, s.Settle(b.Context(), c, idempotency.Settlement{Response: response}))
 		},
@@ -110,7 +117,9 @@ func BenchmarkRedisCost(b *testing.B) {
 			b.StopTimer()
 			b.ReportMetric((commandStat(server, "evalsha", "calls")-scriptsBefore)/float64(b.N), "scripts/op")
 			b.ReportMetric((cpu()-cpuBefore)*1e6/float64(b.N), "redis-µs/op")
-			testrig.Eventually(b, "the receipts expire", func() bool { return b.N == 1 || len(server.Client.Keys(b.Context(), "*:r:*").Val()) == 0 })
+			testrig.Eventually(b, "the receipts expire", func() bool {
+				return b.N == 1 || len(server.Client.Keys(b.Context(), "*:r:*").Val()) == 0
+			})
 			b.ReportMetric((infoNumber(server, "used_memory")-memoryBefore)/float64(b.N), "redis-B/op")
 		})
 	}

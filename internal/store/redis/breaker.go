@@ -76,7 +76,11 @@ func (b *breaker) observe(calls []*call) {
 }
 
 func (b *breaker) open(cause error) {
-	if o := b.outage.Load(); !o.logged() && b.outage.CompareAndSwap(o, &outage{time.Now(), cause}) {
+	current := b.outage.Load()
+	if current.logged() {
+		return
+	}
+	if b.outage.CompareAndSwap(current, &outage{since: time.Now(), cause: cause}) {
 		b.log.Error("Redis is unavailable, and is skipped until it is back", zap.Error(cause))
 	}
 }
@@ -84,11 +88,11 @@ func (b *breaker) open(cause error) {
 // explain gives an outage its latest cause.
 func (b *breaker) explain(cause error) {
 	if o := b.outage.Load(); o != nil {
-		b.outage.CompareAndSwap(o, &outage{o.since, cause})
+		b.outage.CompareAndSwap(o, &outage{since: o.since, cause: cause})
 	}
 }
 
-// close reports whether the breaker was open.
+// close lets calls through again, and reports whether the breaker was open.
 func (b *breaker) close() bool {
 	b.failures.Store(0)
 	o := b.outage.Swap(nil)
@@ -98,17 +102,31 @@ func (b *breaker) close() bool {
 	return o != nil
 }
 
+// isReadOnly reports whether a write has reached a replica, as it does after a failover.
 func isReadOnly(err error) bool { return goredis.IsReadOnlyError(err) }
 
-// isRedirect reports whether a call met a Cluster slot that has moved, or is moving.
-func isRedirect(err error) bool {
-	return err != nil && (goredis.HasErrorPrefix(err, "MOVED") || goredis.HasErrorPrefix(err, "ASK") || goredis.HasErrorPrefix(err, "TRYAGAIN"))
+// hasCode reports whether Redis has answered with an error that starts with any of the codes.
+func hasCode(err error, codes ...string) bool {
+	if err == nil {
+		return false
+	}
+	return slices.ContainsFunc(codes, func(code string) bool { return goredis.HasErrorPrefix(err, code) })
 }
+
+// mentions reports whether the text of an error holds any of the phrases.
+func mentions(err error, phrases ...string) bool {
+	if err == nil {
+		return false
+	}
+	return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(err.Error(), phrase) })
+}
+
+// isRedirect reports whether a call met a Cluster slot that has moved, or is moving.
+func isRedirect(err error) bool { return hasCode(err, "MOVED", "ASK", "TRYAGAIN") }
 
 // isAuthError goes by the text, since the client of a Sentinel or Cluster flattens its causes.
 func isAuthError(err error) bool {
-	return err != nil && slices.ContainsFunc([]string{"WRONGPASS", "NOAUTH", "NOPERM", "without any password configured"},
-		func(sign string) bool { return strings.Contains(err.Error(), sign) })
+	return mentions(err, "WRONGPASS", "NOAUTH", "NOPERM", "without any password configured")
 }
 
 // isOutage tells a server that cannot serve from one that has refused a command.
@@ -119,6 +137,5 @@ func isOutage(err error) bool {
 	if !errors.As(err, new(goredis.Error)) || isReadOnly(err) {
 		return true
 	}
-	return slices.ContainsFunc([]string{"LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "NOAUTH", "WRONGPASS", "max number of clients"},
-		func(prefix string) bool { return goredis.HasErrorPrefix(err, prefix) })
+	return hasCode(err, "LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "NOAUTH", "WRONGPASS", "max number of clients")
 }

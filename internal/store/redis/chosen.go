@@ -13,16 +13,20 @@ import (
 )
 
 // chosenWindows counts the rate windows that each owner has opened through this node by choosing a
-// placeholder's value. An owner can open any number of those, and each takes some of Redis's memory.
+// placeholder's value. An owner can open any number of windows, and each takes some of Redis's memory.
 type chosenWindows struct{ count room.Count }
 
-// checkChosenWindows refuses an owner who crowds the store with them.
+// checkChosenWindows refuses an owner who crowds the store with chosen windows.
 func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
 	if !spend.Chosen {
 		return nil
 	}
 	fill := s.Fill(shard.Shard(spend.Counter[0]))
-	if !share.InLastFifth(fill.Used, fill.Size) || !share.Crowds(s.chosen.count.Held(spend.Owner, now), fill.Used, fill.Size) {
+	if !share.InLastFifth(fill.Used, fill.Size) {
+		return nil
+	}
+	held := s.chosen.count.Held(spend.Owner, now)
+	if !share.Crowds(held, fill.Used, fill.Size) {
 		return nil
 	}
 	share.Over("windows", spend.Owner)

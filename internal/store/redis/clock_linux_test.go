@@ -75,7 +75,8 @@ func TestLeasesKeepTheirLengthsWhenTheClockStepsBack(t *testing.T) {
 		balance, _, err := s.Usage(ctx, "acme", nil)
 		testrig.Must(t, err)
 		isRunning := func(key string) bool { return must(s.Claim(ctx, newClaim(key, 9))).State == idempotency.Running }
-		return fmt.Sprintf("running: %t %t, held: %d, a slot is free: %t, a relay can lead: %t", isRunning("b"), isRunning("c"),
+		return fmt.Sprintf("running: %t %t, held: %d, a slot is free: %t, a relay can lead: %t",
+			isRunning("b"), isRunning("c"),
 			balance.Held, must(s.Occupy(ctx, next.slot)), must(s.Lead(ctx, "books", "live", time.Minute)))
 	}
 
@@ -118,7 +119,9 @@ func TestRunningRequestAndBlockOutliveAStepForward(t *testing.T) {
 	ctx, l := t.Context(), newLeases(1, time.Minute)
 	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
-	block := abuse.Block{Target: abuse.Target{Kind: abuse.Agent, Value: "bot"}, Until: time.Now().Add(time.Minute).UnixMilli()}
+	block := abuse.Block{
+		Target: abuse.Target{Kind: abuse.Agent, Value: "bot"}, Until: time.Now().Add(time.Minute).UnixMilli(),
+	}
 	testrig.Must(t, s.WriteBlocks(ctx, []abuse.Block{block}))
 
 	setClock(time.Hour)

@@ -14,11 +14,11 @@ import (
 const (
 	// leastStep is the smallest change of a clock that counts as a step.
 	leastStep = time.Second
-	// health tells of a loss or a step for this long.
-	tellFor = time.Hour
+	// warnFor is how long health warns of a loss or a step.
+	warnFor = time.Hour
 )
 
-// continuity notices that a primary has lost its data, or that its clock has stepped. Each is known by
+// continuity notices that a primary has lost its data, or that its clock has stepped. A primary is known by
 // its first shard, so a failover to an empty server, or to one with another clock, is noticed too.
 type continuity struct {
 	log *zap.Logger
@@ -32,14 +32,14 @@ type continuity struct {
 	loss, step incident
 }
 
-// incident is the last of its kind, and how many there have been.
+// incident is the last loss of data, or the last step of the clock, and how many there have been.
 type incident struct {
 	warning string
 	at      time.Time
 	count   int64
 }
 
-// clockReading is a time by Redis's clock, which was read between two by the node's.
+// clockReading is a time by Redis's clock, and when it was asked for and answered by the node's clock.
 type clockReading struct{ redis, asked, answered time.Time }
 
 // stepSince returns how far Redis's clock has certainly moved, beyond the time that has passed.
@@ -50,7 +50,7 @@ func (r clockReading) stepSince(last clockReading) time.Duration {
 }
 
 func (c *continuity) note(i *incident, warning string) {
-	*i = incident{warning, time.Now(), i.count + 1}
+	*i = incident{warning: warning, at: time.Now(), count: i.count + 1}
 	c.log.Warn(warning)
 }
 
@@ -74,8 +74,11 @@ func (c *continuity) sawClock(sh shard.Shard, reading clockReading) {
 	defer c.mu.Unlock()
 	last := c.clocks[sh]
 	c.clocks[sh] = reading
-	switch step := reading.stepSince(last); {
-	case last.redis.IsZero():
+	if last.redis.IsZero() {
+		return
+	}
+	step := reading.stepSince(last)
+	switch {
 	case step >= leastStep:
 		c.note(&c.step, fmt.Sprintf("the clock of Redis has stepped forward by %s, "+
 			"so rate windows, leases and stored responses have ended that much early", step.Round(time.Second)))
@@ -95,17 +98,19 @@ func (c *continuity) warnings() (warnings []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, i := range []incident{c.loss, c.step} {
-		if i.count > 0 && time.Since(i.at) < tellFor {
-			warnings = append(warnings, fmt.Sprintf("%s (noticed at %s)", i.warning, i.at.UTC().Format(time.RFC3339)))
+		if i.count > 0 && time.Since(i.at) < warnFor {
+			noticed := i.at.UTC().Format(time.RFC3339)
+			warnings = append(warnings, fmt.Sprintf("%s (noticed at %s)", i.warning, noticed))
 		}
 	}
 	return warnings
 }
 
-// breaks probes each primary, and returns how many losses and steps this node has noticed by now.
-func (s *Store) breaks(ctx context.Context) (int64, error) {
+// countIncidents probes each primary, and returns how many losses and steps this node has noticed by now.
+func (s *Store) countIncidents(ctx context.Context) (int64, error) {
 	for _, sh := range s.link.primaries() {
-		c, asked := s.link.probeCall(sh), time.Now()
+		c := s.link.probeCall(sh)
+		asked := time.Now()
 		if err := s.link.do(ctx, c); err != nil {
 			return 0, err
 		}

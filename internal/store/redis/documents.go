@@ -17,9 +17,8 @@ var (
 	confirmScript = loadScript("confirm")
 )
 
-// documents implements catalog.Backend. A table is a hash in each shard. One that
-// is listed also has a sorted set of all its names, which is written first: a
-// name with no document is passed over.
+// documents implements catalog.Backend. A table is a hash in each shard. A listed table also has an index:
+// a sorted set of all its names. The index is written first, and a name with no document is passed over.
 type documents struct{ *Store }
 
 func (d documents) table(r catalog.Ref) (shard.Shard, string) {
@@ -52,31 +51,35 @@ func (g *grouper) callOn(sh shard.Shard, key string) *call {
 	if g.open == nil {
 		g.open = make(map[string]*call)
 	}
-	if c := g.open[key]; c == nil || len(c.args) >= waveArgs/2 {
-		g.open[key] = g.start(sh, key)
-		g.calls = append(g.calls, g.open[key])
+	c := g.open[key]
+	if c == nil || len(c.args) >= waveArgs/2 {
+		c = g.start(sh, key)
+		g.open[key] = c
+		g.calls = append(g.calls, c)
 	}
-	return g.open[key]
+	return c
 }
 
 func (d documents) Read(ctx context.Context, refs ...catalog.Ref) ([][]byte, error) {
-	reads, wanted := groupCommands("hmget"), make(map[*call][]int)
+	reads := groupCommands("hmget")
+	positions := make(map[*call][]int) // in refs, of the names that each call asks for
 	for i, r := range refs {
 		c := reads.callOn(d.table(r))
-		c.args, wanted[c] = append(c.args, r.Name), append(wanted[c], i)
+		c.args = append(c.args, r.Name)
+		positions[c] = append(positions[c], i)
 	}
 	if err := d.link.doInWaves(ctx, reads.calls); err != nil {
 		return nil, err
 	}
 	values := make([][]byte, len(refs))
-	for c, places := range wanted {
+	for c, at := range positions {
 		texts := c.texts()
-		if len(texts) != len(places) {
+		if len(texts) != len(at) {
 			return nil, c.unexpected()
 		}
 		for i, text := range texts {
 			if text != "" {
-				values[places[i]] = []byte(text)
+				values[at[i]] = []byte(text)
 			}
 		}
 	}
@@ -87,16 +90,18 @@ func (d documents) Swap(ctx context.Context, writes []catalog.Write, events []ou
 	var added []catalog.Ref
 	var removals []*call
 	for _, w := range writes {
-		switch sh, key := d.index(w.Table); {
-		case !w.Table.Listed() || w.Asserts():
-		case w.Old == nil:
+		if !w.Table.Listed() || w.Asserts() {
+			continue
+		}
+		if w.Old == nil {
 			added = append(added, w.Ref)
-		case w.New == nil:
+		} else if w.New == nil {
+			sh, key := d.index(w.Table)
 			removals = append(removals, command(sh, "zrem", key, w.Name))
 		}
 	}
 	var done bool
-	err := d.listing(ctx, added, func() (err error) {
+	err := d.listAndWrite(ctx, added, func() (err error) {
 		done, err = d.swapStripes(ctx, writes, events)
 		return err
 	})
@@ -120,24 +125,29 @@ func (d documents) swapStripes(ctx context.Context, writes []catalog.Write, even
 	return true, nil
 }
 
-// swapStripe makes the writes of one stripe. Those of the last are the change itself.
-func (d documents) swapStripe(ctx context.Context, writes []catalog.Write, last bool, events []outbox.Draft) (done bool, err error) {
+// swapStripe makes the writes of one stripe. The last stripe's writes are the change itself, so only they
+// carry the events and a deadline.
+func (d documents) swapStripe(
+	ctx context.Context, writes []catalog.Write, isLast bool, events []outbox.Draft,
+) (done bool, err error) {
 	var deadline int64
-	if !last {
+	if isLast {
+		deadline, err = d.deadline(ctx, writes[0].Stripe().Shard())
+		if err != nil {
+			return false, err
+		}
+	} else {
 		events = nil
-	} else if deadline, err = d.deadline(ctx, writes[0].Stripe().Shard()); err != nil {
-		return false, err
 	}
 	c := d.withEvents(d.swapCall(ctx, writes, deadline), func() []outbox.Draft { return events })
 	c.durable = true
-	switch err := d.write(ctx, c); {
-	case err != nil:
+	if err := d.write(ctx, c); err != nil {
 		return false, err
-	case c.text() == "late":
-		return false, errTimeout
-	default:
-		return c.text() == "ok", nil
 	}
+	if c.text() == "late" {
+		return false, errTimeout
+	}
+	return c.text() == "ok", nil
 }
 
 func (d documents) swapCall(ctx context.Context, writes []catalog.Write, deadline int64) *call {
@@ -151,7 +161,8 @@ func (d documents) swapCall(ctx context.Context, writes []catalog.Write, deadlin
 	args := []any{d.changeLife(ctx).Milliseconds(), version, d.changesChannel(), int(stripe), deadline}
 	for _, w := range writes {
 		_, key := d.table(w.Ref)
-		keys, args = append(keys, key), append(args, w.Name, w.Old, w.New)
+		keys = append(keys, key)
+		args = append(args, w.Name, w.Old, w.New)
 	}
 	return swapScript.call(stripe.Shard(), keys, args...)
 }
@@ -169,9 +180,10 @@ func (d documents) Confirm(ctx context.Context, owner string) error {
 func (d documents) Purge(ctx context.Context, refs []catalog.Ref) error {
 	docs, names := groupCommands("hdel"), groupCommands("zrem")
 	for _, r := range refs {
-		for _, c := range []*call{docs.callOn(d.table(r)), names.callOn(d.index(r.Table))} {
-			c.args = append(c.args, r.Name)
-		}
+		deletion := docs.callOn(d.table(r))
+		deletion.args = append(deletion.args, r.Name)
+		unlisting := names.callOn(d.index(r.Table))
+		unlisting.args = append(unlisting.args, r.Name)
 	}
 	if err := d.link.doInWaves(ctx, durably(docs.calls)); err != nil {
 		return err
@@ -191,8 +203,17 @@ func (d documents) Names(ctx context.Context, t catalog.Table, after, before str
 func (d documents) Owned(ctx context.Context, t catalog.Table, owner string) ([]string, error) {
 	sh, key := d.table(catalog.Ref{Table: t, Name: owner})
 	fields, err := d.readHash(ctx, sh, key, "*")
-	maps.DeleteFunc(fields, func(name, _ string) bool { return catalog.Ref{Name: name}.Owner() != owner })
-	return slices.Collect(maps.Keys(fields)), err
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	for name := range fields {
+		r := catalog.Ref{Table: t, Name: name}
+		if r.Owner() == owner {
+			names = append(names, name)
+		}
+	}
+	return names, nil
 }
 
 func (d documents) Overwrite(ctx context.Context, docs []catalog.Doc) error {
@@ -209,7 +230,8 @@ func (d documents) writeAll(ctx context.Context, writes *grouper, docs []catalog
 
 // Insert announces nothing. Other nodes see each shard's new version at their next check.
 func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool) error {
-	names, versions := groupCommands("zadd"), make(map[shard.Shard]*call)
+	names := groupCommands("zadd")
+	versions := make(map[shard.Shard]*call)
 	for _, doc := range docs {
 		if doc.Table.Listed() {
 			c := names.callOn(d.index(doc.Table))
@@ -222,8 +244,13 @@ func (d documents) Insert(ctx context.Context, docs []catalog.Doc, outdates bool
 	if err := d.link.doInWaves(ctx, durably(names.calls)); err != nil {
 		return err
 	}
-	inserts := &grouper{start: func(sh shard.Shard, key string) *call { return insertScript.call(sh, []string{key}) }}
-	return errors.Join(d.writeAll(ctx, inserts, docs), d.link.doInWaves(ctx, durably(slices.Collect(maps.Values(versions)))))
+	inserts := &grouper{
+		start: func(sh shard.Shard, key string) *call { return insertScript.call(sh, []string{key}) },
+	}
+	insertErr := d.writeAll(ctx, inserts, docs)
+	// The versions change even after an error, since some documents may have been written.
+	versionErr := d.link.doInWaves(ctx, durably(slices.Collect(maps.Values(versions))))
+	return errors.Join(insertErr, versionErr)
 }
 
 func (d documents) Scan(ctx context.Context, t catalog.Table, prefix, after string, n int) ([]catalog.Doc, error) {
@@ -234,12 +261,13 @@ func (d documents) Scan(ctx context.Context, t catalog.Table, prefix, after stri
 		if err != nil {
 			return nil, err
 		}
-		var refs []catalog.Ref
-		for _, name := range names {
-			refs, after = append(refs, catalog.Ref{Table: t, Name: name}), name
-		}
-		if len(refs) == 0 {
+		if len(names) == 0 {
 			break
+		}
+		after = names[len(names)-1]
+		refs := make([]catalog.Ref, len(names))
+		for i, name := range names {
+			refs[i] = catalog.Ref{Table: t, Name: name}
 		}
 		values, err := d.Read(ctx, refs...)
 		if err != nil {

@@ -14,12 +14,14 @@ import (
 
 var eraseScript = loadScript("erase")
 
-// packGeneration appends a life as use_life in life.lua takes it.
-func packGeneration(b []byte, life erasure.AccountGeneration) []byte {
-	return packDoubles(append(append(b, life.TombstoneKey...), 0), life.At)
+// packGeneration appends an account's generation as life.lua takes it.
+func packGeneration(b []byte, generation erasure.AccountGeneration) []byte {
+	b = append(b, generation.TombstoneKey...)
+	b = append(b, 0)
+	return packDoubles(b, generation.At)
 }
 
-// ownedBy returns those of the operations that are an account's.
+// ownedBy returns the operations among ids that belong to an account.
 func (s *Store) ownedBy(ctx context.Context, account string, ids []idempotency.ID) (owned []idempotency.ID, err error) {
 	calls := make([]*call, len(ids))
 	for i, id := range ids {
@@ -46,18 +48,13 @@ func (s *Store) CountOpen(ctx context.Context, account string) (int, error) {
 	return len(owned), err
 }
 
-// eachOwned gives an account's operations, some at a time. Nothing lists them, so it looks through all
-// the keys of the account's primary for those of its shard.
+// eachOwned gives an account's operations, some at a time. Nothing lists them, so it scans the account's
+// primary for the operations of the account's shard.
 func (s *Store) eachOwned(ctx context.Context, account string, each func([]idempotency.ID) error) error {
-	sh, before := shard.Of(account), s.layout(ctx)
-	err := s.scanServer(ctx, sh, s.key(sh, "op:*"), "op:", func(places []place) error {
-		var ids []idempotency.ID
-		for _, p := range places {
-			if id, ok := p.operation(); ok {
-				ids = append(ids, id)
-			}
-		}
-		owned, err := s.ownedBy(ctx, account, ids)
+	sh := shard.Of(account)
+	before := s.layout(ctx)
+	err := s.scanServer(ctx, sh, s.key(sh, "op:*"), "op:", func(keys []foundKey) error {
+		owned, err := s.ownedBy(ctx, account, operationIDs(keys))
 		if err != nil || len(owned) == 0 {
 			return err
 		}
@@ -80,31 +77,59 @@ func (s *Store) HasOperations(ctx context.Context, account string) (has bool, er
 
 // EraseRecords implements erasure.Store.
 func (s *Store) EraseRecords(ctx context.Context, account string) error {
-	sh, money := shard.Of(account), s.ledgerKeys(account)
-	erase := func(keys []string, ids []idempotency.ID) error {
-		c := eraseScript.call(sh, append([]string{s.tombstoneKeys[sh], s.openKeys[sh], s.key(sh, backlogSet)}, keys...), catalog.TombstoneOf(account).Name, account)
+	err := s.eachOwned(ctx, account, func(ids []idempotency.ID) error {
+		c := s.eraseCall(account)
 		for _, id := range ids {
-			c.keys, c.args = append(c.keys, s.operationKey(id)), append(c.args, id[:])
+			c.keys = append(c.keys, s.operationKey(id))
+			c.args = append(c.args, id[:])
 		}
-		c.durable = true
 		return s.link.do(ctx, c)
-	}
-	if err := s.eachOwned(ctx, account, func(ids []idempotency.ID) error { return erase(nil, ids) }); err != nil {
+	})
+	if err != nil {
 		return err
 	}
 	if err := s.setHoldings(ctx, account, nil); err != nil {
 		return err
 	}
-	// Counts are kept for less than two years. A node whose clock is ahead may have begun the next month.
-	for months, now := -1, time.Now(); months < 24; months++ {
-		money = append(money, countsKey(money[0], ledger.DayOf(now.AddDate(0, -months, 15-now.Day())).Month()))
-	}
-	return erase(money, nil)
+	c := s.eraseCall(account)
+	c.keys = append(c.keys, s.moneyKeys(account, time.Now())...)
+	return s.link.do(ctx, c)
 }
 
-// operation returns the ID of the operation whose record is at a place.
-func (p place) operation() (idempotency.ID, bool) {
-	id, err := base64.RawURLEncoding.AppendDecode([]byte{byte(p.shard)}, []byte(p.name))
+// eraseCall returns a call of erase.lua, to which the caller adds what is to be deleted.
+func (s *Store) eraseCall(account string) *call {
+	sh := shard.Of(account)
+	keys := []string{s.tombstoneKeys[sh], s.openKeys[sh], s.key(sh, backlogSet)}
+	c := eraseScript.call(sh, keys, catalog.TombstoneOf(account).Name, account)
+	c.durable = true
+	return c
+}
+
+// moneyKeys returns the keys of an account's ledger, and of each month in which its keys' usage can be counted.
+func (s *Store) moneyKeys(account string, now time.Time) []string {
+	keys := s.ledgerKeys(account)
+	midMonth := now.AddDate(0, 0, 15-now.Day()) // a day that every month has
+	// Counts are kept for less than two years. A node whose clock is ahead may have begun the next month.
+	for monthsAgo := -1; monthsAgo < 24; monthsAgo++ {
+		month := ledger.DayOf(midMonth.AddDate(0, -monthsAgo, 0)).Month()
+		keys = append(keys, countsKey(keys[0], month))
+	}
+	return keys
+}
+
+// operationIDs returns the IDs of the operations whose records a scan has found.
+func operationIDs(keys []foundKey) (ids []idempotency.ID) {
+	for _, key := range keys {
+		if id, ok := key.operationID(); ok {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+// operationID returns the ID of the operation whose record has the key.
+func (k foundKey) operationID() (idempotency.ID, bool) {
+	id, err := base64.RawURLEncoding.AppendDecode([]byte{byte(k.shard)}, []byte(k.name))
 	if err != nil || len(id) != len(idempotency.ID{}) {
 		return idempotency.ID{}, false
 	}

@@ -1,7 +1,6 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -23,8 +22,8 @@ var (
 	errBadPosition = errors.New("not a position in a queue")
 )
 
-// A queue is a stream in each shard, so that an event lies with what it tells of.
-// A position is a shard's byte and then a stream ID.
+// A queue is a stream in each shard, so that an event commits with the change that it describes.
+// An item's position is a shard's byte and then a stream ID.
 func (s *Store) queueKey(sh shard.Shard, q outbox.Queue) string {
 	return s.key(sh, queueName(q))
 }
@@ -33,7 +32,7 @@ func queueName(q outbox.Queue) string { return "events:" + q.Sink + ":" + string
 
 func (s *Store) eventsChannel() string { return s.opts.Prefix + ":events" }
 
-// marks says, for each queue, which shards may have events, so that a relay reads no others.
+// marks says, for each queue, which shards may have events, so that a relay reads no other shards.
 type marks struct{ byQueue sync.Map }
 
 func (m *marks) of(q outbox.Queue) *[shard.Count]atomic.Bool {
@@ -73,7 +72,8 @@ func (s *Store) withEvents(c *call, drafts func() []outbox.Draft) *call {
 		c.keys = append(c.keys, s.queueKey(c.shard, outbox.Queue{Sink: route.Name, Lane: outbox.Pending}))
 		c.args = append(c.args, strconv.Itoa(int(c.shard))+" "+route.Name, types.String())
 	}
-	c.args, c.events = append(c.args, s.eventsChannel(), len(events), len(routes)), events
+	c.args = append(c.args, s.eventsChannel(), len(events), len(routes))
+	c.events = events
 	return c
 }
 
@@ -92,84 +92,103 @@ func (s *Store) write(ctx context.Context, c *call) error {
 func (c *call) items() (items []outbox.Item) {
 	entries, _ := c.reply.([]any)
 	for _, entry := range entries {
-		if pair, _ := entry.([]any); len(pair) == 2 {
-			id, _ := pair[0].(string)
-			fields := (&call{reply: pair[1]}).texts()
-			items = append(items, outbox.Item{Position: string([]byte{byte(c.shard)}) + id, Value: []byte(strings.Join(fields[min(1, len(fields)):], ""))})
+		pair, _ := entry.([]any)
+		if len(pair) != 2 {
+			continue
 		}
+		id, _ := pair[0].(string)
+		var value string
+		if field := (&call{reply: pair[1]}).texts(); len(field) > 0 {
+			value = strings.Join(field[1:], "") // an entry has one field: its name, and then the event
+		}
+		items = append(items, outbox.Item{Position: string([]byte{byte(c.shard)}) + id, Value: []byte(value)})
 	}
 	return items
 }
 
 // NextEvents implements outbox.Store.
 func (s *Store) NextEvents(ctx context.Context, q outbox.Queue, n int) ([]outbox.Item, error) {
-	for { // as long as the shards that are read turn out to have been emptied, which takes their marks off
-		if items, asked, err := s.readMarked(ctx, q, n); len(items) > 0 || asked < n || err != nil {
+	for {
+		items, shardsRead, err := s.readMarked(ctx, q, n)
+		if err != nil || len(items) > 0 || shardsRead < n {
 			return items, err
 		}
+		// All of those shards were empty, and have lost their marks. Others may still have events.
 	}
 }
 
-// readMarked reads up to n events from up to n of the shards that may have some, and says how many it asked.
-func (s *Store) readMarked(ctx context.Context, q outbox.Queue, n int) (items []outbox.Item, asked int, err error) {
-	// A mark is taken off before the read, so an event that comes after leaves a new one.
+// readMarked reads up to n events from up to n of the marked shards. A shard that is empty loses its mark.
+func (s *Store) readMarked(ctx context.Context, q outbox.Queue, n int) ([]outbox.Item, int, error) {
+	// A mark is taken off before the read, so an event that comes after the read leaves a new mark.
 	marked := s.marks.of(q)
-	var calls []*call
-	for i, start := 0, rand.N(shard.Count); i < shard.Count && len(calls) < n; i++ {
-		if sh := shard.Shard(start + i); s.link.isUp(sh) && marked[sh].Swap(false) {
-			calls = append(calls, command(sh, "xrange", s.queueKey(sh, q), "-", "+", "count"))
+	var shards []shard.Shard
+	start := rand.N(shard.Count) // so that no shard is always last
+	for i := 0; i < shard.Count && len(shards) < n; i++ {
+		sh := shard.Shard((start + i) % shard.Count)
+		if s.link.isUp(sh) && marked[sh].Swap(false) {
+			shards = append(shards, sh)
 		}
 	}
-	for _, c := range calls {
-		c.args = append(c.args, n/len(calls))
+	calls := make([]*call, len(shards))
+	for i, sh := range shards {
+		calls[i] = command(sh, "xrange", s.queueKey(sh, q), "-", "+", "count", n/len(shards))
 	}
 	answered, err := s.link.doEach(ctx, calls)
+
+	var items []outbox.Item
 	var empty [shard.Count]bool
 	for _, c := range answered {
 		found := c.items()
-		items, empty[c.shard] = append(items, found...), len(found) == 0
+		items = append(items, found...)
+		empty[c.shard] = len(found) == 0
 	}
-	for _, c := range calls {
-		if !empty[c.shard] {
-			marked[c.shard].Store(true)
+	for _, sh := range shards {
+		if !empty[sh] {
+			marked[sh].Store(true)
 		}
 	}
-	return items, len(calls), err
+	return items, len(shards), err
 }
 
 // ListEvents implements outbox.Store.
 func (s *Store) ListEvents(ctx context.Context, q outbox.Queue, after string, n int) ([]outbox.Item, error) {
-	first, from := 0, "-"
+	shards, from := allShards, "-"
 	if after != "" {
-		first, from = int(after[0]), "("+after[1:]
+		shards = allShards[after[0]:]
+		from = "(" + after[1:]
 	}
 	var items []outbox.Item
-	for sh := first; sh < shard.Count && len(items) < n; sh, from = sh+1, "-" {
-		c := command(shard.Shard(sh), "xrange", s.queueKey(shard.Shard(sh), q), from, "+", "count", n-len(items))
+	for _, sh := range shards {
+		if len(items) >= n {
+			break
+		}
+		c := command(sh, "xrange", s.queueKey(sh, q), from, "+", "count", n-len(items))
 		if err := s.link.do(ctx, c); err != nil {
 			return nil, err
 		}
 		items = append(items, c.items()...)
+		from = "-"
 	}
 	return items, nil
 }
 
-// byShard makes one call for each shard of the items, and has add put each item in its own.
+// byShard runs one call for each shard that has any of the items. start makes a shard's call, and argsOf
+// gives the arguments that an item adds to it.
 func (s *Store) byShard(
-	ctx context.Context, items []outbox.Item, start func(shard.Shard) *call, add func(id string, value []byte) []any,
+	ctx context.Context, items []outbox.Item, start func(shard.Shard) *call, argsOf func(id string, value []byte) []any,
 ) error {
-	var of [shard.Count]*call
+	var callOf [shard.Count]*call
 	var calls []*call
 	for _, item := range items {
 		if item.Position == "" {
 			return errBadPosition
 		}
-		sh := item.Position[0]
-		if of[sh] == nil {
-			of[sh] = start(shard.Shard(sh))
-			calls = append(calls, of[sh])
+		sh, id := shard.Shard(item.Position[0]), item.Position[1:]
+		if callOf[sh] == nil {
+			callOf[sh] = start(sh)
+			calls = append(calls, callOf[sh])
 		}
-		of[sh].args = append(of[sh].args, add(item.Position[1:], item.Value)...)
+		callOf[sh].args = append(callOf[sh].args, argsOf(id, item.Value)...)
 	}
 	_, err := s.link.doEach(ctx, calls)
 	return err
@@ -215,15 +234,24 @@ func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error)
 		calls[i] = depthsScript.call(sh, keys)
 	}
 	answered, err := s.link.doEach(ctx, calls)
-	if err = cmp.Or(lookErr, err); err != nil && s.opts.Mode != Cluster {
+	if lookErr != nil {
+		err = lookErr
+	}
+	// On a Cluster, the depths on the other primaries are still worth having.
+	if err != nil && s.opts.Mode != Cluster {
 		return nil, err
 	}
 	depths := make([]outbox.Depth, len(outbox.Lanes))
 	for _, c := range answered {
-		for i, parts := 0, c.texts(); 2*i+1 < len(parts) && i < len(depths); i++ {
-			if count, _ := strconv.ParseInt(parts[2*i], 10, 64); count > 0 {
-				depths[i].Observe(count, []byte(parts[2*i+1]))
-				s.marks.of(outbox.Queue{Sink: sink, Lane: outbox.Lanes[i]})[c.shard].Store(true)
+		parts := c.texts()
+		if len(parts) != 2*len(outbox.Lanes) {
+			return nil, c.unexpected()
+		}
+		for i, lane := range outbox.Lanes {
+			length, first := integer(parts[2*i]), parts[2*i+1]
+			if length > 0 {
+				depths[i].Observe(length, []byte(first))
+				s.marks.of(outbox.Queue{Sink: sink, Lane: lane})[c.shard].Store(true)
 			}
 		}
 	}
@@ -232,7 +260,7 @@ func (s *Store) Depths(ctx context.Context, sink string) ([]outbox.Depth, error)
 
 // Lead implements outbox.Store.
 func (s *Store) Lead(ctx context.Context, sink, holder string, lease time.Duration) (bool, error) {
-	// While a Cluster's primary is out, the lease is in the next shard that is not.
+	// While a Cluster's primary is out, the lease is in the next shard whose primary is up.
 	sh := shard.Of(sink)
 	for tries := 1; tries < shard.Count && !s.link.isUp(sh); tries++ {
 		sh++

@@ -35,7 +35,7 @@ func TestAccountThatChangesBetweenPagesIsReadAgain(t *testing.T) {
 	testrig.Must(t, other.AddKeys(ctx, keys, func(int) {}))
 
 	// exportWhile renames the account before each page for which change returns true.
-	exportWhile := func(change func(page int64) bool) (accountID string, keys int, err error) {
+	exportWhile := func(change func(page int64) bool) (document string, keys int, err error) {
 		var pages atomic.Int64
 		relay.Before(s.key(shard.Of("acme"), "stripe_invoices"), func() {
 			if page := pages.Add(1); change(page) {
@@ -48,18 +48,18 @@ func TestAccountThatChangesBetweenPagesIsReadAgain(t *testing.T) {
 		err = s.Export(ctx, func(item backup.Item) error {
 			switch item.Document.Table {
 			case "accounts":
-				accountID = string(item.Document.Value)
+				document = string(item.Document.Value)
 			case "keys":
 				keys++
 			}
 			return nil
 		})
-		return accountID, keys, err
+		return document, keys, err
 	}
 
-	accountID, exported, err := exportWhile(func(page int64) bool { return page == 2 })
+	document, exported, err := exportWhile(func(page int64) bool { return page == 2 })
 	testrig.Must(t, err)
-	testrig.Contains(t, accountID, "before page 2")
+	testrig.Contains(t, document, "before page 2")
 	testrig.Equal(t, "keys", exported, len(keys))
 
 	_, _, err = exportWhile(func(int64) bool { return true })

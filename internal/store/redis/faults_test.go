@@ -17,14 +17,20 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-var invalidKeys = flag.Int("invalid-keys", 260_000, "how many invalid keys to try; the default is more than the cache holds")
+var invalidKeys = flag.Int("invalid-keys", 260_000,
+	"how many invalid keys to try; the default is more than the cache holds")
 
 func newClaim(key string, token byte) *idempotency.Claim {
-	return &idempotency.Claim{ID: idempotency.NewID("acme", key), Token: idempotency.Token{token}, Lease: time.Minute, TTL: time.Hour}
+	return &idempotency.Claim{
+		ID: idempotency.NewID("acme", key), Token: idempotency.Token{token}, Lease: time.Minute, TTL: time.Hour,
+	}
 }
 
 func hourly(caller string, requests int64) limit.Spend {
-	return limit.Spend{Counter: limit.NewCounter("test", limit.Subject{Value: caller}), Limits: []limit.Limit{{Requests: requests, Window: time.Hour}}, Cost: 1}
+	return limit.Spend{
+		Counter: limit.NewCounter("test", limit.Subject{Value: caller}),
+		Limits:  []limit.Limit{{Requests: requests, Window: time.Hour}}, Cost: 1,
+	}
 }
 
 func createKey(t testing.TB, s *Store) (auth.Key, string) {
@@ -71,7 +77,9 @@ func TestScriptThatIsSentAgainActsOnce(t *testing.T) {
 	lose(settleScript, func() { testrig.Must(t, s.Settle(ctx, newClaim("k", 1), idempotency.Settlement{})) })
 	lose(forgetScript, func() { testrig.Must(t, s.ForgetOperation(ctx, newClaim("k", 1).ID)) })
 	lose(settleScript, func() {
-		testrig.Must(t, s.Settle(ctx, newClaim("k", 1), idempotency.Settlement{Response: &idempotency.Response{Status: 201}}))
+		testrig.Must(t, s.Settle(ctx, newClaim("k", 1), idempotency.Settlement{
+			Response: &idempotency.Response{Status: 201},
+		}))
 	})
 	testrig.Equal(t, "status", must(s.Claim(ctx, newClaim("k", 2))).Response.Status, 201)
 
@@ -122,7 +130,10 @@ func TestUpdatesFromTwoNodesAreAllKept(t *testing.T) {
 	var wg sync.WaitGroup
 	for i := range 40 {
 		wg.Go(func() {
-			must(nodes[i%2].UpdateAccount(t.Context(), "acme", func(a *account.Account) error { a.Name += "x"; return nil }))
+			must(nodes[i%2].UpdateAccount(t.Context(), "acme", func(a *account.Account) error {
+				a.Name += "x"
+				return nil
+			}))
 		})
 	}
 	wg.Wait()
@@ -150,7 +161,8 @@ func TestInvalidKeysTakeNoMemoryAndEvictNothing(t *testing.T) {
 	for caller := range callers {
 		wg.Go(func() {
 			for i := caller; i < *invalidKeys; i += callers {
-				if err := authenticate(fmt.Sprint("sk_live_", i)); !strings.HasPrefix(fmt.Sprint(err), "api_key_invalid") {
+				err := authenticate(fmt.Sprint("sk_live_", i))
+				if !strings.HasPrefix(fmt.Sprint(err), "api_key_invalid") {
 					t.Error(err)
 					return
 				}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
 	"strings"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -28,7 +27,7 @@ func (s *Store) Health(ctx context.Context) store.Health {
 	if health.Err == nil {
 		health.Err = s.checkRoom(ctx)
 		health.Warnings = append(health.Warnings, s.durability(ctx)...)
-		_ = s.holdings.share(ctx, true) // or else the count is a little behind
+		_ = s.holdings.share(ctx, true) // after a failure, the count is only a little behind
 		s.readRoom(ctx)
 	}
 	return health
@@ -63,7 +62,7 @@ func (s *Store) warnOfSettings(ctx context.Context) {
 	if err != nil {
 		warnings = append(warnings, err.Error())
 	}
-	s.link.permissions.allowedAt.Clear() // so that the first to ask for health has it checked anew
+	s.link.permissions.allowedAt.Clear() // so that the next call of Health checks the permissions anew
 	warnings = append(warnings, s.durability(ctx)...)
 	for _, warning := range warnings {
 		if !slices.Contains(s.warned, warning) {
@@ -90,7 +89,8 @@ func (s *Store) durability(ctx context.Context) (warnings []string) {
 func (s *Store) durabilityOf(ctx context.Context, client *goredis.Client) (warnings []string) {
 	const risk = ", so a keyed request could run twice or a charge be lost"
 	info := client.InfoMap(ctx)
-	policy, aof := info.Item("Memory", "maxmemory_policy"), info.Item("Persistence", "aof_enabled")
+	policy := info.Item("Memory", "maxmemory_policy")
+	aof := info.Item("Persistence", "aof_enabled")
 	fsync := client.ConfigGet(ctx, "appendfsync").Val()["appendfsync"]
 
 	if policy != "" && policy != "noeviction" {
@@ -101,22 +101,22 @@ func (s *Store) durabilityOf(ctx context.Context, client *goredis.Client) (warni
 	} else if fsync == "no" {
 		warnings = append(warnings, "Redis never syncs its AOF"+risk+": set appendfsync always")
 	}
-	number := func(section, name string) int64 {
-		n, _ := strconv.ParseInt(info.Item(section, name), 10, 64) // zero if it is not told
-		return n
-	}
-	switch replicas := number("Replication", "connected_slaves"); {
+	replicas := integer(info.Item("Replication", "connected_slaves"))
+	switch {
 	case replicas > 0 && s.opts.WaitReplicas == 0:
-		warnings = append(warnings, "a failover, even a planned one, loses the latest writes"+risk+": set wait_replicas")
+		warnings = append(warnings,
+			"a failover, even a planned one, loses the latest writes"+risk+": set wait_replicas")
 	case replicas < s.opts.WaitReplicas && info.Err() == nil:
-		warnings = append(warnings, "Redis has fewer replicas than wait_replicas, so keyed requests, charges and admin changes fail")
+		warnings = append(warnings,
+			"Redis has fewer replicas than wait_replicas, so keyed requests, charges and admin changes fail")
 	}
-	if limit := number("Memory", "maxmemory"); limit > 0 && number("Memory", "used_memory") >= limit/20*19 {
+	used, limit := integer(info.Item("Memory", "used_memory")), integer(info.Item("Memory", "maxmemory"))
+	if limit > 0 && used >= limit/20*19 {
 		warnings = append(warnings, "Redis is within 5% of maxmemory, at which new keyed and metered requests get 503")
 	}
 	if policy == "" || aof == "" || fsync == "" {
-		warnings = append(warnings, "could not tell whether Redis keeps what it acknowledges, as it did not answer CONFIG or INFO: "+
-			"check that it syncs an AOF and does not evict")
+		warnings = append(warnings, "could not tell whether Redis keeps what it acknowledges, "+
+			"as it did not answer CONFIG or INFO: check that it syncs an AOF and does not evict")
 	}
 	return warnings
 }

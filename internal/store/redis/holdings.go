@@ -1,7 +1,6 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -20,7 +19,7 @@ import (
 
 const (
 	// An owner's records are shared at the next turn once they add up to shareBytes, or to
-	// a sixteenth of the smallest max_stored. Less than that waits, unless manyUnshared owners do.
+	// a sixteenth of the smallest max_stored. Smaller additions wait, unless manyUnshared owners have some.
 	shareBytes   = 64 << 10
 	manyUnshared = 10_000
 	// Past maxUnshared, as while the primary of shard 00 is out, a new owner is counted only on this node.
@@ -41,7 +40,7 @@ type holdings struct {
 	// leastBound is the smallest max_stored of any plan, or zero.
 	leastBound atomic.Int64
 	// recounted is when the last finished recount began, in Unix milliseconds. It is zero if there
-	// has been none, and negative until that has been read.
+	// has been no recount, and negative until this node has read it from Redis.
 	recounted atomic.Int64
 
 	// mu guards unshared, and is held while the count is changed, so that the two agree.
@@ -51,9 +50,12 @@ type holdings struct {
 	// syncing is held during calls to Redis, and guards the rest.
 	syncing sync.Mutex
 	// unconfirmed, unless nil, is a write that failed. It is sent again as it is.
-	unconfirmed  *holdingsWrite
-	serial, last int64
-	epoch        string
+	unconfirmed *holdingsWrite
+	// serial is the number of this node's last write.
+	serial int64
+	// epoch and last say up to which of the fleet's changes this node has read.
+	epoch string
+	last  int64
 }
 
 // addition is what this node has stored for an owner, and Redis has not been told of.
@@ -61,7 +63,7 @@ type addition struct {
 	account string
 	held    room.Holding
 	bytes   int64
-	// began is when the latest of its requests did.
+	// began is when the latest of the owner's requests began.
 	began time.Time
 }
 
@@ -85,10 +87,10 @@ func (h *holdings) add(r room.Record, began time.Time) {
 	defer h.mu.Unlock()
 	h.count.Add(r, now)
 	a := h.unshared[r.Owner]
-	if a == nil && len(h.unshared) >= maxUnshared {
-		return
-	}
 	if a == nil {
+		if len(h.unshared) >= maxUnshared {
+			return
+		}
 		a = &addition{account: r.Account}
 		h.unshared[r.Owner] = a
 	}
@@ -99,9 +101,12 @@ func (h *holdings) add(r room.Record, began time.Time) {
 	}
 }
 
-// due returns the owners whose additions are large, or all.
+// due returns the owners whose additions are large, or all who have any.
 func (h *holdings) due(all bool) (owners []string) {
-	least := min(shareBytes, cmp.Or(h.leastBound.Load()/16, shareBytes))
+	least := int64(shareBytes)
+	if sixteenth := h.leastBound.Load() / 16; sixteenth > 0 {
+		least = min(least, sixteenth)
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for owner, a := range h.unshared {
@@ -112,7 +117,7 @@ func (h *holdings) due(all bool) (owners []string) {
 	return owners
 }
 
-// take returns an owner's addition, or nil, and leaves none.
+// take removes an owner's addition and returns it, or returns nil.
 func (h *holdings) take(owner string) *addition {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -121,7 +126,7 @@ func (h *holdings) take(owner string) *addition {
 	return a
 }
 
-// share tells Redis of the additions that are large, or of all.
+// share sends Redis the additions that are large, or all of them.
 func (h *holdings) share(ctx context.Context, all bool) error {
 	h.syncing.Lock()
 	defer h.syncing.Unlock()
@@ -165,7 +170,7 @@ func (h *holdings) replace(ctx context.Context, census room.Census) error {
 	return h.writeAll(ctx, census, holdingsWrite{replaces: true, announcesLoss: true})
 }
 
-// sweep has Redis forget the owners that the count does.
+// sweep drops the owners that this node's count no longer keeps, and has Redis drop them too.
 func (h *holdings) sweep(ctx context.Context) error {
 	h.syncing.Lock()
 	defer h.syncing.Unlock()
@@ -203,7 +208,8 @@ func (h *holdings) write(ctx context.Context, w holdingsWrite) error {
 		return err
 	}
 	h.serial++
-	w.serial, h.unconfirmed = h.serial, &w
+	w.serial = h.serial
+	h.unconfirmed = &w
 	return h.confirm(ctx)
 }
 
@@ -241,7 +247,8 @@ func (h *holdings) follow(ctx context.Context) error {
 	if len(head) != 3 {
 		return c.unexpected()
 	}
-	epoch, last, after := head[0], integer(head[1]), h.last
+	epoch, last, recounted := head[0], integer(head[1]), integer(head[2])
+	after := h.last
 	anew := epoch != h.epoch || last < after // as after a failover
 	if anew {
 		after = 0
@@ -252,11 +259,11 @@ func (h *holdings) follow(ctx context.Context) error {
 	}
 	h.apply(changed, anew)
 	h.epoch, h.last = epoch, last
-	h.recounted.Store(integer(head[2]))
+	h.recounted.Store(recounted)
 	return nil
 }
 
-// read returns the holdings that were changed after one number, at least up to another.
+// read returns the holdings whose changes have numbers above after, at least up to last.
 func (h *holdings) read(ctx context.Context, after, last int64) (room.Census, error) {
 	changed := make(room.Census)
 	for after < last {
@@ -299,14 +306,15 @@ func (h *holdings) apply(read room.Census, whole bool) {
 
 // packHolding returns an owner's name after its length, and then each part as two doubles.
 func packHolding(owner string, held room.Holding) []byte {
-	b := append(binary.BigEndian.AppendUint16(nil, uint16(len(owner))), owner...)
+	b := binary.BigEndian.AppendUint16(nil, uint16(len(owner)))
+	b = append(b, owner...)
 	for _, p := range held {
 		b = packDoubles(b, p.Expires, p.Bytes)
 	}
 	return b
 }
 
-// unpackHolding returns no owner for a damaged one.
+// unpackHolding reads what packHolding wrote. The owner is empty if that is damaged.
 func unpackHolding(packed string) (owner string, held room.Holding) {
 	if len(packed) < 2 {
 		return "", nil
@@ -319,5 +327,5 @@ func unpackHolding(packed string) (owner string, held room.Holding) {
 	for numbers := appendDoubles(nil, packed[end:]); len(numbers) >= 2; numbers = numbers[2:] {
 		parts = append(parts, room.Part{Expires: numbers[0], Bytes: numbers[1]})
 	}
-	return packed[2:end], held.Plus(parts)
+	return packed[2:end], room.Holding{}.Plus(parts) // which puts them in order
 }

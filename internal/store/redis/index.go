@@ -1,7 +1,6 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -12,7 +11,7 @@ import (
 
 var listScript = loadScript("list")
 
-// placedIndexes has those of all the tables that are Placed, so that one script can add to them.
+// placedIndexes is the shard with the indexes of all the Placed tables, so that one script can add to them.
 var placedIndexes = shard.Of("audit")
 
 // list adds the names of documents that are about to be written to their indexes.
@@ -20,8 +19,10 @@ func (d documents) list(ctx context.Context, refs []catalog.Ref) error {
 	var calls []*call
 	placed := listScript.call(placedIndexes, []string{d.key(placedIndexes, "probe")})
 	for _, r := range refs {
-		if sh, key := d.index(r.Table); r.Table.Placed() {
-			placed.keys, placed.args = append(placed.keys, key), append(placed.args, r.Name)
+		sh, key := d.index(r.Table)
+		if r.Table.Placed() {
+			placed.keys = append(placed.keys, key)
+			placed.args = append(placed.args, r.Name)
 		} else {
 			calls = append(calls, command(sh, "zadd", key, 0, r.Name))
 		}
@@ -35,25 +36,33 @@ func (d documents) list(ctx context.Context, refs []catalog.Ref) error {
 	return d.link.do(ctx, durably(calls)...)
 }
 
-// listing lists documents, and then has them written. A revocation must take effect while replicas are
-// missing, so the names of its audit do not hold it up: they are listed again after it.
-func (d documents) listing(ctx context.Context, refs []catalog.Ref, write func() error) error {
-	switch err := d.list(ctx, refs); {
-	case err == nil:
+// listAndWrite lists documents, and then has them written. A revocation must take effect while replicas are
+// missing, so the names of its audit entry do not hold it up: they are listed again after the write.
+func (d documents) listAndWrite(ctx context.Context, refs []catalog.Ref, write func() error) error {
+	err := d.list(ctx, refs)
+	if err == nil {
 		return write()
-	case errors.Is(err, errTooFewReplicas) && !slices.ContainsFunc(refs, func(r catalog.Ref) bool { return !r.Table.Placed() }):
-		return cmp.Or(write(), d.list(ctx, refs))
-	default:
+	}
+	allPlaced := !slices.ContainsFunc(refs, func(r catalog.Ref) bool { return !r.Table.Placed() })
+	if !errors.Is(err, errTooFewReplicas) || !allPlaced {
 		return err
 	}
+	writeErr := write()
+	listErr := d.list(ctx, refs) // even after an error, since the write may have been made
+	if writeErr != nil {
+		return writeErr
+	}
+	return listErr
 }
 
-// audited runs a call, of a script that has audit.lua, with the entry of ctx, if there is one.
+// audited runs a call, of a script that has audit.lua, with the audit entry of ctx, if there is one.
 func (s *Store) audited(ctx context.Context, c *call, run func(context.Context, *call) error) error {
 	var refs []catalog.Ref
 	for _, doc := range catalog.AuditDocs(ctx, shard.Stripe(c.shard)<<8) {
-		refs, c.keys, c.args = append(refs, doc.Ref), append(c.keys, s.key(c.shard, string(doc.Table))), append(c.args, doc.Name, doc.Value)
+		refs = append(refs, doc.Ref)
+		c.keys = append(c.keys, s.key(c.shard, string(doc.Table)))
+		c.args = append(c.args, doc.Name, doc.Value)
 	}
 	c.args = append(c.args, len(refs))
-	return documents{s}.listing(ctx, refs, func() error { return run(ctx, c) })
+	return documents{s}.listAndWrite(ctx, refs, func() error { return run(ctx, c) })
 }

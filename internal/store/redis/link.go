@@ -33,7 +33,7 @@ var (
 )
 
 // link carries each call to the primary of its shard. Every primary has its own
-// pipelines and breaker, so one that is out holds up no other's calls.
+// pipelines and breaker, so a primary that is out holds up only its own calls.
 type link struct {
 	opts   Options
 	log    *zap.Logger
@@ -45,9 +45,8 @@ type link struct {
 	continuity  continuity
 	permissions permissions
 
-	client    atomic.Pointer[goredis.UniversalClient]
-	routes    [shard.Count]atomic.Pointer[server]
-	deadlines store.Deadlines
+	client atomic.Pointer[goredis.UniversalClient]
+	routes [shard.Count]atomic.Pointer[server]
 	// moved wakes maintain when a route is out of date.
 	moved chan struct{}
 
@@ -78,19 +77,24 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	if work := longwork.Of(ctx); work != nil {
 		return l.doLong(ctx, work, calls)
 	}
-	budget, srv := store.BudgetOf(ctx), l.routes[calls[0].shard].Load()
+	budget := store.BudgetOf(ctx)
+	srv := l.routes[calls[0].shard].Load()
 	turn, err := srv.turns.Take(budget, cmp.Or(calls[0].owner, budget.Owner), calls[0].responseBytes)
 	if err != nil {
 		return err
 	}
 	defer turn.End()
 
-	start, left := time.Now(), budget.Left(l.opts.Timeout)+extraTime(calls)
+	start := time.Now()
+	left := budget.Left(l.opts.Timeout) + extraTime(calls)
 	if left <= 0 && (left <= -maxExtension || !srv.nodeOverloaded()) {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
-	err = l.follow(calls, l.deadlines.After(start, max(left, 0)), start.Add(left+maxExtension))
+	// Not derived from ctx: a call is not abandoned because its caller has left.
+	timeout, cancel := context.WithTimeout(context.Background(), left)
+	defer cancel()
+	err = l.sendFollowingSlots(calls, timeout.Done(), start.Add(left+maxExtension))
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}
@@ -103,35 +107,42 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 	return err
 }
 
-// doEach is do for calls that do not depend on each other, so that a primary which is
-// out fails only its own. It returns those whose replies can be read. ctx must not be a request's.
-func (l *link) doEach(ctx context.Context, calls []*call) (answered []*call, err error) {
-	byServer := make(map[*server][]*call)
-	for _, c := range calls {
-		srv := l.routes[c.shard].Load()
-		byServer[srv] = append(byServer[srv], c)
-	}
+// doEach is do for calls that do not depend on each other, so that a primary which is out fails only its
+// own calls. It returns the calls whose replies can be read. ctx must not be a request's.
+func (l *link) doEach(ctx context.Context, calls []*call) (answered []*call, firstErr error) {
 	var mu sync.Mutex
 	var wg sync.WaitGroup
-	for _, group := range byServer {
+	for _, group := range l.byServer(calls) {
 		wg.Go(func() {
-			groupErr := l.do(ctx, group...)
+			err := l.do(ctx, group...)
 			mu.Lock()
 			defer mu.Unlock()
-			if err = cmp.Or(err, groupErr); groupErr == nil {
+			if err == nil {
 				answered = append(answered, group...)
+			} else if firstErr == nil {
+				firstErr = err
 			}
 		})
 	}
 	wg.Wait()
-	return answered, err
+	return answered, firstErr
+}
+
+// byServer groups calls by the primary of their shard.
+func (l *link) byServer(calls []*call) map[*server][]*call {
+	groups := make(map[*server][]*call)
+	for _, c := range calls {
+		srv := l.routes[c.shard].Load()
+		groups[srv] = append(groups[srv], c)
+	}
+	return groups
 }
 
 // isUp reports whether calls are being sent to a shard's primary.
 func (l *link) isUp(sh shard.Shard) bool { return l.routes[sh].Load().breaker.check() == nil }
 
-// follow sends calls, and again those whose slot has moved.
-func (l *link) follow(calls []*call, timeout <-chan struct{}, latest time.Time) error {
+// sendFollowingSlots sends calls, and sends a call again if its slot has moved.
+func (l *link) sendFollowingSlots(calls []*call, timeout <-chan struct{}, latest time.Time) error {
 	err := l.send(calls, timeout, latest)
 	for isRedirect(err) {
 		// Following ASK would gain nothing: a script with several keys is refused at
@@ -143,16 +154,20 @@ func (l *link) follow(calls []*call, timeout <-chan struct{}, latest time.Time) 
 			return err
 		}
 		calls = slices.DeleteFunc(slices.Clone(calls), func(c *call) bool { return c.err == nil })
-		if err = l.send(calls, timeout, latest); storeerr.NotSent(err) {
+		err = l.send(calls, timeout, latest)
+		if storeerr.NotSent(err) {
 			return errTimeout // it was sent before
 		}
 	}
 	return err
 }
 
-func (l *link) noteMoved() {
+func (l *link) noteMoved() { wake(l.moved) }
+
+// wake signals on a channel that has room for one signal, unless a signal is waiting there already.
+func wake(signal chan<- struct{}) {
 	select {
-	case l.moved <- struct{}{}:
+	case signal <- struct{}{}:
 	default:
 	}
 }
@@ -161,9 +176,10 @@ func (l *link) noteMoved() {
 // through in a small part of the timeout, and holds up requests no longer than that.
 func (l *link) doInWaves(ctx context.Context, calls []*call) error {
 	for len(calls) > 0 {
-		n := 0
-		for args := 0; n < len(calls) && args < waveArgs; n++ {
+		n, args := 0, 0
+		for n < len(calls) && args < waveArgs {
 			args += len(calls[n].args)
+			n++
 		}
 		if err := l.do(ctx, calls[:n]...); err != nil {
 			return err
@@ -173,7 +189,8 @@ func (l *link) doInWaves(ctx context.Context, calls []*call) error {
 	return nil
 }
 
-// send queues the calls, and returns the first of their errors. An overloaded node waits past the timeout, until latest.
+// send queues the calls, and returns the first of their errors. An overloaded node waits past the timeout,
+// until latest.
 func (l *link) send(calls []*call, timeout <-chan struct{}, latest time.Time) (err error) {
 	for _, c := range calls {
 		if err := l.routes[c.shard].Load().breaker.check(); err != nil {
@@ -196,7 +213,9 @@ func (l *link) send(calls []*call, timeout <-chan struct{}, latest time.Time) (e
 				return giveUp(calls)
 			}
 		}
-		err = cmp.Or(err, c.err)
+		if err == nil {
+			err = c.err
+		}
 	}
 	return err
 }

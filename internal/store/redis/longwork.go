@@ -16,44 +16,47 @@ import (
 const (
 	// longLanes bounds the pipelines of long work that a primary has at once.
 	longLanes = 4
-	// The timeout of a call of long work doubles with each try, from the first of these to the last.
-	firstLongTimeout, lastLongTimeout = 2 * time.Second, 8 * time.Second
+	// The timeout of a call of long work doubles with each try, between these bounds.
+	firstLongTimeout = 2 * time.Second
+	lastLongTimeout  = 8 * time.Second
 	// longPatience bounds how long such a call is tried again.
 	longPatience = 30 * time.Second
 	// triesToBegin bounds the tries of work that Redis has not answered yet, which loses nothing by failing.
 	triesToBegin = 3
 )
 
-// longTimeout returns that of a try, of which the first is 0.
+// longTimeout returns the timeout of a try. The first try is number 0.
 func (o Options) longTimeout(try int) time.Duration {
 	return max(min(firstLongTimeout<<min(try, 8), lastLongTimeout), o.Timeout)
 }
 
-// doLong is do for long work. Its calls share no pipeline with those of requests, so that neither has the
-// other's timeout, and their failures open no breaker.
+// doLong is do for long work. Its calls share no pipeline with a request's calls, so each kind keeps its own
+// timeout. Their failures open no breaker.
 func (l *link) doLong(ctx context.Context, work *longwork.Work, calls []*call) error {
-	var err error
-	for len(calls) > 0 && err == nil {
+	for len(calls) > 0 {
 		n := pipelineLength(calls)
-		err, calls = l.persist(ctx, work, calls[:n]), calls[n:]
+		if err := l.retryLong(ctx, work, calls[:n]); err != nil {
+			metrics.StoreErrors.Inc()
+			return err
+		}
+		calls = calls[n:]
 	}
-	if err != nil {
-		metrics.StoreErrors.Inc()
-	}
-	return err
+	return nil
 }
 
 // pipelineLength returns how many of the first calls fit one pipeline.
-func pipelineLength(calls []*call) (n int) {
-	for bytes := 0; n < min(len(calls), maxPipelineCalls) && bytes < maxPipelineBytes; n++ {
+func pipelineLength(calls []*call) int {
+	n, bytes := 0, 0
+	for n < min(len(calls), maxPipelineCalls) && bytes < maxPipelineBytes {
 		bytes += calls[n].size()
+		n++
 	}
 	return n
 }
 
-// persist sends calls until they are answered, or that is not worth waiting for.
-func (l *link) persist(ctx context.Context, work *longwork.Work, calls []*call) (err error) {
-	if err := l.hopeless(work, calls); err != nil {
+// retryLong sends calls until they are answered, or that is not worth waiting for.
+func (l *link) retryLong(ctx context.Context, work *longwork.Work, calls []*call) (err error) {
+	if err := l.outageNotWorthWaiting(work, calls); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, longPatience)
@@ -74,13 +77,14 @@ func (l *link) persist(ctx context.Context, work *longwork.Work, calls []*call) 
 		if slices.ContainsFunc(calls, func(c *call) bool { return isOutage(c.err) }) {
 			work.Outages.Add(1)
 		}
-		// Only its text, since it may say that nothing was sent, which is not so of the other calls.
+		// The cause is not wrapped, since it may say that nothing was sent, which is not so of the other calls.
 		err = fmt.Errorf("a call to Redis has failed %d times: %s", tries, calls[0].err.Error())
 		if isRedirect(calls[0].err) {
 			l.noteMoved()
 			return false
 		}
-		return l.hopeless(work, calls) != nil || !work.Answered.Load() && tries >= triesToBegin
+		neverBegan := !work.Answered.Load() && tries >= triesToBegin
+		return neverBegan || l.outageNotWorthWaiting(work, calls) != nil
 	})
 	return err
 }
@@ -89,31 +93,31 @@ func (c *call) failedForGood() bool {
 	return !isOutage(c.err) && !isRedirect(c.err) && !c.lacksScript()
 }
 
-// hopeless returns the error of a primary that is being skipped, unless the work should wait for it:
-// the work was under way when the outage began, and the primary is known to hold our format.
-func (l *link) hopeless(work *longwork.Work, calls []*call) error {
+// outageNotWorthWaiting returns the error of a primary that is being skipped, or nil if the work should wait
+// for it: the work was under way when the outage began, and the primary is known to hold our format.
+func (l *link) outageNotWorthWaiting(work *longwork.Work, calls []*call) error {
 	for _, c := range calls {
 		o := l.routes[c.shard].Load().breaker.outage.Load()
-		if o != nil && (!work.Answered.Load() || o.since.Before(work.Began) || isFormatError(o.cause)) {
+		if o == nil {
+			continue
+		}
+		wasUnderWay := work.Answered.Load() && !o.since.Before(work.Began)
+		if !wasUnderWay || isFormatError(o.cause) {
 			return o
 		}
 	}
 	return nil
 }
 
-// tryLong sends each call once, and returns those that have failed.
+// tryLong sends each call once, and returns the calls that have failed.
 func (l *link) tryLong(ctx context.Context, calls []*call, timeout time.Duration) (failed []*call) {
-	byServer := make(map[*server][]*call)
-	for _, c := range calls {
-		srv := l.routes[c.shard].Load()
-		byServer[srv] = append(byServer[srv], c)
-	}
-	for srv, batch := range byServer {
+	for srv, batch := range l.byServer(calls) {
 		srv.sendLong(ctx, batch, timeout)
 	}
 	for _, c := range calls {
 		if c.err != nil {
-			failed, c.interrupted = append(failed, c), true
+			c.interrupted = true
+			failed = append(failed, c)
 		}
 	}
 	return failed
@@ -132,7 +136,7 @@ func (srv *server) sendLong(ctx context.Context, batch []*call, timeout time.Dur
 	defer func() { <-srv.longLanes }()
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	p := pipeline{client.WithTimeout(timeout), srv.opts.WaitReplicas, timeout / 2}
+	p := pipeline{client: client.WithTimeout(timeout), replicas: srv.opts.WaitReplicas, patience: timeout / 2}
 	srv.steps.run(batch, func(calls []*call) { p.execute(ctx, calls) })
 }
 

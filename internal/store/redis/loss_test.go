@@ -61,7 +61,7 @@ func TestFlushedKeyDoesNotServeInAnOutage(t *testing.T) {
 	s := openSettled(t, optionsFor(server.URL()))
 	works := useImportedKey(t, s)
 	server.Do("flushall")
-	must(s.breaks(t.Context()))
+	must(s.countIncidents(t.Context()))
 	server.Kill()
 	testrig.Equal(t, "the key works", works(), false)
 }
@@ -75,7 +75,9 @@ func TestEvictionEndsAKeyThatWasJustImported(t *testing.T) {
 		server.Do("expire", table, 3600) // so that these are evicted, and the marker is not
 	}
 	server.Do("config", "set", "maxmemory", 1)
-	testrig.Eventually(t, "they are evicted", func() bool { return len(server.Client.Keys(ctx, "*}:[ak]*").Val()) == 0 })
+	testrig.Eventually(t, "they are evicted", func() bool {
+		return len(server.Client.Keys(ctx, "*}:[ak]*").Val()) == 0
+	})
 	server.Do("config", "set", "maxmemory", 0)
 	testrig.Eventually(t, "the key is refused", func() bool { return !works() })
 }
@@ -98,7 +100,8 @@ func TestBlockDoesNotOutliveAFlushThatANewBlockFollows(t *testing.T) {
 
 func TestExportFailsAfterARestartThatInfoCannotTellOf(t *testing.T) {
 	t.Parallel()
-	server := testrig.StartRedis(t, "--appendonly", "yes", "--appendfsync", "always", "--rename-command", "info", "")
+	server := testrig.StartRedis(t,
+		"--appendonly", "yes", "--appendfsync", "always", "--rename-command", "info", "")
 	s := openSettled(t, optionsFor(server.URL()))
 	useImportedKey(t, s)
 	testrig.Must(t, s.Export(longwork.Context(t.Context()), func(backup.Item) error { return nil }))

@@ -3,9 +3,6 @@ package redis
 import (
 	"context"
 	"slices"
-	"sync"
-
-	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
@@ -35,7 +32,7 @@ func (s *Store) across(ctx context.Context, name string, shards []shard.Shard, k
 		}
 	}
 	answered, err := s.link.doEach(ctx, calls)
-	if err != nil && !crossSlot && goredis.HasErrorPrefix(err, "CROSSSLOT") { // a proxy in front of a Cluster
+	if !crossSlot && hasCode(err, "CROSSSLOT") { // a proxy in front of a Cluster
 		s.crossSlot.Store(true)
 		return s.across(ctx, name, shards, keys...)
 	}
@@ -51,32 +48,41 @@ func (s *Store) countKeys(ctx context.Context, shards []shard.Shard, keys ...str
 	return n, err
 }
 
-// occupancy is which shards had any of some keys when they were last looked for, and how many.
+// occupancy is which shards had any of some keys when they were last looked for, and how many keys they had.
 type occupancy struct {
-	sync.Mutex
 	shards []shard.Shard
 	keys   int64
 }
 
 // occupied returns the shards that have any of the named keys, and may return some that
-// have none. With an error, it leaves out those of a primary that is out.
+// have none. With an error, it leaves out the shards of a primary that is out.
 func (s *Store) occupied(ctx context.Context, keys ...string) ([]shard.Shard, error) {
-	held, _ := s.occupancy.LoadOrStore(keys[0], new(occupancy))
-	last := held.(*occupancy)
-	last.Lock()
-	shards, count := last.shards, last.keys
-	last.Unlock()
 	if !s.crossSlot.Load() {
-		others := slices.DeleteFunc(slices.Clone(allShards), func(sh shard.Shard) bool { return slices.Contains(shards, sh) })
+		// Two commands tell whether the last answer still holds.
+		stored, _ := s.occupancy.Load(keys[0])
+		last, _ := stored.(occupancy)
+		others := slices.DeleteFunc(slices.Clone(allShards), func(sh shard.Shard) bool {
+			return slices.Contains(last.shards, sh)
+		})
 		added, err := s.countKeys(ctx, others, keys...)
 		if err != nil {
 			return nil, err
 		}
-		if kept, err := s.countKeys(ctx, shards, keys...); err != nil || added == 0 && kept == count {
-			return shards, err
+		kept, err := s.countKeys(ctx, last.shards, keys...)
+		if err != nil {
+			return last.shards, err
+		}
+		if added == 0 && kept == last.keys {
+			return last.shards, nil
 		}
 	}
+	found, err := s.askEachShard(ctx, keys)
+	s.occupancy.Store(keys[0], found)
+	return found.shards, err
+}
 
+// askEachShard finds the occupancy of the named keys, with a command for each shard.
+func (s *Store) askEachShard(ctx context.Context, keys []string) (occupancy, error) {
 	calls := make([]*call, shard.Count)
 	for i, sh := range allShards {
 		calls[i] = command(sh, "exists")
@@ -85,15 +91,13 @@ func (s *Store) occupied(ctx context.Context, keys ...string) ([]shard.Shard, er
 		}
 	}
 	answered, err := s.link.doEach(ctx, calls)
-	shards, count = nil, 0
+	var found occupancy
 	for _, c := range answered {
 		if n := c.integer(); n > 0 {
-			shards, count = append(shards, c.shard), count+n
+			found.shards = append(found.shards, c.shard)
+			found.keys += n
 		}
 	}
-	slices.Sort(shards)
-	last.Lock()
-	defer last.Unlock()
-	last.shards, last.keys = shards, count
-	return shards, err
+	slices.Sort(found.shards)
+	return found, err
 }

@@ -26,14 +26,20 @@ func TestWaitOfAnOverloadedNodeIsNotTheStores(t *testing.T) {
 			opts.Timeout = timeout
 			s := open(t, opts)
 			defer s.Close()
-			later, o := time.Now().Add(time.Hour), &s.link.routes[0].Load().overload
+			later := time.Now().Add(time.Hour)
+			o := &s.link.routes[0].Load().overload
+			var answeredAt *time.Time
+			if row.answering {
+				answeredAt = &later
+			}
 			if row.overloaded {
 				o.notedAt.Store(&later)
 			}
 			done := make(chan struct{})
 			defer close(done)
 			go func() { // as other calls would, or would not
-				for at := map[bool]*time.Time{true: &later}[row.answering]; ; o.answeredAt.Store(at) {
+				for {
+					o.answeredAt.Store(answeredAt)
 					select {
 					case <-done:
 						return
@@ -49,7 +55,8 @@ func TestWaitOfAnOverloadedNodeIsNotTheStores(t *testing.T) {
 			err := s.link.do(budget, command(0, "echo", "slow"))
 			testrig.Equal(t, "it was served", err == nil, row.served)
 			budget.Spend(maxExtension)
-			testrig.Fails(t, s.link.do(budget, command(0, "echo", "past the extension")), "no answer from Redis in time")
+			err = s.link.do(budget, command(0, "echo", "past the extension"))
+			testrig.Fails(t, err, "no answer from Redis in time")
 		})
 	}
 }

@@ -13,10 +13,11 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
-// Hosted Redis bills for each command, so those that were all allowed are not tried again for this long.
+// Hosted Redis bills for each command, so once all commands were allowed, they are not tried again for this long.
 const allowedFor = 10 * time.Second
 
-// These are harmless uses of each command that the store sends, in a script or not. $ starts the name of a scratch key.
+// These are harmless uses of each command that the store sends, in a script or not.
+// $ starts the name of a scratch key.
 var (
 	requestCommands = []string{
 		"time", "eval return 0", "evalsha 0000000000000000000000000000000000000000 0",
@@ -53,7 +54,8 @@ func (s *Store) checkPermissions(ctx context.Context) (warnings []string, err er
 			continue
 		}
 		f, answered := s.tryCommands(ctx, srv.client.Load(), sh)
-		if warnings, err = f.explain(); err != nil || len(warnings) > 0 {
+		warnings, err := f.explain()
+		if err != nil || len(warnings) > 0 {
 			return warnings, err
 		}
 		if answered {
@@ -96,12 +98,17 @@ func (s *Store) tryCommands(ctx context.Context, client *goredis.Client, sh shar
 	}
 	// Nodes ignore an empty announcement.
 	announcements := []*goredis.Cmd{pipe.Do(ctx, "publish", s.eventsChannel(), "")}
-	operators, requests := queue(operatorCommands...), queue(requestCommands...)
+	operators := queue(operatorCommands...)
+	requests := queue(requestCommands...)
 	if s.opts.WaitReplicas > 0 {
 		requests = append(requests, queue("wait 0 1")...)
 	}
 	_, _ = pipe.Exec(ctx) // each command has its own error
-	f = forbidden{refusedAmong(requests), refusedAmong(operators), refusedAmong(announcements)}
+	f = forbidden{
+		requests:      refusedAmong(requests),
+		operators:     refusedAmong(operators),
+		announcements: refusedAmong(announcements),
+	}
 	if s.watch.mayNotListen.Load() {
 		f.announcements = append(f.announcements, "SUBSCRIBE")
 	}
@@ -118,11 +125,9 @@ func refusedAmong(cmds []*goredis.Cmd) (names []string) {
 }
 
 // isForbidden reports whether an ACL has refused a command, or the server has none by its name.
-func isForbidden(err error) bool {
-	return err != nil && (goredis.HasErrorPrefix(err, "NOPERM") || goredis.HasErrorPrefix(err, "unknown command"))
-}
+func isForbidden(err error) bool { return hasCode(err, "NOPERM", "unknown command") }
 
-// isForbiddenInScript knows the words of Redis 6.2 and 7.0, and those of later versions.
+// isForbiddenInScript knows the wording of Redis 6.2 and 7.0, and the wording of later versions.
 func isForbiddenInScript(err error) bool {
-	return strings.Contains(err.Error(), "user executing the script can't") || strings.Contains(err.Error(), "ACL failure")
+	return mentions(err, "user executing the script can't", "ACL failure")
 }

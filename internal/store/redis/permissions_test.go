@@ -62,7 +62,9 @@ func TestHealthNamesEachForbiddenCommand(t *testing.T) {
 	}
 	server.Do("acl", "setuser", "node", "+@all", "-subscribe")
 	server.Do("client", "kill", "type", "pubsub")
-	testrig.Eventually(t, "SUBSCRIBE is named", func() bool { return strings.Contains(fmt.Sprint(s.Health(ctx)), "SUBSCRIBE") })
+	testrig.Eventually(t, "SUBSCRIBE is named", func() bool {
+		return strings.Contains(fmt.Sprint(s.Health(ctx)), "SUBSCRIBE")
+	})
 	testrig.Equal(t, "scratch keys", len(server.Client.Keys(ctx, "*probe:*").Val()), 0)
 }
 

@@ -1,13 +1,11 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"slices"
-	"strings"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -28,16 +26,21 @@ type pipeline struct {
 	patience time.Duration
 }
 
-// execute runs calls in one pipeline. It sends again those that a broken connection has
-// left unanswered, and those whose script Redis lacks.
+// execute runs calls in one pipeline. It sends a call again if a broken connection has
+// left it unanswered, or if Redis lacks its script.
 func (p pipeline) execute(ctx context.Context, calls []*call) {
 	p.roundTrip(ctx, calls)
-	for try, left := 0, calls; try <= resends && ctx.Err() == nil; try++ {
-		if !slices.ContainsFunc(left, (*call).unfinished) {
+	for try := 0; try <= resends && ctx.Err() == nil; try++ {
+		var unfinished []*call
+		for _, c := range calls {
+			if c.lacksScript() || isBroken(c.err) {
+				unfinished = append(unfinished, c)
+			}
+		}
+		if len(unfinished) == 0 {
 			break
 		}
-		left = slices.DeleteFunc(slices.Clone(left), func(c *call) bool { return !c.unfinished() })
-		p.roundTrip(ctx, left)
+		p.roundTrip(ctx, unfinished)
 	}
 	for _, c := range calls {
 		c.conclude()
@@ -46,17 +49,53 @@ func (p pipeline) execute(ctx context.Context, calls []*call) {
 
 // conclude gives a call its final error, once it has its reply.
 func (c *call) conclude() {
-	switch {
-	case c.err == nil && c.unreplicated != nil && c.durable && (c.script == nil || c.word() == "ok"):
-		c.err, c.mayHaveRun = c.unreplicated, true
-	case c.err != nil && !c.mayHaveRun && (isRefusal(c.err) || isDialError(c.err)):
-		c.err = fmt.Errorf("%w: %w", c.err, storeerr.ErrNotSent)
+	if c.err != nil {
+		if !c.mayHaveRun && (isRefusal(c.err) || isDialError(c.err)) {
+			c.err = fmt.Errorf("%w: %w", c.err, storeerr.ErrNotSent)
+		}
+		return
+	}
+	if c.unreplicated == nil || !c.durable {
+		return
+	}
+	hasWritten := c.script == nil || c.word() == "ok"
+	if hasWritten {
+		c.err = c.unreplicated
+		c.mayHaveRun = true
 	}
 }
 
-func (c *call) unfinished() bool { return c.err != nil && (c.lacksScript() || isBroken(c.err)) }
+func (c *call) lacksScript() bool { return hasCode(c.err, "NOSCRIPT") }
 
-func (c *call) lacksScript() bool { return c.err != nil && goredis.HasErrorPrefix(c.err, "NOSCRIPT") }
+// takeResult gives a call its result. wait is nil if no replica was waited for.
+func (p pipeline) takeResult(c *call, cmd, wait *goredis.Cmd, pipeErr error) {
+	c.reply, c.err = cmd.Result()
+	switch {
+	case errors.Is(c.err, goredis.Nil):
+		c.err = nil
+	case c.err == nil && c.reply == nil:
+		c.err = pipeErr // it was never answered
+	case wait != nil && c.durable && c.err == nil:
+		p.takeAcknowledgments(c, wait)
+	}
+	if isBroken(c.err) && !isDialError(c.err) {
+		c.mayHaveRun = true
+	}
+}
+
+// takeAcknowledgments notes on a durable call what the pipeline's WAIT has said.
+func (p pipeline) takeAcknowledgments(c *call, wait *goredis.Cmd) {
+	c.unreplicated = nil
+	replicas, err := wait.Int64()
+	switch {
+	case isBroken(err):
+		c.err = err
+	case err != nil:
+		c.unreplicated = err
+	case replicas < p.replicas:
+		c.unreplicated = errTooFewReplicas
+	}
+}
 
 func (p pipeline) roundTrip(ctx context.Context, calls []*call) {
 	pipe := p.client.Pipeline()
@@ -68,7 +107,8 @@ func (p pipeline) roundTrip(ctx context.Context, calls []*call) {
 		if load {
 			loaded = append(loaded, c.script)
 		}
-		cmds[i], durable = pipe.Do(ctx, c.wire(load)...), durable || c.durable
+		cmds[i] = pipe.Do(ctx, c.wire(load)...)
+		durable = durable || c.durable
 	}
 	var wait *goredis.Cmd
 	if p.replicas > 0 && durable {
@@ -77,27 +117,8 @@ func (p pipeline) roundTrip(ctx context.Context, calls []*call) {
 	}
 	_, pipeErr := pipe.Exec(ctx)
 	for i, c := range calls {
-		p.note(c, cmds[i], wait, pipeErr)
+		p.takeResult(c, cmds[i], wait, pipeErr)
 	}
-}
-
-// note gives a call its result. wait is nil if no replica was waited for.
-func (p pipeline) note(c *call, cmd, wait *goredis.Cmd, pipeErr error) {
-	c.reply, c.err = cmd.Result()
-	switch {
-	case errors.Is(c.err, goredis.Nil):
-		c.err = nil
-	case c.err == nil && c.reply == nil:
-		c.err = pipeErr // it was never answered
-	case wait != nil && c.durable && c.err == nil:
-		c.unreplicated = nil
-		if have, err := wait.Int64(); isBroken(err) {
-			c.err = err
-		} else if err != nil || have < p.replicas {
-			c.unreplicated = cmp.Or(err, errTooFewReplicas)
-		}
-	}
-	c.mayHaveRun = c.mayHaveRun || isBroken(c.err) && !isDialError(c.err)
 }
 
 // isBroken reports whether an error is the connection's, and not an answer from Redis.
@@ -113,8 +134,11 @@ func isDialError(err error) bool {
 // isRefusal reports whether Redis has turned a call away whole. It refuses a script for
 // these causes only before its first write.
 func isRefusal(err error) bool {
-	return slices.ContainsFunc([]string{"OOM", "NOREPLICAS", "READONLY", "MISCONF", "LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "CROSSSLOT"}, func(code string) bool {
+	codes := []string{
+		"OOM", "NOREPLICAS", "READONLY", "MISCONF", "LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "CROSSSLOT",
+	}
+	return slices.ContainsFunc(codes, func(code string) bool {
 		// Before Redis 7, a script's error has the code further in.
-		return goredis.HasErrorPrefix(err, code+" ") || strings.Contains(err.Error(), " -"+code+" ")
+		return hasCode(err, code+" ") || mentions(err, " -"+code+" ")
 	})
 }

@@ -4,8 +4,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 const (
@@ -16,9 +14,6 @@ const (
 	headStart    = 10 * time.Millisecond
 	worthOverlap = 16
 
-	// More yields before a pipeline gain nothing: a round trip is cheap.
-	yields = 1
-
 	queueLength = 4096
 	// A pipeline is cut at whichever of these it reaches first.
 	maxPipelineCalls = 512
@@ -28,13 +23,14 @@ const (
 // queue holds calls until one of its lanes sends them, in a pipeline.
 type queue struct {
 	calls chan *call
-	// keys counts those of the calls, and inFlight the pipelines. changed tells of either.
+	// keys counts the keys of the queued calls, and inFlight the pipelines that have been sent.
 	keys, inFlight atomic.Int64
-	changed        chan struct{}
+	// changed signals that the next pipeline may have become due.
+	changed chan struct{}
 
-	// turn is the right to gather the next pipeline.
-	turn    sync.Mutex
-	yielder store.Yielder
+	// turn is the right to gather the next pipeline. It also guards cpu.
+	turn sync.Mutex
+	cpu  cpuProbe
 
 	overload *overload
 }
@@ -43,22 +39,30 @@ type queue struct {
 func startQueue(lanes int, send func([]*call), overload *overload, stop <-chan struct{}) *queue {
 	q := &queue{calls: make(chan *call, queueLength), changed: make(chan struct{}, 1), overload: overload}
 	for range lanes {
-		go func() {
-			for batch, running := q.next(stop); running; batch, running = q.next(stop) {
-				if len(batch) > 0 {
-					send(batch)
-				}
-				q.land(batch)
-			}
-		}()
+		go q.runLane(send, stop)
 	}
 	return q
 }
 
-// put reports false if the queue has stayed full until the timeout.
+// runLane sends one pipeline after another, until stop is closed.
+func (q *queue) runLane(send func([]*call), stop <-chan struct{}) {
+	for {
+		batch, running := q.next(stop)
+		if !running {
+			return
+		}
+		if len(batch) > 0 {
+			send(batch)
+		}
+		q.finish(batch)
+	}
+}
+
+// put queues a call. It reports false if the queue has stayed full until the timeout.
 func (q *queue) put(c *call, timeout <-chan struct{}) bool {
+	// If there is room the call is queued, even past its timeout, which an overloaded node extends.
 	select {
-	case q.calls <- c: // which is much cheaper with no other case
+	case q.calls <- c:
 	default:
 		select {
 		case q.calls <- c:
@@ -67,16 +71,9 @@ func (q *queue) put(c *call, timeout <-chan struct{}) bool {
 		}
 	}
 	if q.keys.Add(int64(len(c.keys))) >= worthOverlap {
-		q.tell()
+		wake(q.changed)
 	}
 	return true
-}
-
-func (q *queue) tell() {
-	select {
-	case q.changed <- struct{}{}:
-	default:
-	}
 }
 
 // next waits for its turn, and for a pipeline that is due.
@@ -85,10 +82,11 @@ func (q *queue) next(stop <-chan struct{}) (batch []*call, running bool) {
 	defer q.turn.Unlock()
 	select {
 	case first := <-q.calls:
-		busy := q.yielder.Yield(yields, func() int { return len(q.calls) })
+		starved := q.cpu.isStarved()
 		q.awaitDue()
 		q.inFlight.Add(1)
-		if batch = q.gather(first); busy && len(batch) >= crowd {
+		batch = q.gather(first)
+		if starved && len(batch) >= crowd {
 			q.overload.note(time.Now())
 		}
 		return batch, true
@@ -97,6 +95,7 @@ func (q *queue) next(stop <-chan struct{}) (batch []*call, running bool) {
 	}
 }
 
+// awaitDue waits until no pipeline is in flight, until worthOverlap keys are queued, or for headStart.
 func (q *queue) awaitDue() {
 	var late <-chan time.Time
 	for q.inFlight.Load() > 0 && q.keys.Load() < worthOverlap {
@@ -114,9 +113,12 @@ func (q *queue) awaitDue() {
 // gather takes next and whatever else is queued, but for calls that were given up.
 func (q *queue) gather(next *call) []*call {
 	batch := make([]*call, 0, min(1+len(q.calls), maxPipelineCalls))
-	for bytes := 0; ; {
-		if q.keys.Add(-int64(len(next.keys))); next.taken.CompareAndSwap(false, true) {
-			batch, bytes = append(batch, next), bytes+next.size()
+	bytes := 0
+	for {
+		q.keys.Add(-int64(len(next.keys)))
+		if next.taken.CompareAndSwap(false, true) {
+			batch = append(batch, next)
+			bytes += next.size()
 		}
 		if len(batch) >= maxPipelineCalls || bytes >= maxPipelineBytes {
 			return batch
@@ -129,13 +131,13 @@ func (q *queue) gather(next *call) []*call {
 	}
 }
 
-// land gives a pipeline's calls back to their callers.
-func (q *queue) land(batch []*call) {
+// finish gives a pipeline's calls back to their callers.
+func (q *queue) finish(batch []*call) {
 	now := time.Now()
 	for _, c := range batch {
 		c.answered = now
 		close(c.done)
 	}
 	q.inFlight.Add(-1)
-	q.tell()
+	wake(q.changed)
 }

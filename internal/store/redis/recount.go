@@ -12,12 +12,12 @@ import (
 )
 
 // A node of an earlier release counts nothing, and a node that is killed takes its last additions with
-// it. A recount finds those by reading every record, so it is made only when there is a reason.
+// it. A recount finds what they missed by reading every record, so it is made only when there is a reason.
 
 const (
 	recountTurn      = time.Second
 	firstRecountWait = time.Second
-	// One node recounts at a time, under a lease. None does again for recountRest times as long as it took.
+	// One node recounts at a time, under a lease. Then no node does for recountRest times as long as it took.
 	recountRelay = "stored:recount"
 	recountLease = 30 * time.Second
 	recountRest  = 20
@@ -28,13 +28,13 @@ var (
 	noteRecountScript      = loadScript("note_recount")
 )
 
-// recounts says when one is due.
+// recounts says when a recount is due.
 type recounts struct {
-	// wanted is a time, in Unix milliseconds, after which one must begin.
+	// wanted is a time, in Unix milliseconds, after which a recount must begin.
 	wanted atomic.Int64
 
 	// These belong to recountIfDue. uncounted is the least memory that the count has not
-	// explained since that last called for a recount.
+	// explained since unexplained memory last called for a recount.
 	uncounted int64
 	restUntil time.Time
 }
@@ -60,14 +60,15 @@ func (s *Store) uncountedMemory() (uncounted, size int64) {
 // recountIfDue recounts if Redis has no count, if a recount is wanted, or if a tenth of a
 // primary has filled with something that is not counted. What fails is left to its next run.
 func (s *Store) recountIfDue(ctx context.Context) {
-	r, recounted := &s.recounts, s.holdings.recounted.Load()
+	r := &s.recounts
+	recounted := s.holdings.recounted.Load()
 	uncounted, size := s.uncountedMemory()
 	r.uncounted = min(r.uncounted, uncounted)
 	if size > 0 && uncounted-r.uncounted > size/10 {
 		r.want(time.Now())
 		r.uncounted = uncounted
 	}
-	due := recounted == 0 || recounted > 0 && recounted < r.wanted.Load()
+	due := recounted == 0 || (recounted > 0 && recounted < r.wanted.Load())
 	if !due || time.Now().Before(r.restUntil) || !s.link.isUp(0) {
 		return
 	}
@@ -87,15 +88,10 @@ func (s *Store) recountIfDue(ctx context.Context) {
 // recount raises the count of each owner that holds more than it says. It lowers none, since
 // it misses some of the records that are stored while it runs.
 func (s *Store) recount(ctx context.Context, began time.Time) error {
-	census, accounts := make(room.Census), make(map[string]string)
-	err := s.scan(ctx, "op:", func(places []place) error {
-		var ids []idempotency.ID
-		for _, p := range places {
-			if id, ok := p.operation(); ok {
-				ids = append(ids, id)
-			}
-		}
-		records, err := s.measureRecords(ctx, ids)
+	census := make(room.Census)
+	accounts := make(map[string]string) // by owner
+	err := s.scan(ctx, "op:", func(keys []foundKey) error {
+		records, err := s.measureRecords(ctx, operationIDs(keys))
 		for _, r := range records {
 			census.Add(r.Record, began)
 			accounts[r.Owner] = r.Account
@@ -143,7 +139,7 @@ func (s *Store) measureRecords(ctx context.Context, ids []idempotency.ID) (recor
 		if parts := c.texts(); len(parts) == 3 {
 			expires := now.Add(time.Duration(integer(parts[2])) * time.Millisecond)
 			counted := idempotency.Counted([]byte(parts[0]), int(integer(parts[1])), expires)
-			records = append(records, measuredRecord{ids[i], counted})
+			records = append(records, measuredRecord{id: ids[i], Record: counted})
 		}
 	}
 	return records, nil

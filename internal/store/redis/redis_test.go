@@ -52,7 +52,8 @@ func TestNewerFormatIsRefusedByName(t *testing.T) {
 func TestBadURLIsNotQuoted(t *testing.T) {
 	t.Parallel()
 	for _, url := range []string{
-		"redis://user:hunter2@host:port", "redis://:hunter2%zz@host", "redis://user:12/hunter2@host", "redis://:a@b/hunter2@host",
+		"redis://user:hunter2@host:port", "redis://:hunter2%zz@host", "redis://user:12/hunter2@host",
+		"redis://:a@b/hunter2@host",
 		"http://:hunter2@host", "redis://:hunter2@host?bogus=1", "redis://:12?hunter2@host", "hunter2:x@host",
 	} {
 		err := optionsFor(url).Validate()
@@ -75,7 +76,8 @@ func TestIdleCallerIsSmallAndForgotten(t *testing.T) {
 		return s.windowKey(counter, l)
 	}
 
-	bytes, err := server.Do("memory", "usage", spend(limit.Limit{Requests: 10_000_000, Window: 24 * time.Hour}, 500)).Int()
+	largeWindow := spend(limit.Limit{Requests: 10_000_000, Window: 24 * time.Hour}, 500)
+	bytes, err := server.Do("memory", "usage", largeWindow).Int()
 	testrig.Must(t, err)
 	t.Logf("an idle caller takes %d bytes", bytes)
 	if bytes > 300 {
@@ -122,5 +124,6 @@ func TestExpiredSessionsLeaveNothing(t *testing.T) {
 		expiring.Go(func() { node.DeleteExpired(ctx, time.Now().Add(2*time.Hour)) })
 	}
 	expiring.Wait()
-	testrig.Equal(t, "keys", len(server.Client.Keys(ctx, "*sessions*").Val())+len(server.Client.Keys(ctx, "*expiries*").Val()), 0)
+	testrig.Equal(t, "keys of sessions", len(server.Client.Keys(ctx, "*sessions*").Val()), 0)
+	testrig.Equal(t, "keys of expiries", len(server.Client.Keys(ctx, "*expiries*").Val()), 0)
 }

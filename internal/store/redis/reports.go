@@ -16,7 +16,7 @@ import (
 
 var talliesScript = loadScript("tallies")
 
-// ledgersAtOnce is how many one call reads, and so bounds how long requests wait behind it.
+// ledgersAtOnce is how many ledgers one call reads, and so bounds how long requests wait behind it.
 const ledgersAtOnce = 200
 
 // byMonth returns periods as tallies.lua takes them.
@@ -37,14 +37,15 @@ func byMonth(periods []ledger.Period) (args []any) {
 
 // EachUsage implements ledger.Reports.
 func (s *Store) EachUsage(ctx context.Context, periods []ledger.Period, each func(string, ledger.Tally)) error {
-	return s.eachLedger(ctx, append([]any{0}, byMonth(periods)...), func(account, fields string) { each(account, sumFields(fields)) })
+	const nameDays = false
+	return s.eachLedger(ctx, nameDays, periods, func(account, fields string) { each(account, sumFields(fields)) })
 }
 
 // EachDaily implements ledger.Reports.
 func (s *Store) EachDaily(ctx context.Context, days []ledger.Period, each func(string, []ledger.Tally)) error {
-	const digits = len("yyyymmdd")
+	const nameDays, digits = true, len("yyyymmdd")
 	tallies := make([]ledger.Tally, len(days))
-	return s.eachLedger(ctx, append([]any{1}, byMonth(days)...), func(account, fields string) {
+	return s.eachLedger(ctx, nameDays, days, func(account, fields string) {
 		clear(tallies)
 		for field := range strings.FieldsSeq(fields) {
 			day, _ := slices.BinarySearch(days, ledger.Period(integer(field[:digits])))
@@ -54,20 +55,23 @@ func (s *Store) EachDaily(ctx context.Context, days []ledger.Period, each func(s
 	})
 }
 
-// eachLedger gives the lines of tallies.lua. Nothing lists the ledgers, so it looks through all of Redis's
-// keys for them, and meanwhile reads those that it has found.
-func (s *Store) eachLedger(ctx context.Context, months []any, each func(account, fields string)) error {
+// eachLedger gives the lines of tallies.lua. Nothing lists the ledgers, so it scans all of Redis's keys
+// for them, and meanwhile reads the ledgers that it has found.
+func (s *Store) eachLedger(
+	ctx context.Context, nameDays bool, periods []ledger.Period, each func(account, fields string),
+) error {
+	args := append([]any{nameDays}, byMonth(periods)...)
 	group, ctx := errgroup.WithContext(ctx)
 	calls := make(chan *call, shard.Count)
 	group.Go(func() error {
 		defer close(calls)
 		read := func(sh shard.Shard, keys []string) {
 			select {
-			case calls <- talliesScript.call(sh, keys, months...):
+			case calls <- talliesScript.call(sh, keys, args...):
 			case <-ctx.Done():
 			}
 		}
-		return s.unmoved(ctx, func() error { return s.batchLedgers(ctx, read) })
+		return s.repeatIfMoved(ctx, func() error { return s.batchLedgers(ctx, read) })
 	})
 	group.Go(func() error {
 		for c := range calls {
@@ -75,7 +79,7 @@ func (s *Store) eachLedger(ctx context.Context, months []any, each func(account,
 				return err
 			}
 			for line := range strings.Lines(c.text()) {
-				account, fields, _ := strings.Cut(line[:len(line)-1], "\t")
+				account, fields, _ := strings.Cut(strings.TrimSuffix(line, "\n"), "\t")
 				each(account, fields)
 			}
 		}
@@ -86,25 +90,27 @@ func (s *Store) eachLedger(ctx context.Context, months []any, each func(account,
 
 // batchLedgers gives the keys of all the ledgers, some of one shard at a time.
 func (s *Store) batchLedgers(ctx context.Context, each func(shard.Shard, []string)) error {
-	var found [shard.Count][]string
-	err := s.scan(ctx, "ledger:", func(places []place) error {
-		for _, p := range places {
-			if strings.Contains(p.name, ":") {
-				continue
-			}
-			if found[p.shard] = append(found[p.shard], s.key(p.shard, "ledger:"+p.name)); len(found[p.shard]) == ledgersAtOnce {
-				each(p.shard, found[p.shard])
-				found[p.shard] = nil
+	var batches [shard.Count][]string
+	err := s.scan(ctx, "ledger:", func(keys []foundKey) error {
+		for _, key := range slices.DeleteFunc(keys, foundKey.isAuxiliary) {
+			sh := key.shard
+			batches[sh] = append(batches[sh], s.key(sh, "ledger:"+key.name))
+			if len(batches[sh]) == ledgersAtOnce {
+				each(sh, batches[sh])
+				batches[sh] = nil
 			}
 		}
 		return nil
 	})
-	for sh, keys := range found {
-		if err == nil && len(keys) > 0 {
-			each(shard.Shard(sh), keys)
+	if err != nil {
+		return err
+	}
+	for sh, batch := range batches {
+		if len(batch) > 0 {
+			each(shard.Shard(sh), batch)
 		}
 	}
-	return err
+	return nil
 }
 
 // sumFields reads fields that are each a letter and a value.
@@ -126,13 +132,16 @@ func (s *Store) HasLedger(ctx context.Context, account string) (bool, error) {
 }
 
 // KeyUsage implements ledger.Reports.
-func (s *Store) KeyUsage(ctx context.Context, account string, months []ledger.Period) (map[ledger.KeyCount]int64, error) {
+func (s *Store) KeyUsage(
+	ctx context.Context, account string, months []ledger.Period,
+) (map[ledger.KeyCount]int64, error) {
 	all := make(map[string]string)
 	for _, month := range months {
 		fields, err := s.readHash(ctx, shard.Of(account), countsKey(s.ledgerKeys(account)[0], month), "*")
-		if maps.Copy(all, fields); err != nil {
+		if err != nil {
 			return nil, err
 		}
+		maps.Copy(all, fields)
 	}
 	return parseCounts(all)
 }
@@ -158,7 +167,7 @@ func (s *Store) Grants(ctx context.Context, account string) ([]ledger.Grant, err
 	return parseGrants(account, fields)
 }
 
-// parseGrants reads them from a ledger's fields.
+// parseGrants reads the grants among a ledger's fields: g<id> is a grant's amount, and n<id> its note.
 func parseGrants(account string, fields map[string]string) (grants []ledger.Grant, err error) {
 	for field, value := range fields {
 		id, isGrant := strings.CutPrefix(field, "g")

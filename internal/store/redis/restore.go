@@ -44,17 +44,21 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 
 // RestoreKeyUsage implements backup.Store.
 func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) error {
-	var life int64
-	writes := &grouper{start: func(sh shard.Shard, key string) *call { return restoreCountsScript.call(sh, []string{key}, life) }}
+	var ttl int64 // of the month that is being added, for a call that starts then
+	writes := &grouper{
+		start: func(sh shard.Shard, key string) *call { return restoreCountsScript.call(sh, []string{key}, ttl) },
+	}
 	for _, u := range usage {
 		book := s.ledgerKeys(u.Account)[0]
 		for name, n := range u.Counts {
-			_, end := ledger.Quota{}.Span(name.Day)
-			if life = time.Until(end.Add(ledger.KeepKeyUsageFor)).Milliseconds(); life > 0 {
-				field, _ := name.MarshalText() // which cannot fail
-				c := writes.callOn(shard.Of(u.Account), countsKey(book, name.Day.Month()))
-				c.args = append(c.args, field, n)
+			_, monthEnd := ledger.Quota{}.Span(name.Day)
+			ttl = time.Until(monthEnd.Add(ledger.KeepKeyUsageFor)).Milliseconds()
+			if ttl <= 0 {
+				continue
 			}
+			field, _ := name.MarshalText() // which cannot fail
+			c := writes.callOn(shard.Of(u.Account), countsKey(book, name.Day.Month()))
+			c.args = append(c.args, field, n)
 		}
 	}
 	return s.link.doInWaves(ctx, durably(writes.calls))
@@ -65,10 +69,13 @@ func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) 
 	var calls []*call
 	var live []*backup.Operation
 	for _, op := range ops {
-		if life := time.Until(op.ExpiresAt).Milliseconds(); life > 0 {
-			live = append(live, op)
-			calls = append(calls, s.operationCall(restoreOperationScript, op.ID, nil, op.Token, life, op.Request, op.Response, op.Untold))
+		ttl := time.Until(op.ExpiresAt).Milliseconds()
+		if ttl <= 0 {
+			continue
 		}
+		live = append(live, op)
+		c := s.operationCall(restoreOperationScript, op.ID, nil, op.Token, ttl, op.Request, op.Response, op.Untold)
+		calls = append(calls, c)
 	}
 	if err := s.link.doInWaves(ctx, durably(calls)); err != nil {
 		s.recounts.want(time.Now()) // since some may have been written
@@ -82,12 +89,14 @@ func (s *Store) RestoreOperations(ctx context.Context, ops []*backup.Operation) 
 	return nil
 }
 
-// RestoreEvents implements backup.Store. A relay finds them at its next beat.
+// RestoreEvents implements backup.Store. It announces nothing: a relay finds the events when it next
+// measures its queues.
 func (s *Store) RestoreEvents(ctx context.Context, events []*backup.Event) error {
 	calls := make([]*call, len(events))
 	for i, e := range events {
 		sh := shard.Of(e.Entry.Body.Subject)
-		calls[i] = command(sh, "xadd", s.queueKey(sh, outbox.Queue{Sink: e.Sink, Lane: e.Lane}), "*", "e", e.Entry.Encode())
+		queue := s.queueKey(sh, outbox.Queue{Sink: e.Sink, Lane: e.Lane})
+		calls[i] = command(sh, "xadd", queue, "*", "e", e.Entry.Encode())
 	}
 	return s.link.doInWaves(ctx, durably(calls))
 }

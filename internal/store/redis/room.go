@@ -42,7 +42,7 @@ type gauge struct {
 // Holdings implements room.Store.
 func (s *Store) Holdings() *room.Count { return &s.holdings.count }
 
-// Fill implements room.Store. An account lies on one primary, so its share is of that one's memory.
+// Fill implements room.Store. An account lies on one primary, so its share is of that primary's memory.
 func (s *Store) Fill(sh shard.Shard) room.Fill {
 	g := s.gauges[sh].Load()
 	if g == nil {
@@ -55,7 +55,8 @@ func (s *Store) Fill(sh shard.Shard) room.Fill {
 func (s *Store) SetPlans(plans *plan.Set) {
 	s.Catalog.SetPlans(plans)
 	least := plans.LeastMaxStored()
-	if before := s.holdings.leastBound.Swap(least); before == 0 && least > 0 {
+	before := s.holdings.leastBound.Swap(least)
+	if before == 0 && least > 0 {
 		s.recounts.want(time.Now()) // a node of an earlier release may have stored records until now
 	}
 }
@@ -68,21 +69,22 @@ func (s *Store) countRecord(id idempotency.ID, r room.Record, began time.Time) {
 	}
 }
 
-// measureMemory reads each primary's. One that does not answer keeps its last gauge.
+// measureMemory gives each primary a new gauge. A primary that does not answer keeps its last gauge.
 func (s *Store) measureMemory(ctx context.Context) {
 	var calls []*call
 	for _, sh := range s.link.primaries() {
 		calls = append(calls, command(sh, "info", "memory"))
 	}
-	asked := make(map[*gauge]int64)
+	addedBefore := make(map[*gauge]int64)
 	for g := range s.eachGauge {
-		asked[g] = g.added.Load()
+		addedBefore[g] = g.added.Load()
 	}
 	answered, _ := s.link.doEach(ctx, calls)
 	for _, c := range answered {
-		g, srv := &gauge{measured: fillOf(c.text())}, s.link.routes[c.shard].Load()
+		g := &gauge{measured: fillOf(c.text())}
+		srv := s.link.routes[c.shard].Load()
 		if old := s.gauges[c.shard].Load(); old != nil {
-			g.added.Store(old.added.Load() - asked[old]) // which the answer may lack
+			g.added.Store(old.added.Load() - addedBefore[old]) // the answer may lack what was added since the question
 		}
 		for sh := range s.gauges {
 			if s.link.routes[sh].Load() == srv {
@@ -115,13 +117,13 @@ func (s *Store) eachGauge(yield func(*gauge) bool) {
 	}
 }
 
-// pace returns the one that is called for now.
+// pace returns the pace that is called for now.
 func (s *Store) pace() pace {
 	bounded := s.holdings.leastBound.Load() > 0
 	for g := range s.eachGauge {
 		size, added := g.measured.Size, g.added.Load()
 		if size > 0 && added > size/100 {
-			return pace{shareAll: boundedPace.shareAll}
+			return pace{read: 0, shareAll: boundedPace.shareAll} // it is filling fast, so read at every turn
 		}
 		bounded = bounded || size > 0 || added > leastMaxMemory // in case maxmemory has just been set
 	}
@@ -141,10 +143,14 @@ func (s *Store) readRoom(ctx context.Context) {
 func (s *Store) keepRoom(ctx context.Context) {
 	read, sharedAll, swept := time.Now(), time.Now(), time.Now()
 	background.Every(ctx, roomTurn, func() {
-		now, every := time.Now(), s.pace()
+		now := time.Now()
+		every := s.pace()
 		all := now.Sub(sharedAll) >= every.shareAll
-		if s.link.isUp(0) && s.holdings.share(ctx, all) == nil && all {
-			sharedAll = now
+		if s.link.isUp(0) {
+			err := s.holdings.share(ctx, all)
+			if err == nil && all {
+				sharedAll = now
+			}
 		}
 		if now.Sub(read) >= every.read {
 			s.readRoom(ctx)
@@ -160,7 +166,8 @@ func (s *Store) keepRoom(ctx context.Context) {
 
 // startRoom reads the count, and waits a moment for a store that has none to be counted.
 func (s *Store) startRoom(ctx context.Context) {
-	s.holdings.store, s.holdings.unshared = s, make(map[string]*addition)
+	s.holdings.store = s
+	s.holdings.unshared = make(map[string]*addition)
 	s.holdings.recounted.Store(-1)
 	s.readRoom(ctx)
 	counted := make(chan struct{})
@@ -192,29 +199,41 @@ const dropBytes = 1 << 20
 
 // DropResponses implements room.Store.
 func (s *Store) DropResponses(ctx context.Context, account string) (dropped room.Dropped, err error) {
-	left := make(room.Census)
+	remaining := make(room.Census)
 	err = s.eachOwned(ctx, account, func(ids []idempotency.ID) error {
 		records, err := s.measureRecords(ctx, ids)
-		// The first call of a batch decides how long it may take.
-		slices.SortFunc(records, func(a, b measuredRecord) int { return b.Length - a.Length })
-		for len(records) > 0 && err == nil {
-			n := 1
-			for bytes := records[0].Length; n < len(records) && bytes+records[n].Length <= dropBytes; n++ {
-				bytes += records[n].Length
-			}
-			err = s.dropBodies(ctx, records[:n], &dropped)
-			for _, r := range records[:n] {
-				left.Add(r.Record, time.Now())
-			}
-			records = records[n:]
+		if err != nil {
+			return err
 		}
-		return err
+		// The largest goes first, since the first call of a batch decides how long the batch may take.
+		slices.SortFunc(records, func(a, b measuredRecord) int { return b.Length - a.Length })
+		for len(records) > 0 {
+			batch := records[:dropBatchLength(records)]
+			records = records[len(batch):]
+			if err := s.dropBodies(ctx, batch, &dropped); err != nil {
+				return err
+			}
+			for _, r := range batch {
+				remaining.Add(r.Record, time.Now())
+			}
+		}
+		return nil
 	})
 	if err != nil {
 		return dropped, err
 	}
 	s.measureMemory(ctx)
-	return dropped, s.setHoldings(ctx, account, left)
+	return dropped, s.setHoldings(ctx, account, remaining)
+}
+
+// dropBatchLength returns how many of the first records fit in dropBytes, but at least one.
+func dropBatchLength(records []measuredRecord) int {
+	n, bytes := 1, records[0].Length
+	for n < len(records) && bytes+records[n].Length <= dropBytes {
+		bytes += records[n].Length
+		n++
+	}
+	return n
 }
 
 // dropBodies adds what it has dropped to a total, and takes that from each record's length.
@@ -233,12 +252,17 @@ func (s *Store) dropBodies(ctx context.Context, records []measuredRecord, total 
 		if len(parts) != 2 {
 			return c.unexpected()
 		}
-		if left, ok := idempotency.DropBody([]byte(parts[1])); ok {
-			drops = append(drops, dropBodyScript.call(c.shard, []string{s.operationKey(records[i].id)}, parts[0], left))
-			records[i].Length -= len(parts[1]) - len(left)
-			total.Responses++
-			total.Bytes += int64(len(parts[1]) - len(left))
+		token, response := parts[0], parts[1]
+		withoutBody, ok := idempotency.DropBody([]byte(response))
+		if !ok {
+			continue
 		}
+		keys := []string{s.operationKey(records[i].id)}
+		drops = append(drops, dropBodyScript.call(c.shard, keys, token, withoutBody))
+		freed := len(response) - len(withoutBody)
+		records[i].Length -= freed
+		total.Responses++
+		total.Bytes += int64(freed)
 	}
 	return errors.Join(s.link.doInWaves(ctx, durably(drops)), ctx.Err())
 }

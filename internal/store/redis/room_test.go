@@ -82,7 +82,8 @@ func TestAdditionThatIsSentAgainCountsOnceAndLeavesNothingOnceExpired(t *testing
 	h.syncing.Lock()
 	w := holdingsWrite{holdings: room.Census{"acme": {{Expires: expires, Bytes: 7}}}}
 	testrig.Must(t, h.write(ctx, w))
-	w.serial, h.unconfirmed = h.serial, &w
+	w.serial = h.serial
+	h.unconfirmed = &w
 	h.syncing.Unlock()
 	testrig.Must(t, h.follow(ctx))
 	testrig.Equal(t, "held", s.Holdings().Held("acme", time.Now()), 7)

@@ -1,9 +1,9 @@
 package redis
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,14 +18,29 @@ const scanCount = 1000
 // maxScans bounds how often a scan starts, when Redis may have been replaced in the middle of it.
 const maxScans = 3
 
-// place is where a key is: its shard, and its name after the kind that was scanned for.
-type place struct {
+// A scan starts at the cursor "0", and Redis gives that cursor again at the end.
+const firstCursor, lastCursor = "0", "0"
+
+// foundKey is a key that a scan has found: its shard, and its name after the kind that was scanned for.
+type foundKey struct {
 	shard shard.Shard
 	name  string
 }
 
-// scan gives, a batch at a time, the keys whose names start with kind. One may come twice.
-func (s *Store) scan(ctx context.Context, kind string, each func([]place) error) error {
+// isAuxiliary reports whether the key only goes with another, as a ledger's counts go with the ledger.
+func (k foundKey) isAuxiliary() bool { return strings.Contains(k.name, ":") }
+
+// scanPage reads the reply of SCAN, HSCAN or SSCAN.
+func (c *call) scanPage() (cursor string, items []string, err error) {
+	lists := c.lists()
+	if len(lists) != 2 {
+		return "", nil, c.unexpected()
+	}
+	return c.texts()[0], lists[1], nil
+}
+
+// scan gives, a batch at a time, the keys whose names start with kind. A key may come twice.
+func (s *Store) scan(ctx context.Context, kind string, each func([]foundKey) error) error {
 	for _, sh := range s.link.primaries() {
 		if err := s.scanServer(ctx, sh, s.opts.Prefix+":{??}:"+kind+"*", kind, each); err != nil {
 			return err
@@ -35,64 +50,85 @@ func (s *Store) scan(ctx context.Context, kind string, each func([]place) error)
 }
 
 // scanServer is scan for the keys that match a pattern, on the primary of a shard.
-func (s *Store) scanServer(ctx context.Context, sh shard.Shard, pattern, kind string, each func([]place) error) error {
-	for cursor := ""; cursor != "0"; {
-		c := command(sh, "scan", cmp.Or(cursor, "0"), "match", pattern, "count", scanCount)
+func (s *Store) scanServer(
+	ctx context.Context, sh shard.Shard, pattern, kind string, each func([]foundKey) error,
+) error {
+	cursor := firstCursor
+	for {
+		c := command(sh, "scan", cursor, "match", pattern, "count", scanCount)
 		if err := errors.Join(s.link.do(ctx, c), ctx.Err()); err != nil {
 			return err
 		}
-		if len(c.lists()) != 2 {
-			return c.unexpected()
-		}
-		var places []place
-		for _, key := range c.lists()[1] {
-			n, _ := strconv.ParseUint(key[len(s.opts.Prefix)+2:][:2], 16, 8) // the pattern has placed them
-			places = append(places, place{shard.Shard(n), key[len(s.key(0, kind)):]})
-		}
-		if err := each(places); err != nil {
+		next, keys, err := c.scanPage()
+		if err != nil {
 			return err
 		}
-		cursor = c.texts()[0]
+		found := make([]foundKey, len(keys))
+		for i, key := range keys {
+			found[i] = s.parseKey(key, kind)
+		}
+		if err := each(found); err != nil {
+			return err
+		}
+		if next == lastCursor {
+			return nil
+		}
+		cursor = next
 	}
-	return nil
 }
 
-// readHash returns those fields of a hash whose names match a pattern. It reads a part at a time.
+// parseKey takes apart a key that has matched "<prefix>:{??}:<kind>*".
+func (s *Store) parseKey(key, kind string) foundKey {
+	tag, rest, _ := strings.Cut(strings.TrimPrefix(key, s.opts.Prefix+":{"), "}:")
+	number, _ := strconv.ParseUint(tag, 16, 8)
+	return foundKey{shard: shard.Shard(number), name: strings.TrimPrefix(rest, kind)}
+}
+
+// readHash returns the fields of a hash whose names match a pattern. It reads a part at a time.
 func (s *Store) readHash(ctx context.Context, sh shard.Shard, key, pattern string) (map[string]string, error) {
 	fields := make(map[string]string)
-	for cursor, starts := "", 1; cursor != "0"; {
-		c := command(sh, "hscan", key, cmp.Or(cursor, "0"), "match", pattern, "count", scanCount)
+	cursor, starts := firstCursor, 1
+	for {
+		c := command(sh, "hscan", key, cursor, "match", pattern, "count", scanCount)
 		if err := errors.Join(s.link.do(ctx, c), ctx.Err()); err != nil {
 			return nil, err
 		}
-		if len(c.lists()) != 2 {
-			return nil, c.unexpected()
+		next, pairs, err := c.scanPage()
+		if err != nil {
+			return nil, err
 		}
-		addPairs(fields, c.lists()[1])
+		maps.Copy(fields, fieldsOf(pairs))
+
+		// Another process may have answered, and a cursor means nothing to that process.
+		mustRestart := c.interrupted && cursor != firstCursor
 		switch {
-		case cursor == "" || !c.interrupted:
-			cursor = c.texts()[0]
-		case starts == maxScans:
+		case mustRestart && starts == maxScans:
 			return nil, errMoved
-		default: // a cursor means nothing to another process
-			cursor, starts = "", starts+1
+		case mustRestart:
+			cursor = firstCursor
+			starts++
+		case next == lastCursor:
+			return fields, nil
+		default:
+			cursor = next
 		}
 	}
-	return fields, nil
 }
 
-// addPairs adds names and values that come in turn.
-func addPairs(fields map[string]string, pairs []string) map[string]string {
+// fieldsOf reads names and values that come in turn.
+func fieldsOf(pairs []string) map[string]string {
+	fields := make(map[string]string, len(pairs)/2)
 	for pair := range slices.Chunk(pairs, 2) {
 		fields[pair[0]] = pair[1]
 	}
 	return fields
 }
 
-var errMoved = errors.New("a primary restarted or failed over, or a slot moved, so keys may have been missed: try again")
+var errMoved = errors.New(
+	"a primary restarted or failed over, or a slot moved, so keys may have been missed: try again")
 
-// unmoved repeats a scan until no primary has been replaced in its course.
-func (s *Store) unmoved(ctx context.Context, scan func() error) error {
+// repeatIfMoved repeats a scan until no primary has been replaced in its course.
+func (s *Store) repeatIfMoved(ctx context.Context, scan func() error) error {
 	for range maxScans {
 		before := s.layout(ctx)
 		if err := scan(); err != nil || s.layout(ctx) == before {
@@ -108,26 +144,42 @@ func (s *Store) hasMoved(ctx context.Context, before string) bool {
 	return after != before || strings.Contains(after, "[")
 }
 
-// layout names each primary's process and its slots, as far as it tells. A slot that
-// is moving is in square brackets. A primary that refuses INFO is taken for a new one after each outage.
+// layout describes each primary's process and its slots, so that a scan can tell whether either has changed.
 func (s *Store) layout(ctx context.Context) string {
 	var primaries []string
 	for _, sh := range s.link.primaries() {
-		info, nodes := command(sh, "info", "server"), command(sh, "cluster", "nodes")
-		var facts []string
-		if s.link.do(ctx, info) == nil {
-			_, id, _ := strings.Cut(info.text(), "run_id:")
-			facts = strings.SplitN(id, "\r\n", 2)[:1]
-		} else if work := longwork.Of(ctx); work != nil {
-			facts = []string{strconv.FormatInt(work.Outages.Load(), 10)}
-		}
-		if s.opts.Mode == Cluster && s.link.do(ctx, nodes) == nil {
-			_, own, _ := strings.Cut(nodes.text(), "myself")
-			_, slots, _ := strings.Cut(strings.SplitN(own, "\n", 2)[0], "connected")
-			facts = append(facts, slots)
-		}
-		primaries = append(primaries, strings.Join(facts, " "))
+		primaries = append(primaries, s.processOf(ctx, sh)+" "+s.slotsOf(ctx, sh))
 	}
 	slices.Sort(primaries)
 	return strings.Join(primaries, "\n")
+}
+
+// processOf identifies the process of a shard's primary. A primary that refuses INFO is taken for a
+// new process after each outage.
+func (s *Store) processOf(ctx context.Context, sh shard.Shard) string {
+	info := command(sh, "info", "server")
+	if err := s.link.do(ctx, info); err == nil {
+		_, rest, _ := strings.Cut(info.text(), "run_id:")
+		runID, _, _ := strings.Cut(rest, "\r\n")
+		return runID
+	}
+	if work := longwork.Of(ctx); work != nil {
+		return strconv.FormatInt(work.Outages.Load(), 10)
+	}
+	return ""
+}
+
+// slotsOf returns the Cluster slots of a shard's primary, if it tells. A slot that is moving is in square brackets.
+func (s *Store) slotsOf(ctx context.Context, sh shard.Shard) string {
+	if s.opts.Mode != Cluster {
+		return ""
+	}
+	nodes := command(sh, "cluster", "nodes")
+	if err := s.link.do(ctx, nodes); err != nil {
+		return ""
+	}
+	_, rest, _ := strings.Cut(nodes.text(), "myself")
+	ownLine, _, _ := strings.Cut(rest, "\n")
+	_, slots, _ := strings.Cut(ownLine, "connected")
+	return slots
 }

@@ -17,7 +17,8 @@ import (
 
 const (
 	// The few lanes for large responses bound what Redis has to buffer.
-	lanes, transferLanes = 8, 4
+	lanes         = 8
+	transferLanes = 4
 
 	// Beside the timeout, a large response has transferTime, and a second for each transferRate bytes.
 	transferTime = 2 * time.Second
@@ -30,17 +31,18 @@ type call struct {
 	script *script
 	keys   []string
 	args   []any
-	// durable calls succeed only once the replicas have them. A script that has written must start its reply with the word "ok".
+	// durable calls succeed only once the replicas have them.
+	// A script that has written must start its reply with the word "ok".
 	durable bool
-	// owner, unless empty, is whose turn the call takes. The default is that of its budget.
+	// owner, unless empty, is whose turn the call takes. The default is the owner of its budget.
 	owner string
 	// responseBytes is the size of the response that the call stores or fetches, if it does.
 	responseBytes int
 	// spend, unless nil, is all that a step does, so that equal steps can be made as one.
-	// place is then this one's among them.
+	// place is then this call's position among them.
 	spend *limit.Spend
 	place int64
-	// events are those that the script may write.
+	// events are the events that the script may write.
 	events []outbox.Draft
 
 	// taken is set by whichever comes first: a lane, to send the call, or its
@@ -54,10 +56,11 @@ type call struct {
 	unreplicated error
 	// mayHaveRun is set once the call has been sent with no answer.
 	mayHaveRun bool
-	// interrupted is set once a try of long work has failed. Another process may answer the next.
+	// interrupted is set once a try of long work has failed. Another process may answer the next try.
 	interrupted bool
 }
 
+// durably marks calls as durable, and returns them.
 func durably(calls []*call) []*call {
 	for _, c := range calls {
 		c.durable = true
@@ -76,7 +79,8 @@ func (c *call) size() int {
 }
 
 // extraTime returns how much longer than the timeout calls may take, which is nothing unless they carry large
-// responses. Those need no receipt, which would expire meanwhile, and no request waits for them to be sent upstream.
+// responses. Such calls need no receipt, which would expire meanwhile, and they hold up no request on its way
+// to the upstream.
 func extraTime(calls []*call) time.Duration {
 	if len(calls) == 0 || calls[0].responseBytes <= store.LargeCall {
 		return 0
@@ -104,12 +108,21 @@ type server struct {
 }
 
 func newServer(client *goredis.Client, opts Options, steps *joiner, log *zap.Logger) *server {
-	srv := &server{opts: opts, steps: steps, turns: store.NewTurns(), stop: make(chan struct{})}
-	start := func(lanes int) *queue { return startQueue(lanes, srv.send, &srv.overload, srv.stop) }
-	srv.queue, srv.bulkQueue, srv.transferQueue = start(lanes), start(lanes), start(transferLanes)
-	srv.breaker.log, srv.breaker.sometimes.Interval = log, time.Minute
+	srv := &server{
+		opts:      opts,
+		steps:     steps,
+		longLanes: make(chan struct{}, longLanes),
+		turns:     store.NewTurns(),
+		stop:      make(chan struct{}),
+	}
 	srv.client.Store(client)
-	srv.longLanes = make(chan struct{}, longLanes)
+	srv.breaker.log = log
+	srv.breaker.sometimes.Interval = time.Minute
+
+	start := func(lanes int) *queue { return startQueue(lanes, srv.send, &srv.overload, srv.stop) }
+	srv.queue = start(lanes)
+	srv.bulkQueue = start(lanes)
+	srv.transferQueue = start(transferLanes)
 	if opts.WaitReplicas > 0 {
 		srv.durableQueue = start(lanes)
 	}
@@ -136,13 +149,14 @@ func (srv *server) send(batch []*call) {
 		}
 		return
 	}
-	p := pipeline{srv.client.Load(), srv.opts.WaitReplicas, srv.opts.Timeout / 2}
+	p := pipeline{client: srv.client.Load(), replicas: srv.opts.WaitReplicas, patience: srv.opts.Timeout / 2}
 	timeout := srv.opts.Timeout
 	if extra := extraTime(batch); extra > 0 {
 		timeout += extra
-		p.client, p.patience = p.client.WithTimeout(timeout), timeout/2
+		p.client = p.client.WithTimeout(timeout)
+		p.patience = timeout / 2
 	}
-	if srv.overload.holds(time.Now()) {
+	if srv.overload.isActive(time.Now()) {
 		timeout += maxExtension
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)

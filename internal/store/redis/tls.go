@@ -55,7 +55,7 @@ func (o Options) tlsDialer(fromURL *tls.Config) (dialFunc, error) {
 }
 
 // eitherName serves both ways in which Sentinels and Clusters are run: all their servers have a
-// certificate for the URL's first host, or each has one for its own address.
+// certificate for the URL's first host, or each has a certificate for its own address.
 func eitherName(byFirstHost, byOwnHost dialFunc) dialFunc {
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
 		conn, err := byFirstHost(ctx, network, addr)
@@ -107,17 +107,17 @@ func (c *clientCertificate) current(*tls.CertificateRequestInfo) (*tls.Certifica
 // the client of a Sentinel or Cluster flattens its causes.
 func (o Options) tlsAdvice(err error) string {
 	usesTLS := o.TLS.Enabled || strings.HasPrefix(o.URL, "rediss:")
-	switch text := err.Error(); {
-	case !usesTLS:
+	if !usesTLS {
 		return ""
-	case strings.Contains(text, "x509: certificate signed by unknown authority"):
+	}
+	switch {
+	case mentions(err, "x509: certificate signed by unknown authority"):
 		return "the certificate of Redis is not trusted, so name its authority with tls { ca }"
-	case strings.Contains(text, "x509: certificate is valid for"), strings.Contains(text, "not valid for any names"),
-		strings.Contains(text, "any IP SANs"):
+	case mentions(err, "x509: certificate is valid for", "not valid for any names", "any IP SANs"):
 		return "the certificate of Redis is for another name, so give that with tls { server_name }"
-	case strings.Contains(text, "remote error: tls:"):
+	case mentions(err, "remote error: tls:"):
 		return "Redis ended the TLS handshake, so check that it trusts tls { client_certificate }"
-	case strings.Contains(text, "connection reset"), strings.Contains(text, "broken pipe"):
+	case mentions(err, "connection reset", "broken pipe"):
 		return "Redis hung up, as it can if it does not get a tls { client_certificate } that it trusts"
 	default:
 		return ""

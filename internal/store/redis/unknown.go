@@ -2,7 +2,6 @@ package redis
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"math"
 	"slices"
@@ -17,7 +16,7 @@ import (
 
 const (
 	sweepEvery = 5 * time.Second
-	// With no sink to tell, a sweep only tidies, and is made this many times less often.
+	// With no sink for its events, a sweep only tidies, and is made this many times less often.
 	tidyEvery = 120
 	// belowUnknown bounds the ranks of running operations: see operation.lua.
 	belowUnknown = "(1e13"
@@ -30,11 +29,14 @@ var (
 
 // survey is a reply of survey.lua.
 type survey struct {
-	count        int
-	unknown, due []idempotency.ID
+	// count is how many operations are ranked as unknown, and unknown lists them if that was asked for.
+	count   int
+	unknown []idempotency.ID
+	// due are the operations whose leases have lapsed, or that have expired.
+	due []idempotency.ID
 }
 
-// survey looks at the open operations of some shards. With an error, it leaves out those
+// survey looks at the open operations of some shards. With an error, it leaves out the shards
 // of a primary that is out.
 func (s *Store) survey(ctx context.Context, shards []shard.Shard, list bool) (all survey, err error) {
 	calls := make([]*call, len(shards))
@@ -49,7 +51,8 @@ func (s *Store) survey(ctx context.Context, shards []shard.Shard, list bool) (al
 		}
 		count, _ := c.reply.([]any)[0].(int64)
 		all.count += int(count)
-		all.unknown, all.due = appendIDs(all.unknown, lists[1]), appendIDs(all.due, lists[2])
+		all.unknown = appendIDs(all.unknown, lists[1])
+		all.due = appendIDs(all.due, lists[2])
 	}
 	return all, err
 }
@@ -63,12 +66,13 @@ func appendIDs(ids []idempotency.ID, members []string) []idempotency.ID {
 	return ids
 }
 
-// sweep tells of the operations whose leases lapse, and drops those that expire from the
-// list of open ones, until ctx ends. What fails is left to its next round.
+// sweep writes an event for each operation whose lease lapses, and drops expired operations from the
+// list of open operations, until ctx ends. What fails is left to its next round.
 func (s *Store) sweep(ctx context.Context) {
 	round := 0
 	background.Every(ctx, sweepEvery, func() {
-		if round++; round%tidyEvery == 0 {
+		round++
+		if round%tidyEvery == 0 {
 			_, _ = s.CountUnknown(longwork.Context(ctx), math.MaxInt)
 		} else if len(s.router.Routes()) > 0 {
 			s.sweepOpen(ctx)
@@ -82,8 +86,8 @@ func (s *Store) sweepOpen(ctx context.Context) {
 	_, _ = s.emitDueLapses(ctx, found.due, len(found.due))
 }
 
-// withLeases returns those of the shards that have an operation which could lapse. That
-// takes one command for each, where a survey takes five.
+// withLeases returns the shards, among those given, that have an operation which could lapse. That
+// takes one command for each shard, where a survey takes five.
 func (s *Store) withLeases(ctx context.Context, shards []shard.Shard) (running []shard.Shard) {
 	calls := make([]*call, len(shards))
 	for i, sh := range shards {
@@ -98,22 +102,26 @@ func (s *Store) withLeases(ctx context.Context, shards []shard.Shard) (running [
 	return running
 }
 
-// emitDueLapses is emitLapses for any number, shard by shard. It returns how many are unknown,
-// and stops at enough.
+// emitDueLapses is emitLapses for any number of operations, shard by shard. It returns how many are unknown,
+// and stops at enough. A shard that fails does not stop the others.
 func (s *Store) emitDueLapses(ctx context.Context, due []idempotency.ID, enough int) (n int, err error) {
 	for len(due) > 0 && n < enough {
 		end := 1
 		for end < len(due) && due[end].Shard() == due[0].Shard() {
 			end++
 		}
-		unknown, tellErr := s.emitLapses(ctx, due[:end]...)
-		n, due, err = n+len(unknown), due[end:], cmp.Or(err, tellErr)
+		unknown, shardErr := s.emitLapses(ctx, due[:end]...)
+		if err == nil {
+			err = shardErr
+		}
+		n += len(unknown)
+		due = due[end:]
 	}
 	return n, err
 }
 
-// emitLapses returns those of the operations that are unknown. It writes the event of each
-// whose lease has lapsed with none.
+// emitLapses writes the event of each operation among ids whose lease has lapsed, unless that event has been
+// written. It returns all the operations among ids that are unknown.
 func (s *Store) emitLapses(ctx context.Context, ids ...idempotency.ID) ([]idempotency.Record, error) {
 	lapsed, err := s.unknownAmong(ctx, ids)
 	if err != nil {
@@ -128,40 +136,52 @@ func (s *Store) emitLapses(ctx context.Context, ids ...idempotency.ID) ([]idempo
 	return lapsed, s.link.do(ctx, calls...)
 }
 
-// rerank finds the unknown operations that the first release has ranked among the running
-// ones, by when they expire. That puts them on top, so where the top one is running there are none.
+// rerank mends the ranks of the unknown operations that the first release has ranked among the running
+// operations, by when they expire. That puts them on top, so a shard whose top operation is running has none.
 func (s *Store) rerank(ctx context.Context, shards []shard.Shard) error {
-	for _, most := range []int{1, -1} {
-		calls := make([]*call, len(shards))
-		for i, sh := range shards {
-			calls[i] = command(sh, "zrevrangebyscore", s.key(sh, "open"), belowUnknown, 0, "limit", 0, most)
+	const onlyTop, all = 1, -1
+	affected, err := s.inspectTop(ctx, shards, onlyTop)
+	if err != nil {
+		return err
+	}
+	_, err = s.inspectTop(ctx, affected, all)
+	return err
+}
+
+// inspectTop runs inspect.lua, which mends a rank, on up to limit of the operations that each shard ranks
+// highest as running. It returns the shard of each that is unknown.
+func (s *Store) inspectTop(ctx context.Context, shards []shard.Shard, limit int) (affected []shard.Shard, err error) {
+	calls := make([]*call, len(shards))
+	for i, sh := range shards {
+		calls[i] = command(sh, "zrevrangebyscore", s.key(sh, "open"), belowUnknown, 0, "limit", 0, limit)
+	}
+	if err := s.link.do(ctx, calls...); err != nil {
+		return nil, err
+	}
+	var ids []idempotency.ID
+	for _, c := range calls {
+		ids = appendIDs(ids, c.texts())
+	}
+	for batch := range slices.Chunk(ids, shard.Count) {
+		unknown, err := s.unknownAmong(ctx, batch)
+		if err != nil {
+			return nil, err
 		}
-		if err := s.link.do(ctx, calls...); err != nil {
-			return err
-		}
-		var ids []idempotency.ID
-		for _, c := range calls {
-			ids = appendIDs(ids, c.texts())
-		}
-		shards = nil
-		for batch := range slices.Chunk(ids, shard.Count) {
-			unknown, err := s.unknownAmong(ctx, batch)
-			if err != nil {
-				return err
-			}
-			for _, rec := range unknown {
-				shards = append(shards, rec.ID.Shard())
-			}
+		for _, rec := range unknown {
+			affected = append(affected, rec.ID.Shard())
 		}
 	}
-	return nil
+	return affected, nil
 }
 
 // CountUnknown implements idempotency.Store. It reads one record in each shard that has running
-// operations, and those that have become unknown since the last count or sweep.
+// operations, and the records that have become unknown since the last count or sweep.
 func (s *Store) CountUnknown(ctx context.Context, enough int) (int, error) {
 	shards, err := s.occupied(ctx, "open")
-	if err = cmp.Or(err, s.rerank(ctx, shards)); err != nil {
+	if err != nil {
+		return 0, err
+	}
+	if err := s.rerank(ctx, shards); err != nil {
 		return 0, err
 	}
 	found, err := s.survey(ctx, shards, false)
@@ -173,33 +193,53 @@ func (s *Store) CountUnknown(ctx context.Context, enough int) (int, error) {
 }
 
 // UnknownOperations implements idempotency.Store. It reads shards in order until the page is full.
-func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n int) (page []idempotency.Record, err error) {
+func (s *Store) UnknownOperations(ctx context.Context, after idempotency.ID, n int) ([]idempotency.Record, error) {
+	const leastBatch = 16
 	shards, err := s.occupied(ctx, "open")
 	if err != nil {
 		return nil, err
 	}
 	from, _ := slices.BinarySearch(shards, after.Shard())
-	for shards, step := shards[from:], 1; len(shards) > 0 && len(page) < n; step = min(2*step, len(shards)) {
-		if err := s.rerank(ctx, shards[:step]); err != nil {
-			return nil, err
-		}
-		found, err := s.survey(ctx, shards[:step], true)
+	shards = shards[from:]
+
+	var page []idempotency.Record
+	// One shard may fill the page, so the first round reads one. Each later round reads twice as many.
+	for step := 1; len(shards) > 0 && len(page) < n; step *= 2 {
+		group := shards[:min(step, len(shards))]
+		shards = shards[len(group):]
+		ids, err := s.mayBeUnknown(ctx, group, after)
 		if err != nil {
 			return nil, err
 		}
-		shards = shards[step:]
-		ids := slices.DeleteFunc(slices.Concat(found.unknown, found.due), func(id idempotency.ID) bool { return bytes.Compare(id[:], after[:]) <= 0 })
-		slices.SortFunc(ids, func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) })
 		for len(ids) > 0 && len(page) < n {
-			batch := ids[:min(len(ids), max(n-len(page), 16))]
+			batch := ids[:min(len(ids), max(n-len(page), leastBatch))]
+			ids = ids[len(batch):]
 			records, err := s.unknownAmong(ctx, batch)
 			if err != nil {
 				return nil, err
 			}
-			page, ids = append(page, records...), ids[len(batch):]
+			page = append(page, records...)
 		}
 	}
 	return page[:min(len(page), n)], nil
+}
+
+// mayBeUnknown returns, in order, the IDs after a given ID that some shards rank as unknown or as due.
+func (s *Store) mayBeUnknown(
+	ctx context.Context, shards []shard.Shard, after idempotency.ID,
+) ([]idempotency.ID, error) {
+	if err := s.rerank(ctx, shards); err != nil {
+		return nil, err
+	}
+	found, err := s.survey(ctx, shards, true)
+	if err != nil {
+		return nil, err
+	}
+	compare := func(a, b idempotency.ID) int { return bytes.Compare(a[:], b[:]) }
+	ids := slices.Concat(found.unknown, found.due)
+	ids = slices.DeleteFunc(ids, func(id idempotency.ID) bool { return compare(id, after) <= 0 })
+	slices.SortFunc(ids, compare)
+	return ids, nil
 }
 
 func (s *Store) unknownAmong(ctx context.Context, ids []idempotency.ID) ([]idempotency.Record, error) {

@@ -33,13 +33,13 @@ const (
 //
 // Redis can also lose what a cache holds with no change of version: by a restart, a
 // failover, a flush or eviction. So all is read again after a connection has broken, when
-// a primary's marker is new, when one has evicted keys, and when the number of tables changes.
+// a primary's marker is new, when a primary has evicted keys, and when the number of tables changes.
 type watcher struct {
 	store  *Store
 	epochs *catalog.Epochs
 	wake   chan struct{}
 
-	// blocksChanged is set when the blocks may have.
+	// blocksChanged is set when the blocks may have changed.
 	blocksChanged atomic.Bool
 	// mayNotListen is set while Redis forbids the subscription.
 	mayNotListen atomic.Bool
@@ -58,12 +58,7 @@ func newWatcher(s *Store, epochs *catalog.Epochs) *watcher {
 
 func (s *Store) changesChannel() string { return s.opts.Prefix + ":changes" }
 
-func (w *watcher) checkSoon() {
-	select {
-	case w.wake <- struct{}{}:
-	default:
-	}
-}
+func (w *watcher) checkSoon() { wake(w.wake) }
 
 // revalidate has the caches read everything again, since Redis may have lost some of it.
 func (w *watcher) revalidate() {
@@ -104,7 +99,8 @@ func (w *watcher) check(ctx context.Context) {
 	before := w.versions
 	w.mu.Unlock()
 
-	start, latest := time.Now(), command(blocksShard, "get", w.store.key(blocksShard, "blocks:latest"))
+	start := time.Now()
+	latest := command(blocksShard, "get", w.store.key(blocksShard, "blocks:latest"))
 	answered, _ := w.store.across(ctx, "mget", allShards, "version") // the rest stay unchecked
 	blocksErr := w.store.link.do(ctx, latest)
 
@@ -137,9 +133,9 @@ func (w *watcher) countTables(ctx context.Context) {
 		if err != nil {
 			return
 		}
-		// Also if there are more, which can hide one that has gone. A new session changes no
+		// Also if there are more tables, which can hide a table that has gone. A new session changes no
 		// version, so sessions could have come and gone since the last count.
-		if n != w.tables[i] || n == 0 && group[0] == catalog.Sessions {
+		if n != w.tables[i] || (n == 0 && group[0] == catalog.Sessions) {
 			w.store.Revalidate(group)
 		}
 		w.tables[i] = n
@@ -182,10 +178,13 @@ func (w *watcher) listen(ctx context.Context) {
 
 // receive returns when the subscription breaks, or its server falls silent.
 func (w *watcher) receive(ctx context.Context, sub *goredis.PubSub) {
-	for pinged := false; ; {
+	pinged := false
+	for {
 		msg, err := sub.ReceiveTimeout(ctx, pingEvery)
-		if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() && !pinged {
-			pinged, err = true, sub.Ping(ctx)
+		// After one silence the server is pinged. A second silence in a row ends the subscription.
+		if isTimeout(err) && !pinged {
+			pinged = true
+			err = sub.Ping(ctx)
 		} else {
 			pinged = false
 		}
@@ -200,15 +199,24 @@ func (w *watcher) receive(ctx context.Context, sub *goredis.PubSub) {
 			w.mayNotListen.Store(false)
 			w.revalidate() // also for what was announced while we were not listening
 		case *goredis.Message:
-			switch {
-			case msg.Channel == w.store.eventsChannel():
-				w.store.eventsAnnounced(msg.Payload)
-			case msg.Payload == blocksAnnouncement:
-				w.blocksChanged.Store(true)
-			default:
-				w.announced(msg.Payload)
-			}
+			w.takeMessage(msg)
 		}
+	}
+}
+
+func isTimeout(err error) bool {
+	netErr, ok := errors.AsType[net.Error](err)
+	return ok && netErr.Timeout()
+}
+
+func (w *watcher) takeMessage(msg *goredis.Message) {
+	switch {
+	case msg.Channel == w.store.eventsChannel():
+		w.store.eventsAnnounced(msg.Payload)
+	case msg.Payload == blocksAnnouncement:
+		w.blocksChanged.Store(true)
+	default:
+		w.announced(msg.Payload)
 	}
 }
 
@@ -221,11 +229,11 @@ func (w *watcher) announced(payload string) {
 		return
 	}
 	stripe := shard.Stripe(n)
-	// Even if the change is ours: one that timed out can land after the caches have been filled again.
+	// Even if the change is ours: a change that timed out can land after the caches have been filled again.
 	w.epochs.Invalidate(stripe)
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if known := &w.versions[stripe.Shard()]; *known == old {
-		*known = version
+	if w.versions[stripe.Shard()] == old {
+		w.versions[stripe.Shard()] = version
 	}
 }
