@@ -16,12 +16,15 @@ func TestKeyIsRefusedForItsReason(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "", "api_auth; PROXY")
 		for _, bad := range []string{"sk_live_unknown", acme + "x", strings.ToUpper(acme), strings.Repeat("k", 5000)} {
-			c.Do(request{Key: bad}).WantCode(401, "api_key_invalid").WantHeader("WWW-Authenticate", `Bearer error="invalid_token"`)
+			c.Do(request{Key: bad}).WantCode(401, "api_key_invalid").
+				WantHeader("WWW-Authenticate", `Bearer error="invalid_token"`)
 		}
 		for _, header := range []string{"", "Bearer", "Basic " + acme, acme} {
-			c.Do(request{Header: []string{"Authorization", header}}).WantCode(401, "credentials_missing").WantHeader("WWW-Authenticate", "Bearer")
+			c.Do(request{Header: []string{"Authorization", header}}).WantCode(401, "credentials_missing").
+				WantHeader("WWW-Authenticate", "Bearer")
 		}
-		c.Do(request{Header: []string{"Authorization", "Bearer " + acme, "Authorization", "Bearer " + globex}}).WantCode(401, "api_key_invalid")
+		twice := []string{"Authorization", "Bearer " + acme, "Authorization", "Bearer " + globex}
+		c.Do(request{Header: twice}).WantCode(401, "api_key_invalid")
 		c.Do(request{Key: acmeBrowser}).WantCode(403, "forbidden")
 		c.Upstream.WantDeliveries(0)
 
@@ -65,9 +68,12 @@ func TestConfigKeysInEveryForm(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "key")
 	rig.Must(t, os.WriteFile(file, []byte("sk_sand_file\r\n"), 0o600))
 	c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{
-		App: fmt.Sprintf("key env {env.KEY}; key file {file.%s}; key hash sha256:%X { type publishable; environment sandbox; scopes a }",
+		App: fmt.Sprintf(`key env {env.KEY}
+			key file {file.%s}
+			key hash sha256:%X { type publishable; environment sandbox; scopes a }`,
 			file, sha256.Sum256([]byte("any form"))),
-		Site: "api_auth { allow_publishable }; respond \"{http.auth.user.id} {http.tollgate.type} {http.tollgate.environment} {http.tollgate.scopes}\"",
+		Site: `api_auth { allow_publishable }
+			respond "{http.auth.user.id} {http.tollgate.type} {http.tollgate.environment} {http.tollgate.scopes}"`,
 	})
 	c.Env = []string{"KEY=legacy-123"}
 	c.Start()
@@ -117,7 +123,8 @@ X-Sum: 7
 
 		got := send("/")
 		for name, want := range map[string]string{
-			"Tollgate-Account": account, "Tollgate-Key-Id": key.ID, "Tollgate-Type": "secret", "Tollgate-Environment": "live",
+			"Tollgate-Account": account, "Tollgate-Key-Id": key.ID,
+			"Tollgate-Type": "secret", "Tollgate-Environment": "live",
 			"Tollgate-Scopes": "a b", "Tollgate-Plan": "default", "Tollgate-Role": "clerk", "X-Seen": account,
 		} {
 			rig.Equal(t, name, strings.Join(got.Header.Values(name), "|"), want)
@@ -128,7 +135,8 @@ X-Sum: 7
 
 func TestOnlyTheHeaderThatCarriedTheKeyIsRemoved(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := start(t, store, "", "api_auth /keep { header x-api-key; keep_credentials }; api_auth { header x-api-key; public /open }; PROXY")
+		c := start(t, store, "",
+			"api_auth /keep { header x-api-key; keep_credentials }; api_auth { header x-api-key; public /open }; PROXY")
 		for _, tc := range []struct {
 			path, apiKey, authorization string
 			want                        string
@@ -141,7 +149,8 @@ func TestOnlyTheHeaderThatCarriedTheKeyIsRemoved(t *testing.T) {
 			{"/open", "any", "Basic dTpw", "|Basic dTpw"},
 			{"/open", "", "Bearer theirs", "|Bearer theirs"},
 		} {
-			c.Do(request{Path: tc.path, Header: []string{"X-Api-Key", tc.apiKey, "Authorization", tc.authorization}}).Want(200)
+			header := []string{"X-Api-Key", tc.apiKey, "Authorization", tc.authorization}
+			c.Do(request{Path: tc.path, Header: header}).Want(200)
 			got := c.Upstream.Last().Header
 			rig.Equal(t, fmt.Sprint(tc), got.Get("X-Api-Key")+"|"+got.Get("Authorization"), tc.want)
 		}
@@ -160,7 +169,8 @@ func TestPublicPathCannotLeadElsewhere(t *testing.T) {
 		get(path).Want(401)
 	}
 	for _, path := range []string{
-		"/docs/../admin", "/admin/../docs/a", "/admin/%2e%2E/docs/a", "/admin%2f..%2fdocs/a", "/docs/./a", "/docs/..", `/docs/..%5cadmin`, "/docs/..;/admin",
+		"/docs/../admin", "/admin/../docs/a", "/admin/%2e%2E/docs/a", "/admin%2f..%2fdocs/a",
+		"/docs/./a", "/docs/..", `/docs/..%5cadmin`, "/docs/..;/admin",
 	} {
 		get(path).WantCode(400, "path_invalid")
 	}
@@ -169,7 +179,8 @@ func TestPublicPathCannotLeadElsewhere(t *testing.T) {
 
 func TestEachAuthAppliesItsOwnRules(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_auth { allow_publishable; public /a/* }; handle /a/private { api_auth; PROXY }; handle /b { api_auth; PROXY }")
+	c := start(t, rig.Embedded, "", `api_auth { allow_publishable; public /a/* }
+		handle /a/private { api_auth; PROXY }; handle /b { api_auth; PROXY }`)
 	c.Do(request{Path: "/b", Key: acme}).Want(200)
 	c.Do(request{Path: "/b", Key: acmeBrowser}).Want(403)
 	c.Do(request{Path: "/a/private"}).Want(401)
@@ -190,7 +201,8 @@ func TestRequireNamesWhatIsLacking(t *testing.T) {
 		{"/scopes", acme, ""},
 		{"/scopes", keyWith(`"scopes": ["payments", "refunds"]`), ""},
 		{"/scopes", keyWith(`"scopes": ["payments:read"]`), "needs the scope refunds."},
-		{"/scopes", keyWith(`"scopes": ["pay", "payments:write", "refunds:read"]`), "the scope payments:read and the scope refunds"},
+		{"/scopes", keyWith(`"scopes": ["pay", "payments:write", "refunds:read"]`),
+			"the scope payments:read and the scope refunds"},
 		{"/scopes", acmeBrowser, "the scope payments:read"},
 		{"/roles", keyWith(`"role": "admin"`), ""},
 		{"/roles", acme, "the role clerk or admin"},
@@ -198,7 +210,8 @@ func TestRequireNamesWhatIsLacking(t *testing.T) {
 		{"/kind", acmeBrowser, "type secret or jwt"},
 		{"/kind", acmeSandbox, "a live credential"},
 	} {
-		if resp := c.Do(request{Path: tc.path, Key: tc.key}); tc.lacks == "" {
+		resp := c.Do(request{Path: tc.path, Key: tc.key})
+		if tc.lacks == "" {
 			resp.Want(200)
 		} else {
 			resp.WantCode(403, "forbidden").WantBody(tc.lacks)
@@ -209,8 +222,10 @@ func TestRequireNamesWhatIsLacking(t *testing.T) {
 
 func TestHandlerWithoutAuthFailsAndSaysWhy(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_auth /v1/*; api_require /a; api_billing /b; api_limit /c { by account }; PROXY")
-	for path, directive := range map[string]string{"/a": "api_require", "/b": "api_billing", "/c": "api_limit by account"} {
+	c := start(t, rig.Embedded, "",
+		"api_auth /v1/*; api_require /a; api_billing /b; api_limit /c { by account }; PROXY")
+	directives := map[string]string{"/a": "api_require", "/b": "api_billing", "/c": "api_limit by account"}
+	for path, directive := range directives {
 		c.Do(request{Path: path, Key: acme}).Want(500)
 		rig.Contains(t, c.Log(), directive+" needs to know the caller")
 	}
@@ -219,7 +234,8 @@ func TestHandlerWithoutAuthFailsAndSaysWhy(t *testing.T) {
 
 func TestHandlerBeforeAuthFailsAndStoresNothing(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_limit /limit; api_limit /explicit 9 1m; api_idempotency; handle { api_auth; PROXY }")
+	c := start(t, rig.Embedded, "",
+		"api_limit /limit; api_limit /explicit 9 1m; api_idempotency; handle { api_auth; PROXY }")
 	for range 2 {
 		c.Do(request{Path: "/limit", Key: acme}).Want(500)
 		c.Do(request{Key: acme, Idem: "a"}).WantFresh(500)
@@ -231,8 +247,12 @@ func TestHandlerBeforeAuthFailsAndStoresNothing(t *testing.T) {
 
 func TestPreflightPassesOnlyWhereAllowed(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_auth /closed; api_auth /cors { allow_preflight }; api_require { scope x }; api_limit 1 1h; api_billing; PROXY")
-	preflight := request{Method: "OPTIONS", Path: "/cors", Header: []string{"Origin", "https://app.example", "Access-Control-Request-Method", "POST"}}
+	c := start(t, rig.Embedded, "", `api_auth /closed; api_auth /cors { allow_preflight }
+		api_require { scope x }; api_limit 1 1h; api_billing; PROXY`)
+	preflight := request{
+		Method: "OPTIONS", Path: "/cors",
+		Header: []string{"Origin", "https://app.example", "Access-Control-Request-Method", "POST"},
+	}
 	for range 3 {
 		c.Do(preflight).Want(200)
 	}

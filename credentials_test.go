@@ -14,7 +14,8 @@ func basic(userAndPassword string) string {
 
 func TestAuthorizationIsReadInTheSchemesThatAreNamed(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "key legacy imported-key", "api_auth /; api_auth /more { scheme Token Basic none }; PROXY")
+	c := start(t, rig.Embedded, "key legacy imported-key",
+		"api_auth /; api_auth /more { scheme Token Basic none }; PROXY")
 	for _, tc := range []struct{ header, plain, more string }{
 		{basic(acme + ":"), "acme", "acme"},
 		{basic(acme + ":a password that is longer"), "acme", "acme"},
@@ -53,13 +54,16 @@ func TestKeyInTheQueryIsTakenOffAndTheRestStays(t *testing.T) {
 		rig.Equal(t, sent, c.Upstream.Last().URI+" "+c.Upstream.Last().Header.Get("X-Uri"), want+" "+want)
 	}
 	for sent, want := range map[string]string{
-		"/open?key=" + acme + "&key=" + acme: "/open", "/replaced?key=" + acme: "/new?v=2", "/copied?key=" + acme: "/index.php?u=%2Fcopied%3F",
+		"/open?key=" + acme + "&key=" + acme: "/open",
+		"/replaced?key=" + acme:              "/new?v=2",
+		"/copied?key=" + acme:                "/index.php?u=%2Fcopied%3F",
 	} {
 		c.Do(request{Path: sent}).Want(200)
 		rig.Equal(t, sent, c.Upstream.Last().URI, want)
 	}
 	c.Do(request{Path: "/open?key=" + acme, Key: "theirs"})
-	rig.Equal(t, "beside the upstream's token", c.Upstream.Last().URI+" "+c.Upstream.Last().Header.Get("Authorization"), "/open Bearer theirs")
+	rig.Equal(t, "beside the upstream's token",
+		c.Upstream.Last().URI+" "+c.Upstream.Last().Header.Get("Authorization"), "/open Bearer theirs")
 	c.Do(request{Path: "/fails?key=" + acme})
 	rig.Equal(t, "the error route's", c.Upstream.Last().URI, "/fails")
 	c.Do(request{Path: "/?key=" + acme + "&key=" + globex}).WantCode(401, "api_key_invalid")
@@ -70,20 +74,26 @@ func TestKeyInTheQueryIsTakenOffAndTheRestStays(t *testing.T) {
 
 func TestLackOfAScopeIsAChallenge(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "key a narrow { scopes a }", "api_auth; api_require /scope { scope a b }; api_require /role { role r }")
-	c.Do(request{Path: "/scope", Key: "narrow"}).Want(403).WantHeader("WWW-Authenticate", `Bearer error="insufficient_scope", scope="a b"`)
+	c := start(t, rig.Embedded, "key a narrow { scopes a }",
+		"api_auth; api_require /scope { scope a b }; api_require /role { role r }")
+	c.Do(request{Path: "/scope", Key: "narrow"}).Want(403).
+		WantHeader("WWW-Authenticate", `Bearer error="insufficient_scope", scope="a b"`)
 	c.Do(request{Path: "/role", Key: "narrow"}).Want(403).WantHeader("WWW-Authenticate")
 }
 
 func TestRefusedKeyIsNamedInTheLog(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "", "log; api_auth")
-	revoked, expired, inactive := c.CreateKey(`{"account": "r"}`), c.CreateKey(`{"account": "e"}`), c.CreateKey(`{"account": "i"}`)
+	revoked := c.CreateKey(`{"account": "r"}`)
+	expired := c.CreateKey(`{"account": "e"}`)
+	inactive := c.CreateKey(`{"account": "i"}`)
 	c.Admin("DELETE", "keys/"+revoked.ID, "").Want(200)
 	c.Admin("POST", "keys/"+expired.ID+"/rotate", "{}").Want(201)
 	c.Admin("PATCH", "accounts/i", `{"active": false}`).Want(200)
 	for account, key := range map[string]rig.Key{"r": revoked, "e": expired, "i": inactive} {
 		c.Do(request{Key: key.Secret}).Want(401)
-		rig.Eventually(t, "the refusal is logged", func() bool { return strings.Contains(c.Log(), `"account":"`+account+`","key_id":"`+key.ID) })
+		rig.Eventually(t, "the refusal is logged", func() bool {
+			return strings.Contains(c.Log(), `"account":"`+account+`","key_id":"`+key.ID)
+		})
 	}
 }

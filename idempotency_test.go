@@ -16,7 +16,9 @@ func TestDuplicatesAtOnceRunOnce(t *testing.T) {
 		key := c.CreateKey(`{"account": "acme"}`)
 		all := make(chan []*rig.Response)
 		go func() {
-			all <- rig.AtOnce(50, func(int) *rig.Response { return c.Do(request{Path: "/slow", Key: key.Secret, Idem: "a", Body: "{}"}) })
+			all <- rig.AtOnce(50, func(int) *rig.Response {
+				return c.Do(request{Path: "/slow", Key: key.Secret, Idem: "a", Body: "{}"})
+			})
 		}()
 		rig.Eventually(t, "all have arrived", func() bool {
 			var windows struct{ Items []struct{ Remaining int } }
@@ -95,8 +97,10 @@ func TestScopeChoosesWhoSharesAKey(t *testing.T) {
 			{"/", acme, nil, false}, {"/", "sk_live_second", nil, true},
 			{"/", globex, nil, false}, {"/", acmeSandbox, nil, false}, {"/", acmeBrowser, nil, false},
 			{"/key", acme, nil, false}, {"/key", "sk_live_second", nil, false}, {"/key", acme, nil, true},
-			{"/public", acme, nil, false}, {"/public", acmeBrowser, nil, true}, {"/public", globex, nil, false}, {"/public", acmeSandbox, nil, false},
-			{"/tenant", acme, tenant("a"), false}, {"/tenant", acme, tenant("b"), false}, {"/tenant", globex, tenant("a"), false},
+			{"/public", acme, nil, false}, {"/public", acmeBrowser, nil, true},
+			{"/public", globex, nil, false}, {"/public", acmeSandbox, nil, false},
+			{"/tenant", acme, tenant("a"), false}, {"/tenant", acme, tenant("b"), false},
+			{"/tenant", globex, tenant("a"), false},
 			{"/tenant", "sk_live_second", tenant("a"), true},
 			{"/anon/", "theirs-1", nil, false}, {"/anon/", "theirs-2", nil, false}, {"/anon/", "theirs-1", nil, true},
 			{"/anon/", acme, nil, false}, {"/anon/", globex, nil, false},
@@ -128,40 +132,49 @@ func TestReplayFollowsTheAccountAndNotTheKey(t *testing.T) {
 
 func TestOnMismatch(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_auth; api_idempotency /400 { on_mismatch 400 }; api_idempotency /replay { on_mismatch replay }; PROXY")
+	c := start(t, rig.Embedded, "",
+		"api_auth; api_idempotency /400 { on_mismatch 400 }; api_idempotency /replay { on_mismatch replay }; PROXY")
 	c.Do(request{Path: "/400", Key: acme, Idem: "a", Body: "1"}).Want(200)
 	c.Do(request{Path: "/400", Key: acme, Idem: "a", Body: "2"}).WantCode(400, "idempotency_key_reused")
 
 	first := c.Do(request{Path: "/replay", Key: acme, Idem: "b", Body: "1"})
 	c.Do(request{Path: "/replay", Key: acme, Idem: "b", Body: "2"}).WantReplayOf(first)
 	c.Do(request{Path: "/replay?x", Key: acme, Idem: "b", Body: "1"}).WantCode(422, "idempotency_key_reused")
-	c.Do(request{Method: "PATCH", Path: "/replay", Key: acme, Idem: "b", Body: "1"}).WantCode(422, "idempotency_key_reused")
+	c.Do(request{Method: "PATCH", Path: "/replay", Key: acme, Idem: "b", Body: "1"}).
+		WantCode(422, "idempotency_key_reused")
 }
 
 func TestKeyIsFreeAfterItsTTL(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "", "api_auth; api_idempotency { ttl 300ms }; PROXY")
 		c.Do(request{Key: acme, Idem: "a"}).WantFresh(200)
-		rig.Eventually(t, "it runs again", func() bool { return !c.Do(request{Key: acme, Idem: "a"}).Want(200).Replayed() })
+		rig.Eventually(t, "it runs again", func() bool {
+			return !c.Do(request{Key: acme, Idem: "a"}).Want(200).Replayed()
+		})
 		c.Upstream.WantDeliveries(2)
 	})
 }
 
 func TestMethodsHeaderAndRequired(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "api_auth; api_idempotency /put { methods put; header Request-Key; required }; api_idempotency /default; PROXY")
+	c := start(t, rig.Embedded, "", `api_auth
+		api_idempotency /put { methods put; header Request-Key; required }; api_idempotency /default; PROXY`)
 	twice := func(r request) bool {
 		r.Key = acme
 		c.Do(r).WantFresh(200)
 		return c.Do(r).Want(200).Replayed()
 	}
-	for method, covered := range map[string]bool{"POST": true, "post": true, "PATCH": true, "DELETE": true, "PUT": false, "GET": false} {
+	for method, covered := range map[string]bool{
+		"POST": true, "post": true, "PATCH": true, "DELETE": true, "PUT": false, "GET": false,
+	} {
 		rig.Equal(t, method+" is covered", twice(request{Method: method, Path: "/default", Idem: method}), covered)
 	}
 	rig.Equal(t, "a request with no key is covered", twice(request{Method: "POST", Path: "/default"}), false)
-	rig.Equal(t, "the named header is read", twice(request{Method: "PUT", Path: "/put", Header: []string{"Request-Key", "a"}}), true)
+	named := request{Method: "PUT", Path: "/put", Header: []string{"Request-Key", "a"}}
+	rig.Equal(t, "the named header is read", twice(named), true)
 	rig.Equal(t, "another method needs no key", twice(request{Method: "POST", Path: "/put"}), false)
-	c.Do(request{Method: "PUT", Path: "/put", Key: acme, Idem: "a"}).WantCode(400, "idempotency_key_missing").WantBody("Request-Key")
+	c.Do(request{Method: "PUT", Path: "/put", Key: acme, Idem: "a"}).
+		WantCode(400, "idempotency_key_missing").WantBody("Request-Key")
 }
 
 func TestUpstreamsStatusDecidesTheRetry(t *testing.T) {
@@ -176,15 +189,22 @@ func TestUpstreamsStatusDecidesTheRetry(t *testing.T) {
 			w.WriteHeader(status)
 		})
 		for want, paths := range map[string][]string{
-			"replay":  {"default/200", "default/303", "default/400", "default/402", "default/409", "default/499", "none/500", "none/429", "named/500"},
-			"new":     {"default/401", "default/408", "default/425", "default/429", "default/500", "default/503", "named/409", "named/502"},
+			"replay": {
+				"default/200", "default/303", "default/400", "default/402",
+				"default/409", "default/499", "none/500", "none/429", "named/500",
+			},
+			"new": {
+				"default/401", "default/408", "default/425", "default/429",
+				"default/500", "default/503", "named/409", "named/502",
+			},
 			"unknown": {"default/502", "default/504", "none/502", "named/504"},
 		} {
 			for _, path := range paths {
 				r := request{Path: "/" + path, Key: acme, Idem: path}
 				status, _ := strconv.Atoi(path[len(path)-3:])
 				first, before := c.Do(r).WantFresh(status), len(c.Upstream.Deliveries())
-				switch retry := c.Do(r); want {
+				retry := c.Do(r)
+				switch want {
 				case "replay":
 					retry.WantReplayOf(first)
 				case "unknown":

@@ -47,19 +47,31 @@ func init() {
 // It builds the last commit, and not the working tree.
 func TestReadmeSessionOnEachWayToInstall(t *testing.T) {
 	checkout, unpacked := run(t, ".", nil, "git", "rev-parse", "--show-toplevel"), t.TempDir()
-	xcaddy, caddy := run(t, ".", nil, "go", "tool", "-n", "xcaddy"), run(t, ".", nil, "go", "list", "-m", "-f", "{{.Version}}", "github.com/caddyserver/caddy/v2")
+	xcaddy := run(t, ".", nil, "go", "tool", "-n", "xcaddy")
+	caddy := run(t, ".", nil, "go", "list", "-m", "-f", "{{.Version}}", "github.com/caddyserver/caddy/v2")
 	run(t, ".", nil, "make", "dist", "VERSION=test", "DIST="+unpacked)
 	run(t, unpacked, nil, "tar", "-xzf", "tollgate-test.tar.gz")
 	unpacked = filepath.Join(unpacked, "tollgate-test")
-	fromGit := []string{"GOPRIVATE=" + module, "GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://" + checkout + ".insteadOf", "GIT_CONFIG_VALUE_0=https://" + module}
+	fromGit := []string{
+		"GOPRIVATE=" + module, "GIT_CONFIG_COUNT=1",
+		"GIT_CONFIG_KEY_0=url.file://" + checkout + ".insteadOf", "GIT_CONFIG_VALUE_0=https://" + module,
+	}
 
-	for source, with := range map[string]string{"git": module + "@" + run(t, ".", nil, "git", "rev-parse", "HEAD"), "archive": module + "@v0.0.0=" + unpacked} {
-		for company, more := range map[string][]string{"alone": nil, "beside another plugin": {"--with", otherPlugin(t)}} {
+	sources := map[string]string{
+		"git":     module + "@" + run(t, ".", nil, "git", "rev-parse", "HEAD"),
+		"archive": module + "@v0.0.0=" + unpacked,
+	}
+	for source, with := range sources {
+		for company, more := range map[string][]string{
+			"alone": nil, "beside another plugin": {"--with", otherPlugin(t)},
+		} {
 			t.Run(source+", "+company, func(t *testing.T) {
 				dir := t.TempDir()
 				rig.Must(t, os.Mkdir(filepath.Join(dir, "bin"), 0o700))
-				run(t, dir, fromGit, xcaddy, append([]string{"build", caddy, "--output", "bin/caddy", "--with", with}, more...)...)
-				rig.Equal(t, "has the other plugin", strings.Contains(run(t, dir, nil, "bin/caddy", "build-info"), "example.com/other"), more != nil)
+				args := append([]string{"build", caddy, "--output", "bin/caddy", "--with", with}, more...)
+				run(t, dir, fromGit, xcaddy, args...)
+				plugins := run(t, dir, nil, "bin/caddy", "build-info")
+				rig.Equal(t, "has the other plugin", strings.Contains(plugins, "example.com/other"), more != nil)
 				runSession(t, dir, "bin/caddy", "run", "--config", filepath.Join(unpacked, "examples/Caddyfile"))
 			})
 		}

@@ -25,7 +25,8 @@ const (
 	acmeBrowser = "pk_live_acme"
 	globex      = "sk_live_globex"
 
-	configKeys = "key acme " + acme + "; key acme " + acmeSandbox + "; key acme " + acmeBrowser + "; key globex " + globex + "; "
+	configKeys = "key acme " + acme + "; key acme " + acmeSandbox + "; " +
+		"key acme " + acmeBrowser + "; key globex " + globex + "; "
 
 	chain = "api_auth; api_limit; api_billing; api_idempotency; PROXY"
 )
@@ -87,7 +88,8 @@ func TestRouteGivesAnotherOrder(t *testing.T) {
 func TestOurRefusalIsNeverStoredWhateverReleaseOnSays(t *testing.T) {
 	t.Parallel()
 	for _, format := range []string{"problem", "caddy"} {
-		c := start(t, rig.Embedded, "errors "+format, "route { api_auth; api_idempotency { release_on none }; api_billing; PROXY }")
+		c := start(t, rig.Embedded, "errors "+format,
+			"route { api_auth; api_idempotency { release_on none }; api_billing; PROXY }")
 		c.Admin("PATCH", "accounts/acme", `{"suspended": true}`).Want(200)
 		c.Do(request{Key: acme, Idem: "a"}).Want(402)
 		c.Admin("PATCH", "accounts/acme", `{"suspended": false}`).Want(200)
@@ -103,7 +105,8 @@ func TestInvoiceStopsTheAccountAfterItsGrace(t *testing.T) {
 		put(`{"status": "open", "due_at": "` + daysFromNow(-6) + `"}`)
 		c.Do(request{Key: acme}).Want(200)
 		put(`{"status": "open", "due_at": "` + daysFromNow(-8) + `"}`)
-		c.Do(request{Key: acme}).WantCode(402, "payment_required").WantBody(`"dashboard_url":"https://example.com/pay"`, "in_1")
+		c.Do(request{Key: acme}).WantCode(402, "payment_required").
+			WantBody(`"dashboard_url":"https://example.com/pay"`, "in_1")
 		c.Do(request{Key: globex}).Want(200)
 		c.Do(request{Path: "/open"}).Want(200)
 		put(`{"status": "paid"}`)
@@ -115,7 +118,8 @@ func TestTheClockAloneEndsTheGrace(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "", "api_auth; api_billing { grace 0s }; PROXY")
 		due := time.Now().Add(time.Second)
-		c.Admin("PUT", "accounts/acme/invoices/in_1", `{"status": "open", "due_at": "`+due.Format(time.RFC3339Nano)+`"}`).Want(200)
+		invoice := `{"status": "open", "due_at": "` + due.Format(time.RFC3339Nano) + `"}`
+		c.Admin("PUT", "accounts/acme/invoices/in_1", invoice).Want(200)
 		rig.Eventually(t, "the account is refused", func() bool { return c.Do(request{Key: acme}).Status == 402 })
 		rig.Equal(t, "refused before it was due", time.Now().Before(due), false)
 	})

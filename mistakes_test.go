@@ -27,7 +27,11 @@ func TestValidateWarnsOfMistakesAndNamesTheFix(t *testing.T) {
 		"set audience":                        {"", jwks + "issuer a } }"},
 		"request>headers>X-Api-Key delete":    {"", "api_auth { header x-api-key }"},
 		"try_files, rewrite or uri":           {"", "rewrite * /index.php; api_auth /admin/*"},
-		"":                                    {"plan default { quota 5 day; limit 1 1s }", "@api not path /c/*; api_auth @api; api_auth { public /p/* /c/* }; api_limit; handle /a { api_billing; api_meter }; handle /p/* { api_portal * }"},
+		"": {
+			"plan default { quota 5 day; limit 1 1s }",
+			`@api not path /c/*; api_auth @api; api_auth { public /p/* /c/* }; api_limit
+			handle /a { api_billing; api_meter }; handle /p/* { api_portal * }`,
+		},
 	} {
 		t.Run(want, func(t *testing.T) {
 			t.Parallel()
@@ -53,7 +57,8 @@ func TestFiltersThatWarningsGiveKeepKeysOutOfTheLog(t *testing.T) {
 	c.Config.Global = "log default { format filter { " + strings.Join(filters, "; ") + " } }"
 	rig.Must(t, c.Reload())
 	c.Admin("GET", "health", "").WantBody(`"warnings":[]`)
-	c.Do(request{Path: "/last?key=" + acme, Header: []string{"X-Api-Key", acme, "Sec-WebSocket-Protocol", "key." + acme}}).Want(200)
+	header := []string{"X-Api-Key", acme, "Sec-WebSocket-Protocol", "key." + acme}
+	c.Do(request{Path: "/last?key=" + acme, Header: header}).Want(200)
 	rig.Eventually(t, "the request is logged", func() bool { return strings.Contains(c.Log(), "/last") })
 	rig.Lacks(t, c.Log(), acme)
 }
@@ -77,7 +82,8 @@ func TestCommandsSayWhatToTypeNext(t *testing.T) {
 		rig.Contains(t, c.Output("", strings.Fields("tollgate "+command)...), `created the account "`+account)
 		rig.Lacks(t, c.Output("", strings.Fields("tollgate "+command)...), "created")
 	}
-	rig.Contains(t, c.Output("key,account\nsk_live_1,a\nsk_live_2,f\nsk_live_3,f", "tollgate", "keys", "import"), "this import creates: 1")
+	printed := c.Output("key,account\nsk_live_1,a\nsk_live_2,f\nsk_live_3,f", "tollgate", "keys", "import")
+	rig.Contains(t, printed, "this import creates: 1")
 }
 
 func TestAnyAccountAndNameCanBeReached(t *testing.T) {

@@ -42,12 +42,14 @@ func TestShoppersTakeNoSlotOfTheAccountsServer(t *testing.T) {
 }
 
 func TestShopperLearnsNothingOfTheAccountsFinances(t *testing.T) {
+	const errorTexts = "{http.tollgate.error.code} {err.message} " +
+		"{http.tollgate.error.message} {http.tollgate.error.dashboard_url}"
 	rig.EachStore(t, func(t *testing.T, store string) {
 		for _, format := range []string{"problem", "caddy"} {
 			c := start(t, store, "plan default { quota 777 month }; errors "+format, `api_auth { allow_publishable }
 				api_usage /usage; api_billing { url https://example.com/pay }; api_idempotency
 				api_meter /dear 5555; api_meter /cheap; PROXY
-				handle_errors { respond "{http.tollgate.error.code} {err.message} {http.tollgate.error.message} {http.tollgate.error.dashboard_url}" {err.status_code} }`)
+				handle_errors { respond "`+errorTexts+`" {err.status_code} }`)
 			c.Admin("PUT", "accounts/acme/invoices/in_1", `{"status": "paid"}`).Want(200)
 			shop := func(r request, status int) *rig.Response {
 				r.Key = acmeBrowser

@@ -61,17 +61,22 @@ func TestWindowSlides(t *testing.T) {
 func TestHeadersDescribeTheTighterLimit(t *testing.T) {
 	t.Parallel()
 	for _, limits := range []string{
-		"api_limit 2 1m; api_limit 100 1m", "api_limit 100 1m; api_limit 2 1m", "api_limit { limit 100 1h; limit 2 1m }",
+		"api_limit 2 1m; api_limit 100 1m",
+		"api_limit 100 1m; api_limit 2 1m",
+		"api_limit { limit 100 1h; limit 2 1m }",
 	} {
 		t.Run(limits, func(t *testing.T) {
 			rig.EachStore(t, func(t *testing.T, store string) {
 				c := start(t, store, "", "api_auth; "+limits+"; PROXY")
-				c.Upstream.HandleFunc("/own", func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-RateLimit-Limit", "7") })
+				c.Upstream.HandleFunc("/own", func(w http.ResponseWriter, _ *http.Request) {
+					w.Header().Set("X-RateLimit-Limit", "7")
+				})
 				began := time.Now().Unix()
 				for i, remaining := range []string{"1", "0", "0"} {
 					resp := c.Do(request{Path: "/own", Key: acme}).Want([]int{200, 200, 429}[i])
 					resp.WantHeader("X-RateLimit-Limit", "2").WantHeader("X-RateLimit-Remaining", remaining)
-					if reset, _ := strconv.ParseInt(resp.Header.Get("X-RateLimit-Reset"), 10, 64); reset < began+60 || reset > time.Now().Unix()+61 {
+					reset, _ := strconv.ParseInt(resp.Header.Get("X-RateLimit-Reset"), 10, 64)
+					if reset < began+60 || reset > time.Now().Unix()+61 {
 						t.Errorf("the reset is %d s after the first request", reset-began)
 					}
 				}
@@ -94,15 +99,20 @@ func TestLoweredLimitCountsWhatWasSpent(t *testing.T) {
 		key := c.CreateKey(`{"account": "acme", "limits": [{"requests": 10, "window": "1h"}]}`)
 		rig.Equal(t, "passed", passing(c, 5, request{Key: key.Secret}), 5)
 		c.Admin("PATCH", "keys/"+key.ID, `{"limits": [{"requests": 3, "window": "1h"}]}`).Want(200)
-		c.Do(request{Key: key.Secret}).Want(429).WantHeader("X-RateLimit-Limit", "3").WantHeader("X-RateLimit-Remaining", "0")
+		c.Do(request{Key: key.Secret}).Want(429).
+			WantHeader("X-RateLimit-Limit", "3").WantHeader("X-RateLimit-Remaining", "0")
 	})
 }
 
 func TestCallersOwnLimitApplies(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "plan pro { limit 3 1h }",
-			"api_auth { allow_publishable; public /open }; api_limit /custom { default publishable 7 1h }; api_limit; PROXY")
-		wantLimit := func(r request, limit string) { t.Helper(); c.Do(r).Want(200).WantHeader("X-RateLimit-Limit", limit) }
+			`api_auth { allow_publishable; public /open }
+				api_limit /custom { default publishable 7 1h }; api_limit; PROXY`)
+		wantLimit := func(r request, limit string) {
+			t.Helper()
+			c.Do(r).Want(200).WantHeader("X-RateLimit-Limit", limit)
+		}
 		wantLimit(request{Key: acme}, "1000")
 		wantLimit(request{Key: acmeBrowser}, "100")
 		wantLimit(request{Path: "/open"}, "100")
@@ -110,9 +120,11 @@ func TestCallersOwnLimitApplies(t *testing.T) {
 
 		c.Admin("PUT", "accounts/acme", `{"plan": "pro"}`).Want(200)
 		rig.Equal(t, "one key on the plan", passing(c, 2, request{Key: acme}), 2)
-		rig.Equal(t, "another key of the account", passing(c, 5, request{Key: c.CreateKey(`{"account": "acme"}`).Secret}), 1)
+		another := c.CreateKey(`{"account": "acme"}`)
+		rig.Equal(t, "another key of the account", passing(c, 5, request{Key: another.Secret}), 1)
 		rig.Equal(t, "its sandbox", passing(c, 5, request{Key: acmeSandbox}), 3)
-		wantLimit(request{Key: c.CreateKey(`{"account": "acme", "limits": [{"requests": 50, "window": "1d"}]}`).Secret}, "50")
+		limited := c.CreateKey(`{"account": "acme", "limits": [{"requests": 50, "window": "1d"}]}`)
+		wantLimit(request{Key: limited.Secret}, "50")
 	})
 }
 
@@ -135,12 +147,17 @@ func TestByChoosesWhoSharesALimit(t *testing.T) {
 		}{
 			{"/key", acme, nil, 200}, {"/key", acmeSandbox, nil, 200}, {"/key", acme, nil, 429},
 			{"/account", acme, nil, 200}, {"/account", acmeSandbox, nil, 429}, {"/account", globex, nil, 200},
-			{"/ip", acme, from("192.0.2.1"), 200}, {"/ip", globex, from("::ffff:192.0.2.1"), 429}, {"/ip", acme, from("192.0.2.2"), 200},
-			{"/ip", acme, from("2001:db8::1"), 200}, {"/ip", acme, from("2001:db8::2:2"), 429}, {"/ip", acme, from("2001:db8:0:1::1"), 200},
+			{"/ip", acme, from("192.0.2.1"), 200},
+			{"/ip", globex, from("::ffff:192.0.2.1"), 429},
+			{"/ip", acme, from("192.0.2.2"), 200},
+			{"/ip", acme, from("2001:db8::1"), 200},
+			{"/ip", acme, from("2001:db8::2:2"), 429},
+			{"/ip", acme, from("2001:db8:0:1::1"), 200},
 			{"/tenant", acme, []string{"X-Tenant", "a"}, 200}, {"/tenant", globex, []string{"X-Tenant", "a"}, 429},
 			{"/tenant", acme, nil, 200}, {"/tenant", globex, nil, 200}, {"/tenant", acme, nil, 429},
 		} {
-			rig.Equal(t, fmt.Sprint("request ", i, tc), c.Do(request{Path: tc.path, Key: tc.key, Header: tc.header}).Status, tc.status)
+			resp := c.Do(request{Path: tc.path, Key: tc.key, Header: tc.header})
+			rig.Equal(t, fmt.Sprint("request ", i, tc), resp.Status, tc.status)
 		}
 		rig.Contains(t, c.Log(), "trusted_proxies_strict")
 	})
@@ -150,7 +167,8 @@ func TestDirectivesShareCountersOnlyByName(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "", `api_limit /a 2 1h; api_limit /b 2 1h
 		api_limit /shared/dear 4 1h { name shared; cost 3 }; api_limit /shared/* 4 1h { name shared }
-		api_limit /weighted 10 1h { name weighted }; handle /weighted { api_limit 10 1h { name weighted; cost 4 }; PROXY }
+		api_limit /weighted 10 1h { name weighted }
+		handle /weighted { api_limit 10 1h { name weighted; cost 4 }; PROXY }
 		handle /twice { api_limit; handle { api_limit; PROXY } }
 		PROXY`)
 	rig.Equal(t, "/a", passing(c, 3, request{Path: "/a"}), 2)
@@ -169,7 +187,8 @@ func TestDirectivesShareCountersOnlyByName(t *testing.T) {
 
 func TestHiddenAndShadowLimits(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "", "log; api_limit /hidden 1 1h { hide_headers }; api_limit /shadow 1 1h { name trial; shadow }; PROXY")
+	c := start(t, rig.Embedded, "",
+		"log; api_limit /hidden 1 1h { hide_headers }; api_limit /shadow 1 1h { name trial; shadow }; PROXY")
 	c.Do(request{Path: "/hidden"}).Want(200).WantHeader("X-RateLimit-Limit")
 	c.Do(request{Path: "/hidden"}).Want(429).WantHeader("X-RateLimit-Limit").WantHeader("Retry-After", "3600")
 	rig.Equal(t, "passed in shadow", passing(c, 3, request{Path: "/shadow"}), 3)
@@ -180,7 +199,8 @@ func TestHiddenAndShadowLimits(t *testing.T) {
 func TestOnStoreErrorOfALimit(t *testing.T) {
 	t.Parallel()
 	c := start(t, "store redis redis://"+rig.FreeAddr(t), "",
-		"api_limit /local 2 1h; api_limit /allow 2 1h { on_store_error allow }; api_limit /deny 2 1h { on_store_error deny }; PROXY")
+		`api_limit /local 2 1h; api_limit /allow 2 1h { on_store_error allow }
+			api_limit /deny 2 1h { on_store_error deny }; PROXY`)
 	rig.Equal(t, "local", passing(c, 4, request{Path: "/local"}), 2)
 	rig.Equal(t, "allow", passing(c, 4, request{Path: "/allow"}), 4)
 	c.Do(request{Path: "/deny"}).WantCode(503, "store_unavailable").WantHeader("Retry-After", "1")

@@ -14,21 +14,34 @@ import (
 func TestEachErrorFormat(t *testing.T) {
 	t.Parallel()
 	const message = "This account is suspended. Ask the operator of this API to restore it."
+	const parts = "{http.tollgate.error.code}|{http.tollgate.error.message}|" +
+		"{http.tollgate.error.dashboard_url}|{http.tollgate.request_id}"
 	for format, want := range map[string]struct{ contentType, body string }{
-		"problem": {"application/problem+json", `{"type":"about:blank","title":"Payment Required","status":402,"detail":"` + message +
-			`","code":"payment_required","request_id":"ID","dashboard_url":"https://pay/acme"}`},
-		"flat": {"application/json", `{"error":"payment_required","message":"` + message + `","dashboard_url":"https://pay/acme"}`},
-		"stripe": {"application/json", `{"error":{"type":"invalid_request_error","code":"payment_required","message":"` + message +
-			` See https://pay/acme"}}`},
+		"problem": {
+			"application/problem+json",
+			`{"type":"about:blank","title":"Payment Required","status":402,"detail":"` + message + `",` +
+				`"code":"payment_required","request_id":"ID","dashboard_url":"https://pay/acme"}`,
+		},
+		"flat": {
+			"application/json",
+			`{"error":"payment_required","message":"` + message + `","dashboard_url":"https://pay/acme"}`,
+		},
+		"stripe": {
+			"application/json",
+			`{"error":{"type":"invalid_request_error","code":"payment_required",` +
+				`"message":"` + message + ` See https://pay/acme"}}`,
+		},
 		"caddy": {"text/plain; charset=utf-8", "payment_required|" + message + "|https://pay/acme|ID"},
 	} {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
-			c := start(t, rig.Embedded, "errors "+format, `api_auth; api_limit 1 1h; api_billing { url https://pay/{http.tollgate.account} }; PROXY
-				handle_errors { respond "{http.tollgate.error.code}|{http.tollgate.error.message}|{http.tollgate.error.dashboard_url}|{http.tollgate.request_id}" }`)
+			c := start(t, rig.Embedded, "errors "+format, `api_auth; api_limit 1 1h
+				api_billing { url https://pay/{http.tollgate.account} }; PROXY
+				handle_errors { respond `+parts+` }`)
 			c.Admin("PATCH", "accounts/acme", `{"suspended": true}`).Want(200)
 			resp := c.Do(request{Key: acme}).Want(402).WantHeader("Content-Type", want.contentType)
-			rig.Equal(t, "body", strings.TrimSpace(strings.ReplaceAll(resp.Body, resp.Header.Get("X-Request-Id"), "ID")), want.body)
+			body := strings.ReplaceAll(resp.Body, resp.Header.Get("X-Request-Id"), "ID")
+			rig.Equal(t, "body", strings.TrimSpace(body), want.body)
 			c.Do(request{Key: acme}).Want(429).WantHeader("Retry-After", "3600").WantBody("rate_limit_exceeded")
 			c.Do(request{}).Want(401).WantHeader("WWW-Authenticate", "Bearer").WantBody("credentials_missing")
 		})
@@ -44,7 +57,9 @@ func TestRequestIDIsSentReturnedAndLogged(t *testing.T) {
 		}
 		c := rig.StartCaddy(t, config)
 		var ids []string
-		for given, kept := range map[string]bool{"edge-7": trusted, "two words": false, strings.Repeat("x", 129): false} {
+		for given, kept := range map[string]bool{
+			"edge-7": trusted, "two words": false, strings.Repeat("x", 129): false,
+		} {
 			id := c.Do(request{Header: []string{"X-Request-Id", given}}).Want(200).Header.Get("X-Request-Id")
 			rig.Equal(t, "the ID upstream", c.Upstream.Last().Header.Get("X-Request-Id"), id)
 			rig.Equal(t, "the given ID is kept", id == given, kept)
@@ -73,13 +88,18 @@ func recipe(t *testing.T, heading string) string {
 func TestBrowserCanReadRefusalsWithTheRecipe(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		const origin = "https://app.example.com"
-		c := start(t, store, "plan default { limit 2 1h }", strings.Replace(recipe(t, "Calls from a browser"), "reverse_proxy app:8080", "PROXY", 1))
-		preflight := c.Do(request{Method: "OPTIONS", Header: []string{"Origin", origin, "Access-Control-Request-Method", "POST"}})
+		site := strings.Replace(recipe(t, "Calls from a browser"), "reverse_proxy app:8080", "PROXY", 1)
+		c := start(t, store, "plan default { limit 2 1h }", site)
+		preflight := c.Do(request{
+			Method: "OPTIONS", Header: []string{"Origin", origin, "Access-Control-Request-Method", "POST"},
+		})
 		preflight.Want(204).WantHeader("Access-Control-Allow-Origin", origin)
-		rig.Contains(t, preflight.Header.Get("Access-Control-Allow-Headers"), "Authorization", "Content-Type", "Idempotency-Key")
+		rig.Contains(t, preflight.Header.Get("Access-Control-Allow-Headers"),
+			"Authorization", "Content-Type", "Idempotency-Key")
 
 		call := func(key string, status int) {
-			resp := c.Do(request{Path: "/v1/tokens", Key: key, Header: []string{"Origin", origin}}).Want(status).WantHeader("Access-Control-Allow-Origin", origin)
+			resp := c.Do(request{Path: "/v1/tokens", Key: key, Header: []string{"Origin", origin}}).
+				Want(status).WantHeader("Access-Control-Allow-Origin", origin)
 			rig.Contains(t, resp.Header.Get("Access-Control-Expose-Headers"), "Retry-After")
 		}
 		call("unknown", 401)

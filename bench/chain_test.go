@@ -21,9 +21,10 @@ import (
 )
 
 var (
-	rounds      = flag.Int("rounds", 7, "how many times each case is run")
-	duration    = flag.Duration("duration", 2*time.Second, "how long each run lasts, in whole seconds")
-	warmUp      = flag.Duration("warm-up", 5*time.Second, "how long each case runs before the rounds: until its heap has grown to its limit")
+	rounds   = flag.Int("rounds", 7, "how many times each case is run")
+	duration = flag.Duration("duration", 2*time.Second, "how long each run lasts, in whole seconds")
+	warmUp   = flag.Duration("warm-up", 5*time.Second,
+		"how long each case runs before the rounds: until its heap has grown to its limit")
 	connections = flag.Int("connections", 64, "how many connections wrk keeps busy")
 	only        = flag.String("only", "", "run only the cases whose names match this regular expression")
 	peerCaddy   = flag.String("peer-caddy", "", "another Caddy binary to run in the same rounds")
@@ -64,9 +65,16 @@ const (
 	proxy     = "PROXY { " + keepalive + " }"
 )
 
-const onlyHeaders = `header { X-Request-Id 00000000-0000-4000-8000-000000000000; X-Ratelimit-Limit 100000000; X-Ratelimit-Remaining 99999999; X-Ratelimit-Reset 1800000000 }
-	request_header -Authorization; request_header X-Request-Id 00000000-0000-4000-8000-000000000000; request_header Tollgate-Account acme
-	request_header Tollgate-Key-Id key_00000000000000000000; request_header Tollgate-Type secret; request_header Tollgate-Environment live
+const onlyHeaders = `header {
+	X-Request-Id 00000000-0000-4000-8000-000000000000
+	X-Ratelimit-Limit 100000000; X-Ratelimit-Remaining 99999999; X-Ratelimit-Reset 1800000000
+	}
+	request_header -Authorization
+	request_header X-Request-Id 00000000-0000-4000-8000-000000000000
+	request_header Tollgate-Account acme
+	request_header Tollgate-Key-Id key_00000000000000000000
+	request_header Tollgate-Type secret
+	request_header Tollgate-Environment live
 	request_header Tollgate-Scopes "all"; request_header Tollgate-Plan default; `
 
 // keyStart and a number make a key as long as one that Tollgate mints.
@@ -91,14 +99,16 @@ func compareChain(b *testing.B, callers int) {
 	var contenders []*contender
 	add := func(name string, l load, redis *rig.Redis) {
 		c := &contender{name: name, load: l, baseline: barePost, redis: redis}
-		if contenders = append(contenders, c); l.kind == "get" {
+		contenders = append(contenders, c)
+		if l.kind == "get" {
 			c.baseline = bareGet
 		}
 	}
 	if callers > 1 {
 		// What the chain's headers alone cost Caddy, the upstream and wrk.
 		add("GET, only the same headers", load{stock(onlyHeaders), "/", "get", key}, nil)
-		add("GET, forward_auth", load{stock("forward_auth " + upstream + " { uri /auth; " + keepalive + " }; "), "/", "get", key}, nil)
+		asking := stock("forward_auth " + upstream + " { uri /auth; " + keepalive + " }; ")
+		add("GET, forward_auth", load{asking, "/", "get", key}, nil)
 	}
 	if *peerCaddy != "" {
 		add("GET, peer", load{startPeer(b, upstream), "/", "get", key}, nil)
@@ -113,7 +123,8 @@ func compareChain(b *testing.B, callers int) {
 		if callers == 1 {
 			var session struct{ Token string }
 			c.Admin("POST", "sessions", `{"account": "account-0", "subject": "user-7"}`).Want(201).Decode(&session)
-			add("GET by JWT, "+store.name, load{c.Addr, "/", "get", []string{"Authorization: Bearer " + mintJWT(b)}}, redis)
+			byJWT := []string{"Authorization: Bearer " + mintJWT(b)}
+			add("GET by JWT, "+store.name, load{c.Addr, "/", "get", byJWT}, redis)
 			add("GET by session, "+store.name, load{c.Addr, "/", "get", []string{"Cookie: s=" + session.Token}}, redis)
 			add("Replay, "+store.name, load{c.Addr, "/", "replay", key}, redis)
 		}
@@ -126,7 +137,8 @@ func startChain(b *testing.B, upstream, store string, callers int) *rig.Caddy {
 	b.Helper()
 	c := startCaddy(b, upstream, rig.Config{
 		Store: store, App: "plan default { quota 1000000000000 month; limit 100000000 1m }",
-		Site: "api_auth { jwt { secret " + jwtSecret + " }; session { cookie s } }; api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
+		Site: "api_auth { jwt { secret " + jwtSecret + " }; session { cookie s } }; " +
+			"api_limit; api_billing; api_idempotency; api_meter /metered; " + proxy,
 	})
 	var file strings.Builder
 	file.WriteString("key,account\n")
@@ -144,7 +156,8 @@ func mintJWT(b *testing.B) string {
 	b.Helper()
 	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.HS256, Key: []byte(jwtSecret)}, nil)
 	rig.Must(b, err)
-	token, err := jwt.Signed(signer).Claims(jwt.Claims{Subject: "user-7", Expiry: jwt.NewNumericDate(time.Now().Add(24 * time.Hour))}).Serialize()
+	claims := jwt.Claims{Subject: "user-7", Expiry: jwt.NewNumericDate(time.Now().Add(24 * time.Hour))}
+	token, err := jwt.Signed(signer).Claims(claims).Serialize()
 	rig.Must(b, err)
 	return token
 }
@@ -155,7 +168,10 @@ func startPeer(b *testing.B, upstream string) (addr string) {
 	peer := rig.NewProcess(b, "peer", func() *exec.Cmd {
 		cmd := exec.Command(*peerCaddy, "run", "--adapter", "caddyfile", "--config", *peerConfig)
 		cmd.Env = slices.Concat(os.Environ(), collector,
-			[]string{"PORT=" + rig.Port(addr), "UPSTREAM=" + upstream, "CADDY_ADMIN=" + admin, "XDG_DATA_HOME=" + dir, "XDG_CONFIG_HOME=" + dir})
+			[]string{
+				"PORT=" + rig.Port(addr), "UPSTREAM=" + upstream, "CADDY_ADMIN=" + admin,
+				"XDG_DATA_HOME=" + dir, "XDG_CONFIG_HOME=" + dir,
+			})
 		return cmd
 	})
 	rig.Must(b, peer.Run(listening(addr)))

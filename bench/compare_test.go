@@ -88,7 +88,8 @@ func printTable(b *testing.B, rows []*contender) {
 		p50, _, _ := spread(c.runs, func(f figures) float64 { return f.P50 })
 		p99, _, _ := spread(c.runs, func(f figures) float64 { return f.P99 })
 		share, commands := "1", ""
-		if median, _, _ := spread(c.runs, func(f figures) float64 { return f.commands }); c.redis != nil {
+		median, _, _ := spread(c.runs, func(f figures) float64 { return f.commands })
+		if c.redis != nil {
 			commands = fmt.Sprintf("%.1f", median)
 		}
 		if c.baseline != nil {

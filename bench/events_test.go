@@ -26,7 +26,8 @@ func BenchmarkEvents(b *testing.B) {
 		option, _ := store.start(b)
 		c := startCaddy(b, upstream, rig.Config{
 			Store: option, Site: "api_auth; api_meter; " + proxy,
-			App: "key acme k; plan default { postpaid }; events webhook " + sink.URL + " { secret whsec_MDEyMzQ1Njc4OWFiY2RlZg== }",
+			App: "key acme k; plan default { postpaid }; " +
+				"events webhook " + sink.URL + " { secret whsec_MDEyMzQ1Njc4OWFiY2RlZg== }",
 		})
 		awaitDelivered := func(n int64) time.Duration {
 			began := time.Now()
@@ -47,7 +48,8 @@ func BenchmarkEvents(b *testing.B) {
 
 		served := load{c.Addr, "/", "get", []string{"Authorization: Bearer k"}}.run(b, *connections, 3**duration)
 		behind := awaitDelivered(int64(served.Requests) + int64(len(delays)))
-		fmt.Printf("Events, %s: idle, delivered %.1f ms after the request began (at most %.1f); at %.0f requests/s, the last %s after the load\n",
+		fmt.Printf("Events, %s: idle, delivered %.1f ms after the request began (at most %.1f); "+
+			"at %.0f requests/s, the last %s after the load\n",
 			store.name, median, most, served.rate(), behind.Round(time.Millisecond))
 		c.Stop()
 		sink.Close()

@@ -31,14 +31,19 @@ func serverWith(b *testing.B, config rig.Config) http.Handler {
 // BenchmarkHandlers takes one request at a time through Caddy and the chain, with no
 // socket and no proxy. "bare" is the part of each figure that is Caddy's and the test's.
 func BenchmarkHandlers(b *testing.B) {
-	const site = "api_auth { jwt { secret " + jwtSecret + " } }; api_limit 100000000 1s; api_billing; api_idempotency; api_meter /metered; "
+	const site = "api_auth { jwt { secret " + jwtSecret + " } }; " +
+		"api_limit 100000000 1s; api_billing; api_idempotency; api_meter /metered; "
 	serial := 0
-	run := func(b *testing.B, server http.Handler, name, method, path, credential string, status int, key func() string) {
+	run := func(
+		b *testing.B, server http.Handler, name, method, path, credential string, status int, key func() string,
+	) {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
 				r, w := httptest.NewRequest(method, path, strings.NewReader(`{"amount": 1999}`)), httptest.NewRecorder()
-				r.Header = http.Header{"Authorization": {credential}, "Content-Type": {"application/json"}, "Idempotency-Key": {key()}}
+				r.Header = http.Header{
+					"Authorization": {credential}, "Content-Type": {"application/json"}, "Idempotency-Key": {key()},
+				}
 				server.ServeHTTP(w, r)
 				if w.Code != status {
 					b.Fatalf("status %d: %s", w.Code, w.Body)
@@ -48,11 +53,15 @@ func BenchmarkHandlers(b *testing.B) {
 	}
 	same, next := func() string { return "same" }, func() string { serial++; return strconv.Itoa(serial) }
 	b.Run("bare", func(b *testing.B) {
-		run(b, serverWith(b, rig.Config{Store: "store embedded " + b.TempDir(), Site: "respond ok"}), "GET", "GET", "/", "Bearer k", 200, same)
+		bare := serverWith(b, rig.Config{Store: "store embedded " + b.TempDir(), Site: "respond ok"})
+		run(b, bare, "GET", "GET", "/", "Bearer k", 200, same)
 	})
-	for name, option := range map[string]string{"embedded": "store embedded " + b.TempDir(), "Redis": rig.StartRedis(b).Store()} {
+	stores := map[string]string{"embedded": "store embedded " + b.TempDir(), "Redis": rig.StartRedis(b).Store()}
+	for name, option := range stores {
 		b.Run(name, func(b *testing.B) {
-			server := serverWith(b, rig.Config{Store: option, App: "key acme k; plan default { postpaid }", Site: site + "respond ok"})
+			server := serverWith(b, rig.Config{
+				Store: option, App: "key acme k; plan default { postpaid }", Site: site + "respond ok",
+			})
 			run(b, server, "GET", "GET", "/", "Bearer k", 200, same)
 			run(b, server, "JWT", "GET", "/", "Bearer "+mintJWT(b), 200, same)
 			run(b, server, "metered", "GET", "/metered", "Bearer k", 200, same)

@@ -12,12 +12,14 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// exportWithUsage returns one of n accounts, each of which has used something on ten days of this month and of the last.
+// exportWithUsage returns an export of n accounts, each of which has used something on ten days of this
+// month and of the last.
 func exportWithUsage(n int, now time.Time) string {
 	var text strings.Builder
 	text.WriteString(`{"tollgate_export":1}` + "\n")
 	for i := range n {
-		fmt.Fprintf(&text, `{"document":{"table":"accounts","name":"account-%[1]d","value":{"id":"account-%[1]d"}}}`+"\n", i)
+		id := fmt.Sprint("account-", i)
+		fmt.Fprintf(&text, `{"document":{"table":"accounts","name":%[1]q,"value":{"id":%[1]q}}}`+"\n", id)
 		var usage []string
 		for _, t := range []time.Time{now, now.AddDate(0, 0, -now.Day())} {
 			month := ledger.DayOf(t).Month()
@@ -26,7 +28,7 @@ func exportWithUsage(n int, now time.Time) string {
 				usage = append(usage, fmt.Sprintf(`"%d":{"quota":%d}`, month*100+3*day+1, i+1))
 			}
 		}
-		fmt.Fprintf(&text, `{"ledger":{"account":"account-%d","credits":0,"usage":{%s}}}`+"\n", i, strings.Join(usage, ","))
+		fmt.Fprintf(&text, `{"ledger":{"account":%q,"credits":0,"usage":{%s}}}`+"\n", id, strings.Join(usage, ","))
 	}
 	return fmt.Sprintf("%s{\"sha256\":\"%x\"}\n", text.String(), sha256.Sum256([]byte(text.String())))
 }
@@ -37,7 +39,9 @@ func BenchmarkReports(b *testing.B) {
 	export := exportWithUsage(100_000, now)
 	for _, store := range stores {
 		option, _ := store.start(b)
-		c := startCaddy(b, upstream, rig.Config{Store: option, App: "key acme k; plan default { postpaid }", Site: "api_auth; api_meter; " + proxy})
+		c := startCaddy(b, upstream, rig.Config{
+			Store: option, App: "key acme k; plan default { postpaid }", Site: "api_auth; api_meter; " + proxy,
+		})
 		_, err := c.Pipe(export, "tollgate", "import")
 		rig.Must(b, err)
 		for _, question := range []struct {
@@ -46,7 +50,9 @@ func BenchmarkReports(b *testing.B) {
 		}{
 			{"nothing", func() { time.Sleep(time.Second) }},
 			{"usage", func() { c.Admin("GET", "usage", "").Want(200) }},
-			{"usage of the last 30 days", func() { c.Admin("GET", "usage?from="+now.AddDate(0, 0, -29).Format(time.DateOnly), "").Want(200) }},
+			{"usage of the last 30 days", func() {
+				c.Admin("GET", "usage?from="+now.AddDate(0, 0, -29).Format(time.DateOnly), "").Want(200)
+			}},
 			{"usage of 27 days that are not a month", func() {
 				last := now.AddDate(0, 0, -now.Day()).Format("2006-01-")
 				c.Admin("GET", "usage?from="+last+"01&to="+last+"27", "").Want(200)
@@ -75,18 +81,24 @@ func BenchmarkReports(b *testing.B) {
 			took := time.Since(began)
 			close(done)
 			caller.Wait()
-			fmt.Printf("%s, %s: %.2f s, the slowest request %d ms\n", store.name, question.name, took.Seconds(), slowest.Milliseconds())
+			fmt.Printf("%s, %s: %.2f s, the slowest request %d ms\n",
+				store.name, question.name, took.Seconds(), slowest.Milliseconds())
 		}
 		c.Stop()
 	}
 }
 
-// BenchmarkPages opens each page of the console and the portal on 100,000 accounts: once as soon as they are stored, and then 20 times more.
+// BenchmarkPages opens each page of the console and the portal on 100,000 accounts: once as soon as
+// they are stored, and then 20 times more.
 func BenchmarkPages(b *testing.B) {
 	export := exportWithUsage(100_000, time.Now().UTC())
 	for _, store := range stores {
 		option, _ := store.start(b)
-		c := startCaddy(b, "", rig.Config{Store: option, App: "plan default { quota 1000 month }", Site: "api_console /console/*; api_portal /portal/*; api_auth; api_meter"})
+		c := startCaddy(b, "", rig.Config{
+			Store: option,
+			App:   "plan default { quota 1000 month }",
+			Site:  "api_console /console/*; api_portal /portal/*; api_auth; api_meter",
+		})
 		_, err := c.Pipe(export, "tollgate", "import")
 		rig.Must(b, err)
 		for range 2000 {
@@ -95,8 +107,12 @@ func BenchmarkPages(b *testing.B) {
 		path, token := c.Link("console_link")
 		operator, customer := c.Visit(), c.SignIn("accounts/account-7/portal_link")
 		operator.Post(path, "token", token).Want(303)
-		for _, page := range strings.Fields(`/console/ /console/accounts?q=t-99999 /console/accounts /console/account?id=account-7 /console/refusals /console/refusals?request_id=x
-			/console/attention /console/blocks /console/audit /portal/ /portal/keys /portal/billing /portal/refusals /console/account/usage.csv?id=account-7`) {
+		for _, page := range []string{
+			"/console/", "/console/accounts?q=t-99999", "/console/accounts", "/console/account?id=account-7",
+			"/console/refusals", "/console/refusals?request_id=x", "/console/attention", "/console/blocks",
+			"/console/audit", "/portal/", "/portal/keys", "/portal/billing", "/portal/refusals",
+			"/console/account/usage.csv?id=account-7",
+		} {
 			v := operator
 			if strings.HasPrefix(page, "/portal") {
 				v = customer
@@ -106,12 +122,14 @@ func BenchmarkPages(b *testing.B) {
 			for began := time.Now(); len(times) <= 20 || whole == 0; time.Sleep(20 * time.Millisecond) {
 				asked := time.Now()
 				resp := v.Get(page).Want(200)
-				if times = append(times, time.Since(asked).Seconds()*1000); whole == 0 && !strings.Contains(resp.Body, `http-equiv="refresh"`) {
+				times = append(times, time.Since(asked).Seconds()*1000)
+				if whole == 0 && !strings.Contains(resp.Body, `http-equiv="refresh"`) {
 					whole = time.Since(began)
 				}
 			}
 			median, _, most := spread(times, func(t float64) float64 { return t })
-			fmt.Printf("%s, %s: median %.0f ms, slowest %.0f ms, whole after %.1f s\n", store.name, page, median, most, whole.Seconds())
+			fmt.Printf("%s, %s: median %.0f ms, slowest %.0f ms, whole after %.1f s\n",
+				store.name, page, median, most, whole.Seconds())
 		}
 		c.Stop()
 	}

@@ -53,7 +53,8 @@ func BenchmarkManyKeys(b *testing.B) {
 	for _, store := range stores {
 		b.Run(store.name, func(b *testing.B) {
 			using := func(stored, active int) load {
-				l := load{withKeys(b, upstream, store, stored).Addr, "/", "get", []string{fmt.Sprintf("Authorization: Bearer sk_live_<n/%d>", active)}}
+				header := []string{fmt.Sprintf("Authorization: Bearer sk_live_<n/%d>", active)}
+				l := load{withKeys(b, upstream, store, stored).Addr, "/", "get", header}
 				// Until one run has used every key, and so cached it.
 				for d := *warmUp; int(l.run(b, *connections, d).Requests) < active; {
 					d *= 2
@@ -62,7 +63,8 @@ func BenchmarkManyKeys(b *testing.B) {
 			}
 			withKeys(b, upstream, store, 100_000).Stop()
 			few := &contender{name: "10,000 keys, " + store.name, load: using(10_000, 10_000)}
-			compare(b, &contender{name: "1,000,000 keys, " + store.name, load: using(1_000_000, 100_000), baseline: few})
+			many := using(1_000_000, 100_000)
+			compare(b, &contender{name: "1,000,000 keys, " + store.name, load: many, baseline: few})
 		})
 	}
 }
@@ -73,12 +75,17 @@ func withRecords(b *testing.B, upstream string, n int) *rig.Caddy {
 	dir := b.TempDir()
 	store, err := embedded.Open(dir, new(outbox.Router), zap.NewNop())
 	rig.Must(b, err)
-	request := (&idempotency.Operation{Account: "acme", Key: strings.Repeat("k", 36), Method: "POST", Path: "/v1/charges", RequestID: strings.Repeat("r", 36)}).Encode()
+	operation := idempotency.Operation{
+		Account: "acme", Key: strings.Repeat("k", 36),
+		Method: "POST", Path: "/v1/charges", RequestID: strings.Repeat("r", 36),
+	}
+	request := operation.Encode()
 	response := (&idempotency.Response{Status: 200, Body: make([]byte, 500)}).Encode()
 	var batch []*backup.Operation
 	for i, expires := 0, time.Now().Add(time.Hour); i < n; i++ {
 		batch = append(batch, &backup.Operation{
-			ID: idempotency.NewID("acme", fmt.Sprint(i)), Token: make([]byte, len(idempotency.Token{})), Request: request, Response: response,
+			ID: idempotency.NewID("acme", fmt.Sprint(i)), Token: make([]byte, len(idempotency.Token{})),
+			Request: request, Response: response,
 			ExpiresAt: expires.Add(time.Duration(i) * time.Millisecond),
 		})
 		if len(batch) == 5000 || i == n-1 {
@@ -91,7 +98,8 @@ func withRecords(b *testing.B, upstream string, n int) *rig.Caddy {
 	began := time.Now()
 	c := startCaddy(b, upstream, rig.Config{Store: "store embedded " + dir, App: oneCaller, Site: chain})
 	c.Do(rig.Request{Key: "k", Idem: "first"}).Want(200)
-	fmt.Printf("With %d records: serving %.2f s after the start, heap %.1f MB, file %.0f MB\n", n, time.Since(began).Seconds(), float64(c.LiveHeap())/1e6, fileMB(b, dir))
+	fmt.Printf("With %d records: serving %.2f s after the start, heap %.1f MB, file %.0f MB\n",
+		n, time.Since(began).Seconds(), float64(c.LiveHeap())/1e6, fileMB(b, dir))
 	return c
 }
 
@@ -107,7 +115,8 @@ func BenchmarkManyRecords(b *testing.B) {
 	upstream := startNginx(b)
 	withRecords(b, upstream, 0).Stop()
 	few := &contender{name: "100,000 records", load: load{withRecords(b, upstream, 100_000).Addr, "/", "post", oneKey}}
-	compare(b, &contender{name: "1,000,000 records", load: load{withRecords(b, upstream, 1_000_000).Addr, "/", "post", oneKey}, baseline: few})
+	many := load{withRecords(b, upstream, 1_000_000).Addr, "/", "post", oneKey}
+	compare(b, &contender{name: "1,000,000 records", load: many, baseline: few})
 }
 
 // BenchmarkSteadyLoad sends new keyed requests for ten times their TTL, and prints what could grow.
@@ -119,13 +128,21 @@ func BenchmarkSteadyLoad(b *testing.B) {
 		size   func() string
 	}{
 		{"store embedded " + dir, func() string { return fmt.Sprintf("file %.1fM", fileMB(b, dir)) }},
-		{redis.Store(), func() string { return regexp.MustCompile(`used_memory_human:\S+`).FindString(redis.Info("memory")) }},
+		{redis.Store(), func() string {
+			return regexp.MustCompile(`used_memory_human:\S+`).FindString(redis.Info("memory"))
+		}},
 	} {
-		c := startCaddy(b, upstream, rig.Config{Store: store.option, App: oneCaller, Site: "api_auth; api_limit; api_idempotency { ttl " + ttl.String() + " }; " + proxy})
+		c := startCaddy(b, upstream, rig.Config{
+			Store: store.option,
+			App:   oneCaller,
+			Site:  "api_auth; api_limit; api_idempotency { ttl " + ttl.String() + " }; " + proxy,
+		})
 		for i := range 5 {
 			f := load{c.Addr, "/", "post", oneKey}.run(b, *connections, 2*ttl)
-			size, metrics := store.size(), rig.NewClient(b, "http://"+c.AdminAddr).Do(rig.Request{Path: "/metrics"}).Body
-			fmt.Printf("After %2d TTLs: %.0f requests/s, p99 %.0f ms, slowest %.0f ms, heap %.1f MB, %s, %s\n", 2*(i+1), f.rate(), f.P99/1000, f.Max/1000,
+			size := store.size()
+			metrics := rig.NewClient(b, "http://"+c.AdminAddr).Do(rig.Request{Path: "/metrics"}).Body
+			fmt.Printf("After %2d TTLs: %.0f requests/s, p99 %.0f ms, slowest %.0f ms, heap %.1f MB, %s, %s\n",
+				2*(i+1), f.rate(), f.P99/1000, f.Max/1000,
 				float64(c.LiveHeap())/1e6, regexp.MustCompile(`goroutines \d+`).FindString(metrics), size)
 		}
 		c.Stop()
@@ -142,9 +159,13 @@ func BenchmarkManyConnections(b *testing.B) {
 			option = "store redis " + redis.URL() // with the default timeout, where the rig gives a long one
 		}
 		c := startChain(b, upstream, option, callers)
-		for _, l := range []load{{c.Addr, "/", "get", key}, {c.Addr, "/metered", "get", key}, {c.Addr, "/", "post", key}, {c.Addr, "/metered", "post", key}} {
+		for _, l := range []load{
+			{c.Addr, "/", "get", key}, {c.Addr, "/metered", "get", key},
+			{c.Addr, "/", "post", key}, {c.Addr, "/metered", "post", key},
+		} {
 			f := l.run(b, callers, 5**duration)
-			fmt.Printf("1,000 connections, %s %s, %s: %.0f requests/s, p99 %.0f ms, no errors\n", l.kind, l.path, store.name, f.rate(), f.P99/1000)
+			fmt.Printf("1,000 connections, %s %s, %s: %.0f requests/s, p99 %.0f ms, no errors\n",
+				l.kind, l.path, store.name, f.rate(), f.P99/1000)
 		}
 		c.Stop()
 	}

@@ -41,7 +41,8 @@ func (l load) run(b *testing.B, connections int, duration time.Duration) (f figu
 		run = "replayed"
 	}
 	out, err := exec.Command("wrk", append([]string{
-		"-t1", "-c" + strconv.Itoa(connections), fmt.Sprintf("-d%.0fs", duration.Seconds()), "--timeout", "10s", "-s", "wrk.lua",
+		"-t1", "-c" + strconv.Itoa(connections), fmt.Sprintf("-d%.0fs", duration.Seconds()),
+		"--timeout", "10s", "-s", "wrk.lua",
 		"http://" + l.addr + l.path, "--", l.kind, run,
 	}, l.headers...)...).CombinedOutput()
 	_, line, _ := strings.Cut(string(out), "\n{")
@@ -56,7 +57,8 @@ func (l load) wantSuccess(b *testing.B) {
 	b.Helper()
 	r := rig.Request{Path: l.path}
 	for _, header := range l.headers {
-		r.Header = append(r.Header, strings.SplitN(regexp.MustCompile(`<n/\d+>`).ReplaceAllString(header, "0"), ": ", 2)...)
+		line := regexp.MustCompile(`<n/\d+>`).ReplaceAllString(header, "0")
+		r.Header = append(r.Header, strings.SplitN(line, ": ", 2)...)
 	}
 	rig.NewClient(b, "http://"+l.addr).Do(r).Want(200)
 }
@@ -86,9 +88,15 @@ func startNginx(b *testing.B) (addr string) {
 	config := `daemon off; master_process off; pid nginx.pid; error_log stderr; events { worker_connections 4096; }
 		http { access_log off; keepalive_requests 1000000000; default_type application/json;
 			client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t;
-			server { listen ` + addr + ` backlog=4096; return 200 '{"id": "ch_3MmlLrLkdIwHu7ix0snN0B15", "amount": 1999, "status": "succeeded"}'; } }`
+			server {
+				listen ` + addr + ` backlog=4096;
+				return 200 '{"id": "ch_3MmlLrLkdIwHu7ix0snN0B15", "amount": 1999, "status": "succeeded"}';
+			}
+		}`
 	rig.Must(b, os.WriteFile(filepath.Join(dir, "nginx.conf"), []byte(config), 0o600))
-	nginx := rig.NewProcess(b, "nginx", func() *exec.Cmd { return exec.Command(path, "-p", dir, "-c", "nginx.conf", "-e", "stderr") })
+	nginx := rig.NewProcess(b, "nginx", func() *exec.Cmd {
+		return exec.Command(path, "-p", dir, "-c", "nginx.conf", "-e", "stderr")
+	})
 	rig.Must(b, nginx.Run(listening(addr)))
 	return addr
 }

@@ -30,8 +30,11 @@ func newBusiness(t *testing.T, store string) business {
 	sink := startSink(t, sinkSecret)
 	sink.Stop()
 	c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{
-		Store: store, App: "plan pro { quota 0 month }; " + sink.option("name books; types usage.recorded operation.completed operation.unknown key.created"),
-		Site: "api_guard; api_stripe_webhook /stripe { secret whsec_new }; api_auth { session { cookie s } }; api_billing; " +
+		Store: store,
+		App: "plan pro { quota 0 month }; " +
+			sink.option("name books; types usage.recorded operation.completed operation.unknown key.created"),
+		Site: "api_guard; api_stripe_webhook /stripe { secret whsec_new }; " +
+			"api_auth { session { cookie s } }; api_billing; " +
 			"api_idempotency { ttl 1h }; api_meter /charges* 7; PROXY",
 	})
 	c.Upstream.Drop("/charges/lost")
@@ -48,7 +51,9 @@ func startBusiness(t *testing.T, store string) business {
 // populate stores one of everything but a session.
 func (b business) populate(t *testing.T) {
 	t.Helper()
-	_, err := b.Pipe("key,account,active\n"+acme+",acme,t\nsk_live_old,acme,f\nsk_live_debtor,debtor,t\nsk_live_unpaid,stripe,t", "tollgate", "keys", "import")
+	const keys = "key,account,active\n" + acme + ",acme,t\n" +
+		"sk_live_old,acme,f\nsk_live_debtor,debtor,t\nsk_live_unpaid,stripe,t"
+	_, err := b.Pipe(keys, "tollgate", "keys", "import")
 	rig.Must(t, err)
 	b.Admin("PATCH", "accounts/acme", `{"plan": "pro", "name": "Ácme"}`).Want(200)
 	b.Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": 1000000000000001}`).Want(200)
@@ -64,7 +69,8 @@ func (b business) populate(t *testing.T) {
 // wantPopulated checks, as callers and operators would, for all that populate stored.
 func (b business) wantPopulated(t *testing.T, session string) {
 	t.Helper()
-	rig.Equal(t, "a retry is a replay", b.Do(keyed("/charges", `{"amount": 5}`)).Want(200).WantBody(`{"id":1}`).Replayed(), true)
+	retried := b.Do(keyed("/charges", `{"amount": 5}`)).Want(200).WantBody(`{"id":1}`)
+	rig.Equal(t, "a retry is a replay", retried.Replayed(), true)
 	b.Do(keyed("/charges", `{"amount": 6}`)).Want(422)
 	b.Do(keyed("/charges/lost", "{}")).WantCode(409, "idempotency_outcome_unknown")
 	b.Do(request{Key: "sk_live_old"}).WantCode(401, "api_key_revoked")
@@ -73,7 +79,8 @@ func (b business) wantPopulated(t *testing.T, session string) {
 	b.Do(request{Key: acme, Header: []string{"User-Agent", "BadBot"}}).Want(403)
 	b.Upstream.WantDeliveries(0)
 	b.Do(request{Header: []string{"Cookie", "s=" + session}}).Want(200)
-	b.Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": 1000000000000001}`).WantBody(`"credits":999999999999994,"held":0`)
+	b.Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": 1000000000000001}`).
+		WantBody(`"credits":999999999999994,"held":0`)
 	rig.Equal(t, "unknown operations", len(unknownOperations(b.Caddy)), 1)
 	rig.Equal(t, "pending events", health(b.Caddy).Events.Pending, 3)
 	var keys struct{ Items []rig.Key }
@@ -83,7 +90,8 @@ func (b business) wantPopulated(t *testing.T, session string) {
 
 // contentOf returns an export's items in order, without what reading it or trying it changes.
 func contentOf(export string) string {
-	lines := strings.Split(strings.TrimSpace(regexp.MustCompile(`("operation":.*?"expires_at":"\d{4})[^"]*`).ReplaceAllString(export, "$1")), "\n")
+	expiry := regexp.MustCompile(`("operation":.*?"expires_at":"\d{4})[^"]*`)
+	lines := strings.Split(strings.TrimSpace(expiry.ReplaceAllString(export, "$1")), "\n")
 	lines = slices.DeleteFunc(lines[1:len(lines)-1], func(line string) bool {
 		return strings.Contains(line, `"table":"key_uses"`) || strings.Contains(line, `"action":"POST /import"`)
 	})
@@ -159,7 +167,8 @@ func TestImportThatBrokeOffIsFinishedByAnother(t *testing.T) {
 	server.Do("acl", "setuser", "default", "-xadd")
 	to.Admin("POST", "import", export).Want(503).WantBody("the same import again")
 	to.Do(request{Key: acme}).Want(401)
-	to.Admin("POST", "import", startBusiness(t, rig.Embedded).Tollgate("export")).Want(409).WantBody("a part of another export")
+	to.Admin("POST", "import", startBusiness(t, rig.Embedded).Tollgate("export")).
+		Want(409).WantBody("a part of another export")
 	server.Do("acl", "setuser", "default", "+xadd")
 	to.Admin("POST", "import", export).Want(200)
 	rig.Equal(t, "content", contentOf(to.Tollgate("export")), contentOf(export))
@@ -196,9 +205,15 @@ func booksIn(t *testing.T, export string) (b books) {
 		case item.Operation != nil && len(item.Operation.Response) > 0:
 			b.responses++
 		case item.Event != nil && item.Event.Entry.Type != outbox.CreditsGranted:
-			*map[outbox.Type]*int64{outbox.OperationCompleted: &b.completions, outbox.UsageRecorded: &b.charges, outbox.KeyCreated: &b.keyEvents}[item.Event.Entry.Type]++
+			counts := map[outbox.Type]*int64{
+				outbox.OperationCompleted: &b.completions,
+				outbox.UsageRecorded:      &b.charges,
+				outbox.KeyCreated:         &b.keyEvents,
+			}
+			*counts[item.Event.Entry.Type]++
 		case item.Document != nil && item.Document.Table == "keys":
-			if b.keys++; !strings.Contains(line, "expires_at") {
+			b.keys++
+			if !strings.Contains(line, "expires_at") {
 				b.activeKeys++
 			}
 		}

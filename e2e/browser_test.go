@@ -27,8 +27,12 @@ func startBrowser(t *testing.T) browser {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
 	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:], chromedp.NoSandbox, chromedp.WSURLReadTimeout(time.Minute),
-		chromedp.Flag("no-proxy-server", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"))...)
+	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.NoSandbox,
+		chromedp.WSURLReadTimeout(time.Minute),
+		chromedp.Flag("no-proxy-server", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"),
+	)...)
 	t.Cleanup(cancel)
 	ctx, cancel = chromedp.NewContext(ctx)
 	t.Cleanup(cancel)
@@ -44,7 +48,8 @@ func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
 func (b browser) await(text string) (page string) {
 	b.t.Helper()
 	rig.Eventually(b.t, "the page says "+text, func() bool {
-		page, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](`document.readyState === "complete" ? document.body.innerText : ""`)) // which fails between pages
+		const text = `document.readyState === "complete" ? document.body.innerText : ""`
+		page, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](text)) // which fails between pages
 		return strings.Contains(page, text)
 	})
 	return page
@@ -105,7 +110,9 @@ func TestCustomerAndOperatorInABrowser(t *testing.T) {
 	b.signIn(c, "console_link", "Used the most")
 	b.click(`nav a[href$="/refusals"]`, "Request ID")
 	b.do(chromedp.SendKeys(chromedp.CSS(`input[name="request_id"]`), refused.Header.Get("X-Request-Id")+"\r"))
-	rig.Eventually(t, "only that refusal is listed", func() bool { return !strings.Contains(b.await("quota_exhausted"), "api_key_revoked") })
+	rig.Eventually(t, "only that refusal is listed", func() bool {
+		return !strings.Contains(b.await("quota_exhausted"), "api_key_revoked")
+	})
 	b.click("td a", "Erase this account")
 	rig.Equal(t, "what the content policy has blocked", violations.Load(), 0)
 	rig.Lacks(t, c.Log(), "sign-in#", call.Key)

@@ -25,8 +25,8 @@ func TestChaosRedis(t *testing.T) {
 	x := newChaos(t)
 	tap := rig.StartRedisTap(t, rig.StartRedis(t), x.judge)
 	tap.Late, tap.VeryLate = 3*time.Second, 8*time.Second
-	x.tapFaults("", rig.RequestCut, rig.RequestLost, rig.ReplyCut, rig.ReplyCutAndOutage, rig.LandsLate, rig.LandsVeryLate,
-		rig.OutOfMemory, rig.ReadOnly, rig.NoReplicas, rig.Failover)
+	x.tapFaults("", rig.RequestCut, rig.RequestLost, rig.ReplyCut, rig.ReplyCutAndOutage,
+		rig.LandsLate, rig.LandsVeryLate, rig.OutOfMemory, rig.ReadOnly, rig.NoReplicas, rig.Failover)
 	x.addNode(rig.RedisStore("redis://"+tap.Addr, "timeout 2s; wait_replicas 1"))
 	x.run()
 }
@@ -45,7 +45,8 @@ func TestChaosSentinel(t *testing.T) {
 	roles := func() (primary, replica *rig.Redis) {
 		// Late in a soak, a replica that rejoins has a million records to copy.
 		rig.Within(t, 5*time.Minute, "the replica is in step", func() bool {
-			if primary, replica = redis.Servers[0], redis.Servers[1]; !strings.Contains(primary.Info("replication"), "role:master") {
+			primary, replica = redis.Servers[0], redis.Servers[1]
+			if !strings.Contains(primary.Info("replication"), "role:master") {
 				primary, replica = replica, primary
 			}
 			return strings.Contains(replica.Info("replication"), "master_link_status:up")
@@ -70,10 +71,13 @@ func TestChaosSentinel(t *testing.T) {
 	failOver := func() {
 		primary, replica := roles()
 		rig.Eventually(t, "Sentinel would promote the replica", func() bool {
-			return strings.Contains(fmt.Sprint(redis.Sentinel.Do("sentinel", "replicas", "main").Val()), "flags slave link")
+			replicas := fmt.Sprint(redis.Sentinel.Do("sentinel", "replicas", "main").Val())
+			return strings.Contains(replicas, "flags slave link")
 		})
 		primary.Kill()
-		rig.Eventually(t, "the replica is promoted", func() bool { return strings.Contains(replica.Info("replication"), "role:master") })
+		rig.Eventually(t, "the replica is promoted", func() bool {
+			return strings.Contains(replica.Info("replication"), "role:master")
+		})
 		primary.Start()
 		primary.Do("replicaof", "127.0.0.1", rig.Port(replica.Addr))
 	}

@@ -62,7 +62,9 @@ type armedFault struct {
 }
 
 func newChaos(t *testing.T) *chaos {
-	x := &chaos{t: t, upstream: rig.StartUpstream(t), sink: startSink(t, sinkSecret), receipts: make([]int, *operations)}
+	x := &chaos{
+		t: t, upstream: rig.StartUpstream(t), sink: startSink(t, sinkSecret), receipts: make([]int, *operations),
+	}
 	x.upstream.HandleFunc("/charges/", func(w http.ResponseWriter, r *http.Request) {
 		time.Sleep(time.Duration(rig.DeliveryOf(r).Number%20) * time.Millisecond)
 		rig.Answer(w, r)
@@ -75,7 +77,8 @@ func newChaos(t *testing.T) *chaos {
 func (x *chaos) addNode(store string) *rig.Caddy {
 	config := rig.Config{
 		Store: store, App: x.sink.option("types usage.recorded"),
-		Site: "api_auth; api_limit /limited 10 1h; api_limit /charges/* 1000000 1s; api_meter /charges/metered/* { lease 3s }; " +
+		Site: "api_auth; api_limit /limited 10 1h; api_limit /charges/* 1000000 1s; " +
+			"api_meter /charges/metered/* { lease 3s }; " +
 			"reverse_proxy " + x.back.Addr + " { transport http { keepalive_idle_conns_per_host 1000 } }",
 	}
 	if !*unprotected {
@@ -91,7 +94,9 @@ func (x *chaos) addNode(store string) *rig.Caddy {
 
 // judge is that of the run's taps.
 func (x *chaos) judge(call rig.Call) rig.Verdict {
-	if f := x.armed.Load(); f != nil && call.Writes && (f.step == "" || f.step == call.Name) && x.armed.CompareAndSwap(f, nil) {
+	f := x.armed.Load()
+	suits := f != nil && call.Writes && (f.step == "" || f.step == call.Name)
+	if suits && x.armed.CompareAndSwap(f, nil) {
 		x.striking.Add(1)
 		return rig.Verdict{Fault: f.Fault, Over: func() { x.striking.Add(-1) }}
 	}
@@ -118,7 +123,8 @@ func (x *chaos) run() {
 		node.Start()
 	}
 	for i := range chaosAccounts {
-		x.admin(0, "POST", fmt.Sprintf("accounts/account-%d/credits", i), fmt.Sprintf(`{"id": "1", "amount": %d}`, chaosCredits))
+		grant := fmt.Sprintf(`{"id": "1", "amount": %d}`, chaosCredits)
+		x.admin(0, "POST", fmt.Sprintf("accounts/account-%d/credits", i), grant)
 	}
 	began := time.Now()
 	var clients sync.WaitGroup
@@ -140,8 +146,14 @@ func (x *chaos) run() {
 
 // operation returns one in four with no key, one in four with no charge, and the rest with both.
 func operation(op int) request {
-	r := request{Method: "POST", Path: fmt.Sprint("/charges/metered/", op), Key: fmt.Sprint("sk_live_", op/8%chaosAccounts), Idem: fmt.Sprint(op)}
-	switch r.Body = []string{"", `{"amount": 5}`}[op%2]; op / 2 % 4 {
+	r := request{
+		Method: "POST",
+		Path:   fmt.Sprint("/charges/metered/", op),
+		Key:    fmt.Sprint("sk_live_", op/8%chaosAccounts),
+		Idem:   fmt.Sprint(op),
+	}
+	r.Body = []string{"", `{"amount": 5}`}[op%2]
+	switch op / 2 % 4 {
 	case 0:
 		r.Idem = ""
 	case 1:
@@ -174,14 +186,15 @@ func (x *chaos) client(rng *rand.Rand) {
 // attempt reports whether the answer is final.
 func (x *chaos) attempt(client *rig.Client, r request, op int) bool {
 	switch resp := client.Do(r); {
-	case resp.Err != nil || resp.Status >= 500 || resp.Code() == "idempotency_in_progress" || resp.Code() == "share_exceeded":
+	case resp.Err != nil, resp.Status >= 500, resp.Code() == "idempotency_in_progress", resp.Code() == "share_exceeded":
 		return false
 	case resp.Status == http.StatusOK:
 		var charge struct{ ID int }
 		if json.Unmarshal([]byte(resp.Body), &charge) != nil || charge.ID == 0 {
 			x.t.Errorf("operation %d got %s", op, resp)
 		}
-		if x.receipts[op] = charge.ID; resp.Replayed() {
+		x.receipts[op] = charge.ID
+		if resp.Replayed() {
 			x.replays.Add(1)
 		}
 	case resp.Code() != "idempotency_outcome_unknown":
@@ -210,7 +223,8 @@ func (x *chaos) injectFaults(rng *rand.Rand) {
 			time.Sleep(time.Millisecond) // each client ends by giveUpAfter
 		}
 		faults[int(i)%len(faults)](rng.IntN(len(x.nodes)))
-		if x.faults++; len(x.storeFaults) == 0 {
+		x.faults++
+		if len(x.storeFaults) == 0 {
 			continue
 		}
 		if len(deck) == 0 {
@@ -249,7 +263,8 @@ func (x *chaos) auditExecutions() {
 			misled++
 		}
 	}
-	x.t.Logf("seed %d: %d operations, %d ended in a replay, %d in an unknown outcome", *seed, len(x.receipts), x.replays.Load(), unknown)
+	x.t.Logf("seed %d: %d operations, %d ended in a replay, %d in an unknown outcome",
+		*seed, len(x.receipts), x.replays.Load(), unknown)
 	if twice > 0 || misled > 0 {
 		x.t.Errorf("%d operations ran twice, and %d clients got an ID that is not the ledger's", twice, misled)
 	}
@@ -268,9 +283,11 @@ func (x *chaos) settledUsage(account string) (u api.Usage) {
 
 func (x *chaos) auditMoney() {
 	for _, node := range x.nodes {
-		rig.Eventually(x.t, "all is settled", func() bool { h := health(node); return h.Status == "ok" && h.Unsettled == 0 })
+		awaitSettled(x.t, node)
 		for _, secret := range x.revoked {
-			rig.Eventually(x.t, "a revoked key is refused", func() bool { return node.Do(request{Key: secret}).Status == 401 })
+			rig.Eventually(x.t, "a revoked key is refused", func() bool {
+				return node.Do(request{Key: secret}).Status == 401
+			})
 		}
 	}
 	var used int64
@@ -292,7 +309,10 @@ func (x *chaos) auditMoney() {
 	rig.Equal(x.t, "events, and requests that they name", fmt.Sprint(len(events), len(charges)), fmt.Sprint(used, used))
 	free := 0
 	for op, receipt := range x.receipts {
-		if receipt != 0 && strings.Contains(operation(op).Path, "metered") && charges[deliveries[receipt-1].Header.Get("X-Request-Id")] != 1 {
+		if receipt == 0 || !strings.Contains(operation(op).Path, "metered") {
+			continue
+		}
+		if charges[deliveries[receipt-1].Header.Get("X-Request-Id")] != 1 {
 			free++
 		}
 	}
@@ -301,6 +321,7 @@ func (x *chaos) auditMoney() {
 	}
 	x.t.Logf("%d charges", used)
 	if free > 0 || len(charges) > 0 {
-		x.t.Errorf("%d whole responses were not charged, and %d charges are for requests that never ran", free, len(charges))
+		x.t.Errorf("%d whole responses were not charged, and %d charges are for requests that never ran",
+			free, len(charges))
 	}
 }

@@ -18,7 +18,8 @@ func startLikeStripe(t *testing.T, store, site string) *rig.Caddy {
 	t.Helper()
 	c := rig.StartCaddy(t, rig.Config{Store: store, App: acmeKey + "errors stripe", Site: site})
 	c.Upstream.HandleFunc("POST /v1/payment_intents", func(w http.ResponseWriter, r *http.Request) {
-		fmt.Fprintf(w, `{"id": "pi_%d", "object": "payment_intent", "amount": %s}`, rig.DeliveryOf(r).Number, r.FormValue("amount"))
+		fmt.Fprintf(w, `{"id": "pi_%d", "object": "payment_intent", "amount": %s}`,
+			rig.DeliveryOf(r).Number, r.FormValue("amount"))
 	})
 	return c
 }
@@ -36,7 +37,8 @@ func TestStripeSDKChargesOnceThroughALostResponse(t *testing.T) {
 		c := startLikeStripe(t, store, "api_auth; api_idempotency { required }; PROXY")
 		relay := rig.StartRelay(t, c.Addr)
 		relay.LoseReplyTo("POST ")
-		intent, err := stripe.NewClient(acme, stripe.WithBackends(stripeAt(relay.Addr, 2))).V1PaymentIntents.Create(t.Context(),
+		client := stripe.NewClient(acme, stripe.WithBackends(stripeAt(relay.Addr, 2)))
+		intent, err := client.V1PaymentIntents.Create(t.Context(),
 			&stripe.PaymentIntentCreateParams{Amount: new(int64(1999)), Currency: new("eur")})
 		rig.Must(t, err)
 		rig.Equal(t, "lost responses", relay.Lost(), 1)
@@ -51,8 +53,10 @@ func TestCurlChargesOnceThroughALostResponse(t *testing.T) {
 		c := startLikeStripe(t, store, "api_auth; api_idempotency; PROXY")
 		relay := rig.StartRelay(t, c.Addr)
 		relay.LoseReplyTo("POST ")
-		out, err := exec.Command("curl", "-sSi", "--noproxy", "*", "--retry", "2", "--retry-all-errors", "-d", "amount=1999",
-			"-H", "Authorization: Bearer "+acme, "-H", "Idempotency-Key: order-1", relay.Addr+"/v1/payment_intents").Output()
+		out, err := exec.Command("curl", "-sSi", "--noproxy", "*",
+			"--retry", "2", "--retry-all-errors", "-d", "amount=1999",
+			"-H", "Authorization: Bearer "+acme, "-H", "Idempotency-Key: order-1",
+			relay.Addr+"/v1/payment_intents").Output()
 		rig.Must(t, err)
 		rig.Equal(t, "lost responses", relay.Lost(), 1)
 		rig.Contains(t, string(out), "Idempotent-Replayed: true", `"pi_1"`)
@@ -63,11 +67,15 @@ func TestCurlChargesOnceThroughALostResponse(t *testing.T) {
 func TestStripeSDKParsesEachRefusal(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
-	c := startLikeStripe(t, server.Store(), `uri strip_prefix /v1; api_auth { jwt { secret 0123456789abcdef0123456789abcdef } }; api_limit /limited 1 1h; api_billing
+	c := startLikeStripe(t, server.Store(), `uri strip_prefix /v1
+		api_auth { jwt { secret 0123456789abcdef0123456789abcdef } }
+		api_limit /limited 1 1h; api_billing
 		api_guard /blocked { block_ip 127.0.0.1 }; api_guard /guarded { ip_failures 1 }; api_meter /metered
 		api_idempotency { required; methods POST GET; wait 0s; max_request_size 100; max_response_size 100 }; PROXY`)
 	c.Upstream.Drop("/drop")
-	c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat(" ", 101)) })
+	c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, strings.Repeat(" ", 101))
+	})
 	release := c.Upstream.Hold("/slow")
 	defer release()
 
@@ -96,7 +104,8 @@ func TestStripeSDKParsesEachRefusal(t *testing.T) {
 	check := func(err error, status int, kind stripe.ErrorType, code string) {
 		t.Helper()
 		e, ok := errors.AsType[*stripe.Error](err)
-		if !ok || e.HTTPStatusCode != status || e.Type != kind || string(e.Code) != code || e.Msg == "" || e.RequestID == "" {
+		if !ok || e.HTTPStatusCode != status || e.Type != kind || string(e.Code) != code ||
+			e.Msg == "" || e.RequestID == "" {
 			t.Errorf("want %d %s %s, got %v", status, kind, code, err)
 		}
 	}

@@ -37,10 +37,14 @@ func TestOperatorRunsAnAccountFromTheConsole(t *testing.T) {
 			return resp
 		}
 		see(v.Submit("/console/accounts", "account", id, "name", "Zebra "+hostile)).Want(200).WantBody("No keys yet")
-		v.Submit("/console/account/keys"+at, "type", "secret", "environment", "live", "limits", "100", "name", "kept").Want(400).WantBody("Rate limits: want", `value="kept"`)
-		secret := secretKey.FindString(see(v.Submit("/console/account/keys"+at, "type", "secret", "environment", "live", "name", hostile, "scopes", "a, b", "role", "staff",
-			"limits", "100/1m, 900/1d", "quota", "50/day", "expires_at", "2099-01-31", "allowed_ips", "127.0.0.0/8", "metadata", "tier="+hostile+"\r\n")).Want(200).Body)
-		see(v.Get("/console/account"+at)).WantBody("role: staff", "900 requests in 24h", "up to 50 a day", "127.0.0.0/8", "tier")
+		v.Submit("/console/account/keys"+at, "type", "secret", "environment", "live", "limits", "100", "name", "kept").
+			Want(400).WantBody("Rate limits: want", `value="kept"`)
+		secret := secretKey.FindString(see(v.Submit("/console/account/keys"+at,
+			"type", "secret", "environment", "live", "name", hostile, "scopes", "a, b", "role", "staff",
+			"limits", "100/1m, 900/1d", "quota", "50/day", "expires_at", "2099-01-31", "allowed_ips", "127.0.0.0/8",
+			"metadata", "tier="+hostile+"\r\n")).Want(200).Body)
+		see(v.Get("/console/account"+at)).
+			WantBody("role: staff", "900 requests in 24h", "up to 50 a day", "127.0.0.0/8", "tier")
 
 		for range 2 {
 			see(v.Submit("/console/account/grant"+at, "grant", "g", "amount", "7", "note", hostile)).Want(200)
@@ -50,14 +54,19 @@ func TestOperatorRunsAnAccountFromTheConsole(t *testing.T) {
 		rig.Lacks(t, c.Do(twice).Want(409).Body, `name="grant" value="g"`)
 		v.Get("/console/accounts")
 		v.Submit("/console/accounts", "account", id).WantBody("exists already", "Zebra")
-		v.Submit("/console/account/settings"+at, "plan", "basic", "old_plan", "", "name", "stale", "old_name", "stale").Want(200).WantBody("Zebra")
+		v.Submit("/console/account/settings"+at, "plan", "basic", "old_plan", "", "name", "stale", "old_name", "stale").
+			Want(200).WantBody("Zebra")
 		c.Do(request{Key: secret}).Want(200).WantHeader("X-Quota-Remaining", "3").WantHeader("X-Credits-Remaining", "7")
 		v.Submit("/console/account/suspend"+at, "suspended", "true").WantBody("get 402", "Restore")
 		refused := c.Do(request{Path: "/" + url.PathEscape(hostile), Key: secret}).Want(402)
 		see(v.Get("/console/refusals?request_id=" + refused.Header.Get("X-Request-Id"))).WantBody("payment_required")
 		see(v.Submit("/console/account/link" + at)).WantBody("/portal/sign-in#")
-		for path, text := range map[string]string{"/": "Used the most", "/accounts?q=zEBR": "Zebra", "/accounts": "Zebra", "/audit": "console"} {
-			rig.Eventually(t, path+" has "+text, func() bool { return strings.Contains(see(v.Get("/console"+path)).Want(200).Body, text) })
+		for path, text := range map[string]string{
+			"/": "Used the most", "/accounts?q=zEBR": "Zebra", "/accounts": "Zebra", "/audit": "console",
+		} {
+			rig.Eventually(t, path+" has "+text, func() bool {
+				return strings.Contains(see(v.Get("/console"+path)).Want(200).Body, text)
+			})
 		}
 		c.Admin("GET", "usage/summary", "").WantBody(`"used":1,"from_quota":1`, `"accounts":1`)
 		rig.Lacks(t, seen, "<script>", "</script>\"", "<img src=x")
@@ -88,13 +97,17 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	c.Do(keyed("/drop/2", ""))
 	c.Do(request{Key: acme}).Want(200)
 	v := c.SignIn("console_link")
-	rig.Eventually(t, "the event is dead", func() bool { return strings.Contains(v.Get("/console/").Body, "Send them again") })
+	rig.Eventually(t, "the event is dead", func() bool {
+		return strings.Contains(v.Get("/console/").Body, "Send them again")
+	})
 	v.Get("/console/").WantBody("Resolve them", "1 need you")
 	v.Get("/console/attention").WantBody("/drop/1", "usage.recorded", "no_customer")
 
 	for _, op := range unknownOperations(c) {
 		if op.Path == "/drop/1" {
-			v.Submit("/console/operations/"+op.ID+"/resolve", "status", "201", "content_type", "text/plain", "body", "done").WantBody("is resolved")
+			v.Submit("/console/operations/"+op.ID+"/resolve",
+				"status", "201", "content_type", "text/plain", "body", "done").
+				WantBody("is resolved")
 		} else {
 			v.Submit("/console/operations/" + op.ID + "/free").WantBody("is resolved")
 		}
@@ -104,7 +117,8 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	v.Submit("/console/redrive").Want(200)
 	report := items[api.Report](c, "stripe/reports")[0]
 	v.Submit("/console/reports/"+report.ID+"/resend", "account", "acme").Want(200)
-	v.Submit("/console/reports/"+report.ID+"/dismiss", "account", "acme", "amount", "1").WantBody("known outcome", "No sink has rejected", "No usage waits")
+	v.Submit("/console/reports/"+report.ID+"/dismiss", "account", "acme", "amount", "1").
+		WantBody("known outcome", "No sink has rejected", "No usage waits")
 
 	robot := request{Key: acme, Header: []string{"User-Agent", "robot"}}
 	v.Submit("/console/blocks", "kind", "ip", "value", "nowhere").Want(400)
@@ -112,6 +126,8 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	c.Do(robot).Want(403)
 	v.Submit("/console/shadow", "enabled", "true").WantBody("Turn off")
 	c.Do(robot).Want(200)
-	rig.Eventually(t, "it is recorded", func() bool { return strings.Contains(v.Get("/console/blocks").Body, "would refuse") })
+	rig.Eventually(t, "it is recorded", func() bool {
+		return strings.Contains(v.Get("/console/blocks").Body, "would refuse")
+	})
 	v.Submit("/console/blocks/lift", "block", items[api.Block](c, "blocks")[0].ID).WantBody("Nobody is blocked")
 }

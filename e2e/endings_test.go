@@ -63,7 +63,8 @@ func fillIdlePool(c *rig.Caddy, n int) {
 
 func TestDroppedConnectionIsOneDeliveryAndUnknown(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := start(t, store, "api_idempotency { methods POST DELETE GET }; handle /drop/h2/* { reverse_proxy h2c://UPSTREAM }; PROXY")
+		c := start(t, store,
+			"api_idempotency { methods POST DELETE GET }; handle /drop/h2/* { reverse_proxy h2c://UPSTREAM }; PROXY")
 		c.Upstream.Drop("/drop/")
 		for _, r := range []request{
 			keyed("/drop/body", "{}"),
@@ -78,7 +79,8 @@ func TestDroppedConnectionIsOneDeliveryAndUnknown(t *testing.T) {
 			c.Do(r).Want(502)
 			c.Do(r).WantCode(409, "idempotency_outcome_unknown")
 			c.Upstream.WantDeliveries(before + 1)
-			rig.Equal(t, "the upstream has the key", c.Upstream.Last().Header.Get("Tollgate-Idempotency-Key") != "", true)
+			key := c.Upstream.Last().Header.Get("Tollgate-Idempotency-Key")
+			rig.Equal(t, "the upstream has the key", key != "", true)
 		}
 	})
 }
@@ -186,7 +188,8 @@ func TestKillInFlightIsUnknownUntilTheOperatorFreesIt(t *testing.T) {
 		listed := unknownOperations(c)
 		rig.Equal(t, "unknown operations", len(listed), 1)
 		table := strings.Join(strings.Fields(c.Tollgate("operations", "list")), " ")
-		rig.Contains(t, table, listed[0].ID+" acme order 1 POST /slow "+c.Upstream.Last().Header.Get("X-Request-Id")+" 20")
+		requestID := c.Upstream.Last().Header.Get("X-Request-Id")
+		rig.Contains(t, table, listed[0].ID+" acme order 1 POST /slow "+requestID+" 20")
 		c.Upstream.WantDeliveries(1)
 
 		c.Tollgate("operations", "delete", listed[0].ID)
@@ -236,7 +239,8 @@ func TestLargeResponseIsDeliveredButNotStored(t *testing.T) {
 			fmt.Fprint(w, body)
 		})
 		for _, query := range []string{"sized", "chunked"} {
-			fits, over := keyed("/echo?fits&"+query, strings.Repeat("x", 100_000)), keyed("/echo?"+query, strings.Repeat("x", 100_001))
+			fits := keyed("/echo?fits&"+query, strings.Repeat("x", 100_000))
+			over := keyed("/echo?"+query, strings.Repeat("x", 100_001))
 			first := c.Do(fits).WantFresh(201).WantBody(fits.Body)
 			c.Do(fits).WantReplayOf(first)
 			c.Do(over).WantFresh(201).WantBody(over.Body)
@@ -257,7 +261,9 @@ func TestErrorRouteCannotSendAKeyedRequestAgain(t *testing.T) {
 
 func TestStopWaitsForACallWhoseHTTP2ClientHasLeft(t *testing.T) {
 	t.Parallel()
-	c := rig.StartCaddy(t, rig.Config{App: acmeKey, Global: "servers { protocols h1 h2 h2c }", Site: "api_auth; api_idempotency; PROXY"})
+	c := rig.StartCaddy(t, rig.Config{
+		App: acmeKey, Global: "servers { protocols h1 h2 h2c }", Site: "api_auth; api_idempotency; PROXY",
+	})
 	protocols := new(http.Protocols)
 	protocols.SetUnencryptedHTTP2(true)
 	c.HTTP.Transport = &http.Transport{Protocols: protocols, DisableKeepAlives: true}

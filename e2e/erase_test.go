@@ -26,7 +26,11 @@ func contentOfRedis(t *testing.T, servers ...*rig.Redis) string {
 	for _, server := range servers {
 		for _, key := range server.Client.Keys(t.Context(), "*").Val() {
 			read := map[string][]any{
-				"hash": {"hgetall", key}, "zset": {"zrange", key, 0, -1}, "set": {"smembers", key}, "stream": {"xrange", key, "-", "+"}, "list": {"lrange", key, 0, -1},
+				"hash":   {"hgetall", key},
+				"zset":   {"zrange", key, 0, -1},
+				"set":    {"smembers", key},
+				"stream": {"xrange", key, "-", "+"},
+				"list":   {"lrange", key, 0, -1},
 			}[server.Client.Type(t.Context(), key).Val()]
 			if read == nil {
 				read = []any{"get", key}
@@ -47,7 +51,8 @@ func contentOfFile(t *testing.T, dir string) string {
 	var read func(*bolt.Bucket) error
 	read = func(b *bolt.Bucket) error {
 		return b.ForEach(func(key, value []byte) error {
-			if fmt.Fprintf(&text, "%s %s\n", key, value); b.Bucket(key) != nil {
+			fmt.Fprintf(&text, "%s %s\n", key, value)
+			if b.Bucket(key) != nil {
 				return read(b.Bucket(key))
 			}
 			return nil
@@ -81,7 +86,8 @@ func wantUnnamed(t *testing.T, text string, words ...string) {
 }
 
 const erasureSite = "api_stripe_webhook /stripe { secret whsec_new }; " + withJWT + `api_admin /admin/*
-	api_scraper_guard /scrape { samples 3; min_variation 1; throttle 0s }; api_limit /shadowed 1 1h { shadow }; api_limit; api_idempotency; api_meter; PROXY`
+	api_scraper_guard /scrape { samples 3; min_variation 1; throttle 0s }
+	api_limit /shadowed 1 1h { shadow }; api_limit; api_idempotency; api_meter; PROXY`
 
 func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 	eachStoreWhole(t, func(t *testing.T, store string, content func() string) {
@@ -89,7 +95,9 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		a, b := startPair(t, rig.Config{Store: store, App: sink.option("retries 0"), Site: erasureSite})
 		a.Upstream.Drop("/drop")
 		sink.answerWith(func(w http.ResponseWriter, events []event) bool {
-			rejected := slices.ContainsFunc(events, func(e event) bool { return e.Type == "tollgate.operation.unknown" })
+			rejected := slices.ContainsFunc(events, func(e event) bool {
+				return e.Type == "tollgate.operation.unknown"
+			})
 			if rejected {
 				w.WriteHeader(http.StatusBadRequest)
 			}
@@ -99,7 +107,8 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		var key, kept rig.Key
 		for id, key := range map[string]*rig.Key{"zebra": &key, "zeb": &kept} {
 			*key = a.CreateKey(`{"account": "` + id + `", "role": "admin", "quota": {"amount": 99, "per": "day"}}`)
-			a.Admin("POST", "accounts/"+id+"/credits", `{"id": "`+id+`-1", "amount": 100, "note": "for `+id+`"}`).Want(200)
+			a.Admin("POST", "accounts/"+id+"/credits", `{"id": "`+id+`-1", "amount": 100, "note": "for `+id+`"}`).
+				Want(200)
 			b.Do(request{Key: key.Secret, Idem: "k"}).Want(200)
 		}
 		a.Admin("PATCH", "accounts/zebra", `{"stripe_customer": "cus_former"}`).Want(200)
@@ -124,20 +133,26 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		b.Admin("GET", "shadow/events", "").WantBody("zebra")
 		b.Admin("GET", "refusals?account=zebra", "").WantBody("temporarily_blocked")
 		rig.Eventually(t, "an event is dead", func() bool { return health(a).Events.Dead == 1 })
-		a.Admin("DELETE", "accounts/zebra", "").Want(409).WantBody("credits (", "unpaid invoices (1)", "open operations")
+		a.Admin("DELETE", "accounts/zebra", "").Want(409).
+			WantBody("credits (", "unpaid invoices (1)", "open operations")
 
 		// These are still running, or still in a node's memory, when the account goes.
 		sink.Stop()
 		b.Do(request{Key: key.Secret}).Want(200)
 		release, sent := a.Upstream.Hold("/held"), len(a.Upstream.Deliveries())
-		running := []<-chan *rig.Response{b.Go(request{Key: key.Secret, Path: "/held"}), b.Go(request{Key: key.Secret, Path: "/held", Idem: "held"})}
+		running := []<-chan *rig.Response{
+			b.Go(request{Key: key.Secret, Path: "/held"}),
+			b.Go(request{Key: key.Secret, Path: "/held", Idem: "held"}),
+		}
 		a.Upstream.AwaitDeliveries(sent + 2)
 		b.Do(bySession).Want(429)
 		pending := len(sink.distinct("usage.recorded"))
 
 		a.Tollgate("accounts", "delete", "zebra", "--force")
 		a.Do(request{Key: key.Secret}).WantCode(401, "api_key_invalid")
-		rig.Eventually(t, "the other node refuses it too", func() bool { return b.Do(request{Key: key.Secret}).Status == 401 && b.Do(bySession).Status == 401 })
+		rig.Eventually(t, "the other node refuses it too", func() bool {
+			return b.Do(request{Key: key.Secret}).Status == 401 && b.Do(bySession).Status == 401
+		})
 		release()
 		for _, done := range running {
 			(<-done).Want(200)
@@ -148,14 +163,18 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		sink.Start()
 		rig.Equal(t, "subject", sink.await("account.deleted", 1)[0].Subject, "zebra")
 		rig.Equal(t, "the pending event came first", len(sink.distinct("usage.recorded")) > pending, true)
-		rig.Eventually(t, "all events are gone", func() bool { return health(a).Events.Pending+health(a).Events.Dead == 0 })
+		rig.Eventually(t, "all events are gone", func() bool {
+			return health(a).Events.Pending+health(a).Events.Dead == 0
+		})
 		entries := items[audit.Entry](a, "audit?account=zebra")
-		rig.Equal(t, "the audit", fmt.Sprint(len(entries), " ", entries[0].Action, " ", entries[0].Account), fmt.Sprintf("9 DELETE /accounts/{id} sha256:%x", sha256.Sum256([]byte("zebra"))))
+		rig.Equal(t, "the audit", fmt.Sprint(len(entries), " ", entries[0].Action, " ", entries[0].Account),
+			fmt.Sprintf("9 DELETE /accounts/{id} sha256:%x", sha256.Sum256([]byte("zebra"))))
 		rig.Equal(t, "another account's retry is a replay", b.Do(request{Key: kept.Secret, Idem: "k"}).Replayed(), true)
 		a.Admin("GET", "accounts/zeb/usage", "").WantBody(`"credits":99`)
 
 		export := a.Admin("GET", "export", "").Want(200).Body
-		if a.Stop(); b != a {
+		a.Stop()
+		if b != a {
 			b.Stop()
 		}
 		stored := content()
@@ -173,7 +192,8 @@ func TestRequestFromBeforeAnErasureDoesNotTouchTheNextAccount(t *testing.T) {
 		c.Upstream.AwaitDeliveries(2)
 		// This one has been let in, and has yet to claim its key.
 		upload := c.Dial()
-		fmt.Fprintf(upload, "POST / HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer %s\r\nIdempotency-Key: slow\r\nExpect: 100-continue\r\nConnection: close\r\nContent-Length: 1\r\n\r\n", token)
+		fmt.Fprintf(upload, "POST / HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer %s\r\n"+
+			"Idempotency-Key: slow\r\nExpect: 100-continue\r\nConnection: close\r\nContent-Length: 1\r\n\r\n", token)
 		_, err := io.ReadFull(upload, make([]byte, len("HTTP/1.1 100 Continue")))
 		rig.Must(t, err)
 
@@ -192,7 +212,8 @@ func TestRequestFromBeforeAnErasureDoesNotTouchTheNextAccount(t *testing.T) {
 
 func TestErasureSparesWhatIsNotOnlyTheAccounts(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := startMetered(t, store, "", "api_stripe_webhook /stripe { secret whsec_new }; "+withJWT+"api_billing; api_idempotency; PROXY")
+		c := startMetered(t, store, "",
+			"api_stripe_webhook /stripe { secret whsec_new }; "+withJWT+"api_billing; api_idempotency; PROXY")
 		c.Admin("DELETE", "accounts/acme?force=true", "").Want(409).WantBody("key in the config")
 		for _, id := range []string{"acme", "twin"} {
 			c.Admin("PUT", "accounts/"+id, `{"stripe_customer": "cus_1"}`).Want(200)

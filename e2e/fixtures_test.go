@@ -140,7 +140,8 @@ func TestReleasedRedisHasEveryKindOfRecord(t *testing.T) {
 		patterns = append(patterns, "events:"+queue)
 	}
 	for _, pattern := range patterns {
-		rig.Equal(t, pattern+" is there", len(server.Client.Keys(t.Context(), "tollgate:{??}:"+pattern).Val()) > 0, true)
+		keys := server.Client.Keys(t.Context(), "tollgate:{??}:"+pattern).Val()
+		rig.Equal(t, pattern+" is there", len(keys) > 0, true)
 	}
 }
 
@@ -292,7 +293,9 @@ func wantReleasedBusiness(t *testing.T, c *rig.Caddy, facts fixtureFacts, hasLas
 		credits -= 7
 		rig.Equal(t, "a retry is a replay", c.Do(keyed("/lost/resolved", "{}")).Want(201).Replayed(), true)
 		c.Do(request{Key: "sk_live_doomed"}).WantCode(401, "api_key_revoked")
-		rig.Eventually(t, "the erasure is finished", func() bool { return c.Admin("GET", "accounts/"+leaver, "").Status == 404 })
+		rig.Eventually(t, "the erasure is finished", func() bool {
+			return c.Admin("GET", "accounts/"+leaver, "").Status == 404
+		})
 	}
 	u = usage(c)
 	rig.Equal(t, "acme's credits, with any that a dead node holds", u.Credits+u.Held, credits)

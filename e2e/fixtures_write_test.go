@@ -136,7 +136,8 @@ func (w *fixtureWriter) addAccounts(c *rig.Caddy) {
 	_, err := c.Pipe(keys, "tollgate", "keys", "import")
 	rig.Must(w.t, err)
 	c.Admin("PATCH", "accounts/acme", `{"plan": "prepaid", "name": "Ácme", "metadata": {"tier": "gold"}}`).Want(200)
-	c.Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": 1000000000000001, "note": "by wire"}`).Want(200)
+	c.Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": 1000000000000001, "note": "by wire"}`).
+		Want(200)
 	c.Admin("PUT", "accounts/debtor/invoices/in-1", `{"status": "open", "due_at": "2020-01-31T00:00:00Z"}`).Want(200)
 	c.Admin("PATCH", "accounts/suspended", `{"suspended": true}`).Want(200)
 	c.Admin("PATCH", "accounts/unpaid", `{"stripe_customer": "cus_unpaid"}`).Want(200)

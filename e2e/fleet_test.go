@@ -30,6 +30,15 @@ func health(c *rig.Caddy) (h api.Health) {
 	return h
 }
 
+// awaitSettled waits until a node is healthy, and has committed the end of every request.
+func awaitSettled(t *testing.T, c *rig.Caddy) {
+	t.Helper()
+	rig.Eventually(t, "all is settled", func() bool {
+		h := health(c)
+		return h.Status == "ok" && h.Unsettled == 0
+	})
+}
+
 func awaitHealthy(t *testing.T, c *rig.Caddy) {
 	t.Helper()
 	rig.Eventually(t, "the store is healthy", func() bool { return health(c).Status == "ok" })
@@ -37,11 +46,15 @@ func awaitHealthy(t *testing.T, c *rig.Caddy) {
 
 func TestFleetSharesLimitsKeysAndOperations(t *testing.T) {
 	rig.EachRedis(t, func(t *testing.T, redis rig.Deployment) {
-		fleet := startFleet(t, 3, rig.Config{Store: redis.Store(""), Site: "api_auth; api_limit /limited 100 1h; api_idempotency { wait 1m }; PROXY"})
+		fleet := startFleet(t, 3, rig.Config{
+			Store: redis.Store(""), Site: "api_auth; api_limit /limited 100 1h; api_idempotency { wait 1m }; PROXY",
+		})
 		upstream := fleet[0].Upstream
 		key := fleet[0].CreateKey(`{"account": "initech"}`)
 
-		tally := rig.Tally(rig.AtOnce(600, func(i int) *rig.Response { return fleet[i%3].Do(request{Path: "/limited", Key: key.Secret}) }))
+		tally := rig.Tally(rig.AtOnce(600, func(i int) *rig.Response {
+			return fleet[i%3].Do(request{Path: "/limited", Key: key.Secret})
+		}))
 		rig.Equal(t, "statuses", fmt.Sprint(tally), "map[200:100 429:500]")
 		upstream.WantDeliveries(100)
 
@@ -59,10 +72,13 @@ func TestFleetSharesLimitsKeysAndOperations(t *testing.T) {
 		fleet[1].Admin("DELETE", "keys/"+key.ID, "").Want(200)
 		fleet[1].Do(request{Key: key.Secret}).Want(401)
 		for _, node := range fleet {
-			rig.Eventually(t, "the key is refused", func() bool { return node.Do(request{Key: key.Secret}).Status == 401 })
+			rig.Eventually(t, "the key is refused", func() bool {
+				return node.Do(request{Key: key.Secret}).Status == 401
+			})
 			h := health(node)
 			rig.Equal(t, "health", h.Status+" "+h.Store, "ok redis "+redis.Mode)
-			rig.Equal(t, "warns of a failover", strings.Contains(fmt.Sprint(h.Warnings), "set wait_replicas"), redis.Sentinel != nil)
+			warns := strings.Contains(fmt.Sprint(h.Warnings), "set wait_replicas")
+			rig.Equal(t, "warns of a failover", warns, redis.Sentinel != nil)
 			rig.Lacks(t, node.Log(), "Redis is")
 		}
 	})
@@ -82,7 +98,8 @@ func TestRevocationSpreadsByAnnouncementOrByVersion(t *testing.T) {
 			server := rig.StartRedis(t)
 			server.Do("acl", "setuser", "listener", "on", ">pw", "~*", "&*", "+@all")
 			relay := rig.StartRelay(t, server.Addr)
-			taker, other := start(t, server.Store(), "PROXY"), start(t, rig.RedisStore("redis://listener:pw@"+relay.Addr, ""), "PROXY")
+			taker := start(t, server.Store(), "PROXY")
+			other := start(t, rig.RedisStore("redis://listener:pw@"+relay.Addr, ""), "PROXY")
 			key := taker.CreateKey(`{"account": "initech"}`)
 			rig.Eventually(t, "both listen", func() bool {
 				return fmt.Sprint(server.Do("pubsub", "numsub", "tollgate:changes").Val()) == "[tollgate:changes 2]"
@@ -92,7 +109,9 @@ func TestRevocationSpreadsByAnnouncementOrByVersion(t *testing.T) {
 			cutOff(server, relay)
 			taker.Admin("DELETE", "keys/"+key.ID, "").Want(200)
 			revoked := time.Now()
-			rig.Eventually(t, "the key is refused", func() bool { return other.Do(request{Key: key.Secret}).Code() == "api_key_revoked" })
+			rig.Eventually(t, "the key is refused", func() bool {
+				return other.Do(request{Key: key.Secret}).Code() == "api_key_revoked"
+			})
 			took := time.Since(revoked)
 			t.Logf("refused after %s", took)
 			// With neither, the cache would be trusted for 6 to 8 s more.
@@ -105,7 +124,8 @@ func TestPrefixesShareNothing(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
 	const site = "api_limit 1 1h; api_billing; api_idempotency; PROXY"
-	one, two := start(t, rig.RedisStore(server.URL(), "prefix a"), site), start(t, rig.RedisStore(server.URL(), "prefix a:b"), site)
+	one := start(t, rig.RedisStore(server.URL(), "prefix a"), site)
+	two := start(t, rig.RedisStore(server.URL(), "prefix a:b"), site)
 	one.Do(keyed("/", "")).WantFresh(200)
 	one.Admin("PATCH", "accounts/acme", `{"suspended": true}`).Want(200)
 	two.Do(request{Key: one.CreateKey(`{"account": "initech"}`).Secret}).Want(401)
@@ -157,7 +177,9 @@ func TestDurabilityWarnings(t *testing.T) {
 
 func TestSentinelPasswords(t *testing.T) {
 	t.Parallel()
-	for _, passwords := range [][2]string{{"data-secret", ""}, {"", "sentinel-secret"}, {"data-secret", "sentinel-secret"}} {
+	for _, passwords := range [][2]string{
+		{"data-secret", ""}, {"", "sentinel-secret"}, {"data-secret", "sentinel-secret"},
+	} {
 		redis := rig.StartSentinel(t, passwords[0], passwords[1])
 		c := start(t, redis.Store(""), "api_idempotency; PROXY")
 		c.Do(keyed("/", "")).Want(200)

@@ -25,7 +25,8 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-var newFormat = flag.String("new-format", "", "write the stores of a new format version, such as 2, to testdata/formats")
+var newFormat = flag.String("new-format", "",
+	"write the stores of a new format version, such as 2, to testdata/formats")
 
 const lastingSession = "sess_lasting"
 
@@ -86,7 +87,11 @@ func makeLasting(t *testing.T, st store.Store, export string) {
 			rig.Must(t, st.Settle(t.Context(), claim, idempotency.Settlement{Response: rec.Response}))
 		}
 	}
-	session := auth.StoredSession{Person: auth.Person{Account: "acme", Subject: "user-7"}, Hash: auth.HashOf(lastingSession), ExpiresAt: time.Now().Add(century)}
+	session := auth.StoredSession{
+		Person:    auth.Person{Account: "acme", Subject: "user-7"},
+		Hash:      auth.HashOf(lastingSession),
+		ExpiresAt: time.Now().Add(century),
+	}
 	rig.Must(t, errors.Join(st.CreateSession(t.Context(), session), st.Close()))
 }
 
@@ -106,14 +111,16 @@ func writeFormat(t *testing.T, kind, to string) {
 	if server == nil {
 		st, err = embedded.Open(dir, new(outbox.Router), zap.NewNop())
 	} else {
-		st, err = redis.Open(redis.Options{URL: server.URL(), Mode: redis.Standalone, Prefix: "tollgate", Timeout: time.Second}, new(outbox.Router), zap.NewNop())
+		options := redis.Options{URL: server.URL(), Mode: redis.Standalone, Prefix: "tollgate", Timeout: time.Second}
+		st, err = redis.Open(options, new(outbox.Router), zap.NewNop())
 	}
 	rig.Must(t, errors.Join(err, os.MkdirAll(to, 0o750)))
 	makeLasting(t, st, export)
 
 	b.Start()
 	b.Tollgate("export", filepath.Join(dir, "export"))
-	if b.Stop(); server != nil {
+	b.Stop()
+	if server != nil {
 		server.Do("save")
 	}
 	var packed bytes.Buffer
@@ -140,7 +147,15 @@ func TestDamagedStoreIsNamedAndLeftAsItIs(t *testing.T) {
 	for at := 2 * page; at < len(whole); at += page {
 		copy(elements[at+16:], bytes.Repeat([]byte{0x7f}, 32))
 	}
-	for _, damaged := range [][]byte{{}, whole[:100], whole[:3*page], overwritten(0, 2*page, 0), overwritten(2*page, len(whole), 0), overwritten(2*page, len(whole), 0xff), elements} {
+	for _, damaged := range [][]byte{
+		{},
+		whole[:100],
+		whole[:3*page],
+		overwritten(0, 2*page, 0),
+		overwritten(2*page, len(whole), 0),
+		overwritten(2*page, len(whole), 0xff),
+		elements,
+	} {
 		rig.Must(t, os.WriteFile(file, damaged, 0o600))
 		c := newBusiness(t, "store embedded "+dir)
 		rig.Fails(t, c.TryStart(), file, "damaged, and was left as it is")

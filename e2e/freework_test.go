@@ -39,10 +39,14 @@ func TestHangingUpOnAWriteDoesNotMakeItFree(t *testing.T) {
 
 func TestCallEndsWithItsClientIfItOnlyReadsOrItsTimeoutHasPassed(t *testing.T) {
 	t.Parallel()
-	c := startMetered(t, rig.Embedded, "", "api_auth; api_meter /none { timeout 0 }; api_meter /short { timeout 100ms }; api_meter; PROXY")
+	c := startMetered(t, rig.Embedded, "",
+		"api_auth; api_meter /none { timeout 0 }; api_meter /short { timeout 100ms }; api_meter; PROXY")
 	c.Upstream.Hold("/{name}")
 	grant(c, 1)
-	for _, r := range []request{{Method: "GET"}, {Method: "HEAD"}, {Method: "OPTIONS"}, {Method: "POST", Path: "/none"}, {Method: "POST", Path: "/short"}} {
+	for _, r := range []request{
+		{Method: "GET"}, {Method: "HEAD"}, {Method: "OPTIONS"},
+		{Method: "POST", Path: "/none"}, {Method: "POST", Path: "/short"},
+	} {
 		r.Key, r.Path = acme, cmp.Or(r.Path, "/read")
 		leave(t, c, r)
 		awaitNothingHeld(t, c)
@@ -52,7 +56,8 @@ func TestCallEndsWithItsClientIfItOnlyReadsOrItsTimeoutHasPassed(t *testing.T) {
 
 func TestClientCannotHaveTheUpstreamHangUpInItsPlace(t *testing.T) {
 	t.Parallel()
-	c := startMetered(t, rig.Embedded, "plan default { postpaid }", "api_auth; api_meter /none { timeout 0 }; api_meter /free 0; api_meter; PROXY")
+	c := startMetered(t, rig.Embedded, "plan default { postpaid }",
+		"api_auth; api_meter /none { timeout 0 }; api_meter /free 0; api_meter; PROXY")
 	for path, want := range map[string]string{"/": "", "/none": "80m", "/free": "80m"} {
 		c.Do(request{Method: "POST", Path: path, Key: acme, Header: []string{"Grpc-Timeout", "80m"}}).Want(200)
 		rig.Equal(t, "the deadline on "+path, c.Upstream.Last().Header.Get("Grpc-Timeout"), want)
@@ -135,7 +140,8 @@ func TestHangingUpOnAnUploadIsNoFailureOfTheUpstream(t *testing.T) {
 	})
 	for _, meter := range []string{"api_meter", "api_meter { timeout 0 }"} {
 		t.Run(meter, func(t *testing.T) {
-			c := startMetered(t, rig.Embedded, "", "api_auth; "+meter+"; reverse_proxy "+upstream+" { fail_duration 1m }")
+			c := startMetered(t, rig.Embedded, "",
+				"api_auth; "+meter+"; reverse_proxy "+upstream+" { fail_duration 1m }")
 			grant(c, 1)
 			conn := c.Dial()
 			send(t, conn, keyedHead+"Content-Length: 40000\r\n\r\n"+strings.Repeat(" ", 20000))

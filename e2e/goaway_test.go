@@ -58,7 +58,9 @@ func (s *frameServer) serve(conn net.Conn) {
 			s.mu.Unlock()
 		}
 		if !unprocessed && !unanswered {
-			_ = f.WriteHeaders(http2.HeadersFrameParam{StreamID: request.StreamID, BlockFragment: ok.Bytes(), EndHeaders: true, EndStream: true})
+			_ = f.WriteHeaders(http2.HeadersFrameParam{
+				StreamID: request.StreamID, BlockFragment: ok.Bytes(), EndHeaders: true, EndStream: true,
+			})
 		}
 	}
 }

@@ -23,7 +23,9 @@ type grpcService struct {
 	calls atomic.Int64
 }
 
-func (s *grpcService) Check(ctx context.Context, r *grpchealth.HealthCheckRequest) (*grpchealth.HealthCheckResponse, error) {
+func (s *grpcService) Check(
+	ctx context.Context, r *grpchealth.HealthCheckRequest,
+) (*grpchealth.HealthCheckResponse, error) {
 	s.calls.Add(1)
 	if len(metadata.ValueFromIncomingContext(ctx, "header-first")) > 0 {
 		_ = grpc.SendHeader(ctx, nil) // so that the status is a trailer
@@ -33,7 +35,9 @@ func (s *grpcService) Check(ctx context.Context, r *grpchealth.HealthCheckReques
 }
 
 // startGRPC returns a Caddy in front of a gRPC server, and a function that calls it with metadata.
-func startGRPC(t *testing.T, store, app, site string) (*rig.Caddy, *grpcService, func(codes.Code, ...string) *status.Status) {
+func startGRPC(
+	t *testing.T, store, app, site string,
+) (*rig.Caddy, *grpcService, func(codes.Code, ...string) *status.Status) {
 	awayFromMidnight()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	rig.Must(t, err)
@@ -46,19 +50,22 @@ func startGRPC(t *testing.T, store, app, site string) (*rig.Caddy, *grpcService,
 		Global: "servers { protocols h1 h2 h2c }", Store: store, App: acmeKey + app,
 		Site: site + "; reverse_proxy h2c://" + listener.Addr().String(),
 	})
-	conn, err := grpc.NewClient(c.Addr, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithDisableRetry())
+	conn, err := grpc.NewClient(c.Addr,
+		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithDisableRetry())
 	rig.Must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return c, service, func(code codes.Code, pairs ...string) *status.Status {
 		ctx := metadata.AppendToOutgoingContext(t.Context(), pairs...)
-		_, err := grpchealth.NewHealthClient(conn).Check(ctx, &grpchealth.HealthCheckRequest{Service: strconv.Itoa(int(code))})
+		check := &grpchealth.HealthCheckRequest{Service: strconv.Itoa(int(code))}
+		_, err := grpchealth.NewHealthClient(conn).Check(ctx, check)
 		return status.Convert(err)
 	}
 }
 
 func TestGRPCCallIsJudgedByItsStatus(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c, service, call := startGRPC(t, store, "plan default { postpaid }", "api_auth; api_idempotency; api_meter { charge_on 2xx 409 }")
+		c, service, call := startGRPC(t, store, "plan default { postpaid }",
+			"api_auth; api_idempotency; api_meter { charge_on 2xx 409 }")
 		used := 0
 		for code, want := range map[codes.Code]struct {
 			retry         codes.Code
@@ -75,7 +82,8 @@ func TestGRPCCallIsJudgedByItsStatus(t *testing.T) {
 				unkeyed := []string{"authorization", "Bearer " + acme, form, "1"}
 				rig.Equal(t, "the answer with no key", call(code, unkeyed...).Code(), code)
 
-				withKey, before := append([]string{"idempotency-key", code.String() + form}, unkeyed...), service.calls.Load()
+				withKey := append([]string{"idempotency-key", code.String() + form}, unkeyed...)
+				before := service.calls.Load()
 				rig.Equal(t, "the first answer", call(code, withKey...).Code(), code)
 				rig.Equal(t, "the retry of "+code.String(), call(code, withKey...).Code(), want.retry)
 				rig.Equal(t, "calls for "+code.String(), int(service.calls.Load()-before), want.calls)
@@ -89,7 +97,8 @@ func TestGRPCCallIsJudgedByItsStatus(t *testing.T) {
 func TestRefusalsReachAGRPCClientAsStatuses(t *testing.T) {
 	t.Parallel()
 	c, service, call := startGRPC(t, rig.Embedded, "errors caddy",
-		"api_auth; @admin header Admin 1; api_require @admin { role admin }; api_limit 1 1h; api_billing { url https://pay/é%20 }; api_meter")
+		`api_auth; @admin header Admin 1; api_require @admin { role admin }
+			api_limit 1 1h; api_billing { url https://pay/é%20 }; api_meter`)
 	key := []string{"authorization", "Bearer " + acme}
 	for _, want := range []struct {
 		pairs   []string
@@ -115,7 +124,8 @@ func TestRefusalsReachAGRPCClientAsStatuses(t *testing.T) {
 
 func TestInterceptDoesNotTakeAGRPCRefusalForASuccess(t *testing.T) {
 	t.Parallel()
-	c, _, call := startGRPC(t, rig.Embedded, "", "route { intercept { @ok status 200; handle_response @ok { PROXY { method GET } } }; api_auth }")
+	c, _, call := startGRPC(t, rig.Embedded, "",
+		"route { intercept { @ok status 200; handle_response @ok { PROXY { method GET } } }; api_auth }")
 	rig.Equal(t, "the code", call(codes.OK).Code(), codes.Unauthenticated)
 	c.Upstream.WantDeliveries(0)
 }

@@ -13,7 +13,10 @@ import (
 
 func TestInFlightIsExactOverAFleet(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
-		a := rig.StartCaddy(t, rig.Config{Store: store, App: acmeKey + "plan default { in_flight 5; limit 9 1h }", Site: "api_auth; api_limit { in_flight 3 }; PROXY"})
+		a := rig.StartCaddy(t, rig.Config{
+			Store: store, App: acmeKey + "plan default { in_flight 5; limit 9 1h }",
+			Site: "api_auth; api_limit { in_flight 3 }; PROXY",
+		})
 		nodes := []*rig.Caddy{a, a}
 		if store != rig.Embedded {
 			nodes[1] = rig.NewCaddy(t, a.Upstream, a.Config)
@@ -43,13 +46,15 @@ func TestInFlightIsExactOverAFleet(t *testing.T) {
 
 func TestSlotIsFreedHoweverTheRequestEnds(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := start(t, store, "api_limit { in_flight 1; lease 1h }; api_limit /limited 1 1h; api_meter /unpaid; error /error 500; abort /abort; PROXY")
+		c := start(t, store, `api_limit { in_flight 1; lease 1h }; api_limit /limited 1 1h
+			api_meter /unpaid; error /error 500; abort /abort; PROXY`)
 		c.Upstream.Drop("/drop")
 		c.Upstream.Hold("/left")
 		c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, r *http.Request) {
 			http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(make([]byte, 256<<10)))
 		})
-		for _, path := range slices.Concat([]string{"/drop", "/limited", "/limited", "/unpaid", "/error", "/abort"}, slices.Repeat([]string{"/large"}, 50)) {
+		endings := []string{"/drop", "/limited", "/limited", "/unpaid", "/error", "/abort"}
+		for _, path := range slices.Concat(endings, slices.Repeat([]string{"/large"}, 50)) {
 			rig.Lacks(t, c.Do(request{Path: path, Key: acme}).Body, "concurrency_limit_exceeded")
 		}
 		ctx, leave := context.WithCancel(t.Context())
@@ -66,7 +71,8 @@ func TestSlotIsFreedHoweverTheRequestEnds(t *testing.T) {
 func TestSlotOutlastsItsLeaseOnlyWhileItsNodeLives(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
-	a := start(t, rig.RedisStore(server.URL(), "timeout 2s"), "api_limit { by global; in_flight 1; lease 1500ms }; PROXY")
+	a := start(t, rig.RedisStore(server.URL(), "timeout 2s"),
+		"api_limit { by global; in_flight 1; lease 1500ms }; PROXY")
 	b := rig.NewCaddy(t, a.Upstream, a.Config)
 	b.Start()
 	a.Upstream.Hold("/slow")

@@ -35,7 +35,8 @@ func TestKafkaGetsOneRecordAnEventOnceItIsUp(t *testing.T) {
 		broker.ControlKey(int16(kmsg.Produce), func(r kmsg.Request) (kmsg.Response, error, bool) {
 			var batch kmsg.RecordBatch
 			produce := r.(*kmsg.ProduceRequest)
-			if err := batch.ReadFrom(produce.Topics[0].Partitions[0].Records); err != nil || produce.Acks != -1 || batch.ProducerID < 0 {
+			err := batch.ReadFrom(produce.Topics[0].Partitions[0].Records)
+			if err != nil || produce.Acks != -1 || batch.ProducerID < 0 {
 				t.Errorf("acks %d, producer %d, error %v", produce.Acks, batch.ProducerID, err)
 			}
 			return nil, nil, false
@@ -67,9 +68,12 @@ func TestRecordThatKafkaRefusesIsDead(t *testing.T) {
 	broker.ControlKey(int16(kmsg.Produce), func(r kmsg.Request) (kmsg.Response, error, bool) {
 		produce := r.(*kmsg.ProduceRequest)
 		resp, topic := produce.ResponseKind().(*kmsg.ProduceResponse), produce.Topics[0]
-		resp.Topics = []kmsg.ProduceResponseTopic{{Topic: topic.Topic, TopicID: topic.TopicID, Partitions: []kmsg.ProduceResponseTopicPartition{
-			{Partition: topic.Partitions[0].Partition, ErrorCode: kerr.InvalidRecord.Code},
-		}}}
+		resp.Topics = []kmsg.ProduceResponseTopic{{
+			Topic: topic.Topic, TopicID: topic.TopicID,
+			Partitions: []kmsg.ProduceResponseTopicPartition{
+				{Partition: topic.Partitions[0].Partition, ErrorCode: kerr.InvalidRecord.Code},
+			},
+		}}
 		return resp, nil, true
 	})
 	c := startMetered(t, rig.Embedded, postpaid+"events kafka "+addr+" { topic events; retries 0 }", meteredSite)

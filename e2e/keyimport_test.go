@@ -29,7 +29,9 @@ func TestImportedKeysWorkAndNeverComeBack(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "PROXY")
 		file := fmt.Sprintf("app_id,key,key_hash,scopes,is_active,expires_at\n"+
-			"7,,%X,\"{a,b}\",t,2099-01-01 00:00:00+00\n7,sk_test_b,,,t,\n8,old,,{},f,\n8,late,,,t,2001-01-01\nacme,%s,,,t,\n7,sk_test_b,,,t,\n", sha256.Sum256([]byte("legacy")), acme)
+			"7,,%X,\"{a,b}\",t,2099-01-01 00:00:00+00\n7,sk_test_b,,,t,\n"+
+			"8,old,,{},f,\n8,late,,,t,2001-01-01\nacme,%s,,,t,\n7,sk_test_b,,,t,\n",
+			sha256.Sum256([]byte("legacy")), acme)
 		flags := []string{"--type", "secret", "--environment", "production"}
 		wantImport(t, c, file, 4, 0, 2, append(flags, "--dry-run")...)
 		c.Do(request{Key: "legacy"}).WantCode(401, "api_key_invalid")
@@ -38,7 +40,8 @@ func TestImportedKeysWorkAndNeverComeBack(t *testing.T) {
 		for key, want := range map[string]string{"legacy": "7 live a b", "sk_test_b": "7 sandbox *"} {
 			c.Do(request{Key: key}).Want(200)
 			h := c.Upstream.Last().Header
-			rig.Equal(t, "caller", h.Get("Tollgate-Account")+" "+h.Get("Tollgate-Environment")+" "+h.Get("Tollgate-Scopes"), want)
+			caller := h.Get("Tollgate-Account") + " " + h.Get("Tollgate-Environment") + " " + h.Get("Tollgate-Scopes")
+			rig.Equal(t, "caller", caller, want)
 		}
 		c.Do(request{Key: "old"}).WantCode(401, "api_key_revoked")
 		c.Do(request{Key: "late"}).WantCode(401, "api_key_expired")
@@ -64,7 +67,8 @@ func TestOneBadRowImportsNothing(t *testing.T) {
 		var many strings.Builder
 		many.WriteString("key,account,active,\n")
 		for i := range 6000 {
-			fmt.Fprintf(&many, "sk_live_%d,a%d,t,x\n", i, max(i-5700, 0)) // more in one shard than an export reads at once
+			// More are in one shard than an export reads at once.
+			fmt.Fprintf(&many, "sk_live_%d,a%d,t,x\n", i, max(i-5700, 0))
 		}
 		for row, cause := range map[string]string{
 			"sk_live_x,,t,x": "account is empty", "sk_live_5,b,t,x": "line 7 has the same key",
@@ -73,10 +77,12 @@ func TestOneBadRowImportsNothing(t *testing.T) {
 			_, err := importKeys(c, many.String()+row)
 			rig.Fails(t, err, "line 6002", cause, "nothing was imported", "these columns are ignored: number 4")
 		}
-		c.Admin("POST", "keys/import", `{"account": "a", "type": "secret", "environment": "live"}`).Want(400).WantBody("line 1: it has no key_hash")
+		c.Admin("POST", "keys/import", `{"account": "a", "type": "secret", "environment": "live"}`).
+			Want(400).WantBody("line 1: it has no key_hash")
 		c.Admin("GET", "accounts", "").WantBody(`"items":[]`)
 		wantImport(t, c, many.String(), 6000, 0, 0)
-		rig.Contains(t, c.Tollgate("export", filepath.Join(t.TempDir(), "all"), "--json"), `"accounts": 300,`, `"keys": 6000,`)
+		counts := c.Tollgate("export", filepath.Join(t.TempDir(), "all"), "--json")
+		rig.Contains(t, counts, `"accounts": 300,`, `"keys": 6000,`)
 	})
 }
 
@@ -84,7 +90,8 @@ func TestSecretFilesTakeAnyEncoding(t *testing.T) {
 	t.Parallel()
 	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String("sk_live_0\r\n")
 	rig.Must(t, err)
-	c, files := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{Site: "api_auth; PROXY"}), []string{wide, "\ufeffsk_live_1\r\n\r\n", "sk_live_2\r"}
+	c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{Site: "api_auth; PROXY"})
+	files := []string{wide, "\ufeffsk_live_1\r\n\r\n", "sk_live_2\r"}
 	for i, text := range files {
 		name := filepath.Join(c.Dir, fmt.Sprint(i))
 		rig.Must(t, os.WriteFile(name, []byte(text), 0o600))
@@ -101,9 +108,12 @@ func TestSecretFilesTakeAnyEncoding(t *testing.T) {
 func TestSanctumTokenWorksAsItsClientSendsIt(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "PROXY")
-		wantImport(t, c, fmt.Sprintf("id,tokenable_type,tokenable_id,token\n7,User,42,%x", sha256.Sum256([]byte("the-secret"))), 1, 0, 0)
+		tokens := fmt.Sprintf("id,tokenable_type,tokenable_id,token\n7,User,42,%x", sha256.Sum256([]byte("the-secret")))
+		wantImport(t, c, tokens, 1, 0, 0)
 		wantImport(t, c, "key,account\n8|whole,43", 1, 0, 0, "--type", "secret", "--environment", "live")
-		for key, status := range map[string]int{"7|the-secret": 200, "the-secret": 200, "8|whole": 200, "whole": 401, "7|": 401, "x|the-secret": 401} {
+		for key, status := range map[string]int{
+			"7|the-secret": 200, "the-secret": 200, "8|whole": 200, "whole": 401, "7|": 401, "x|the-secret": 401,
+		} {
 			rig.Equal(t, key, c.Do(request{Key: key}).Status, status)
 		}
 	})
@@ -112,7 +122,9 @@ func TestSanctumTokenWorksAsItsClientSendsIt(t *testing.T) {
 func TestImportSaysWhyKeysCouldGet401(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "PROXY")
-	file := fmt.Sprintf("Name,key,description,Enabled,usageplanIds\na,%x,,TRUE,\nb,disabled-key,,FALSE,", sha256.Sum256(nil))
-	rig.Contains(t, c.Output(file, "tollgate", "keys", "import"), "--column key_hash=key", "disabled or expired, and get 401: 1", "header X-Api-Key")
+	file := fmt.Sprintf("Name,key,description,Enabled,usageplanIds\na,%x,,TRUE,\nb,disabled-key,,FALSE,",
+		sha256.Sum256(nil))
+	rig.Contains(t, c.Output(file, "tollgate", "keys", "import"),
+		"--column key_hash=key", "disabled or expired, and get 401: 1", "header X-Api-Key")
 	c.Do(request{Key: "disabled-key"}).WantCode(401, "api_key_revoked")
 }

@@ -108,7 +108,8 @@ func TestReportStartsAgainWhenRedisRestartsUnderIt(t *testing.T) {
 		})
 		return retry(t, c, request{Key: key.Secret, Idem: "k"})
 	})
-	server.Do("eval", "for i = 1, 5000 do redis.call('SET', i, i) end return 1", 0) // so that a scan takes several calls
+	// With many keys, a scan takes several calls.
+	server.Do("eval", "for i = 1, 5000 do redis.call('SET', i, i) end return 1", 0)
 	var scans atomic.Int64
 	relay.Before("ledger:*", func() {
 		if scans.Add(1) == 3 {

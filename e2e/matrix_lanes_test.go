@@ -15,6 +15,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -160,7 +161,10 @@ func tlsDirective(t *testing.T) string {
 	certificate, file := newCertificate(t), filepath.Join(t.TempDir(), "site.pem")
 	key, err := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
 	rig.Must(t, err)
-	both := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
+	both := slices.Concat(
+		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]}),
+		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}),
+	)
 	rig.Must(t, os.WriteFile(file, both, 0o600))
 	return "tls " + file + " " + file
 }
@@ -181,7 +185,8 @@ func startPHP(t *testing.T, l runLog) string {
 	addr, config := rig.FreeAddr(t), filepath.Join(t.TempDir(), "fpm.conf")
 	rig.Must(t, os.WriteFile(config, []byte(strings.Join([]string{
 		"[global]", "error_log = " + config + ".log",
-		"[matrix]", "listen = " + addr, "pm = static", fmt.Sprint("pm.max_children = ", len(neighbours)*len(places)), "env[LEDGER] = " + string(l),
+		"[matrix]", "listen = " + addr, "pm = static",
+		fmt.Sprint("pm.max_children = ", len(neighbours)*len(places)), "env[LEDGER] = " + string(l),
 	}, "\n")), 0o600))
 	php := rig.NewProcess(t, "php-fpm", func() *exec.Cmd {
 		return exec.Command(program, "-n", "--nodaemonize", "--allow-to-run-as-root", "--fpm-config", config)

@@ -41,22 +41,37 @@ var neighbours = []neighbour{
 	{name: "none"},
 
 	// These wrap, copy or rewrite.
-	{name: "notes", directives: `tracing; map {path} {kind} { default any }; vars note 1; fs default; root * FILES; log_append note 1
+	{name: "notes", directives: `tracing; map {path} {kind} { default any }; vars note 1
+		fs default; root * FILES; log_append note 1
 		skip_log; log_skip; log_name access; log_level debug; timeouts { read_timeout 1m }; push; acme_server`},
-	{name: "headers", directives: `header +X-Early 1; header { X-Late 1; defer }; request_header X-Added 1; request_header Idempotency-Key {header.X-Key}`},
+	{name: "headers", directives: `header +X-Early 1; header { X-Late 1; defer }
+		request_header X-Added 1; request_header Idempotency-Key {header.X-Key}`},
 	{name: "rewrites", directives: `rewrite * /v1{uri}; uri replace v1 v2; try_files {path} /index.php; method PATCH`},
 	{name: "body", directives: `request_body { max_size 1MB }`},
 	{name: "encode", directives: `encode gzip { minimum_length 1 }`},
 	{name: "templates", directives: `templates`},
 	{name: "blocks", directives: `handle_path /charges* { route { handle { invoke nothing } } }`},
 	{name: "allowed", directives: `forward_auth ASIDE { uri /allow; copy_headers X-User }`},
-	{name: "intercept", directives: `intercept { @bad status 502 503 504; handle_response @bad { respond "try again" 200 } }`},
+	{name: "intercept", directives: `intercept {
+		@bad status 502 503 504
+		handle_response @bad { respond "try again" 200 }
+	}`},
 	{name: "intercept-error", directives: `intercept { @bad status 503 504; handle_response @bad { error 503 } }`},
-	{name: "intercept-read", directives: `intercept { @made status 201; handle_response @made { header -Content-Length; reverse_proxy ASIDE { method GET; rewrite /file } } }`},
-	{name: "intercept-write", directives: `intercept { @some status 201 504; handle_response @some { reverse_proxy ASIDE } }`},
+	{name: "intercept-read", directives: `intercept {
+		@made status 201
+		handle_response @made { header -Content-Length; reverse_proxy ASIDE { method GET; rewrite /file } }
+	}`},
+	{name: "intercept-write", directives: `intercept {
+		@some status 201 504
+		handle_response @some { reverse_proxy ASIDE }
+	}`},
 
 	// These refuse or answer.
-	{name: "basic-auth", directives: `basic_auth @stop { user ` + passwordHash + ` }; basicauth @stop { user ` + passwordHash + ` }`, stops: neverSent},
+	{
+		name:       "basic-auth",
+		directives: `basic_auth @stop { user ` + passwordHash + ` }; basicauth @stop { user ` + passwordHash + ` }`,
+		stops:      neverSent,
+	},
 	{name: "denied", directives: `forward_auth @stop ASIDE { uri /deny }`, stops: neverSent},
 	{name: "unasked", directives: `forward_auth @stop DEAD { uri /allow }`, stops: neverSent},
 	{name: "abort", directives: `abort @stop`, stops: neverSent},
@@ -71,20 +86,27 @@ var neighbours = []neighbour{
 
 	// Error routes get a request after we have returned.
 	{name: "error-page", site: `handle_errors { reverse_proxy ASIDE { method GET; rewrite /page } }`},
-	{name: "error-write", site: `handle_errors { reverse_proxy ASIDE }`, directives: `forward_auth ASIDE { uri /allow }`},
+	{
+		name: "error-write", site: `handle_errors { reverse_proxy ASIDE }`,
+		directives: `forward_auth ASIDE { uri /allow }`,
+	},
 
 	// Options of the proxy.
-	{name: "plain-options", options: `flush_interval -1; stream_buffer_size 4KiB; stream_timeout 1h; stream_close_delay 1s; verbose_logs
+	{name: "plain-options", options: `flush_interval -1; stream_buffer_size 4KiB
+		stream_timeout 1h; stream_close_delay 1s; verbose_logs
 		proxy_status_name gate; trusted_proxies private_ranges; header_down +X-Down 1; rewrite /v1{uri}; method PUT`},
 	{name: "as-get", options: `method GET`},
 	{name: "adds-key", options: `header_up Idempotency-Key {header.Tollgate-Idempotency-Key}`},
 	{name: "buffers", options: `request_buffers 1MB; response_buffers 1MB`},
 	{name: "dynamic", options: `dynamic a 127.0.0.1 {header.X-Port}`},
-	{name: "health", options: `lb_policy first; to DEAD; health_uri /health; health_path /health; health_upstream ASIDE; health_headers { X-Check 1 }
-		health_method GET; health_request_body x; health_interval 1s; health_timeout 1s; health_status 200; health_body aside
+	{name: "health", options: `lb_policy first; to DEAD; health_uri /health; health_path /health
+		health_upstream ASIDE; health_headers { X-Check 1 }
+		health_method GET; health_request_body x; health_interval 1s
+		health_timeout 1s; health_status 200; health_body aside
 		health_follow_redirects; health_passes 1; health_fails 1000000; max_fails 1000000; fail_duration 1s
 		unhealthy_request_count 1000; unhealthy_status 5xx; unhealthy_latency 1m`},
-	{name: "retries", options: `lb_retries 2; lb_try_duration 5s; lb_try_interval 1ms; lb_retry_match { method POST }; request_buffers 1MB`},
+	{name: "retries", options: `lb_retries 2; lb_try_duration 5s; lb_try_interval 1ms
+		lb_retry_match { method POST }; request_buffers 1MB`},
 	{
 		name:    "retries-by-status",
 		options: "lb_retries 1; lb_retry_match { expression `{rp.status_code} >= 500` }; request_buffers 1MB",
@@ -95,7 +117,11 @@ var neighbours = []neighbour{
 	{name: "response-error", options: `@bad status 5xx; handle_response @bad { error 503 }`},
 	{name: "response-copy", options: `handle_response { copy_response_headers { exclude Server }; copy_response 202 }`},
 	{name: "response-write", options: `@lost status 504; handle_response @lost { reverse_proxy ASIDE }`},
-	{name: "response-read", options: `@good status 2xx; handle_response @good { reverse_proxy ASIDE { method GET; rewrite /file } }`, except: bodyUnread},
+	{
+		name:    "response-read",
+		options: `@good status 2xx; handle_response @good { reverse_proxy ASIDE { method GET; rewrite /file } }`,
+		except:  bodyUnread,
+	},
 	{name: "response-refusal", options: `@good status 2xx; handle_response @good { error 403 }`, except: bodyUnread},
 }
 

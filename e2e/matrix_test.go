@@ -153,7 +153,8 @@ func startMatrix(t *testing.T, lane lane, store string) *matrix {
 				"REFUSE", "api_require @refuse { role admin }", "DIRECTIVES", n.directives,
 				"OPERATION", "reverse_proxy @go {header.X-To} { transport "+transport+"; "+n.options+" }",
 			).Replace(place.text)
-			config.Blocks += fill.Replace(fmt.Sprintf("\n%s%s.test:%s { %s; @stop header X-Act stop; @go not header X-Act stop; @refuse header X-Act refuse; %s; %s }",
+			const matchers = "@stop header X-Act stop; @go not header X-Act stop; @refuse header X-Act refuse"
+			config.Blocks += fill.Replace(fmt.Sprintf("\n%s%s.test:%s { %s; "+matchers+"; %s; %s }",
 				scheme, s, rig.Port(addr), tls, n.site, text))
 		}
 	}
@@ -192,7 +193,10 @@ func (c cell) request(act string) request {
 	}
 	return request{
 		Path: "/charges", Key: "sk_live_" + c.site.String(), Idem: c.name, Body: c.body,
-		Header: []string{"Host", c.site.String() + ".test", "Accept-Encoding", "gzip", "X-Cell", c.id(), "X-Act", act, "X-To", to, "X-Port", rig.Port(to), "X-Key", c.name},
+		Header: []string{
+			"Host", c.site.String() + ".test", "Accept-Encoding", "gzip",
+			"X-Cell", c.id(), "X-Act", act, "X-To", to, "X-Port", rig.Port(to), "X-Key", c.name,
+		},
 	}
 }
 
@@ -273,7 +277,9 @@ func (m *matrix) run() {
 		}
 	})
 	m.interrupt(ending{"client left", "201", "{}", stored}, func(leave func()) { leave() }, func() {})
-	m.interrupt(ending{"node died", "201", "{}", lost}, func(leave func()) { m.Kill(); leave() }, func() { m.Start(); m.connect() })
+	m.interrupt(ending{"node died", "201", "{}", lost},
+		func(leave func()) { m.Kill(); leave() },
+		func() { m.Start(); m.connect() })
 }
 
 func TestMatrix(t *testing.T) {
@@ -285,7 +291,7 @@ func TestMatrix(t *testing.T) {
 			m.run()
 			m.interrupt(ending{"store failed", "201", "{}", stored}, func(func()) { relay.Down() }, func() {
 				relay.Resume()
-				rig.Eventually(t, "all are settled", func() bool { h := health(m.Caddy); return h.Status == "ok" && h.Unsettled == 0 })
+				awaitSettled(t, m.Caddy)
 			})
 		})
 	}

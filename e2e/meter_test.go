@@ -15,7 +15,8 @@ import (
 )
 
 func grant(c *rig.Caddy, amount int) {
-	c.Admin("POST", "accounts/acme/credits", fmt.Sprintf(`{"id": "%d", "amount": %d}`, time.Now().UnixNano(), amount)).Want(200)
+	grant := fmt.Sprintf(`{"id": "%d", "amount": %d}`, time.Now().UnixNano(), amount)
+	c.Admin("POST", "accounts/acme/credits", grant).Want(200)
 }
 
 func usage(c *rig.Caddy) (u api.Usage) {
@@ -59,7 +60,8 @@ func TestCreditsAreNeverOverspent(t *testing.T) {
 		post := func(i int, amount string) *rig.Response {
 			return fleet[i%nodes].Admin("POST", "accounts/acme/credits", `{"id": "order-1", "amount": `+amount+`}`)
 		}
-		rig.Equal(t, "grants", fmt.Sprint(rig.Tally(rig.AtOnce(5, func(i int) *rig.Response { return post(i, "50") }))), "map[200:5]")
+		grants := rig.AtOnce(5, func(i int) *rig.Response { return post(i, "50") })
+		rig.Equal(t, "grants", fmt.Sprint(rig.Tally(grants)), "map[200:5]")
 		post(0, "51").WantCode(409, "conflict")
 		post(0, "9000000000000001").WantCode(400, "invalid_request")
 
@@ -74,10 +76,13 @@ func TestCreditsAreNeverOverspent(t *testing.T) {
 
 func TestQuotaThenCreditsThenRefusal(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := startMetered(t, store, "plan free { quota 3 month }; plan none { quota 0 day }; plan open { quota 1 day; postpaid }",
-			"api_auth { public /open }; api_billing { url https://pay }; api_meter /status/* 7; api_meter /free 0; api_meter; PROXY")
+		c := startMetered(t, store,
+			"plan free { quota 3 month }; plan none { quota 0 day }; plan open { quota 1 day; postpaid }",
+			`api_auth { public /open }; api_billing { url https://pay }
+				api_meter /status/* 7; api_meter /free 0; api_meter; PROXY`)
 		plan := func(name string) { c.Admin("PUT", "accounts/acme", `{"plan": "`+name+`"}`).Want(200) }
-		c.Do(request{Key: acme}).WantCode(402, "insufficient_credits").WantBody("https://pay").WantHeader("X-Credits-Remaining", "0")
+		c.Do(request{Key: acme}).WantCode(402, "insufficient_credits").
+			WantBody("https://pay").WantHeader("X-Credits-Remaining", "0")
 		c.Do(request{Path: "/free", Key: acme}).Want(200)
 		c.Do(request{Path: "/open"}).Want(200)
 		plan("none")
@@ -86,14 +91,19 @@ func TestQuotaThenCreditsThenRefusal(t *testing.T) {
 		plan("free")
 		grant(c, 6)
 		c.Do(request{Key: acme}).Want(200).WantHeader("X-Quota-Remaining", "2").WantHeader("X-Credits-Remaining", "6")
-		c.Do(request{Path: "/status/500", Key: acme}).Want(500).WantHeader("X-Quota-Remaining", "2").WantHeader("X-Credits-Remaining", "6")
-		c.Do(request{Path: "/status/201", Key: acme}).Want(201).WantHeader("X-Quota-Remaining", "0").WantHeader("X-Credits-Remaining", "1")
+		c.Do(request{Path: "/status/500", Key: acme}).Want(500).
+			WantHeader("X-Quota-Remaining", "2").WantHeader("X-Credits-Remaining", "6")
+		c.Do(request{Path: "/status/201", Key: acme}).Want(201).
+			WantHeader("X-Quota-Remaining", "0").WantHeader("X-Credits-Remaining", "1")
 		c.Do(request{Path: "/status/201", Key: acme}).WantCode(402, "insufficient_credits")
 
 		plan("open")
 		c.Do(request{Path: "/status/201", Key: acme}).Want(201)
 		rig.Equal(t, "days", fmt.Sprint(usage(c).Days), fmt.Sprint([]api.Day{
-			{Date: time.Now().UTC().Format(time.DateOnly), Tally: api.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6}},
+			{
+				Date:  time.Now().UTC().Format(time.DateOnly),
+				Tally: api.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6},
+			},
 		}))
 	})
 }
@@ -222,7 +232,8 @@ func TestUpstreamNamesTheCost(t *testing.T) {
 		used := 0
 		for path, cost := range map[string]int{
 			"/header?cost=5": 5, "/header?cost=0": 0, "/trailer?cost=3": 3, "/late?cost=4": 4, "/header": 2,
-			"/header?cost=-1": 2, "/header?cost=ten": 2, "/header?cost=1.5": 2, "/header?cost=1&cost=9": 2, "/header?cost=1000000001": 2,
+			"/header?cost=-1": 2, "/header?cost=ten": 2, "/header?cost=1.5": 2,
+			"/header?cost=1&cost=9": 2, "/header?cost=1000000001": 2,
 		} {
 			for _, idem := range []string{"", path, path} {
 				resp := c.Do(request{Path: path, Key: acme, Idem: idem, Header: []string{"X-Cost", "0"}}).Want(200)
@@ -233,14 +244,16 @@ func TestUpstreamNamesTheCost(t *testing.T) {
 		}
 		rig.Contains(t, c.Log(), "so the held cost applies", `["ten"]`)
 
-		c.Do(request{Path: "/header?cost=100", Key: acme}).Want(200).WantHeader("X-Credits-Remaining", fmt.Sprint(-used))
+		c.Do(request{Path: "/header?cost=100", Key: acme}).Want(200).
+			WantHeader("X-Credits-Remaining", fmt.Sprint(-used))
 		c.Do(request{Path: "/header?cost=0", Key: acme}).WantCode(402, "insufficient_credits")
 	})
 }
 
 func TestSandboxPaysUnlessItIsFree(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := startMetered(t, store, "key acme sk_test_acme", "api_auth; api_meter /free 3 { free_sandbox }; api_meter; PROXY")
+		c := startMetered(t, store, "key acme sk_test_acme",
+			"api_auth; api_meter /free 3 { free_sandbox }; api_meter; PROXY")
 		c.Do(request{Key: "sk_test_acme"}).Want(402)
 		c.Do(request{Path: "/free", Key: acme}).Want(402)
 		c.Do(request{Path: "/free", Key: "sk_test_acme"}).Want(200)
@@ -268,7 +281,7 @@ func TestChargeWaitsOutAStoreFailure(t *testing.T) {
 	c.Do(request{Path: "/allow", Key: acme}).Want(200)
 
 	relay.Resume()
-	rig.Eventually(t, "both are settled", func() bool { h := health(c); return h.Status == "ok" && h.Unsettled == 0 })
+	awaitSettled(t, c)
 	wantBooks(t, c, 3, 7)
 	rig.Equal(t, "replayed", c.Do(keyed("/slow", "")).Replayed(), true)
 }
@@ -276,7 +289,8 @@ func TestChargeWaitsOutAStoreFailure(t *testing.T) {
 func TestCallersAndOperatorsSeeUsage(t *testing.T) {
 	t.Parallel()
 	const account = `=1+1;@x,"y"`
-	c := startMetered(t, rig.Embedded, "plan default { quota 10 month }", "api_auth { public /open }; api_usage /usage; api_usage /open; api_billing; api_meter 12; PROXY")
+	c := startMetered(t, rig.Embedded, "plan default { quota 10 month }",
+		"api_auth { public /open }; api_usage /usage; api_usage /open; api_billing; api_meter 12; PROXY")
 	key := c.CreateKey(fmt.Sprintf(`{"account": %q}`, account)).Secret
 	rig.Contains(t, c.Tollgate("credits", "add", account, "--id", "a", "--amount", "9"), "9")
 	c.Tollgate("credits", "add", account, "--id", "b", "--amount", "-4")
@@ -284,16 +298,19 @@ func TestCallersAndOperatorsSeeUsage(t *testing.T) {
 	c.Tollgate("invoices", "put", account, "in_1", "--status", "open", "--due-at", "2020-01-01")
 	c.Do(request{Key: key}).WantCode(402, "payment_required")
 
-	c.Do(request{Path: "/usage", Key: key}).Want(200).WantBody(`"plan":"default"`, `"used":12`, `"quota":10,"quota_remaining":0,"credits":3`, `"id":"in_1"`)
+	c.Do(request{Path: "/usage", Key: key}).Want(200).
+		WantBody(`"plan":"default"`, `"used":12`, `"quota":10,"quota_remaining":0,"credits":3`, `"id":"in_1"`)
 	c.Do(request{Path: "/usage", Key: acme}).Want(200).WantBody(`"used":0`, `"unpaid_invoices":[]`)
 	c.Do(request{Path: "/usage", Key: key, Method: "POST"}).Want(405).WantHeader("Allow", "GET, HEAD")
 	c.Do(request{Path: "/open"}).Want(401)
 
 	today := time.Now().UTC().Format(time.DateOnly)
-	rig.Contains(t, strings.Join(strings.Fields(c.Tollgate("usage", account)), " "), "default 12 10 3", today+" 12 10 2 0 0")
+	table := strings.Join(strings.Fields(c.Tollgate("usage", account)), " ")
+	rig.Contains(t, table, "default 12 10 3", today+" 12 10 2 0 0")
 	rig.Contains(t, c.Tollgate("usage", account, "--json"), `"from_credits": 2`)
 	rig.Equal(t, "CSV", c.Tollgate("usage", account, "--csv"),
-		"account,date,used,from_quota,from_credits,postpaid,sandbox_used\n\"'=1+1;'@x,\"\"y\"\"\","+today+",12,10,2,0,0\n")
+		"account,date,used,from_quota,from_credits,postpaid,sandbox_used\n"+
+			"\"'=1+1;'@x,\"\"y\"\"\","+today+",12,10,2,0,0\n")
 	rig.Lacks(t, c.Tollgate("usage", account, "--from", "2020-01-01", "--to", "2020-12-31"), today+" ")
 	c.Admin("GET", "accounts/acme/usage?from=2020-01-01", "").WantCode(400, "invalid_request")
 }

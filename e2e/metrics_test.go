@@ -42,8 +42,11 @@ func startWatched(t *testing.T, store string) *rig.Caddy {
 	sink := startSink(t, sinkSecret)
 	sink.answerWith(func(w http.ResponseWriter, _ []event) bool { w.WriteHeader(http.StatusBadRequest); return true })
 	c := rig.StartCaddy(t, rig.Config{
-		Store: store, App: acmeKey + "stripe { api_key sk_test_1; api_url http://127.0.0.1:1; meter calls }; " + sink.option("retries 0; types operation.unknown"),
-		Site: "log; api_guard { ip_failures 4; throttle 1ms }; api_auth; api_limit 1 1h { name tight; shadow }; api_idempotency; PROXY",
+		Store: store,
+		App: acmeKey + "stripe { api_key sk_test_1; api_url http://127.0.0.1:1; meter calls }; " +
+			sink.option("retries 0; types operation.unknown"),
+		Site: `log; api_guard { ip_failures 4; throttle 1ms }; api_auth
+			api_limit 1 1h { name tight; shadow }; api_idempotency; PROXY`,
 	})
 	c.Upstream.Drop("/drop")
 	first := c.Do(keyed("/a", "{}")).Want(200)
@@ -64,10 +67,13 @@ func TestMetricsAndAccessLogTellEachDecision(t *testing.T) {
 		rig.Fails(t, c.Reload())
 		metrics := scrape(t, c)
 		rig.Contains(t, metrics,
-			`decisions_total{handler="api_guard",outcome="allowed"} 7`, `decisions_total{handler="api_auth",outcome="allowed"} 3`,
-			`decisions_total{handler="api_auth",outcome="api_key_invalid"} 4`, `decisions_total{handler="api_idempotency",outcome="replayed"} 1`,
+			`decisions_total{handler="api_guard",outcome="allowed"} 7`,
+			`decisions_total{handler="api_auth",outcome="allowed"} 3`,
+			`decisions_total{handler="api_auth",outcome="api_key_invalid"} 4`,
+			`decisions_total{handler="api_idempotency",outcome="replayed"} 1`,
 			`throttled_total{rule="ip_failures"} 1`, `shadowed_total{action="refuse",rule="limit:tight"} 2`,
-			"store_up 1\n", "store_errors_total 0", "operations_unknown 1\n", `outbox_dead_letters{sink="webhook"} 1`, `outbox_pending{sink="webhook"} 0`)
+			"store_up 1\n", "store_errors_total 0", "operations_unknown 1\n",
+			`outbox_dead_letters{sink="webhook"} 1`, `outbox_pending{sink="webhook"} 0`)
 		rig.Lacks(t, metrics, "acme", "127.0.0.1", "key_0", "store_duration_seconds_count 0")
 		promtool(t, metrics, "check", "metrics")
 
@@ -79,10 +85,12 @@ func TestMetricsAndAccessLogTellEachDecision(t *testing.T) {
 				RequestID                 string `json:"request_id"`
 			}
 			if json.Unmarshal([]byte(line), &entry) == nil && entry.Logger == "http.log.access" {
-				logged = append(logged, fmt.Sprintf("%s %.4s %d %s", entry.Account, entry.KeyID, len(entry.RequestID), entry.Decision))
+				line := fmt.Sprintf("%s %.4s %d %s", entry.Account, entry.KeyID, len(entry.RequestID), entry.Decision)
+				logged = append(logged, line)
 			}
 		}
-		rig.Contains(t, strings.Join(logged, "|"), "acme key_ 36 allowed", "acme key_ 36 replayed", "|  36 api_key_invalid")
+		rig.Contains(t, strings.Join(logged, "|"),
+			"acme key_ 36 allowed", "acme key_ 36 replayed", "|  36 api_key_invalid")
 	})
 }
 
@@ -91,7 +99,9 @@ func TestMetricsShowAnOutage(t *testing.T) {
 	server := rig.StartRedis(t)
 	c := start(t, server.Store(), "PROXY")
 	server.Kill()
-	rig.Eventually(t, "the breaker opens", func() bool { return strings.Contains(scrape(t, c), "store_breakers_open 1\n") })
+	rig.Eventually(t, "the breaker opens", func() bool {
+		return strings.Contains(scrape(t, c), "store_breakers_open 1\n")
+	})
 	rig.Contains(t, scrape(t, c), "store_up 0\n")
 	rig.Lacks(t, scrape(t, c), "store_errors_total 0", "operations_unknown")
 	server.Start()
@@ -114,7 +124,8 @@ func TestAlertsAndDashboardQueryRealMetrics(t *testing.T) {
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
 			queries = append(queries, target.Expr+" "+target.LegendFormat)
-			rules += fmt.Sprintf("  - {record: r%d, expr: %q}\n", len(queries), strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+			expr := strings.ReplaceAll(target.Expr, "$__rate_interval", "1m")
+			rules += fmt.Sprintf("  - {record: r%d, expr: %q}\n", len(queries), expr)
 		}
 	}
 	file := filepath.Join(t.TempDir(), "rules.yaml")
@@ -126,11 +137,13 @@ func TestAlertsAndDashboardQueryRealMetrics(t *testing.T) {
 	rig.Must(t, c.Reload())
 	rig.Eventually(t, "acme is over its share", func() bool { return c.Do(keyed("/"+rand.Text(), "")).Status == 429 })
 	metrics, name := scrape(t, c), regexp.MustCompile(`tollgate_\w+`)
-	all := slices.Concat(queries, regexp.MustCompile(`expr: .*`).FindAllString(string(readFile(t, "../examples/alerts.yaml")), -1))
+	alerts := string(readFile(t, "../examples/alerts.yaml"))
+	all := slices.Concat(queries, regexp.MustCompile(`expr: .*`).FindAllString(alerts, -1))
 	for _, query := range all {
 		sample := regexp.MustCompile(`(?m)^` + name.FindString(query) + `[{ ].*`).FindString(metrics)
 		rig.Contains(t, sample, "tollgate_")
-		for _, label := range regexp.MustCompile(`\b(handler|outcome|rule|action|sink|pool|account|le)\b`).FindAllString(query, -1) {
+		labels := regexp.MustCompile(`\b(handler|outcome|rule|action|sink|pool|account|le)\b`)
+		for _, label := range labels.FindAllString(query, -1) {
 			rig.Contains(t, sample, label+`="`)
 		}
 	}

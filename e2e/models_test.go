@@ -21,11 +21,13 @@ import (
 
 const (
 	chatPath  = "/v1/chat/completions"
-	modelSite = "api_idempotency; api_meter /search 5 { cost_field meta.rows }; api_meter /v1/* { cost_tokens { price big* 1 2 0.5; price small 0 1; max_output 100 } }; "
+	modelSite = "api_idempotency; api_meter /search 5 { cost_field meta.rows }; " +
+		"api_meter /v1/* { cost_tokens { price big* 1 2 0.5; price small 0 1; max_output 100 } }; "
 )
 
 // serveModel adds a stand-in for OpenAI's chat and Anthropic's messages. It writes max_tokens tokens, or else 3, for a
-// prompt of 10. A request's X-Wait has it wait for release before its header, or after its first token. X-Break has it break off there.
+// prompt of 10. A request's X-Wait has it wait for release before its header, or after its first token.
+// X-Break has it break off there.
 func serveModel(u *rig.Upstream) (release func()) {
 	released := make(chan struct{})
 	u.HandleFunc("/v1/", func(w http.ResponseWriter, r *http.Request) {
@@ -61,7 +63,8 @@ func serveModel(u *rig.Upstream) (release func()) {
 		}
 		w.Header().Set("Content-Type", "text/event-stream")
 		if claude {
-			fmt.Fprint(w, "event: message_start\ndata: {\"type\":\"message_start\",\"message\":{\"usage\":{\"input_tokens\":10,\"output_tokens\":1}}}\n\n")
+			fmt.Fprint(w, "event: message_start\n"+
+				`data: {"type":"message_start","message":{"usage":{"input_tokens":10,"output_tokens":1}}}`+"\n\n")
 			fmt.Fprintf(w, "event: message_delta\ndata: {\"type\":\"message_delta\",\"delta\":{},%s}\n\n", usage)
 			return
 		}
@@ -97,7 +100,9 @@ func wantUsed(t *testing.T, c *rig.Caddy, used int64) {
 func startModel(t *testing.T, store, app, site string, credits int) (c *rig.Caddy, release func()) {
 	t.Helper()
 	awayFromMidnight()
-	c = rig.StartCaddy(t, rig.Config{Store: store, App: acmeKey + app, Site: "api_auth { header X-Api-Key }; " + site + "PROXY"})
+	c = rig.StartCaddy(t, rig.Config{
+		Store: store, App: acmeKey + app, Site: "api_auth { header X-Api-Key }; " + site + "PROXY",
+	})
 	c.Admin("POST", "accounts/acme/credits", fmt.Sprintf(`{"id": "g", "amount": %d}`, credits)).Want(200)
 	return c, serveModel(c.Upstream)
 }
@@ -118,13 +123,15 @@ func TestTokensAreChargedAsTheResponseCountsThem(t *testing.T) {
 
 		c.Do(chat(`"model":"huge"`)).WantCode(400, "model_not_offered")
 		c.Do(chat(`"model":"small","model":"big"`)).WantCode(400, "request_unreadable")
-		c.Do(request{Path: "/v1/realtime", Key: acme, Header: []string{"Connection", "Upgrade", "Upgrade", "websocket"}}).WantCode(400, "request_unreadable")
+		upgrade := []string{"Connection", "Upgrade", "Upgrade", "websocket"}
+		c.Do(request{Path: "/v1/realtime", Key: acme, Header: upgrade}).WantCode(400, "request_unreadable")
 		c.Do(chat(`"model":"small","max_tokens":5000`)).WantCode(402, "insufficient_credits")
 		c.Upstream.WantDeliveries(3)
 		c.Do(request{Path: "/v1/responses/stored", Key: acme}).Want(200).WantBody(`"usage"`)
 		wantUsed(t, c, 21)
 		awaitDrained(t, c)
-		rig.Contains(t, fmt.Sprint(events.Deliveries()), `"cost":16`, `"model":"big-1","input_tokens":10,"output_tokens":3,"cache_read_tokens":0,"cache_write_tokens":0}`)
+		rig.Contains(t, fmt.Sprint(events.Deliveries()), `"cost":16`,
+			`"model":"big-1","input_tokens":10,"output_tokens":3,"cache_read_tokens":0,"cache_write_tokens":0}`)
 	})
 }
 
@@ -162,22 +169,27 @@ func TestLeavingOrBreakingMakesNothingFree(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c, release := startModel(t, rig.Embedded, "", "api_idempotency { timeout 1ms }; api_meter { cost_tokens { price small 0 1; max_output 100 }; "+tc.timeout+" }; ", 500)
+			site := "api_idempotency { timeout 1ms }; " +
+				"api_meter { cost_tokens { price small 0 1; max_output 100 }; " + tc.timeout + " }; "
+			c, release := startModel(t, rig.Embedded, "", site, 500)
 			call := chat(body, tc.header, tc.where)
 			ctx, leave := context.WithCancel(t.Context())
 			defer leave()
 			call.Context, call.Idem = ctx, tc.idem
 			answer := c.Go(call)
-			if c.Upstream.AwaitDeliveries(1); tc.header == "X-Wait" {
+			c.Upstream.AwaitDeliveries(1)
+			if tc.header == "X-Wait" {
 				leave()
 			}
-			if <-answer; tc.timeout == "" {
+			<-answer
+			if tc.timeout == "" {
 				time.Sleep(100 * time.Millisecond) // in which a call that was not seen through would end
 				release()
 			}
 			wantUsed(t, c, tc.used)
 			if tc.estimated != "" {
-				rig.Contains(t, c.Log()+scrape(t, c), "an estimate is charged", `costs_estimated_total{reason="`+tc.estimated+`"} 1`)
+				rig.Contains(t, c.Log()+scrape(t, c),
+					"an estimate is charged", `costs_estimated_total{reason="`+tc.estimated+`"} 1`)
 			}
 		})
 	}
@@ -195,7 +207,8 @@ func TestCostFieldIsFoundWhateverTheClientAsksFor(t *testing.T) {
 			w.Header().Set("Content-Encoding", "gzip")
 			http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(body.Bytes()))
 		})
-		c.Do(request{Path: `/search?meta="rows":42`, Key: acme, Header: []string{"Accept-Encoding", "dcz, gzip;q=0.5", "Range", "bytes=0-5"}}).
+		header := []string{"Accept-Encoding", "dcz, gzip;q=0.5", "Range", "bytes=0-5"}
+		c.Do(request{Path: `/search?meta="rows":42`, Key: acme, Header: header}).
 			Want(200).WantHeader("Content-Encoding", "gzip")
 		rig.Equal(t, "the upstream is offered", c.Upstream.Last().Header.Get("Accept-Encoding"), "gzip;q=0.5")
 		c.Do(request{Path: "/search", Key: acme}).Want(200)
@@ -208,12 +221,15 @@ func TestGigabyteStreamIsReadInBoundedMemory(t *testing.T) {
 	c, _ := startModel(t, rig.Embedded, "", modelSite, 1000)
 	const size = 1 << 30
 	// Its first half is one event, and its second many.
-	text, events := strings.Repeat("a", 1<<20), strings.Repeat(`data: {"choices":[{"delta":{"content":"`+strings.Repeat("a", 16<<10)+`"}}]}`+"\n\n", 64)
+	text := strings.Repeat("a", 1<<20)
+	events := strings.Repeat(`data: {"choices":[{"delta":{"content":"`+strings.Repeat("a", 16<<10)+`"}}]}`+"\n\n", 64)
 	var grown int64
 	idle := c.LiveHeap()
 	c.Upstream.HandleFunc(chatPath, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "text/event-stream")
-		for _, half := range [][3]string{{`data: {"text":"`, text, "\"}\n\n"}, {"", events, "data: {\"usage\":{\"completion_tokens\":77}}\n\n"}} {
+		for _, half := range [][3]string{
+			{`data: {"text":"`, text, "\"}\n\n"}, {"", events, "data: {\"usage\":{\"completion_tokens\":77}}\n\n"},
+		} {
 			_, _ = io.WriteString(w, half[0])
 			for range size / 2 >> 20 {
 				_, _ = io.WriteString(w, half[1])
@@ -235,7 +251,8 @@ func TestGigabyteStreamIsReadInBoundedMemory(t *testing.T) {
 func TestSpendLimitCapsPostpaidUsage(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		events := startSink(t, sinkSecret)
-		c, _ := startModel(t, store, "plan default { quota 2 cycle; postpaid; spend_limit 5 }; "+events.option("types spend_limit.reached"), "api_meter; ", 1)
+		app := "plan default { quota 2 cycle; postpaid; spend_limit 5 }; " + events.option("types spend_limit.reached")
+		c, _ := startModel(t, store, app, "api_meter; ", 1)
 		release := c.Upstream.Hold("/slow")
 		var refused atomic.Int64
 		answers := rig.AtOnce(30, func(int) *rig.Response {
@@ -248,7 +265,9 @@ func TestSpendLimitCapsPostpaidUsage(t *testing.T) {
 		rig.Equal(t, "statuses", fmt.Sprint(rig.Tally(answers)), "map[200:8 402:22]")
 		c.Admin("GET", "accounts/acme/usage", "").WantBody(`"postpaid_used":5,"spend_limit":5`)
 		told := func(n int) {
-			rig.Eventually(t, "the event is sent", func() bool { return health(c).Unsettled == 0 && len(events.distinct("spend_limit.reached")) >= n })
+			rig.Eventually(t, "the event is sent", func() bool {
+				return health(c).Unsettled == 0 && len(events.distinct("spend_limit.reached")) >= n
+			})
 			awaitDrained(t, c)
 			rig.Equal(t, "events", len(events.distinct("spend_limit.reached")), n)
 		}
@@ -266,8 +285,10 @@ func TestFallbackAndOutageKeepTheStreamAsTheClientAskedForIt(t *testing.T) {
 	const meter = "api_auth; api_limit; api_meter { cost_tokens; on_store_error allow }; "
 	server := rig.StartRedis(t)
 	c := rig.StartCaddy(t, rig.Config{
-		Store: rig.RedisStore(server.URL(), "timeout 2s"), App: acmeKey + "errors openai; plan default { postpaid; in_flight 1 }",
-		Site: meter + "@down header X-Down *; reverse_proxy @down " + rig.FreeAddr(t) + "; PROXY; handle_errors { @again header X-Down *; route @again { " + meter + "PROXY } }",
+		Store: rig.RedisStore(server.URL(), "timeout 2s"),
+		App:   acmeKey + "errors openai; plan default { postpaid; in_flight 1 }",
+		Site: meter + "@down header X-Down *; reverse_proxy @down " + rig.FreeAddr(t) + "; PROXY; " +
+			"handle_errors { @again header X-Down *; route @again { " + meter + "PROXY } }",
 	})
 	release := serveModel(c.Upstream)
 	running := c.Go(chat(`"stream":true,"max_tokens":1`, "X-Down", "1", "X-Wait", "header"))
@@ -286,10 +307,13 @@ func TestStalledUploadsOfOneAccountHoldUpNoOther(t *testing.T) {
 	almostAll := strings.Repeat(" ", 33<<20) // for which a body has to grow to its whole length
 	for range 10 {
 		conn := c.Dial()
-		fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: api\r\nAuthorization: Bearer sk_live_idle\r\nContent-Length: %d\r\n\r\n", chatPath, 64<<20)
+		fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: api\r\nAuthorization: Bearer sk_live_idle\r\n"+
+			"Content-Length: %d\r\n\r\n", chatPath, 64<<20)
 		go fmt.Fprint(conn, almostAll)
 	}
-	rig.Eventually(t, "its own share is taken", func() bool { return strings.Contains(scrape(t, c), `{account="idle",pool="prompts"} 1`) })
+	rig.Eventually(t, "its own share is taken", func() bool {
+		return strings.Contains(scrape(t, c), `{account="idle",pool="prompts"} 1`)
+	})
 	large := chat(`"model":"small","prompt":"` + strings.Repeat("a", 80_000) + `"`)
 	c.Do(large).Want(200)
 }

@@ -31,7 +31,10 @@ func TestOpenAISDK(t *testing.T) {
 	c, _ := startModel(t, rig.Embedded, "errors openai", sdkSite, 200)
 	client := openai.NewClient(openaioption.WithBaseURL("http://"+c.Addr+"/v1"), openaioption.WithAPIKey(acme))
 	call := func(model string, limit int64) openai.ChatCompletionNewParams {
-		return openai.ChatCompletionNewParams{Model: model, MaxTokens: openai.Int(limit), Messages: []openai.ChatCompletionMessageParamUnion{openai.UserMessage("Hello")}}
+		return openai.ChatCompletionNewParams{
+			Model: model, MaxTokens: openai.Int(limit),
+			Messages: []openai.ChatCompletionMessageParamUnion{openai.UserMessage("Hello")},
+		}
 	}
 	_, err := client.Chat.Completions.New(t.Context(), call("big", 5))
 	rig.Must(t, err)
@@ -45,10 +48,14 @@ func TestOpenAISDK(t *testing.T) {
 	wantUsed(t, c, 20+4)
 
 	for _, refused := range []struct{ key, model, want string }{
-		{"sk_live_wrong", "small", "401 authentication_error api_key_invalid"}, {acme, "huge", "400 invalid_request_error model_not_offered"},
-		{acme, "big", "402 insufficient_quota insufficient_credits"}, {acme, "small", "402 insufficient_quota insufficient_credits"}, {acme, "small", "429 rate_limit_error rate_limit_exceeded"},
+		{"sk_live_wrong", "small", "401 authentication_error api_key_invalid"},
+		{acme, "huge", "400 invalid_request_error model_not_offered"},
+		{acme, "big", "402 insufficient_quota insufficient_credits"},
+		{acme, "small", "402 insufficient_quota insufficient_credits"},
+		{acme, "small", "429 rate_limit_error rate_limit_exceeded"},
 	} {
-		_, err := client.Chat.Completions.New(t.Context(), call(refused.model, 999), openaioption.WithAPIKey(refused.key))
+		key := openaioption.WithAPIKey(refused.key)
+		_, err := client.Chat.Completions.New(t.Context(), call(refused.model, 999), key)
 		e, ok := errors.AsType[*openai.Error](err)
 		rig.Equal(t, fmt.Sprint(err, " is the SDK's own"), ok && e.Message != "", true)
 		rig.Equal(t, "the error", fmt.Sprint(e.StatusCode, " ", e.Type, " ", e.Code), refused.want)
@@ -61,7 +68,10 @@ func TestAnthropicSDK(t *testing.T) {
 	c, _ := startModel(t, rig.Embedded, "errors anthropic", sdkSite, 200)
 	client := anthropic.NewClient(anthropicoption.WithBaseURL("http://"+c.Addr), anthropicoption.WithAPIKey(acme))
 	call := func(limit int64) anthropic.MessageNewParams {
-		return anthropic.MessageNewParams{Model: "big", MaxTokens: limit, Messages: []anthropic.MessageParam{anthropic.NewUserMessage(anthropic.NewTextBlock("Hello"))}}
+		return anthropic.MessageNewParams{
+			Model: "big", MaxTokens: limit,
+			Messages: []anthropic.MessageParam{anthropic.NewUserMessage(anthropic.NewTextBlock("Hello"))},
+		}
 	}
 	_, err := client.Messages.New(t.Context(), call(5))
 	rig.Must(t, err)
@@ -81,7 +91,10 @@ func TestAnthropicSDK(t *testing.T) {
 	rig.Contains(t, e.RawJSON(), "Add credits")
 
 	// The SDK would retry a 409, but this request may have run.
-	keyed := []anthropicoption.RequestOption{anthropicoption.WithHeader("Idempotency-Key", "k"), anthropicoption.WithHeader("X-Break", "header")}
+	keyed := []anthropicoption.RequestOption{
+		anthropicoption.WithHeader("Idempotency-Key", "k"),
+		anthropicoption.WithHeader("X-Break", "header"),
+	}
 	_, err = client.Messages.New(t.Context(), call(1), keyed...)
 	rig.Fails(t, err, "409", "may have taken effect")
 	c.Upstream.WantDeliveries(3)

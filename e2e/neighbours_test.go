@@ -15,7 +15,8 @@ import (
 func TestErrorRouteFetchesItsPageButSendsNoWrite(t *testing.T) {
 	t.Parallel()
 	aside := rig.StartUpstream(t)
-	c := rig.StartCaddy(t, rig.Config{App: acmeKey + "errors caddy", Site: `api_auth; forward_auth ` + aside.Addr + ` { uri /allow }
+	c := rig.StartCaddy(t, rig.Config{App: acmeKey + "errors caddy", Site: `api_auth
+		forward_auth ` + aside.Addr + ` { uri /allow }
 		api_idempotency { methods POST GET }; PROXY
 		handle_errors { reverse_proxy /drop/page* ` + aside.Addr + ` { method GET; rewrite /sorry }; PROXY }`})
 	aside.HandleFunc("/sorry", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "sorry") })
@@ -78,7 +79,8 @@ func TestChargeFollowsTheUpstreamsOwnStatus(t *testing.T) {
 
 func TestErrorRouteCanChargeForWhatItServes(t *testing.T) {
 	t.Parallel()
-	c := startMetered(t, rig.Embedded, "", "api_auth; api_meter; reverse_proxy "+rig.FreeAddr(t)+"; handle_errors { api_meter 2; PROXY }")
+	c := startMetered(t, rig.Embedded, "",
+		"api_auth; api_meter; reverse_proxy "+rig.FreeAddr(t)+"; handle_errors { api_meter 2; PROXY }")
 	grant(c, 5)
 	c.Do(request{Key: acme}).Want(200)
 	wantBooks(t, c, 2, 3)
@@ -128,7 +130,12 @@ func TestProxyThatAsksFirstIsNotTheOperation(t *testing.T) {
 func TestWhatAFallbackServesIsCharged(t *testing.T) {
 	t.Parallel()
 	c := startMetered(t, rig.Embedded, "", `api_auth; api_meter { cost_header X-Cost }
-		handle /optional { forward_auth UPSTREAM { uri /status/401; @anon status 401; handle_response @anon { request_header X-Anon 1 } }; respond served }
+		handle /optional {
+			forward_auth UPSTREAM {
+				uri /status/401; @anon status 401; handle_response @anon { request_header X-Anon 1 }
+			}
+			respond served
+		}
 		handle /untrusted { PROXY { header_down -X-Cost } }
 		PROXY { @miss status 404; handle_response @miss { rewrite * /origin; PROXY } }`)
 	c.Upstream.HandleFunc("/untrusted", func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-Cost", "50") })
@@ -141,7 +148,8 @@ func TestWhatAFallbackServesIsCharged(t *testing.T) {
 
 func TestReplayIsNotChargedByALaterMeter(t *testing.T) {
 	t.Parallel()
-	c := startMetered(t, rig.Embedded, "", "api_auth; api_idempotency; PROXY { handle_response { error 404 } }; handle_errors { api_meter; respond 200 }")
+	c := startMetered(t, rig.Embedded, "",
+		"api_auth; api_idempotency; PROXY { handle_response { error 404 } }; handle_errors { api_meter; respond 200 }")
 	grant(c, 5)
 	for range 3 {
 		c.Do(keyed("/", "")).Want(200)
@@ -152,7 +160,8 @@ func TestReplayIsNotChargedByALaterMeter(t *testing.T) {
 func TestPHPAnswersWithoutTheUsualHeadersAndTakesChunks(t *testing.T) {
 	t.Parallel()
 	executions := runLog(t.TempDir())
-	c := start(t, rig.Embedded, "api_idempotency; reverse_proxy "+startPHP(t, executions)+" { transport fastcgi { env SCRIPT_FILENAME "+phpScript(t)+" } }")
+	transport := "transport fastcgi { env SCRIPT_FILENAME " + phpScript(t) + " }"
+	c := start(t, rig.Embedded, "api_idempotency; reverse_proxy "+startPHP(t, executions)+" { "+transport+" }")
 	r := keyed("/", strings.Repeat("x", 20_000))
 	r.Header = []string{"X-Cell", "bare", "X-Act", "bare"}
 	chunked := c.Build(r)
@@ -174,12 +183,14 @@ func TestForgedIdentityNeverPassesForwardAuth(t *testing.T) {
 	c := rig.StartCaddy(t, rig.Config{
 		App: acmeKey + "key globex sk_live_globex",
 		Site: "handle /default { api_auth; " + ask + "; PROXY }; route /routed { api_auth; " + ask + "; PROXY }" +
-			"; handle /placeholder { api_auth; forward_auth " + judge.Addr + " { uri /check; header_up Tollgate-Account {header.Tollgate-Account} }; PROXY }",
+			"; handle /placeholder { api_auth; forward_auth " + judge.Addr +
+			" { uri /check; header_up Tollgate-Account {header.Tollgate-Account} }; PROXY }",
 	})
 	forged := []string{"Tollgate-Account", "acme"}
 	c.Do(request{Path: "/default", Key: "sk_live_globex", Header: forged}).WantCode(400, "header_reserved")
 	c.Do(request{Path: "/routed", Key: "sk_live_globex", Header: forged}).Want(403)
-	c.Do(request{Path: "/placeholder", Key: "sk_live_globex", Header: append(forged, "Connection", "Tollgate-Account")}).WantCode(400, "header_reserved")
+	hopByHop := append(forged, "Connection", "Tollgate-Account")
+	c.Do(request{Path: "/placeholder", Key: "sk_live_globex", Header: hopByHop}).WantCode(400, "header_reserved")
 	c.Upstream.WantDeliveries(0)
 	c.Do(request{Path: "/routed", Key: acme}).Want(200)
 }
@@ -193,7 +204,9 @@ func TestPreflightPassesOverEveryProtocol(t *testing.T) {
 	})
 	unlock()
 	c.Start()
-	preflight := request{Method: "OPTIONS", Header: []string{"Origin", "https://app.test", "Access-Control-Request-Method", "POST"}}
+	preflight := request{
+		Method: "OPTIONS", Header: []string{"Origin", "https://app.test", "Access-Control-Request-Method", "POST"},
+	}
 	for _, transport := range []http.RoundTripper{http2Client(), http3Client()} {
 		client := rig.NewClient(t, "https://"+addr)
 		client.HTTP.Transport = transport
@@ -211,7 +224,8 @@ func TestDirectivesCountApartWhereverTheyStand(t *testing.T) {
 	t.Parallel()
 	const limit = "api_limit 1 1h"
 	c := rig.StartCaddy(t, rig.Config{
-		Site: `handle /handle { ` + limit + ` }; handle_path /path { ` + limit + ` }; route /route { route { ` + limit + ` } }
+		Site: `handle /handle { ` + limit + ` }; handle_path /path { ` + limit + ` }
+			route /route { route { ` + limit + ` } }
 			invoke /first first; invoke /second second; error /error 500; handle_errors { ` + limit + `; respond 200 }
 			reverse_proxy /response UPSTREAM { handle_response { ` + limit + `; copy_response } }
 			intercept /intercept { handle_response { ` + limit + ` } }; respond /intercept 200`,
@@ -228,7 +242,8 @@ func TestDirectivesCountApartWhereverTheyStand(t *testing.T) {
 func TestScraperGuardsThatAreAlikeCountApart(t *testing.T) {
 	t.Parallel()
 	const guard = " { samples 3; min_variation 1; throttle 0s }"
-	c := start(t, rig.Embedded, "api_scraper_guard /a"+guard+"; api_scraper_guard /b"+guard+"; api_scraper_guard /c"+guard+"; PROXY")
+	c := start(t, rig.Embedded,
+		"api_scraper_guard /a"+guard+"; api_scraper_guard /b"+guard+"; api_scraper_guard /c"+guard+"; PROXY")
 	for range 3 { // which is too few for any one of them to judge
 		for _, path := range []string{"/a", "/b", "/c"} {
 			c.Do(request{Path: path, Key: acme}).Want(200)
@@ -243,35 +258,39 @@ func TestDoubtfulOrderIsWarnedOf(t *testing.T) {
 		require = "api_auth; api_require /admin/* { role admin }"
 	)
 	c := start(t, rig.Embedded, "PROXY")
-	for site, want := range map[string]string{
-		basic + "; api_limit":                                                          "basic_auth runs before api_limit",
-		"handle { " + basic + " }; invoke guarded":                                     "",
-		basic + "; invoke guarded":                                                     "basic_auth runs before api_guard",
-		"route { api_guard; " + basic + "; api_limit }":                                "",
-		"handle /a { " + basic + " }; handle /b { api_limit }":                         "",
-		"try_files {path} /index.php; " + require:                                      "api_require runs, so the matcher /admin/* misses",
-		"rewrite * /index.php?{query}; " + require:                                     "api_require runs, so the matcher /admin/* misses",
-		"uri strip_prefix /admin; " + require:                                          "api_require runs, so the matcher /admin/* misses",
-		"try_files /index.php; handle /admin/* { api_auth }":                           "api_auth runs, so the matcher /admin/* misses",
-		"try_files /index.php; api_guard { login /login }":                             "its path /login misses",
-		"try_files /index.php; @a path_regexp ^/admin/[a-z]+; api_auth @a":             "api_auth runs, so the matcher /admin/* misses",
-		"try_files /index.php; api_auth; api_limit":                                    "",
-		"rewrite /old /new; " + require:                                                "",
-		"rewrite * /admin{uri}; " + require:                                            "",
-		"handle_path /v1/* { " + require + " }":                                        "",
-		"route { " + require + "; try_files /index.php }":                              "",
-		"api_auth; php_fastcgi UPSTREAM; api_meter /paid/*":                            "",
-		"handle /a/* { try_files /index.php }; handle { " + require + " }":             "",
-		"api_auth { jwt { jwks_url http://" + c.Upstream.Addr + "/keys; issuer us } }": "with no audience",
+	for _, tc := range []struct{ site, want string }{
+		{basic + "; api_limit", "basic_auth runs before api_limit"},
+		{"handle { " + basic + " }; invoke guarded", ""},
+		{basic + "; invoke guarded", "basic_auth runs before api_guard"},
+		{"route { api_guard; " + basic + "; api_limit }", ""},
+		{"handle /a { " + basic + " }; handle /b { api_limit }", ""},
+		{"try_files {path} /index.php; " + require, "api_require runs, so the matcher /admin/* misses"},
+		{"rewrite * /index.php?{query}; " + require, "api_require runs, so the matcher /admin/* misses"},
+		{"uri strip_prefix /admin; " + require, "api_require runs, so the matcher /admin/* misses"},
+		{"try_files /index.php; handle /admin/* { api_auth }", "api_auth runs, so the matcher /admin/* misses"},
+		{"try_files /index.php; api_guard { login /login }", "its path /login misses"},
+		{
+			"try_files /index.php; @a path_regexp ^/admin/[a-z]+; api_auth @a",
+			"api_auth runs, so the matcher /admin/* misses",
+		},
+		{"try_files /index.php; api_auth; api_limit", ""},
+		{"rewrite /old /new; " + require, ""},
+		{"rewrite * /admin{uri}; " + require, ""},
+		{"handle_path /v1/* { " + require + " }", ""},
+		{"route { " + require + "; try_files /index.php }", ""},
+		{"api_auth; php_fastcgi UPSTREAM; api_meter /paid/*", ""},
+		{"handle /a/* { try_files /index.php }; handle { " + require + " }", ""},
+		{"api_auth { jwt { jwks_url http://" + c.Upstream.Addr + "/keys; issuer us } }", "with no audience"},
 	} {
-		c.Config.Site, c.Config.Blocks = site, "&(guarded) { api_guard }"
+		c.Config.Site, c.Config.Blocks = tc.site, "&(guarded) { api_guard }"
 		logged := len(c.Log())
 		rig.Must(t, c.Reload())
 		warnings := health(c).Warnings
-		if want == "" && len(warnings) > 0 || want != "" && (len(warnings) != 1 || !strings.Contains(warnings[0], want)) {
-			t.Errorf("%s: want %q, got %q", site, want, warnings)
+		if tc.want == "" && len(warnings) > 0 ||
+			tc.want != "" && (len(warnings) != 1 || !strings.Contains(warnings[0], tc.want)) {
+			t.Errorf("%s: want %q, got %q", tc.site, tc.want, warnings)
 		}
-		rig.Contains(t, c.Log()[logged:], want)
+		rig.Contains(t, c.Log()[logged:], tc.want)
 	}
 }
 
@@ -283,7 +302,9 @@ func TestWarningsGiveConfigThatWorks(t *testing.T) {
 	matcher := regexp.MustCompile(`@original .*`).FindString(health(c).Warnings[0])
 	c.Config.Site = matcher + "; rewrite * /index.php; api_auth; api_require @original { role admin }; PROXY"
 	rig.Must(t, c.Reload())
-	for path, status := range map[string]int{"/admin/users": 403, "//ADMIN//users": 403, "/%61dmin/": 403, "/admin/a%0Ab": 403, "/shop": 200} {
+	for path, status := range map[string]int{
+		"/admin/users": 403, "//ADMIN//users": 403, "/%61dmin/": 403, "/admin/a%0Ab": 403, "/shop": 200,
+	} {
 		rig.Equal(t, path, c.Do(request{Path: path, Key: acme}).Status, status)
 	}
 

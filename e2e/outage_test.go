@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -38,9 +37,14 @@ func TestOutageServesWarmKeysAndRefusesTheRest(t *testing.T) {
 			outage[0](server)
 			c.Do(keyed("/timed-out", "")).WantCode(503, "store_unavailable")
 			awaitLog(t, c, outageBegan)
-			tally := rig.Tally(rig.AtOnce(50, func(int) *rig.Response { return c.Do(request{Path: "/local", Key: acme}) }))
+			tally := rig.Tally(rig.AtOnce(50, func(int) *rig.Response {
+				return c.Do(request{Path: "/local", Key: acme})
+			}))
 			rig.Equal(t, "statuses", fmt.Sprint(tally), "map[200:5 429:45]")
-			for _, refused := range []request{{Key: cold.Secret}, {Key: "sk_live_unknown"}, {Path: "/deny", Key: acme}, keyed("/new", ""), keyed("/stored", "")} {
+			for _, refused := range []request{
+				{Key: cold.Secret}, {Key: "sk_live_unknown"},
+				{Path: "/deny", Key: acme}, keyed("/new", ""), keyed("/stored", ""),
+			} {
 				c.Do(refused).WantCode(503, "store_unavailable")
 			}
 			c.Do(keyed("/allow", "")).WantFresh(200)
@@ -62,7 +66,8 @@ func TestOutageServesWarmKeysAndRefusesTheRest(t *testing.T) {
 			c.Do(keyed("/timed-out", "")).WantFresh(200)
 			c.Do(keyed("/stored", "")).WantReplayOf(stored)
 			c.Do(request{Key: cold.Secret}).Want(200)
-			rig.Equal(t, "lines about the outage", len(regexp.MustCompile(`"logger":"tollgate`).FindAllString(c.Log(), -1)), 2)
+			lines := strings.Count(c.Log(), `"logger":"tollgate`)
+			rig.Equal(t, "lines about the outage", lines, 2)
 		})
 	}
 }
@@ -76,7 +81,11 @@ func TestCaddyStartsWithoutRedisAndRecovers(t *testing.T) {
 		for _, server := range all {
 			server.Kill()
 		}
-		c := rig.StartCaddy(t, rig.Config{Store: redis.Store(""), App: acmeKey, Site: "handle /other { respond fine }; handle { api_auth; api_idempotency; PROXY }"})
+		c := rig.StartCaddy(t, rig.Config{
+			Store: redis.Store(""),
+			App:   acmeKey,
+			Site:  "handle /other { respond fine }; handle { api_auth; api_idempotency; PROXY }",
+		})
 		c.Do(request{Path: "/other"}).Want(200)
 		c.Do(keyed("/", "")).WantCode(503, "store_unavailable")
 		for _, server := range all {
@@ -93,7 +102,9 @@ func TestFlushedScriptsFailNoRequest(t *testing.T) {
 			for _, server := range redis.Servers {
 				server.Do("script", "flush")
 			}
-			tally := rig.Tally(rig.AtOnce(20, func(i int) *rig.Response { return c.Do(keyed(fmt.Sprint("/", round, "/", i), "")) }))
+			tally := rig.Tally(rig.AtOnce(20, func(i int) *rig.Response {
+				return c.Do(keyed(fmt.Sprint("/", round, "/", i), ""))
+			}))
 			rig.Equal(t, "statuses", fmt.Sprint(tally), "map[200:20]")
 		}
 		c.Do(request{Key: acme}).WantHeader("X-RateLimit-Remaining", "39")
@@ -141,7 +152,9 @@ func TestSentinelFailoverLosesNoClaimWithWaitReplicas(t *testing.T) {
 	before := retry(t, c, keyed("/before", "")).Want(200)
 	underLoad(t, start(t, redis.Store("wait_replicas 1; timeout 2s"), "api_idempotency; PROXY"), func() {
 		redis.Servers[0].Kill()
-		rig.Eventually(t, "the replica is promoted", func() bool { return strings.Contains(redis.Servers[1].Info("replication"), "role:master") })
+		rig.Eventually(t, "the replica is promoted", func() bool {
+			return strings.Contains(redis.Servers[1].Info("replication"), "role:master")
+		})
 		rig.StartReplica(t, redis.Servers[1].Addr, "")
 	})
 	retry(t, c, keyed("/before", "")).WantReplayOf(before)
@@ -165,7 +178,8 @@ func TestWaitReplicasClosesTheGapOfAFailover(t *testing.T) {
 		primary := rig.StartRedis(t)
 		replication, front := rig.StartRelay(t, primary.Addr), rig.StartRelay(t, primary.Addr)
 		replica := rig.StartReplica(t, replication.Addr, "")
-		c := start(t, rig.RedisStore("redis://"+front.Addr, fmt.Sprint("timeout 2s; wait_replicas ", replicas)), "api_idempotency; PROXY")
+		store := rig.RedisStore("redis://"+front.Addr, fmt.Sprint("timeout 2s; wait_replicas ", replicas))
+		c := start(t, store, "api_idempotency; PROXY")
 
 		replication.Down()
 		c.Do(keyed("/", "")).Want([]int{200, 503}[replicas])
@@ -233,19 +247,25 @@ func TestClusterPrimaryFailsOverAndHoldsUpNoOther(t *testing.T) {
 	_, index := primaryOf(t, redis, "acme")
 	failing, replica := redis.Servers[index], redis.AddClusterNode(t)
 	rig.Eventually(t, "the replica is in step", func() bool {
-		_ = replica.Client.Do(t.Context(), "cluster", "replicate", failing.Do("cluster", "myid").Val()) // fails until they have met
+		// This fails until they have met.
+		_ = replica.Client.Do(t.Context(), "cluster", "replicate", failing.Do("cluster", "myid").Val())
 		return strings.Contains(replica.Info("replication"), "role:slave")
 	})
 	for _, server := range redis.Servers {
 		rig.Eventually(t, "all know the replica", func() bool {
-			return strings.Contains(fmt.Sprint(server.Do("cluster", "nodes").Val()), "slave") && strings.Contains(replica.Info("replication"), "master_link_status:up")
+			return strings.Contains(fmt.Sprint(server.Do("cluster", "nodes").Val()), "slave") &&
+				strings.Contains(replica.Info("replication"), "master_link_status:up")
 		})
 	}
 	neighbour := "a"
 	for _, at := primaryOf(t, redis, neighbour); at == index; _, at = primaryOf(t, redis, neighbour) {
 		neighbour += "a"
 	}
-	c := rig.StartCaddy(t, rig.Config{Store: redis.Store("timeout 1s"), App: acmeKey + "key " + neighbour + " sk_live_n", Site: "api_auth; api_idempotency; PROXY"})
+	c := rig.StartCaddy(t, rig.Config{
+		Store: redis.Store("timeout 1s"),
+		App:   acmeKey + "key " + neighbour + " sk_live_n",
+		Site:  "api_auth; api_idempotency; PROXY",
+	})
 	before := retry(t, c, keyed("/before", "")).Want(200)
 	rig.Eventually(t, "the replica has it", func() bool {
 		return replica.Client.DBSize(t.Context()).Val() == failing.Client.DBSize(t.Context()).Val()

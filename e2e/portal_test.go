@@ -18,7 +18,9 @@ import (
 )
 
 const (
-	pagesSite  = "api_console /console/*; api_portal /portal/* { title Example; api_url https://api.example.com/v1/ping; max_keys 3; scopes read write }; " + shopSite
+	pagesSite = `api_console /console/*
+		api_portal /portal/* { title Example; api_url https://api.example.com/v1/ping; max_keys 3; scopes read write }
+		` + shopSite
 	portalLink = "accounts/acme/portal_link"
 	// hostile is a customer's text.
 	hostile = `<script>"'&{env.HOME}</script>`
@@ -30,14 +32,20 @@ func startPages(t *testing.T, store, app string) (*rig.Caddy, *standIn) {
 	t.Helper()
 	awayFromMidnight()
 	s := startStandIn(t)
-	c := rig.StartCaddy(t, rig.Config{Store: store, App: acmeKey + forSale + s.option("meter calls; report_every 100ms") + app, Site: "log; api_guard; " + pagesSite})
+	c := rig.StartCaddy(t, rig.Config{
+		Store: store,
+		App:   acmeKey + forSale + s.option("meter calls; report_every 100ms") + app,
+		Site:  "log; api_guard; " + pagesSite,
+	})
 	s.with(func() { s.webhook = c })
 	return c, s
 }
 
 func wantSignedOut(t *testing.T, v *rig.Visitor, site string) {
 	t.Helper()
-	rig.Eventually(t, "the sign-in has ended", func() bool { return v.Get(site+"/").Header.Get("Location") == site+"/sign-in" })
+	rig.Eventually(t, "the sign-in has ended", func() bool {
+		return v.Get(site+"/").Header.Get("Location") == site+"/sign-in"
+	})
 }
 
 func TestLinkWorksOnceAndOpensOnlyItsOwnSite(t *testing.T) {
@@ -48,7 +56,8 @@ func TestLinkWorksOnceAndOpensOnlyItsOwnSite(t *testing.T) {
 			nodes[1] = rig.NewCaddy(t, c.Upstream, c.Config)
 			nodes[1].Start()
 		}
-		rig.Contains(t, c.Tollgate("accounts", "portal-link", "acme"), "http://localhost:"+rig.Port(c.Addr)+"/portal/sign-in#")
+		rig.Contains(t, c.Tollgate("accounts", "portal-link", "acme"),
+			"http://localhost:"+rig.Port(c.Addr)+"/portal/sign-in#")
 		path, token := c.Link(portalLink)
 		c.Visit().Get(path).Want(200)
 		c.Visit().Post("/console/sign-in", "token", token).Want(401)
@@ -124,11 +133,14 @@ func TestConsoleSignInEndsWithTheAdminKeyThatMadeIt(t *testing.T) {
 
 func TestConsoleSignInEndsWithTheSessionThatMadeIt(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := rig.StartCaddy(t, rig.Config{Store: store, Site: "api_console /console/*; api_auth { session }; api_admin /admin/*"})
+		c := rig.StartCaddy(t, rig.Config{
+			Store: store, Site: "api_console /console/*; api_auth { session }; api_admin /admin/*",
+		})
 		var session struct{ Token string }
 		c.Admin("POST", "sessions", `{"account": "ops", "subject": "eve", "role": "admin"}`).Want(201).Decode(&session)
 		var link api.Link
-		c.Do(request{Method: "POST", Path: "/admin/console_link", Header: []string{"X-Session-Token", session.Token}}).Want(200).Decode(&link)
+		c.Do(request{Method: "POST", Path: "/admin/console_link", Header: []string{"X-Session-Token", session.Token}}).
+			Want(200).Decode(&link)
 		v := c.Visit()
 		v.Submit("/console/sign-in", "token", link.URL).Want(200).WantBody("Health", "eve")
 		c.Admin("DELETE", "sessions?account=ops&subject=eve", "").Want(200)
@@ -146,14 +158,20 @@ func TestPastedKeyOnlyLooksAndTopsUp(t *testing.T) {
 	for _, path := range []string{"/keys", "/refusals"} {
 		v.Get("/portal" + path).Want(403)
 	}
-	for _, path := range []string{"/keys", "/keys/" + other.ID + "/rotate", "/keys/" + other.ID + "/revoke", "/billing/plan", "/billing/manage"} {
+	for _, path := range []string{
+		"/keys", "/keys/" + other.ID + "/rotate", "/keys/" + other.ID + "/revoke", "/billing/plan", "/billing/manage",
+	} {
 		v.Post("/portal"+path, "plan", "pro", "scope", "read").Want(403).WantBody("signed in with an API key")
 	}
 	rig.Lacks(t, v.Get("/portal/billing").Want(200).Body, other.ID, "Subscribe")
 	s.pay(v.Post("/portal/billing/pack", "pack", "small").Want(303).Header.Get("Location"))
 	rig.Equal(t, "credits and customers", fmt.Sprint(ownUsage(c).Credits, s.count("customer", "")), "10 0")
 
-	wrong := []string{c.CreateKey(`{"account": "acme", "type": "publishable"}`).Secret, c.CreateKey(`{"account": "acme", "allowed_ips": ["192.0.2.1"]}`).Secret, "sk_live_guess"}
+	wrong := []string{
+		c.CreateKey(`{"account": "acme", "type": "publishable"}`).Secret,
+		c.CreateKey(`{"account": "acme", "allowed_ips": ["192.0.2.1"]}`).Secret,
+		"sk_live_guess",
+	}
 	guesses := rig.AtOnce(30, func(i int) *rig.Response { return c.Visit().Post("/portal/sign-in", "key", wrong[i%3]) })
 	rig.Equal(t, "statuses", fmt.Sprint(rig.Tally(guesses)), "map[401:10 429:20]")
 }
@@ -161,7 +179,11 @@ func TestPastedKeyOnlyLooksAndTopsUp(t *testing.T) {
 func TestPortalReachesNothingOfAnotherAccountOrWithARole(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c, _ := startPages(t, store, "")
-		others := []rig.Key{c.CreateKey(`{"account": "rival", "name": "private"}`), c.CreateKey(`{"account": "acme", "name": "private", "role": "admin"}`), {ID: "key_none"}}
+		others := []rig.Key{
+			c.CreateKey(`{"account": "rival", "name": "private"}`),
+			c.CreateKey(`{"account": "acme", "name": "private", "role": "admin"}`),
+			{ID: "key_none"},
+		}
 		c.Admin("POST", "accounts/rival/credits", `{"id": "private", "amount": 1}`).Want(200)
 		for range 4 {
 			c.Do(request{Path: "/private", Key: others[0].Secret})
@@ -177,7 +199,8 @@ func TestPortalReachesNothingOfAnotherAccountOrWithARole(t *testing.T) {
 				}
 				v.Get("/portal/")
 				resp := v.Post(target, "account", "rival", "id", other.ID, "pack", "small", "plan", "basic")
-				if rig.Lacks(t, resp.Body, "private"); strings.Contains(path, "{id}") {
+				rig.Lacks(t, resp.Body, "private")
+				if strings.Contains(path, "{id}") {
 					resp.Want(404)
 				}
 			}
@@ -195,7 +218,8 @@ func TestPortalMakesKeysWithinItsBounds(t *testing.T) {
 		v := c.SignIn(portalLink)
 		v.Post("/portal/keys", "scope", "*").Want(400)
 		v.Post("/portal/keys").Want(400)
-		form := v.FormRequest("/portal/keys", "name", hostile, "scope", "read", "role", "admin", "environment", "sandbox", "quota", "9/day")
+		form := v.FormRequest("/portal/keys",
+			"name", hostile, "scope", "read", "role", "admin", "environment", "sandbox", "quota", "9/day")
 		for _, header := range [][]string{{"Sec-Fetch-Site", "same-site"}, {"Origin", "https://evil.example"}} {
 			crossSite := form
 			crossSite.Header = slices.Concat(form.Header, header)
@@ -210,7 +234,8 @@ func TestPortalMakesKeysWithinItsBounds(t *testing.T) {
 			shown += secretKey.FindString(resp.Body)
 		}
 		c.Do(request{Key: shown}).Want(200)
-		rig.Equal(t, "what it may do", fmt.Sprint(c.Upstream.Last().Header["Tollgate-Scopes"], c.Upstream.Last().Header["Tollgate-Role"]), "[read] []")
+		h := c.Upstream.Last().Header
+		rig.Equal(t, "what it may do", fmt.Sprint(h["Tollgate-Scopes"], h["Tollgate-Role"]), "[read] []")
 		rig.Lacks(t, v.Get("/portal/keys").WantBody("&lt;script&gt;", "&#123;env.HOME}", "2 of 3").Body, hostile, shown)
 
 		var forms []request
@@ -218,17 +243,21 @@ func TestPortalMakesKeysWithinItsBounds(t *testing.T) {
 			v.Get("/portal/keys")
 			forms = append(forms, v.FormRequest("/portal/keys", "scope", "read"))
 		}
-		rig.Equal(t, "statuses", fmt.Sprint(rig.Tally(rig.AtOnce(len(forms), func(i int) *rig.Response { return c.Do(forms[i]) }))), "map[200:1 409:5]")
+		answers := rig.AtOnce(len(forms), func(i int) *rig.Response { return c.Do(forms[i]) })
+		rig.Equal(t, "statuses", fmt.Sprint(rig.Tally(answers)), "map[200:1 409:5]")
 
 		capped := c.CreateKey(`{"account": "acme", "quota": {"amount": 0, "per": "day"}}`)
 		v.Get("/portal/keys")
 		v.Post("/portal/keys/"+capped.ID+"/rotate", "overlap", "1d").Want(409).WantBody("Revoke one first")
-		c.Do(request{Key: secretKey.FindString(v.Post("/portal/keys/" + capped.ID + "/rotate").Want(200).WantBody("curl https://api.example.com/v1/ping -H").Body)}).WantCode(402, "key_quota_exhausted")
+		rotated := v.Post("/portal/keys/" + capped.ID + "/rotate").Want(200).
+			WantBody("curl https://api.example.com/v1/ping -H")
+		c.Do(request{Key: secretKey.FindString(rotated.Body)}).WantCode(402, "key_quota_exhausted")
 		v.Get("/portal/refusals").WantBody("key_quota_exhausted", "use another key")
 		c.Do(request{Key: shown}).Want(200)
 		v.Submit("/portal/keys/" + c.Upstream.Last().Header.Get("Tollgate-Key-Id") + "/revoke").WantBody("is revoked")
 		c.Do(request{Key: shown}).Want(401)
-		rig.Equal(t, "changes in the audit", strings.Count(c.Admin("GET", "audit?account=acme", "").Body, `"via":"portal","account":"acme"`), 4)
+		changes := strings.Count(c.Admin("GET", "audit?account=acme", "").Body, `"via":"portal","account":"acme"`)
+		rig.Equal(t, "changes in the audit", changes, 4)
 	})
 }
 
@@ -263,11 +292,14 @@ func TestPortalSellsAPlanAndSaysWhyRequestsGet402(t *testing.T) {
 	callsUntilRefused(c)
 	v.Get("/portal/").WantBody("get 402", "quota is used up", "<svg")
 	v.Get("/portal/usage.csv").WantBody(time.Now().UTC().Format(time.DateOnly) + ",2,2,0,0,0\n")
-	rig.Eventually(t, "the prices are shown", func() bool { return strings.Contains(v.Get("/portal/billing").Body, "49.00 USD a month") })
+	rig.Eventually(t, "the prices are shown", func() bool {
+		return strings.Contains(v.Get("/portal/billing").Body, "49.00 USD a month")
+	})
 	sub := s.pay(v.Post("/portal/billing/plan", "plan", "basic").Want(303).Header.Get("Location"))
 	rig.Lacks(t, v.Get("/portal/billing").WantBody("Subscription active").Body, "get 402", ">Subscribe<")
 	v.Post("/portal/billing/manage").WantHeader("Location", s.URL+"/billing/"+sub.Customer)
-	s.change("invoice.finalized", &stripeObject{ID: "in_late", Customer: sub.Customer, Status: "open", DueDate: daysAgo(9)}, func(*stripeObject) {})
+	late := &stripeObject{ID: "in_late", Customer: sub.Customer, Status: "open", DueDate: daysAgo(9)}
+	s.change("invoice.finalized", late, func(*stripeObject) {})
 	v.Get("/portal/billing").WantBody("Invoice in_late was due", "Unpaid invoices")
 
 	s.with(func() {

@@ -26,7 +26,8 @@ func TestTokensAreTakenAsProvidersIssueThem(t *testing.T) {
 	}
 	c := rig.StartCaddy(t, rig.Config{
 		Global: "servers { max_header_size 64KiB }", App: "key a own { scopes email }",
-		Site: auth("/", "") + auth("/typed", "token_type application/AT+JWT") + auth("/cognito", "audience web; audience_claim client_id; subject_claim user.id") +
+		Site: auth("/", "") + auth("/typed", "token_type application/AT+JWT") +
+			auth("/cognito", "audience web; audience_claim client_id; subject_claim user.id") +
 			auth("/send", "") + "api_require /send { scope email:send }; PROXY",
 	})
 	typed := func(typ string) string {
@@ -40,13 +41,19 @@ func TestTokensAreTakenAsProvidersIssueThem(t *testing.T) {
 		{"/", typed("at+jwt"), "jwt:u"},
 		{"/", typed("application/Logout+JWT"), "not an access token"},
 		{"/", typed("dpop+jwt"), "not an access token"},
-		{"/", hs256(t, jwt.MapClaims{"events": jwt.MapClaims{"http://schemas.openid.net/event/backchannel-logout": struct{}{}}}), "not an access token"},
+		{"/", hs256(t, jwt.MapClaims{
+			"events": jwt.MapClaims{"http://schemas.openid.net/event/backchannel-logout": struct{}{}},
+		}), "not an access token"},
 		{"/typed", typed("at+jwt"), "jwt:u"},
 		{"/typed", typed("JWT"), "must have the typ at+jwt"},
 		{"/", hs256(t, jwt.MapClaims{"sub": json.Number("9007199254740993"), "jti": 7}), "jwt:9007199254740993"},
 		{"/", hs256(t, jwt.MapClaims{"sub": true}), "in sub"},
-		{"/cognito", hs256(t, jwt.MapClaims{"sub": nil, "aud": nil, "client_id": "web", "user": jwt.MapClaims{"id": 7}}), "jwt:7"},
-		{"/cognito", hs256(t, jwt.MapClaims{"aud": "web", "client_id": "other", "user": jwt.MapClaims{"id": 7}}), "another audience"},
+		{"/cognito", hs256(t, jwt.MapClaims{
+			"sub": nil, "aud": nil, "client_id": "web", "user": jwt.MapClaims{"id": 7},
+		}), "jwt:7"},
+		{"/cognito", hs256(t, jwt.MapClaims{
+			"aud": "web", "client_id": "other", "user": jwt.MapClaims{"id": 7},
+		}), "another audience"},
 		{"/", hs256(t, jwt.MapClaims{"groups": strings.Repeat("x", 23_000)}), "jwt:user-7"},
 		{"/", hs256(t, jwt.MapClaims{"groups": strings.Repeat("x", 25_000)}), "over 32 KiB"},
 		{"/send", hs256(t, jwt.MapClaims{"scope": "openid profile email"}), "needs the scope email:send"},
@@ -72,10 +79,13 @@ func TestKeyWithAFlawedCertificateIsUsed(t *testing.T) {
 
 	provider, padded := rig.StartUpstream(t), base64.StdEncoding.EncodeToString
 	provider.HandleFunc("/jwks", func(w http.ResponseWriter, _ *http.Request) {
-		fmt.Fprintf(w, `{"keys": [7, {"kid": "sealing", "use": "enc", %[1]s}, {"kid": "good", "x5t": %[2]q, "x5c": [%[3]q], %[1]s}]}`,
+		fmt.Fprintf(w, `{"keys": [7, {"kid": "sealing", "use": "enc", %[1]s}, `+
+			`{"kid": "good", "x5t": %[2]q, "x5c": [%[3]q], %[1]s}]}`,
 			`"kty": "RSA", "e": "AQAB", "n": "`+padded(key.N.Bytes())+`"`, padded(make([]byte, 20)), padded(der))
 	})
-	c := rig.NewCaddy(t, provider, rig.Config{Site: "api_auth /a { jwt { jwks_url http://UPSTREAM/jwks } }; api_auth /b { jwt { public_key {env.PEM} } }"})
+	c := rig.NewCaddy(t, provider, rig.Config{
+		Site: "api_auth /a { jwt { jwks_url http://UPSTREAM/jwks } }; api_auth /b { jwt { public_key {env.PEM} } }",
+	})
 	c.Env = []string{"PEM=" + string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))}
 	c.Start()
 	for _, path := range []string{"/a", "/b"} {

@@ -35,7 +35,8 @@ func TestBatchThatIsSentAgainKeepsItsID(t *testing.T) {
 		for _, d := range s.Deliveries() {
 			times[d.Header.Get("Webhook-Id")]++
 		}
-		rig.Equal(t, fmt.Sprint("one batch came thrice: ", times), slices.Contains(slices.Collect(maps.Values(times)), 3), true)
+		thrice := slices.Contains(slices.Collect(maps.Values(times)), 3)
+		rig.Equal(t, fmt.Sprint("one batch came thrice: ", times), thrice, true)
 	})
 }
 
@@ -72,13 +73,17 @@ func TestSingleEventsAreSignedWithEachSecret(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		const newSecret, accounts = "whsec_YW5vdGhlciBzZWNyZXQsIGxvbmcgZW5vdWdo", 100
 		receiver := rig.StartUpstream(t)
-		c := startMetered(t, store, "events webhook http://"+receiver.Addr+" { secret "+sinkSecret+" "+newSecret+"; batch 1 }", "api_auth")
-		rig.AtOnce(accounts, func(i int) *rig.Response { return c.Admin("POST", "keys", fmt.Sprintf(`{"account": "a%d"}`, i)) })
+		app := "events webhook http://" + receiver.Addr + " { secret " + sinkSecret + " " + newSecret + "; batch 1 }"
+		c := startMetered(t, store, app, "api_auth")
+		rig.AtOnce(accounts, func(i int) *rig.Response {
+			return c.Admin("POST", "keys", fmt.Sprintf(`{"account": "a%d"}`, i))
+		})
 		receiver.AwaitDeliveries(accounts)
 		for _, d := range receiver.Deliveries() {
 			var e event
 			rig.Must(t, json.Unmarshal([]byte(d.Body), &e))
-			rig.Equal(t, "types", d.Header.Get("Content-Type")+" "+e.Type, "application/cloudevents+json tollgate.key.created")
+			rig.Equal(t, "types", d.Header.Get("Content-Type")+" "+e.Type,
+				"application/cloudevents+json tollgate.key.created")
 			for _, secret := range []string{sinkSecret, newSecret} {
 				verifier, err := standardwebhooks.NewWebhook(secret)
 				rig.Must(t, err)

@@ -54,7 +54,8 @@ func TestCurlFollowsARedirectWithItsKey(t *testing.T) {
 	c := start(t, rig.Embedded, "api_idempotency; PROXY")
 	redirect(c, "/charges", "/charges/", 307)
 	for range 2 {
-		out, err := exec.Command("curl", "-fsSL", "-d", "a=1", "-H", "Authorization: Bearer "+acme, "-H", "Idempotency-Key: 1", "http://"+c.Addr+"/charges").Output()
+		out, err := exec.Command("curl", "-fsSL", "-d", "a=1",
+			"-H", "Authorization: Bearer "+acme, "-H", "Idempotency-Key: 1", "http://"+c.Addr+"/charges").Output()
 		rig.Must(t, err)
 		rig.Equal(t, "the answer", string(out), `{"id":2}`)
 	}
@@ -79,7 +80,8 @@ func TestRedirectsAreFollowedOnlySoFar(t *testing.T) {
 
 func TestOnlyTheUpstreamsOwnRedirectLetsARequestRunElsewhere(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "api_idempotency; PROXY { @done status 200; handle_response @done { redir * /next 307 } }")
+	c := start(t, rig.Embedded,
+		"api_idempotency; PROXY { @done status 200; handle_response @done { redir * /next 307 } }")
 	redirect(c, "/seen", "/next", 303)
 	for path, status := range map[string]int{"/done": 307, "/seen": 303} {
 		c.Do(keyedAt(path, path, "")).Want(status)

@@ -20,7 +20,8 @@ func TestRedisWithClientCertificates(t *testing.T) {
 		hosts                 []string
 	}{
 		{"one server", "standalone", "rediss://127.0.0.1", "", []string{"127.0.0.1"}},
-		{"each for its own address", "sentinel", "rediss://localhost", "", []string{"127.0.0.1", "127.0.0.1", "localhost"}},
+		{"each for its own address", "sentinel", "rediss://localhost", "",
+			[]string{"127.0.0.1", "127.0.0.1", "localhost"}},
 		{"all for the first host", "cluster", "rediss://localhost", "", []string{"localhost"}},
 		{"all for another name", "cluster", "redis://127.0.0.1", "server_name redis.test", []string{"redis.test"}},
 	} {
@@ -35,7 +36,9 @@ func TestRedisWithClientCertificates(t *testing.T) {
 			first := a.Do(request{Key: key.Secret, Idem: "a"}).WantFresh(200)
 			b.Do(request{Key: key.Secret, Idem: "a"}).WantReplayOf(first)
 			a.Admin("DELETE", "keys/"+key.ID, "").Want(200)
-			rig.Eventually(t, "the other node hears of it", func() bool { return b.Do(request{Key: key.Secret}).Status == 401 })
+			rig.Eventually(t, "the other node hears of it", func() bool {
+				return b.Do(request{Key: key.Secret}).Status == 401
+			})
 			b.Admin("GET", "export", "").Want(200).WantBody("initech")
 		})
 	}

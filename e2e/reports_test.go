@@ -43,8 +43,10 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		c := startMetered(t, store, "plan default { quota 2 month; postpaid }; plan pro", withJWT+"api_meter; PROXY")
 		c.Admin("POST", "import", exportOf(
-			`{"ledger":{"account":"=old","credits":0,"usage":{"202001":{"quota":7},"20200105":{"quota":3},"20200131":{"quota":4},"202002":{"postpaid":9},"20200201":{"postpaid":9}}}}`,
-			`{"ledger":{"account":"older","credits":0,"usage":{"201912":{"credits":8},"20191230":{"credits":8},"202001":{"sandbox":1},"20200106":{"sandbox":1}}}}`,
+			`{"ledger":{"account":"=old","credits":0,"usage":{"202001":{"quota":7},"20200105":{"quota":3},`+
+				`"20200131":{"quota":4},"202002":{"postpaid":9},"20200201":{"postpaid":9}}}}`,
+			`{"ledger":{"account":"older","credits":0,"usage":{"201912":{"credits":8},"20191230":{"credits":8},`+
+				`"202001":{"sandbox":1},"20200106":{"sandbox":1}}}}`,
 		)).Want(200)
 		c.Admin("PUT", "accounts/older", `{"plan": "pro"}`).Want(200)
 		for query, want := range map[string]string{
@@ -73,7 +75,8 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 		rig.Equal(t, "this month", fmt.Sprint(page.Items), "[{jwt:ann default {5 2 0 3 0}} {acme default {4 2 1 1 0}}]")
 		spend(tokenOf(t, "bob"), 9)
 		c.Admin("GET", "usage?cursor="+page.Next, "").Want(200).Decode(&page)
-		rig.Equal(t, "the next page, which agrees with the first", fmt.Sprint(page.Items), "[{jwt:bob default {1 1 0 0 0}}]")
+		rig.Equal(t, "the next page, which agrees with the first", fmt.Sprint(page.Items),
+			"[{jwt:bob default {1 1 0 0 0}}]")
 		rig.Equal(t, "the top one", strings.Count(c.Tollgate("usage", "--top", "1"), "\n"), 2)
 		c.Admin("GET", "usage?from=2020-01-01", "").Want(400)
 	})
@@ -81,10 +84,13 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 
 func TestUsageIsDividedAmongKeysAndMovesWithAnExport(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
-		c := startMetered(t, store, "plan default { postpaid }", withJWT+"api_idempotency; api_meter 2 { free_sandbox }; PROXY")
-		web, test := c.CreateKey(`{"account": "acme", "name": "web"}`), c.CreateKey(`{"account": "acme", "environment": "sandbox"}`)
+		c := startMetered(t, store, "plan default { postpaid }",
+			withJWT+"api_idempotency; api_meter 2 { free_sandbox }; PROXY")
+		web := c.CreateKey(`{"account": "acme", "name": "web"}`)
+		test := c.CreateKey(`{"account": "acme", "environment": "sandbox"}`)
 		for _, r := range []request{
-			{Key: web.Secret}, {Key: web.Secret, Idem: "k"}, {Key: web.Secret, Idem: "k"}, {Key: web.Secret, Path: "/status/500"}, {Key: test.Secret},
+			{Key: web.Secret}, {Key: web.Secret, Idem: "k"}, {Key: web.Secret, Idem: "k"},
+			{Key: web.Secret, Path: "/status/500"}, {Key: test.Secret},
 			{Header: []string{"X-Session-Token", createSession(c, `"subject": "u"`).Token}},
 		} {
 			c.Do(r)
@@ -96,8 +102,10 @@ func TestUsageIsDividedAmongKeysAndMovesWithAnExport(t *testing.T) {
 		back.Admin("POST", "import", moved.Admin("GET", "export", "").Want(200).Body).Want(200)
 		for _, c := range []*rig.Caddy{c, moved, back} {
 			rig.Equal(t, "by key", c.Tollgate("usage", "acme", "--by", "key", "--csv"),
-				fmt.Sprintf("account,key_id,name,used,sandbox_used\nacme,%s,web,4,0\nacme,,,2,0\nacme,%s,,0,2\n", web.ID, test.ID))
-			rig.Contains(t, c.Tollgate("credits", "list", "acme", "--csv"), "id,amount,created_at,note\norder-1,10,20", `Z,"'=Sorry, for the outage"`)
+				fmt.Sprintf("account,key_id,name,used,sandbox_used\nacme,%s,web,4,0\nacme,,,2,0\nacme,%s,,0,2\n",
+					web.ID, test.ID))
+			rig.Contains(t, c.Tollgate("credits", "list", "acme", "--csv"),
+				"id,amount,created_at,note\norder-1,10,20", `Z,"'=Sorry, for the outage"`)
 		}
 		c.Admin("GET", "accounts/acme/usage?by=key&to=2020-01-01", "").Want(200).WantBody(`"keys":[]`)
 		c.Admin("GET", "accounts/acme/usage?by=day", "").Want(400)
@@ -107,14 +115,20 @@ func TestUsageIsDividedAmongKeysAndMovesWithAnExport(t *testing.T) {
 func TestGrantsAreListedLatestFirst(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "PROXY")
-		c.Admin("POST", "import", exportOf(`{"ledger":{"account":"acme","credits":5,"grants":{"undated":5}}}`)).Want(200)
-		for _, body := range []string{`{"id": "b", "amount": 7, "note": "first"}`, `{"id": "b", "amount": 7, "note": "again"}`, `{"id": "a", "amount": -2}`} {
+		c.Admin("POST", "import", exportOf(`{"ledger":{"account":"acme","credits":5,"grants":{"undated":5}}}`)).
+			Want(200)
+		for _, body := range []string{
+			`{"id": "b", "amount": 7, "note": "first"}`,
+			`{"id": "b", "amount": 7, "note": "again"}`,
+			`{"id": "a", "amount": -2}`,
+		} {
 			c.Admin("POST", "accounts/acme/credits", body).Want(200)
 			time.Sleep(2 * time.Millisecond) // a grant's time is to the millisecond
 		}
 		var listed []string
 		for _, g := range items[api.PastGrant](c, "accounts/acme/credits?limit=1") {
-			listed = append(listed, fmt.Sprintf("%s %d %q %t", g.ID, g.Amount, g.Note, g.CreatedAt != nil && time.Since(*g.CreatedAt) < time.Minute))
+			recent := g.CreatedAt != nil && time.Since(*g.CreatedAt) < time.Minute
+			listed = append(listed, fmt.Sprintf("%s %d %q %t", g.ID, g.Amount, g.Note, recent))
 		}
 		rig.Equal(t, "grants", strings.Join(listed, ", "), `a -2 "" true, b 7 "first" true, undated 5 "" false`)
 		c.Admin("GET", "accounts/nobody/credits", "").Want(404)
@@ -124,7 +138,8 @@ func TestGrantsAreListedLatestFirst(t *testing.T) {
 func TestKeyQuotaIsExactAndOutlivesARotation(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		c, other := startPair(t, rig.Config{
-			Store: store, App: "plan default { postpaid }; key acme sk_live_none { quota 0 day }", Site: "api_auth; api_idempotency; api_meter; PROXY",
+			Store: store, App: "plan default { postpaid }; key acme sk_live_none { quota 0 day }",
+			Site: "api_auth; api_idempotency; api_meter; PROXY",
 		})
 		c.Upstream.Drop("/drop")
 		for _, per := range []string{"day", "month"} {
@@ -145,7 +160,8 @@ func TestKeyQuotaIsExactAndOutlivesARotation(t *testing.T) {
 			c.Tollgate("keys", "update", key.ID, "--quota", "9/"+per)
 			var second, third rig.Key
 			c.Admin("POST", "keys/"+key.ID+"/rotate", `{"overlap": "1h"}`).Want(201).Decode(&second)
-			c.Admin("POST", "keys/"+second.ID+"/rotate", `{"overlap": "1h"}`).Want(201).WantBody(`"quota":{"amount":9`).Decode(&third)
+			c.Admin("POST", "keys/"+second.ID+"/rotate", `{"overlap": "1h"}`).Want(201).
+				WantBody(`"quota":{"amount":9`).Decode(&third)
 			rig.Equal(t, per+", after two rotations", flood(second.Secret, third.Secret), "map[200:4 402:26]")
 			c.Do(request{Key: key.Secret}).Want(402)
 			c.Admin("PATCH", "keys/"+third.ID, `{"quota": null}`).Want(200)

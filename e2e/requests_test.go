@@ -86,17 +86,22 @@ func TestBadRequestIsRefusedAndClaimsNothing(t *testing.T) {
 		// None of these sends all that it announces, so an answer shows that it was not waited for.
 		exchange("Content-Length: 10000000000\r\n\r\n", false).WantCode(413, "request_too_large").WantBody("1000 bytes")
 		exchange("Content-Length: 1001\r\nExpect: 100-continue\r\n\r\n", false).WantCode(413, "request_too_large")
-		exchange("Transfer-Encoding: chunked\r\n\r\nffff\r\n"+strings.Repeat("x", 5000), false).WantCode(413, "request_too_large")
+		exchange("Transfer-Encoding: chunked\r\n\r\nffff\r\n"+strings.Repeat("x", 5000), false).
+			WantCode(413, "request_too_large")
 		exchange("Content-Length: 100\r\n\r\nhalf", true).WantCode(400, "request_incomplete")
 		exchange("Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n", true).WantCode(400, "request_incomplete")
 
-		c.Raw("POST /small HTTP/1.1\nHost: api\nAuthorization: Bearer "+acme+"\nIdempotency-Key: k\nTransfer-Encoding: chunked\n\nb\nelevenbytes\n0\n\n").
+		c.Raw("POST /small HTTP/1.1\nHost: api\nAuthorization: Bearer "+acme+"\n"+
+			"Idempotency-Key: k\nTransfer-Encoding: chunked\n\nb\nelevenbytes\n0\n\n").
 			WantCode(413, "request_too_large").WantBody("10 bytes")
-		c.Do(request{Key: acme, Idem: strings.Repeat("k", 256)}).WantCode(400, "idempotency_key_invalid").WantBody("256 characters")
+		c.Do(request{Key: acme, Idem: strings.Repeat("k", 256)}).
+			WantCode(400, "idempotency_key_invalid").WantBody("256 characters")
 		for _, header := range []string{"Idempotency-Key", "X-Idempotency-Key"} {
-			c.Do(request{Key: acme, Idem: "k", Header: []string{header, "other"}}).WantCode(400, "idempotency_key_invalid").WantBody("twice")
+			c.Do(request{Key: acme, Idem: "k", Header: []string{header, "other"}}).
+				WantCode(400, "idempotency_key_invalid").WantBody("twice")
 		}
 		c.Upstream.WantDeliveries(0)
-		c.Do(request{Key: acme, Idem: "k", Body: strings.Repeat("x", 1000), Header: []string{"X-Idempotency-Key", `"k"`}}).WantFresh(200)
+		sameKey := []string{"X-Idempotency-Key", `"k"`}
+		c.Do(request{Key: acme, Idem: "k", Body: strings.Repeat("x", 1000), Header: sameKey}).WantFresh(200)
 	})
 }

@@ -25,7 +25,12 @@ var compressible = strings.Repeat("a charge ", 500)
 func compress(coding string) string {
 	var out bytes.Buffer
 	zstdWriter, _ := zstd.NewWriter(&out)
-	w := map[string]io.WriteCloser{"gzip": gzip.NewWriter(&out), "deflate": zlib.NewWriter(&out), "br": brotli.NewWriter(&out), "zstd": zstdWriter}[coding]
+	w := map[string]io.WriteCloser{
+		"gzip":    gzip.NewWriter(&out),
+		"deflate": zlib.NewWriter(&out),
+		"br":      brotli.NewWriter(&out),
+		"zstd":    zstdWriter,
+	}[coding]
 	fmt.Fprint(w, compressible)
 	_ = w.Close()
 	return out.String()
@@ -58,7 +63,8 @@ func TestRetryGetsABodyThatItCanRead(t *testing.T) {
 				for _, coding := range []string{"gzip", "deflate", "br", "zstd", "plain"} {
 					path := "/" + coding + "/"
 					first := accepting(path, "gzip, "+coding)
-					again := accepting(path, coding+";q=0.5, GZIP").WantHeader("Content-Encoding", first.Header["Content-Encoding"]...)
+					again := accepting(path, coding+";q=0.5, GZIP").
+						WantHeader("Content-Encoding", first.Header["Content-Encoding"]...)
 					if coding != "plain" { // which encode compresses anew
 						again.WantReplayOf(first)
 					}
@@ -84,7 +90,10 @@ func eachProtocol(t *testing.T, test func(t *testing.T, c *rig.Caddy, path strin
 			protocols := new(http.Protocols)
 			protocols.SetHTTP1(client == "h1")
 			protocols.SetUnencryptedHTTP2(client == "h2")
-			c.HTTP.Transport = &http.Transport{Protocols: protocols, DisableKeepAlives: true, DisableCompression: true, ExpectContinueTimeout: c.HTTP.Timeout}
+			c.HTTP.Transport = &http.Transport{
+				Protocols: protocols, DisableKeepAlives: true,
+				DisableCompression: true, ExpectContinueTimeout: c.HTTP.Timeout,
+			}
 			for _, upstream := range []string{"h1", "h2"} {
 				t.Logf("%s from the client, %s to the upstream", client, upstream)
 				test(t, c, "/"+upstream+"/from-"+client)
@@ -126,12 +135,14 @@ func TestEarlyHintsAndContinueArePassedOnPromptly(t *testing.T) {
 		})
 		r := keyed(path, `{"sent": "after 100 Continue"}`)
 		r.Header = []string{"Expect", "100-continue"}
-		r.Context = httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{Got1xxResponse: func(status int, h textproto.MIMEHeader) error {
-			if status == http.StatusEarlyHints && h.Get("Link") != "" {
-				close(hinted)
-			}
-			return nil
-		}})
+		r.Context = httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{
+			Got1xxResponse: func(status int, h textproto.MIMEHeader) error {
+				if status == http.StatusEarlyHints && h.Get("Link") != "" {
+					close(hinted)
+				}
+				return nil
+			},
+		})
 		first := c.Do(r).WantFresh(201).WantBody(r.Body)
 		c.Do(r).WantReplayOf(first).WantHeader("Link")
 	})
@@ -150,7 +161,9 @@ func TestEveryShapeOfResponseIsReplayedWhole(t *testing.T) {
 			"empty":      {200, "", "", nil},
 			"binary":     {200, string(binary), "", nil},
 			"announced":  {200, "x", "7", func(w http.ResponseWriter) { w.Header().Set("X-Sum", "7") }},
-			"late":       {200, "x", "7", func(w http.ResponseWriter) { w.Header().Set(http.TrailerPrefix+"X-Sum", "7") }},
+			"late": {200, "x", "7", func(w http.ResponseWriter) {
+				w.Header().Set(http.TrailerPrefix+"X-Sum", "7")
+			}},
 		} {
 			c.Upstream.HandleFunc(path+shape, func(w http.ResponseWriter, _ *http.Request) {
 				if shape == "announced" {
@@ -167,7 +180,8 @@ func TestEveryShapeOfResponseIsReplayedWhole(t *testing.T) {
 			first := c.Do(keyed(path+shape, string(binary))).WantFresh(tc.status)
 			rig.Equal(t, "the request's body is whole", c.Upstream.Last().Body == string(binary), true)
 			for _, resp := range []*rig.Response{first, c.Do(keyed(path+shape, string(binary))).WantReplayOf(first)} {
-				rig.Equal(t, shape+" is whole", resp.WantHeader("X-Sum").WantHeader("Content-Type").Body == tc.body, true)
+				resp.WantHeader("X-Sum").WantHeader("Content-Type")
+				rig.Equal(t, shape+" is whole", resp.Body == tc.body, true)
 				rig.Equal(t, shape+" trailer", resp.Trailer.Get("X-Sum"), tc.trailer)
 			}
 		}
@@ -185,7 +199,8 @@ func TestRequestThatIsNotCoveredIsUntouched(t *testing.T) {
 		})
 		for range 2 {
 			conn := c.Dial()
-			send(t, conn, strings.Replace(keyedHead, "POST /", "GET /socket", 1)+"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
+			head := strings.Replace(keyedHead, "POST /", "GET /socket", 1)
+			send(t, conn, head+"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
 			stream := bufio.NewReader(conn)
 			c.Read(http.ReadResponse(stream, nil)).Want(101)
 			send(t, conn, "ping\n")

@@ -94,7 +94,8 @@ func wantStoredAndReplayed(c *rig.Caddy, r request) {
 
 func wantOver(t *testing.T, c *rig.Caddy, pool, owner string) {
 	t.Helper()
-	rig.Contains(t, strings.Join(health(c).Warnings, "\n"), fmt.Sprintf("%q was over its share of the pool %s", owner, pool))
+	rig.Contains(t, strings.Join(health(c).Warnings, "\n"),
+		fmt.Sprintf("%q was over its share of the pool %s", owner, pool))
 	rig.Contains(t, scrape(t, c), fmt.Sprintf("pool=%q", pool))
 }
 
@@ -113,7 +114,8 @@ func TestLastFifthOfTheStoreIsKeptFromWhoeverHoldsTheRest(t *testing.T) {
 		c := startSized(t, store, "", anyKey+"api_idempotency; PROXY")
 		hog, other := secretOf(c, "hog", "secret"), secretOf(c, neighbourOfHog(), "secret")
 		served := takeAll(t, c, 1, func(i int) request { return sized(hog, mb, i) })
-		if t.Logf("%d responses of 1 MB were stored", served); served < 60 || served > 83 {
+		t.Logf("%d responses of 1 MB were stored", served)
+		if served < 60 || served > 83 {
 			t.Error("want about four fifths of the store")
 		}
 		for i := range 5 {
@@ -195,7 +197,8 @@ func TestMaxStoredBoundsAnAccountInAnEmptyStore(t *testing.T) {
 		c := startSized(t, store, "plan default { max_stored 1MB }; plan pro",
 			anyKey+"api_idempotency /*/brief* { ttl 3s }; api_idempotency; api_console /console/*; PROXY")
 		shoppers, server := secretOf(c, "shop", "publishable"), secretOf(c, "shop", "secret")
-		rig.Equal(t, "the shoppers' half", takeAll(t, c, 1, func(i int) request { return sized(shoppers, 100_000, i) }), 5)
+		taken := takeAll(t, c, 1, func(i int) request { return sized(shoppers, 100_000, i) })
+		rig.Equal(t, "the shoppers' half", taken, 5)
 		rig.Equal(t, "the rest", takeAll(t, c, 8, func(i int) request { return sized(server, 100_000, i) }) >= 5, true)
 		c.Do(sized(server, 1, "more")).WantCode(429, overItsShare).WantBody("1000000 bytes")
 
@@ -246,7 +249,8 @@ func TestEventsThatWaitCannotTakeTheLastFifthOfTheStore(t *testing.T) {
 	eachStoreOf(t, 1_000_000, func(t *testing.T, store string) {
 		sink := startSink(t, sinkSecret)
 		sink.Stop()
-		c := startSized(t, store, postpaid+sink.option("types usage.recorded"), "api_auth; api_idempotency; api_meter; PROXY")
+		c := startSized(t, store, postpaid+sink.option("types usage.recorded"),
+			"api_auth; api_idempotency; api_meter; PROXY")
 		hog, other := secretOf(c, "hog", "secret"), secretOf(c, "other", "secret")
 		t.Log("events:", takeAll(t, c, 32, func(int) request { return request{Key: hog} }))
 		wantStoredAndReplayed(c, sized(other, 1000, 0))
@@ -258,9 +262,11 @@ func TestLogInsCannotTakeTheLastFifthOfTheStore(t *testing.T) {
 		c := startSized(t, store, "", anyKey+"api_idempotency; api_portal /portal/*; PROXY")
 		other := neighbourOfHog()
 		logIn := func(account string) *rig.Response {
-			return c.Admin("POST", "sessions", fmt.Sprintf(`{"account": %q, "subject": %q}`, account, strings.Repeat("s", 200)))
+			body := fmt.Sprintf(`{"account": %q, "subject": %q}`, account, strings.Repeat("s", 200))
+			return c.Admin("POST", "sessions", body)
 		}
-		for made := 0; rig.Tally(rig.AtOnce(16, func(int) *rig.Response { return logIn("hog") }))[201] == 16; made += 16 {
+		hogLogsIn := func(int) *rig.Response { return logIn("hog") }
+		for made := 0; rig.Tally(rig.AtOnce(16, hogLogsIn))[201] == 16; made += 16 {
 			if made > 10_000 {
 				t.Fatal("none is refused")
 			}

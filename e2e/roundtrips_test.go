@@ -15,7 +15,8 @@ import (
 func TestRequestTakesTwoRedisRoundTripsAndFewCommands(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
-	c := startMetered(t, server.Store(), "plan default { quota 1000000 month }", "api_auth; api_limit 1000000 1h; api_billing; api_idempotency; api_meter /metered; PROXY")
+	c := startMetered(t, server.Store(), "plan default { quota 1000000 month }",
+		"api_auth; api_limit 1000000 1h; api_billing; api_idempotency; api_meter /metered; PROXY")
 	const n = 200
 	for _, kind := range []struct {
 		path          string
@@ -36,7 +37,8 @@ func TestRequestTakesTwoRedisRoundTripsAndFewCommands(t *testing.T) {
 				send(i)
 			}
 		})
-		rig.Equal(t, fmt.Sprintf("the scripts of %+v", kind), infoNumber(t, server, "commandstats", "cmdstat_evalsha:calls")/n, kind.scripts)
+		calls := infoNumber(t, server, "commandstats", "cmdstat_evalsha:calls")
+		rig.Equal(t, fmt.Sprintf("the scripts of %+v", kind), calls/n, kind.scripts)
 		if commands/n > kind.most {
 			t.Errorf("%+v: a lone request takes %d commands", kind, commands/n)
 		}
@@ -56,7 +58,8 @@ func answers(t *testing.T, store, site string) (seen []string) {
 	}
 	for range 2 { // the second time, over the limit
 		for _, r := range []request{
-			{Path: "/free", Key: acme}, {Path: "/paid/1", Key: acme}, keyed("/paid/2", "{}"), keyed("/paid/2", "{}"), keyed("/paid/3", ""),
+			{Path: "/free", Key: acme}, {Path: "/paid/1", Key: acme},
+			keyed("/paid/2", "{}"), keyed("/paid/2", "{}"), keyed("/paid/3", ""),
 			keyed("/free/large", strings.Repeat("x", 20_000)), {Path: "/paid/bad", Key: acme, Idem: `"`},
 		} {
 			send(r)
@@ -91,11 +94,16 @@ func TestSharedCallsAnswerAsSeparateOnesDo(t *testing.T) {
 	} {
 		t.Run(fmt.Sprint(i), func(t *testing.T) {
 			t.Parallel()
-			want, got := answers(t, rig.Embedded, site), answers(t, rig.RedisStore(server.URL(), fmt.Sprint("prefix site", i)), site)
+			want := answers(t, rig.Embedded, site)
+			got := answers(t, rig.RedisStore(server.URL(), fmt.Sprint("prefix site", i)), site)
 			if !slices.Equal(got, want) {
 				t.Errorf("%s\non Redis:\n%s\nembedded:\n%s", site, strings.Join(got, "\n"), strings.Join(want, "\n"))
 			}
-			rig.Contains(t, strings.Join(got, "\n"), map[bool]string{true: "tollgate_shadowed_total", false: "/paid/4 429"}[strings.Contains(site, "shadow")])
+			sign := "/paid/4 429"
+			if strings.Contains(site, "shadow") {
+				sign = "tollgate_shadowed_total"
+			}
+			rig.Contains(t, strings.Join(got, "\n"), sign)
 		})
 	}
 }
@@ -103,7 +111,8 @@ func TestSharedCallsAnswerAsSeparateOnesDo(t *testing.T) {
 func TestFullRedisStillReplaysBehindALimit(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
-	c := startMetered(t, server.Store(), "plan default { postpaid }", "api_auth; api_limit 3 1h; api_idempotency; api_meter; PROXY")
+	c := startMetered(t, server.Store(), "plan default { postpaid }",
+		"api_auth; api_limit 3 1h; api_idempotency; api_meter; PROXY")
 	first := c.Do(keyed("/first", "{}")).WantFresh(200)
 	server.Do("config", "set", "maxmemory", 1)
 	c.Do(keyed("/first", "{}")).WantReplayOf(first)

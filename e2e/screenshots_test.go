@@ -24,7 +24,8 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-var everyPage = flag.String("every-page", "", "a directory for a screenshot of each page, light and dark, and on a phone")
+var everyPage = flag.String("every-page", "",
+	"a directory for a screenshot of each page, light and dark, and on a phone")
 
 // demoExport returns made-up accounts, and a month of their usage.
 func demoExport() string {
@@ -34,8 +35,11 @@ func demoExport() string {
 	text.WriteString(`{"tollgate_export":1}` + "\n")
 	for i, name := range []string{"search", "mobile", "reports", "imports", "chatbot"} {
 		id, plan := "demo-"+name, []string{"pro", "pro", "basic", "basic", ""}[i]
-		record, _ := json.Marshal(account.Account{ID: id, Name: "Demo data, made up for this picture", Plan: plan, CreatedAt: now.AddDate(0, -3, -20)})
-		book, cycle := backup.NewLedger(id, ledger.Balance{Credits: 18_400}), ledger.Period(ledger.Anniversary(now.AddDate(0, -3, -20), now).Start)
+		record, _ := json.Marshal(account.Account{
+			ID: id, Name: "Demo data, made up for this picture", Plan: plan, CreatedAt: now.AddDate(0, -3, -20),
+		})
+		book := backup.NewLedger(id, ledger.Balance{Credits: 18_400})
+		cycle := ledger.Period(ledger.Anniversary(now.AddDate(0, -3, -20), now).Start)
 		for ago := range 30 {
 			day := now.AddDate(0, 0, -ago)
 			used := int64((4200 - 55*ago + rng.IntN(700)) / (1 + 2*i))
@@ -60,7 +64,9 @@ func demoExport() string {
 func (b browser) shoot(url, file, scheme string, width, height int64, scale float64) {
 	b.t.Helper()
 	b.do(chromedp.EmulateViewport(width, height, chromedp.EmulateScale(scale)))
-	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
+	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+		Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+	})
 	rig.Must(b.t, err)
 	b.do(chromedp.Navigate(url))
 	image, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
@@ -71,9 +77,13 @@ func (b browser) shoot(url, file, scheme string, width, height int64, scale floa
 func TestScreenshots(t *testing.T) {
 	s := startStandIn(t)
 	c := rig.StartCaddy(t, rig.Config{
-		App: s.option("meter calls") + `plan default { quota 1000 month }; plan basic { limit 600 1m; quota 25000 cycle; stripe_price price_basic }
-			plan pro { limit 6000 1m; quota 100000 cycle; postpaid; stripe_price pro_monthly price_metered }; pack small 50000 { stripe_price price_small }`,
-		Site: `api_console /console/*; api_portal /portal/* { title "Demo API"; docs_url https://example.com; scopes read write }; api_limit; ` + shopSite,
+		App: s.option("meter calls") + `plan default { quota 1000 month }
+			plan basic { limit 600 1m; quota 25000 cycle; stripe_price price_basic }
+			plan pro { limit 6000 1m; quota 100000 cycle; postpaid; stripe_price pro_monthly price_metered }
+			pack small 50000 { stripe_price price_small }`,
+		Site: `api_console /console/*
+			api_portal /portal/* { title "Demo API"; docs_url https://example.com; scopes read write }
+			api_limit; ` + shopSite,
 	})
 	c.Admin("POST", "import", demoExport()).Want(200)
 	c.Admin("POST", "accounts/demo-search/credits", `{"id": "welcome", "amount": 500, "note": "Welcome"}`).Want(200)
@@ -92,7 +102,8 @@ func TestScreenshots(t *testing.T) {
 		return
 	}
 	for _, page := range strings.Fields(`portal/ portal/keys portal/billing portal/refusals portal/sign-in
-		console/ console/accounts console/account?id=demo-search console/refusals console/attention console/blocks console/audit`) {
+		console/ console/accounts console/account?id=demo-search console/refusals
+		console/attention console/blocks console/audit`) {
 		name := filepath.Join(*everyPage, strings.NewReplacer("/", "-", "?id=demo-search", "").Replace(page))
 		b.shoot(site+"/"+page, name+".light.png", "light", 1280, 720, 1)
 		b.shoot(site+"/"+page, name+".dark.png", "dark", 1280, 720, 1)

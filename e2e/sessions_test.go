@@ -27,15 +27,21 @@ func TestSessionWorksUntilItEndsOnEveryNode(t *testing.T) {
 		if store == rig.Embedded {
 			nodes = 1
 		}
-		fleet := startFleet(t, nodes, rig.Config{Store: store, Site: "api_auth { session { cookie sid } }; api_limit; api_idempotency; PROXY"})
+		fleet := startFleet(t, nodes, rig.Config{
+			Store: store, Site: "api_auth { session { cookie sid } }; api_limit; api_idempotency; PROXY",
+		})
 		first, last := fleet[0], fleet[nodes-1]
 		var ann api.Session
-		rig.Must(t, json.Unmarshal([]byte(first.Tollgate("sessions", "create", "--account", "acme", "--subject", "u1", "--scopes", "a,b", "--json")), &ann))
+		printed := first.Tollgate("sessions", "create",
+			"--account", "acme", "--subject", "u1", "--scopes", "a,b", "--json")
+		rig.Must(t, json.Unmarshal([]byte(printed), &ann))
 		other, brief := createSession(first, `"subject": "u2"`), createSession(first, `"subject": "u3", "ttl": "1s"`)
 
 		last.Do(byCookie(ann.Token)).Want(200).WantHeader("X-RateLimit-Limit", "500")
 		h := last.Upstream.Last().Header
-		rig.Equal(t, "upstream", fmt.Sprint(h["Cookie"], h["Tollgate-Type"], h["Tollgate-Subject"], h["Tollgate-Scopes"]), "[theme=dark; lang=en] [session] [u1] [a b]")
+		rig.Equal(t, "upstream",
+			fmt.Sprint(h["Cookie"], h["Tollgate-Type"], h["Tollgate-Subject"], h["Tollgate-Scopes"]),
+			"[theme=dark; lang=en] [session] [u1] [a b]")
 		rig.Equal(t, "session ID", h.Get("Tollgate-Session-Id"), ann.ID)
 		post := func(token string) *rig.Response {
 			return last.Do(request{Idem: "same", Header: []string{"X-Session-Token", token}})
@@ -53,14 +59,19 @@ func TestSessionWorksUntilItEndsOnEveryNode(t *testing.T) {
 		first.Tollgate("sessions", "delete", ann.ID)
 		first.Do(byCookie(ann.Token)).WantCode(401, "session_invalid")
 		for _, token := range []string{ann.Token, brief.Token} {
-			rig.Eventually(t, "the session has ended", func() bool { return last.Do(byCookie(token)).Code() == "session_invalid" })
+			rig.Eventually(t, "the session has ended", func() bool {
+				return last.Do(byCookie(token)).Code() == "session_invalid"
+			})
 		}
 	})
 }
 
 func TestCrossSiteWriteByCookieIsRefused(t *testing.T) {
 	t.Parallel()
-	c := rig.StartCaddy(t, rig.Config{Site: "api_auth { session { cookie sid; trusted_origin https://app.example } }; handle /keys { api_auth }; PROXY"})
+	c := rig.StartCaddy(t, rig.Config{
+		Site: `api_auth { session { cookie sid; trusted_origin https://app.example } }
+			handle /keys { api_auth }; PROXY`,
+	})
 	token := createSession(c, `"subject": "u"`).Token
 	for _, tc := range []struct {
 		method string
@@ -91,8 +102,12 @@ func TestExistingAppsSessionsAreRead(t *testing.T) {
 				_ = server.Client.Do(t.Context(), args...) // only the key's primary takes it
 			}
 		}
-		c := rig.StartCaddy(t, rig.Config{Store: redis.Store(""), Site: `api_auth / { session { cookie sid; redis_prefix session: } }
-			api_auth /fields { session { cookie sid; redis_prefix t; account_field org.id; subject_field uid; role_field role } }; PROXY`})
+		c := rig.StartCaddy(t, rig.Config{Store: redis.Store(""), Site: `
+			api_auth / { session { cookie sid; redis_prefix session: } }
+			api_auth /fields {
+				session { cookie sid; redis_prefix t; account_field org.id; subject_field uid; role_field role }
+			}
+			PROXY`})
 		identity := func(path, token string) string {
 			r := byCookie(token)
 			r.Path = path
@@ -147,10 +162,12 @@ func TestAdminAPIIsServedOnlyToTheRole(t *testing.T) {
 	var made rig.Key
 	mintKey("/admin", request{Key: withRole.Secret}).Want(201).Decode(&made)
 	mintKey("/stripped", request{Key: hs256(t, jwt.MapClaims{"role": []string{"admin"}})}).Want(201)
-	mintKey("/admin", request{Header: []string{"X-Session-Token", createSession(c, `"subject": "u9", "role": "admin"`).Token}}).Want(201)
+	session := createSession(c, `"subject": "u9", "role": "admin"`)
+	mintKey("/admin", request{Header: []string{"X-Session-Token", session.Token}}).Want(201)
 	c.Do(request{Path: "/admin/keys/" + made.ID, Key: withRole.Secret}).Want(200)
 
 	rig.Equal(t, "changes logged", strings.Count(c.Log(), "admin change"), 3)
-	rig.Contains(t, c.Log(), `"id":"`+made.ID+`","account":"backend","subject":"","key_id":"`+withRole.ID, `"subject":"user-7"`, `"subject":"u9"`)
+	rig.Contains(t, c.Log(), `"id":"`+made.ID+`","account":"backend","subject":"","key_id":"`+withRole.ID,
+		`"subject":"user-7"`, `"subject":"u9"`)
 	rig.Lacks(t, c.Log(), made.Secret)
 }

@@ -104,7 +104,8 @@ func TestUploadEndsWhenItsKeyIsRevoked(t *testing.T) {
 	t.Parallel()
 	addr, unlock := rig.FreeQUICAddr(t)
 	c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{
-		Global: "auto_https off; skip_install_trust; servers { strict_sni_host insecure_off }", Store: rig.Embedded, Site: hogSite,
+		Global: "auto_https off; skip_install_trust; servers { strict_sni_host insecure_off }",
+		Store:  rig.Embedded, Site: hogSite,
 		Blocks: "https://:" + rig.Port(addr) + " { " + tlsDirective(t) + "; " + hogSite + " }",
 	})
 	unlock()

@@ -95,5 +95,8 @@ func (s *sink) await(kind string, n int) []event {
 
 func awaitDrained(t *testing.T, c *rig.Caddy) {
 	t.Helper()
-	rig.Eventually(t, "no event is pending", func() bool { h := health(c); return h.Events != nil && h.Events.Pending == 0 })
+	rig.Eventually(t, "no event is pending", func() bool {
+		h := health(c)
+		return h.Events != nil && h.Events.Pending == 0
+	})
 }

@@ -90,14 +90,19 @@ func startStandIn(t *testing.T) *standIn {
 	s := &standIn{t: t, mux: http.NewServeMux(), answered: make(map[string][]byte), billed: make(map[string]int64)}
 	monthly := map[string]string{"interval": "month"}
 	for _, p := range []stripeObject{
-		{ID: "price_basic", UnitAmount: 900, Recurring: monthly}, {ID: "price_pro", UnitAmount: 4900, LookupKey: "pro_monthly", Recurring: monthly},
-		{ID: "price_yearly", UnitAmount: 49000, Recurring: map[string]string{"interval": "year"}}, {ID: "price_small", UnitAmount: 1000},
+		{ID: "price_basic", UnitAmount: 900, Recurring: monthly},
+		{ID: "price_pro", UnitAmount: 4900, LookupKey: "pro_monthly", Recurring: monthly},
+		{ID: "price_yearly", UnitAmount: 49000, Recurring: map[string]string{"interval": "year"}},
+		{ID: "price_small", UnitAmount: 1000},
 		{ID: "price_metered", Recurring: map[string]string{"interval": "month", "usage_type": "metered"}},
 	} {
 		p.Currency = "usd"
 		s.add("price", &p)
 	}
-	for path, kind := range map[string]string{"prices": "price", "customers": "customer", "subscriptions": "subscription", "invoices": "invoice", "events": "event"} {
+	for path, kind := range map[string]string{
+		"prices": "price", "customers": "customer",
+		"subscriptions": "subscription", "invoices": "invoice", "events": "event",
+	} {
 		s.handle("GET /v1/"+path, func(r *http.Request) (any, string) { return s.list(kind, r.Form), "" })
 		s.handle("GET /v1/"+path+"/{id}", func(r *http.Request) (any, string) { return s.find(r.PathValue("id")), "" })
 	}
@@ -151,16 +156,25 @@ func (s *standIn) with(f func()) {
 	f()
 }
 
+// checkAgainstStripeMock fails the test if Stripe's OpenAPI file does not allow a request.
+func (s *standIn) checkAgainstStripeMock(r *http.Request) {
+	checker, err := stripeMock()
+	if err != nil {
+		s.t.Error(err)
+		return
+	}
+	body, _ := io.ReadAll(r.Body) // a part of a body fails the check
+	checked, verdict := r.Clone(r.Context()), httptest.NewRecorder()
+	checked.Body, r.Body = io.NopCloser(bytes.NewReader(body)), io.NopCloser(bytes.NewReader(body))
+	checker.HandleRequest(verdict, checked)
+	if verdict.Code != 200 && r.Context().Err() == nil {
+		s.t.Errorf("stripe-mock refuses %s %s %s: %s", r.Method, r.URL, body, verdict.Body)
+	}
+}
+
 func (s *standIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if strings.HasPrefix(r.URL.Path, "/v1/") {
-		body, _ := io.ReadAll(r.Body) // a part of one fails the check
-		checked, verdict := r.Clone(r.Context()), httptest.NewRecorder()
-		checked.Body, r.Body = io.NopCloser(bytes.NewReader(body)), io.NopCloser(bytes.NewReader(body))
-		if checker, err := stripeMock(); err != nil {
-			s.t.Error(err)
-		} else if checker.HandleRequest(verdict, checked); verdict.Code != 200 && r.Context().Err() == nil {
-			s.t.Errorf("stripe-mock refuses %s %s %s: %s", r.Method, r.URL, body, verdict.Body)
-		}
+		s.checkAgainstStripeMock(r)
 	}
 	s.mu.Lock()
 	fault := s.fault
@@ -179,7 +193,8 @@ func (s *standIn) handle(pattern string, serve func(*http.Request) (answer any, 
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		key := r.Header.Get("Idempotency-Key")
-		if _ = r.ParseForm(); key == "" || s.answered[key] == nil {
+		_ = r.ParseForm()
+		if key == "" || s.answered[key] == nil {
 			answer, refusal := serve(r)
 			encoded, _ := json.Marshal(answer)
 			if refusal != "" {
@@ -196,7 +211,8 @@ func (s *standIn) handle(pattern string, serve func(*http.Request) (answer any, 
 }
 
 func (s *standIn) add(kind string, o *stripeObject) *stripeObject {
-	o.ID, o.Object, o.Created, o.Livemode = cmp.Or(o.ID, fmt.Sprint(kind[:3], "_", len(s.objects))), kind, time.Now().Unix(), true
+	o.ID = cmp.Or(o.ID, fmt.Sprint(kind[:3], "_", len(s.objects)))
+	o.Object, o.Created, o.Livemode = kind, time.Now().Unix(), true
 	s.objects = append(s.objects, o)
 	return o
 }
@@ -221,7 +237,8 @@ func (s *standIn) list(kind string, query url.Values) stripeList {
 			if o.ID == after {
 				after = ""
 			}
-		case o.Object != kind || !fits("customer", o.Customer) || !fits("status", o.Status) || !fits("lookup_keys[]", o.LookupKey) || !fits("types[]", o.Type):
+		case o.Object != kind || !fits("customer", o.Customer) || !fits("status", o.Status) ||
+			!fits("lookup_keys[]", o.LookupKey) || !fits("types[]", o.Type):
 		case len(list.Data) == pageSize:
 			list.HasMore = true
 		default:
@@ -253,7 +270,10 @@ func metadataIn(form url.Values) map[string]string {
 }
 
 func (s *standIn) createSession(r *http.Request) (any, string) {
-	session := &stripeObject{Customer: r.FormValue("customer"), Mode: r.FormValue("mode"), Status: "open", Metadata: metadataIn(r.Form), Items: new(stripeList), form: r.Form}
+	session := &stripeObject{
+		Customer: r.FormValue("customer"), Mode: r.FormValue("mode"), Status: "open",
+		Metadata: metadataIn(r.Form), Items: new(stripeList), form: r.Form,
+	}
 	if r.Form.Has("customer") && s.find(session.Customer) == nil {
 		return nil, "No such customer."
 	}
@@ -264,7 +284,9 @@ func (s *standIn) createSession(r *http.Request) (any, string) {
 			return nil, "The price does not suit the mode or the quantity."
 		}
 		session.AmountTotal += price.UnitAmount
-		session.Items.Data = append(session.Items.Data, &stripeObject{Price: price, PeriodStart: time.Now().Unix() - 5, PeriodEnd: time.Now().AddDate(0, 1, 0).Unix()})
+		session.Items.Data = append(session.Items.Data, &stripeObject{
+			Price: price, PeriodStart: time.Now().Unix() - 5, PeriodEnd: time.Now().AddDate(0, 1, 0).Unix(),
+		})
 	}
 	s.add("checkout.session", session)
 	session.URL = s.URL + "/pay/" + session.ID
@@ -274,7 +296,8 @@ func (s *standIn) createSession(r *http.Request) (any, string) {
 // change changes an object, or makes it if it is new, and sends its event.
 func (s *standIn) change(kind string, o *stripeObject, change func(*stripeObject)) {
 	s.mu.Lock()
-	if change(o); o.Object == "" {
+	change(o)
+	if o.Object == "" {
 		name := kind[:strings.LastIndexByte(kind, '.')]
 		s.add(strings.TrimPrefix(name, "customer."), o)
 	}
@@ -287,25 +310,29 @@ func (s *standIn) change(kind string, o *stripeObject, change func(*stripeObject
 	}
 }
 
-// pay completes the checkout at a URL, and returns its subscription or else the session. It returns nil if that is not open.
+// pay completes the checkout at a URL, and returns its subscription or else the session.
+// It returns nil if that is not open.
 func (s *standIn) pay(page string) (bought *stripeObject) {
 	var session *stripeObject
 	var open bool
 	s.with(func() {
 		session = s.find(path.Base(page))
-		if open = session.Status == "open"; open {
+		open = session.Status == "open"
+		if open {
 			session.Status = "complete"
 		}
 	})
 	if !open {
 		return nil
 	}
-	if bought = session; session.Mode == "subscription" {
+	bought = session
+	if session.Mode == "subscription" {
 		bought = &stripeObject{Customer: session.Customer, Status: "active", Items: session.Items}
 		s.change("customer.subscription.created", bought, func(*stripeObject) {})
 	}
 	s.change("checkout.session.completed", session, func(o *stripeObject) {
-		if o.PaymentStatus, o.Items = "paid", nil; o.Mode == "payment" {
+		o.PaymentStatus, o.Items = "paid", nil
+		if o.Mode == "payment" {
 			o.PaymentIntent = "pi_" + o.ID
 		}
 	})

@@ -42,7 +42,8 @@ func checkCommitFailure(t *testing.T, store string, breakStore, mendStore func(*
 	close(broken)
 
 	for path, body := range bodies {
-		if resp := <-running[path]; body == large {
+		resp := <-running[path]
+		if body == large {
 			rig.Fails(t, resp.Err, "EOF")
 		} else {
 			resp.WantCode(503, "store_unavailable").WantHeader("X-Charge").WantBody("was carried out")
@@ -68,7 +69,8 @@ func checkCommitFailure(t *testing.T, store string, breakStore, mendStore func(*
 func TestRedisFailsBeforeTheCommit(t *testing.T) {
 	t.Parallel()
 	relay := rig.StartRelay(t, rig.StartRedis(t).Addr)
-	checkCommitFailure(t, rig.RedisStore("redis://"+relay.Addr, ""), func(*rig.Caddy) { relay.Down() }, func(*rig.Caddy) { relay.Resume() })
+	checkCommitFailure(t, rig.RedisStore("redis://"+relay.Addr, ""),
+		func(*rig.Caddy) { relay.Down() }, func(*rig.Caddy) { relay.Resume() })
 }
 
 func TestFullStoreRefusesBeforeTheUpstreamUntilExpiryMakesRoom(t *testing.T) {
@@ -80,7 +82,9 @@ func TestFullStoreRefusesBeforeTheUpstreamUntilExpiryMakesRoom(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := start(t, store(t), "api_idempotency /big/* { ttl 6s }; api_idempotency; PROXY")
-			c.Upstream.HandleFunc("/big/", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 400_000)) })
+			c.Upstream.HandleFunc("/big/", func(w http.ResponseWriter, _ *http.Request) {
+				fmt.Fprint(w, strings.Repeat("x", 400_000))
+			})
 			key := c.CreateKey(`{"account": "acme"}`)
 			release := c.Upstream.Hold("/slow")
 			kept, running := c.Do(keyed("/kept", "")).Want(200), c.Go(keyed("/slow", ""))

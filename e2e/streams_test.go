@@ -39,7 +39,8 @@ type socket struct {
 func openSocket(t *testing.T, c *rig.Caddy, subprotocols string) socket {
 	t.Helper()
 	conn := c.Dial()
-	fmt.Fprintf(conn, "GET /socket HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Protocol: %s\r\n\r\n", subprotocols)
+	fmt.Fprintf(conn, "GET /socket HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"+
+		"Sec-WebSocket-Protocol: %s\r\n\r\n", subprotocols)
 	reader := bufio.NewReader(conn)
 	resp, err := http.ReadResponse(reader, nil)
 	rig.Must(t, err)
@@ -60,31 +61,48 @@ func TestSubprotocolCarriesACredentialAndIsAnswered(t *testing.T) {
 		App:    acmeKey + postpaid, Site: "log; api_auth { subprotocol key. }; api_meter; encode gzip; PROXY",
 	})
 	echoSockets(c.Upstream)
-	for offered, want := range map[string]string{"key." + acme: "|key." + acme, "v2,key." + acme + ", chat": "v2, chat|chat"} {
+	for offered, want := range map[string]string{
+		"key." + acme:               "|key." + acme,
+		"v2,key." + acme + ", chat": "v2, chat|chat",
+	} {
 		s := openSocket(t, c, offered)
-		rig.Equal(t, "offered upstream, and chosen", c.Upstream.Last().Header.Get("Sec-WebSocket-Protocol")+"|"+strings.Join(s.header.Values("Sec-WebSocket-Protocol"), ","), want)
+		offeredUpstream := c.Upstream.Last().Header.Get("Sec-WebSocket-Protocol")
+		chosen := strings.Join(s.header.Values("Sec-WebSocket-Protocol"), ",")
+		rig.Equal(t, "offered upstream, and chosen", offeredUpstream+"|"+chosen, want)
 		rig.Equal(t, "it echoes", s.echoes(), true)
 		rig.Must(t, s.Writer.(io.Closer).Close())
 	}
 	rig.Eventually(t, "both are logged", func() bool { return strings.Count(c.Log(), `"status":101`) == 2 })
 	rig.Lacks(t, c.Log(), acme)
-	c.Do(request{Header: []string{"Sec-WebSocket-Protocol", "key." + acme + ", key.other"}}).WantCode(401, "api_key_invalid")
+	c.Do(request{Header: []string{"Sec-WebSocket-Protocol", "key." + acme + ", key.other"}}).
+		WantCode(401, "api_key_invalid")
 }
 
 func TestWebSocketEndsWithItsCredential(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c := rig.StartCaddy(t, rig.Config{Store: store, App: acmeKey, Site: "api_auth { subprotocol key.; session; jwt { secret " + hmacSecret + " } }; PROXY { stream_close_delay 1h }"})
+		c := rig.StartCaddy(t, rig.Config{
+			Store: store, App: acmeKey,
+			Site: "api_auth { subprotocol key.; session; jwt { secret " + hmacSecret + " } }; " +
+				"PROXY { stream_close_delay 1h }",
+		})
 		echoSockets(c.Upstream)
 		var session struct{ ID, Token string }
 		c.Admin("POST", "sessions", `{"account": "s", "subject": "u"}`).Want(201).Decode(&session)
-		revoked, expiring, kept := c.CreateKey(`{"account": "a"}`), c.CreateKey(`{"account": "a"}`), c.CreateKey(`{"account": "a"}`)
+		revoked := c.CreateKey(`{"account": "a"}`)
+		expiring := c.CreateKey(`{"account": "a"}`)
+		kept := c.CreateKey(`{"account": "a"}`)
 		moved := c.CreateKey(`{"account": "a"}`)
 		c.Admin("PUT", "accounts/jwt:erased", "").Want(200)
 		sockets := make(map[string]socket)
 		for name, credential := range map[string]string{
-			"revoked": revoked.Secret, "expired": expiring.Secret, "logged out": session.Token, "out of the config": acme,
-			"inactive": hs256(t, jwt.MapClaims{"sub": "gone"}), "kept": kept.Secret, "past exp": hs256(t, jwt.MapClaims{"exp": inSeconds(-5)}),
-			"erased": tokenOf(t, "erased"), "from another address": moved.Secret,
+			"revoked":           revoked.Secret,
+			"expired":           expiring.Secret,
+			"logged out":        session.Token,
+			"out of the config": acme,
+			"inactive":          hs256(t, jwt.MapClaims{"sub": "gone"}),
+			"kept":              kept.Secret,
+			"past exp":          hs256(t, jwt.MapClaims{"exp": inSeconds(-5)}),
+			"erased":            tokenOf(t, "erased"), "from another address": moved.Secret,
 		} {
 			sockets[name] = openSocket(t, c, "key."+credential)
 		}
@@ -96,7 +114,9 @@ func TestWebSocketEndsWithItsCredential(t *testing.T) {
 		c.Admin("PATCH", "keys/"+moved.ID, `{"allowed_ips": ["192.0.2.1"]}`).Want(200)
 		c.Config.App = ""
 		rig.Must(t, c.Reload())
-		for _, name := range []string{"erased", "from another address", "revoked", "expired", "logged out", "out of the config", "inactive"} {
+		for _, name := range []string{
+			"erased", "from another address", "revoked", "expired", "logged out", "out of the config", "inactive",
+		} {
 			_, err := sockets[name].ReadByte()
 			rig.Equal(t, name, err, io.EOF)
 		}
@@ -125,21 +145,25 @@ func TestStreamEndsWithItsKeyAndAKeyedOneGoesOnUpstream(t *testing.T) {
 			release := c.Upstream.Hold("/slow")
 			client, key := rig.NewClient(t, scheme+addr), c.CreateKey(`{"account": "acme"}`)
 			client.HTTP.Transport = lane.client()
-			plain, once := client.Go(request{Path: "/events", Key: key.Secret}), client.Go(request{Path: "/events", Key: key.Secret, Idem: "k"})
-			slow, other := client.Go(request{Path: "/slow", Key: key.Secret}), client.Go(request{Path: "/events", Key: acme})
+			plain := client.Go(request{Path: "/events", Key: key.Secret})
+			once := client.Go(request{Path: "/events", Key: key.Secret, Idem: "k"})
+			slow := client.Go(request{Path: "/slow", Key: key.Secret})
+			other := client.Go(request{Path: "/events", Key: acme})
 			c.Upstream.AwaitDeliveries(4)
 
 			c.Admin("DELETE", "keys/"+key.ID, "").Want(200)
 			for _, stream := range []<-chan *rig.Response{plain, once} {
 				resp := <-stream
-				rig.Equal(t, "it began, and was broken off: "+resp.String(), resp.Status == 200 && resp.Err != nil && !strings.Contains(resp.Err.Error(), "Timeout"), true)
+				brokenOff := resp.Status == 200 && resp.Err != nil && !strings.Contains(resp.Err.Error(), "Timeout")
+				rig.Equal(t, "it began, and was broken off: "+resp.String(), brokenOff, true)
 			}
 			rig.Equal(t, "the call that was canceled upstream", <-left, "GET")
 			close(finish)
 			release()
 			(<-slow).Want(200)
 			(<-other).Want(200).WantBody("done")
-			rig.Equal(t, "replayed", client.Do(request{Path: "/events", Key: acme, Idem: "k"}).WantBody("done").Replayed(), true)
+			again := client.Do(request{Path: "/events", Key: acme, Idem: "k"}).WantBody("done")
+			rig.Equal(t, "replayed", again.Replayed(), true)
 			rig.Equal(t, "charges", usage(c).Used, 4)
 		})
 	}
@@ -167,7 +191,8 @@ func tickUntil(finish <-chan struct{}, left chan<- string) http.HandlerFunc {
 
 func TestCompressionMakesNoStreamOfAResponseAndHidesNone(t *testing.T) {
 	t.Parallel()
-	c := start(t, rig.Embedded, "encode gzip { minimum_length 1 }; route { forward_auth UPSTREAM { uri /auth }; PROXY { flush_interval -1 } }")
+	c := start(t, rig.Embedded, `encode gzip { minimum_length 1 }
+		route { forward_auth UPSTREAM { uri /auth }; PROXY { flush_interval -1 } }`)
 	finish := make(chan struct{})
 	c.Upstream.HandleFunc("/events", tickUntil(finish, make(chan string, 1)))
 	c.Upstream.HandleFunc("/sized", func(w http.ResponseWriter, _ *http.Request) {

@@ -13,7 +13,10 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-const stripeSite = "api_auth; api_billing; api_stripe_webhook /stripe { secret whsec_new whsec_old }; api_stripe_webhook /test { secret whsec_new; test_mode }; PROXY"
+const stripeSite = `api_auth; api_billing
+	api_stripe_webhook /stripe { secret whsec_new whsec_old }
+	api_stripe_webhook /test { secret whsec_new; test_mode }
+	PROXY`
 
 func daysAgo(n int) int64 { return time.Now().AddDate(0, 0, -n).Unix() }
 
@@ -22,7 +25,9 @@ func daysAgo(n int) int64 { return time.Now().AddDate(0, 0, -n).Unix() }
 func stripeEvent(t *testing.T, kind stripe.EventType, created int64, id, customer, status, more string) string {
 	t.Helper()
 	object := fmt.Sprintf(`{"id": %q, "customer": %q, "status": %q%s}`, id, customer, status, more)
-	body := fmt.Sprintf(`{"id": "evt_1", "object": "event", "type": %q, "created": %d, "livemode": true, "data": {"object": %s}}`, kind, created, object)
+	body := fmt.Sprintf(
+		`{"id": "evt_1", "object": "event", "type": %q, "created": %d, "livemode": true, "data": {"object": %s}}`,
+		kind, created, object)
 	var event stripe.Event
 	var invoice stripe.Invoice
 	var subscription stripe.Subscription
@@ -30,13 +35,15 @@ func stripeEvent(t *testing.T, kind stripe.EventType, created int64, id, custome
 	rig.Must(t, json.Unmarshal(event.Data.Raw, &invoice))
 	rig.Must(t, json.Unmarshal(event.Data.Raw, &subscription))
 	rig.Equal(t, "as the SDK reads it",
-		fmt.Sprint(event.Livemode, event.Created, invoice.Customer.ID, subscription.Customer.ID, string(invoice.Status), string(subscription.Status), invoice.DueDate != 0),
+		fmt.Sprint(event.Livemode, event.Created, invoice.Customer.ID, subscription.Customer.ID,
+			string(invoice.Status), string(subscription.Status), invoice.DueDate != 0),
 		fmt.Sprint(true, created, customer, customer, status, status, strings.Contains(more, `"due_date": 1`)))
 	return body
 }
 
 func signed(path, secret string, at time.Time, body string) request {
-	header := webhook.GenerateTestSignedPayload(&webhook.UnsignedPayload{Payload: []byte(body), Secret: secret, Timestamp: at}).Header
+	payload := &webhook.UnsignedPayload{Payload: []byte(body), Secret: secret, Timestamp: at}
+	header := webhook.GenerateTestSignedPayload(payload).Header
 	return request{Method: "POST", Path: path, Body: body, Header: []string{"Stripe-Signature", header}}
 }
 
@@ -54,7 +61,8 @@ func TestStripesInvoicesDecideThe402(t *testing.T) {
 			return stripeEvent(t, kind, daysAgo(ago), "in_auto", "cus_1", status, `, "due_date": null`)
 		}
 		sent := func(kind stripe.EventType, status string) string {
-			return stripeEvent(t, kind, daysAgo(40), "in_sent", "cus_1", status, fmt.Sprint(`, "due_date": `, daysAgo(10)))
+			due := fmt.Sprint(`, "due_date": `, daysAgo(10))
+			return stripeEvent(t, kind, daysAgo(40), "in_sent", "cus_1", status, due)
 		}
 
 		deliver(c, sent(stripe.EventTypeInvoiceFinalized, "open"))
@@ -64,7 +72,8 @@ func TestStripesInvoicesDecideThe402(t *testing.T) {
 		deliver(c, sent(stripe.EventTypeInvoiceVoided, "void"), sent(stripe.EventTypeInvoiceFinalized, "open"))
 		c.Do(call).Want(200)
 
-		deliver(c, auto(stripe.EventTypeInvoiceCreated, 10, "draft"), auto(stripe.EventTypeInvoiceFinalized, 10, "open"))
+		deliver(c, auto(stripe.EventTypeInvoiceCreated, 10, "draft"),
+			auto(stripe.EventTypeInvoiceFinalized, 10, "open"))
 		c.Do(call).Want(200)
 		deliver(c, auto(stripe.EventTypeInvoicePaymentFailed, 6, "open"))
 		c.Do(call).Want(200)
@@ -74,7 +83,8 @@ func TestStripesInvoicesDecideThe402(t *testing.T) {
 		c.Do(call).Want(200)
 
 		c.Admin("PUT", "accounts/acme/invoices/own", `{"status": "paid"}`).Want(200)
-		rig.Contains(t, strings.Join(strings.Fields(c.Tollgate("invoices", "list", "acme")), " "), "own paid - admin in_auto paid", "stripe in_sent void")
+		table := strings.Join(strings.Fields(c.Tollgate("invoices", "list", "acme")), " ")
+		rig.Contains(t, table, "own paid - admin in_auto paid", "stripe in_sent void")
 	})
 }
 
@@ -82,7 +92,8 @@ func TestSubscriptionDoesNotLiftASuspensionByHand(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := rig.StartCaddy(t, rig.Config{Store: store, App: acmeKey, Site: stripeSite})
 		update := func(ago int, status string) {
-			deliver(c, stripeEvent(t, stripe.EventTypeCustomerSubscriptionUpdated, daysAgo(ago), "sub_1", "cus_1", status, ""))
+			const updated = stripe.EventTypeCustomerSubscriptionUpdated
+			deliver(c, stripeEvent(t, updated, daysAgo(ago), "sub_1", "cus_1", status, ""))
 		}
 		c.Admin("PUT", "accounts/acme", `{"stripe_customer": "cus_1"}`).Want(200)
 		c.Do(request{Key: acme}).Want(200)
@@ -102,20 +113,24 @@ func TestOnlySignedLiveEventsApply(t *testing.T) {
 	c := rig.StartCaddy(t, rig.Config{App: acmeKey, Site: stripeSite})
 	c.Admin("PUT", "accounts/acme", `{"stripe_customer": "cus_1"}`).Want(200)
 	now := time.Now()
-	canceled := stripeEvent(t, stripe.EventTypeCustomerSubscriptionDeleted, now.Unix(), "sub_1", "cus_1", "canceled", "")
+	canceled := stripeEvent(t, stripe.EventTypeCustomerSubscriptionDeleted, now.Unix(),
+		"sub_1", "cus_1", "canceled", "")
 	inTestMode := strings.Replace(canceled, `"livemode": true`, `"livemode": false`, 1)
 
 	tampered := signed("/stripe", "whsec_new", now, "{}")
 	tampered.Body = canceled
 	for _, r := range []request{
 		tampered, {Method: "POST", Path: "/stripe", Body: canceled}, signed("/stripe", "whsec_other", now, canceled),
-		signed("/stripe", "whsec_new", now.Add(-6*time.Minute), canceled), signed("/stripe", "whsec_new", now.Add(time.Hour), canceled),
+		signed("/stripe", "whsec_new", now.Add(-6*time.Minute), canceled),
+		signed("/stripe", "whsec_new", now.Add(time.Hour), canceled),
 	} {
 		c.Do(r).WantCode(400, "signature_invalid")
 	}
 	c.Raw("POST /stripe HTTP/1.1\nHost: api\nContent-Length: 1048577\n\n").WantCode(413, "request_too_large")
 	c.Do(request{Path: "/stripe"}).Want(405)
-	for _, ignored := range []string{inTestMode, "not JSON", "{}", `{"type": "charge.succeeded", "data": {"object": {"status": 7}}}`} {
+	for _, ignored := range []string{
+		inTestMode, "not JSON", "{}", `{"type": "charge.succeeded", "data": {"object": {"status": 7}}}`,
+	} {
 		c.Do(signed("/stripe", "whsec_old", now, ignored)).Want(200).WantBody(`"applied":false`)
 	}
 	c.Do(request{Key: acme}).Want(200)

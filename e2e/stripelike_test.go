@@ -27,7 +27,8 @@ func TestStripeLikeExampleAnswersAsStripeDoes(t *testing.T) {
 		var body struct{ Error struct{ Type string } }
 		resp := c.Do(tc.request).Want(tc.status)
 		resp.WantHeader("Request-Id", resp.Header.Get("X-Request-Id")).Decode(&body)
-		rig.Equal(t, "type and advice", body.Error.Type+" "+resp.Header.Get("Stripe-Should-Retry"), tc.kind+" "+tc.retry)
+		advice := resp.Header.Get("Stripe-Should-Retry")
+		rig.Equal(t, "type and advice", body.Error.Type+" "+advice, tc.kind+" "+tc.retry)
 	}
 }
 
@@ -40,7 +41,8 @@ func TestRequestThatRanWithoutAKeyIsNotInvitedBack(t *testing.T) {
 	c.Upstream.AwaitDeliveries(1)
 	redis.Do("config", "set", "min-replicas-to-write", 1)
 	release()
-	(<-answer).Want(503).WantBody("carried out").WantHeader("Retry-After").WantHeader("Stripe-Should-Retry", "false").WantHeader("X-Should-Retry", "false")
+	(<-answer).Want(503).WantBody("carried out").
+		WantHeader("Retry-After").WantHeader("Stripe-Should-Retry", "false").WantHeader("X-Should-Retry", "false")
 	c.Do(request{Key: acme}).Want(503).WantHeader("Stripe-Should-Retry", "true")
 	redis.Do("config", "set", "min-replicas-to-write", 0)
 }

@@ -32,7 +32,12 @@ func TestAccountsAreFoundEvenWithNoRecord(t *testing.T) {
 		for _, subject := range []string{"ACME-ann", "acme-bob", "carl"} {
 			c.Do(request{Key: tokenOf(t, subject)}).Want(200)
 		}
-		for q, want := range map[string]string{"acme": "a1=École Macmeadow acme= jwt:ACME-ann= jwt:acme-bob=Bob", "%C3%A9cole": "a1=École Macmeadow", "cus_Xy1": "a1=École Macmeadow", "*": ""} {
+		for q, want := range map[string]string{
+			"acme":       "a1=École Macmeadow acme= jwt:ACME-ann= jwt:acme-bob=Bob",
+			"%C3%A9cole": "a1=École Macmeadow",
+			"cus_Xy1":    "a1=École Macmeadow",
+			"*":          "",
+		} {
 			var found []string
 			for _, a := range items[api.Account](c, "accounts?limit=1&q="+q) {
 				found = append(found, a.ID+"="+a.Name)
@@ -49,7 +54,11 @@ func TestAccountsAreFoundEvenWithNoRecord(t *testing.T) {
 
 func TestRefusalIsFoundFromAnyNodeThroughAFlood(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
-		a, b := startPair(t, rig.Config{Store: store, App: "key flood sk_live_flood", Site: "api_auth; api_require /admin { role admin }; api_limit 2 1h { by account }; PROXY"})
+		a, b := startPair(t, rig.Config{
+			Store: store,
+			App:   "key flood sk_live_flood",
+			Site:  "api_auth; api_require /admin { role admin }; api_limit 2 1h { by account }; PROXY",
+		})
 		key, revoked := a.CreateKey(`{"account": "acme"}`), a.CreateKey(`{"account": "acme"}`)
 		a.Admin("DELETE", "keys/"+revoked.ID, "").Want(200)
 		found := func(resp *rig.Response) string {
@@ -59,12 +68,16 @@ func TestRefusalIsFoundFromAnyNodeThroughAFlood(t *testing.T) {
 				return len(records) > 0
 			})
 			r := records[0]
-			return fmt.Sprintf("%d %d %s %s %s %s %s %s %t", len(records), r.Status, r.Code, r.Account, r.KeyID, r.IP, r.Method, r.Path, time.Since(r.Time) < time.Minute)
+			return fmt.Sprintf("%d %d %s %s %s %s %s %s %t",
+				len(records), r.Status, r.Code, r.Account, r.KeyID, r.IP, r.Method, r.Path,
+				time.Since(r.Time) < time.Minute)
 		}
 		early, anonymous := a.Do(request{Method: "PUT", Path: "/admin?token=hidden", Key: key.Secret}), a.Do(request{})
 		began := time.Now()
 		for range 15 {
-			rig.AtOnce(40, func(i int) *rig.Response { return a.Do(request{Key: []string{"sk_live_flood", "sk_live_wrong"}[i%2]}) })
+			rig.AtOnce(40, func(i int) *rig.Response {
+				return a.Do(request{Key: []string{"sk_live_flood", "sk_live_wrong"}[i%2]})
+			})
 		}
 		most := 101 + int(time.Since(began).Seconds())
 		late := a.Do(request{Key: revoked.Secret})
@@ -105,7 +118,8 @@ func TestEachChangeIsAuditedOnceWithWhoMadeIt(t *testing.T) {
 		change("DELETE", "sessions/"+session.ID, "").Want(200)
 		change("DELETE", "limits?key="+successor.ID, "").Want(200)
 		c.Do(keyed("/drop/1", ""))
-		change("PUT", "operations/"+unknownOperations(c)[0].ID, `{"status": 200, "body": "a secret", "headers": {"X-Token": "a secret"}}`).Want(200)
+		change("PUT", "operations/"+unknownOperations(c)[0].ID,
+			`{"status": 200, "body": "a secret", "headers": {"X-Token": "a secret"}}`).Want(200)
 		c.Do(keyed("/drop/2", ""))
 		change("DELETE", "operations/"+unknownOperations(c)[0].ID, "").Want(200)
 		change("POST", "blocks", `{"kind": "agent", "value": "bot"}`).Want(201).Decode(&block)
@@ -114,15 +128,20 @@ func TestEachChangeIsAuditedOnceWithWhoMadeIt(t *testing.T) {
 		ofAcme := items[audit.Entry](c, "audit?account=acme&limit=2")
 		for _, e := range ofAcme {
 			actions = append(actions, e.Action)
-			rig.Equal(t, "actor", fmt.Sprint(e.Actor.Via, e.Actor.Account, e.Actor.KeyID, e.Actor.IP), "api_adminstaff"+admin.ID+"127.0.0.1")
+			rig.Equal(t, "actor", fmt.Sprint(e.Actor.Via, e.Actor.Account, e.Actor.KeyID, e.Actor.IP),
+				"api_adminstaff"+admin.ID+"127.0.0.1")
 		}
-		rig.Equal(t, "actions", strings.Join(actions, ", "), "DELETE /operations/{id}, PUT /operations/{id}, DELETE /limits, DELETE /sessions/{id}, "+
-			"POST /sessions, DELETE /keys/{id}, PATCH /accounts/{id}, POST /accounts/{id}/credits, POST /keys/{id}/rotate, POST /keys")
+		rig.Equal(t, "actions", strings.Join(actions, ", "),
+			"DELETE /operations/{id}, PUT /operations/{id}, DELETE /limits, DELETE /sessions/{id}, "+
+				"POST /sessions, DELETE /keys/{id}, PATCH /accounts/{id}, "+
+				"POST /accounts/{id}/credits, POST /keys/{id}/rotate, POST /keys")
 		all := items[audit.Entry](c, "audit?limit=5")
-		rig.Equal(t, "all, the first and the last", fmt.Sprint(len(all), " ", all[11].Actor.Via, " ", all[0].Target), "12 admin_endpoint "+block.ID)
+		rig.Equal(t, "all, the first and the last", fmt.Sprint(len(all), " ", all[11].Actor.Via, " ", all[0].Target),
+			"12 admin_endpoint "+block.ID)
 		printed := c.Tollgate("audit", "--csv")
 		rig.Contains(t, printed, "goodwill", "sorry", key.ID+" > "+successor.ID)
-		rig.Lacks(t, printed+c.Tollgate("audit", "--json"), key.Secret, successor.Secret, session.Token, admin.Secret, "a secret")
+		rig.Lacks(t, printed+c.Tollgate("audit", "--json"),
+			key.Secret, successor.Secret, session.Token, admin.Secret, "a secret")
 
 		moved := start(t, rig.Embedded, "PROXY")
 		moved.Admin("POST", "import", c.Admin("GET", "export", "").Body).Want(200)
@@ -130,7 +149,8 @@ func TestEachChangeIsAuditedOnceWithWhoMadeIt(t *testing.T) {
 
 		c.Config.App += "audit_retention 1ms"
 		rig.Must(t, c.Reload())
-		rig.Equal(t, "past the retention", len(items[audit.Entry](c, "audit"))+len(items[audit.Entry](c, "audit?account=acme")), 0)
+		kept := len(items[audit.Entry](c, "audit")) + len(items[audit.Entry](c, "audit?account=acme"))
+		rig.Equal(t, "past the retention", kept, 0)
 	})
 }
 
@@ -147,28 +167,45 @@ func TestFullRedisStillTakesARevocationWithItsAudit(t *testing.T) {
 	// An erasure begins, and has to wait for room to rewrite the audit.
 	c.Admin("DELETE", "accounts/initech", "").Want(503).WantBody("has begun")
 	server.Do("config", "set", "maxmemory", 0)
-	rig.Eventually(t, "it is finished by itself", func() bool { return !strings.Contains(contentOfRedis(t, server), "initech") })
+	rig.Eventually(t, "it is finished by itself", func() bool {
+		return !strings.Contains(contentOfRedis(t, server), "initech")
+	})
 }
 
 func TestUnknownOutcomeIsGivenItsAnswerAndChargedOnce(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		sink := startSink(t, sinkSecret)
-		a, b := startPair(t, rig.Config{Store: store, App: sink.option(""), Site: "api_auth; api_idempotency; api_meter; PROXY"})
+		a, b := startPair(t, rig.Config{
+			Store: store, App: sink.option(""), Site: "api_auth; api_idempotency; api_meter; PROXY",
+		})
 		a.Upstream.Drop("/drop")
 		grant(a, 2)
 		a.Do(keyed("/drop", "{}")).Want(502)
 		id := unknownOperations(b)[0].ID
 		for body, want := range map[string]string{
-			`{"body": "x"}`: "status must be", `{"status": 204, "body": "x"}`: "has no body", `{"status": 200, "cost": -1}`: "cost must be",
-			`{"status": 200, "headers": {"A": "b\r\nC: d"}}`: "a header cannot", `{"status": 200, "headers": {"A": 1}}`: "list of texts", `{"status": 200, "body": {}}`: "body cannot be",
+			`{"body": "x"}`:                                  "status must be",
+			`{"status": 204, "body": "x"}`:                   "has no body",
+			`{"status": 200, "cost": -1}`:                    "cost must be",
+			`{"status": 200, "headers": {"A": "b\r\nC: d"}}`: "a header cannot",
+			`{"status": 200, "headers": {"A": 1}}`:           "list of texts",
+			`{"status": 200, "body": {}}`:                    "body cannot be",
 		} {
 			b.Admin("PUT", "operations/"+id, body).Want(400).WantBody(want)
 		}
-		answer := `{"status": 201, "headers": {"location": "/charges/7", "Link": ["a", "b"], "Content-Length": "99"}, "body": "{\"id\":7}", "cost": 3}`
-		tally := rig.Tally(rig.AtOnce(6, func(i int) *rig.Response { return []*rig.Caddy{a, b}[i%2].Admin("PUT", "operations/"+id, answer) }))
+		answer := `{
+			"status": 201,
+			"headers": {"location": "/charges/7", "Link": ["a", "b"], "Content-Length": "99"},
+			"body": "{\"id\":7}",
+			"cost": 3
+		}`
+		tally := rig.Tally(rig.AtOnce(6, func(i int) *rig.Response {
+			return []*rig.Caddy{a, b}[i%2].Admin("PUT", "operations/"+id, answer)
+		}))
 		rig.Equal(t, "answers to six at once", fmt.Sprint(tally), "map[200:1 409:5]")
 
-		resp := a.Do(keyed("/drop", "{}")).Want(201).WantHeader("Location", "/charges/7").WantHeader("Link", "a", "b").WantHeader("Content-Type", "application/json")
+		resp := a.Do(keyed("/drop", "{}")).Want(201).
+			WantHeader("Location", "/charges/7").WantHeader("Link", "a", "b").
+			WantHeader("Content-Type", "application/json")
 		rig.Equal(t, "the replay", fmt.Sprint(resp.Replayed(), resp.Body), `true{"id":7}`)
 		a.Do(keyed("/drop", "[]")).Want(422)
 		a.Upstream.WantDeliveries(1)
@@ -180,7 +217,8 @@ func TestUnknownOutcomeIsGivenItsAnswerAndChargedOnce(t *testing.T) {
 
 		grant(a, 5)
 		a.Do(request{Path: "/drop", Key: acme, Idem: "second"}).Want(502)
-		b.Tollgate("operations", "put", unknownOperations(b)[0].ID, "--status", "200", "--body", "done", "--header", "X-A: b")
+		b.Tollgate("operations", "put", unknownOperations(b)[0].ID,
+			"--status", "200", "--body", "done", "--header", "X-A: b")
 		a.Do(request{Path: "/drop", Key: acme, Idem: "second"}).Want(200).WantBody("done").WantHeader("X-A", "b")
 		wantBooks(t, a, 3, 4)
 		b.Admin("PUT", "operations/op_00000000000000000000000000000000", answer).Want(404)
@@ -207,7 +245,9 @@ func TestStreamThatWasChargedIsNotChargedAgainWithItsAnswer(t *testing.T) {
 func TestPersonIsLoggedOutEverywhere(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
 		a, b := startPair(t, rig.Config{Store: store, Site: "api_auth { session { cookie sid } }; PROXY"})
-		ann, annAgain, bob := createSession(a, `"subject": "ann"`), createSession(a, `"subject": "ann", "role": "owner"`), createSession(a, `"subject": "bob"`)
+		ann := createSession(a, `"subject": "ann"`)
+		annAgain := createSession(a, `"subject": "ann", "role": "owner"`)
+		bob := createSession(a, `"subject": "bob"`)
 		var other api.Session
 		a.Admin("POST", "sessions", `{"account": "other", "subject": "acme"}`).Want(201).Decode(&other)
 		statuses := func() (all []int) {
@@ -249,7 +289,9 @@ func TestRenamedPlanIsWarnedOfUntilItIsClaimed(t *testing.T) {
 		rig.Contains(t, warnings(), warning, "formerly pro")
 		c.Do(request{Key: acme}).Want(402)
 		c.Admin("PATCH", "accounts/c", `{"plan": "business"}`).Want(200)
-		rig.Eventually(t, "they are counted again", func() bool { return strings.Contains(warnings(), "2 accounts have") })
+		rig.Eventually(t, "they are counted again", func() bool {
+			return strings.Contains(warnings(), "2 accounts have")
+		})
 
 		rig.Fails(t, reload("plan business { formerly pro }; plan pro"), "already belongs to the plan pro")
 		rig.Must(t, reload("plan business { quota 5 month; formerly gold pro }"))

@@ -6,7 +6,10 @@ import (
 )
 
 func init() {
-	scenarios = append(scenarios, &scenario{name: "sign in", routes: []string{"POST /accounts/{id}/portal_link", "POST /console_link"}, steps: signInScenario})
+	scenarios = append(scenarios, &scenario{
+		name: "sign in", routes: []string{"POST /accounts/{id}/portal_link", "POST /console_link"},
+		steps: signInScenario,
+	})
 }
 
 // signInScenario tries one link twice. The console's links are made by the same calls.

@@ -34,7 +34,8 @@ var scenarios = []*scenario{
 	{name: "keyed and metered", steps: func(tr *trial) { tr.keyed("/metered/") }},
 	{name: "keyed and metered, with a short ttl", steps: func(tr *trial) {
 		// Its client does not retry, since after the ttl that would rightly run again.
-		tr.pay(tr.path("/brief/metered/"), tr.Do(request{Path: tr.path("/brief/metered/"), Key: tr.key.Secret, Idem: "k"}))
+		path := tr.path("/brief/metered/")
+		tr.pay(path, tr.Do(request{Path: path, Key: tr.key.Secret, Idem: "k"}))
 		tr.until(tr.says("health", `"unsettled":0`), 200)
 	}},
 	{name: "stream", steps: func(tr *trial) { tr.metered("/metered/stream/") }},
@@ -79,13 +80,16 @@ var scenarios = []*scenario{
 		tr.grant("second", 5)
 		tr.audited("second")
 	}},
-	{name: "suspend", routes: []string{"PUT /accounts/{id}", "PATCH /accounts/{id}"}, prepare: func(tr *trial) { tr.suspend("PUT", true) }, steps: func(tr *trial) {
+	{name: "suspend", routes: []string{"PUT /accounts/{id}", "PATCH /accounts/{id}"}, prepare: func(tr *trial) {
+		tr.suspend("PUT", true)
+	}, steps: func(tr *trial) {
 		tr.suspend("PATCH", false)
 		tr.suspend("PUT", true)
 		tr.gets(tr.key.Secret, 402)
 	}},
 	{name: "invoice", routes: []string{"PUT /accounts/{id}/invoices/{invoice}"}, steps: func(tr *trial) {
-		tr.until(tr.admin("PUT", "accounts/"+tr.account+"/invoices/1", `{"status": "open", "due_at": "2020-01-01T00:00:00Z"}`), 200)
+		const invoice = `{"status": "open", "due_at": "2020-01-01T00:00:00Z"}`
+		tr.until(tr.admin("PUT", "accounts/"+tr.account+"/invoices/1", invoice), 200)
 		tr.gets(tr.key.Secret, 402)
 	}},
 	{name: "create a key", routes: []string{"POST /keys"}, steps: func(tr *trial) {
@@ -112,7 +116,8 @@ var scenarios = []*scenario{
 	}},
 	{name: "import keys", routes: []string{"POST /keys/import"}, steps: func(tr *trial) {
 		secret := rand.Text()
-		row := fmt.Sprintf(`{"key_hash": "%x", "account": %q, "type": "secret", "environment": "live"}`, sha256.Sum256([]byte(secret)), tr.account)
+		row := fmt.Sprintf(`{"key_hash": "%x", "account": %q, "type": "secret", "environment": "live"}`,
+			sha256.Sum256([]byte(secret)), tr.account)
 		tr.until(tr.admin("POST", "keys/import", row), 200)
 		tr.gets(secret, 200)
 	}},
@@ -124,13 +129,17 @@ var scenarios = []*scenario{
 		tr.until(tr.admin("DELETE", "sessions/"+session.ID, ""), 200, 404)
 		tr.fact("the session has ended", func() bool { return use().Status == 401 })
 	}},
-	{name: "free a key", routes: []string{"DELETE /operations/{id}"}, prepare: func(tr *trial) { tr.keyed("/dropped/") }, steps: func(tr *trial) {
+	{name: "free a key", routes: []string{"DELETE /operations/{id}"}, prepare: func(tr *trial) {
+		tr.keyed("/dropped/")
+	}, steps: func(tr *trial) {
 		for _, id := range tr.unknown() {
 			tr.until(tr.admin("DELETE", "operations/"+id, ""), 200, 404)
 		}
 		tr.facts = []fact{{"no outcome is unknown", func() bool { return len(tr.unknown()) == 0 }}}
 	}},
-	{name: "resolve", routes: []string{"PUT /operations/{id}"}, prepare: func(tr *trial) { tr.keyed("/dropped/") }, steps: func(tr *trial) {
+	{name: "resolve", routes: []string{"PUT /operations/{id}"}, prepare: func(tr *trial) {
+		tr.keyed("/dropped/")
+	}, steps: func(tr *trial) {
 		for _, id := range tr.unknown() {
 			// 409 says that an earlier try did resolve it.
 			tr.until(tr.admin("PUT", "operations/"+id, `{"status": 201, "cost": 1}`), 200, 409)
@@ -145,10 +154,15 @@ var scenarios = []*scenario{
 		tr.until(tr.admin("POST", "sessions", `{"subject": "u", "account": "`+tr.account+`"}`), 201)
 	}, steps: func(tr *trial) {
 		tr.until(tr.admin("DELETE", "sessions?account="+tr.account, ""), 200)
-		tr.fact("no session is left", func() bool { return tr.says("sessions?account="+tr.account, `"items":[]`)().Status == 200 })
+		tr.fact("no session is left", func() bool {
+			return tr.says("sessions?account="+tr.account, `"items":[]`)().Status == 200
+		})
 		tr.audited("DELETE /sessions")
 	}},
-	{name: "erase", routes: []string{"DELETE /accounts/{id}"}, prepare: func(tr *trial) { tr.keyed("/plain/") }, steps: eraseScenario},
+	{
+		name: "erase", routes: []string{"DELETE /accounts/{id}"},
+		prepare: func(tr *trial) { tr.keyed("/plain/") }, steps: eraseScenario,
+	},
 	{name: "block", routes: []string{"POST /blocks", "DELETE /blocks/{id}"}, steps: func(tr *trial) {
 		var block struct{ ID string }
 		add := tr.admin("POST", "blocks", `{"kind": "agent", "value": "<`+tr.account+`>"}`)
@@ -162,7 +176,9 @@ var scenarios = []*scenario{
 	{name: "shadow", routes: []string{"PUT /shadow"}, steps: func(tr *trial) {
 		tr.until(tr.admin("PUT", "shadow", `{"enabled": true}`), 200)
 		tr.until(tr.admin("PUT", "shadow", `{"enabled": false}`), 200)
-		tr.fact("shadow mode is off", func() bool { return strings.Contains(tr.Admin("GET", "shadow", "").Body, `"enabled":false`) })
+		tr.fact("shadow mode is off", func() bool {
+			return strings.Contains(tr.Admin("GET", "shadow", "").Body, `"enabled":false`)
+		})
 	}},
 
 	{name: "Stripe's invoice", prepare: (*trial).linkCustomer, steps: func(tr *trial) {
@@ -197,7 +213,8 @@ func (tr *trial) audited(what string) {
 func eraseScenario(tr *trial) {
 	tr.until(func() *rig.Response {
 		resp := tr.Admin("DELETE", "accounts/"+tr.account+"?force=true", "")
-		if tr.recover(); resp.Status != 200 && tr.kills() && tr.use(tr.key.Secret)().Status == 401 {
+		tr.recover()
+		if resp.Status != 200 && tr.kills() && tr.use(tr.key.Secret)().Status == 401 {
 			return tr.admin("GET", "health", "")()
 		}
 		return resp
@@ -230,7 +247,8 @@ func limitScenario(tr *trial) {
 func loginScenario(tr *trial) {
 	login := func(ctx context.Context, password string) *rig.Response {
 		basic := base64.StdEncoding.EncodeToString([]byte(tr.account + ":" + password))
-		return tr.Do(request{Method: "POST", Path: "/login", Header: []string{"Authorization", "Basic " + basic}, Context: ctx})
+		header := []string{"Authorization", "Basic " + basic}
+		return tr.Do(request{Method: "POST", Path: "/login", Header: header, Context: ctx})
 	}
 	login(tr.t.Context(), "wrong")
 	tr.afterwards(func() {
@@ -238,7 +256,8 @@ func loginScenario(tr *trial) {
 		for range 8 {
 			ctx, cancel := context.WithTimeout(tr.t.Context(), 300*time.Millisecond)
 			resp := login(ctx, "wrong")
-			if cancel(); resp.Status == 429 || resp.Err != nil {
+			cancel()
+			if resp.Status == 429 || resp.Err != nil {
 				break
 			}
 		}
@@ -282,7 +301,8 @@ func (tr *trial) newKey() (key rig.Key) {
 }
 
 func (tr *trial) grant(id string, amount int64) {
-	tr.until(tr.admin("POST", "accounts/"+tr.account+"/credits", fmt.Sprintf(`{"id": %q, "amount": %d}`, id, amount)), 200)
+	body := fmt.Sprintf(`{"id": %q, "amount": %d}`, id, amount)
+	tr.until(tr.admin("POST", "accounts/"+tr.account+"/credits", body), 200)
 	tr.granted += amount
 }
 
@@ -293,7 +313,8 @@ func (tr *trial) suspend(method string, suspended bool) {
 // pay notes what the account owes, now that a request to a path has had its answer.
 func (tr *trial) pay(path string, resp *rig.Response) {
 	if strings.Contains(path, "/metered/") && !strings.Contains(path, "/dropped/") {
-		if tr.mayPay = int64(tr.count(path)); resp.Err == nil && resp.Status == 200 {
+		tr.mayPay = int64(tr.count(path))
+		if resp.Err == nil && resp.Status == 200 {
 			tr.served++
 		}
 	}
@@ -345,7 +366,8 @@ func (tr *trial) stripe(kind stripe.EventType, status, more string) {
 
 func TestSweepHasEveryAdminChange(t *testing.T) {
 	t.Parallel()
-	// An import needs an empty store, and has tests of its own for being cut off. A sync makes only the calls that Stripe's events do.
+	// An import needs an empty store, and has tests of its own for being cut off.
+	// A sync makes only the calls that Stripe's events do.
 	covered := []string{"POST /import", "POST /stripe/sync"}
 	for _, sc := range scenarios {
 		covered = append(covered, sc.routes...)

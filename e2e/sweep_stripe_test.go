@@ -12,21 +12,26 @@ import (
 func init() {
 	scenarios = append(scenarios,
 		&scenario{name: "a payment", steps: paymentScenario},
-		&scenario{name: "checkout", routes: []string{"POST /accounts/{id}/checkout", "POST /accounts/{id}/billing_portal"}, steps: checkoutScenario},
+		&scenario{
+			name: "checkout", routes: []string{"POST /accounts/{id}/checkout", "POST /accounts/{id}/billing_portal"},
+			steps: checkoutScenario,
+		},
 		&scenario{name: "report usage", prepare: func(tr *trial) { tr.usePostpaid() }, steps: func(tr *trial) {
 			tr.linkCustomer()
 			tr.until(tr.says("stripe/reports?account="+tr.account, `"items":[]`), 200)
 			tr.fact("it is billed once", func() bool { return tr.stripeAPI.billedTo("cus_"+tr.account) == 1 })
 		}},
 		&scenario{
-			name: "dismiss a report", routes: []string{"POST /accounts/{id}/reports/{report}/resend", "DELETE /accounts/{id}/reports/{report}"},
+			name:    "dismiss a report",
+			routes:  []string{"POST /accounts/{id}/reports/{report}/resend", "DELETE /accounts/{id}/reports/{report}"},
 			prepare: func(tr *trial) { tr.usePostpaid() }, steps: dismissScenario,
 		},
 	)
 }
 
 func paymentScenario(tr *trial) {
-	body := fmt.Sprintf(`{"type": "checkout.session.completed", "created": %d, "data": {"object": {"id": "cs_%[2]s", "payment_status": "paid",
+	body := fmt.Sprintf(`{"type": "checkout.session.completed", "created": %d,
+		"data": {"object": {"id": "cs_%[2]s", "payment_status": "paid",
 		"metadata": {"tollgate_account": %[2]q, "tollgate_credits": "7"}}}}`, time.Now().Unix(), tr.account)
 	tr.until(func() *rig.Response { return tr.Do(signed("/stripe", "whsec_new", time.Now(), body)) }, 200)
 	tr.granted += 7
@@ -35,7 +40,8 @@ func paymentScenario(tr *trial) {
 func checkoutScenario(tr *trial) {
 	tr.until(func() *rig.Response { return tryCheckout(tr.Caddy, tr.account, `"plan": "basic"`) }, 200)
 	tr.afterwards(func() {
-		tr.until(tr.admin("POST", "accounts/"+tr.account+"/billing_portal", `{"return_url": "https://example.com"}`), 200)
+		const back = `{"return_url": "https://example.com"}`
+		tr.until(tr.admin("POST", "accounts/"+tr.account+"/billing_portal", back), 200)
 	})
 	tr.fact("it has the customer that Stripe has", func() bool {
 		var account api.Account
@@ -58,7 +64,9 @@ func dismissScenario(tr *trial) {
 	path := "accounts/" + tr.account + "/reports/" + page.Items[0].ID
 	tr.until(tr.admin("POST", path+"/resend", ""), 200)
 	tr.until(tr.admin("DELETE", path+"?amount=1", ""), 200, 404)
-	tr.fact("it has gone", func() bool { return tr.says("stripe/reports?account="+tr.account, `"items":[]`)().Status == 200 })
+	tr.fact("it has gone", func() bool {
+		return tr.says("stripe/reports?account="+tr.account, `"items":[]`)().Status == 200
+	})
 }
 
 // usePostpaid leaves usage of 1, which waits for the account to have a customer.

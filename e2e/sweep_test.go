@@ -20,7 +20,9 @@ import (
 // store. It then runs the scenario once for each of those calls and each fault, with an
 // account of its own, and audits that account. It knows no call by name.
 
-const sweepSite = `api_guard { login /login { username basic }; user_failures 3; ip_failures 1000000; throttle 0s; window 1h }
+const sweepSite = `api_guard {
+		login /login { username basic }; user_failures 3; ip_failures 1000000; throttle 0s; window 1h
+	}
 	api_stripe_webhook /stripe { secret whsec_new; test_mode }
 	api_portal /portal/*
 	api_auth { public /login; session }
@@ -79,7 +81,10 @@ type worker struct {
 
 func newSweep(t *testing.T, faults func(rig.Call) []rig.Fault) *sweep {
 	awayFromMidnight()
-	s := &sweep{t: t, upstream: rig.StartUpstream(t), sink: startSink(t, sinkSecret), stripeAPI: startStandIn(t), faults: faults, executions: make(map[string]int)}
+	s := &sweep{
+		t: t, upstream: rig.StartUpstream(t), sink: startSink(t, sinkSecret),
+		stripeAPI: startStandIn(t), faults: faults, executions: make(map[string]int),
+	}
 	s.upstream.HandleFunc("/{first}/{rest...}", s.execute)
 	s.upstream.HandleFunc("/login", s.execute)
 	s.sink.answerWith(func(w http.ResponseWriter, events []event) bool {
@@ -122,9 +127,11 @@ func (s *sweep) count(what string) int {
 
 // newWorker returns a worker whose node has yet to be given its store, and started.
 func (s *sweep) newWorker() *worker {
-	return &worker{sweep: s, afterKill: func() {}, seen: make(map[rig.Call]int), Caddy: rig.NewCaddy(s.t, s.upstream, rig.Config{
-		App: s.stripeAPI.option(reportOften) + sweepPlans + s.sink.option("types usage.recorded; retries 0"), Site: sweepSite,
-	})}
+	node := rig.NewCaddy(s.t, s.upstream, rig.Config{
+		App:  s.stripeAPI.option(reportOften) + sweepPlans + s.sink.option("types usage.recorded; retries 0"),
+		Site: sweepSite,
+	})
+	return &worker{sweep: s, Caddy: node, afterKill: func() {}, seen: make(map[rig.Call]int)}
 }
 
 // judge counts a call, and gives it the armed trial's fault if it is the one.
@@ -141,7 +148,8 @@ func (w *worker) judge(call rig.Call) rig.Verdict {
 	}
 	w.seen[call]++
 	trial := w.armed
-	if at := (point{call: call, nth: w.seen[call]}); trial != nil && trial.fault == "" {
+	at := (point{call: call, nth: w.seen[call]})
+	if trial != nil && trial.fault == "" {
 		return rig.Verdict{Idle: func() {
 			w.mu.Lock()
 			defer w.mu.Unlock()
@@ -186,9 +194,11 @@ func (w *worker) points(sc *scenario) (points []point) {
 	again, _ := w.try(point{scenario: sc})
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for _, call := range slices.SortedFunc(maps.Keys(calls), func(a, b rig.Call) int { return cmp.Compare(a.Name, b.Name) }) {
+	byName := func(a, b rig.Call) int { return cmp.Compare(a.Name, b.Name) }
+	for _, call := range slices.SortedFunc(maps.Keys(calls), byName) {
 		for nth := 1; nth <= min(calls[call], again[call]) && !w.background[call.Name]; nth++ {
-			for _, fault := range w.faults(rig.Call{Name: call.Name, Writes: call.Writes && !w.idle[point{call: call, nth: nth}]}) {
+			writes := call.Writes && !w.idle[point{call: call, nth: nth}]
+			for _, fault := range w.faults(rig.Call{Name: call.Name, Writes: writes}) {
 				points = append(points, point{sc, call, nth, fault})
 			}
 		}
@@ -248,7 +258,8 @@ func (s *sweep) run(workers []*worker) {
 					return
 				}
 			}
-			if p.fault != rig.RequestCut && p.fault != rig.RequestLost && w.alwaysReaches(p) { // a read can depend on what is cached
+			// A read can depend on what is cached.
+			if p.fault != rig.RequestCut && p.fault != rig.RequestLost && w.alwaysReaches(p) {
 				s.t.Errorf("%s never struck", p)
 			}
 		})
@@ -340,7 +351,8 @@ func (tr *trial) recover() {
 // until repeats a request, as a client or an operator would, until it gets one of the statuses.
 func (tr *trial) until(send func() *rig.Response, statuses ...int) (resp *rig.Response) {
 	for began := time.Now(); ; time.Sleep(40 * time.Millisecond) {
-		if resp = send(); resp.Err == nil && slices.Contains(statuses, resp.Status) {
+		resp = send()
+		if resp.Err == nil && slices.Contains(statuses, resp.Status) {
 			return resp
 		}
 		if time.Since(began) > 20*time.Second {
@@ -357,7 +369,8 @@ func (tr *trial) check() {
 	for _, f := range tr.facts {
 		deadline := time.Now().Add(10 * time.Second)
 		for !f.holds() {
-			if time.Sleep(50 * time.Millisecond); time.Now().After(deadline) {
+			time.Sleep(50 * time.Millisecond)
+			if time.Now().After(deadline) {
 				tr.errorf("it is not so that %s", f.what)
 				tr.facts = nil
 				return
@@ -396,7 +409,8 @@ func TestSweepRedis(t *testing.T) {
 	workers := make([]*worker, 16)
 	for i := range workers {
 		w, prefix := s.newWorker(), fmt.Sprint("worker", i)
-		w.Config.Store = rig.RedisStore("redis://"+rig.StartRedisTap(t, redis, w.judge).Addr, "timeout 250ms; wait_replicas 1; prefix "+prefix)
+		tap := rig.StartRedisTap(t, redis, w.judge)
+		w.Config.Store = rig.RedisStore("redis://"+tap.Addr, "timeout 250ms; wait_replicas 1; prefix "+prefix)
 		w.afterKill = func() { // as ten seconds would
 			for _, lease := range redis.Client.Keys(t.Context(), prefix+":*:relay:*").Val() {
 				redis.Do("del", lease)

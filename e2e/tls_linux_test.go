@@ -25,7 +25,8 @@ func writeCertificate(t *testing.T) (certFile, keyFile string) {
 	key, err := x509.MarshalPKCS8PrivateKey(server.TLS.Certificates[0].PrivateKey)
 	rig.Must(t, err)
 	certFile, keyFile = filepath.Join(t.TempDir(), "cert.pem"), filepath.Join(t.TempDir(), "key.pem")
-	rig.Must(t, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
+	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})
+	rig.Must(t, os.WriteFile(certFile, certPEM, 0o600))
 	rig.Must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
 	return certFile, keyFile
 }
@@ -34,7 +35,8 @@ func TestRedisOverTLSOrASocketAsTheDocumentedUser(t *testing.T) {
 	t.Parallel()
 	cert, key := writeCertificate(t)
 	addr, socket := rig.FreeAddr(t), filepath.Join(t.TempDir(), "s")
-	server := rig.StartRedis(t, "--tls-port", rig.Port(addr), "--tls-cert-file", cert, "--tls-key-file", key, "--tls-auth-clients", "no", "--unixsocket", socket)
+	server := rig.StartRedis(t, "--tls-port", rig.Port(addr), "--tls-cert-file", cert, "--tls-key-file", key,
+		"--tls-auth-clients", "no", "--unixsocket", socket)
 	page, err := os.ReadFile("../docs/operating/fleet.md")
 	rig.Must(t, err)
 	var command []any
@@ -53,7 +55,8 @@ func TestRedisOverTLSOrASocketAsTheDocumentedUser(t *testing.T) {
 	first := c.Do(request{Key: secret, Idem: "a"}).WantFresh(200)
 	rig.Equal(t, "warnings", len(health(c).Warnings), 0)
 
-	start(t, rig.RedisStore("unix://tollgate:password@"+socket, ""), site).Do(request{Key: secret, Idem: "a"}).WantReplayOf(first)
+	start(t, rig.RedisStore("unix://tollgate:password@"+socket, ""), site).
+		Do(request{Key: secret, Idem: "a"}).WantReplayOf(first)
 }
 
 func TestKafkaOverTLSWithEachSASLMechanism(t *testing.T) {
@@ -63,8 +66,11 @@ func TestKafkaOverTLSWithEachSASLMechanism(t *testing.T) {
 	rig.Must(t, err)
 	for _, mechanism := range []string{"PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"} {
 		addr := rig.FreeAddr(t)
-		startKafka(t, addr, kfake.TLS(&tls.Config{Certificates: []tls.Certificate{pair}}), kfake.EnableSASL(), kfake.Superuser(mechanism, "tollgate", "hunter2"))
-		c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{App: "events kafka " + addr + " { topic events; tls; sasl " + mechanism + " tollgate {env.PASSWORD} }"})
+		startKafka(t, addr, kfake.TLS(&tls.Config{Certificates: []tls.Certificate{pair}}),
+			kfake.EnableSASL(), kfake.Superuser(mechanism, "tollgate", "hunter2"))
+		c := rig.NewCaddy(t, rig.StartUpstream(t), rig.Config{
+			App: "events kafka " + addr + " { topic events; tls; sasl " + mechanism + " tollgate {env.PASSWORD} }",
+		})
 		c.Env = []string{"SSL_CERT_FILE=" + cert, "PASSWORD=hunter2"}
 		c.Start()
 		c.CreateKey(`{"account": "acme"}`)

@@ -33,7 +33,9 @@ func TestUpgradeOneNodeAtATime(t *testing.T) {
 		runWithCaps(x)
 	}
 
-	tally := rig.Tally(rig.AtOnce(40, func(i int) *rig.Response { return x.nodes[i%2].Do(request{Path: "/limited", Key: "sk_live_1"}) }))
+	tally := rig.Tally(rig.AtOnce(40, func(i int) *rig.Response {
+		return x.nodes[i%2].Do(request{Path: "/limited", Key: "sk_live_1"})
+	}))
 	rig.Equal(t, "requests under one limit", fmt.Sprint(tally), "map[200:10 429:30]")
 	x.upstream.Drop("/drop/")
 	for i := range 30 {
@@ -53,7 +55,9 @@ func TestUpgradeOneNodeAtATime(t *testing.T) {
 // a key's quota, a cycle's quota, or a spend limit after a cycle's quota. Each must stop exactly there.
 func runWithCaps(x *chaos) {
 	const most = 100
-	codes := map[string]string{"keyed": "key_quota_exhausted", "cycled": "quota_exhausted", "limited": "spend_limit_reached"}
+	codes := map[string]string{
+		"keyed": "key_quota_exhausted", "cycled": "quota_exhausted", "limited": "spend_limit_reached",
+	}
 	keys := make(map[string]string)
 	for _, node := range x.nodes {
 		node.Config.App += `; plan keyed { postpaid }; plan cycled { quota 100 cycle; stripe_price price_cycled }
@@ -98,7 +102,8 @@ func subscribeOn(t *testing.T, c *rig.Caddy, account string) string {
 	c.Admin("PUT", "accounts/"+account, `{"stripe_customer": "cus_`+account+`"}`).Want(200)
 	more := fmt.Sprintf(`, "current_period_start": %d, "current_period_end": %d,
 		"items": {"data": [{"price": {"id": "price_%s"}}]}`, daysAgo(1), daysAgo(-29), account)
-	deliver(c, stripeEvent(t, "customer.subscription.updated", daysAgo(1), "sub_"+account, "cus_"+account, "active", more))
+	event := stripeEvent(t, "customer.subscription.updated", daysAgo(1), "sub_"+account, "cus_"+account, "active", more)
+	deliver(c, event)
 	return c.CreateKey(`{"account": "` + account + `"}`).Secret
 }
 

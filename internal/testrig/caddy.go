@@ -103,11 +103,28 @@ func (c *Caddy) TryStart() error {
 	return c.Run(func() bool { return strings.Count(c.Log(), ready) > starts })
 }
 
+// caddyfileFrame is what stands around the parts of a Config.
+const caddyfileFrame = `{
+admin %s
+persist_config off
+default_bind 127.0.0.1
+%s
+tollgate {
+%s
+%s
+}
+}
+http://:%s {
+%s
+}
+%s
+`
+
 // Caddyfile returns the whole config.
 func (c *Caddy) Caddyfile() string {
 	expand := strings.NewReplacer("PROXY", "reverse_proxy "+c.Upstream.Addr, "UPSTREAM", c.Upstream.Addr).Replace
-	return Lines(fmt.Sprintf("{\nadmin %s\npersist_config off\ndefault_bind 127.0.0.1\n%s\ntollgate {\n%s\n%s\n}\n}\nhttp://:%s {\n%s\n}\n%s\n",
-		c.AdminAddr, c.Config.Global, c.Config.Store, c.Config.App, Port(c.Addr), expand(c.Config.Site), expand(c.Config.Blocks)))
+	return Lines(fmt.Sprintf(caddyfileFrame, c.AdminAddr, c.Config.Global, c.Config.Store, c.Config.App,
+		Port(c.Addr), expand(c.Config.Site), expand(c.Config.Blocks)))
 }
 
 // WriteConfig writes the config to a file, and returns its name.
@@ -187,7 +204,8 @@ func (c *Caddy) AwaitHandover() {
 
 // Admin calls Tollgate's admin API.
 func (c *Caddy) Admin(method, path, body string) *Response {
-	return NewClient(c.Process.t, "http://"+c.AdminAddr+"/tollgate/").Do(Request{Method: method, Path: path, Body: body})
+	return NewClient(c.Process.t, "http://"+c.AdminAddr+"/tollgate/").
+		Do(Request{Method: method, Path: path, Body: body})
 }
 
 // Key is an API key that was made for a test.

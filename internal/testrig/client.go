@@ -63,7 +63,8 @@ func (c *Client) Build(r Request) *http.Request {
 	if r.Idem != "" {
 		method = http.MethodPost
 	}
-	req, err := http.NewRequestWithContext(cmp.Or(r.Context, context.Background()), cmp.Or(r.Method, method), c.base+r.Path, strings.NewReader(r.Body))
+	ctx := cmp.Or(r.Context, context.Background())
+	req, err := http.NewRequestWithContext(ctx, cmp.Or(r.Method, method), c.base+r.Path, strings.NewReader(r.Body))
 	Must(c.t, err)
 	for i := 0; i < len(r.Header); i += 2 {
 		req.Header.Add(r.Header[i], r.Header[i+1])

@@ -71,7 +71,9 @@ func startReplica(t testing.TB, secure *RedisTLS, primary, password string, args
 	t.Helper()
 	own := []string{"--replicaof", "127.0.0.1", Port(primary), "--masterauth", password, "--requirepass", password}
 	r := startServer(t, secure, append(own, args...)...).login(password)
-	Eventually(t, "the replica is in step", func() bool { return strings.Contains(r.Info("replication"), "master_link_status:up") })
+	Eventually(t, "the replica is in step", func() bool {
+		return strings.Contains(r.Info("replication"), "master_link_status:up")
+	})
 	return r
 }
 
@@ -88,7 +90,8 @@ func startSentinel(t testing.TB, secure *RedisTLS, dataPassword, sentinelPasswor
 
 	file := filepath.Join(t.TempDir(), "sentinel.conf")
 	config := fmt.Sprintf("requirepass %q\nsentinel monitor main 127.0.0.1 %s 1\n"+
-		"sentinel down-after-milliseconds main 3000\nsentinel failover-timeout main 5000\n", sentinelPassword, Port(primary.Addr))
+		"sentinel down-after-milliseconds main 3000\nsentinel failover-timeout main 5000\n",
+		sentinelPassword, Port(primary.Addr))
 	u := url.URL{Scheme: "redis", RawQuery: "master_name=main"}
 	if dataPassword != "" {
 		config += "sentinel auth-pass main " + dataPassword + "\n"

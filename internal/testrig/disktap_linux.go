@@ -39,7 +39,8 @@ func TapDisk(t testing.TB, c *Caddy, judge func(Call) Verdict) {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	Must(t, err)
 	t.Cleanup(func() { _ = ln.Close() })
-	c.Env = append(c.Env, diskTapEnv+"="+ln.Addr().String(), "GODEBUG=asyncpreemptoff=1") // a signal would repeat a call
+	// A signal would repeat a call, so Go must not preempt with one.
+	c.Env = append(c.Env, diskTapEnv+"="+ln.Addr().String(), "GODEBUG=asyncpreemptoff=1")
 	go func() {
 		for conn, err := ln.Accept(); err == nil; conn, err = ln.Accept() {
 			go judgeDisk(conn, judge)
@@ -106,7 +107,11 @@ func tapDisk() {
 
 // stopDiskCalls has the kernel stop each pwrite and fdatasync, and returns where it tells of them.
 func stopDiskCalls() (listener uintptr) {
-	const load, equal, ret = unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, unix.BPF_RET | unix.BPF_K
+	const (
+		load  = unix.BPF_LD | unix.BPF_W | unix.BPF_ABS
+		equal = unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K
+		ret   = unix.BPF_RET | unix.BPF_K
+	)
 	filter := []unix.SockFilter{
 		{Code: load},
 		{Code: equal, K: unix.SYS_PWRITE64, Jt: 2},
@@ -130,7 +135,9 @@ func superviseDisk(listener uintptr, test net.Conn) {
 	verdicts, last := bufio.NewReader(test), ""
 	for {
 		var n notification
-		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, listener, unix.SECCOMP_IOCTL_NOTIF_RECV, uintptr(unsafe.Pointer(&n))); errno != 0 {
+		_, _, errno := unix.Syscall(unix.SYS_IOCTL, listener, unix.SECCOMP_IOCTL_NOTIF_RECV,
+			uintptr(unsafe.Pointer(&n)))
+		if errno != 0 {
 			continue
 		}
 		answer := response{id: n.id, flags: unix.SECCOMP_USER_NOTIF_FLAG_CONTINUE}
@@ -138,12 +145,14 @@ func superviseDisk(listener uintptr, test net.Conn) {
 		if step := n.step(last); step != last {
 			fmt.Fprintln(test, step)
 			verdict, _ := verdicts.ReadString('\n')
-			if last = step; len(verdict) > 1 {
+			last = step
+			if len(verdict) > 1 {
 				answer, last = response{id: n.id, errno: -int32(unix.EIO)}, ""
 				n.suffer(Fault(strings.TrimSpace(verdict)), test)
 			}
 		}
-		_, _, _ = unix.Syscall(unix.SYS_IOCTL, listener, unix.SECCOMP_IOCTL_NOTIF_SEND, uintptr(unsafe.Pointer(&answer)))
+		_, _, _ = unix.Syscall(unix.SYS_IOCTL, listener, unix.SECCOMP_IOCTL_NOTIF_SEND,
+			uintptr(unsafe.Pointer(&answer)))
 	}
 }
 

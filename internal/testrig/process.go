@@ -71,7 +71,8 @@ func NewProcess(t testing.TB, name string, command func() *exec.Cmd) *Process {
 	p := &Process{t: t, command: command, logFile: filepath.Join(t.TempDir(), name+".log")}
 	t.Cleanup(func() {
 		p.Kill()
-		if log := p.Log(); t.Failed() {
+		if t.Failed() {
+			log := p.Log()
 			t.Logf("the end of %s's output:\n%s", name, log[max(0, len(log)-6000):])
 		}
 	})

@@ -37,7 +37,10 @@ type RedisTap struct {
 // StartRedisTap starts a tap. judge is called from many goroutines.
 func StartRedisTap(t testing.TB, server *Redis, judge func(Call) Verdict) *RedisTap {
 	t.Helper()
-	tap := &RedisTap{Addr: FreeAddr(t), Late: 600 * time.Millisecond, VeryLate: 2500 * time.Millisecond, Outage: 700 * time.Millisecond, server: server, judge: judge}
+	tap := &RedisTap{
+		Addr: FreeAddr(t), Late: 600 * time.Millisecond, VeryLate: 2500 * time.Millisecond,
+		Outage: 700 * time.Millisecond, server: server, judge: judge,
+	}
 	ln, err := net.Listen("tcp", tap.Addr)
 	Must(t, err)
 	t.Cleanup(func() { _ = ln.Close(); tap.cutAll() })
@@ -74,7 +77,10 @@ func (tap *RedisTap) serve(client net.Conn) {
 		return
 	}
 	defer redis.Close()
-	c := &tapped{RedisTap: tap, client: client, redis: redis, calls: bufio.NewReaderSize(client, 64<<10), replies: bufio.NewReader(redis)}
+	c := &tapped{
+		RedisTap: tap, client: client, redis: redis,
+		calls: bufio.NewReaderSize(client, 64<<10), replies: bufio.NewReader(redis),
+	}
 	for time.Now().UnixNano() > tap.outEnds.Load() && c.next() {
 		if c.calls.Buffered() == 0 && !c.answer() {
 			return
@@ -115,12 +121,18 @@ func (c *tapped) next() bool {
 	return true
 }
 
+// readCommands certainly change nothing.
+var readCommands = []string{
+	"get", "mget", "hmget", "exists", "time", "xrange", "zrangebylex", "zrevrangebyscore", "zcount", "info", "config",
+}
+
 func describe(name string, args []string) (call Call, keys []string) {
-	call = Call{Name: name, Writes: !slices.Contains([]string{"get", "mget", "hmget", "exists", "time", "xrange", "zrangebylex", "zrevrangebyscore", "zcount", "info", "config"}, name)}
+	call = Call{Name: name, Writes: !slices.Contains(readCommands, name)}
 	keys = args[1:min(2, len(args))]
 	if name == "eval" || name == "evalsha" {
 		n, _ := strconv.Atoi(args[2])
-		if call.Name, keys = args[1], args[3:3+n]; name == "eval" {
+		call.Name, keys = args[1], args[3:3+n]
+		if name == "eval" {
 			call.Name = fmt.Sprintf("%x", sha1.Sum([]byte(args[1])))
 		}
 	}
@@ -193,10 +205,17 @@ func (c *tapped) befall(v Verdict, raw []byte, keys []string) bool {
 
 var (
 	dumpKeys = goredis.NewScript(`local all = {}
-		for i, key in ipairs(KEYS) do all[2*i-1], all[2*i] = redis.call('DUMP', key) or '', math.max(redis.call('PTTL', key), 0) end
+		for i, key in ipairs(KEYS) do
+			all[2*i-1] = redis.call('DUMP', key) or ''
+			all[2*i] = math.max(redis.call('PTTL', key), 0)
+		end
 		return all`)
 	restoreKeys = goredis.NewScript(`for i, key in ipairs(KEYS) do
-		if ARGV[2*i-1] == '' then redis.call('DEL', key) else redis.call('RESTORE', key, ARGV[2*i], ARGV[2*i-1], 'REPLACE') end
+		if ARGV[2*i-1] == '' then
+			redis.call('DEL', key)
+		else
+			redis.call('RESTORE', key, ARGV[2*i], ARGV[2*i-1], 'REPLACE')
+		end
 		end return 1`)
 )
 
@@ -210,7 +229,8 @@ func (c *tapped) observe(v Verdict, raw []byte, keys []string) {
 	c.run()
 	before := values()
 	c.pass(raw)
-	if c.run(); slices.Equal(before, values()) {
+	c.run()
+	if slices.Equal(before, values()) {
 		v.Idle()
 	}
 }

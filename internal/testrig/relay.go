@@ -105,7 +105,8 @@ func (r *Relay) awaitRequest(l *link, data []byte) {
 		if r.before != nil && bytes.Contains(data, r.beforeText) {
 			before = r.before
 		}
-		if stalled = r.stalled; r.loseReplyTo != nil && bytes.Contains(data, r.loseReplyTo) {
+		stalled = r.stalled
+		if r.loseReplyTo != nil && bytes.Contains(data, r.loseReplyTo) {
 			r.loseReplyTo = nil
 			l.doomed.Store(true)
 		}
@@ -118,7 +119,8 @@ func (r *Relay) awaitRequest(l *link, data []byte) {
 
 func (r *Relay) passReply(l *link, data []byte) (pass bool) {
 	r.locked(func() {
-		if pass = !l.doomed.Load() && (r.dropMatching == nil || !bytes.Contains(data, r.dropMatching)); !pass {
+		pass = !l.doomed.Load() && (r.dropMatching == nil || !bytes.Contains(data, r.dropMatching))
+		if !pass {
 			r.lost++
 		}
 	})

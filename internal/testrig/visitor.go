@@ -60,10 +60,13 @@ func (v *Visitor) FormRequest(path string, fields ...string) Request {
 	for pair := range slices.Chunk(fields, 2) {
 		form.Add(pair[0], pair[1])
 	}
-	return Request{Method: "POST", Path: path, Body: form.Encode(), Header: []string{"Content-Type", "application/x-www-form-urlencoded", "Cookie", v.Cookie}}
+	return Request{
+		Method: "POST", Path: path, Body: form.Encode(),
+		Header: []string{"Content-Type", "application/x-www-form-urlencoded", "Cookie", v.Cookie},
+	}
 }
 
-// Post sends that.
+// Post sends a form of the last page.
 func (v *Visitor) Post(path string, fields ...string) *Response {
 	return v.send(v.FormRequest(path, fields...))
 }
