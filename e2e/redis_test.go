@@ -146,8 +146,14 @@ func TestEventsFlowWhileAClusterPrimaryIsDown(t *testing.T) {
 			sink.await("usage.recorded", len(keys))
 			cluster.Servers[down].Kill()
 
+			rig.Eventually(t, "the Cluster has marked the primary as failed", func() bool {
+				return strings.Contains(cluster.Servers[(down+1)%3].Do("cluster", "nodes").String(), "master,fail ")
+			})
+
 			var healthy []string
-			rig.Eventually(t, "the primary is skipped", func() bool { return strings.Contains(scrape(t, c), "store_breakers_open 1\n") })
+			rig.Eventually(t, "the primary is skipped", func() bool {
+				return strings.Contains(scrape(t, c), "store_breakers_open 1\n")
+			})
 			for _, key := range keys {
 				if c.Do(request{Key: key}).Status == 200 {
 					healthy = append(healthy, key)

@@ -130,7 +130,9 @@ func (o Options) cluster(opts goredis.ClusterOptions) goredis.UniversalClient {
 	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	opts.NewClient = func(node *goredis.Options) *goredis.Client {
 		o.tune(node)
-		return stepAsideFor(goredis.NewClient(node))
+		client := goredis.NewClient(node)
+		client.AddHook(slotsTopology{})
+		return stepAsideFor(client)
 	}
 	return goredis.NewClusterClient(&opts)
 }
