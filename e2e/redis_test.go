@@ -288,7 +288,8 @@ func TestChargeOutlivesARealFailoverThatLosesItsHold(t *testing.T) {
 
 func TestDocumentedACLsAreEnough(t *testing.T) {
 	t.Parallel()
-	lines := regexp.MustCompile(`(?m)^ACL SETUSER .*`).FindAllString(string(readFile(t, "../docs/fleet.md")), -1)
+	page := string(readFile(t, "../docs/operating/fleet.md"))
+	lines := regexp.MustCompile(`(?m)^ACL SETUSER .*`).FindAllString(page, -1)
 	rig.Equal(t, "lines", len(lines), 2)
 	for _, line := range lines {
 		server, sink := rig.StartRedis(t), startSink(t, sinkSecret)
