@@ -2,7 +2,6 @@
 package backup
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -35,9 +34,12 @@ type Document struct {
 	Value json.RawMessage `json:"value"`
 }
 
-// Tables lists the catalog's tables that are exported. Its others are made again
-// from these, but for the samples of refusals and of shadow mode, and for sign-ins, whose links would work a second time.
-var Tables = []string{"accounts", "invoices", "stripe_customers", "stripe_invoices", "stripe_payments", "settings", "key_uses", "keys", "sessions", "audit", "erased", "erasures"}
+// Tables lists the catalog's tables that are exported. Its other tables are made again from these, except
+// for the samples of refusals and of shadow mode, and for sign-ins, whose links would work a second time.
+var Tables = []string{
+	"accounts", "invoices", "stripe_customers", "stripe_invoices", "stripe_payments", "settings",
+	"key_uses", "keys", "sessions", "audit", "erased", "erasures",
+}
 
 // isIncidental reports whether a store can have the document and still count as empty.
 func (d *Document) isIncidental() bool {
@@ -76,12 +78,25 @@ type Usage struct {
 
 // NewLedger returns the ledger of an account with a balance.
 func NewLedger(account string, b ledger.Balance) *Ledger {
-	return &Ledger{account, b.Credits + b.Held, make(map[ledger.Period]Usage), make(map[string]int64), make(map[string]ledger.GrantNote), nil}
+	return &Ledger{
+		Account:    account,
+		Credits:    b.Credits + b.Held,
+		Usage:      make(map[ledger.Period]Usage),
+		Grants:     make(map[string]int64),
+		GrantNotes: make(map[string]ledger.GrantNote),
+	}
 }
 
 // NoteTally adds a period's tally to the ledger.
 func (l *Ledger) NoteTally(p ledger.Period, t ledger.Tally) {
-	if usage := (Usage{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.CycleQuota}); usage != (Usage{}) {
+	usage := Usage{
+		Quota:      t.Quota,
+		Credits:    t.Credits,
+		Postpaid:   t.Postpaid,
+		Sandbox:    t.Sandbox,
+		CycleQuota: t.CycleQuota,
+	}
+	if usage != (Usage{}) {
 		l.Usage[p] = usage
 	}
 }
@@ -89,7 +104,8 @@ func (l *Ledger) NoteTally(p ledger.Period, t ledger.Tally) {
 // NoteGrants adds grants to the ledger.
 func (l *Ledger) NoteGrants(grants []ledger.Grant) {
 	for _, g := range grants {
-		if l.Grants[g.ID] = g.Amount; !g.At.IsZero() {
+		l.Grants[g.ID] = g.Amount
+		if !g.At.IsZero() {
 			l.GrantNotes[g.ID] = g.GrantNote
 		}
 	}
@@ -97,9 +113,11 @@ func (l *Ledger) NoteGrants(grants []ledger.Grant) {
 
 // NoteBacklog adds a backlog's reports to the ledger. The store that is being exported may
 // send any of them from now on, so to another store they are in doubt.
-func (l *Ledger) NoteBacklog(b ledger.Backlog) {
+func (l *Ledger) NoteBacklog(b ledger.Backlog, now time.Time) {
 	for _, r := range b.All() {
-		r.InDoubtSince = cmp.Or(r.InDoubtSince, time.Now().UTC().Truncate(time.Second))
+		if r.InDoubtSince.IsZero() {
+			r.InDoubtSince = now.UTC().Truncate(time.Second)
+		}
 		l.Reports = append(l.Reports, r)
 	}
 }
@@ -109,10 +127,15 @@ func (l *Ledger) Empty() bool { return l.Credits == 0 && len(l.Usage)+len(l.Gran
 
 // Tally returns the usage as a store keeps it.
 func (u Usage) Tally() ledger.Tally {
-	return ledger.Tally{Split: ledger.Split{Quota: u.Quota, Credits: u.Credits, Postpaid: u.Postpaid}, Sandbox: u.Sandbox, QuotaTaken: u.Quota, CycleQuota: u.CycleQuota}
+	return ledger.Tally{
+		Split:      ledger.Split{Quota: u.Quota, Credits: u.Credits, Postpaid: u.Postpaid},
+		Sandbox:    u.Sandbox,
+		QuotaTaken: u.Quota,
+		CycleQuota: u.CycleQuota,
+	}
 }
 
-// Operation is the record of a keyed request. One that was running has no response,
+// Operation is the record of a keyed request. A request that was running has no response,
 // and so an unknown outcome.
 type Operation struct {
 	ID        idempotency.ID `json:"id"`
@@ -147,27 +170,36 @@ type Event struct {
 	Entry outbox.Entry `json:"entry"`
 }
 
-func (item Item) validate() (err error) {
+var errNotOneItem = errors.New("it is not one item")
+
+// validate checks that exactly one field is set, and that a store could take it.
+func (item Item) validate() error {
 	switch {
-	case item.Document != nil && item == Item{Document: item.Document}:
+	case item == Item{}:
+		return errNotOneItem
+	case item == Item{Document: item.Document}:
 		if d := item.Document; !slices.Contains(Tables, d.Table) || d.Name == "" || len(d.Value) == 0 {
-			err = fmt.Errorf("a document of the table %q cannot be stored", d.Table)
+			return fmt.Errorf("a document of the table %q cannot be stored", d.Table)
 		}
-	case item.Ledger != nil && item == Item{Ledger: item.Ledger}:
-		err = valid.ID("account", item.Ledger.Account)
-	case item.KeyUsage != nil && item == Item{KeyUsage: item.KeyUsage}:
-		err = valid.ID("account", item.KeyUsage.Account)
-	case item.Operation != nil && item == Item{Operation: item.Operation}:
+		return nil
+	case item == Item{Ledger: item.Ledger}:
+		return valid.ID("account", item.Ledger.Account)
+	case item == Item{KeyUsage: item.KeyUsage}:
+		return valid.ID("account", item.KeyUsage.Account)
+	case item == Item{Operation: item.Operation}:
 		op := item.Operation
-		_, err = idempotency.DecodeRecord(op.ID, op.Token, op.State(), op.Request, op.Response)
-	case item.Event != nil && item == Item{Event: item.Event}:
+		_, err := idempotency.DecodeRecord(op.ID, op.Token, op.State(), op.Request, op.Response)
+		return err
+	case item == Item{Event: item.Event}:
 		if !slices.Contains(outbox.Lanes, item.Event.Lane) {
-			err = fmt.Errorf("there is no lane %q", item.Event.Lane)
+			return fmt.Errorf("there is no lane %q", item.Event.Lane)
 		}
-	case item.Block == nil || item != Item{Block: item.Block}:
-		err = errors.New("it is not one item")
+		return nil
+	case item == Item{Block: item.Block}:
+		return nil
+	default:
+		return errNotOneItem
 	}
-	return err
 }
 
 // Mark says which export a store has taken, or has begun to.
@@ -191,7 +223,7 @@ type Store interface {
 	// RestoreLedgers adds each ledger to the account's, unless that has a grant with
 	// the ID receipt, which it then gets.
 	RestoreLedgers(ctx context.Context, receipt string, ledgers []*Ledger) error
-	// RestoreKeyUsage raises each count to the exported one.
+	// RestoreKeyUsage raises each count to the exported count.
 	RestoreKeyUsage(ctx context.Context, usage []*KeyUsage) error
 	RestoreOperations(ctx context.Context, ops []*Operation) error
 	// RestoreEvents may queue an event twice, as any delivery may.

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash"
 	"io"
 	"time"
 
@@ -16,7 +17,7 @@ import (
 )
 
 // An export is JSON Lines: a header, a line for each Item, and a trailer with the
-// SHA-256 of all the lines before it. One that failed ends with the cause instead.
+// SHA-256 of all the lines before it. An export that failed ends with the cause instead.
 const (
 	formatVersion = 1
 
@@ -63,10 +64,9 @@ type Summary struct {
 
 func (s *Summary) count(item Item) {
 	s.Items++
-	switch d := item.Document; {
+	switch {
 	case item.Ledger != nil:
 		s.Ledgers++
-	case item.KeyUsage != nil:
 	case item.Operation != nil:
 		s.Operations++
 	case item.Block != nil:
@@ -74,13 +74,20 @@ func (s *Summary) count(item Item) {
 	case item.Event != nil:
 		s.Events++
 		s.Sinks[item.Event.Sink] = true
-	case d.Table == "accounts":
+	case item.Document != nil:
+		s.countDocument(item.Document)
+	}
+}
+
+func (s *Summary) countDocument(d *Document) {
+	switch d.Table {
+	case "accounts":
 		s.Accounts++
-	case d.Table == "keys":
+	case "keys":
 		s.Keys++
-	case d.Table == "invoices" || d.Table == "stripe_invoices":
+	case "invoices", "stripe_invoices":
 		s.Invoices++
-	case d.Table == "sessions":
+	case "sessions":
 		s.Sessions++
 	}
 }
@@ -89,7 +96,8 @@ func (s *Summary) count(item Item) {
 func Export(ctx context.Context, store Store, w io.Writer) error {
 	sum := sha256.New()
 	lines := json.NewEncoder(io.MultiWriter(w, sum))
-	if err := lines.Encode(header{formatVersion, time.Now().UTC().Truncate(time.Second)}); err != nil {
+	head := header{Version: formatVersion, CreatedAt: time.Now().UTC().Truncate(time.Second)}
+	if err := lines.Encode(head); err != nil {
 		return err
 	}
 	emit := func(item Item) error { return lines.Encode(item) }
@@ -104,18 +112,21 @@ func Export(ctx context.Context, store Store, w io.Writer) error {
 	return lines.Encode(line{SHA256: hex.EncodeToString(sum.Sum(nil))})
 }
 
-// exportBlocks may give a target twice, if it is blocked again meanwhile. The later holds.
+// exportBlocks may give a target twice, if it is blocked again meanwhile. The later block holds.
 func exportBlocks(ctx context.Context, store abuse.Blocks, emit func(Item) error) error {
-	for after := int64(0); ; {
+	var after int64
+	for {
 		blocks, _, err := store.ReadBlocks(ctx, after, blockBatch)
 		if err != nil {
 			return err
 		}
 		for _, b := range blocks {
-			if after = b.Sequence; b.InForce(time.Now()) {
-				if err := emit(Item{Block: &Block{b.Key(), b.Until}}); err != nil {
-					return err
-				}
+			after = b.Sequence
+			if !b.InForce(time.Now()) {
+				continue
+			}
+			if err := emit(Item{Block: &Block{Target: b.Key(), Until: b.Until}}); err != nil {
+				return err
 			}
 		}
 		if len(blocks) < blockBatch {
@@ -140,50 +151,73 @@ func Verify(r io.Reader) (Summary, error) {
 
 // read gives each item and its size in bytes, and returns the export's digest.
 func read(r io.Reader, each func(Item, int) error) (digest string, err error) {
-	lines, sum := bufio.NewScanner(r), sha256.New()
+	lines := bufio.NewScanner(r)
 	lines.Buffer(make([]byte, 64<<10), maxLine)
+	export := exportReader{sum: sha256.New(), each: each}
 	// A failed read still yields the part of a line before it, which is no damage.
-	for n := 1; err == nil && lines.Scan() && lines.Err() == nil; n++ {
-		var l line
-		switch text := lines.Bytes(); {
-		case n == 1:
-			err = checkHeader(text)
-		case digest != "" && len(bytes.TrimSpace(text)) == 0:
-		case digest != "":
-			err = fmt.Errorf("%w: line %d comes after its end", ErrBadExport, n)
-		case json.Unmarshal(text, &l) != nil:
-			err = fmt.Errorf("%w: line %d is damaged or cut short", ErrBadExport, n)
-		case l.Error != "":
-			err = fmt.Errorf("%w: the store failed while it was made: %s", ErrBadExport, l.Error)
-		case l.SHA256 == "":
-			err = each(l.Item, len(text))
-		default:
-			if digest = hex.EncodeToString(sum.Sum(nil)); digest != l.SHA256 {
-				err = fmt.Errorf("%w: its checksum does not match, so it was changed or damaged", ErrBadExport)
-			}
+	for n := 1; lines.Scan() && lines.Err() == nil; n++ {
+		if err := export.readLine(n, lines.Bytes()); err != nil {
+			return "", err
 		}
-		sum.Write(lines.Bytes())
-		sum.Write([]byte{'\n'})
+		export.sum.Write(lines.Bytes())
+		export.sum.Write([]byte{'\n'})
 	}
 	switch {
-	case err != nil:
 	case errors.Is(lines.Err(), bufio.ErrTooLong):
-		err = fmt.Errorf("%w: a line is over %d MiB", ErrBadExport, maxLine>>20)
+		return "", fmt.Errorf("%w: a line is over %d MiB", ErrBadExport, maxLine>>20)
 	case lines.Err() != nil:
-		err = lines.Err()
-	case digest == "":
-		err = fmt.Errorf("%w: it is cut short", ErrBadExport)
+		return "", lines.Err()
+	case export.digest == "":
+		return "", fmt.Errorf("%w: it is cut short", ErrBadExport)
 	}
-	return digest, err
+	return export.digest, nil
+}
+
+// exportReader takes in the lines of an export.
+type exportReader struct {
+	each func(Item, int) error
+	// sum covers the lines so far. digest is empty until the trailer has been read.
+	sum    hash.Hash
+	digest string
+}
+
+// readLine takes in the line with the number n, which is 1 for the header.
+func (r *exportReader) readLine(n int, text []byte) error {
+	if n == 1 {
+		return checkHeader(text)
+	}
+	if r.digest != "" {
+		if len(bytes.TrimSpace(text)) > 0 {
+			return fmt.Errorf("%w: line %d comes after its end", ErrBadExport, n)
+		}
+		return nil
+	}
+	var l line
+	if err := json.Unmarshal(text, &l); err != nil {
+		return fmt.Errorf("%w: line %d is damaged or cut short", ErrBadExport, n)
+	}
+	if l.Error != "" {
+		return fmt.Errorf("%w: the store failed while it was made: %s", ErrBadExport, l.Error)
+	}
+	if l.SHA256 == "" {
+		return r.each(l.Item, len(text))
+	}
+	r.digest = hex.EncodeToString(r.sum.Sum(nil))
+	if r.digest != l.SHA256 {
+		return fmt.Errorf("%w: its checksum does not match, so it was changed or damaged", ErrBadExport)
+	}
+	return nil
 }
 
 func checkHeader(text []byte) error {
 	var h header
 	if json.Unmarshal(text, &h) != nil || h.Version < 1 {
-		return fmt.Errorf("%w: it does not start as one does; if it is compressed, or a shell has saved it as UTF-16, undo that", ErrBadExport)
+		return fmt.Errorf("%w: it does not start as one does; "+
+			"if it is compressed, or a shell has saved it as UTF-16, undo that", ErrBadExport)
 	}
 	if h.Version > formatVersion {
-		return fmt.Errorf("%w: it has format version %d, and this Tollgate reads version %d", ErrBadExport, h.Version, formatVersion)
+		return fmt.Errorf("%w: it has format version %d, and this Tollgate reads version %d",
+			ErrBadExport, h.Version, formatVersion)
 	}
 	return nil
 }

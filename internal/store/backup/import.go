@@ -23,13 +23,16 @@ const retryFor = 5 * time.Second
 // Refusals of an import, before anything is written.
 var (
 	ErrNotEmpty   = errors.New("the store already has accounts, keys or balances: import into an empty one")
-	ErrUnfinished = errors.New("the store has a part of another export: import that same file again, or start over with an empty store")
+	ErrUnfinished = errors.New("the store has a part of another export: import that same file again, " +
+		"or start over with an empty store")
 )
 
 // Import writes an export, which Verify has summarized, to a store. It reports false
 // if the store had taken it already. After a failure it can be run again.
 // progress is told how many items have been written.
-func Import(ctx context.Context, store Store, export io.ReadSeeker, summary Summary, progress func(done int)) (written bool, err error) {
+func Import(
+	ctx context.Context, store Store, export io.ReadSeeker, summary Summary, progress func(done int),
+) (written bool, err error) {
 	if done, err := begin(ctx, store, summary.ID); done || err != nil {
 		return false, err
 	}
@@ -41,7 +44,8 @@ func Import(ctx context.Context, store Store, export io.ReadSeeker, summary Summ
 			return false, err
 		}
 		_, err := read(export, func(item Item, size int) error {
-			if credentials != (item.Document != nil && item.Document.isCredential()) {
+			isCredential := item.Document != nil && item.Document.isCredential()
+			if isCredential != credentials {
 				return nil
 			}
 			return b.add(ctx, item, size)
@@ -54,7 +58,7 @@ func Import(ctx context.Context, store Store, export io.ReadSeeker, summary Summ
 		}
 	}
 	return true, store.UpdateImportMark(ctx, func(m *Mark) error {
-		*m = Mark{summary.ID, true}
+		*m = Mark{Export: summary.ID, Done: true}
 		return nil
 	})
 }
@@ -62,22 +66,23 @@ func Import(ctx context.Context, store Store, export io.ReadSeeker, summary Summ
 // begin marks the store as taking an export, and reports whether it has all of it.
 // Two exports of one store, imported in turn, would count its money twice.
 func begin(ctx context.Context, store Store, id string) (done bool, err error) {
-	occupied := store.Export(ctx, func(item Item) error {
-		// A node that has only been tried out has some of the rest.
-		if d := item.Document; item.Ledger != nil || d != nil && !d.isIncidental() {
+	notEmptyErr := store.Export(ctx, func(item Item) error {
+		// Other items do not count, since a node that has only been tried out has some.
+		if item.Ledger != nil || (item.Document != nil && !item.Document.isIncidental()) {
 			return ErrNotEmpty
 		}
 		return nil
 	})
 	err = store.UpdateImportMark(ctx, func(m *Mark) error {
-		switch done = m.Export == id && m.Done; {
-		case m.Export == id:
+		done = m.Export == id && m.Done
+		if m.Export == id {
 			return nil
-		case m.Export != "" && !m.Done:
+		}
+		if m.Export != "" && !m.Done {
 			return ErrUnfinished
 		}
 		*m = Mark{Export: id}
-		return occupied
+		return notEmptyErr
 	})
 	return done, err
 }
@@ -98,7 +103,8 @@ func (b *batch) add(ctx context.Context, item Item, size int) error {
 			return err
 		}
 	}
-	b.items, b.bytes = append(b.items, item), b.bytes+size
+	b.items = append(b.items, item)
+	b.bytes += size
 	return nil
 }
 
@@ -117,7 +123,9 @@ func (b *batch) flush(ctx context.Context) error {
 }
 
 // restore writes the items that are of one kind, if there are any.
-func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write func(context.Context, []*T) error) (err error) {
+func restore[T any](
+	ctx context.Context, items []Item, kind func(Item) *T, write func(context.Context, []*T) error,
+) (err error) {
 	var chosen []*T
 	for _, item := range items {
 		if v := kind(item); v != nil {
@@ -137,12 +145,14 @@ func restore[T any](ctx context.Context, items []Item, kind func(Item) *T, write
 }
 
 func (b *batch) restoreLedgers(ctx context.Context, ledgers []*Ledger) error {
-	err := b.store.RestoreLedgers(ctx, b.receipt, ledgers)
+	if err := b.store.RestoreLedgers(ctx, b.receipt, ledgers); err != nil {
+		return err
+	}
 	for _, l := range ledgers {
-		if err != nil || len(l.Reports) == 0 {
+		if len(l.Reports) == 0 {
 			continue
 		}
-		err = b.store.UpdateBacklog(ctx, l.Account, func(backlog *ledger.Backlog) error {
+		err := b.store.UpdateBacklog(ctx, l.Account, func(backlog *ledger.Backlog) error {
 			for _, r := range l.Reports {
 				if backlog.Find(r.ID) == nil {
 					backlog.Fixed = append(backlog.Fixed, r)
@@ -150,8 +160,11 @@ func (b *batch) restoreLedgers(ctx context.Context, ledgers []*Ledger) error {
 			}
 			return nil
 		})
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func (b *batch) restoreBlocks(ctx context.Context, exported []*Block) error {

@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
@@ -9,45 +8,63 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 )
 
+func accountRef(id string) Ref { return Ref{accounts, id} }
+
 // AccountByID implements auth.Lookup.
 func (c *Catalog) AccountByID(ctx context.Context, id string) (*account.Account, error) {
-	return c.accounts.get(id, func(e *entry[string, account.Account]) (err error) {
-		e.stamps = append(e.stamps, c.epochs.stamp(Ref{accounts, id}))
-		if e.value, err = c.livingAccount(ctx, id); err != nil || e.value.StripeCustomer == "" {
+	return c.accounts.get(id, func(e *entry[account.Account]) (err error) {
+		e.stamps = append(e.stamps, c.epochs.stamp(accountRef(id)))
+		e.value, err = c.accountWithGeneration(ctx, id)
+		if err != nil || e.value.StripeCustomer == "" {
 			return err
 		}
-		e.stamps = append(e.stamps, c.epochs.stamp(Ref{customers, e.value.StripeCustomer}))
-		return c.link(ctx, &e.value)
+		e.stamps = append(e.stamps, c.epochs.stamp(customerRef(e.value.StripeCustomer)))
+		return c.attachCustomers(ctx, &e.value)
 	})
 }
 
-// livingAccount reads an account with its Generation, in one round trip.
-func (c *Catalog) livingAccount(ctx context.Context, id string) (account.Account, error) {
+// accountWithGeneration reads an account and its tombstone, in one round trip.
+func (c *Catalog) accountWithGeneration(ctx context.Context, id string) (account.Account, error) {
 	tombstone := TombstoneOf(id)
-	account := account.Account{ID: id, Generation: erasure.AccountGeneration{TombstoneKey: tombstone.Name}}
-	values, err := c.backend.Read(ctx, tombstone, Ref{accounts, id})
-	if err == nil {
-		account.Generation.Tombstone, err = DecodeTombstone(tombstone.Name, values[0])
+	acct := account.Account{ID: id, Generation: erasure.AccountGeneration{TombstoneKey: tombstone.Name}}
+	values, err := c.backend.Read(ctx, tombstone, accountRef(id))
+	if err != nil {
+		return acct, err
 	}
-	if err == nil && values[1] != nil {
-		err = decode(Doc{Ref{accounts, id}, values[1]}, &account)
+	acct.Generation.Tombstone, err = DecodeTombstone(tombstone.Name, values[0])
+	if err != nil {
+		return acct, err
 	}
-	account.Inactive = account.Inactive || account.Generation.Pending
-	return account, err
+	if values[1] != nil {
+		if err := decode(accountRef(id), values[1], &acct); err != nil {
+			return acct, err
+		}
+	}
+	if acct.Generation.Pending {
+		acct.Inactive = true
+	}
+	return acct, nil
 }
 
 // FindAccounts implements auth.Store.
-func (c *Catalog) FindAccounts(ctx context.Context, match func(*account.Account) bool, after string, n int) (found []account.Account, err error) {
-	err = search(ctx, c, accounts, after, nil, func(_ Ref, a *account.Account) error {
+func (c *Catalog) FindAccounts(
+	ctx context.Context, match func(*account.Account) bool, after string, n int,
+) ([]account.Account, error) {
+	var found []account.Account
+	err := search(ctx, c, accounts, after, nil, func(_ Ref, a *account.Account) error {
 		if !match(a) {
 			return nil
 		}
-		if found = append(found, *a); len(found) == n {
+		found = append(found, *a)
+		if len(found) == n {
 			return errEnough
 		}
 		return nil
 	})
-	return found, cmp.Or(err, c.linkAll(ctx, found))
+	if err != nil {
+		return nil, err
+	}
+	return found, c.attachCustomersToPage(ctx, found)
 }
 
 // CountPlans implements auth.Store.
@@ -63,11 +80,12 @@ func (c *Catalog) CountPlans(ctx context.Context) (map[string]int, error) {
 
 // Account implements auth.Store.
 func (c *Catalog) Account(ctx context.Context, id string) (account.Account, error) {
-	account, err := read[account.Account](ctx, c, Ref{accounts, id})
-	if err == nil {
-		err = c.link(ctx, &account)
+	acct, err := read[account.Account](ctx, c, accountRef(id))
+	if err != nil {
+		return acct, err
 	}
-	return account, err
+	err = c.attachCustomers(ctx, &acct)
+	return acct, err
 }
 
 // Accounts implements auth.Store.
@@ -76,36 +94,40 @@ func (c *Catalog) Accounts(ctx context.Context, cursor string, n int) ([]account
 	if err != nil {
 		return nil, "", err
 	}
-	return page, next, c.linkAll(ctx, page)
+	return page, next, c.attachCustomersToPage(ctx, page)
 }
 
-func (c *Catalog) linkAll(ctx context.Context, page []account.Account) error {
+func (c *Catalog) attachCustomersToPage(ctx context.Context, page []account.Account) error {
 	each := make([]*account.Account, len(page))
 	for i := range page {
 		each[i] = &page[i]
 	}
-	return c.link(ctx, each...)
+	return c.attachCustomers(ctx, each...)
 }
 
 // UpdateAccount implements auth.Store.
-func (c *Catalog) UpdateAccount(ctx context.Context, id string, change func(*account.Account) error) (account account.Account, err error) {
-	err = c.update(ctx, id, func(tx *txn) (err error) {
-		account, err = tx.updateAccount(id, change)
+func (c *Catalog) UpdateAccount(
+	ctx context.Context, id string, change func(*account.Account) error,
+) (account.Account, error) {
+	var acct account.Account
+	err := c.update(ctx, id, func(tx *txn) (err error) {
+		acct, err = tx.updateAccount(id, change)
 		return err
 	})
-	if err == nil {
-		err = c.link(ctx, &account)
+	if err != nil {
+		return acct, err
 	}
-	return account, err
+	err = c.attachCustomers(ctx, &acct)
+	return acct, err
 }
 
 // updateAccount changes an account, and creates it if it is new.
 func (tx *txn) updateAccount(id string, change func(*account.Account) error) (account.Account, error) {
 	account := account.Account{ID: id}
-	if err := tx.unlessErasing(id); err != nil {
+	if err := tx.failIfErasing(id); err != nil {
 		return account, err
 	}
-	found, err := tx.get(Ref{accounts, id}, &account)
+	found, err := tx.get(accountRef(id), &account)
 	if err != nil {
 		return account, err
 	}
@@ -117,7 +139,8 @@ func (tx *txn) updateAccount(id string, change func(*account.Account) error) (ac
 		account.Deactivations++
 	}
 	if account.StripeCustomer != before.StripeCustomer {
-		account.Sale.CustomerKey, account.Sale.FormerCustomer = "", before.StripeCustomer
+		account.Sale.CustomerKey = ""
+		account.Sale.FormerCustomer = before.StripeCustomer
 	}
 	if err := tx.noteAccountChange(before, account); err != nil {
 		return account, err
@@ -125,11 +148,13 @@ func (tx *txn) updateAccount(id string, change func(*account.Account) error) (ac
 	if !found && account.CreatedAt.IsZero() {
 		account.CreatedAt = now()
 	}
-	return account, tx.put(Ref{accounts, id}, account)
+	return account, tx.put(accountRef(id), account)
 }
 
 // UpdateInvoice implements billing.Store.
-func (c *Catalog) UpdateInvoice(ctx context.Context, accountID, id string, change func(*billing.Invoice) error) (inv billing.Invoice, err error) {
+func (c *Catalog) UpdateInvoice(
+	ctx context.Context, accountID, id string, change func(*billing.Invoice) error,
+) (inv billing.Invoice, err error) {
 	err = c.update(ctx, accountID, func(tx *txn) error {
 		inv = billing.Invoice{ID: id}
 		r := ref(invoices, accountID, id)
@@ -139,7 +164,8 @@ func (c *Catalog) UpdateInvoice(ctx context.Context, accountID, id string, chang
 		if err := change(&inv); err != nil {
 			return err
 		}
-		if _, err := tx.updateAccount(accountID, func(a *account.Account) error { return a.Unpaid.Record(inv) }); err != nil {
+		recordInvoice := func(a *account.Account) error { return a.Unpaid.Record(inv) }
+		if _, err := tx.updateAccount(accountID, recordInvoice); err != nil {
 			return err
 		}
 		return tx.put(r, inv)

@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,14 +14,15 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
-// An entry lies with its change, and its name sorts the latest first. The index has it under the
-// digest of the account that it is about, and under that of the account that made it.
+// An entry is in the stripe of its change, and its name sorts the latest first. The index has it under the
+// digest of the account that it is about, and under the digest of the account that made it.
 const (
 	about  = "about"
 	madeBy = "by"
 )
 
-// auditTime takes a time before 1970, as a long retention gives, for that year's first.
+// auditTime returns a text that sorts later times first. A time before 1970, as a long retention
+// gives, counts as the start of that year.
 func auditTime(t time.Time) string { return fmt.Sprintf("%016x", math.MaxInt64-max(t.UnixMicro(), 0)) }
 
 // digestPrefix marks the digest that stands in an entry for an erased account.
@@ -32,9 +32,13 @@ func indexPrefix(account, role string) string {
 	return erasure.Digest(account)[:32] + "\x00" + role + "\x00"
 }
 
-func entryOf(index Ref) Ref { return Ref{audits, index.Name[strings.LastIndexByte(index.Name, 0)+1:]} }
+// entryOfIndex returns the entry that a document of the index refers to.
+func entryOfIndex(index Ref) Ref {
+	name := index.Name[strings.LastIndexByte(index.Name, 0)+1:]
+	return Ref{audits, name}
+}
 
-// storedEntry is an entry, and where the index has it, which cannot be told from an erased one.
+// storedEntry is an entry, and where the index has it. Once its account is erased, the entry alone does not tell.
 type storedEntry struct {
 	audit.Entry
 	Index []string `json:"index,omitempty"`
@@ -53,7 +57,8 @@ func AuditDocs(ctx context.Context, stripe shard.Stripe) []Doc {
 	if due == nil {
 		return nil
 	}
-	e, r := storedEntry{Entry: *due}, placed(audits, auditTime(due.Time)+due.ID, stripe)
+	e := storedEntry{Entry: *due}
+	r := placed(audits, auditTime(due.Time)+due.ID, stripe)
 	if e.Account != "" {
 		e.Index = append(e.Index, indexPrefix(e.Account, about))
 	}
@@ -66,7 +71,8 @@ func AuditDocs(ctx context.Context, stripe shard.Stripe) []Doc {
 // RecordAudit implements audit.Store.
 func (c *Catalog) RecordAudit(ctx context.Context) error {
 	return c.update(ctx, string(audits), func(tx *txn) error {
-		tx.writes = append(tx.writes, Write{Ref: Ref{settings, string(audits)}}) // which only gives it a place
+		// This write changes nothing, and only gives the entry a stripe to commit in.
+		tx.writes = append(tx.writes, Write{Ref: Ref{settings, string(audits)}})
 		return nil
 	})
 }
@@ -74,13 +80,15 @@ func (c *Catalog) RecordAudit(ctx context.Context) error {
 // SetAuditRetention implements audit.Store.
 func (c *Catalog) SetAuditRetention(d time.Duration) { c.auditRetention.Store(int64(d)) }
 
-// auditEnd returns what the names of the entries that have expired by a time sort after.
+// auditEnd returns the name after which the entries that have expired by a time sort.
 func (c *Catalog) auditEnd(now time.Time) string {
 	return auditTime(now.Add(-time.Duration(c.auditRetention.Load())))
 }
 
 // Audit implements audit.Store. A cursor is the name of an entry.
-func (c *Catalog) Audit(ctx context.Context, account, cursor string, n int) (page []audit.Entry, next string, err error) {
+func (c *Catalog) Audit(
+	ctx context.Context, account, cursor string, n int,
+) (page []audit.Entry, next string, err error) {
 	table, prefix, end := audits, "", c.auditEnd(time.Now())
 	if account != "" {
 		table, prefix = auditIndex, indexPrefix(account, about)
@@ -97,7 +105,8 @@ func (c *Catalog) Audit(ctx context.Context, account, cursor string, n int) (pag
 			refs = append(refs, Ref{audits, cursor})
 		}
 		entries, err := readAll[audit.Entry](ctx, c, refs)
-		if page = append(page, entries...); err != nil || len(names) <= wanted {
+		page = append(page, entries...)
+		if err != nil || len(names) <= wanted {
 			return page, "", err
 		}
 	}
@@ -127,7 +136,8 @@ func (c *Catalog) expireAudit(ctx context.Context, now time.Time) error {
 		return err
 	}
 	err := c.eachUnder(ctx, auditIndex, "", func(refs []Ref) error {
-		return c.purge(ctx, slices.DeleteFunc(refs, func(r Ref) bool { return entryOf(r).Name < end }))
+		isCurrent := func(r Ref) bool { return entryOfIndex(r).Name < end }
+		return c.purge(ctx, slices.DeleteFunc(refs, isCurrent))
 	})
 	if err != nil {
 		return err
@@ -139,37 +149,53 @@ func (c *Catalog) expireAudit(ctx context.Context, now time.Time) error {
 func (e *storedEntry) forget(account string) {
 	digest := digestPrefix + erasure.Digest(account)
 	if e.Account == account {
-		e.Account, e.Target, e.Made, e.Details = digest, "", "", nil
+		e.Account = digest
+		e.Target = ""
+		e.Made = ""
+		e.Details = nil
 	}
 	if e.Actor.Account == account {
 		e.Actor = audit.Actor{Via: e.Actor.Via, Account: digest}
 	}
 }
 
-func (e *erasing) audit(ctx context.Context) error {
+// audit takes the account out of the entries that are about it, and the entries that it has made.
+func (e *erasureRun) audit(ctx context.Context) error {
 	for _, role := range []string{about, madeBy} {
-		err := e.eachUnder(ctx, auditIndex, indexPrefix(e.id, role), func(refs []Ref) error {
-			for i := range refs {
-				refs[i] = entryOf(refs[i])
-			}
-			values, err := e.backend.Read(ctx, refs...)
-			var docs []Doc
-			for i := 0; i < len(values) && err == nil; i++ {
-				if values[i] != nil {
-					var entry storedEntry
-					err = decode(Doc{refs[i], values[i]}, &entry)
-					entry.forget(e.id)
-					docs = append(docs, newDoc(refs[i], entry))
-				}
-			}
-			if err = cmp.Or(err, e.confirm(ctx)); err != nil || len(docs) == 0 {
-				return err
-			}
-			return e.backend.Overwrite(ctx, docs)
+		err := e.eachUnder(ctx, auditIndex, indexPrefix(e.id, role), func(index []Ref) error {
+			return e.forgetInEntries(ctx, index)
 		})
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// forgetInEntries rewrites the entries that some documents of the index refer to.
+func (e *erasureRun) forgetInEntries(ctx context.Context, index []Ref) error {
+	refs := make([]Ref, len(index))
+	for i, r := range index {
+		refs[i] = entryOfIndex(r)
+	}
+	values, err := e.backend.Read(ctx, refs...)
+	if err != nil {
+		return err
+	}
+	var docs []Doc
+	for i, value := range values {
+		if value == nil {
+			continue
+		}
+		var entry storedEntry
+		if err := decode(refs[i], value, &entry); err != nil {
+			return err
+		}
+		entry.forget(e.id)
+		docs = append(docs, newDoc(refs[i], entry))
+	}
+	if err := e.confirm(ctx); err != nil || len(docs) == 0 {
+		return err
+	}
+	return e.backend.Overwrite(ctx, docs)
 }

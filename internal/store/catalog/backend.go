@@ -44,7 +44,7 @@ const (
 	audits     Table = "audit"
 	auditIndex Table = "audit_index" // the names of entries, by the digest of an account
 	tombstones Table = "erased"
-	erasures   Table = "erasures"    // those that are not finished
+	erasures   Table = "erasures"    // the erasures that are not finished
 	lastGrants Table = "last_grants" // something new with each grant, by the name of the account's tombstone
 )
 
@@ -55,8 +55,8 @@ const (
 	LastGrants = lastGrants
 )
 
-// Placed reports whether the table's documents must commit with an owner's whom their names do not
-// tell. Each name then ends in that owner's stripe.
+// Placed reports whether the table's documents must commit with the documents of an owner whom their
+// names do not give. Each name then ends in that owner's stripe.
 func (t Table) Placed() bool {
 	return t == audits || t == auditIndex || t == tombstones || t == erasures || t == lastGrants
 }
@@ -90,7 +90,8 @@ func (r Ref) Stripe() shard.Stripe {
 	if !r.Table.Placed() {
 		return shard.StripeOf(r.Owner())
 	}
-	stripe, _ := strconv.ParseUint(r.Name[strings.LastIndexByte(r.Name, '@')+1:], 16, 16) // any other name is at zero
+	suffix := r.Name[strings.LastIndexByte(r.Name, '@')+1:]
+	stripe, _ := strconv.ParseUint(suffix, 16, 16) // a name with no stripe is in stripe zero
 	return shard.Stripe(stripe)
 }
 
@@ -106,7 +107,7 @@ type Doc struct {
 }
 
 // Write replaces a document if it is still Old. A nil Old or New is no document. With
-// both the same, it only asserts that.
+// Old and New the same, it only asserts that the document has not changed.
 type Write struct {
 	Ref
 	Old, New []byte
@@ -120,8 +121,10 @@ func (w Write) Outdates() bool {
 	switch w.Table {
 	case accounts, customers, settings, tombstones: // which are cached when they are absent too
 		return !w.Asserts()
+	case keys, sessions:
+		return w.Old != nil
 	default:
-		return (w.Table == keys || w.Table == sessions) && w.Old != nil
+		return false
 	}
 }
 
@@ -135,11 +138,11 @@ func (w Write) Applies(current []byte) bool { return bytes.Equal(current, w.Old)
 
 // Backend stores documents, durably.
 type Backend interface {
-	// Read returns the value of each document, or nil for one that is absent.
+	// Read returns the value of each document, or nil for a document that is absent.
 	Read(ctx context.Context, refs ...Ref) ([][]byte, error)
 	// Swap makes the writes, in order, and reports false if a document has
 	// changed. Consecutive writes of one stripe are made together or not at all.
-	// Those of earlier stripes may stand after a failure, so they must be
+	// The writes of earlier stripes may stand after a failure, so they must be
 	// harmless alone; making them again succeeds. The events are written with
 	// the last stripe's.
 	Swap(ctx context.Context, writes []Write, events []outbox.Draft) (bool, error)
@@ -148,14 +151,14 @@ type Backend interface {
 	// Purge deletes documents that no cache need forget, in no particular order. Their names
 	// stay listed until the documents have gone.
 	Purge(ctx context.Context, refs []Ref) error
-	// Names returns the first n names that a table lists after one and before another. Some may have no document.
+	// Names returns the first n names that a table lists between two names. Some may have no document.
 	Names(ctx context.Context, t Table, after, before string, n int) ([]string, error)
 	// Owned returns the names of all of an owner's documents in a table that is not listed.
 	Owned(ctx context.Context, t Table, owner string) ([]string, error)
 	// Overwrite stores documents that are neither listed nor cached.
 	Overwrite(ctx context.Context, docs []Doc) error
-	// Insert stores those of the documents that are absent, but not together. outdates
-	// says whether another node's cache could hold that one is absent.
+	// Insert stores each document that is absent, but not all in one commit. outdates says
+	// whether another node's cache could hold that any of them is absent.
 	Insert(ctx context.Context, docs []Doc, outdates bool) error
 	// Scan returns, in order, up to n documents whose names have the prefix and
 	// sort after the given name. It returns fewer only at the end.

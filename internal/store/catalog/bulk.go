@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
@@ -43,7 +42,10 @@ func (c *Catalog) KeysOf(ctx context.Context, account string, ids []string) ([]a
 // AccountsOf implements auth.Store.
 func (c *Catalog) AccountsOf(ctx context.Context, ids []string) ([]account.Account, error) {
 	found, err := readAll[account.Account](ctx, c, refsTo(accounts, ids))
-	return found, cmp.Or(err, c.linkAll(ctx, found))
+	if err != nil {
+		return nil, err
+	}
+	return found, c.attachCustomersToPage(ctx, found)
 }
 
 func refsTo(t Table, names []string) []Ref {
@@ -54,16 +56,24 @@ func refsTo(t Table, names []string) []Ref {
 	return refs
 }
 
-// readAll returns those of the documents that exist.
-func readAll[T any](ctx context.Context, c *Catalog, refs []Ref) (found []T, err error) {
+// readAll reads documents, and leaves out any that is absent.
+func readAll[T any](ctx context.Context, c *Catalog, refs []Ref) ([]T, error) {
 	values, err := c.backend.Read(ctx, refs...)
-	for i, value := range values {
-		if value != nil && err == nil {
-			found = append(found, *new(T))
-			err = decode(Doc{refs[i], value}, &found[len(found)-1])
-		}
+	if err != nil {
+		return nil, err
 	}
-	return found, err
+	var found []T
+	for i, value := range values {
+		if value == nil {
+			continue
+		}
+		var v T
+		if err := decode(refs[i], value, &v); err != nil {
+			return nil, err
+		}
+		found = append(found, v)
+	}
+	return found, nil
 }
 
 // AddKeys implements auth.Store. It writes each table in the order of its names: in
@@ -73,12 +83,19 @@ func (c *Catalog) AddKeys(ctx context.Context, added []*auth.Key, progress func(
 	var written atomic.Int64
 	counting := func(write func(context.Context, []Doc) error) func([]Doc) error {
 		return func(docs []Doc) error {
-			progress(int(written.Add(int64(len(docs)))-int64(len(docs))) / tables)
-			return cmp.Or(write(ctx, slices.CompactFunc(docs, func(a, b Doc) bool { return a.Ref == b.Ref })), ctx.Err())
+			batch := int64(len(docs))
+			writtenBefore := written.Add(batch) - batch
+			progress(int(writtenBefore) / tables)
+			// Keys of one account each bring that account's document.
+			docs = slices.CompactFunc(docs, func(a, b Doc) bool { return a.Ref == b.Ref })
+			if err := write(ctx, docs); err != nil {
+				return err
+			}
+			return ctx.Err()
 		}
 	}
 	// A pointer that is there was left by an import that broke off. A blank account is
-	// what a cache holds for an absent one, so none is outdated.
+	// what a cache holds for an absent account, so no cache is outdated.
 	overwrite := counting(c.backend.Overwrite)
 	insert := counting(func(ctx context.Context, docs []Doc) error { return c.backend.Insert(ctx, docs, false) })
 
@@ -131,7 +148,7 @@ func writeEach(keys []*auth.Key, doc func(*auth.Key) Doc, write func([]Doc) erro
 }
 
 func blankAccount(k *auth.Key) Doc {
-	return newDoc(Ref{accounts, k.Account}, account.Account{ID: k.Account, CreatedAt: k.CreatedAt})
+	return newDoc(accountRef(k.Account), account.Account{ID: k.Account, CreatedAt: k.CreatedAt})
 }
 
 func pointer(r Ref, k *auth.Key) Doc { return newDoc(r, keyRef(k).Name) }

@@ -2,8 +2,6 @@ package catalog
 
 import (
 	"errors"
-	"hash/maphash"
-	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -15,11 +13,11 @@ import (
 
 const (
 	// cacheSize bounds the entries of each cache. Only what exists, or belongs to
-	// a good credential, is cached, so no flood of bad ones can push it out.
+	// a good credential, is cached, so no flood of bad credentials can push it out.
 	cacheSize = 250_000
 
 	// A shared store's entries are served without a word from it for as long as
-	// stale ones would be, within these bounds.
+	// stale entries would be, within these bounds.
 	minTrust = time.Second
 	maxTrust = 8 * time.Second
 	// rereadAfter bounds how long they can hide a change that was made behind Tollgate's back.
@@ -73,7 +71,7 @@ type stamp struct {
 
 func (e *Epochs) stamp(r Ref) stamp {
 	stripe := r.Stripe()
-	return stamp{stripe, e.stripes[stripe].Load(), time.Since(e.start)}
+	return stamp{stripe: stripe, epoch: e.stripes[stripe].Load(), at: time.Since(e.start)}
 }
 
 // age returns how long ago what was read under the stamps was last known to
@@ -84,92 +82,77 @@ func (e *Epochs) age(stamps []stamp, now time.Duration) (age time.Duration, hold
 			return 0, false
 		}
 		if e.shared {
-			age = max(age, now-max(s.at, time.Duration(e.checked[s.stripe.Shard()].Load())))
+			checked := time.Duration(e.checked[s.stripe.Shard()].Load())
+			age = max(age, now-max(s.at, checked))
 		}
 	}
 	return age, true
 }
 
-type entry[K comparable, V any] struct {
-	key K
-	// replaced is set once the store has been read again, whatever that gave.
-	replaced atomic.Bool
-	stamps   []stamp
-	// room keeps the stamps beside the value, which saves each request a trip to memory.
-	room  [2]stamp
-	value V
+// entry is a cached value, and a stamp for each stripe that it was read from.
+type entry[V any] struct {
+	stamps []stamp
+	value  V
 }
 
 type cache[K comparable, V any] struct {
 	epochs  *Epochs
-	entries *otter.Cache[K, *entry[K, V]]
-	// recent has entries by a hash of their keys, and finds one in half the time that entries takes.
-	recent [1 << 14]atomic.Pointer[entry[K, V]]
-	seed   maphash.Seed
-	// doubtedAt is since the start of the epochs. What was read before it is read again.
-	doubtedAt atomic.Int64
+	entries *otter.Cache[K, *entry[V]]
+	// revalidatedAt is a duration since the start of the epochs. What was read before it is read again.
+	revalidatedAt atomic.Int64
 }
 
 func newCache[K comparable, V any](epochs *Epochs) *cache[K, V] {
-	return &cache[K, V]{epochs: epochs, seed: maphash.MakeSeed(), entries: otter.Must(&otter.Options[K, *entry[K, V]]{MaximumSize: cacheSize})}
+	entries := otter.Must(&otter.Options[K, *entry[V]]{MaximumSize: cacheSize})
+	return &cache[K, V]{epochs: epochs, entries: entries}
 }
 
-// doubt has each entry read again before it is next served, if the store answers.
-func (c *cache[K, V]) doubt() { c.doubtedAt.Store(int64(time.Since(c.epochs.start))) }
+// revalidate has each entry read again before it is next served, if the store answers.
+func (c *cache[K, V]) revalidate() { c.revalidatedAt.Store(int64(time.Since(c.epochs.start))) }
 
 // trusts reports whether an entry can be served without asking the store.
-func (c *cache[K, V]) trusts(e *entry[K, V]) bool {
-	var now time.Duration
-	if c.epochs.shared {
-		now = time.Since(c.epochs.start)
-	}
+func (c *cache[K, V]) trusts(e *entry[V]) bool {
+	now := time.Since(c.epochs.start)
 	age, holds := c.epochs.age(e.stamps, now)
 	if !holds || !c.epochs.shared {
 		return holds
 	}
+	if age >= min(max(c.epochs.stale(), minTrust), maxTrust) {
+		return false
+	}
 	// The oldest that may be served differs between stripes, so that not all are read at once.
 	oldest := now - rereadAfter + time.Duration(e.stamps[0].stripe)*time.Millisecond
-	return age < min(max(c.epochs.stale(), minTrust), maxTrust) && e.stamps[0].at >= max(oldest, time.Duration(c.doubtedAt.Load()))
+	readAt := e.stamps[0].at
+	return readAt >= oldest && readAt >= time.Duration(c.revalidatedAt.Load())
 }
 
-// find returns nil for a key that has no entry.
-func (c *cache[K, V]) find(key K) *entry[K, V] {
-	const tellOneIn = 16 // of its uses, which is enough for entries to choose what to keep
-	recent := &c.recent[maphash.Comparable(c.seed, key)%uint64(len(c.recent))]
-	e := recent.Load()
-	if e == nil || e.key != key || e.replaced.Load() {
-		if e, _ = c.entries.GetIfPresent(key); e != nil {
-			recent.Store(e)
-		}
-	} else if rand.Uint32()%tellOneIn == 0 {
-		c.entries.GetIfPresent(key)
-	}
-	return e
+// servesInOutage reports whether an entry can be served while the store cannot be read.
+func (c *cache[K, V]) servesInOutage(e *entry[V]) bool {
+	age, holds := c.epochs.age(e.stamps, time.Since(c.epochs.start))
+	return holds && age < c.epochs.stale()
 }
 
 // get returns the cached value of key, or else what load puts in a new entry.
-func (c *cache[K, V]) get(key K, load func(*entry[K, V]) error) (*V, error) {
-	old := c.find(key)
-	if old != nil && c.trusts(old) {
+func (c *cache[K, V]) get(key K, load func(*entry[V]) error) (*V, error) {
+	old, cached := c.entries.GetIfPresent(key)
+	if cached && c.trusts(old) {
 		return &old.value, nil
 	}
-	fresh := &entry[K, V]{key: key}
-	fresh.stamps = fresh.room[:0]
+	fresh := new(entry[V])
 	err := load(fresh)
-	if old != nil && (err == nil || errors.Is(err, storeerr.ErrNotFound)) {
-		old.replaced.Store(true)
-	}
-	switch {
-	case err == nil:
+	if err == nil {
 		c.entries.Set(key, fresh)
 		return &fresh.value, nil
-	case old == nil:
-	case errors.Is(err, storeerr.ErrNotFound):
+	}
+	if !cached {
+		return nil, err
+	}
+	if errors.Is(err, storeerr.ErrNotFound) {
 		c.entries.Invalidate(key)
-	default:
-		if age, holds := c.epochs.age(old.stamps, time.Since(c.epochs.start)); holds && age < c.epochs.stale() {
-			return &old.value, nil
-		}
+		return nil, err
+	}
+	if c.servesInOutage(old) {
+		return &old.value, nil
 	}
 	return nil, err
 }

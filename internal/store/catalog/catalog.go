@@ -60,12 +60,12 @@ var Cached = [...][]Table{{accounts, keys, keyHashes, customers, settings}, {ses
 // lost some of it without a word.
 func (c *Catalog) Revalidate(group []Table) {
 	if group[0] == sessions {
-		c.sessions.doubt()
+		c.sessions.revalidate()
 		return
 	}
-	c.keys.doubt()
-	c.accounts.doubt()
-	c.switches.doubt()
+	c.keys.revalidate()
+	c.accounts.revalidate()
+	c.switches.revalidate()
 }
 
 // read returns one document, or storeerr.ErrNotFound.
@@ -77,31 +77,35 @@ func read[T any](ctx context.Context, c *Catalog, r Ref) (v T, err error) {
 	if values[0] == nil {
 		return v, storeerr.ErrNotFound
 	}
-	err = decode(Doc{r, values[0]}, &v)
+	err = decode(r, values[0], &v)
 	return v, err
 }
 
 // list returns up to n documents, and the cursor from which to go on if there are more.
-func list[T any](ctx context.Context, c *Catalog, t Table, prefix, cursor string, n int) (page []T, next string, err error) {
+func list[T any](
+	ctx context.Context, c *Catalog, t Table, prefix, cursor string, n int,
+) (page []T, next string, err error) {
 	docs, err := c.backend.Scan(ctx, t, prefix, cursor, n+1)
 	if err != nil {
 		return nil, "", err
 	}
 	if len(docs) > n {
-		docs, next = docs[:n], docs[n-1].Name
+		docs = docs[:n]
+		next = docs[n-1].Name
 	}
 	page = make([]T, len(docs))
 	for i, doc := range docs {
-		if err := decode(doc, &page[i]); err != nil {
+		if err := decode(doc.Ref, doc.Value, &page[i]); err != nil {
 			return nil, "", err
 		}
 	}
 	return page, next, nil
 }
 
-func decode(doc Doc, v any) error {
-	if err := json.Unmarshal(doc.Value, v); err != nil {
-		return fmt.Errorf("the record %q in %s is damaged: %w", doc.Name, doc.Table, err)
+// decode reads the value of a document into v.
+func decode(r Ref, value []byte, v any) error {
+	if err := json.Unmarshal(value, v); err != nil {
+		return fmt.Errorf("the record %q in %s is damaged: %w", r.Name, r.Table, err)
 	}
 	return nil
 }

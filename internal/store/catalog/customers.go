@@ -11,28 +11,32 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// link gives each account what is known of its Stripe customer.
-func (c *Catalog) link(ctx context.Context, accounts ...*account.Account) error {
+func customerRef(id string) Ref { return Ref{customers, id} }
+
+// attachCustomers gives each account what is known of its Stripe customer.
+func (c *Catalog) attachCustomers(ctx context.Context, accounts ...*account.Account) error {
 	var linked []*account.Account
 	var refs []Ref
 	for _, a := range accounts {
 		if a.StripeCustomer != "" {
-			linked, refs = append(linked, a), append(refs, Ref{customers, a.StripeCustomer})
+			linked = append(linked, a)
+			refs = append(refs, customerRef(a.StripeCustomer))
 		}
 	}
 	values, err := c.backend.Read(ctx, refs...)
 	for i, value := range values {
 		if value != nil {
-			err = errors.Join(err, decode(Doc{refs[i], value}, &linked[i].Stripe))
+			err = errors.Join(err, decode(refs[i], value, &linked[i].Stripe))
 		}
 	}
 	return err
 }
 
+// updateCustomer changes a customer, and creates it if it is new. It does nothing to a customer that was erased.
 func (c *Catalog) updateCustomer(ctx context.Context, id string, change func(*txn, *billing.Customer) error) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		var customer billing.Customer
-		found, err := tx.get(Ref{customers, id}, &customer)
+		found, err := tx.get(customerRef(id), &customer)
 		if err != nil {
 			return err
 		}
@@ -44,12 +48,14 @@ func (c *Catalog) updateCustomer(ctx context.Context, id string, change func(*tx
 		if err := change(tx, &customer); err != nil {
 			return err
 		}
-		return tx.put(Ref{customers, id}, customer)
+		return tx.put(customerRef(id), customer)
 	})
 }
 
 // RecordSubscription implements billing.Customers.
-func (c *Catalog) RecordSubscription(ctx context.Context, id, subscription string, news billing.SubscriptionNews) (outcome billing.Outcome, err error) {
+func (c *Catalog) RecordSubscription(
+	ctx context.Context, id, subscription string, news billing.SubscriptionNews,
+) (outcome billing.Outcome, err error) {
 	err = c.updateCustomer(ctx, id, func(tx *txn, customer *billing.Customer) error {
 		was := billing.Customer{Subscriptions: maps.Clone(customer.Subscriptions), LookupKeys: customer.LookupKeys}
 		outcome = customer.RecordSubscription(subscription, news)
@@ -59,7 +65,9 @@ func (c *Catalog) RecordSubscription(ctx context.Context, id, subscription strin
 }
 
 // RecordStripeInvoice implements billing.Customers.
-func (c *Catalog) RecordStripeInvoice(ctx context.Context, customer, id string, news billing.InvoiceNews) (outcome billing.Outcome, err error) {
+func (c *Catalog) RecordStripeInvoice(
+	ctx context.Context, customer, id string, news billing.InvoiceNews,
+) (outcome billing.Outcome, err error) {
 	r := ref(stripeInvoices, customer, id)
 	err = c.updateCustomer(ctx, customer, func(tx *txn, customer *billing.Customer) error {
 		inv := billing.StripeInvoice{Invoice: billing.Invoice{ID: id}}
@@ -75,7 +83,7 @@ func (c *Catalog) RecordStripeInvoice(ctx context.Context, customer, id string, 
 
 // StripeCustomer implements billing.Customers.
 func (c *Catalog) StripeCustomer(ctx context.Context, id string) (billing.Customer, error) {
-	customer, err := read[billing.Customer](ctx, c, Ref{customers, id})
+	customer, err := read[billing.Customer](ctx, c, customerRef(id))
 	if errors.Is(err, storeerr.ErrNotFound) {
 		return customer, nil
 	}
@@ -92,6 +100,8 @@ func (c *Catalog) NextDebtor(ctx context.Context, after string) (id string, unpa
 }
 
 // StripeInvoices implements billing.Customers.
-func (c *Catalog) StripeInvoices(ctx context.Context, customer, cursor string, n int) ([]billing.Invoice, string, error) {
+func (c *Catalog) StripeInvoices(
+	ctx context.Context, customer, cursor string, n int,
+) ([]billing.Invoice, string, error) {
 	return list[billing.Invoice](ctx, c, stripeInvoices, customer+"\x00", cursor, n)
 }

@@ -26,15 +26,22 @@ func (c *Catalog) Maintain(ctx context.Context) {
 	background.Every(ctx, maintainEvery, func() {
 		c.SaveKeyUses(ctx)
 		c.DeleteExpired(longwork.Context(ctx), time.Now())
-		if round++; round%expireRecordsEvery == 1 {
-			_ = c.ExpireRecords(longwork.Context(ctx), time.Now()) // or at its next run
+		if round%expireRecordsEvery == 0 {
+			_ = c.ExpireRecords(longwork.Context(ctx), time.Now()) // what fails is left to its next run
 		}
+		round++
 	})
 }
 
-// ExpireRecords deletes the entries of the audit, the tombstones, the payments and the sign-ins that had been kept long enough by a time.
+// ExpireRecords deletes the entries of the audit, the tombstones, the payments and the
+// sign-ins that had been kept long enough by a time.
 func (c *Catalog) ExpireRecords(ctx context.Context, now time.Time) error {
-	return errors.Join(c.expireAudit(ctx, now), c.expireTombstones(ctx, now), c.expirePayments(ctx, now), c.expireSignIns(ctx, now))
+	return errors.Join(
+		c.expireAudit(ctx, now),
+		c.expireTombstones(ctx, now),
+		c.expirePayments(ctx, now),
+		c.expireSignIns(ctx, now),
+	)
 }
 
 // purge is the backend's Purge, for any number of documents.
@@ -67,9 +74,13 @@ func (c *Catalog) DeleteExpired(ctx context.Context, now time.Time) {
 		var expired, notes []Ref
 		for _, name := range names {
 			_, session, _ := strings.Cut(name, " ")
-			expired, notes = append(expired, Ref{sessions, session}), append(notes, Ref{expiries, name})
+			expired = append(expired, Ref{sessions, session})
+			notes = append(notes, Ref{expiries, name})
 		}
-		if c.backend.Purge(ctx, expired) != nil || c.backend.Purge(ctx, notes) != nil {
+		if err := c.backend.Purge(ctx, expired); err != nil {
+			return
+		}
+		if err := c.backend.Purge(ctx, notes); err != nil {
 			return
 		}
 		for _, r := range expired {

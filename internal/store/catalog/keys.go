@@ -10,28 +10,29 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// A key lies with its account, so that both change together. It is found through
-// pointers, which are written first: one that points at nothing is harmless.
+// A key is in the stripe of its account, so that both change together. It is found through
+// pointers, which are written first: a pointer that points at nothing is harmless.
 
 func keyRef(k *auth.Key) Ref  { return ref(keys, k.Account, k.ID) }
 func hashRef(k *auth.Key) Ref { return Ref{keyHashes, k.Hash.String()} }
 func idRef(k *auth.Key) Ref   { return Ref{keyIDs, k.ID} }
 
-// follow returns where a pointer says that a key is.
-func (c *Catalog) follow(ctx context.Context, pointer Ref) (Ref, error) {
+// followPointer returns where a pointer says that a key is.
+func (c *Catalog) followPointer(ctx context.Context, pointer Ref) (Ref, error) {
 	name, err := read[string](ctx, c, pointer)
 	return Ref{keys, name}, err
 }
 
 // KeyByHash implements auth.Lookup.
 func (c *Catalog) KeyByHash(ctx context.Context, h auth.Hash) (*auth.Key, error) {
-	return c.keys.get(h, func(e *entry[auth.Hash, auth.Key]) error {
-		r, err := c.follow(ctx, Ref{keyHashes, h.String()})
+	return c.keys.get(h, func(e *entry[auth.Key]) error {
+		r, err := c.followPointer(ctx, Ref{keyHashes, h.String()})
 		if err != nil {
 			return err
 		}
 		e.stamps = append(e.stamps, c.epochs.stamp(r))
-		if e.value, err = read[auth.Key](ctx, c, r); err == nil && e.value.Hash != h {
+		e.value, err = read[auth.Key](ctx, c, r)
+		if err == nil && e.value.Hash != h {
 			return storeerr.ErrNotFound
 		}
 		return err
@@ -40,7 +41,7 @@ func (c *Catalog) KeyByHash(ctx context.Context, h auth.Hash) (*auth.Key, error)
 
 // Key implements auth.Store.
 func (c *Catalog) Key(ctx context.Context, id string) (auth.Key, error) {
-	r, err := c.follow(ctx, Ref{keyIDs, id})
+	r, err := c.followPointer(ctx, Ref{keyIDs, id})
 	if err != nil {
 		return auth.Key{}, err
 	}
@@ -49,10 +50,11 @@ func (c *Catalog) Key(ctx context.Context, id string) (auth.Key, error) {
 
 // Keys implements auth.Store.
 func (c *Catalog) Keys(ctx context.Context, account, cursor string, n int) ([]auth.Key, string, error) {
+	var prefix string
 	if account != "" {
-		account += "\x00"
+		prefix = account + "\x00"
 	}
-	return list[auth.Key](ctx, c, keys, account, cursor, n)
+	return list[auth.Key](ctx, c, keys, prefix, cursor, n)
 }
 
 // CreateKey implements auth.Store.
@@ -88,9 +90,12 @@ func (c *Catalog) UpdateKey(ctx context.Context, id string, change func(*auth.Ke
 }
 
 // RotateKey implements auth.Store.
-func (c *Catalog) RotateKey(ctx context.Context, id string, r auth.Rotation) (successor auth.Key, secret string, err error) {
+func (c *Catalog) RotateKey(
+	ctx context.Context, id string, r auth.Rotation,
+) (successor auth.Key, secret string, err error) {
 	_, err = c.updateKey(ctx, id, func(tx *txn, k *auth.Key) (err error) {
-		if successor, secret, err = k.Rotate(r, now()); err != nil {
+		successor, secret, err = k.Rotate(r, now())
+		if err != nil {
 			return err
 		}
 		if due := audit.Due(ctx); due != nil {
@@ -101,30 +106,29 @@ func (c *Catalog) RotateKey(ctx context.Context, id string, r auth.Rotation) (su
 	return successor, secret, err
 }
 
-func (c *Catalog) updateKey(ctx context.Context, id string, change func(*txn, *auth.Key) error) (k auth.Key, err error) {
-	r, err := c.follow(ctx, Ref{keyIDs, id})
+func (c *Catalog) updateKey(
+	ctx context.Context, id string, change func(*txn, *auth.Key) error,
+) (k auth.Key, err error) {
+	r, err := c.followPointer(ctx, Ref{keyIDs, id})
 	if err != nil {
 		return k, err
 	}
 	err = c.update(ctx, r.Owner(), func(tx *txn) error {
 		k = auth.Key{}
-		switch found, err := tx.get(r, &k); {
-		case err != nil:
+		if err := tx.mustGet(r, &k); err != nil {
 			return err
-		case !found:
-			return storeerr.ErrNotFound
 		}
-		if err := tx.unlessErasing(k.Account); err != nil {
+		if err := tx.failIfErasing(k.Account); err != nil {
 			return err
 		}
 		if due := audit.Due(ctx); due != nil {
 			due.Account = k.Account
 		}
-		revoked := k.Revoked()
+		wasRevoked := k.Revoked()
 		if err := change(tx, &k); err != nil {
 			return err
 		}
-		if k.Revoked() && !revoked {
+		if k.Revoked() && !wasRevoked {
 			tx.events = append(tx.events, outbox.OfKey(outbox.KeyRevoked, &k))
 		}
 		return tx.put(r, k)

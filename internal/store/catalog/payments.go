@@ -8,7 +8,9 @@ import (
 )
 
 // UpdatePayment implements billing.Customers.
-func (c *Catalog) UpdatePayment(ctx context.Context, id string, change func(*billing.Payment)) (p billing.Payment, err error) {
+func (c *Catalog) UpdatePayment(
+	ctx context.Context, id string, change func(*billing.Payment),
+) (p billing.Payment, err error) {
 	err = c.update(ctx, id, func(tx *txn) error {
 		p = billing.Payment{}
 		if _, err := tx.get(Ref{payments, id}, &p); err != nil {
@@ -20,14 +22,14 @@ func (c *Catalog) UpdatePayment(ctx context.Context, id string, change func(*bil
 	return p, err
 }
 
-// expirePayments deletes those that have bought no credits, or whose account has been erased.
+// expirePayments deletes the payments that have bought no credits, or whose account has been erased.
 func (c *Catalog) expirePayments(ctx context.Context, now time.Time) error {
 	expired := func(p *billing.Payment) bool { return p.Account == "" && now.Sub(p.AsOf) > billing.KeepUnclaimedFor }
 	return deleteWhere(ctx, c, payments, expired)
 }
 
-// payments leaves of each only a note that it must not grant again.
-func (e *erasing) payments(ctx context.Context) error {
+// payments leaves, of each of the account's payments, only a note that it must not grant again.
+func (e *erasureRun) payments(ctx context.Context) error {
 	return search(ctx, e.Catalog, payments, "", inJSON(e.id), func(r Ref, p *billing.Payment) error {
 		if p.Account != e.id {
 			return nil
@@ -35,7 +37,9 @@ func (e *erasing) payments(ctx context.Context) error {
 		if err := e.confirm(ctx); err != nil {
 			return err
 		}
-		_, err := e.UpdatePayment(ctx, r.Name, func(p *billing.Payment) { *p = billing.Payment{Erased: true, AsOf: now()} })
+		_, err := e.UpdatePayment(ctx, r.Name, func(p *billing.Payment) {
+			*p = billing.Payment{Erased: true, AsOf: now()}
+		})
 		return err
 	})
 }

@@ -10,9 +10,21 @@ import (
 
 var refusalTables = [...]Table{refusal.Known: refusals, refusal.Anonymous: anonymousRefusals}
 
-// A refusal's name has all that it is looked up and trimmed by, so that neither reads a document.
+// refusalRef puts in a name all that a refusal is looked up and trimmed by, so that neither reads a document.
 func refusalRef(s refusal.Stored) Ref {
-	return Ref{refusalTables[s.Pool], strings.Join([]string{s.Owner, s.Credential, s.Code, strconv.FormatInt(s.At, 10), s.RequestID}, "\x00")}
+	parts := []string{s.Owner, s.Credential, s.Code, strconv.FormatInt(s.At, 10), s.RequestID}
+	return Ref{refusalTables[s.Pool], strings.Join(parts, "\x00")}
+}
+
+// parseRefusalName reads a name that refusalRef has made.
+func parseRefusalName(pool refusal.Pool, name string) (refusal.Stored, bool) {
+	parts := strings.Split(name, "\x00")
+	if len(parts) != 5 {
+		return refusal.Stored{}, false
+	}
+	at, _ := strconv.ParseInt(parts[3], 10, 64) // with a bad time, the refusal counts as expired
+	group := refusal.Group{Pool: pool, Owner: parts[0], Credential: parts[1], Code: parts[2]}
+	return refusal.Stored{Group: group, At: at, RequestID: parts[4]}, true
 }
 
 func refusalRefs(which []refusal.Stored) []Ref {
@@ -27,30 +39,34 @@ func refusalRefs(which []refusal.Stored) []Ref {
 func (c *Catalog) SaveRefusals(ctx context.Context, records []refusal.Record) error {
 	mentions := make([]mention, len(records))
 	for i, r := range records {
-		mentions[i] = mention{newDoc(refusalRef(refusal.Stored{Group: r.Group(), At: r.Time.UnixMilli(), RequestID: r.RequestID}), r), r.Account, r.Time}
+		stored := refusal.Stored{Group: r.Group(), At: r.Time.UnixMilli(), RequestID: r.RequestID}
+		mentions[i] = mention{Doc: newDoc(refusalRef(stored), r), account: r.Account, at: r.Time}
 	}
-	return c.writeUnlessErased(ctx, mentions, func(ctx context.Context, docs []Doc) error { return c.backend.Insert(ctx, docs, false) })
+	insert := func(ctx context.Context, docs []Doc) error { return c.backend.Insert(ctx, docs, false) }
+	return c.writeUnlessErased(ctx, mentions, insert)
 }
 
 // ListRefusals implements refusal.Store.
-func (c *Catalog) ListRefusals(ctx context.Context, account string) (found []refusal.Stored, err error) {
-	list := func(pool refusal.Pool, prefix string) error {
-		return c.eachUnder(ctx, refusalTables[pool], prefix, func(refs []Ref) error {
+func (c *Catalog) ListRefusals(ctx context.Context, account string) ([]refusal.Stored, error) {
+	pools, prefix := []refusal.Pool{refusal.Known, refusal.Anonymous}, ""
+	if account != "" {
+		pools, prefix = []refusal.Pool{refusal.Known}, account+"\x00"
+	}
+	var found []refusal.Stored
+	for _, pool := range pools {
+		err := c.eachUnder(ctx, refusalTables[pool], prefix, func(refs []Ref) error {
 			for _, r := range refs {
-				if parts := strings.Split(r.Name, "\x00"); len(parts) == 5 {
-					at, _ := strconv.ParseInt(parts[3], 10, 64) // or else it has expired
-					found = append(found, refusal.Stored{Group: refusal.Group{Pool: pool, Owner: parts[0], Credential: parts[1], Code: parts[2]}, At: at, RequestID: parts[4]})
+				if stored, ok := parseRefusalName(pool, r.Name); ok {
+					found = append(found, stored)
 				}
 			}
 			return nil
 		})
+		if err != nil {
+			return found, err
+		}
 	}
-	if account != "" {
-		err = list(refusal.Known, account+"\x00")
-	} else if err = list(refusal.Known, ""); err == nil {
-		err = list(refusal.Anonymous, "")
-	}
-	return found, err
+	return found, nil
 }
 
 // ReadRefusals implements refusal.Store.

@@ -16,7 +16,7 @@ func (d Doc) Export(emit func(backup.Item) error) error {
 		return nil
 	}
 	if !json.Valid(d.Value) {
-		return decode(d, new(json.RawMessage))
+		return decode(d.Ref, d.Value, new(json.RawMessage))
 	}
 	return emit(backup.Item{Document: &backup.Document{Table: string(d.Table), Name: d.Name, Value: d.Value}})
 }
@@ -44,7 +44,8 @@ func (c *Catalog) RestoreDocuments(ctx context.Context, exported []*backup.Docum
 		if err != nil {
 			return err
 		}
-		derived, docs = append(derived, more...), append(docs, doc)
+		derived = append(derived, more...)
+		docs = append(docs, doc)
 	}
 	if err := c.backend.Insert(ctx, derived, false); err != nil {
 		return err
@@ -56,23 +57,23 @@ func (c *Catalog) RestoreDocuments(ctx context.Context, exported []*backup.Docum
 	return err
 }
 
-// derive returns the documents that are written before one, and only refer to it.
+// derive returns the documents that only refer to doc, and that are written before it.
 func derive(doc Doc) ([]Doc, error) {
 	switch doc.Table {
 	case keys:
 		var k auth.Key
-		err := decode(doc, &k)
+		err := decode(doc.Ref, doc.Value, &k)
 		return []Doc{pointer(hashRef(&k), &k), pointer(idRef(&k), &k)}, err
 	case sessions:
 		var s auth.StoredSession
-		if err := decode(doc, &s); err != nil {
+		if err := decode(doc.Ref, doc.Value, &s); err != nil {
 			return nil, err
 		}
 		value, err := json.Marshal(doc.Ref)
 		return []Doc{{expiryRef(doc.Ref, s.ExpiresAt), value}}, err
 	case audits:
 		var e storedEntry
-		err := decode(doc, &e)
+		err := decode(doc.Ref, doc.Value, &e)
 		return e.indexDocs(doc.Ref), err
 	default:
 		return nil, nil

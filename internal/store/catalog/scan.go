@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 )
@@ -20,7 +19,10 @@ const lastName = "\xff"
 func (c *Catalog) eachName(ctx context.Context, t Table, after, before string, each func([]Ref) error) error {
 	for {
 		names, err := c.backend.Names(ctx, t, after, before, scanBatch)
-		if err = cmp.Or(err, ctx.Err()); err != nil || len(names) == 0 {
+		if err != nil {
+			return err
+		}
+		if err := ctx.Err(); err != nil || len(names) == 0 {
 			return err
 		}
 		if err := each(refsTo(t, names)); err != nil || len(names) < scanBatch {
@@ -35,20 +37,29 @@ func (c *Catalog) eachUnder(ctx context.Context, t Table, prefix string, each fu
 	return c.eachName(ctx, t, prefix, prefix+lastName, each)
 }
 
-// search gives each of a table's documents, after a name, whose JSON holds a text. That spares most
-// from being decoded.
-func search[T any](ctx context.Context, c *Catalog, t Table, after string, text []byte, each func(Ref, *T) error) error {
+// search gives each of a table's documents, after a name, whose JSON holds a text. The text spares most
+// documents from being decoded.
+func search[T any](
+	ctx context.Context, c *Catalog, t Table, after string, text []byte, each func(Ref, *T) error,
+) error {
 	err := c.eachName(ctx, t, after, lastName, func(refs []Ref) error {
 		values, err := c.backend.Read(ctx, refs...)
-		for i := 0; i < len(values) && err == nil; i++ {
-			if values[i] != nil && bytes.Contains(values[i], text) {
-				var v T
-				if err = decode(Doc{refs[i], values[i]}, &v); err == nil {
-					err = each(refs[i], &v)
-				}
+		if err != nil {
+			return err
+		}
+		for i, value := range values {
+			if value == nil || !bytes.Contains(value, text) {
+				continue
+			}
+			var v T
+			if err := decode(refs[i], value, &v); err != nil {
+				return err
+			}
+			if err := each(refs[i], &v); err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	})
 	if errors.Is(err, errEnough) {
 		return nil

@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"cmp"
 	"context"
 	"errors"
 
@@ -23,10 +22,11 @@ func (c *Catalog) CreateSession(ctx context.Context, s auth.StoredSession) error
 
 // SessionByHash implements auth.Sessions.
 func (c *Catalog) SessionByHash(ctx context.Context, h auth.Hash) (*auth.StoredSession, error) {
-	return c.sessions.get(h, func(e *entry[auth.Hash, auth.StoredSession]) (err error) {
+	return c.sessions.get(h, func(e *entry[auth.StoredSession]) (err error) {
 		r := Ref{sessions, auth.SessionID(h)}
 		e.stamps = append(e.stamps, c.epochs.stamp(r))
-		if e.value, err = read[auth.StoredSession](ctx, c, r); err == nil && e.value.Hash != h {
+		e.value, err = read[auth.StoredSession](ctx, c, r)
+		if err == nil && e.value.Hash != h {
 			return storeerr.ErrNotFound
 		}
 		return err
@@ -42,8 +42,8 @@ func (c *Catalog) SessionByID(ctx context.Context, id string) (auth.StoredSessio
 func (c *Catalog) DeleteSession(ctx context.Context, id string) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		var s auth.StoredSession
-		if found, err := tx.get(Ref{sessions, id}, &s); !found || err != nil {
-			return cmp.Or(err, storeerr.ErrNotFound)
+		if err := tx.mustGet(Ref{sessions, id}, &s); err != nil {
+			return err
 		}
 		if due := audit.Due(ctx); due != nil {
 			due.Account = s.Account
@@ -67,12 +67,14 @@ func (c *Catalog) SessionsOf(ctx context.Context, account string) (found []auth.
 // DeleteSessions implements auth.Sessions.
 func (c *Catalog) DeleteSessions(ctx context.Context, which []auth.StoredSession) (deleted int, err error) {
 	for _, s := range which {
-		switch err := c.DeleteSession(ctx, auth.SessionID(s.Hash)); {
-		case err == nil:
-			deleted++
-		case !errors.Is(err, storeerr.ErrNotFound):
+		err := c.DeleteSession(ctx, auth.SessionID(s.Hash))
+		if errors.Is(err, storeerr.ErrNotFound) {
+			continue
+		}
+		if err != nil {
 			return deleted, err
 		}
+		deleted++
 	}
 	return deleted, nil
 }

@@ -13,9 +13,10 @@ var shadowSwitch = Ref{settings, "shadow"}
 
 // ShadowSwitch implements abuse.ShadowStore.
 func (c *Catalog) ShadowSwitch(ctx context.Context) (*abuse.Switch, error) {
-	return c.switches.get(shadowSwitch, func(e *entry[Ref, abuse.Switch]) (err error) {
+	return c.switches.get(shadowSwitch, func(e *entry[abuse.Switch]) (err error) {
 		e.stamps = append(e.stamps, c.epochs.stamp(shadowSwitch))
-		if e.value, err = read[abuse.Switch](ctx, c, shadowSwitch); errors.Is(err, storeerr.ErrNotFound) {
+		e.value, err = read[abuse.Switch](ctx, c, shadowSwitch)
+		if errors.Is(err, storeerr.ErrNotFound) {
 			return nil
 		}
 		return err
@@ -38,7 +39,7 @@ func shadowSlot(n int) Ref { return ref(shadowEvents, "shadow", strconv.Itoa(n))
 func (c *Catalog) SaveShadowEvents(ctx context.Context, bySlot map[int]abuse.ShadowEvent) error {
 	var mentions []mention
 	for slot, e := range bySlot {
-		mentions = append(mentions, mention{newDoc(shadowSlot(slot), e), e.Account, e.Time})
+		mentions = append(mentions, mention{Doc: newDoc(shadowSlot(slot), e), account: e.Account, at: e.Time})
 	}
 	return c.writeUnlessErased(ctx, mentions, c.backend.Overwrite)
 }

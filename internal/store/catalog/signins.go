@@ -1,12 +1,10 @@
 package catalog
 
 import (
-	"cmp"
 	"context"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
-	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // CreateSignIn implements signin.Store.
@@ -33,8 +31,8 @@ func (c *Catalog) UpdateSignIn(ctx context.Context, id string, change func(*sign
 	}
 	return c.update(ctx, id, func(tx *txn) error {
 		var r signin.Record
-		if found, err := tx.get(Ref{signIns, id}, &r); !found || err != nil {
-			return cmp.Or(err, storeerr.ErrNotFound)
+		if err := tx.mustGet(Ref{signIns, id}, &r); err != nil {
+			return err
 		}
 		if err := change(&r); err != nil {
 			return err
@@ -52,7 +50,7 @@ func (c *Catalog) expireSignIns(ctx context.Context, now time.Time) error {
 	return deleteWhere(ctx, c, signIns, func(r *signin.Record) bool { return r.ExpiresAt.Before(now) })
 }
 
-func (e *erasing) signIns(ctx context.Context) error {
+func (e *erasureRun) signIns(ctx context.Context) error {
 	return search(ctx, e.Catalog, signIns, "", inJSON(e.id), func(r Ref, s *signin.Record) error {
 		if s.Account != e.id {
 			return nil

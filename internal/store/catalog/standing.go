@@ -24,17 +24,19 @@ func (tx *txn) noteStanding(before, after *account.Account, source string) {
 	}
 }
 
-// noteAccountChange writes those events for a change to the account itself. If the account has a new
-// customer, that is first told of it, so that the customer's own changes can be told of too.
+// noteAccountChange is noteStanding for a change to the account itself. It also adds the account to its
+// customer's list of accounts, so that a later change to the customer can write events for the account.
 func (tx *txn) noteAccountChange(before, after account.Account) error {
-	if before.Suspended == after.Suspended && before.StripeCustomer == after.StripeCustomer && before.Plan == after.Plan {
+	if before.Suspended == after.Suspended && before.StripeCustomer == after.StripeCustomer &&
+		before.Plan == after.Plan {
 		return nil
 	}
 	for _, a := range []*account.Account{&before, &after} {
-		if a.Stripe = new(billing.Customer); a.StripeCustomer == "" {
+		a.Stripe = new(billing.Customer)
+		if a.StripeCustomer == "" {
 			continue
 		}
-		if _, err := tx.get(Ref{customers, a.StripeCustomer}, a.Stripe); err != nil {
+		if _, err := tx.get(customerRef(a.StripeCustomer), a.Stripe); err != nil {
 			return err
 		}
 	}
@@ -43,37 +45,44 @@ func (tx *txn) noteAccountChange(before, after account.Account) error {
 		return nil
 	}
 	after.Stripe.Link(after.ID)
-	return tx.put(Ref{customers, after.StripeCustomer}, after.Stripe)
+	return tx.put(customerRef(after.StripeCustomer), after.Stripe)
 }
 
-// noteCustomerChange writes them for each account that has a customer.
+// noteCustomerChange is noteStanding for each account that has a customer which has changed.
 func (tx *txn) noteCustomerChange(id string, was, is *billing.Customer) error {
 	for _, name := range is.Accounts {
 		var before account.Account
-		if _, err := tx.get(Ref{accounts, name}, &before); err != nil {
+		if _, err := tx.get(accountRef(name), &before); err != nil {
 			return err
 		}
-		if after := before; after.StripeCustomer == id {
-			before.Stripe, after.Stripe = was, is
-			tx.noteStanding(&before, &after, "stripe")
+		if before.StripeCustomer != id {
+			continue
 		}
+		after := before
+		before.Stripe = was
+		after.Stripe = is
+		tx.noteStanding(&before, &after, "stripe")
 	}
 	return nil
 }
 
 // NoteSpendLimit implements ledger.Notices.
-func (c *Catalog) NoteSpendLimit(ctx context.Context, id string, life erasure.AccountGeneration, n ledger.Notice) error {
+func (c *Catalog) NoteSpendLimit(
+	ctx context.Context, id string, generation erasure.AccountGeneration, n ledger.Notice,
+) error {
 	return c.update(ctx, id, func(tx *txn) error {
 		var t erasure.Tombstone
-		if _, err := tx.get(TombstoneOf(id), &t); err != nil || life.EndedBy(t) {
+		if _, err := tx.get(TombstoneOf(id), &t); err != nil || generation.EndedBy(t) {
 			return err
 		}
 		_, err := tx.updateAccount(id, func(a *account.Account) error {
-			if a.CreatedAt.IsZero() { // so its cycles have been calendar months, and a new one would lift the limit
+			// With no record, its cycles have been calendar months. A cycle that began today would lift the limit.
+			if a.CreatedAt.IsZero() {
 				a.CreatedAt, _ = ledger.Quota{}.Span(ledger.DayOf(now()))
 			}
 			if n.IsNews(a.Notice) {
-				a.Notice, tx.events = n, append(tx.events, outbox.OfNotice(id, n))
+				a.Notice = n
+				tx.events = append(tx.events, outbox.OfNotice(id, n))
 			}
 			return nil
 		})

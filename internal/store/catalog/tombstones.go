@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"cmp"
 	"context"
 	"time"
 
@@ -9,7 +8,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
 
-// TombstoneOf locates an account's tombstone, which lies with the account.
+// TombstoneOf locates an account's tombstone, which is in the account's stripe.
 func TombstoneOf(account string) Ref {
 	return placed(tombstones, erasure.Digest(account)[:24], shard.StripeOf(account))
 }
@@ -23,16 +22,16 @@ func customerTombstone(id string) Ref {
 	return placed(tombstones, "stripe-"+erasure.Digest(id)[:24], shard.StripeOf(id))
 }
 
-// DecodeTombstone takes nil for none.
-func DecodeTombstone(mark string, value []byte) (t erasure.Tombstone, err error) {
+// DecodeTombstone returns the zero Tombstone for a nil value.
+func DecodeTombstone(name string, value []byte) (t erasure.Tombstone, err error) {
 	if value != nil {
-		err = decode(Doc{Ref{tombstones, mark}, value}, &t)
+		err = decode(Ref{tombstones, name}, value, &t)
 	}
 	return t, err
 }
 
-// unlessErasing fails while an account is being erased, and has the commit fail if that begins meanwhile.
-func (tx *txn) unlessErasing(account string) error {
+// failIfErasing fails while an account is being erased, and has the commit fail if that begins meanwhile.
+func (tx *txn) failIfErasing(account string) error {
 	var t erasure.Tombstone
 	r := TombstoneOf(account)
 	if _, err := tx.get(r, &t); err != nil {
@@ -55,8 +54,10 @@ type mention struct {
 
 // writeUnlessErased writes the mentions whose accounts have not been erased since. It looks again
 // afterwards, since an erasure that began in between may have come too early to find them.
-func (c *Catalog) writeUnlessErased(ctx context.Context, all []mention, write func(context.Context, []Doc) error) error {
-	kept, _, err := c.sift(ctx, all)
+func (c *Catalog) writeUnlessErased(
+	ctx context.Context, all []mention, write func(context.Context, []Doc) error,
+) error {
+	kept, _, err := c.splitByErasure(ctx, all)
 	if err != nil || len(kept) == 0 {
 		return err
 	}
@@ -67,11 +68,15 @@ func (c *Catalog) writeUnlessErased(ctx context.Context, all []mention, write fu
 	if err := write(ctx, docs); err != nil {
 		return err
 	}
-	_, erased, err := c.sift(ctx, kept)
-	return cmp.Or(err, c.purge(ctx, erased))
+	_, erased, err := c.splitByErasure(ctx, kept)
+	if err != nil {
+		return err
+	}
+	return c.purge(ctx, erased)
 }
 
-func (c *Catalog) sift(ctx context.Context, all []mention) (kept []mention, erased []Ref, err error) {
+// splitByErasure returns the mentions that are to be kept, and where the mentions of erased accounts are.
+func (c *Catalog) splitByErasure(ctx context.Context, all []mention) (kept []mention, erased []Ref, err error) {
 	for _, m := range all {
 		if m.account != "" {
 			account, err := c.AccountByID(ctx, m.account)

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,7 +16,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// maxTries bounds how often an update starts over because another got in first.
+// maxTries bounds how often an update starts over because another update got in first.
 const maxTries = 30
 
 var errContended = errors.New("the record is being changed by too many others at once")
@@ -30,7 +29,7 @@ type txn struct {
 	plans   *plan.Set
 	read    map[Ref][]byte
 	writes  []Write
-	// assertions are made with the writes of the last stripe, which must be theirs.
+	// assertions are made with the writes of the last stripe, and must be of that stripe.
 	assertions []Write
 	events     []outbox.Draft
 }
@@ -42,31 +41,43 @@ func (tx *txn) get(r Ref, v any) (bool, error) {
 		return false, err
 	}
 	tx.read[r] = values[0]
-	return true, decode(Doc{r, values[0]}, v)
+	return true, decode(r, values[0], v)
 }
 
-func (tx *txn) put(r Ref, v any) error {
-	value, err := json.Marshal(v)
-	if err == nil && !bytes.Equal(value, tx.read[r]) {
-		tx.writes = append(tx.writes, Write{r, tx.read[r], value})
+// mustGet is get, but returns storeerr.ErrNotFound if there is no document.
+func (tx *txn) mustGet(r Ref, v any) error {
+	found, err := tx.get(r, v)
+	if err == nil && !found {
+		return storeerr.ErrNotFound
 	}
 	return err
 }
 
+// put writes a document, unless it is as it was read.
+func (tx *txn) put(r Ref, v any) error {
+	value, err := json.Marshal(v)
+	if err != nil {
+		return err
+	}
+	if !bytes.Equal(value, tx.read[r]) {
+		tx.writes = append(tx.writes, Write{Ref: r, Old: tx.read[r], New: value})
+	}
+	return nil
+}
+
 // delete returns storeerr.ErrNotFound if there is no document.
 func (tx *txn) delete(r Ref) error {
-	switch found, err := tx.get(r, new(json.RawMessage)); {
-	case err != nil:
+	if err := tx.mustGet(r, new(json.RawMessage)); err != nil {
 		return err
-	case !found:
-		return storeerr.ErrNotFound
 	}
 	tx.remove(r)
 	return nil
 }
 
 // assert has the commit fail if a document that has been read, and is not written, has changed.
-func (tx *txn) assert(r Ref) { tx.assertions = append(tx.assertions, Write{r, tx.read[r], tx.read[r]}) }
+func (tx *txn) assert(r Ref) {
+	tx.assertions = append(tx.assertions, Write{Ref: r, Old: tx.read[r], New: tx.read[r]})
+}
 
 // remove deletes a document that has been read.
 func (tx *txn) remove(r Ref) { tx.writes = append(tx.writes, Write{Ref: r, Old: tx.read[r]}) }
@@ -85,17 +96,22 @@ func (c *Catalog) update(ctx context.Context, owner string, change func(*txn) er
 	}
 	for try := range maxTries {
 		tx := &txn{ctx: ctx, backend: c.backend, plans: c.plans.Load(), read: make(map[Ref][]byte)}
-		switch err := change(tx); {
-		case errors.Is(err, storeerr.ErrNotFound), err == nil && len(tx.writes) == 0:
-			// An earlier try may have made the change, or the deletion, and failed before that was durable.
-			return cmp.Or(c.backend.Confirm(ctx, owner), err)
-		case err != nil:
+		err := change(tx)
+		if err != nil && !errors.Is(err, storeerr.ErrNotFound) {
 			return err
 		}
-		switch done, err := c.swap(ctx, tx); {
-		case err != nil:
+		if err != nil || len(tx.writes) == 0 {
+			// An earlier try may have made the change, or the deletion, and failed before that was durable.
+			if confirmErr := c.backend.Confirm(ctx, owner); confirmErr != nil {
+				return confirmErr
+			}
 			return err
-		case done:
+		}
+		done, err := c.swap(ctx, tx)
+		if err != nil {
+			return err
+		}
+		if done {
 			audit.Committed(ctx)
 			return nil
 		}

@@ -24,8 +24,8 @@ type uses struct {
 		mu   sync.Mutex
 		last map[auth.Hash]use
 	}
-	// recent spares a key that has been noted this minute from being noted again. Each
-	// place has the start of some key's hash, mixed with that minute.
+	// recent keeps a busy key from taking its shard's lock for each request, and from being saved
+	// twice in a minute. Keys can share a slot, which holds the fingerprint of the last that was noted.
 	recent [1 << 13]atomic.Uint64
 }
 
@@ -37,8 +37,10 @@ type use struct {
 // NoteKeyUse implements auth.Lookup.
 func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
 	minute := now.Unix() / 60
-	recent, mark := &c.uses.recent[int(binary.BigEndian.Uint16(k.Hash[8:]))%len(c.uses.recent)], binary.BigEndian.Uint64(k.Hash[:])^uint64(minute)
-	if recent.Load() == mark {
+	fingerprint := binary.BigEndian.Uint64(k.Hash[:]) ^ uint64(minute)
+	slot := int(binary.BigEndian.Uint16(k.Hash[8:])) % len(c.uses.recent)
+	recent := &c.uses.recent[slot]
+	if recent.Load() == fingerprint {
 		return
 	}
 	sh := &c.uses.shards[k.Hash[0]%useShards]
@@ -48,13 +50,13 @@ func (c *Catalog) NoteKeyUse(k *auth.Key, now time.Time) {
 		sh.last = make(map[auth.Hash]use)
 	}
 	if len(sh.last) < cacheSize/useShards {
-		sh.last[k.Hash] = use{k, now}
-		recent.Store(mark)
+		sh.last[k.Hash] = use{key: k, at: now}
+		recent.Store(fingerprint)
 	}
 }
 
 // SaveKeyUses stores the key uses that have been noted. They are only a guide, so
-// those that cannot be stored are dropped.
+// uses that cannot be stored are dropped.
 func (c *Catalog) SaveKeyUses(ctx context.Context) {
 	var mentions []mention
 	for i := range c.uses.shards {
@@ -65,7 +67,7 @@ func (c *Catalog) SaveKeyUses(ctx context.Context) {
 		sh.mu.Unlock()
 		for _, u := range last {
 			doc := Doc{ref(keyUses, u.key.Account, u.key.ID), strconv.AppendInt(nil, u.at.Unix()/60, 10)}
-			mentions = append(mentions, mention{doc, u.key.Account, u.at})
+			mentions = append(mentions, mention{Doc: doc, account: u.key.Account, at: u.at})
 		}
 	}
 	for batch := range slices.Chunk(mentions, saveBatch) {

@@ -93,7 +93,7 @@ func readLedger(v *view, account string) (*backup.Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	book.NoteBacklog(backlog)
+	book.NoteBacklog(backlog, time.Now())
 	return book, nil
 }
 

@@ -256,7 +256,7 @@ func parseLedger(fields map[string]string) (*backup.Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	book.NoteBacklog(backlog)
+	book.NoteBacklog(backlog, time.Now())
 	return book, nil
 }
 
