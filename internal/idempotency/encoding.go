@@ -1,122 +1,36 @@
 package idempotency
 
 import (
-	"encoding/binary"
+	"bytes"
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/fxamacker/cbor/v2"
 )
 
-// Operations and responses are stored as CBOR, with texts as byte strings: a header or a
-// path need not be UTF-8. Every keyed request writes one of each, so that is done here, at
-// a quarter of the library's cost. It must give what the library would, by the fields' tags.
-var decoding, _ = cbor.DecOptions{ByteStringToString: cbor.ByteStringToStringAllowed}.DecMode()
-
-// CBOR's major types, and its simple values.
-const (
-	cborUint, cborNegative, cborBytes, cborArray, cborMap = 0 << 5, 1 << 5, 2 << 5, 4 << 5, 5 << 5
-	cborFalse, cborTrue, cborNull                         = 0xf4, 0xf5, 0xf6
+// Operations and responses are stored as CBOR, with texts as byte strings: a header or a path need
+// not be UTF-8. The options are valid, so neither mode can fail to be made.
+var (
+	encoding, _ = cbor.EncOptions{String: cbor.StringToByteString}.UserBufferEncMode()
+	decoding, _ = cbor.DecOptions{ByteStringToString: cbor.ByteStringToStringAllowed}.DecMode()
 )
 
-func appendHead(b []byte, major byte, n uint64) []byte {
-	switch {
-	case n < 24:
-		return append(b, major|byte(n))
-	case n <= math.MaxUint8:
-		return append(b, major|24, byte(n))
-	case n <= math.MaxUint16:
-		return binary.BigEndian.AppendUint16(append(b, major|25), uint16(n))
-	case n <= math.MaxUint32:
-		return binary.BigEndian.AppendUint32(append(b, major|26), uint32(n))
-	default:
-		return binary.BigEndian.AppendUint64(append(b, major|27), n)
-	}
-}
-
-func appendInt(b []byte, n int64) []byte {
-	if n < 0 {
-		return appendHead(b, cborNegative, uint64(-1-n))
-	}
-	return appendHead(b, cborUint, uint64(n))
-}
-
-func appendBytes[T ~string | ~[]byte](b []byte, s T) []byte {
-	return append(appendHead(b, cborBytes, uint64(len(s))), s...)
-}
-
-// member appends the key of a member to a map that has fewer than 24, and starts b.
-func member(b []byte, key byte) []byte {
-	b[0]++
-	return append(b, key)
-}
+// usualOverhead is about how much a stored operation takes, or a stored response besides its texts.
+const usualOverhead = 320
 
 // Encode returns the stored form of op.
-func (op *Operation) Encode() []byte {
-	b := append(make([]byte, 0, 108+len(op.KeyID)+len(op.Account)+len(op.Key)+len(op.Method)+len(op.Path)+len(op.RequestID)), cborMap)
-	b = appendBytes(appendBytes(append(member(b, 1), cborArray|2), op.Fingerprint.Target[:]), op.Fingerprint.Content[:])
-	if op.Account != "" {
-		b = appendBytes(member(b, 2), op.Account)
-	}
-	b = appendBytes(member(b, 3), op.Key)
-	b = appendBytes(member(b, 4), op.Method)
-	b = appendBytes(member(b, 5), op.Path)
-	b = appendBytes(member(b, 6), op.RequestID)
-	if b = appendInt(member(b, 7), op.StartedAt); op.KeyID != "" {
-		b = appendBytes(member(b, 8), op.KeyID)
-	}
-	if op.Charged != 0 {
-		b = appendInt(member(b, 9), op.Charged)
-	}
-	if op.Owner != "" {
-		b = appendBytes(member(b, 10), op.Owner)
-	}
-	return b
-}
+func (op *Operation) Encode() []byte { return encode(op, usualOverhead) }
 
 // Encode returns the stored form of resp.
-func (resp *Response) Encode() []byte {
-	const usualField = 48
-	b := append(make([]byte, 0, 16+len(resp.Body)+usualField*len(resp.Header)), cborMap)
-	b = appendInt(member(b, 1), int64(resp.Status))
-	if resp.Omitted {
-		b = append(member(b, 2), cborTrue)
-	}
-	if len(resp.Header) > 0 {
-		b = appendFields(member(b, 3), resp.Header)
-	}
-	if len(resp.Body) > 0 {
-		b = appendBytes(member(b, 4), resp.Body)
-	}
-	if len(resp.Trailer) > 0 {
-		b = appendFields(member(b, 5), resp.Trailer)
-	}
-	if resp.Failure != nil {
-		b = appendBytes(member(b, 6), *resp.Failure)
-	}
-	if resp.Redirect != nil {
-		b = appendBytes(member(b, 7), resp.Redirect[:])
-	}
-	return b
-}
+func (resp *Response) Encode() []byte { return encode(resp, usualOverhead+int(resp.length())) }
 
-func appendFields(b []byte, fields []Field) []byte {
-	b = appendHead(b, cborArray, uint64(len(fields)))
-	for _, f := range fields {
-		if b = append(appendBytes(append(b, cborArray|3), f.Name), cborFalse); f.Replace {
-			b[len(b)-1] = cborTrue
-		}
-		if f.Values == nil {
-			b = append(b, cborNull)
-			continue
-		}
-		b = appendHead(b, cborArray, uint64(len(f.Values)))
-		for _, value := range f.Values {
-			b = appendBytes(b, value)
-		}
+// encode starts with room for size bytes, so that a large body is copied only once.
+func encode(v any, size int) []byte {
+	buffer := bytes.NewBuffer(make([]byte, 0, size))
+	if err := encoding.MarshalToBuffer(v, buffer); err != nil {
+		panic(err) // CBOR can hold every value of these types
 	}
-	return b
+	return buffer.Bytes()
 }
 
 // DecodeRecord puts a record together from its stored parts, and keeps no

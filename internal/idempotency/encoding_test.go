@@ -1,17 +1,16 @@
 package idempotency
 
 import (
+	"encoding/hex"
 	"math/rand/v2"
 	"reflect"
 	"strings"
 	"testing"
 
-	"github.com/fxamacker/cbor/v2"
-
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// fill gives every field a random value, so a field that is added and not encoded fails the test.
+// fill gives every field a random value.
 func fill(v reflect.Value, rng *rand.Rand) {
 	length := []int{0, 1, 3, 23, 24, 255, 256, 70_000}[rng.IntN(8)]
 	switch v.Kind() {
@@ -42,20 +41,38 @@ func fill(v reflect.Value, rng *rand.Rand) {
 	}
 }
 
-func TestEncodingIsTheLibrarys(t *testing.T) {
+func TestEncodingIsTheReleasedFormat(t *testing.T) {
 	t.Parallel()
-	library, err := cbor.EncOptions{String: cbor.StringToByteString}.EncMode()
-	testrig.Must(t, err)
-	rng := rand.New(rand.NewPCG(1, 2))
-	for range 300 {
-		for _, v := range []interface{ Encode() []byte }{new(Operation), new(Response)} {
-			fill(reflect.ValueOf(v).Elem(), rng)
-			want, err := library.Marshal(v)
-			testrig.Must(t, err)
-			if got := v.Encode(); string(got) != string(want) {
-				t.Fatalf("got %.200x, want %.200x", got, want)
-			}
-		}
+	zeroDigest := "5820" + strings.Repeat("00", 32)
+	for _, tc := range []struct {
+		value interface{ Encode() []byte }
+		want  string
+	}{
+		{
+			&Operation{},
+			"a6 0182" + zeroDigest + zeroDigest + " 0340 0440 0540 0640 0700",
+		},
+		{
+			&Operation{
+				Account: "a", Key: "k\xff", Method: "POST", Path: "/", RequestID: "r", StartedAt: 1000,
+				KeyID: "i", Charged: 2, Owner: "o",
+			},
+			"aa 0182" + zeroDigest + zeroDigest +
+				" 024161 03426bff 0444504f5354 05412f 064172 071903e8 084169 0902 0a416f",
+		},
+		{
+			&Response{Status: 204},
+			"a1 0118cc",
+		},
+		{
+			&Response{
+				Status: 200, Omitted: true, Header: []Field{{Name: "A", Values: []string{"b"}}}, Body: []byte("x"),
+				Trailer: []Field{{Name: "T", Replace: true}}, Failure: new("f"), Redirect: new(Digest),
+			},
+			"a7 0118c8 02f5 0381834141f4814162 044178 0581834154f5f6 064166 07" + zeroDigest,
+		},
+	} {
+		testrig.Equal(t, "the encoding", hex.EncodeToString(tc.value.Encode()), strings.ReplaceAll(tc.want, " ", ""))
 	}
 }
 

@@ -17,6 +17,9 @@ import (
 // sorting. A body with more is compared as bytes.
 const maxFields = 1 << 16
 
+// usualTextLength is room for what most digests are made of.
+const usualTextLength = 256
+
 // Fingerprint tells whether two requests ask for the same thing.
 type Fingerprint struct {
 	_ struct{} `cbor:",toarray"`
@@ -43,30 +46,33 @@ type Request struct {
 // bytes are compared instead: the worst result is then a refusal, never the
 // replay of another request's response.
 func (r Request) Fingerprint() Fingerprint {
-	var buf [256]byte
-	f := Fingerprint{Target: r.target()}
+	return Fingerprint{Target: r.target(), Content: r.content()}
+}
 
+func (r Request) target() Digest {
+	text := make([]byte, 0, usualTextLength)
+	text = appendText(text, r.Method)
+	text = appendText(text, strings.ToLower(r.Host))
+	text = appendText(text, r.URI)
+	return sha256.Sum256(text)
+}
+
+func (r Request) content() Digest {
 	kind, body, ok := r.canonical()
 	if !ok {
 		kind, body = "bytes "+r.ContentType, r.Body
 	}
-	digest := sha256.Sum256(body)
-	f.Content = sha256.Sum256(append(appendText(appendText(buf[:0], kind), r.ContentEncoding), digest[:]...))
-	return f
-}
-
-func (r Request) target() Digest {
-	var buf [256]byte
-	return sha256.Sum256(appendText(appendText(appendText(buf[:0], r.Method), strings.ToLower(r.Host)), r.URI))
+	bodyDigest := sha256.Sum256(body)
+	text := make([]byte, 0, usualTextLength)
+	text = appendText(text, kind)
+	text = appendText(text, r.ContentEncoding)
+	text = append(text, bodyDigest[:]...)
+	return sha256.Sum256(text)
 }
 
 // canonical returns r's media type and body in a form that is the same for all
 // requests of the same meaning.
 func (r Request) canonical() (kind string, body []byte, ok bool) {
-	if r.ContentType == "application/json" && r.ContentEncoding == "" { // which is most of them
-		body, ok = canonicalJSON(r.Body)
-		return "parsed application/json", body, ok
-	}
 	mediaType, params, err := mime.ParseMediaType(r.ContentType)
 	if err != nil || r.ContentEncoding != "" {
 		return "", nil, false
@@ -119,7 +125,7 @@ func canonicalForm(body string) ([]byte, bool) {
 		if nameErr != nil || valueErr != nil {
 			return nil, false
 		}
-		field := formField{name, value, hasValue}
+		field := formField{name: name, value: value, hasValue: hasValue}
 		if strings.Contains(name, "[]") || name == field.root() {
 			lists[field.root()] = true
 		}

@@ -18,7 +18,9 @@ const (
 )
 
 func same(contentType, a, b string) bool {
-	return Request{ContentType: contentType, Body: []byte(a)}.Fingerprint() == Request{ContentType: contentType, Body: []byte(b)}.Fingerprint()
+	first := Request{ContentType: contentType, Body: []byte(a)}
+	second := Request{ContentType: contentType, Body: []byte(b)}
+	return first.Fingerprint() == second.Fingerprint()
 }
 
 func nested(depth int, inner string) string {
@@ -75,10 +77,14 @@ func TestMediaTypeCounts(t *testing.T) {
 	digest := func(contentType, encoding string) Fingerprint {
 		return Request{ContentType: contentType, ContentEncoding: encoding, Body: []byte("1")}.Fingerprint()
 	}
-	if digest(typeJSON, "") != digest("Application/JSON; charset=UTF-8", "") {
+	respelled := digest("Application/JSON; charset=UTF-8", "")
+	if digest(typeJSON, "") != respelled {
 		t.Error("the spelling of a media type counts")
 	}
-	for _, other := range [][2]string{{"text/plain"}, {""}, {typeJSON + "; charset=utf-16"}, {typeJSON + "; version=2"}, {typeJSON, "gzip"}} {
+	others := [][2]string{
+		{"text/plain"}, {""}, {typeJSON + "; charset=utf-16"}, {typeJSON + "; version=2"}, {typeJSON, "gzip"},
+	}
+	for _, other := range others {
 		if digest(typeJSON, "") == digest(other[0], other[1]) {
 			t.Errorf("%q passes for plain JSON", other)
 		}
@@ -91,7 +97,8 @@ func multipartRequest(boundary, body string) Request {
 }
 
 func TestMultipartIsComparedWithoutItsBoundary(t *testing.T) {
-	const body = "--BOUNDARY\nContent-Disposition: form-data; name=a\n\n1\n--BOUNDARY\nContent-Disposition: form-data; name=b\n\n2\n--BOUNDARY--\n"
+	const body = "--BOUNDARY\nContent-Disposition: form-data; name=a\n\n1\n" +
+		"--BOUNDARY\nContent-Disposition: form-data; name=b\n\n2\n--BOUNDARY--\n"
 	want := multipartRequest("one", body).Fingerprint()
 	if multipartRequest("another", body).Fingerprint() != want {
 		t.Error("the boundary counts")
@@ -137,14 +144,19 @@ func FuzzFingerprint(f *testing.F) {
 	f.Fuzz(func(t *testing.T, a, b string) {
 		checkSharedFingerprint(t, typeJSON, a, b)
 		checkSharedFingerprint(t, typeForm, a, b)
-		if a != b && multipartRequest("b", "--b\n\n"+a+"\n--b--").Fingerprint() == multipartRequest("b", "--b\n\n"+b+"\n--b--").Fingerprint() &&
-			!strings.Contains(a+b, "--b") && !strings.Contains(a+b, "BOUNDARY") {
+		asPart := func(content string) Fingerprint {
+			return multipartRequest("b", "--b\n\n"+content+"\n--b--").Fingerprint()
+		}
+		if a != b && asPart(a) == asPart(b) && !strings.Contains(a+b, "--b") && !strings.Contains(a+b, "BOUNDARY") {
 			t.Fatalf("parts %q and %q share a fingerprint", a, b)
 		}
 		// The other way round: white space never counts in JSON that is understood.
 		var indented bytes.Buffer
-		if _, understood := canonicalJSON([]byte(a)); understood && utf8.ValidString(a) && json.Indent(&indented, []byte(a), " ", "\t") == nil &&
-			!same(typeJSON, a, indented.String()) {
+		_, understood := canonicalJSON([]byte(a))
+		if !understood || !utf8.ValidString(a) || json.Indent(&indented, []byte(a), " ", "\t") != nil {
+			return
+		}
+		if !same(typeJSON, a, indented.String()) {
 			t.Fatalf("%q does not match itself, indented", a)
 		}
 	})
@@ -162,7 +174,8 @@ func TestSmallBodiesShareAFingerprintOnlyIfTheyMeanTheSame(t *testing.T) {
 			return atoms[rng.IntN(len(atoms))]
 		}
 		for i := range items {
-			if items[i] = value(depth - 1); kind == 2 {
+			items[i] = value(depth - 1)
+			if kind == 2 {
 				items[i] = atoms[2+rng.IntN(6)] + ":" + items[i]
 			}
 		}

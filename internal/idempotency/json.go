@@ -60,20 +60,23 @@ func (w *jsonWalker) value(depth int) bool {
 		if n < 0 {
 			n = len(w.in)
 		}
-		w.out = append(append(w.out, w.in[:n]...), ',')
+		w.out = append(w.out, w.in[:n]...)
+		w.out = append(w.out, ',')
 		w.in = w.in[n:]
 	}
 	return true
 }
 
 func (w *jsonWalker) array(depth int) bool {
-	w.in, w.out = w.in[1:], append(w.out, '[')
+	w.in = w.in[1:]
+	w.out = append(w.out, '[')
 	for w.peek() != ']' {
 		if !w.value(depth) {
 			return false
 		}
 	}
-	w.in, w.out = w.in[1:], append(w.out, ']')
+	w.in = w.in[1:]
+	w.out = append(w.out, ']')
 	return true
 }
 
@@ -101,13 +104,17 @@ func (w *jsonWalker) object(depth int) bool {
 		}
 		sorted = append(sorted, w.out[m.start:m.end]...)
 	}
+	w.out = w.out[:start]
 	if len(sorted) <= sha256.Size {
-		w.out = append(append(append(w.out[:start], '{'), sorted...), '}')
+		w.out = append(w.out, '{')
+		w.out = append(w.out, sorted...)
+		w.out = append(w.out, '}')
 		return true
 	}
-	// A digest stands in for a long object, so that each enclosing one does not copy it again.
+	// A digest stands in for a long object, so that each enclosing object does not copy it again.
 	digest := sha256.Sum256(sorted)
-	w.out = append(append(w.out[:start], '#'), digest[:]...)
+	w.out = append(w.out, '#')
+	w.out = append(w.out, digest[:]...)
 	return true
 }
 
@@ -116,7 +123,8 @@ func (w *jsonWalker) text() []byte {
 	end, escaped := 1, false
 	for ; w.in[end] != '"'; end++ {
 		if w.in[end] == '\\' {
-			end, escaped = end+1, true
+			end++
+			escaped = true
 		}
 	}
 	quoted := w.in[:end+1]
@@ -137,8 +145,10 @@ func (w *jsonWalker) text() []byte {
 	return text
 }
 
+// fold gives one form to names that differ only in letter case.
 func fold(name []byte) []byte {
-	if !slices.ContainsFunc(name, func(c byte) bool { return 'A' <= c && c <= 'Z' || c >= utf8.RuneSelf }) {
+	mayChange := func(c byte) bool { return ('A' <= c && c <= 'Z') || c >= utf8.RuneSelf }
+	if !slices.ContainsFunc(name, mayChange) {
 		return name
 	}
 	return bytes.ToLower(bytes.ToUpper(name))

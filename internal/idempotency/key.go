@@ -57,14 +57,14 @@ func ParseKey(value string) (string, error) {
 func unquote(s string) (string, bool) {
 	var key strings.Builder
 	for i := 0; i < len(s); i++ {
-		switch {
-		case s[i] == '"':
+		if s[i] == '"' {
 			return key.String(), i == len(s)-1
-		case s[i] != '\\':
-		case i+1 < len(s) && (s[i+1] == '"' || s[i+1] == '\\'):
+		}
+		if s[i] == '\\' {
 			i++
-		default:
-			return "", false
+			if i == len(s) || (s[i] != '"' && s[i] != '\\') {
+				return "", false
+			}
 		}
 		key.WriteByte(s[i])
 	}

@@ -11,7 +11,8 @@ var keys = map[string]string{
 	`abc`: "abc", `"abc"`: "abc", `a"b\c`: `a"b\c`, `"a\"b\\c"`: `a"b\c`, `a b`: "a b", `{env.HOME}`: "{env.HOME}",
 	strings.Repeat("k", 255): strings.Repeat("k", 255), `"` + strings.Repeat("k", 255) + `"`: strings.Repeat("k", 255),
 
-	``: "", `""`: "", `" "`: "", `"abc`: "", `"a"b"`: "", `"a\b"`: "", `"a\`: "", "é": "", "a\tb": "", strings.Repeat("k", 256): "",
+	``: "", `""`: "", `" "`: "", `"abc`: "", `"a"b"`: "", `"a\b"`: "", `"a\`: "", "é": "", "a\tb": "",
+	strings.Repeat("k", 256): "",
 }
 
 func TestParseKey(t *testing.T) {

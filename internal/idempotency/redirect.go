@@ -11,7 +11,7 @@ import (
 )
 
 // A client that follows a 307 or 308 sends the same key to another URL. Each hop is an
-// operation of its own, whose ID follows from that of the redirect before it. So a key
+// operation of its own, whose ID follows from the ID of the redirect before it. So a key
 // has one chain of records, and only the end of the chain can be run.
 
 // maxHops bounds the redirects that one key is followed through.
@@ -20,7 +20,8 @@ const maxHops = 10
 // RedirectTarget returns the Target of the request that a response asks for in place of
 // r, or nil if it does not ask for the same request elsewhere.
 func (r Request) RedirectTarget(status int, location string) *Digest {
-	if status != http.StatusTemporaryRedirect && status != http.StatusPermanentRedirect || location == "" {
+	repeatsRequest := status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect
+	if !repeatsRequest || location == "" {
 		return nil
 	}
 	from, err := url.ParseRequestURI(r.URI)
@@ -31,7 +32,8 @@ func (r Request) RedirectTarget(status int, location string) *Digest {
 	if err != nil {
 		return nil
 	}
-	if r.URI = to.RequestURI(); to.Host != "" {
+	r.URI = to.RequestURI()
+	if to.Host != "" {
 		r.Host = to.Hostname()
 	}
 	return new(r.target())
@@ -65,7 +67,7 @@ func (a *Attempt) followRedirects(ctx context.Context, first *Record) (*Record, 
 		switch {
 		case err != nil && !errors.Is(err, ErrNoOperation):
 			return nil, err
-		case *rec.Response.Redirect == asked.Target && (next != nil || a.mayStartHop(first)):
+		case *rec.Response.Redirect == asked.Target && (next != nil || a.mayStartHop(first, time.Now())):
 			a.claim.ID = rec.nextHop()
 			return a.tryClaim(ctx)
 		case next == nil:
@@ -77,7 +79,9 @@ func (a *Attempt) followRedirects(ctx context.Context, first *Record) (*Record, 
 }
 
 // mayStartHop reports whether the attempt's request may be run as a new hop after first.
-func (a *Attempt) mayStartHop(first *Record) bool {
-	return time.Since(time.UnixMilli(first.Operation.StartedAt)) < a.policy.TTL &&
-		(a.policy.ForgiveContent || first.Operation.Fingerprint.Content == a.claim.Operation.Fingerprint.Content)
+func (a *Attempt) mayStartHop(first *Record, now time.Time) bool {
+	if now.Sub(time.UnixMilli(first.Operation.StartedAt)) >= a.policy.TTL {
+		return false
+	}
+	return a.policy.ForgiveContent || first.Operation.Fingerprint.Content == a.claim.Operation.Fingerprint.Content
 }

@@ -40,7 +40,7 @@ func (resp *Response) Replay(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-// GuessNoContentType stops the server from guessing one, which it does or not by
+// GuessNoContentType stops the server from guessing a content type, which it does or not by
 // how the body happens to be flushed.
 func GuessNoContentType(h http.Header) {
 	if _, ok := h["Content-Type"]; !ok {

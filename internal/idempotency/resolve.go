@@ -14,7 +14,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// isOurs reports whether this process has an attempt at an operation. The store takes one whose
+// isOurs reports whether this process has an attempt at an operation. The store takes an operation whose
 // lease lapsed in an outage for unknown, though we may be about to settle it.
 func (k *Keeper) isOurs(id ID) bool {
 	k.mu.Lock()
@@ -43,7 +43,9 @@ func (k *Keeper) Resolve(ctx context.Context, rec *Record, s Settlement) error {
 }
 
 // framing are the headers that told how a response was sent, and would be wrong of its replay.
-var framing = []string{"Connection", "Content-Encoding", "Content-Length", "Keep-Alive", "Trailer", "Transfer-Encoding", "Upgrade"}
+var framing = []string{
+	"Connection", "Content-Encoding", "Content-Length", "Keep-Alive", "Trailer", "Transfer-Encoding", "Upgrade",
+}
 
 // Compose returns a response that an operator has written.
 func Compose(status int, given map[string][]string, body string) (*Response, error) {
@@ -65,12 +67,12 @@ func Compose(status int, given map[string][]string, body string) (*Response, err
 	if header["Set-Cookie"] != nil {
 		return nil, errors.New("a replay never sets a cookie: leave Set-Cookie out")
 	}
-	switch {
-	case body == "" || header["Content-Type"] != nil:
-	case json.Valid([]byte(body)):
-		header.Set("Content-Type", "application/json")
-	default:
+	if body != "" && header["Content-Type"] == nil {
 		header.Set("Content-Type", "text/plain; charset=utf-8")
+		if json.Valid([]byte(body)) {
+			header.Set("Content-Type", "application/json")
+		}
 	}
-	return &Response{Status: status, Body: []byte(body), Header: Changes(nil, header, func(name string) bool { return slices.Contains(framing, name) })}, nil
+	isFraming := func(name string) bool { return slices.Contains(framing, name) }
+	return &Response{Status: status, Body: []byte(body), Header: Changes(nil, header, isFraming)}, nil
 }

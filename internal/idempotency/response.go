@@ -11,7 +11,7 @@ type Response struct {
 	// Omitted says that only the status was kept.
 	Omitted bool `cbor:"2,keyasint,omitempty"`
 	// Header holds what the handlers after ours did to the header, and not what
-	// those before did, which they do again for each retry.
+	// the handlers before ours did, which they do again for each retry.
 	Header  []Field `cbor:"3,keyasint,omitempty"`
 	Body    []byte  `cbor:"4,keyasint,omitempty"`
 	Trailer []Field `cbor:"5,keyasint,omitempty"`
@@ -33,20 +33,17 @@ type Field struct {
 
 // Changes returns the fields that turn before into after.
 func Changes(before, after http.Header, skip func(name string) bool) []Field {
-	fields, all := make([]Field, 0, len(after)), make([]string, 0, len(after))
-	clone := func(values []string) []string {
-		all = append(all, values...)
-		return slices.Clip(all[len(all)-len(values):])
-	}
+	fields := make([]Field, 0, len(after))
 	for name, values := range after {
 		old := before[name]
-		switch {
-		case skip(name) || slices.Equal(old, values):
-		case len(old) < len(values) && slices.Equal(old, values[:len(old)]):
-			fields = append(fields, Field{Name: name, Values: clone(values[len(old):])})
-		default:
-			fields = append(fields, Field{Name: name, Replace: true, Values: clone(values)})
+		if skip(name) || slices.Equal(old, values) {
+			continue
 		}
+		onlyAdds := len(old) < len(values) && slices.Equal(old, values[:len(old)])
+		if onlyAdds {
+			values = values[len(old):]
+		}
+		fields = append(fields, Field{Name: name, Replace: !onlyAdds, Values: append([]string{}, values...)})
 	}
 	for name := range before {
 		if _, kept := after[name]; !kept && !skip(name) {

@@ -24,8 +24,14 @@ func Counted(operation []byte, responseLength int, expires time.Time) room.Recor
 	return room.Record{Owner: owner, Account: account, Length: len(operation) + responseLength, Expires: expires}
 }
 
-// ownersOf returns the Account and the Owner of an encoded Operation. The embedded store reads every record's
-// as it starts, so this skips the other members, at a tenth of the library's cost. It stops at any damage.
+// CBOR's major types of byte strings and of arrays.
+const (
+	cborBytes = 2 << 5
+	cborArray = 4 << 5
+)
+
+// ownersOf returns the Account and the Owner of an encoded Operation, and stops at any damage. The embedded
+// store reads them from every record as it starts, which would take ten times as long with the library.
 func ownersOf(b []byte) (account, owner string) {
 	const accountKey, ownerKey = 2, 10
 	_, members, b := cutHead(b)
@@ -43,12 +49,16 @@ func ownersOf(b []byte) (account, owner string) {
 	return account, owner
 }
 
-// cutHead reads what appendHead wrote. It returns no rest if b is cut short.
+// cutHead reads the head of a CBOR value: its major type, and a number or a length. It returns no rest if
+// b is cut short.
 func cutHead(b []byte) (major byte, n uint64, rest []byte) {
 	if len(b) == 0 {
 		return 0, 0, nil
 	}
-	major, n, b = b[0]&^31, uint64(b[0]&31), b[1:]
+	// The low five bits are the number itself, or from 24 on say how many bytes it takes.
+	major = b[0] &^ 31
+	n = uint64(b[0] & 31)
+	b = b[1:]
 	if n < 24 {
 		return major, n, b
 	}
@@ -67,13 +77,15 @@ func cutValue(b []byte) (text, rest []byte) {
 		var major byte
 		var n uint64
 		major, n, b = cutHead(b)
-		switch {
-		case major != cborBytes && major != cborArray:
-		case n > uint64(len(b)):
+		if major != cborBytes && major != cborArray {
+			continue
+		}
+		if n > uint64(len(b)) {
 			return nil, nil
-		case major == cborArray:
+		}
+		if major == cborArray {
 			left += n
-		default:
+		} else {
 			text, b = b[:n], b[n:]
 		}
 	}
@@ -86,7 +98,7 @@ func (resp *Response) withoutBody() *Response {
 }
 
 // DropBody returns an encoded Response with only its status left. It reports false
-// for one that has no body, which goes on being replayed, or that is damaged.
+// for a response that has no body, which goes on being replayed, or that is damaged.
 func DropBody(response []byte) ([]byte, bool) {
 	var resp Response
 	if decoding.Unmarshal(response, &resp) != nil || len(resp.Body) == 0 {

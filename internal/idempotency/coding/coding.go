@@ -53,7 +53,8 @@ func NewReader(name string, r io.Reader) (io.ReadCloser, error) {
 
 // Forget removes the headers that describe a body's bytes, which are about to change.
 func Forget(h http.Header) {
-	for _, name := range []string{"Content-Encoding", "Content-Length", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
+	names := []string{"Content-Encoding", "Content-Length", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"}
+	for _, name := range names {
 		delete(h, name)
 	}
 	if etag := h.Get("Etag"); strings.HasPrefix(etag, `"`) {
@@ -65,7 +66,7 @@ func Forget(h http.Header) {
 type Decoder struct {
 	input []byte
 	ended bool
-	// next runs the decoding as a coroutine, until that has some output, or with none, until it needs more input.
+	// next runs the decoding, as a coroutine, until it has some output. It returns nil if it needs more input.
 	next func() ([]byte, bool)
 	stop func()
 }
@@ -74,31 +75,40 @@ type readerFunc func([]byte) (int, error)
 
 func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 
-// NewDecoder returns one for a coding.
+// NewDecoder returns a decoder for a coding.
 func NewDecoder(name string) *Decoder {
 	d := new(Decoder)
-	d.next, d.stop = iter.Pull(func(yield func([]byte) bool) {
-		r, err := NewReader(name, readerFunc(func(p []byte) (int, error) {
-			for len(d.input) == 0 {
-				if d.ended || !yield(nil) {
-					return 0, io.EOF
-				}
+	d.next, d.stop = iter.Pull(func(yield func([]byte) bool) { d.run(name, yield) })
+	return d
+}
+
+// run is the coroutine. It yields each piece of output, and nil whenever it has used up its input.
+func (d *Decoder) run(name string, yield func([]byte) bool) {
+	input := readerFunc(func(p []byte) (int, error) {
+		for len(d.input) == 0 {
+			if d.ended || !yield(nil) {
+				return 0, io.EOF
 			}
-			n := copy(p, d.input)
-			d.input = d.input[n:]
-			return n, nil
-		}))
+		}
+		n := copy(p, d.input)
+		d.input = d.input[n:]
+		return n, nil
+	})
+	r, err := NewReader(name, input)
+	if err != nil {
+		return
+	}
+	defer r.Close()
+	out := make([]byte, 16<<10)
+	for {
+		n, err := r.Read(out)
+		if n > 0 && !yield(out[:n]) {
+			return
+		}
 		if err != nil {
 			return
 		}
-		defer r.Close()
-		for out, n := make([]byte, 16<<10), 0; err == nil; {
-			if n, err = r.Read(out); n > 0 && !yield(out[:n]) {
-				return
-			}
-		}
-	})
-	return d
+	}
 }
 
 // Decode gives all the output that follows from one more part. After damage it gives nothing.

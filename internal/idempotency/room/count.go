@@ -18,10 +18,10 @@ import (
 // Pool names the store's room to the operator.
 const Pool = "store"
 
-// MaxBound is the largest that a plan can have.
+// MaxBound is the largest max_stored that a plan can have.
 const MaxBound = 1 << 50
 
-// maxOwners is how many owners a sweep leaves in a count. Those who hold the least are forgotten.
+// maxOwners is how many owners a sweep leaves in a count. The owners who hold the least are forgotten.
 const maxOwners = 250_000
 
 // Fill is how full a store is, in bytes. Its Size is zero if no bound is known.
@@ -61,13 +61,15 @@ type Count struct {
 
 type holder struct {
 	held Holding
-	// running counts the owner's tickets on this node, and typical is a moving average of its responses' lengths.
-	running, typical int64
+	// running counts the owner's tickets on this node.
+	running int64
+	// typical is a moving average of its responses' lengths.
+	typical int64
 	// arriving is the length of its responses that are on their way to the store.
 	arriving int64
 }
 
-// holder needs mu.
+// holder returns an owner's entry, and makes it if there is none. The caller must hold mu.
 func (c *Count) holder(owner string) *holder {
 	h := c.owners[owner]
 	if h == nil {
@@ -85,7 +87,7 @@ func (c *Count) Add(r Record, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	h := c.holder(r.Owner)
-	h.held = h.held.from(now).With(r, now)
+	h.held = h.held.unexpired(now).With(r, now)
 }
 
 // Set replaces what an owner holds.
@@ -120,7 +122,7 @@ func (c *Count) Held(owner string, now time.Time) int64 {
 	return 0
 }
 
-// HeldBy returns the bytes that an account holds, with those of its publishable keys.
+// HeldBy returns the bytes that an account holds, including what its publishable keys hold.
 func (c *Count) HeldBy(account string, now time.Time) (bytes int64) {
 	for _, owner := range OwnersOf(account) {
 		bytes += c.Held(owner, now)
@@ -150,7 +152,7 @@ func (c *Count) Ranking(now time.Time) []Held {
 	all := make([]Held, 0, len(c.owners))
 	for owner, h := range c.owners {
 		if bytes := h.held.At(now); bytes > 0 {
-			all = append(all, Held{owner, bytes})
+			all = append(all, Held{Owner: owner, Bytes: bytes})
 		}
 	}
 	c.mu.Unlock()
@@ -160,14 +162,14 @@ func (c *Count) Ranking(now time.Time) []Held {
 	return all
 }
 
-// Sweep forgets the owners whose records have all expired, and if there are still too many, those
-// who hold the least. It returns both.
+// Sweep forgets the owners whose records have all expired, and if there are still too many, the
+// owners who hold the least. It returns both.
 func (c *Count) Sweep(now time.Time) (expired, least []string) { return c.sweep(now, maxOwners) }
 
 func (c *Count) sweep(now time.Time, most int) (expired, least []string) {
 	c.mu.Lock()
 	for owner, h := range c.owners {
-		if h.running > 0 || len(h.held.from(now)) > 0 {
+		if h.running > 0 || len(h.held.unexpired(now)) > 0 {
 			continue
 		}
 		delete(c.owners, owner)

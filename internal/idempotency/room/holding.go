@@ -14,7 +14,7 @@ const recordOverhead = 400
 type Record struct {
 	// Owner is whose share it takes. Account is empty if the owner is an address.
 	Owner, Account string
-	// Length is that of its encoded operation and response.
+	// Length is the length of its encoded operation and response.
 	Length  int
 	Expires time.Time
 }
@@ -36,8 +36,9 @@ func (h Holding) With(r Record, now time.Time) Holding {
 	if life <= 0 {
 		return h
 	}
-	step := int64(1) << bits.Len64(uint64(life/32))
-	return h.withPart(Part{Expires: (r.Expires.UnixMilli() + step - 1) / step * step, Bytes: r.Bytes()})
+	step := int64(1) << bits.Len64(uint64(life/32)) // the least power of two that is above a 32nd of the life
+	roundedUp := (r.Expires.UnixMilli() + step - 1) / step * step
+	return h.withPart(Part{Expires: roundedUp, Bytes: r.Bytes()})
 }
 
 func (h Holding) withPart(p Part) Holding {
@@ -57,8 +58,8 @@ func (h Holding) Plus(other Holding) Holding {
 	return h
 }
 
-// from returns the parts that have not expired by a time.
-func (h Holding) from(now time.Time) Holding {
+// unexpired returns the parts that have not expired by a time.
+func (h Holding) unexpired(now time.Time) Holding {
 	for len(h) > 0 && h[0].Expires <= now.UnixMilli() {
 		h = h[1:]
 	}
@@ -67,7 +68,7 @@ func (h Holding) from(now time.Time) Holding {
 
 // At returns the bytes that have not expired by a time.
 func (h Holding) At(now time.Time) (bytes int64) {
-	for _, p := range h.from(now) {
+	for _, p := range h.unexpired(now) {
 		bytes += p.Bytes
 	}
 	return bytes

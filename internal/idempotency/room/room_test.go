@@ -67,7 +67,7 @@ func TestCountFallsSoonAfterRecordsExpireAndStaysSmall(t *testing.T) {
 	const ttl = 24 * time.Hour
 	for minute := range 3 * 24 * 60 {
 		now := start.Add(time.Duration(minute) * time.Minute)
-		held = held.from(now).With(Record{Length: 1000 - recordOverhead, Expires: now.Add(ttl)}, now)
+		held = held.unexpired(now).With(Record{Length: 1000 - recordOverhead, Expires: now.Add(ttl)}, now)
 		live := int64(min(minute+1, 24*60)) * 1000
 		if got := held.At(now); got < live || got > live+live/16+1000 || len(held) > 33 {
 			t.Fatalf("at minute %d it counts %d of %d, in %d parts", minute, got, live, len(held))

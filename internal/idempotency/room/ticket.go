@@ -22,14 +22,17 @@ func (a Applicant) isPublishable() bool { return a.Account != "" && a.Owner != a
 
 // stake is what counts against an applicant.
 type stake struct {
-	// own is the applicant's, and other is that of its account's other kind of keys.
+	// own is the applicant's bytes, and other is the bytes of its account's other kind of keys.
 	own, other int64
 }
 
 // reaches reports whether the applicant has a bound's worth. Anyone can use publishable
 // keys, so they get half of it, and the account's own server always has the other half.
 func (a Applicant) reaches(s stake, bound int64) bool {
-	return a.MaxStored > 0 && (s.own+s.other >= bound || a.isPublishable() && s.own >= bound/2)
+	if a.MaxStored <= 0 {
+		return false
+	}
+	return s.own+s.other >= bound || (a.isPublishable() && s.own >= bound/2)
 }
 
 // crowds reports whether the store's last fifth is kept from the applicant. What an account's
@@ -44,7 +47,7 @@ func (a Applicant) crowds(s stake, fill Fill) bool {
 // nobody stands for an owner that has no entry. It is never changed.
 var nobody holder
 
-// holders needs mu.
+// holders returns the entries of an applicant, and of its account's other kind of keys. The caller must hold mu.
 func (c *Count) holders(a Applicant) (own, other *holder) {
 	switch {
 	case a.isPublishable():
@@ -58,7 +61,7 @@ func (c *Count) holders(a Applicant) (own, other *holder) {
 	return c.holder(a.Owner), other
 }
 
-// Ticket stands for a keyed request that may add a record. The zero value is one that has been returned.
+// Ticket stands for a keyed request that may add a record. The zero value is a returned ticket.
 type Ticket struct {
 	count     *Count
 	applicant Applicant
@@ -71,9 +74,10 @@ func (c *Count) Admit(a Applicant, fill Fill, now time.Time) (Ticket, *problem.P
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	own, other := c.holders(a)
-	held := stake{own.held.At(now), other.held.At(now)}
-	coming := stake{own.running * own.typical, other.running * other.typical}
-	expected := stake{held.own + coming.own, held.other + coming.other}
+	held := stake{own: own.held.At(now), other: other.held.At(now)}
+	coming := stake{own: own.running * own.typical, other: other.running * other.typical}
+	expected := stake{own: held.own + coming.own, other: held.other + coming.other}
+	expectedFill := Fill{Used: fill.Used + coming.own + coming.other, Size: fill.Size}
 
 	switch {
 	case a.reaches(held, a.MaxStored):
@@ -82,7 +86,7 @@ func (c *Count) Admit(a Applicant, fill Fill, now time.Time) (Ticket, *problem.P
 		return Ticket{}, problem.StoreIsCrowded(firstExpiry(own, other, now))
 	case a.reaches(expected, a.MaxStored):
 		return Ticket{}, problem.StoredTooMuch(a.MaxStored, 0)
-	case a.crowds(expected, Fill{fill.Used + coming.own + coming.other, fill.Size}):
+	case a.crowds(expected, expectedFill):
 		return Ticket{}, problem.StoreIsCrowded(0)
 	}
 	own.running++
@@ -92,7 +96,7 @@ func (c *Count) Admit(a Applicant, fill Fill, now time.Time) (Ticket, *problem.P
 // firstExpiry returns how long it is until either holder holds less.
 func firstExpiry(own, other *holder, now time.Time) (wait time.Duration) {
 	for _, h := range []*holder{own, other} {
-		held := h.held.from(now)
+		held := h.held.unexpired(now)
 		if len(held) == 0 {
 			continue
 		}
@@ -116,8 +120,9 @@ func (t *Ticket) Fits(length int64, fill Fill, now time.Time) bool {
 	}
 	own.typical += (length - own.typical) / 8
 
-	held := stake{own.held.At(now) + own.arriving, other.held.At(now) + other.arriving}
-	fill.Used += AtMost(own.arriving+other.arriving) - fill.Size/10
+	held := stake{own: own.held.At(now) + own.arriving, other: other.held.At(now) + other.arriving}
+	fill.Used += AtMost(own.arriving + other.arriving)
+	fill.Used -= fill.Size / 10 // so that crowds applies only from half way through the last fifth
 	if length > smallResponse && (a.reaches(held, a.MaxStored+a.MaxStored/4) || a.crowds(held, fill)) {
 		return false
 	}
