@@ -3,7 +3,7 @@
 //
 //	WEBHOOK_SECRET=whsec_... go run ./examples/settlement -listen 127.0.0.1:9090 -books books.jsonl
 //
-// A real one would insert into a table with the event's ID as its unique key.
+// A real consumer would insert into a table with the event's ID as its unique key.
 package main
 
 import (
@@ -17,7 +17,6 @@ import (
 	"log"
 	"net/http"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -43,7 +42,8 @@ type consumer struct {
 }
 
 func main() {
-	listen, path := flag.String("listen", "127.0.0.1:9090", "where to listen"), flag.String("books", "books.jsonl", "the file to book in")
+	listen := flag.String("listen", "127.0.0.1:9090", "where to listen")
+	path := flag.String("books", "books.jsonl", "the file to book in")
 	flag.Parse()
 	key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(os.Getenv("WEBHOOK_SECRET"), "whsec_"))
 	if err != nil || len(key) == 0 {
@@ -53,13 +53,15 @@ func main() {
 	if err := c.open(*path); err != nil {
 		log.Fatal(err)
 	}
-	log.Fatal((&http.Server{Addr: *listen, Handler: c, ReadTimeout: 10 * time.Second}).ListenAndServe())
+	server := &http.Server{Addr: *listen, Handler: c, ReadTimeout: 10 * time.Second}
+	log.Fatal(server.ListenAndServe())
 }
 
 // open reads which events are booked. A line that a crash cut short was never
 // acknowledged, so its event will come again.
 func (c *consumer) open(path string) (err error) {
-	if c.books, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600); err != nil {
+	c.books, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
 		return err
 	}
 	text, err := io.ReadAll(c.books)
@@ -78,29 +80,38 @@ func (c *consumer) open(path string) (err error) {
 }
 
 func (c *consumer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	var events []event
-	switch body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, 4<<20)); {
-	case err != nil || !c.signed(r.Header, body):
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, 4<<20))
+	if err != nil || !c.signed(r.Header, body) {
 		// Not 400, which would make dead letters of good events while a secret is wrong.
 		w.WriteHeader(http.StatusUnauthorized)
-	case json.Unmarshal(body, &events) != nil:
+		return
+	}
+	var events []event
+	if err := json.Unmarshal(body, &events); err != nil {
 		w.WriteHeader(http.StatusBadRequest)
-	default:
-		if err := c.book(events); err != nil {
-			log.Fatal(err) // a new start mends the file, and the events come again
-		}
+		return
+	}
+	if err := c.book(events); err != nil {
+		log.Fatal(err) // a new start mends the file, and the events come again
 	}
 }
 
 // signed checks a Standard Webhooks signature. That project has libraries for most languages.
 func (c *consumer) signed(h http.Header, body []byte) bool {
 	stamp, err := strconv.ParseInt(h.Get("Webhook-Timestamp"), 10, 64)
+	if err != nil || time.Since(time.Unix(stamp, 0)).Abs() >= 5*time.Minute {
+		return false
+	}
 	mac := hmac.New(sha256.New, c.key)
 	mac.Write([]byte(h.Get("Webhook-Id") + "." + h.Get("Webhook-Timestamp") + "."))
 	mac.Write(body)
-	want := []byte("v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil)))
-	return err == nil && time.Since(time.Unix(stamp, 0)).Abs() < 5*time.Minute &&
-		slices.ContainsFunc(strings.Fields(h.Get("Webhook-Signature")), func(got string) bool { return hmac.Equal([]byte(got), want) })
+	want := "v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))
+	for signature := range strings.FieldsSeq(h.Get("Webhook-Signature")) {
+		if hmac.Equal([]byte(signature), []byte(want)) {
+			return true
+		}
+	}
+	return false
 }
 
 // book returns once the events that are new are on disk.

@@ -1,4 +1,4 @@
-// Package account says what an account is, and what a store keeps of one.
+// Package account says what an account is, and what a store keeps of it.
 package account
 
 import (
@@ -23,7 +23,7 @@ type Account struct {
 	CreatedAt      time.Time `json:"created_at,omitzero"`
 	// Deactivations counts how often it has been made inactive.
 	Deactivations int `json:"deactivations,omitempty"`
-	// SpendLimit, unless nil, takes the place of its plan's.
+	// SpendLimit, unless nil, takes the place of its plan's spend limit.
 	SpendLimit *int64        `json:"spend_limit,omitempty"`
 	Notice     ledger.Notice `json:"spend_limit_notice,omitzero"`
 	Sale       billing.Sale  `json:"stripe_sale,omitzero"`
@@ -34,7 +34,7 @@ type Account struct {
 
 // Lookup is what a request needs to know of an account. Its result is cached and shared: do not modify it.
 type Lookup interface {
-	// AccountByID returns a blank account for one with no record.
+	// AccountByID returns a blank account for an ID with no record.
 	AccountByID(ctx context.Context, id string) (*Account, error)
 }
 
@@ -46,14 +46,14 @@ type Store interface {
 	Account(ctx context.Context, id string) (Account, error)
 	// Accounts lists up to n accounts, by ID, from a cursor.
 	Accounts(ctx context.Context, cursor string, n int) (page []Account, next string, err error)
-	// AccountsOf returns those of the accounts that have a record.
+	// AccountsOf leaves out the accounts that have no record.
 	AccountsOf(ctx context.Context, ids []string) ([]Account, error)
-	// FindAccounts returns the first n after an ID that match. It may read every account.
+	// FindAccounts returns the first n accounts after an ID that match. It may read every account.
 	FindAccounts(ctx context.Context, match func(*Account) bool, after string, n int) ([]Account, error)
 	// CountPlans returns how many accounts name each plan. It reads every account.
 	CountPlans(ctx context.Context) (map[string]int, error)
-	// UpdateAccount changes an account. One with no record has a zero CreatedAt. change may be called
-	// more than once, and an error from it changes nothing.
+	// UpdateAccount changes an account. An account with no record has a zero CreatedAt. change may be
+	// called more than once, and an error from it changes nothing.
 	UpdateAccount(ctx context.Context, id string, change func(*Account) error) (Account, error)
 }
 
@@ -62,7 +62,7 @@ func (a *Account) Matches(text string) bool {
 	return strings.Contains(a.SearchText(), strings.ToLower(text))
 }
 
-// SearchText returns those three in lower case, with something that none of them has between them.
+// SearchText returns the account's ID, name and Stripe customer in lower case, divided by NULs, which none has.
 func (a *Account) SearchText() string {
 	return strings.ToLower(a.ID + "\x00" + a.Name + "\x00" + a.StripeCustomer)
 }

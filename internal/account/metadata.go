@@ -32,15 +32,18 @@ func (m Metadata) Validate() error {
 	folded := make(map[string]string, len(m))
 	for _, name := range slices.Sorted(maps.Keys(m)) {
 		if !IsMetadataName(name) {
-			return fmt.Errorf("the metadata name %.60q must be 1 to 40 ASCII letters, digits, - and _, and start with a letter or a digit", name)
+			return fmt.Errorf("the metadata name %.60q must be 1 to 40 ASCII letters, digits, - and _, "+
+				"and start with a letter or a digit", name)
 		}
 		if other, taken := folded[FoldMetadataName(name)]; taken {
 			return fmt.Errorf("the metadata names %q and %q would be one header", other, name)
 		}
-		if folded[FoldMetadataName(name)] = name; m[name] != "" {
-			if err := valid.ID("the metadata "+name, m[name]); err != nil {
-				return err
-			}
+		folded[FoldMetadataName(name)] = name
+		if m[name] == "" {
+			continue
+		}
+		if err := valid.ID("the metadata "+name, m[name]); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -92,9 +92,9 @@ func (p *Problem) Write(w http.ResponseWriter, format Format, requestID string) 
 	var body any
 	switch format {
 	case Flat:
-		body = flatBody{p.Code, p.Message, p.DashboardURL}
+		body = flatBody{Error: p.Code, Message: p.Message, DashboardURL: p.DashboardURL}
 	case Stripe:
-		body = stripeBody{p.stripeError()}
+		body = stripeBody{Error: p.stripeError()}
 		// Stripe's SDKs ignore Retry-After, and read the request's ID from their own header.
 		h.Set("Stripe-Should-Retry", strconv.FormatBool(p.RetryAfter > 0 && p.Status != http.StatusTooManyRequests))
 		h.Set("Request-Id", requestID)
@@ -106,7 +106,15 @@ func (p *Problem) Write(w http.ResponseWriter, format Format, requestID string) 
 		p.adviseModelSDK(h)
 		h.Set("Request-Id", requestID)
 	default:
-		body = Details{"about:blank", http.StatusText(p.Status), p.Status, p.Message, p.Code, requestID, p.DashboardURL}
+		body = Details{
+			Type:         "about:blank",
+			Title:        http.StatusText(p.Status),
+			Status:       p.Status,
+			Detail:       p.Message,
+			Code:         p.Code,
+			RequestID:    requestID,
+			DashboardURL: p.DashboardURL,
+		}
 		h.Set("Content-Type", "application/problem+json")
 	}
 	h.Set("X-Content-Type-Options", "nosniff")
@@ -127,7 +135,7 @@ func (p *Problem) stripeError() stripeError {
 	return e
 }
 
-// messageWithURL is for the shapes that have no member for the dashboard's.
+// messageWithURL is for the shapes that have no member for the dashboard's URL.
 func (p *Problem) messageWithURL() string {
 	if p.DashboardURL == "" {
 		return p.Message

@@ -26,7 +26,7 @@ type anthropicBody struct {
 	RequestID string     `json:"request_id"`
 }
 
-// modelErrorTypes holds OpenAI's and Anthropic's, by status.
+// modelErrorTypes holds the types that OpenAI and Anthropic give their errors, by status.
 var modelErrorTypes = map[int]struct{ openAI, anthropic string }{
 	http.StatusUnauthorized:          {"authentication_error", "authentication_error"},
 	http.StatusPaymentRequired:       {"insufficient_quota", "billing_error"},
@@ -38,7 +38,7 @@ var modelErrorTypes = map[int]struct{ openAI, anthropic string }{
 }
 
 func (p *Problem) modelError(kind string) modelError {
-	return modelError{p.messageWithURL(), cmp.Or(kind, "invalid_request_error"), p.Code}
+	return modelError{Message: p.messageWithURL(), Type: cmp.Or(kind, "invalid_request_error"), Code: p.Code}
 }
 
 func (p *Problem) openAIBody() (body openAIBody) {
@@ -47,10 +47,11 @@ func (p *Problem) openAIBody() (body openAIBody) {
 }
 
 func (p *Problem) anthropicBody(requestID string) anthropicBody {
-	return anthropicBody{"error", p.modelError(modelErrorTypes[p.Status].anthropic), requestID}
+	return anthropicBody{Type: "error", Error: p.modelError(modelErrorTypes[p.Status].anthropic), RequestID: requestID}
 }
 
-// adviseModelSDK stops the retries that those SDKs would make of any 409, 429 or 5xx, unless one can pass. They wait a minute at most.
+// adviseModelSDK stops the retries that OpenAI's and Anthropic's SDKs would make of any 409, 429 or 5xx,
+// unless a retry can pass. They wait a minute at most.
 func (p *Problem) adviseModelSDK(h http.Header) {
 	h.Set("X-Should-Retry", strconv.FormatBool(p.RetryAfter > 0 && p.RetryAfter <= time.Minute))
 }

@@ -44,7 +44,8 @@ var (
 	CredentialsMissing = New(http.StatusUnauthorized, "credentials_missing",
 		`Send your API key or token as "Authorization: Bearer <key>", or log in.`)
 	PreflightRefused = New(http.StatusUnauthorized, "credentials_missing",
-		"A CORS preflight carries no credentials. The operator of this API can let it through with the allow_preflight option of api_auth.")
+		"A CORS preflight carries no credentials. "+
+			"The operator of this API can let it through with the allow_preflight option of api_auth.")
 	KeyInvalid = New(http.StatusUnauthorized, "api_key_invalid",
 		"This API key is not known. Check that it was copied whole, and is sent once.")
 	KeyRevoked = New(http.StatusUnauthorized, "api_key_revoked",
@@ -56,20 +57,24 @@ var (
 	SessionInvalid = New(http.StatusUnauthorized, "session_invalid",
 		"This session is not known, or has ended. Log in again.")
 	KeysUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
-		"The gateway cannot fetch the key that this token names. Retry the request as it is.").retryAfter(3 * time.Second)
-	Blocked          = New(http.StatusForbidden, "blocked", "This caller is blocked. Ask the operator of this API to lift the block.")
+		"The gateway cannot fetch the key that this token names. "+
+			"Retry the request as it is.").retryAfter(3 * time.Second)
+	Blocked = New(http.StatusForbidden, "blocked",
+		"This caller is blocked. Ask the operator of this API to lift the block.")
 	CrossSite        = Forbidden("to come from this site, or from a trusted_origin, since it writes by cookie")
 	OriginNotAllowed = New(http.StatusForbidden, "origin_not_allowed",
 		"This API key works only on the sites that it was made for, and the request's Origin is not one of them.")
 	PublishableRefused = Forbidden("a secret key, not a publishable one")
 
 	OperationInProgress = New(http.StatusConflict, "idempotency_in_progress",
-		"The first request with this idempotency key is still running. Retry with the same key.").retryAfter(time.Second)
+		"The first request with this idempotency key is still running. "+
+			"Retry with the same key.").retryAfter(time.Second)
 	OutcomeUnknown = New(http.StatusConflict, "idempotency_outcome_unknown",
-		"The first request with this idempotency key was sent on, but no whole answer came back, so it may have taken effect. "+
-			"Find out whether it did before you send it with a new key.")
+		"The first request with this idempotency key was sent on, but no whole answer came back, "+
+			"so it may have taken effect. Find out whether it did before you send it with a new key.")
 	BodyIncomplete = New(http.StatusBadRequest, "request_incomplete",
-		"The request body did not arrive whole. Nothing was done: retry it as it is, with any idempotency key that it had.")
+		"The request body did not arrive whole. "+
+			"Nothing was done: retry it as it is, with any idempotency key that it had.")
 
 	StoreUnavailable = New(http.StatusServiceUnavailable, "store_unavailable",
 		"The gateway cannot use its store. Retry the request as it is.").retryAfter(time.Second)
@@ -79,12 +84,14 @@ var (
 		"This account's other requests are using its whole share of the gateway. Nothing was done: "+
 			"finish sending or reading those, and retry this one as it is.").retryAfter(time.Second)
 	Backlogged = New(http.StatusServiceUnavailable, "store_unavailable",
-		"The gateway has too many events that it has not delivered yet. Retry the request as it is.").retryAfter(time.Second)
+		"The gateway has too many events that it has not delivered yet. "+
+			"Retry the request as it is.").retryAfter(time.Second)
 	NotCharged = New(http.StatusServiceUnavailable, "store_unavailable",
-		"The request was carried out, and will be charged for, but its charge is not stored yet, so its response is withheld. "+
-			"A retry would be carried out and charged again.")
+		"The request was carried out, and will be charged for, but its charge is not stored yet, "+
+			"so its response is withheld. A retry would be carried out and charged again.")
 	NotRecorded = New(http.StatusServiceUnavailable, "store_unavailable",
-		"The request was carried out, but its result is not stored yet. Retry with the same idempotency key to get it.").retryAfter(time.Second)
+		"The request was carried out, but its result is not stored yet. "+
+			"Retry with the same idempotency key to get it.").retryAfter(time.Second)
 )
 
 // TokenInvalid refuses a JWT. cause completes the sentence "The token ...".
@@ -99,7 +106,8 @@ func Forbidden(needs string) *Problem {
 
 // IPNotAllowed refuses a key that is used from an address which it does not allow.
 func IPNotAllowed(ip string) *Problem {
-	return New(http.StatusForbidden, "ip_not_allowed", "This API key works only from the addresses that it was made for, and %q is not one of them.", ip)
+	return New(http.StatusForbidden, "ip_not_allowed",
+		"This API key works only from the addresses that it was made for, and %q is not one of them.", ip)
 }
 
 // RateLimited refuses a request that would pass the limit of n in window.
@@ -108,16 +116,18 @@ func RateLimited(n int64, window, wait time.Duration) *Problem {
 		"This request would exceed the limit of %d in %s. Retry in %d s.", n, window, Seconds(wait)).retryAfter(wait)
 }
 
-// TooManyAtOnce refuses a request beside n that are running.
+// TooManyAtOnce refuses a request that comes while n others are running.
 func TooManyAtOnce(n int64) *Problem {
 	return New(http.StatusTooManyRequests, "concurrency_limit_exceeded",
-		"This request would exceed the limit of %d running at once. Retry when one has ended.", n).retryAfter(time.Second)
+		"This request would exceed the limit of %d running at once. "+
+			"Retry when one has ended.", n).retryAfter(time.Second)
 }
 
 // TemporarilyBlocked refuses a caller whom a guard has stopped for a time.
 func TemporarilyBlocked(wait time.Duration) *Problem {
 	return New(http.StatusTooManyRequests, "temporarily_blocked",
-		"There have been too many failed or automated requests like this one. Retry in %d s.", Seconds(wait)).retryAfter(wait)
+		"There have been too many failed or automated requests like this one. "+
+			"Retry in %d s.", Seconds(wait)).retryAfter(wait)
 }
 
 // IsBadCredential reports whether p refuses a credential that was presented.
@@ -135,46 +145,54 @@ func PaymentRequired(reason, dashboardURL string) *Problem {
 // QuotaExhausted refuses a cost to an account that has too little quota, and no credits.
 func QuotaExhausted(cost, left int64, resets time.Time) *Problem {
 	return New(http.StatusPaymentRequired, "quota_exhausted",
-		"This request costs %d, and %d is left of the quota, which resets at %s. Add credits or change plan to go on now.",
+		"This request costs %d, and %d is left of the quota, which resets at %s. "+
+			"Add credits or change plan to go on now.",
 		cost, left, resets.Format(time.RFC3339))
 }
 
 // KeyQuotaExhausted refuses a cost to a key that has too little left of its own quota.
 func KeyQuotaExhausted(cost, left int64, resets time.Time) *Problem {
 	return New(http.StatusPaymentRequired, "key_quota_exhausted",
-		"This request costs %d, and this API key may spend %d more until %s. Raise the key's quota, or use another key, to go on now.",
+		"This request costs %d, and this API key may spend %d more until %s. "+
+			"Raise the key's quota, or use another key, to go on now.",
 		cost, left, resets.Format(time.RFC3339))
 }
 
 // InsufficientCredits refuses a cost that quota and credits do not cover.
 func InsufficientCredits(cost, quota, credits int64) *Problem {
 	return New(http.StatusPaymentRequired, "insufficient_credits",
-		"This request costs %d, and the account has %d credits and %d of quota. Add credits to go on.", cost, credits, quota)
+		"This request costs %d, and the account has %d credits and %d of quota. Add credits to go on.",
+		cost, credits, quota)
 }
 
 // SpendLimitReached refuses a cost that would take an account's postpaid usage past its limit.
 func SpendLimitReached(cost, left, limit int64, resets time.Time) *Problem {
 	return New(http.StatusPaymentRequired, "spend_limit_reached",
 		"This request costs %d, and the account may spend %d more under its spend limit of %d, which resets at %s. "+
-			"Add credits, or ask the operator of this API to raise the limit, to go on now.", cost, left, limit, resets.Format(time.RFC3339))
+			"Add credits, or ask the operator of this API to raise the limit, to go on now.",
+		cost, left, limit, resets.Format(time.RFC3339))
 }
 
 // RequestUnreadable refuses a call to a model. cause completes the sentence "The request ...".
 func RequestUnreadable(cause error) *Problem {
-	return New(http.StatusBadRequest, "request_unreadable", "The request %v, so its cost cannot be told. Send plain JSON, with each member once.", cause)
+	return New(http.StatusBadRequest, "request_unreadable",
+		"The request %v, so its cost cannot be told. Send plain JSON, with each member once.", cause)
 }
 
 // ModelNotOffered refuses a call to a model that has no price.
 func ModelNotOffered(model string) *Problem {
 	if model == "" {
-		return New(http.StatusBadRequest, "model_not_offered", "The request names no model. Name one that this API offers.")
+		return New(http.StatusBadRequest, "model_not_offered",
+			"The request names no model. Name one that this API offers.")
 	}
-	return New(http.StatusBadRequest, "model_not_offered", "The model %q has no price here. Name one that this API offers.", model)
+	return New(http.StatusBadRequest, "model_not_offered",
+		"The model %q has no price here. Name one that this API offers.", model)
 }
 
 // SignatureInvalid refuses a webhook event.
 func SignatureInvalid(cause error) *Problem {
-	return New(http.StatusBadRequest, "signature_invalid", "The Stripe-Signature header %v. Check the endpoint's signing secret.", cause)
+	return New(http.StatusBadRequest, "signature_invalid",
+		"The Stripe-Signature header %v. Check the endpoint's signing secret.", cause)
 }
 
 // StripeFailed answers a request that needed a call to Stripe.

@@ -13,14 +13,16 @@ const untilSomeExpire = "Nothing was done. Retry when some have expired, or ask 
 
 // StoredTooMuch refuses a new keyed request of an account that has reached its plan's max_stored.
 func StoredTooMuch(limit int64, wait time.Duration) *Problem {
-	return storageLimit(wait, "This account may keep %d bytes of responses for idempotency keys, of which half for its "+
-		"publishable keys, and has no room for another. %s", limit, untilSomeExpire)
+	return storageLimit(wait,
+		"This account may keep %d bytes of responses for idempotency keys, of which half for its publishable keys, "+
+			"and has no room for another. %s", limit, untilSomeExpire)
 }
 
 // StoreIsCrowded refuses a new keyed request of a caller who is over its share of a store that is nearly full.
 func StoreIsCrowded(wait time.Duration) *Problem {
-	return storageLimit(wait, "The responses that are kept for this caller's idempotency keys take more than its share "+
-		"of the gateway's store. %s", untilSomeExpire)
+	return storageLimit(wait,
+		"The responses that are kept for this caller's idempotency keys take more than its share "+
+			"of the gateway's store. %s", untilSomeExpire)
 }
 
 // Refusals of an account that is over its share of other things in the store.

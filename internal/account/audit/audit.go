@@ -21,7 +21,7 @@ type Entry struct {
 	Time time.Time `json:"time"`
 	// Action is the route, such as "POST /keys".
 	Action string `json:"action"`
-	// Account is the one that was changed, if any was.
+	// Account is the account that was changed, if any was.
 	Account string `json:"account"`
 	// Target is the ID of what was made or changed, and Details what was asked for.
 	Target string `json:"target"`

@@ -17,15 +17,15 @@ type Customer struct {
 	// Unpaid is as in a Standing.
 	Unpaid        Arrears                 `json:"unpaid,omitempty"`
 	Subscriptions map[string]Subscription `json:"subscriptions,omitempty"`
-	// Accounts are the latest that have been linked to it. Some may no longer be.
+	// Accounts are the latest accounts that have been linked to it. Some may no longer be.
 	Accounts []string `json:"accounts,omitempty"`
-	// LookupKeys are those that its prices have had, latest first. A key can be moved to a new
-	// price, and those who subscribe to the old one must keep their plan.
+	// LookupKeys are the lookup keys that its prices have had, latest first. A key can be moved to a new
+	// price, and subscribers to the old price must keep their plan.
 	LookupKeys []LookupKey `json:"lookup_keys,omitempty"`
 	WriteOffs  []WriteOff  `json:"write_offs,omitempty"`
 }
 
-// LookupKey is one that a price had at a time, in Unix seconds.
+// LookupKey is a lookup key that a price had at a time, in Unix seconds.
 type LookupKey struct {
 	Price string `json:"price"`
 	Key   string `json:"key"`
@@ -43,9 +43,12 @@ type WriteOff struct {
 // Link notes that an account has this customer.
 func (c *Customer) Link(account string) {
 	if !slices.Contains(c.Accounts, account) {
-		c.Accounts = append(c.Accounts[max(0, len(c.Accounts)-maxRemembered+1):], account)
+		c.Accounts = keepLast(append(c.Accounts, account), maxRemembered)
 	}
 }
+
+// keepLast returns up to n elements from the end of a list.
+func keepLast[T any](list []T, n int) []T { return list[max(0, len(list)-n):] }
 
 // RecordSubscription takes in a change, in whatever order changes come.
 func (c *Customer) RecordSubscription(id string, news SubscriptionNews) Outcome {
@@ -54,19 +57,29 @@ func (c *Customer) RecordSubscription(id string, news SubscriptionNews) Outcome 
 	if c.Subscriptions == nil {
 		c.Subscriptions = make(map[string]Subscription)
 	}
-	if c.Subscriptions[id] = sub; len(c.Subscriptions) > maxRemembered {
-		delete(c.Subscriptions, slices.MinFunc(slices.Sorted(maps.Keys(c.Subscriptions)), func(a, b string) int {
+	c.Subscriptions[id] = sub
+	if len(c.Subscriptions) > maxRemembered {
+		ids := slices.Sorted(maps.Keys(c.Subscriptions))
+		least := slices.MinFunc(ids, func(a, b string) int {
 			return c.Subscriptions[a].compareWorth(c.Subscriptions[b])
-		}))
+		})
+		delete(c.Subscriptions, least)
 	}
 	c.noteLookupKeys(news.LookupKeys)
 	c.applyWriteOffs()
 	return outcome
 }
 
-// compareWorth puts first the subscription that is the least worth remembering.
+// compareWorth puts first the subscription that is the least worth remembering: an ended subscription before
+// any other, and then the one with the oldest news.
 func (s Subscription) compareWorth(other Subscription) int {
-	return cmp.Or(cmp.Compare(other.rank()/final, s.rank()/final), s.AsOf.Compare(other.AsOf))
+	if s.Status.Ended() == other.Status.Ended() {
+		return s.AsOf.Compare(other.AsOf)
+	}
+	if s.Status.Ended() {
+		return -1
+	}
+	return 1
 }
 
 func (c *Customer) noteLookupKeys(keys []LookupKey) {
@@ -75,7 +88,8 @@ func (c *Customer) noteLookupKeys(keys []LookupKey) {
 	})
 	c.LookupKeys = nil
 	for _, k := range all {
-		if len(c.LookupKeys) < maxRemembered && !slices.ContainsFunc(c.LookupKeys, func(kept LookupKey) bool { return kept.Price == k.Price && kept.Key == k.Key }) {
+		isSame := func(kept LookupKey) bool { return kept.Price == k.Price && kept.Key == k.Key }
+		if len(c.LookupKeys) < maxRemembered && !slices.ContainsFunc(c.LookupKeys, isSame) {
 			c.LookupKeys = append(c.LookupKeys, k)
 		}
 	}
@@ -85,12 +99,15 @@ func (c *Customer) noteLookupKeys(keys []LookupKey) {
 func (c *Customer) RecordInvoice(inv *StripeInvoice) {
 	c.WriteOffs = slices.DeleteFunc(c.WriteOffs, func(w WriteOff) bool { return w.ID == inv.ID })
 	if inv.Status == Uncollectible && inv.Subscription != "" && !inv.Attempted {
-		c.WriteOffs = append(c.WriteOffs, WriteOff{inv.Invoice, inv.Subscription, inv.IssuedAt})
-		slices.SortFunc(c.WriteOffs, func(a, b WriteOff) int { return cmp.Or(a.IssuedAt.Compare(b.IssuedAt), cmp.Compare(a.ID, b.ID)) })
+		writeOff := WriteOff{Invoice: inv.Invoice, Subscription: inv.Subscription, IssuedAt: inv.IssuedAt}
+		c.WriteOffs = append(c.WriteOffs, writeOff)
+		slices.SortFunc(c.WriteOffs, func(a, b WriteOff) int {
+			return cmp.Or(a.IssuedAt.Compare(b.IssuedAt), cmp.Compare(a.ID, b.ID))
+		})
 	}
-	_ = c.Unpaid.Record(inv.Invoice) // with MaxUnpaid already, one more changes nothing
+	_ = c.Unpaid.Record(inv.Invoice) // with MaxUnpaid already, one more invoice changes nothing
 	c.applyWriteOffs()
-	c.WriteOffs = c.WriteOffs[max(0, len(c.WriteOffs)-maxRemembered):]
+	c.WriteOffs = keepLast(c.WriteOffs, maxRemembered)
 }
 
 func (c *Customer) applyWriteOffs() {
@@ -105,12 +122,22 @@ func (c *Customer) applyWriteOffs() {
 // Prices reports whether a plan names a price's ID or lookup key.
 type Prices func(name string) bool
 
-// namedItem returns a subscription's first item that a plan names, and by what. One for usage counts
-// only if no other is named. With none, the name is empty.
+// namedItem returns a subscription's first item that a plan names, and that name. A metered item counts only
+// if no other item is named. If no item is named, it returns the first item and an empty name.
 func (c *Customer) namedItem(s *Subscription, named Prices) (item Item, name string) {
-	for i, its := range s.Items {
-		if itsName := c.nameOf(its.Price, named); i == 0 || itsName != "" && (name == "" || item.Metered && !its.Metered) {
-			item, name = its, itsName
+	if len(s.Items) > 0 {
+		item = s.Items[0]
+	}
+	for _, candidate := range s.Items {
+		candidateName := c.nameOf(candidate.Price, named)
+		if candidateName == "" {
+			continue
+		}
+		if !candidate.Metered {
+			return candidate, candidateName
+		}
+		if name == "" {
+			item, name = candidate, candidateName
 		}
 	}
 	return item, name
@@ -128,49 +155,72 @@ func (c *Customer) nameOf(price string, named Prices) string {
 	return ""
 }
 
-// Current returns the item that decides the customer's plan and cycle, and the name by which a plan knows its price.
-// Of several running subscriptions, one that a plan names comes first, and then the one made last. c may be nil.
+// Current returns the item that decides the customer's plan and cycle, and the name by which a plan knows its
+// price. Of several running subscriptions, a subscription that a plan names comes first, and then the
+// subscription that was made last. c may be nil.
 func (c *Customer) Current(named Prices) (item Item, name string) {
 	if c == nil {
 		return Item{}, ""
 	}
-	var created int64
-	var chosen string
+	var best runningItem
 	for id, s := range c.Subscriptions {
 		if !s.Status.Running() {
 			continue
 		}
-		its, itsName := c.namedItem(&s, named)
-		if cmp.Or(cmp.Compare(min(len(itsName), 1), min(len(name), 1)), cmp.Compare(s.Created, created), cmp.Compare(id, chosen)) > 0 {
-			item, name, created, chosen = its, itsName, s.Created, id
+		candidate := runningItem{subscription: id, created: s.Created}
+		candidate.item, candidate.name = c.namedItem(&s, named)
+		if candidate.outranks(best) {
+			best = candidate
 		}
 	}
-	return item, name
+	return best.item, best.name
 }
 
-// Stopped returns the status of the subscription for which the customer is refused, or "". One that is unpaid
-// always counts. While none runs, the last that is canceled or paused counts, unless a plan names its price. c may be nil.
+// runningItem is what namedItem gives for a subscription that is running.
+type runningItem struct {
+	item         Item
+	name         string
+	subscription string
+	created      int64
+}
+
+func (r runningItem) outranks(other runningItem) bool {
+	if isNamed := r.name != ""; isNamed != (other.name != "") {
+		return isNamed
+	}
+	if r.created != other.created {
+		return r.created > other.created
+	}
+	return r.subscription > other.subscription
+}
+
+// Stopped returns the status of the subscription for which the customer is refused, or "". An unpaid
+// subscription always counts. While no subscription runs, the last that is canceled or paused counts, unless a
+// plan names its price. c may be nil.
 func (c *Customer) Stopped(named Prices) (cause SubscriptionStatus) {
 	if c == nil {
 		return ""
 	}
-	var running bool
-	last := int64(-1)
+	anyRunning := false
+	lastCreated := int64(-1)
 	for _, s := range c.Subscriptions {
-		switch running = running || s.Status.Running(); s.Status {
-		case Unpaid:
+		switch {
+		case s.Status == Unpaid:
 			return Unpaid
-		case Canceled, Paused:
-			its := s.Status
+		case s.Status.Running():
+			anyRunning = true
+		case s.Status == Canceled || s.Status == Paused:
+			status := s.Status
 			if _, name := c.namedItem(&s, named); name != "" {
-				its = ""
+				status = ""
 			}
-			if s.Created > last || s.Created == last && its < cause {
-				cause, last = its, s.Created
+			// Of two that were made in one second, the same wins in whatever order the map gives them.
+			if s.Created > lastCreated || (s.Created == lastCreated && status < cause) {
+				cause, lastCreated = status, s.Created
 			}
 		}
 	}
-	if running {
+	if anyRunning {
 		return ""
 	}
 	return cause
@@ -178,14 +228,22 @@ func (c *Customer) Stopped(named Prices) (cause SubscriptionStatus) {
 
 // Subscribes reports whether the customer has a subscription that has not ended. c may be nil.
 func (c *Customer) Subscribes() bool {
-	return c != nil && slices.ContainsFunc(slices.Collect(maps.Values(c.Subscriptions)), func(s Subscription) bool { return !s.Status.Ended() })
+	if c == nil {
+		return false
+	}
+	for _, s := range c.Subscriptions {
+		if !s.Status.Ended() {
+			return true
+		}
+	}
+	return false
 }
 
 // Customers keeps what Stripe tells us. Each call is safe to repeat. A customer that has been erased stays so.
 type Customers interface {
 	RecordStripeInvoice(ctx context.Context, customer, id string, news InvoiceNews) (Outcome, error)
 	RecordSubscription(ctx context.Context, customer, id string, news SubscriptionNews) (Outcome, error)
-	// StripeCustomer returns the zero Customer for one that is not known.
+	// StripeCustomer returns the zero Customer for an ID that is not known.
 	StripeCustomer(ctx context.Context, id string) (Customer, error)
 	// NextDebtor returns the first customer after an ID that has unpaid invoices, or "".
 	NextDebtor(ctx context.Context, after string) (id string, unpaid Arrears, err error)
@@ -199,7 +257,7 @@ type Customers interface {
 type Sale struct {
 	// CustomerKey is the idempotency key with which its customer is being created.
 	CustomerKey string `json:"customer_key,omitempty"`
-	// FormerCustomer is the last that an operator has unlinked, and that Stripe's metadata must not link again.
+	// FormerCustomer is the last customer that an operator has unlinked. Stripe's metadata must not link it again.
 	FormerCustomer string `json:"former_customer,omitempty"`
 	// Checkouts are the sessions for a subscription that may still be open, oldest first.
 	Checkouts []string `json:"checkouts,omitempty"`

@@ -15,11 +15,12 @@ const maxChanges = 16
 type State interface {
 	// Key is the same for states that mean the same to us.
 	Key() string
-	// rank orders the states of one second, when nothing else does. One of final or more never changes.
+	// rank orders the states of one second, when nothing else does. A state of finalRank or more
+	// never changes.
 	rank() int
 }
 
-const final = 100
+const finalRank = 100
 
 // Created is the From of the change that makes something.
 const Created = "new"
@@ -37,18 +38,23 @@ type Change[S State] struct {
 	Seen  string `json:"-"`
 }
 
-func (c Change[S]) isFinal() bool { return c.To.rank() >= final }
+func (c Change[S]) isFinal() bool { return c.To.rank() >= finalRank }
 
 // weight puts an answer above any event.
 func (c Change[S]) weight() int {
 	if c.Asked {
-		return final
+		return finalRank
 	}
 	return c.To.rank()
 }
 
 func (c Change[S]) compare(other Change[S]) int {
-	return cmp.Or(c.At.Compare(other.At), cmp.Compare(c.To.Key(), other.To.Key()), cmp.Compare(c.From, other.From), cmp.Compare(c.Event, other.Event))
+	return cmp.Or(
+		c.At.Compare(other.At),
+		cmp.Compare(c.To.Key(), other.To.Key()),
+		cmp.Compare(c.From, other.From),
+		cmp.Compare(c.Event, other.Event),
+	)
 }
 
 // History is the changes of the last two seconds in which there were any, in order of time. Events
@@ -57,7 +63,7 @@ type History[S State] []Change[S]
 
 // Outcome is what a change has done to a history.
 type Outcome struct {
-	// Changed says that the latest state is another.
+	// Changed says that the latest state is not what it was.
 	Changed bool
 	// InDoubt says that only Stripe can tell for sure which state is the latest.
 	InDoubt bool
@@ -74,19 +80,20 @@ func (h *History[S]) add(c Change[S]) (S, Outcome) {
 		all[0].At = later(c.At, before.asOf())
 	}
 	if slices.ContainsFunc(all, Change[S].isFinal) {
-		all = History[S]{slices.MaxFunc(slices.DeleteFunc(all, func(c Change[S]) bool { return !c.isFinal() }), Change[S].compare)}
+		finals := slices.DeleteFunc(all, func(c Change[S]) bool { return !c.isFinal() })
+		all = History[S]{slices.MaxFunc(finals, Change[S].compare)}
 	}
 	slices.SortFunc(all, Change[S].compare)
 	all = slices.CompactFunc(all, func(a, b Change[S]) bool { return a.compare(b) == 0 })
 	earlier, last := all.split()
 	_, previous := earlier.split()
-	*h = all[max(len(all)-len(last)-len(previous), len(all)-maxChanges):]
+	*h = keepLast(all, min(len(previous)+len(last), maxChanges))
 
 	latest := h.latest()
 	differs := func(c Change[S]) bool { return c.To.Key() != latest.Key() }
 	return latest, Outcome{
 		Changed: len(before) == 0 || before.latest().Key() != latest.Key(),
-		InDoubt: latest.rank() < final && (slices.ContainsFunc(last, differs) || c.Asked && differs(c)),
+		InDoubt: latest.rank() < finalRank && (slices.ContainsFunc(last, differs) || (c.Asked && differs(c))),
 		Version: h.version(),
 	}
 }
@@ -113,12 +120,19 @@ func (h History[S]) latest() S {
 		}
 	}
 	if len(earlier) > 0 {
-		if start := earlier.latest().Key(); slices.ContainsFunc(last, func(c Change[S]) bool { return c.From == start && c.To.Key() != start }) {
+		// The state in which the last second began was entered too, if any change leaves it.
+		start := earlier.latest().Key()
+		leavesStart := func(c Change[S]) bool { return c.From == start && c.To.Key() != start }
+		if slices.ContainsFunc(last, leavesStart) {
 			entered[start]++
 		}
 	}
 	return slices.MaxFunc(last, func(a, b Change[S]) int {
-		return cmp.Or(cmp.Compare(entered[a.To.Key()], entered[b.To.Key()]), cmp.Compare(a.weight(), b.weight()), a.compare(b))
+		return cmp.Or(
+			cmp.Compare(entered[a.To.Key()], entered[b.To.Key()]),
+			cmp.Compare(a.weight(), b.weight()),
+			a.compare(b),
+		)
 	}).To
 }
 
@@ -137,9 +151,9 @@ func later(a, b time.Time) time.Time {
 	return b
 }
 
-// earliest takes the zero time for none.
+// earliest returns the earlier of two times. A zero time is no time, and is returned only if both are zero.
 func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
+	if a.IsZero() || (!b.IsZero() && b.Before(a)) {
 		return b
 	}
 	return a

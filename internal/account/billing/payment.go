@@ -11,15 +11,16 @@ import (
 )
 
 // KeepUnclaimedFor is how long after its last event a payment that has bought no credits is kept. Stripe
-// keeps its events for 30 days, so by then none can come that it has.
+// keeps its events for 30 days, so by then no more events of that payment can come.
 const KeepUnclaimedFor = 45 * 24 * time.Hour
 
-// Payment is one of Stripe's, as its events have told of it. The same events, in any order, leave it worth the same.
+// Payment is a payment in Stripe, as its events describe it. The same events, in any order, leave it worth
+// the same.
 type Payment struct {
 	Purchase
 	// AsOf is the time of its latest event.
 	AsOf time.Time `json:"as_of"`
-	// Erased says that its account has been, so that it grants nothing again.
+	// Erased says that its account has been erased, so that it grants nothing again.
 	Erased bool `json:"erased,omitempty"`
 
 	Refunded Refunded `json:"refunded,omitzero"`
@@ -53,7 +54,7 @@ type FailedRefund struct {
 	At     time.Time `json:"at"`
 }
 
-// Dispute is the state of one at a time.
+// Dispute is the state of a dispute at a time.
 type Dispute struct {
 	Status   string    `json:"status"`
 	Amount   int64     `json:"amount"`
@@ -61,10 +62,12 @@ type Dispute struct {
 	At       time.Time `json:"at"`
 }
 
-// rank is 0 for a dispute that is open, 1 for one that is lost, and more for one that has left the seller the money.
+// rank is 0 for an open dispute, lostRank for a lost dispute, and more if the seller has kept the money.
 func (d Dispute) rank() int {
 	return 1 + slices.Index([]string{"lost", "prevented", "warning_closed", "won"}, d.Status)
 }
+
+const lostRank = 1
 
 // NoteEvent notes the time of an event.
 func (p *Payment) NoteEvent(at time.Time) { p.AsOf = later(p.AsOf, at) }
@@ -92,7 +95,13 @@ func (p *Payment) NoteFailedRefund(id string, r FailedRefund) {
 // NoteDispute takes in the state of a dispute.
 func (p *Payment) NoteDispute(id string, d Dispute) {
 	old := p.Disputes[id]
-	if cmp.Or(d.At.Compare(old.At), cmp.Compare(d.rank(), old.rank()), cmp.Compare(d.Amount, old.Amount), cmp.Compare(d.Status, old.Status)) > 0 {
+	order := cmp.Or(
+		d.At.Compare(old.At),
+		cmp.Compare(d.rank(), old.rank()),
+		cmp.Compare(d.Amount, old.Amount),
+		cmp.Compare(d.Status, old.Status),
+	)
+	if order > 0 {
 		remember(&p.Disputes, id, d)
 	}
 }
@@ -106,7 +115,7 @@ func remember[V any](m *map[string]V, id string, v V) {
 	}
 }
 
-// Worth returns the credits that the buyer is to keep. A fraction of one is the buyer's.
+// Worth returns the credits that the buyer is to keep. A fraction of a credit is the buyer's.
 func (p *Payment) Worth() int64 {
 	refunded := p.Refunded.Amount
 	for _, failed := range p.FailedRefunds {
@@ -114,15 +123,16 @@ func (p *Payment) Worth() int64 {
 			refunded -= failed.Amount
 		}
 	}
-	gone := share(refunded, cmp.Or(p.Refunded.Of, p.Amount))
+	gone := fraction(refunded, cmp.Or(p.Refunded.Of, p.Amount))
 	for _, d := range p.Disputes {
-		switch {
-		case d.rank() > 1:
-		case d.Amount == 0, d.Currency != "" && p.Currency != "" && d.Currency != p.Currency:
-			return 0
-		default:
-			gone.Add(gone, share(d.Amount, cmp.Or(p.Amount, p.Refunded.Of)))
+		if d.rank() > lostRank {
+			continue
 		}
+		inOtherCurrency := d.Currency != "" && p.Currency != "" && d.Currency != p.Currency
+		if d.Amount == 0 || inOtherCurrency {
+			return 0 // its part of the payment cannot be told, so it counts as all
+		}
+		gone.Add(gone, fraction(d.Amount, cmp.Or(p.Amount, p.Refunded.Of)))
 	}
 	if gone.Cmp(big.NewRat(1, 1)) >= 0 {
 		return 0
@@ -131,8 +141,8 @@ func (p *Payment) Worth() int64 {
 	return p.Credits - new(big.Int).Quo(gone.Num(), gone.Denom()).Int64()
 }
 
-// share returns a fraction from 0 to 1.
-func share(part, whole int64) *big.Rat { return big.NewRat(max(part, 0), max(whole, part, 1)) }
+// fraction returns part over whole, kept within 0 and 1.
+func fraction(part, whole int64) *big.Rat { return big.NewRat(max(part, 0), max(whole, part, 1)) }
 
 // Balance adds the steps that bring the payment's grants to its worth. The first is the whole purchase.
 func (p *Payment) Balance() {
@@ -151,12 +161,14 @@ func (p *Payment) Balance() {
 	}
 }
 
-// Grant returns that of a step. The first has the payment's own ID, as one that an operator makes for it should.
+// Grant returns the grant of a step. The first step's has the payment's own ID, as should a grant that an
+// operator makes for the payment.
 func (p *Payment) Grant(id string, step int) ledger.Grant {
 	g := ledger.Grant{Account: p.Account, ID: fmt.Sprint(id, ":", step), Amount: p.Steps[step]}
 	switch {
 	case step == 0:
-		g.ID, g.Note = id, "Bought through Stripe"
+		g.ID = id
+		g.Note = "Bought through Stripe"
 	case g.Amount < 0:
 		g.Note = "Taken back, since the payment was refunded or is disputed"
 	default:
@@ -168,7 +180,8 @@ func (p *Payment) Grant(id string, step int) ledger.Grant {
 // Adopt takes the amounts of the steps from the account's grants, where it has them.
 func (p *Payment) Adopt(id string, made []ledger.Grant) {
 	for step := range p.Steps {
-		if i := slices.IndexFunc(made, func(g ledger.Grant) bool { return g.ID == p.Grant(id, step).ID }); i >= 0 {
+		grantID := p.Grant(id, step).ID
+		if i := slices.IndexFunc(made, func(g ledger.Grant) bool { return g.ID == grantID }); i >= 0 {
 			p.Steps[step] = made[i].Amount
 		}
 	}

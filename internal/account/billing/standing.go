@@ -19,7 +19,7 @@ var ErrTooManyUnpaid = fmt.Errorf("an account can have at most %d unpaid invoice
 // Status is the state of an invoice.
 type Status string
 
-// The states of an invoice. An uncollectible one is still unpaid.
+// The states of an invoice. An uncollectible invoice is still unpaid.
 const (
 	Open          Status = "open"
 	Paid          Status = "paid"
@@ -65,7 +65,7 @@ type Standing struct {
 	// Suspended is set by hand.
 	Suspended bool    `json:"suspended,omitempty"`
 	Unpaid    Arrears `json:"unpaid,omitempty"`
-	// Stripe is the account's customer, or nil. It is stored apart.
+	// Stripe is the account's customer, or nil. It is stored in a record of its own.
 	Stripe *Customer `json:"-"`
 }
 
@@ -94,7 +94,7 @@ func (a Arrears) overdueBy(grace time.Duration, now time.Time) bool {
 type Debt struct {
 	// Invoice is the oldest overdue invoice, if that is why.
 	Invoice *Invoice
-	// Subscription is the status of one, if that is why.
+	// Subscription is the status of a subscription, if that is why.
 	Subscription SubscriptionStatus
 }
 
@@ -102,7 +102,8 @@ type Debt struct {
 func (d Debt) String() string {
 	switch {
 	case d.Invoice != nil:
-		return fmt.Sprintf("Invoice %s was due on %s and is unpaid. Pay it to go on.", d.Invoice.ID, d.Invoice.DueAt.UTC().Format(time.DateOnly))
+		return fmt.Sprintf("Invoice %s was due on %s and is unpaid. Pay it to go on.",
+			d.Invoice.ID, d.Invoice.DueAt.UTC().Format(time.DateOnly))
 	case d.Subscription == Unpaid:
 		return "This account's subscription is unpaid. Pay its open invoices to go on."
 	case d.Subscription == Canceled:

@@ -20,15 +20,16 @@ func (s InvoiceState) Key() string { return fmt.Sprint(s.Status, " ", s.Due.Unix
 // rank does not make Paid final, since a payment can be detached.
 func (s InvoiceState) rank() int {
 	if s.Status == Void {
-		return final
+		return finalRank
 	}
 	return slices.Index([]Status{Open, Uncollectible, Paid}, s.Status)
 }
 
 // InvoiceFacts are what stays true of an invoice, whatever comes later.
 type InvoiceFacts struct {
-	// FailedAt is its first failed payment, or when it was given up, and ReopenedAt the last time that its payment was detached.
-	FailedAt   time.Time `json:"failed_at,omitzero"`
+	// FailedAt is when its first payment failed, or when it was given up.
+	FailedAt time.Time `json:"failed_at,omitzero"`
+	// ReopenedAt is when its payment was last detached.
 	ReopenedAt time.Time `json:"reopened_at,omitzero"`
 	// IssuedAt is when it was finalized, or else its first event.
 	IssuedAt time.Time `json:"issued_at,omitzero"`
@@ -43,11 +44,11 @@ type InvoiceNews struct {
 	InvoiceFacts
 }
 
-// StripeInvoice is an invoice as Stripe has told of it.
+// StripeInvoice is an invoice as Stripe's events describe it.
 type StripeInvoice struct {
 	Invoice
 	InvoiceFacts
-	// AsOf and StatedDue are those of the latest change, as the first release reads and writes them.
+	// AsOf and StatedDue are from the latest change, as the first release reads and writes them.
 	AsOf      time.Time             `json:"as_of"`
 	StatedDue time.Time             `json:"stated_due,omitzero"`
 	History   History[InvoiceState] `json:"history,omitempty"`
@@ -56,7 +57,7 @@ type StripeInvoice struct {
 // Merge takes in a change, in whatever order changes come.
 func (inv *StripeInvoice) Merge(news InvoiceNews) Outcome {
 	if len(inv.History) == 0 && inv.Status != "" {
-		inv.History = History[InvoiceState]{{At: inv.AsOf, To: InvoiceState{inv.Status, inv.StatedDue}}}
+		inv.History = History[InvoiceState]{{At: inv.AsOf, To: InvoiceState{Status: inv.Status, Due: inv.StatedDue}}}
 	}
 	state, outcome := inv.History.add(news.Change)
 	if news.Asked && inv.Status == Paid && state.Status.Unpaid() {
@@ -66,10 +67,15 @@ func (inv *StripeInvoice) Merge(news InvoiceNews) Outcome {
 		news.FailedAt = inv.FailedAt // which an answer gives only roughly
 	}
 	inv.InvoiceFacts = InvoiceFacts{
-		earliest(inv.FailedAt, news.FailedAt), later(inv.ReopenedAt, news.ReopenedAt), earliest(inv.IssuedAt, news.IssuedAt),
-		inv.Attempted || news.Attempted, cmp.Or(inv.Subscription, news.Subscription),
+		FailedAt:     earliest(inv.FailedAt, news.FailedAt),
+		ReopenedAt:   later(inv.ReopenedAt, news.ReopenedAt),
+		IssuedAt:     earliest(inv.IssuedAt, news.IssuedAt),
+		Attempted:    inv.Attempted || news.Attempted,
+		Subscription: cmp.Or(inv.Subscription, news.Subscription),
 	}
-	inv.Status, inv.StatedDue, inv.AsOf = state.Status, state.Due, inv.History.asOf()
+	inv.Status = state.Status
+	inv.StatedDue = state.Due
+	inv.AsOf = inv.History.asOf()
 	inv.DueAt = cmp.Or(inv.StatedDue, inv.ReopenedAt, inv.FailedAt)
 	return outcome
 }

@@ -13,7 +13,7 @@ import (
 // maxPauses bounds what is remembered of a subscription's pauses. The oldest goes first.
 const maxPauses = 50
 
-// SubscriptionStatus is as Stripe has it. One that is not listed here has no effect.
+// SubscriptionStatus is as Stripe has it. A status that is not listed here has no effect.
 type SubscriptionStatus string
 
 // The statuses.
@@ -63,12 +63,12 @@ func (s SubscriptionState) Key() string {
 // rank gives the customer the benefit of the doubt.
 func (s SubscriptionState) rank() int {
 	if s.Status.Ended() {
-		return final
+		return finalRank
 	}
 	return slices.Index([]SubscriptionStatus{Incomplete, Paused, Unpaid, PastDue, Trialing, Active}, s.Status)
 }
 
-// Subscription is the latest state of one. The first release reads and writes only its status and AsOf.
+// Subscription is the latest state of a subscription. The first release reads and writes only Status and AsOf.
 type Subscription struct {
 	SubscriptionState
 	AsOf    time.Time                  `json:"as_of"`
@@ -97,28 +97,47 @@ func (s *Subscription) merge(news SubscriptionNews) (outcome Outcome) {
 	}
 	s.SubscriptionState, outcome = s.History.add(news.Change)
 	s.AsOf = s.History.asOf()
-	pause := Pause{news.At.Unix(), news.GaveAway, news.To.GivesAway}
+	pause := Pause{At: news.At.Unix(), Before: news.GaveAway, After: news.To.GivesAway}
 	// An answer ends a pause whose last event was missed.
-	if open := news.Asked && len(s.Pauses) > 0 && s.Pauses[len(s.Pauses)-1].After; pause.Before || pause.After || open {
+	mayEndPause := news.Asked && s.lastPauseIsOpen()
+	if pause.Before || pause.After || mayEndPause {
 		s.Pauses = append(s.Pauses, pause)
-		slices.SortFunc(s.Pauses, func(a, b Pause) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.order(), b.order())) })
+		slices.SortFunc(s.Pauses, func(a, b Pause) int {
+			return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.order(), b.order()))
+		})
 		s.Pauses = slices.Compact(s.Pauses)
-		s.Pauses = s.Pauses[max(0, len(s.Pauses)-maxPauses):]
+		s.Pauses = keepLast(s.Pauses, maxPauses)
 	}
 	return outcome
 }
 
-// order puts a pause's start before its end.
+// order sorts the pauses of one second, so that a pause's start comes before its end.
 func (p Pause) order() int {
-	return slices.Index([]Pause{{p.At, false, true}, {p.At, true, true}, {p.At, true, false}, {p.At, false, false}}, p)
+	switch {
+	case !p.Before && p.After: // it starts
+		return 0
+	case p.Before && p.After: // it goes on
+		return 1
+	case p.Before: // it ends
+		return 2
+	default:
+		return 3
+	}
 }
 
-// gaveAwayAt reports whether a time is in a pause. One whose start we have not heard of reaches back to the pause before.
+func (s Subscription) lastPauseIsOpen() bool {
+	return len(s.Pauses) > 0 && s.Pauses[len(s.Pauses)-1].After
+}
+
+// gaveAwayAt reports whether a time is in a pause. A pause whose start we have not heard of reaches back to
+// the pause before it.
 func (s Subscription) gaveAwayAt(t time.Time) bool {
 	next := slices.IndexFunc(s.Pauses, func(p Pause) bool { return p.At >= t.Unix() })
 	if next < 0 {
-		return len(s.Pauses) > 0 && s.Pauses[len(s.Pauses)-1].After
+		return s.lastPauseIsOpen()
 	}
 	p := s.Pauses[next]
-	return p.Before || p.After && p.At == t.Unix() || next > 0 && s.Pauses[next-1].After
+	startsThen := p.After && p.At == t.Unix()
+	startedEarlier := next > 0 && s.Pauses[next-1].After
+	return p.Before || startsThen || startedEarlier
 }

@@ -46,14 +46,15 @@ type Tombstone struct {
 	Finished int64 `json:"finished,omitempty"`
 }
 
-// AccountGeneration tells an account from an earlier or a later one with the same ID. The zero value never ends.
+// AccountGeneration tells an account from an earlier or a later account with the same ID.
+// The zero value never ends.
 type AccountGeneration struct {
 	// TombstoneKey is the name of the ID's tombstone, and Tombstone is as it was when the account was read.
 	TombstoneKey string
 	Tombstone
 }
 
-// EndedBy reports whether the account has been erased, given the ID's tombstone of now.
+// EndedBy reports whether the account has been erased, given the ID's present tombstone.
 func (g AccountGeneration) EndedBy(t Tombstone) bool { return t.At > g.At }
 
 // Covers reports whether something that a node noted of the ID at a time is of the account that was
@@ -63,7 +64,7 @@ func (t Tombstone) Covers(noted time.Time) bool {
 	return t.Pending || noted.Add(-late).UnixMilli() < max(t.At, t.Finished)
 }
 
-// Refusal returns that of a request whose account was erased after it was let in.
+// Refusal returns the refusal for a request whose account was erased after it was let in.
 func Refusal() *problem.Problem { return new(*problem.AccountInactive) }
 
 // Job is an erasure that has begun. It is stored until it is finished.

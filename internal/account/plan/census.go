@@ -23,7 +23,7 @@ const (
 )
 
 // Census finds the accounts whose plan the config does not declare, as when it has been renamed.
-// It reads every account, so it counts when a config is loaded, and again only while there are some.
+// It reads every account, so it counts when a config is loaded, and again only while it finds some.
 type Census struct {
 	Plans *Set
 	// Count returns how many accounts name each plan.
@@ -34,8 +34,9 @@ type Census struct {
 
 	mu       sync.Mutex
 	warnings []string
-	// counting is nil, or is closed at the end of the count that began then.
-	counting         chan struct{}
+	// counting is nil, or is closed at the end of the count that is running.
+	counting chan struct{}
+	// began is when the last count began. No count is repeated before restUntil.
 	began, restUntil time.Time
 }
 
@@ -50,7 +51,8 @@ func (c *Census) start() {
 	if c.counting != nil {
 		return
 	}
-	c.counting, c.began = make(chan struct{}), time.Now()
+	c.counting = make(chan struct{})
+	c.began = time.Now()
 	c.Go(func(ctx context.Context) {
 		for !c.count(ctx) {
 			select {
@@ -74,27 +76,32 @@ func (c *Census) count(ctx context.Context) bool {
 	first := len(c.warnings) == 0
 	c.warnings = nil
 	for _, name := range slices.Sorted(maps.Keys(counts))[:min(len(counts), maxWarnings)] {
-		if c.warnings = append(c.warnings, c.warning(name, counts[name])); first {
-			c.Log.Warn(c.warnings[len(c.warnings)-1])
+		warning := c.warning(name, counts[name])
+		c.warnings = append(c.warnings, warning)
+		if first {
+			c.Log.Warn(warning)
 		}
 	}
 	close(c.counting)
-	c.counting, c.restUntil = nil, time.Now().Add(rest*time.Since(began))
+	c.counting = nil
+	c.restUntil = time.Now().Add(rest * time.Since(began))
 	return true
 }
 
 func (c *Census) warning(name string, accounts int) string {
-	who, instead := fmt.Sprintf("%d accounts have", accounts), "the plan default applies"
+	who := fmt.Sprintf("%d accounts have", accounts)
 	if accounts == 1 {
 		who = "1 account has"
 	}
+	instead := "the plan default applies"
 	if c.Plans.ByName[Default] == nil {
 		instead = "no plan applies"
 	}
-	return fmt.Sprintf("%s the plan %s, which the config does not declare, so %s instead; if it was renamed, give the new plan the line: formerly %[2]s", who, name, instead)
+	return fmt.Sprintf("%s the plan %s, which the config does not declare, so %s instead; "+
+		"if it was renamed, give the new plan the line: formerly %[2]s", who, name, instead)
 }
 
-// Warnings returns one for each such plan.
+// Warnings returns a warning for each plan that accounts name and the config does not declare.
 func (c *Census) Warnings() []string {
 	c.mu.Lock()
 	if len(c.warnings) > 0 && time.Now().After(c.restUntil) {

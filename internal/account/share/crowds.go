@@ -4,5 +4,5 @@ package share
 // owner that holds over a tenth of it.
 func Crowds(held, used, size int64) bool { return InLastFifth(used, size) && held > size/10 }
 
-// InLastFifth reports whether a pool is that full. A size of zero is that of a pool with no known bound.
+// InLastFifth reports whether four fifths of a pool are used. A size of zero means that no bound is known.
 func InLastFifth(used, size int64) bool { return size > 0 && used >= size-size/5 }

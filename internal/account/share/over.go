@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	// maxNamed bounds the owners that are named for each pool, and so the lines in the log and the series of the metric.
+	// maxNamed bounds the owners that are named for each pool, and so the lines in the log and
+	// the series of the metric.
 	maxNamed = 10
 	// An owner is named for namedFor after it was last over its share, and is logged once in logEvery.
 	namedFor = 5 * time.Minute

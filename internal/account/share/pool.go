@@ -47,7 +47,13 @@ type waiter struct {
 
 // NewPool returns a pool. Its name is what the operator is told.
 func NewPool(name string, size int64) *Pool {
-	return &Pool{name: name, size: size, free: size, holders: make(map[string]holding), waiting: make(map[string][]*waiter)}
+	return &Pool{
+		name:    name,
+		size:    size,
+		free:    size,
+		holders: make(map[string]holding),
+		waiting: make(map[string][]*waiter),
+	}
 }
 
 // Room is a part of a pool that one goroutine has. It must not be copied once it has grown.
@@ -125,16 +131,21 @@ func (r *Room) Free() {
 func (p *Pool) takeOrQueue(r *Room, more int64) (*waiter, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.takeWithinShare(r, more) || p.overdraw(r, more) {
+	if p.takeOrOverdraw(r, more) {
 		return nil, nil
 	}
-	w, line := &waiter{r, more, make(chan struct{})}, p.waiting[r.owner]
+	w := &waiter{room: r, more: more, granted: make(chan struct{})}
+	line := p.waiting[r.owner]
 	if p.holders[r.owner].overdrawn == r {
 		p.waiting[r.owner] = slices.Insert(line, 0, w) // the others are waiting for it to end
 	} else {
 		p.waiting[r.owner] = append(line, w)
 	}
 	return w, p.refuse(r)
+}
+
+func (p *Pool) takeOrOverdraw(r *Room, more int64) bool {
+	return p.takeWithinShare(r, more) || p.overdraw(r, more)
 }
 
 func (p *Pool) takeWithinShare(r *Room, more int64) bool {
@@ -149,8 +160,12 @@ func (p *Pool) takeWithinShare(r *Room, more int64) bool {
 // overdraw lets a room into the last quarter of the pool only while it holds no more than it leaves. Three
 // busy owners leave only a quarter between them, and would all wait for each other if it were closed.
 func (p *Pool) overdraw(r *Room, more int64) bool {
-	held, leaves := p.holders[r.owner], p.free-more
-	if held.overdrawn != nil && held.overdrawn != r || leaves < p.size/4 && !Within(r.size+more, leaves) {
+	held := p.holders[r.owner]
+	if held.overdrawn != nil && held.overdrawn != r {
+		return false
+	}
+	leaves := p.free - more
+	if leaves < p.size/4 && !Within(r.size+more, leaves) {
 		return false
 	}
 	held.overdrawn = r
@@ -175,7 +190,7 @@ func (p *Pool) refuse(r *Room) error {
 
 func (p *Pool) serveWaiters() {
 	for owner, line := range p.waiting {
-		for len(line) > 0 && (p.takeWithinShare(line[0].room, line[0].more) || p.overdraw(line[0].room, line[0].more)) {
+		for len(line) > 0 && p.takeOrOverdraw(line[0].room, line[0].more) {
 			close(line[0].granted)
 			line = line[1:]
 		}

@@ -28,7 +28,7 @@ type line struct {
 	users int
 }
 
-// NewTurns returns turns that let each owner run work of the weight each, and all of them together that of all.
+// NewTurns returns turns that let one owner run work up to the weight each, and all owners up to the weight all.
 func NewTurns(name string, each, all int64) *Turns {
 	return &Turns{name: name, each: each, all: semaphore.NewWeighted(all), lines: make(map[string]*line)}
 }
@@ -54,7 +54,7 @@ func (t *Turns) Try(weight int64) (Turn, bool) {
 // Wait waits for an owner's turn until ctx ends. It fails with ErrOverShare if that owner's other
 // work was still in the way then, and otherwise with ErrFull.
 func (t *Turns) Wait(ctx context.Context, owner string, weight int64) (Turn, error) {
-	turn := Turn{t, t.join(owner), min(weight, t.each)}
+	turn := Turn{turns: t, line: t.join(owner), weight: min(weight, t.each)}
 	t.present.Add(turn.weight)
 	if turn.line.running.Acquire(ctx, turn.weight) != nil {
 		turn.leave()

@@ -14,7 +14,7 @@ import (
 // MaxBodySize bounds the options max_request_size and max_response_size.
 const MaxBodySize = 64 << 20
 
-// Small bodies have a pool of their own, so that large ones, however slow
+// Small bodies have a pool of their own, so that large bodies, however slow
 // or many, cannot shut out ordinary requests.
 const smallBody = 64 << 10
 
@@ -40,7 +40,7 @@ type Memory struct {
 	maxWait      time.Duration
 
 	mu sync.Mutex
-	// adopted finds large bytes by their first.
+	// adopted finds a large body by the address of its first byte.
 	adopted map[*byte]*adoption
 }
 
@@ -74,7 +74,8 @@ func (b *Buffer) Reserve(ctx context.Context, size int64) *problem.Problem {
 	if size > smallBody {
 		room = &b.large
 	}
-	if more := size - room.Size(); room.TryGrow(more) != nil {
+	more := size - room.Size()
+	if err := room.TryGrow(more); err != nil {
 		ctx, cancel := context.WithTimeout(ctx, b.memory.maxWait)
 		defer cancel()
 		if err := room.Grow(ctx, more); err != nil {

@@ -64,7 +64,8 @@ func (b *Buffer) fill(r *http.Request, limit int64, u *upload) *problem.Problem 
 		most = r.ContentLength + 1
 	}
 	for {
-		if refusal := b.Grow(r.Context(), min(max(int64(len(b.Bytes))+1, firstRoom/2), most), most); refusal != nil {
+		needed := max(int64(len(b.Bytes))+1, firstRoom/2) // which Grow doubles
+		if refusal := b.Grow(r.Context(), min(needed, most), most); refusal != nil {
 			return refusal
 		}
 		u.progressAt.Store(int64(time.Since(u.began)))
@@ -73,7 +74,8 @@ func (b *Buffer) fill(r *http.Request, limit int64, u *upload) *problem.Problem 
 		if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
 			return problem.TooLarge(tooLarge.Limit)
 		}
-		switch size := int64(len(b.Bytes)); {
+		size := int64(len(b.Bytes))
+		switch {
 		case size > limit:
 			return problem.TooLarge(limit)
 		case errors.Is(err, io.EOF):
@@ -92,7 +94,7 @@ type upload struct {
 	sender Sender
 	checks background.Repeater
 	began  time.Time
-	// progressAt is when the latest read began, since began.
+	// progressAt is when the latest read began, as a duration since began.
 	progressAt atomic.Int64
 
 	// mu keeps a check from coming after the read, when the request may have changed or ended.
@@ -108,7 +110,8 @@ func (u *upload) check() {
 		return
 	}
 	age := time.Since(u.began)
-	if age >= maxUploadTime || age-time.Duration(u.progressAt.Load()) >= maxStall {
+	stalledFor := age - time.Duration(u.progressAt.Load())
+	if age >= maxUploadTime || stalledFor >= maxStall {
 		u.interruption = problem.BodyIncomplete
 	} else if u.sender != nil {
 		u.interruption = u.sender.Recheck()

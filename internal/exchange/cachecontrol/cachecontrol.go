@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Header is the one that every cache reads.
+// Header is the header that every cache reads.
 const Header = "Cache-Control"
 
 // Private is the directive that forbids a shared cache to store a response.
@@ -20,12 +20,15 @@ func MayBeShared(h http.Header) bool { return allowSharing(parse(h[Header])) }
 //
 // alone must hold only Private. It becomes the header of a response that has none, to spare an allocation.
 func Restrict(h http.Header, alone []string) {
-	switch directives := parse(h[Header]); {
+	directives := parse(h[Header])
+	switch {
 	case len(directives) == 0:
 		h[Header] = alone
 	case len(directives) == 1 && is(directives[0], "no-store"):
+		// No cache stores it already.
 	default:
-		// In one line, since some caches read only the first. A private that names fields forbids only those.
+		// In one line, since some caches read only the first.
+		// A private that names fields forbids only those fields.
 		others := slices.DeleteFunc(directives, func(d string) bool { return isNamed(d, Private) || shares(d) })
 		h[Header] = []string{strings.Join(slices.Insert(others, 0, Private), ", ")}
 	}
@@ -36,7 +39,8 @@ func Restrict(h http.Header, alone []string) {
 func restrictOverrides(h http.Header) {
 	for name, values := range h {
 		switch {
-		case name == "X-Accel-Expires", name == "Edge-Control": // nginx's and Akamai's, which have no word for public
+		case name == "X-Accel-Expires", name == "Edge-Control":
+			// These headers, of nginx and Akamai, have no word for public.
 			delete(h, name)
 		case name == "Surrogate-Control", strings.HasSuffix(name, "-"+Header):
 			if directives := parse(values); !allowSharing(directives) {
@@ -83,7 +87,8 @@ func parse(lines []string) (directives []string) {
 		for line != "" {
 			var directive string
 			directive, line = cutDirective(line)
-			if directive = strings.TrimSpace(directive); directive != "" {
+			directive = strings.TrimSpace(directive)
+			if directive != "" {
 				directives = append(directives, directive)
 			}
 		}

@@ -20,7 +20,8 @@ type Ending uint8
 // The endings.
 const (
 	Whole Ending = iota
-	// Broken is by the upstream, and Abandoned by us, some time after the client had left.
+	// A Broken response was ended by the upstream. An Abandoned response was ended by us, some time
+	// after the client had left.
 	Broken
 	Abandoned
 )
@@ -28,13 +29,23 @@ const (
 // Result is what a request is charged.
 type Result struct {
 	Cost int64
-	// Missing is empty, or says why the response has not told: "no_usage", "broken" or "abandoned".
+	// Missing is empty, or says why the response has not told its cost: "no_usage", "broken" or "abandoned".
 	Missing string
 	// Usage is nil unless tokens are counted.
 	Usage *ledger.Usage
 }
 
-func (e Ending) reason() string { return [...]string{"no_usage", "broken", "abandoned"}[e] }
+// reason says why a response that has ended so has not told its cost.
+func (e Ending) reason() string {
+	switch e {
+	case Broken:
+		return "broken"
+	case Abandoned:
+		return "abandoned"
+	default:
+		return "no_usage"
+	}
+}
 
 // counter keeps what one response says of its cost.
 type counter interface {
@@ -50,10 +61,10 @@ type Reader struct {
 
 	counter counter
 	scanner scanner
-	// hides is nil unless we have asked for an event that the client has not.
-	hides func(ended bool) fate
+	// fateOfEvent is nil unless we have asked for an event that the client has not.
+	fateOfEvent func(ended bool) eventFate
 
-	// reads is set once there is a body that can be read. Then these are nil unless it needs them.
+	// reads is set once there is a body that can be read. events and decoder are nil unless it needs them.
 	reads   bool
 	events  *events
 	decoder *coding.Decoder
@@ -61,62 +72,79 @@ type Reader struct {
 }
 
 // AskedForUsage reports whether the request now asks for an event that its client must not get.
-func (r *Reader) AskedForUsage() bool { return r.hides != nil }
+func (r *Reader) AskedForUsage() bool { return r.fateOfEvent != nil }
 
 // PrepareRequest keeps a client from asking for a response that could not be read.
 func (r *Reader) PrepareRequest(h http.Header) {
 	delete(h, "Range")
+	if r.AskedForUsage() {
+		// An event is to be taken out of the body, which the client then gets decoded.
+		h["Accept-Encoding"] = []string{"identity"}
+		return
+	}
+	if h["Accept-Encoding"] == nil {
+		return
+	}
 	var known []string
 	for item := range strings.SplitSeq(strings.Join(h["Accept-Encoding"], ","), ",") {
-		if name, _, _ := strings.Cut(item, ";"); r.hides == nil && coding.Known(strings.ToLower(strings.TrimSpace(name))) {
+		name, _, _ := strings.Cut(item, ";")
+		if coding.Known(strings.ToLower(strings.TrimSpace(name))) {
 			known = append(known, strings.TrimSpace(item))
 		}
 	}
-	if h["Accept-Encoding"] != nil || r.hides != nil {
-		h["Accept-Encoding"] = []string{cmp.Or(strings.Join(known, ", "), "identity")}
-	}
+	h["Accept-Encoding"] = []string{cmp.Or(strings.Join(known, ", "), "identity")}
 }
 
 // Start is given the response's header, which it changes if it will change the body. A body of another type than
 // JSON or events is not read: it could be a client's own text.
 func (r *Reader) Start(h http.Header) {
-	kind, _, _ := strings.Cut(strings.ToLower(h.Get("Content-Type")), ";")
-	kind, name := strings.TrimSpace(kind), coding.Of(h)
-	isEvents := kind == "text/event-stream"
-	if r.reads = (isEvents || kind == "" || strings.Contains(kind, "json")) && (name == "" || coding.Known(name)); !r.reads {
+	mediaType, _, _ := strings.Cut(strings.ToLower(h.Get("Content-Type")), ";")
+	mediaType = strings.TrimSpace(mediaType)
+	isEvents := mediaType == "text/event-stream"
+	isJSON := mediaType == "" || strings.Contains(mediaType, "json")
+	contentCoding := coding.Of(h)
+
+	r.reads = (isEvents || isJSON) && (contentCoding == "" || coding.Known(contentCoding))
+	if !r.reads {
 		return
 	}
-	if name != "" {
-		r.decoder = coding.NewDecoder(name)
+	if contentCoding != "" {
+		r.decoder = coding.NewDecoder(contentCoding)
 	}
-	if r.scanner.found = r.counter.note; isEvents {
-		r.events = &events{data: &r.scanner, fate: r.hides}
+	r.scanner.found = r.counter.note
+	if isEvents {
+		r.events = &events{data: &r.scanner, fateOfEvent: r.fateOfEvent}
 	}
 	if r.changesBody() {
 		coding.Forget(h)
 	}
 }
 
-func (r *Reader) changesBody() bool { return r.events != nil && r.hides != nil }
+func (r *Reader) changesBody() bool { return r.events != nil && r.fateOfEvent != nil }
 
 // Pass reads a part of the body, and gives send what the client is to get for it.
 func (r *Reader) Pass(p []byte, send func([]byte)) {
 	if !r.changesBody() {
 		send(p)
 	}
-	switch {
-	case !r.reads:
-	case r.decoder != nil:
-		r.decoder.Decode(p, func(decoded []byte) { r.read(decoded, send) })
-	default:
-		r.read(p, send)
+	if !r.reads {
+		return
 	}
+	if r.decoder == nil {
+		r.read(p, send)
+		return
+	}
+	r.decoder.Decode(p, func(decoded []byte) { r.read(decoded, send) })
 }
 
+// read takes in a part of the decoded body.
 func (r *Reader) read(p []byte, send func([]byte)) {
-	if r.length += int64(len(p)); r.events == nil {
+	r.length += int64(len(p))
+	if r.events == nil {
 		r.scanner.write(p)
-	} else if out := r.events.write(p); len(out) > 0 {
+		return
+	}
+	if out := r.events.write(p); len(out) > 0 {
 		send(out)
 	}
 }
@@ -151,16 +179,18 @@ func parseDecimal(text string) (*big.Rat, bool) {
 	return new(big.Rat).SetString(text)
 }
 
-// roundUp returns at most most.
+// roundUp returns the least whole number that is not below r, but no more than most.
 func roundUp(r *big.Rat, most int64) int64 {
 	n := new(big.Int).Add(r.Num(), r.Denom())
-	if n.Quo(n.Sub(n, big.NewInt(1)), r.Denom()); !n.IsInt64() {
+	n.Sub(n, big.NewInt(1))
+	n.Quo(n, r.Denom())
+	if !n.IsInt64() {
 		return most
 	}
 	return min(n.Int64(), most)
 }
 
-// parseAmount reads a JSON number, or a string with one, and rounds it up.
+// parseAmount reads a JSON number, or a string that holds a number, and rounds it up.
 func parseAmount(value []byte, most int64) (int64, bool) {
 	if n, err := strconv.ParseUint(string(value), 10, 63); err == nil {
 		return min(int64(n), most), true

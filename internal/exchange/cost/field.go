@@ -11,21 +11,27 @@ import (
 // maxFieldDepth bounds the parts of a Field's path.
 const maxFieldDepth = 16
 
+// costField is the only value that a Field's scanner reports.
+const costField field = 1
+
 // Field is where in its JSON a response has its cost.
-type Field struct{ root place }
+type Field struct{ root pathNode }
 
 // NewField takes names, or indexes of arrays, with dots between them.
 func NewField(path string) (*Field, error) {
 	parts := strings.Split(path, ".")
-	if slices.Contains(parts, "") || len(parts) > maxFieldDepth || len(path) > maxToken/2 || parts[0] == "$" || strings.ContainsAny(path, "[]") {
-		return nil, fmt.Errorf("%q is not a path such as meta.rows or results.0.cost, of up to %d parts and %d bytes", path, maxFieldDepth, maxToken/2)
+	isTooLong := len(parts) > maxFieldDepth || len(path) > maxToken/2
+	isJSONPath := parts[0] == "$" || strings.ContainsAny(path, "[]")
+	if slices.Contains(parts, "") || isTooLong || isJSONPath {
+		return nil, fmt.Errorf("%q is not a path such as meta.rows or results.0.cost, of up to %d parts and %d bytes",
+			path, maxFieldDepth, maxToken/2)
 	}
 	f := new(Field)
-	f.root.add(path, 1)
+	f.root.add(path, costField)
 	return f, nil
 }
 
-// Reader returns one for a request, of which so much is held.
+// Reader returns the reader for a request, for which so much is held.
 func (f *Field) Reader(held int64) *Reader {
 	return &Reader{Held: held, counter: &fieldCounter{held: held}, scanner: scanner{root: &f.root}}
 }
@@ -36,11 +42,12 @@ type fieldCounter struct {
 }
 
 func (c *fieldCounter) note(f field, value []byte) {
-	if f == 0 {
+	if f == documentStart {
 		return
 	}
 	if n, ok := parseAmount(value, ledger.MaxCost); ok {
-		c.last, c.seen = n, true
+		c.last = n
+		c.seen = true
 	}
 }
 

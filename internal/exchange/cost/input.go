@@ -11,31 +11,36 @@ const smallMedia = 4096
 
 func mediaTokens(size int) int64 { return int64(min(size, smallMedia+size/16)) }
 
-// survey reports whether a body is one JSON object, and estimates its tokens: one for each byte, since none is
-// shorter, and far fewer for media. It does not check what is inside long strings, which is most of a prompt. No server could
-// take that for the end of one.
-func survey(body []byte) (tokens int64, isObject bool) {
+// surveyBody reports whether a body is one JSON object, and estimates its tokens: a token for each byte, since
+// no token is shorter, and far fewer for media.
+//
+// It checks only an outline of the body, in which long strings are empty. They are most of a prompt, and no
+// server could take what is inside a string for its end.
+func surveyBody(body []byte) (tokens int64, isObject bool) {
 	const longString = 256
 	tokens = int64(len(body))
-	var outline, name []byte
-	copied := 0
-	for at := 0; ; {
+	var outline, lastName []byte
+	at, copied := 0, 0 // how far the body has been read, and how far it is in the outline
+	for {
 		next := bytes.IndexByte(body[at:], '"')
 		if next < 0 {
 			break
 		}
 		start := at + next
-		if at = skipString(body, start); at < 0 {
+		at = skipString(body, start)
+		if at < 0 {
 			return 0, false
 		}
 		text := body[start+1 : at-1]
 		if len(text) < longString {
 			if bytes.HasPrefix(bytes.TrimLeft(body[at:], " \t\r\n"), []byte(":")) {
-				name = text
+				lastName = text
 			}
 			continue
 		}
-		if outline, copied = append(outline, body[copied:start+1]...), at-1; isMedia(name, text) {
+		outline = append(outline, body[copied:start+1]...)
+		copied = at - 1
+		if isMedia(lastName, text) {
 			tokens -= int64(len(text)) - mediaTokens(len(text))
 		}
 	}
@@ -51,6 +56,10 @@ func isMedia(name, text []byte) bool {
 	if kind, rest, ok := bytes.Cut(text, []byte(";base64,")); ok && len(kind) < 100 {
 		text = rest
 	}
-	// JSON can have a backslash before each slash.
-	return len(bytes.TrimLeft(text, `ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/=\`)) == 0 && bytes.Count(text, []byte(`\`)) == bytes.Count(text, []byte(`\/`))
+	// JSON can have a backslash before each slash, but base64 has no other escape.
+	const base64InJSON = `ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/=\`
+	if len(bytes.TrimLeft(text, base64InJSON)) > 0 {
+		return false
+	}
+	return bytes.Count(text, []byte(`\`)) == bytes.Count(text, []byte(`\/`))
 }

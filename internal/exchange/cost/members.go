@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// object is a JSON object inside a body that has been surveyed, and those of its members that bear on the cost.
+// object is a JSON object inside a body that has been surveyed, and the members of it that bear on the cost.
 type object struct {
 	body []byte
 	// start is where its brace is, and empty says that it has no member at all.
@@ -19,16 +19,18 @@ type object struct {
 // span is where a value is in a body.
 type span struct{ start, end int }
 
-// fold maps names to one if some server takes them for the same: Go's decoder ignores letter case, and Google's underscores.
+// fold gives one form to names that some server takes for the same. Go's decoder ignores letter case, and
+// Google's decoder ignores underscores.
 func fold(name string) string {
 	return strings.ReplaceAll(lower(name), "_", "")
 }
 
-// spellings holds the ways in which a wanted name may be written, by its folded form. The first is the one that it is known by.
+// spellings holds the ways in which a wanted name may be written, by its folded form. A member is known by
+// the first way.
 type spellings map[string][]string
 
-// spelled takes each name with its other spelling, if it has one, after a slash.
-func spelled(names ...string) spellings {
+// spellingsOf takes each name with its other spelling, if it has one, after a slash.
+func spellingsOf(names ...string) spellings {
 	all := make(spellings)
 	for _, name := range names {
 		ways := strings.Split(name, "/")
@@ -39,15 +41,14 @@ func spelled(names ...string) spellings {
 
 // readObject fails if two servers could disagree on a wanted member.
 func readObject(body []byte, start int, wanted spellings) (object, error) {
-	o := object{body: body, start: start, members: make(map[string]span)}
 	at := skipSpace(body, start+1)
-	for o.empty = body[at] == '}'; body[at] != '}'; {
+	o := object{body: body, start: start, empty: body[at] == '}', members: make(map[string]span)}
+	for body[at] != '}' {
 		nameEnd := skipValue(body, at)
-		value := skipSpace(body, skipSpace(body, nameEnd)+1)
-		name, end := string(body[at+1:min(nameEnd-1, at+maxToken)]), skipValue(body, value)
-		if strings.Contains(name, `\`) && nameEnd-at < maxToken {
-			name = unquote(body[at:nameEnd])
-		}
+		name := memberName(body[at:nameEnd])
+		colon := skipSpace(body, nameEnd)
+		valueStart := skipSpace(body, colon+1)
+		valueEnd := skipValue(body, valueStart)
 		if ways := wanted[fold(name)]; ways != nil {
 			if _, twice := o.members[ways[0]]; twice {
 				return o, fmt.Errorf("has %s twice", ways[0])
@@ -55,13 +56,29 @@ func readObject(body []byte, start int, wanted spellings) (object, error) {
 			if !slices.Contains(ways, name) {
 				return o, fmt.Errorf("has %q, which must be written %s", name, ways[0])
 			}
-			o.members[ways[0]] = span{value, end}
+			o.members[ways[0]] = span{start: valueStart, end: valueEnd}
 		}
-		if at = skipSpace(body, end); body[at] == ',' {
-			at = skipSpace(body, at+1)
-		}
+		at = skipComma(body, valueEnd)
 	}
 	return o, nil
+}
+
+// memberName reads a quoted name. Of a name that is too long to be wanted, it returns only the start.
+func memberName(quoted []byte) string {
+	name := string(quoted[1:min(len(quoted)-1, maxToken)])
+	if strings.Contains(name, `\`) && len(quoted) < maxToken {
+		return unquote(quoted)
+	}
+	return name
+}
+
+// skipComma returns where the next member or element starts after the end of a value, or else the closing bracket.
+func skipComma(body []byte, at int) int {
+	at = skipSpace(body, at)
+	if body[at] == ',' {
+		return skipSpace(body, at+1)
+	}
+	return at
 }
 
 func skipSpace(body []byte, at int) int {
@@ -85,12 +102,13 @@ func skipString(body []byte, at int) int {
 	}
 }
 
-// skipValue does the same for any value that is inside an object or an array.
+// skipValue returns where a value ends, which must be inside an object or an array.
 func skipValue(body []byte, at int) int {
 	for depth := 0; ; at++ {
 		switch c := body[at]; {
 		case c == '"':
-			if at = skipString(body, at) - 1; depth == 0 {
+			at = skipString(body, at) - 1
+			if depth == 0 {
 				return at + 1
 			}
 		case c == '{' || c == '[':
@@ -98,7 +116,8 @@ func skipValue(body []byte, at int) int {
 		case depth == 0 && (c == ',' || c == '}' || c == ']' || c <= ' '):
 			return at
 		case c == '}' || c == ']':
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return at + 1
 			}
 		}
@@ -114,16 +133,30 @@ func (o object) value(name string) []byte {
 	return nil
 }
 
-// object returns one with no members for a member that is absent.
+// object returns a member that is an object. For a member that is absent, it returns an object with no members.
 func (o object) object(name string, wanted spellings) (object, error) {
-	switch value := o.value(name); {
-	case value == nil:
+	value := o.value(name)
+	if value == nil {
 		return object{}, nil
-	case value[0] != '{':
-		return object{}, fmt.Errorf("has a %s that is not an object", name)
-	default:
-		return readObject(o.body, o.members[name].start, wanted)
 	}
+	if value[0] != '{' {
+		return object{}, fmt.Errorf("has a %s that is not an object", name)
+	}
+	return readObject(o.body, o.members[name].start, wanted)
+}
+
+// countTexts counts the elements of an array of texts, or of lists of tokens. Any other value is one text.
+func (o object) countTexts(name string) (n int64) {
+	value := o.value(name)
+	if value == nil || value[0] != '[' {
+		return 1
+	}
+	at := skipSpace(value, 1)
+	for value[at] == '"' || value[at] == '[' {
+		n++
+		at = skipComma(value, skipValue(value, at))
+	}
+	return max(n, 1)
 }
 
 // flag takes no other type for a boolean, since some servers do and some do not.
@@ -135,7 +168,8 @@ func (o object) flag(name string) (bool, error) {
 	return string(value) == "true", nil
 }
 
-// most returns the greatest of some counts, or zero if none is given. One below 1, which is no limit to some servers, counts as unlimited.
+// most returns the greatest of some counts, or zero if none is given. A count below 1, which is no limit to
+// some servers, counts as unlimited.
 func (o object) most(unlimited int64, names ...string) (most int64, err error) {
 	const largest = 1_000_000_000
 	for _, name := range names {
@@ -155,27 +189,14 @@ func (o object) most(unlimited int64, names ...string) (most int64, err error) {
 	return most, nil
 }
 
-// texts counts the elements of an array of texts, or of lists of tokens. Anything else is one.
-func (o object) texts(name string) (n int64) {
-	value := o.value(name)
-	if value == nil || value[0] != '[' {
-		return 1
-	}
-	for at := skipSpace(value, 1); value[at] == '"' || value[at] == '['; n++ {
-		if at = skipSpace(value, skipValue(value, at)); value[at] == ',' {
-			at = skipSpace(value, at+1)
-		}
-	}
-	return max(n, 1)
-}
-
 // with returns the whole body, in parts, with a member of the object set.
 func (o object) with(name, value string) [][]byte {
-	at, given := o.members[name]
-	if !given {
-		if at, value = (span{o.start + 1, o.start + 1}), `"`+name+`":`+value; !o.empty {
-			value += ","
-		}
+	if at, given := o.members[name]; given {
+		return [][]byte{o.body[:at.start], []byte(value), o.body[at.end:]}
 	}
-	return [][]byte{o.body[:at.start], []byte(value), o.body[at.end:]}
+	member := `"` + name + `":` + value
+	if !o.empty {
+		member += ","
+	}
+	return [][]byte{o.body[:o.start+1], []byte(member), o.body[o.start+1:]}
 }

@@ -16,26 +16,33 @@ type Price struct{ input, output, cacheRead, cacheWrite *big.Rat }
 
 var one = big.NewRat(1, 1)
 
-// ParsePrice reads decimals. A price for the cache that is empty is that of input.
+// ParsePrice reads decimals. An empty price for the cache means the price of input.
 func ParsePrice(input, output, cacheRead, cacheWrite string) (Price, error) {
 	var rates [4]*big.Rat
 	for i, text := range []string{input, output, cmp.Or(cacheRead, input), cmp.Or(cacheWrite, input)} {
 		var ok bool
-		if rates[i], ok = parseDecimal(text); !ok {
+		rates[i], ok = parseDecimal(text)
+		if !ok {
 			return Price{}, fmt.Errorf("%q is not a number of credits for one token, such as 3 or 0.25", text)
 		}
 	}
-	return Price{rates[0], rates[1], rates[2], rates[3]}, nil
+	return Price{input: rates[0], output: rates[1], cacheRead: rates[2], cacheWrite: rates[3]}, nil
 }
 
 // of returns what some tokens cost together, rounded up once.
 func (p Price) of(u ledger.Usage) int64 {
 	var sum, term big.Rat
-	for i, rate := range []*big.Rat{p.input, p.output, p.cacheRead, p.cacheWrite} {
-		if tokens := [...]int64{u.Input, u.Output, u.CacheRead, u.CacheWrite}[i]; tokens > 0 {
-			sum.Add(&sum, term.Mul(term.SetInt64(tokens), rate))
+	add := func(tokens int64, rate *big.Rat) {
+		if tokens > 0 {
+			term.SetInt64(tokens)
+			term.Mul(&term, rate)
+			sum.Add(&sum, &term)
 		}
 	}
+	add(u.Input, p.input)
+	add(u.Output, p.output)
+	add(u.CacheRead, p.cacheRead)
+	add(u.CacheWrite, p.cacheWrite)
 	return roundUp(&sum, ledger.MaxCost)
 }
 
@@ -45,7 +52,8 @@ func (p Price) most(input, output int64) int64 {
 	return p.of(ledger.Usage{Input: input, Output: output})
 }
 
-// Prices are by a model's name, or by the start of one and an asterisk. Those are in lower case, since some servers take any.
+// Prices are by a model's name, or by the start of a name and an asterisk. The keys are in lower case, since
+// some servers take a name in any case.
 type Prices map[string]Price
 
 // Add gives the models that match a pattern a price.
@@ -62,10 +70,11 @@ func (ps Prices) Add(pattern string, p Price) error {
 
 func lower(text string) string { return strings.ToLower(strings.ToUpper(text)) }
 
-// of returns the price of the name itself, or else that of its longest start. With no prices, every token costs 1.
+// of returns the price of the name itself, or else the price of its longest prefix.
+// With no prices, every token costs 1.
 func (ps Prices) of(model string) (Price, bool) {
 	if len(ps) == 0 {
-		return Price{one, one, one, one}, true
+		return Price{input: one, output: one, cacheRead: one, cacheWrite: one}, true
 	}
 	model = lower(model)
 	p, ok := ps[model]

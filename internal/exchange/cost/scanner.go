@@ -7,27 +7,30 @@ import (
 	"strings"
 )
 
-// maxToken bounds the name or the value that a scanner keeps. A longer one matches nothing.
+// maxToken bounds the name or the value that a scanner keeps. A longer token matches nothing.
 const maxToken = 256
 
-// place is a path in JSON, or the start of some, that is wanted.
-type place struct {
-	inside map[string]*place
+// pathNode is a node in the tree of the JSON paths that are wanted.
+type pathNode struct {
+	inside map[string]*pathNode
 	// field is what the value there is reported as, unless it is zero.
 	field field
 }
 
-// field names a wanted value. Zero stands for the start of a document.
+// field names a wanted value.
 type field int
 
+// documentStart is reported, with no value, when a document starts.
+const documentStart field = 0
+
 // add wants a path, whose parts are names, or indexes of arrays.
-func (p *place) add(path string, f field) {
+func (p *pathNode) add(path string, f field) {
 	for name := range strings.SplitSeq(path, ".") {
 		if p.inside == nil {
-			p.inside = make(map[string]*place)
+			p.inside = make(map[string]*pathNode)
 		}
 		if p.inside[name] == nil {
-			p.inside[name] = new(place)
+			p.inside[name] = new(pathNode)
 		}
 		p = p.inside[name]
 	}
@@ -37,32 +40,37 @@ func (p *place) add(path string, f field) {
 // scanner finds values in JSON documents that follow each other, and that it is given in parts of any size.
 // Its memory is fixed. It does not check the JSON, but text inside a string is never taken for a value.
 type scanner struct {
-	root *place
-	// listed says that the documents may come in one array.
-	listed bool
+	root *pathNode
+	// allowsArray says that the documents may come in one array.
+	allowsArray bool
 	// found is given a scalar as it is written, or the first byte of an object or an array.
 	found func(field, []byte)
 
-	// open holds the wanted containers that it is in, and skipped counts the unwanted ones inside those.
+	// open holds the wanted containers that it is in, and skipped counts the unwanted containers inside them.
 	open    []container
 	skipped int
-	// next is the place of the value that is to come, or nil.
-	next *place
+	// next is the node of the value that is to come, or nil.
+	next *pathNode
 
-	inString, escaped, atName, keeps bool
-	token                            []byte
+	// inString says that a string is being read, and escaped that its last byte was a backslash.
+	inString, escaped bool
+	// atName says that the next string is a member's name.
+	atName bool
+	// token is the name or the scalar that is being read. keeps says that the present string goes into it.
+	token []byte
+	keeps bool
 }
 
 type container struct {
-	// place is nil for the array of documents.
-	*place
-	// index is that of an array's present element, and -1 in an object.
+	// pathNode is nil for the array of documents.
+	*pathNode
+	// index is the position of an array's present element, and -1 in an object.
 	index int
 }
 
 // reset gives up the document that is being read.
 func (s *scanner) reset() {
-	*s = scanner{root: s.root, listed: s.listed, found: s.found, open: s.open[:0], token: s.token[:0]}
+	*s = scanner{root: s.root, allowsArray: s.allowsArray, found: s.found, open: s.open[:0], token: s.token[:0]}
 }
 
 func (s *scanner) write(p []byte) {
@@ -71,14 +79,16 @@ func (s *scanner) write(p []byte) {
 		case s.inString:
 			i += s.readString(p[i:]) - 1
 		case c == '"':
-			s.inString, s.token = true, append(s.token[:0], c)
+			s.inString = true
+			s.token = append(s.token[:0], c)
 			s.keeps = s.skipped == 0 && (s.atName || s.wantsValue())
 		case s.skipped == 0:
 			s.step(c)
 		case c == '{' || c == '[':
 			s.skipped++
 		case c == '}' || c == ']':
-			if s.skipped--; s.skipped == 0 {
+			s.skipped--
+			if s.skipped == 0 {
 				s.token = s.token[:0]
 			}
 		}
@@ -115,18 +125,28 @@ func (s *scanner) keep(p []byte) {
 }
 
 func (s *scanner) endString() {
-	switch s.inString = false; {
+	s.inString = false
+	switch {
 	case !s.keeps:
 		s.token = s.token[:0]
-	case !s.atName:
-		s.endValue()
+	case s.atName:
+		s.endName()
 	default:
-		name, inside := s.token[1:len(s.token)-1], s.open[len(s.open)-1].inside
-		if s.next = inside[string(name)]; bytes.IndexByte(name, '\\') >= 0 {
-			s.next = inside[unquote(s.token)]
-		}
-		s.atName, s.token = false, s.token[:0]
+		s.endValue()
 	}
+}
+
+// endName finds the node of the member whose name has just been read.
+func (s *scanner) endName() {
+	wanted := s.open[len(s.open)-1].inside
+	name := s.token[1 : len(s.token)-1]
+	if bytes.IndexByte(name, '\\') < 0 {
+		s.next = wanted[string(name)]
+	} else {
+		s.next = wanted[unquote(s.token)]
+	}
+	s.atName = false
+	s.token = s.token[:0]
 }
 
 // unquote returns "" for anything but a JSON string.
@@ -142,7 +162,8 @@ func (s *scanner) endValue() {
 	if s.wantsValue() && len(s.token) <= maxToken {
 		s.found(s.next.field, s.token)
 	}
-	s.next, s.token = nil, s.token[:0]
+	s.next = nil
+	s.token = s.token[:0]
 }
 
 // step takes a byte that is in no string, and in no unwanted container.
@@ -152,9 +173,14 @@ func (s *scanner) step(c byte) {
 		s.enter(c)
 	case '}', ']':
 		s.endValue()
-		s.open, s.next, s.atName = s.open[:max(len(s.open)-1, 0)], nil, false
+		if len(s.open) > 0 {
+			s.open = s.open[:len(s.open)-1]
+		}
+		s.next = nil
+		s.atName = false
 	case ',':
-		if s.endValue(); len(s.open) > 0 {
+		s.endValue()
+		if len(s.open) > 0 {
 			s.advance()
 		}
 	case ':', ' ', '\t', '\r', '\n':
@@ -166,38 +192,45 @@ func (s *scanner) step(c byte) {
 	}
 }
 
+// enter takes the bracket that opens an object or an array.
 func (s *scanner) enter(bracket byte) {
-	at := s.next
-	s.next, s.atName, s.token = nil, false, s.token[:0]
+	node := s.next
+	s.next = nil
+	s.atName = false
+	s.token = s.token[:0]
 	switch {
-	case len(s.open) == 0 && s.listed && bracket == '[':
+	case len(s.open) == 0 && s.allowsArray && bracket == '[':
 		s.open = append(s.open, container{})
 		return
-	case len(s.open) == 0 || s.open[len(s.open)-1].place == nil:
-		at = s.root
-		s.found(0, nil)
-	case at != nil && at.field != 0:
-		s.found(at.field, append(s.token, bracket))
+	case len(s.open) == 0 || s.open[len(s.open)-1].pathNode == nil:
+		node = s.root
+		s.found(documentStart, nil)
+	case node != nil && node.field != 0:
+		s.found(node.field, append(s.token, bracket))
 	}
 	switch {
-	case at == nil || at.inside == nil:
+	case node == nil || node.inside == nil:
 		s.skipped = 1
 	case bracket == '{':
-		s.open, s.atName = append(s.open, container{at, -1}), true
+		s.open = append(s.open, container{pathNode: node, index: -1})
+		s.atName = true
 	default:
-		s.open, s.next = append(s.open, container{at, 0}), at.inside["0"]
+		s.open = append(s.open, container{pathNode: node, index: 0})
+		s.next = node.inside["0"]
 	}
 }
 
 // advance goes on to a container's next member or element.
 func (s *scanner) advance() {
-	switch in := &s.open[len(s.open)-1]; {
-	case in.place == nil:
-	case in.index < 0:
-		s.atName, s.next = true, nil
-	default:
-		in.index++
-		var digits [20]byte
-		s.next = in.inside[string(strconv.AppendInt(digits[:0], int64(in.index), 10))]
+	in := &s.open[len(s.open)-1]
+	if in.pathNode == nil {
+		return
 	}
+	if in.index < 0 {
+		s.atName = true
+		s.next = nil
+		return
+	}
+	in.index++
+	s.next = in.inside[strconv.Itoa(in.index)]
 }

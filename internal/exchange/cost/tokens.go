@@ -11,7 +11,7 @@ import (
 // maxTokens bounds each count, so that no sum of them overflows.
 const maxTokens = 1_000_000_000_000
 
-// eventsWithNoToken is more than open and close a stream. Each of the others has a token at least.
+// eventsWithNoToken is more events than it takes to open and close a stream. Each other event has a token at least.
 const eventsWithNoToken = 16
 
 // usualTokenBytes is about the length of a token of English.
@@ -26,7 +26,7 @@ type Tokens struct {
 	Least int64
 }
 
-// The fields of the formats. Those before partial are counts.
+// The fields of the formats. The fields before partial are counts.
 const (
 	_ field = iota
 	// OpenAI's chat and embeddings.
@@ -39,38 +39,57 @@ const (
 	// These are a part of the prompt or the input.
 	cached
 	cacheWritten
-	// Anthropic's are besides it.
+	// Anthropic counts these besides the input.
 	cacheRead
 	cacheCreation
-	// Gemini's are besides its prompt and its candidates.
+	// Gemini counts these besides its prompt and its candidates.
 	toolPrompt
 	thoughts
 
-	// partial marks a document whose counts are not the last: it has a part of the answer. The start
-	// of Anthropic's and a choice of OpenAI's are such too.
+	// partial marks a document whose counts are not the last: it has a part of the answer. start,
+	// which opens Anthropic's stream, and choice, in a chunk of OpenAI's stream, mark such a document too.
 	partial
 	start
 	choice
 	failure
 )
 
-var usagePlaces = func() *place {
-	root := new(place)
+var usagePaths = func() *pathNode {
+	root := new(pathNode)
 	for _, in := range []string{"usage.", "message.usage.", "response.usage."} {
 		for path, f := range map[string]field{
-			"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": total, "input_tokens": input, "output_tokens": output,
-			"prompt_tokens_details.cached_tokens": cached, "input_tokens_details.cached_tokens": cached,
-			"prompt_tokens_details.cache_write_tokens": cacheWritten, "input_tokens_details.cache_write_tokens": cacheWritten,
-			"cache_read_input_tokens": cacheRead, "cache_creation_input_tokens": cacheCreation,
+			"prompt_tokens":     prompt,
+			"completion_tokens": completion,
+			"total_tokens":      total,
+			"input_tokens":      input,
+			"output_tokens":     output,
+
+			"prompt_tokens_details.cached_tokens":      cached,
+			"input_tokens_details.cached_tokens":       cached,
+			"prompt_tokens_details.cache_write_tokens": cacheWritten,
+			"input_tokens_details.cache_write_tokens":  cacheWritten,
+			"cache_read_input_tokens":                  cacheRead,
+			"cache_creation_input_tokens":              cacheCreation,
 		} {
 			root.add(in+path, f)
 		}
 	}
 	for path, f := range map[string]field{
-		"usageMetadata.promptTokenCount": prompt, "usageMetadata.candidatesTokenCount": completion, "usageMetadata.cachedContentTokenCount": cached,
-		"usageMetadata.toolUsePromptTokenCount": toolPrompt, "usageMetadata.thoughtsTokenCount": thoughts, "usageMetadata.totalTokenCount": total,
-		"prompt_eval_count": input, "eval_count": output,
-		"message.usage": start, "candidates": partial, "choices.0": choice, "error": failure, "response.error": failure,
+		"usageMetadata.promptTokenCount":        prompt,
+		"usageMetadata.candidatesTokenCount":    completion,
+		"usageMetadata.cachedContentTokenCount": cached,
+		"usageMetadata.toolUsePromptTokenCount": toolPrompt,
+		"usageMetadata.thoughtsTokenCount":      thoughts,
+		"usageMetadata.totalTokenCount":         total,
+
+		"prompt_eval_count": input,
+		"eval_count":        output,
+
+		"message.usage":  start,
+		"candidates":     partial,
+		"choices.0":      choice,
+		"error":          failure,
+		"response.error": failure,
 	} {
 		root.add(path, f)
 	}
@@ -78,7 +97,7 @@ var usagePlaces = func() *place {
 }()
 
 // Reader reads a request, and returns the reader of its response, and the body to send in its place. It
-// refuses with a *problem.Problem one whose cost could not be held or found. asked says that an
+// refuses with a *problem.Problem a request whose cost could not be held or found. asked says that an
 // earlier reader of the request has AskedForUsage, so that its body is no longer the client's.
 func (t *Tokens) Reader(r *http.Request, body []byte, asked bool) (*Reader, [][]byte, error) {
 	req, err := t.readRequest(r, body)
@@ -92,9 +111,9 @@ func (t *Tokens) Reader(r *http.Request, body []byte, asked bool) (*Reader, [][]
 	c := &tokenCounter{price: price, least: t.Least, estimate: ledger.Usage{Model: req.model, Input: req.input}}
 	c.estimate.Output = min(req.limit*req.choices, maxTokens)
 	c.held = max(price.most(c.estimate.Input, c.estimate.Output), t.Least)
-	reader := &Reader{Held: c.held, counter: c, scanner: scanner{root: usagePlaces, listed: true}}
+	reader := &Reader{Held: c.held, counter: c, scanner: scanner{root: usagePaths, allowsArray: true}}
 	if req.withUsage != nil || asked {
-		reader.hides = c.fate
+		reader.fateOfEvent = c.fateOfEvent
 	}
 	if req.withUsage == nil {
 		return reader, [][]byte{body}, nil
@@ -110,29 +129,34 @@ type tokenCounter struct {
 
 	counts    [partial]int64
 	documents int64
-	// doc is what the present document has, and last what the last one with a count had.
+	// doc is what the present document has, and last what the last document with a count had.
 	doc, last document
 	// hasOutput says that the output has been counted, if only as zero.
 	hasOutput, failed bool
 }
 
+// document says which kinds of field a JSON document has had.
 type document struct{ count, partial, start, choice bool }
 
 func (c *tokenCounter) note(f field, value []byte) {
 	switch {
-	case f == 0:
+	case f == documentStart:
 		c.documents++
 		c.doc = document{}
 	case value[0] == 'n':
+		// A null says nothing.
 	case f == failure:
 		c.failed = true
 	case f >= partial:
-		c.doc = document{c.doc.count, true, c.doc.start || f == start, c.doc.choice || f == choice}
+		c.doc.partial = true
+		c.doc.start = c.doc.start || f == start
+		c.doc.choice = c.doc.choice || f == choice
 	default:
 		c.hasOutput = c.hasOutput || f == completion || f == output || f == total
 		// Some servers write zero for what an event does not count.
 		if n, ok := parseAmount(value, maxTokens); ok && n > 0 {
-			c.counts[f], c.doc.count = n, true
+			c.counts[f] = n
+			c.doc.count = true
 		}
 	}
 	if c.doc.count {
@@ -140,23 +164,28 @@ func (c *tokenCounter) note(f field, value []byte) {
 	}
 }
 
-// fate hides the chunk that has the usage and no choice.
-func (c *tokenCounter) fate(ended bool) (its fate) {
+// fateOfEvent hides the chunk that has the usage and no choice.
+func (c *tokenCounter) fateOfEvent(ended bool) eventFate {
+	fate := undecided
 	switch {
 	case c.doc.choice:
-		its = shown
+		fate = shown
 	case c.doc.count:
-		its = hidden
+		fate = hidden
 	}
 	if ended {
 		c.doc = document{}
 	}
-	return its
+	return fate
 }
 
 func (c *tokenCounter) usage() ledger.Usage {
 	n := &c.counts
-	u := ledger.Usage{Model: c.estimate.Model, Input: cmp.Or(n[prompt], n[input]) + n[toolPrompt], Output: cmp.Or(n[completion], n[output]) + n[thoughts]}
+	u := ledger.Usage{
+		Model:  c.estimate.Model,
+		Input:  cmp.Or(n[prompt], n[input]) + n[toolPrompt],
+		Output: cmp.Or(n[completion], n[output]) + n[thoughts],
+	}
 	// Some servers count reasoning only in the total, and some give nothing else.
 	switch {
 	case u.Input+u.Output == 0:
@@ -165,7 +194,8 @@ func (c *tokenCounter) usage() ledger.Usage {
 		u.Output = max(u.Output, n[total]-u.Input)
 	}
 	if n[prompt] == 0 && n[cached] == 0 {
-		u.CacheRead, u.CacheWrite = n[cacheRead], n[cacheCreation]
+		u.CacheRead = n[cacheRead]
+		u.CacheWrite = n[cacheCreation]
 	}
 	if u.CacheRead+u.CacheWrite == 0 {
 		u.CacheRead = min(n[cached], u.Input)
@@ -183,17 +213,21 @@ func (c *tokenCounter) result(e Ending, length int64) Result {
 	}
 	u := c.usage()
 	counted := u.Input+u.Output+u.CacheRead+u.CacheWrite > 0 && (c.hasOutput || c.estimate.Output == 0)
-	if counted && (!c.last.partial || e == Whole && !c.last.start) {
+	isFinal := !c.last.partial || (e == Whole && !c.last.start)
+	if counted && isFinal {
 		return Result{Cost: max(c.price.of(u), c.least), Usage: &u}
 	}
-	least, input, most := c.held, c.estimate.Input, c.estimate.Output
+
+	least := c.held
+	estimate := c.estimate
 	if e == Broken {
-		least, input, most = c.least, (input+usualTokenBytes-1)/usualTokenBytes, min(most, length)
+		least = c.least
+		estimate.Input = (estimate.Input + usualTokenBytes - 1) / usualTokenBytes
+		estimate.Output = min(estimate.Output, length)
 	}
 	if u.Input+u.CacheRead+u.CacheWrite == 0 {
-		u.Input = input
+		u.Input = estimate.Input
 	}
-	u.Output = max(u.Output, most)
-	u.Output = max(u.Output, c.documents-eventsWithNoToken)
+	u.Output = max(u.Output, estimate.Output, c.documents-eventsWithNoToken)
 	return Result{Cost: max(c.price.of(u), least), Missing: e.reason(), Usage: &u}
 }

@@ -21,7 +21,11 @@ func Parse(words []string) (Set, error) {
 	for _, word := range words {
 		digits, isClass := strings.CutSuffix(word, "xx")
 		n, err := strconv.Atoi(digits)
-		if err != nil || len(word) != 3 || isClass && (n < 1 || n > 5) || !isClass && (n < 100 || n > 599) {
+		least, most := 100, 599
+		if isClass {
+			least, most = 1, 5
+		}
+		if err != nil || len(word) != 3 || n < least || n > most {
 			return nil, fmt.Errorf("%q is not a status such as 429 or a class such as 5xx", word)
 		}
 		set = append(set, n)
@@ -37,5 +41,5 @@ func (s Set) Match(status int) bool { return s.Names(status) || slices.Contains(
 
 // HasSuccess reports whether the set has a status below 300.
 func (s Set) HasSuccess() bool {
-	return slices.ContainsFunc(s, func(status int) bool { return status < 3 || 100 <= status && status < 300 })
+	return slices.ContainsFunc(s, func(status int) bool { return status < 3 || (100 <= status && status < 300) })
 }

@@ -50,7 +50,8 @@ func Prose(what, text string) error {
 	if n := utf8.RuneCountInString(text); n > maxNameLength {
 		return fmt.Errorf("%s is %d characters long; the most is %d", what, n, maxNameLength)
 	}
-	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }) {
+	isControl := func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, isControl) {
 		return fmt.Errorf("%s %q is not printable text", what, text)
 	}
 	return nil
