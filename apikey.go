@@ -76,19 +76,28 @@ func (h *Auth) Provision(ctx caddy.Context) error {
 // Cleanup implements caddy.CleanerUpper.
 func (h *Auth) Cleanup() error { return h.keys.Release() }
 
-func (h *Auth) compile() (err error) {
-	h.rules.AllowPublishable, h.rules.AllowPreflight, h.rules.KeepCredentials = h.AllowPublishable, h.AllowPreflight, h.KeepCredentials
+func (h *Auth) compile() error {
+	h.rules.AllowPublishable = h.AllowPublishable
+	h.rules.AllowPreflight = h.AllowPreflight
+	h.rules.KeepCredentials = h.KeepCredentials
+	h.rules.Query = h.Query
+	h.rules.Subprotocol = h.Subprotocol
+
+	var headerErr, schemeErr, prefixErr error
 	if h.Header != "" {
-		if h.rules.Header, err = caddyconf.RequestHeader(h.Header); h.rules.Header == "Authorization" {
-			err = errors.New("the Authorization header is always read, as a Bearer token; name another header, or use scheme")
+		h.rules.Header, headerErr = caddyconf.RequestHeader(h.Header)
+		if h.rules.Header == "Authorization" {
+			headerErr = errors.New("the Authorization header is always read, as a Bearer token; " +
+				"name another header, or use scheme")
 		}
 	}
-	var schemeErr, prefixErr error
-	h.rules.Schemes, schemeErr = caddyconf.Each(h.Schemes, func(name string) (string, error) { return strings.ToLower(name), caddyconf.Token(name) })
-	if h.rules.Query, h.rules.Subprotocol = h.Query, h.Subprotocol; h.Subprotocol != "" {
+	h.rules.Schemes, schemeErr = caddyconf.Each(h.Schemes, func(name string) (string, error) {
+		return strings.ToLower(name), caddyconf.Token(name)
+	})
+	if h.Subprotocol != "" {
 		prefixErr = caddyconf.Token(h.Subprotocol)
 	}
-	return errors.Join(err, schemeErr, prefixErr, caddyconf.Paths(h.Public))
+	return errors.Join(headerErr, schemeErr, prefixErr, caddyconf.Paths(h.Public))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -104,13 +113,15 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 			return err
 		}
 	}
-	known, query := req.Caller.Known(), req.URL.RawQuery
-	switch err = req.Identify(w, r, &h.rules, public); {
+	wasKnown := req.Caller.Known()
+	query := req.URL.RawQuery
+	err = req.Identify(w, r, &h.rules, public)
+	switch {
 	case req.ShutOut != nil:
 		req.log("account", req.ShutOut.Account)
 		req.log("key_id", req.ShutOut.KeyID)
-	case !known && req.Caller.Known():
-		req.repl.Delete(userPlaceholder) // another handler's would hide ours
+	case !wasKnown && req.Caller.Known():
+		req.repl.Delete(userPlaceholder) // another handler's value would hide ours
 		req.log("account", req.Account())
 		req.log("key_id", req.Caller.KeyID)
 		if key := req.Caller.Key; key != nil && len(key.AllowedIPs) > 0 {
@@ -199,9 +210,14 @@ type JWTConfig struct {
 
 func (c *JWTConfig) compile() (v token.Verifier, err error) {
 	v = token.Verifier{
-		Issuer: c.Issuer, Audience: c.Audience, Leeway: caddyconf.DurationOr(c.Leeway, 30*time.Second),
-		AccountClaim: c.AccountClaim, SubjectClaim: cmp.Or(c.SubjectClaim, "sub"), AudienceClaim: cmp.Or(c.AudienceClaim, "aud"),
-		RoleClaim: cmp.Or(c.RoleClaim, "role"), ScopeClaim: cmp.Or(c.ScopeClaim, "scope"),
+		Issuer:        c.Issuer,
+		Audience:      c.Audience,
+		Leeway:        caddyconf.DurationOr(c.Leeway, 30*time.Second),
+		AccountClaim:  c.AccountClaim,
+		SubjectClaim:  cmp.Or(c.SubjectClaim, "sub"),
+		AudienceClaim: cmp.Or(c.AudienceClaim, "aud"),
+		RoleClaim:     cmp.Or(c.RoleClaim, "role"),
+		ScopeClaim:    cmp.Or(c.ScopeClaim, "scope"),
 	}
 	v.Types, err = caddyconf.Each(c.TokenTypes, token.ParseType)
 	return v, errors.Join(err, caddyconf.Between("leeway", v.Leeway, 0, time.Hour))
@@ -213,21 +229,24 @@ func (h *Auth) loadJWT() error {
 		return nil
 	}
 	verifier, err := c.compile()
-	if err == nil {
-		verifier.Keys, err = h.keys.Load(c.Secret, c.PublicKey, c.JWKSURL)
-	}
-	switch {
-	case err != nil:
+	if err != nil {
 		return fmt.Errorf("jwt: %w", err)
-	case c.AudienceClaim != "" && c.Audience == "":
+	}
+	verifier.Keys, err = h.keys.Load(c.Secret, c.PublicKey, c.JWKSURL)
+	if err != nil {
+		return fmt.Errorf("jwt: %w", err)
+	}
+	if c.AudienceClaim != "" && c.Audience == "" {
 		return errors.New("jwt: audience_claim needs audience, which says what the claim must be")
 	}
 	h.rules.JWT = token.NewVerifier(verifier)
 	if c.JWKSURL != "" && c.Issuer == "" {
-		h.app.warnings.Add("with no issuer, a JWT of any other tenant that shares the provider's keys is accepted; set issuer in api_auth's jwt block")
+		h.app.warnings.Add("with no issuer, a JWT of any other tenant that shares the provider's keys is accepted; " +
+			"set issuer in api_auth's jwt block")
 	}
 	if c.JWKSURL != "" && c.Audience == "" {
-		h.app.warnings.Add("with no audience, a JWT that the provider issued for any other application is accepted; set audience in api_auth's jwt block")
+		h.app.warnings.Add("with no audience, a JWT that the provider issued for any other application is accepted; " +
+			"set audience in api_auth's jwt block")
 	}
 	return nil
 }
@@ -306,17 +325,22 @@ func (h *Auth) loadSessions() error {
 		return nil
 	}
 	sessions, err := c.compile()
-	switch {
-	case err != nil:
+	if err != nil {
 		return fmt.Errorf("session: %w", err)
-	case c.RedisPrefix == "" && c.AccountField+c.SubjectField+c.RoleField != "":
+	}
+	namesFields := c.AccountField != "" || c.SubjectField != "" || c.RoleField != ""
+	if namesFields && c.RedisPrefix == "" {
 		return errors.New("session: account_field, subject_field and role_field need redis_prefix")
-	case c.RedisPrefix == "":
-	case h.app.Store == nil || h.app.Store.Redis == nil:
-		return errors.New("session: redis_prefix needs the Redis store")
-	default:
+	}
+	if c.RedisPrefix != "" {
+		if h.app.Store == nil || h.app.Store.Redis == nil {
+			return errors.New("session: redis_prefix needs the Redis store")
+		}
 		sessions.Foreign = token.NewForeignSessions(token.ForeignSessions{
-			Prefix: c.RedisPrefix, AccountField: c.AccountField, SubjectField: c.SubjectField, RoleField: c.RoleField,
+			Prefix:       c.RedisPrefix,
+			AccountField: c.AccountField,
+			SubjectField: c.SubjectField,
+			RoleField:    c.RoleField,
 		})
 	}
 	h.rules.Sessions = sessions

@@ -65,14 +65,14 @@ func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 		return err
 	}
 	req.billing = h
-	switch refusal := h.refusal(req); {
-	case refusal == nil:
+	refusal := h.refusal(req)
+	if refusal == nil {
 		return next.ServeHTTP(w, r)
-	case h.AllowReplay && h.mayBeRetry(r) && h.cannotBeCarriedOut(req, r):
-		return req.PassToReplay(w, r, refusal, req.then(next))
-	default:
-		return refusal
 	}
+	if h.AllowReplay && h.mayBeRetry(r) && h.cannotBeCarriedOut(req, r) {
+		return req.PassToReplay(w, r, refusal, req.then(next))
+	}
+	return refusal
 }
 
 // refusal returns nil for a caller who owes nothing.
@@ -93,17 +93,19 @@ func (h *Billing) mayBeRetry(r *http.Request) bool {
 }
 
 // cannotBeCarriedOut reports whether it is safe to pass a request on. The exchange can stop Caddy's
-// handlers and ours, but not a plugin's, so beside one the request must be bound for an api_idempotency.
+// handlers and ours, but not a plugin's. So in a config with a plugin, the request must be bound for
+// an api_idempotency.
 func (h *Billing) cannotBeCarriedOut(req *request, r *http.Request) bool {
 	if !req.Settings.Plugins {
 		return true
 	}
 	next, later := h.followers.Next(r)
-	for ; routes.OnlyPassesOn(next); next, later = later.Next(r) {
+	for routes.OnlyPassesOn(next) {
 		if idempotency, ok := next.(*Idempotency); ok {
-			key, _ := req.Key(r, &idempotency.rules) // a bad key is none
+			key, _ := req.Key(r, &idempotency.rules) // a bad key counts as no key
 			return key != ""
 		}
+		next, later = later.Next(r)
 	}
 	h.pluginWarning.Do(func() {
 		h.log.Warn("allow_replay did not pass a request on, since a plugin's handler might have carried it out; " +

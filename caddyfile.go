@@ -16,7 +16,7 @@ func init() {
 	httpcaddyfile.RegisterGlobalOption(appID, parseGlobalOption)
 
 	// Directives with the same anchor keep the order in which they stand here.
-	// Those that read responses go inside encode, and ahead of handle and route,
+	// The directives that read responses go inside encode, and ahead of handle and route,
 	// so that they run wherever the proxy is.
 	for _, directive := range []struct {
 		handler handler
@@ -46,11 +46,11 @@ func init() {
 }
 
 func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
-	app := new(App)
 	if earlier != nil {
 		d.Next()
 		return nil, d.Err("the tollgate option is given twice: merge the two")
 	}
+	app := new(App)
 	if err := app.UnmarshalCaddyfile(d); err != nil {
 		return nil, err
 	}
@@ -91,5 +91,7 @@ func (a *App) parseDefaultScopes(d *caddyfile.Dispenser) error {
 	if !d.NextArg() {
 		return errors.New("want secret or publishable, and then scopes")
 	}
-	return caddyconf.Declare(&a.DefaultScopes, d.Val(), append([]string{}, d.RemainingArgs()...))
+	keyType := d.Val()
+	scopes := append([]string{}, d.RemainingArgs()...) // so that no scopes are [] in JSON, and not null
+	return caddyconf.Declare(&a.DefaultScopes, keyType, scopes)
 }

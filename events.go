@@ -79,7 +79,9 @@ type SASLConfig struct {
 
 func (a *App) loadSinks() error {
 	for _, c := range a.Events {
-		c = cmp.Or(c, new(SinkConfig))
+		if c == nil { // a null in JSON
+			c = new(SinkConfig)
+		}
 		var err error
 		sink := c.sink()
 		switch {
@@ -98,10 +100,20 @@ func (a *App) loadSinks() error {
 }
 
 func (c *SinkConfig) sink() *sinks.Sink {
-	return &sinks.Sink{
-		Name: c.Name, Types: c.Types, Retries: *cmp.Or(c.Retries, new(int64(5))), MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000),
-		Batch: cmp.Or(cmp.Or(c.Webhook, new(WebhookConfig)).Batch, outbox.MaxBatch),
+	sink := &sinks.Sink{
+		Name:       c.Name,
+		Types:      c.Types,
+		Retries:    5,
+		MaxBacklog: cmp.Or(c.MaxBacklog, 1_000_000),
+		Batch:      outbox.MaxBatch,
 	}
+	if c.Retries != nil {
+		sink.Retries = *c.Retries
+	}
+	if c.Webhook != nil && c.Webhook.Batch != 0 {
+		sink.Batch = c.Webhook.Batch
+	}
+	return sink
 }
 
 // parseSink parses the rest of an events option:
@@ -125,13 +137,17 @@ func (a *App) parseSink(d *caddyfile.Dispenser) error {
 		"max_backlog": caddyconf.Number(&c.MaxBacklog),
 		"retries":     caddyconf.Value(&c.Retries, caddyconf.Pointer(caddyconf.ParseCount)),
 	}
-	switch args := d.RemainingArgs(); {
+	args := d.RemainingArgs()
+	switch {
 	case len(args) == 2 && args[0] == "webhook":
 		c.Webhook = &WebhookConfig{URL: args[1]}
-		known["secret"], known["batch"] = c.Webhook.parseSecrets, caddyconf.Number(&c.Webhook.Batch)
+		known["secret"] = c.Webhook.parseSecrets
+		known["batch"] = caddyconf.Number(&c.Webhook.Batch)
 	case len(args) >= 2 && args[0] == "kafka":
 		c.Kafka = &KafkaConfig{Brokers: args[1:]}
-		known["topic"], known["tls"], known["sasl"] = caddyconf.Text(&c.Kafka.Topic), caddyconf.Flag(&c.Kafka.TLS), caddyconf.Once(c.Kafka.parseSASL)
+		known["topic"] = caddyconf.Text(&c.Kafka.Topic)
+		known["tls"] = caddyconf.Flag(&c.Kafka.TLS)
+		known["sasl"] = caddyconf.Once(c.Kafka.parseSASL)
 	default:
 		return errors.New(`want "webhook <url>" or "kafka <broker>..."`)
 	}
@@ -139,9 +155,13 @@ func (a *App) parseSink(d *caddyfile.Dispenser) error {
 	return caddyconf.Block(d, func() error { return c.sink().Check() }, known)
 }
 
+// parseSecrets takes the first secret that is given for Secret, and any more for OtherSecrets.
 func (c *WebhookConfig) parseSecrets(d *caddyfile.Dispenser) error {
-	if c.Secret == "" && d.Args(&c.Secret) && d.CountRemainingArgs() == 0 {
-		return nil
+	if c.Secret == "" && d.NextArg() {
+		c.Secret = d.Val()
+		if d.CountRemainingArgs() == 0 {
+			return nil
+		}
 	}
 	return caddyconf.List(&c.OtherSecrets)(d)
 }

@@ -59,18 +59,30 @@ type Sanctions struct {
 }
 
 func (s *Sanctions) compile() (abuse.Sanctions, error) {
-	c := abuse.Sanctions{Throttle: caddyconf.DurationOr(s.Throttle, 2*time.Second), BlockFor: cmp.Or(time.Duration(s.BlockFor), 5*time.Minute), Shadow: s.Shadow}
-	return c, errors.Join(caddyconf.Between("throttle", c.Throttle, 0, time.Minute), limit.Validate([]limit.Limit{{Requests: 1, Window: c.BlockFor}}))
+	c := abuse.Sanctions{
+		Throttle: caddyconf.DurationOr(s.Throttle, 2*time.Second),
+		BlockFor: cmp.Or(time.Duration(s.BlockFor), 5*time.Minute),
+		Shadow:   s.Shadow,
+	}
+	return c, errors.Join(caddyconf.Between("throttle", c.Throttle, 0, time.Minute), validateWindow(c.BlockFor))
 }
 
+// validateWindow checks that a duration could be the window of a rate limit.
+func validateWindow(d time.Duration) error {
+	return limit.Validate([]limit.Limit{{Requests: 1, Window: d}})
+}
+
+// withOptions adds the options of the sanctions to a guard's own.
 func (s *Sanctions) withOptions(known caddyconf.Options) caddyconf.Options {
-	known["throttle"], known["block_for"], known["shadow"] = caddyconf.DurationOrZero(&s.Throttle), caddyconf.Duration(&s.BlockFor), caddyconf.Flag(&s.Shadow)
+	known["throttle"] = caddyconf.DurationOrZero(&s.Throttle)
+	known["block_for"] = caddyconf.Duration(&s.BlockFor)
+	known["shadow"] = caddyconf.Flag(&s.Shadow)
 	return known
 }
 
 // LoginConfig is a login route of the upstream's.
 type LoginConfig struct {
-	// They match as in Caddy's path matcher.
+	// The paths of the route. They match as in Caddy's path matcher.
 	Paths caddyhttp.MatchPath `json:"paths"`
 
 	// Where a login names its user: `json:<field>`, `form:<field>` or `basic`.
@@ -99,7 +111,8 @@ func (*Guard) CaddyModule() caddy.ModuleInfo { return handlerInfo[Guard]("api_gu
 // Provision implements caddy.Provisioner.
 func (h *Guard) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, func() error {
-		h.app.guards, h.app.guarded = append(h.app.guards, &h.rules), true
+		h.app.guards = append(h.app.guards, &h.rules)
+		h.app.guarded = true
 		for _, login := range h.Logins {
 			if err := login.compile(); err != nil {
 				return err
@@ -115,13 +128,18 @@ func (h *Guard) Provision(ctx caddy.Context) error {
 func (h *Guard) compile() error {
 	sanctions, err := h.Sanctions.compile()
 	h.rules = abuse.Guard{
-		Sanctions: sanctions, IPFailures: cmp.Or(h.IPFailures, 10), UserFailures: cmp.Or(h.UserFailures, 20),
-		Window: cmp.Or(time.Duration(h.Window), 5*time.Minute),
+		Sanctions:    sanctions,
+		IPFailures:   cmp.Or(h.IPFailures, 10),
+		UserFailures: cmp.Or(h.UserFailures, 20),
+		Window:       cmp.Or(time.Duration(h.Window), 5*time.Minute),
 	}
-	return errors.Join(err, h.rules.SetLists(h.BlockIPs, h.BlockAgents, h.AllowIPs),
-		limit.Validate([]limit.Limit{{Requests: 1, Window: h.rules.Window}}),
+	return errors.Join(
+		err,
+		h.rules.SetLists(h.BlockIPs, h.BlockAgents, h.AllowIPs),
+		validateWindow(h.rules.Window),
 		caddyconf.Between("ip_failures", h.rules.IPFailures, 1, limit.MaxRequests),
-		caddyconf.Between("user_failures", h.rules.UserFailures, 1, limit.MaxRequests))
+		caddyconf.Between("user_failures", h.rules.UserFailures, 1, limit.MaxRequests),
+	)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -175,10 +193,15 @@ func (h *Guard) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"ip_failures":   caddyconf.Number(&h.IPFailures),
 		"user_failures": caddyconf.Number(&h.UserFailures),
 		"window":        caddyconf.Duration(&h.Window),
-		"login": func(d *caddyfile.Dispenser) error {
-			login := &LoginConfig{Paths: d.RemainingArgs()}
-			h.Logins = append(h.Logins, login)
-			return caddyconf.Block(d, login.compile, caddyconf.Options{"username": caddyconf.Text(&login.Username), "failure": caddyconf.List(&login.Failures)})
-		},
+		"login":         h.parseLogin,
 	}))
+}
+
+func (h *Guard) parseLogin(d *caddyfile.Dispenser) error {
+	login := &LoginConfig{Paths: d.RemainingArgs()}
+	h.Logins = append(h.Logins, login)
+	return caddyconf.Block(d, login.compile, caddyconf.Options{
+		"username": caddyconf.Text(&login.Username),
+		"failure":  caddyconf.List(&login.Failures),
+	})
 }

@@ -44,7 +44,14 @@ type KeyConfig struct {
 
 func (c KeyConfig) key() (*auth.Key, error) {
 	quota, err := c.Quota.compile()
-	k := &auth.Key{Account: c.Account, Scopes: c.Scopes, Type: auth.Type(c.Type), Environment: auth.Environment(c.Environment), Metadata: c.Metadata, Quota: quota}
+	k := &auth.Key{
+		Account:     c.Account,
+		Scopes:      c.Scopes,
+		Type:        auth.Type(c.Type),
+		Environment: auth.Environment(c.Environment),
+		Metadata:    c.Metadata,
+		Quota:       quota,
+	}
 	return k, errors.Join(err, k.SetSources(&c.AllowedIPs, &c.AllowedOrigins))
 }
 
@@ -60,7 +67,8 @@ func (a *App) loadKeys() error {
 	for i, c := range a.Keys {
 		secret, secretErr := caddyconf.Secret(c.Secret)
 		key, err := c.key()
-		if err = errors.Join(secretErr, err); err == nil {
+		err = errors.Join(secretErr, err)
+		if err == nil {
 			err = a.keyring.Add(key, secret, a.defaultScopes)
 		}
 		if err != nil {

@@ -1,7 +1,6 @@
 package tollgate
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -29,7 +28,8 @@ type PlanConfig struct {
 	// Count usage past quota and credits, and do not refuse it.
 	Postpaid bool `json:"postpaid,omitempty"`
 
-	// The most of that usage in a period, which is the quota's, or else the month. An account can have its own. Default: any.
+	// The most postpaid usage in a period, which is the quota's period, or else the month.
+	// An account can have its own. Default: any.
 	SpendLimit *int64 `json:"spend_limit,omitempty"`
 
 	// How many requests of each account, in each environment, `api_limit` lets run at once. Default: any number.
@@ -43,7 +43,7 @@ type PlanConfig struct {
 	Formerly []string `json:"formerly,omitempty"`
 
 	// The IDs or lookup keys of prices in Stripe. An account that subscribes to one of them is on this
-	// plan. A checkout sells the first, and with a postpaid plan also the first metered one that goes with it.
+	// plan. A checkout sells the first, and with a postpaid plan also the first metered price that goes with it.
 	StripePrices []string `json:"stripe_prices,omitempty"`
 
 	// The event `quota.low` is sent when this much of the quota is left: an amount, or a share
@@ -78,17 +78,20 @@ func (q *QuotaConfig) compile() (ledger.Quota, error) {
 	if q == nil {
 		return ledger.Quota{}, nil
 	}
-	return ledger.Quota(*q), ledger.Quota(*q).Validate()
+	quota := ledger.Quota(*q)
+	return quota, quota.Validate()
 }
 
 func (a *App) compilePlans() (set *plan.Set, err error) {
 	set = &plan.Set{Packs: make(map[string]plan.Pack)}
 	for name, pack := range a.Packs {
-		if set.Packs[name], err = pack.compile(name); err != nil {
+		set.Packs[name], err = pack.compile(name)
+		if err != nil {
 			return nil, fmt.Errorf("pack %s: %w", name, err)
 		}
 	}
-	if set.ByName, err = compilePlans(a.Plans); err != nil {
+	set.ByName, err = compilePlans(a.Plans)
+	if err != nil {
 		return nil, err
 	}
 	for _, p := range set.ByName {
@@ -101,7 +104,10 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 	plans = make(map[string]*plan.Plan)
 	for _, name := range slices.Sorted(maps.Keys(configs)) {
 		plans[name], err = configs[name].compile(name)
-		if err = cmp.Or(err, configs[name].checkWhole()); err != nil {
+		if err == nil {
+			err = configs[name].checkWhole()
+		}
+		if err != nil {
 			return nil, fmt.Errorf("plan %s: %w", name, err)
 		}
 	}
@@ -111,7 +117,8 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 				return nil, fmt.Errorf("plan %s: %w", name, err)
 			}
 			if other := plans[former]; other != nil {
-				return nil, fmt.Errorf("plan %s: formerly %s: that name already belongs to the plan %s", name, former, other.Name)
+				return nil, fmt.Errorf("plan %s: formerly %s: that name already belongs to the plan %s",
+					name, former, other.Name)
 			}
 			plans[former] = plans[name]
 		}
@@ -122,9 +129,14 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	limits, limitErr := compileLimits(p.Limits)
 	terms := ledger.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits, SpendLimit: p.SpendLimit}
-	errs := []error{valid.ID("its name", name), limitErr, caddyconf.Between("low_credits", p.LowCredits, 0, ledger.MaxQuota)}
-	errs = append(errs, caddyconf.Between("in_flight", p.InFlight, 0, limit.MaxInFlight), ledger.ValidateSpendLimit(p.SpendLimit))
-	errs = append(errs, caddyconf.Between("max_stored", p.MaxStored, 0, room.MaxBound))
+	errs := []error{
+		valid.ID("its name", name),
+		limitErr,
+		caddyconf.Between("low_credits", p.LowCredits, 0, ledger.MaxQuota),
+		caddyconf.Between("in_flight", p.InFlight, 0, limit.MaxInFlight),
+		ledger.ValidateSpendLimit(p.SpendLimit),
+		caddyconf.Between("max_stored", p.MaxStored, 0, room.MaxBound),
+	}
 	if p.Quota != nil {
 		terms.Quota = ledger.Quota(*p.Quota)
 		errs = append(errs, terms.Quota.ValidateForPlan())
@@ -137,12 +149,18 @@ func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	for _, price := range p.StripePrices {
 		errs = append(errs, stripe.ValidatePrice(price))
 	}
-	return &plan.Plan{
-		Name: name, Limits: limits, InFlight: p.InFlight, MaxStored: p.MaxStored, Terms: terms, Prices: p.StripePrices,
-	}, errors.Join(errs...)
+	compiled := &plan.Plan{
+		Name:      name,
+		Limits:    limits,
+		InFlight:  p.InFlight,
+		MaxStored: p.MaxStored,
+		Terms:     terms,
+		Prices:    p.StripePrices,
+	}
+	return compiled, errors.Join(errs...)
 }
 
-// checkWhole finds an option that would do nothing, once all have been read.
+// checkWhole finds an option that would do nothing, once all options have been read.
 func (p PlanConfig) checkWhole() error {
 	switch {
 	case p.LowQuota != "" && p.Quota == nil:
@@ -159,8 +177,9 @@ func (p PackConfig) compile(name string) (plan.Pack, error) {
 	if p.StripePrice == "" {
 		priceErr = errors.New("needs a stripe_price")
 	}
-	return plan.Pack{Credits: p.Credits, Price: p.StripePrice},
-		errors.Join(valid.ID("its name", name), caddyconf.Between("its credits", p.Credits, 1, ledger.MaxQuota), priceErr)
+	creditsErr := caddyconf.Between("its credits", p.Credits, 1, ledger.MaxQuota)
+	err := errors.Join(valid.ID("its name", name), creditsErr, priceErr)
+	return plan.Pack{Credits: p.Credits, Price: p.StripePrice}, err
 }
 
 // parsePlan parses a plan of the global option:
@@ -216,10 +235,12 @@ func (a *App) parsePack(d *caddyfile.Dispenser) (err error) {
 		return errors.New("want a name and an amount of credits, such as: pack small 50000")
 	}
 	var pack PackConfig
-	if pack.Credits, err = caddyconf.ParseCount(credits); err != nil {
+	pack.Credits, err = caddyconf.ParseCount(credits)
+	if err != nil {
 		return err
 	}
-	if err := caddyconf.Block(d, nil, caddyconf.Options{"stripe_price": caddyconf.Text(&pack.StripePrice)}); err != nil {
+	options := caddyconf.Options{"stripe_price": caddyconf.Text(&pack.StripePrice)}
+	if err := caddyconf.Block(d, nil, options); err != nil {
 		return err
 	}
 	return caddyconf.Declare(&a.Packs, name, pack)
@@ -228,11 +249,12 @@ func (a *App) parsePack(d *caddyfile.Dispenser) (err error) {
 func quotaOption(dst **QuotaConfig) caddyconf.Option {
 	return caddyconf.Once(func(d *caddyfile.Dispenser) (err error) {
 		var amount string
-		*dst = new(QuotaConfig)
-		if !d.Args(&amount, &(*dst).Per) {
+		quota := new(QuotaConfig)
+		*dst = quota
+		if !d.Args(&amount, &quota.Per) {
 			return errors.New("want an amount, and day or month, such as: quota 1000 month")
 		}
-		(*dst).Amount, err = caddyconf.ParseCount(amount)
+		quota.Amount, err = caddyconf.ParseCount(amount)
 		return err
 	})
 }

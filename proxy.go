@@ -38,12 +38,20 @@ func (a *App) readRoutes() {
 				a.settings.CachePlugin = a.settings.CachePlugin || routes.IsCache(handler)
 				a.intercepts = a.intercepts || caddy.GetModuleName(handler) == "intercept"
 				if proxy, ok := handler.(*reverseproxy.Handler); ok {
-					lb := proxy.LoadBalancing
-					lb.SelectionPolicy = &proxyHook{lb.SelectionPolicy, routes.DescribeProxy(proxy), a.warnings.Log, rate.Sometimes{Interval: time.Minute}}
+					a.hookProxy(proxy)
 				}
 			}
 		}
 	})
+}
+
+func (a *App) hookProxy(proxy *reverseproxy.Handler) {
+	proxy.LoadBalancing.SelectionPolicy = &proxyHook{
+		Selector:      proxy.LoadBalancing.SelectionPolicy,
+		proxy:         routes.DescribeProxy(proxy),
+		log:           a.warnings.Log,
+		repeatWarning: rate.Sometimes{Interval: time.Minute},
+	}
 }
 
 // proxyHook stands in for a proxy's selection policy, which is asked before each of the
@@ -61,12 +69,15 @@ type proxyHook struct {
 type forgeryMark struct{}
 
 // Select implements reverseproxy.Selector.
-func (h *proxyHook) Select(pool reverseproxy.UpstreamPool, out *http.Request, w http.ResponseWriter) *reverseproxy.Upstream {
+func (h *proxyHook) Select(
+	pool reverseproxy.UpstreamPool, out *http.Request, w http.ResponseWriter,
+) *reverseproxy.Upstream {
 	upstream := h.Selector.Select(pool, out, w)
 	req, ok := caddyhttp.GetVar(out.Context(), requestVar).(*request)
 	if !ok {
 		// The proxy has dropped the headers that Connection names, but placeholders still read them.
-		connection, _ := out.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).GetString("http.request.header.Connection")
+		repl := out.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+		connection, _ := repl.GetString("http.request.header.Connection")
 		if exchange.HasOurHeader(out.Header, connection) {
 			caddyhttp.SetVar(out.Context(), requestVar, forgeryMark{})
 		}
@@ -80,8 +91,8 @@ func (h *proxyHook) Select(pool reverseproxy.UpstreamPool, out *http.Request, w 
 		return nil
 	}
 	h.repeatWarning.Do(func() {
-		h.log.Warn("kept a reverse_proxy from sending a keyed request that may have run already; to fetch a page or a file, give the proxy: method GET",
-			zap.String("request_id", req.ID))
+		h.log.Warn("kept a reverse_proxy from sending a keyed request that may have run already; "+
+			"to fetch a page or a file, give the proxy: method GET", zap.String("request_id", req.ID))
 	})
 	if verdict == exchange.Withhold {
 		return nil
@@ -130,7 +141,8 @@ func (req *request) then(next caddyhttp.Handler) exchange.Next {
 			return result
 		}
 		failure, _ := errors.AsType[caddyhttp.HandlerError](result.Err)
-		result.Status, result.Message = cmp.Or(failure.StatusCode, http.StatusInternalServerError), cmp.Or(failure.Err, result.Err).Error()
+		result.Status = cmp.Or(failure.StatusCode, http.StatusInternalServerError)
+		result.Message = cmp.Or(failure.Err, result.Err).Error()
 		_, result.Proxied = req.repl.Get(proxyChose)
 		return result
 	}

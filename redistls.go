@@ -32,10 +32,11 @@ func (c *RedisTLS) resolve() (redis.TLS, error) {
 	if c == nil {
 		return redis.TLS{}, nil
 	}
-	values, err := caddyconf.Each([]string{c.CA, c.ClientCertificateFile, c.ClientCertificateKeyFile, c.ServerName},
-		func(value string) (string, error) {
-			return caddy.NewReplacer().WithoutFile().ReplaceOrErr(value, true, true)
-		})
+	expand := func(value string) (string, error) {
+		return caddy.NewReplacer().WithoutFile().ReplaceOrErr(value, true, true)
+	}
+	options := []string{c.CA, c.ClientCertificateFile, c.ClientCertificateKeyFile, c.ServerName}
+	values, err := caddyconf.Each(options, expand)
 	if err != nil {
 		return redis.TLS{}, err
 	}
@@ -48,14 +49,13 @@ func (c *RedisTLS) resolve() (redis.TLS, error) {
 		return resolved, nil
 	}
 	resolved.Roots, err = caddyconf.ReadFile(caFile)
-	switch {
-	case err != nil:
+	if err != nil {
 		return redis.TLS{}, fmt.Errorf("ca: %w", err)
-	case resolved.Roots == "":
-		return redis.TLS{}, fmt.Errorf("ca: %s is empty", caFile)
-	default:
-		return resolved, nil
 	}
+	if resolved.Roots == "" {
+		return redis.TLS{}, fmt.Errorf("ca: %s is empty", caFile)
+	}
+	return resolved, nil
 }
 
 // unmarshalCaddyfile parses the rest of a tls option:

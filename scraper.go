@@ -16,8 +16,8 @@ import (
 
 // ScraperGuard slows and then blocks a caller whose requests come too regularly
 // for a person. Cron jobs and pollers are regular too, so match only the routes
-// that people use. Only the first that a request meets applies, and the first
-// that has `shadow` beside it.
+// that people use. Only the first scraper guard that a request meets applies, and
+// beside it the first that has `shadow`.
 type ScraperGuard struct {
 	// How many gaps between a caller's requests are judged. Default: 20.
 	Samples int64 `json:"samples,omitempty"`
@@ -40,15 +40,22 @@ func (*ScraperGuard) CaddyModule() caddy.ModuleInfo {
 // Provision implements caddy.Provisioner.
 func (h *ScraperGuard) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, func() error {
-		h.app.guarded, h.rules.Name = true, h.app.names.OfHandler(ctx, h)
+		h.app.guarded = true
+		h.rules.Name = h.app.names.OfHandler(ctx, h)
 		return nil
 	})
 }
 
 func (h *ScraperGuard) compile() (err error) {
-	samples, variation := cmp.Or(h.Samples, 20), cmp.Or(h.MinVariation, 0.3)
+	samples := cmp.Or(h.Samples, 20)
+	variation := cmp.Or(h.MinVariation, 0.3)
 	h.rules.Sanctions, err = h.Sanctions.compile()
-	h.rules.Metronome = abuse.Metronome{Samples: int(samples), MinVariation: variation, Throttle: h.rules.Throttle, BlockFor: h.rules.BlockFor}
+	h.rules.Metronome = abuse.Metronome{
+		Samples:      int(samples),
+		MinVariation: variation,
+		Throttle:     h.rules.Throttle,
+		BlockFor:     h.rules.BlockFor,
+	}
 	if !(variation > 0 && variation <= 1) {
 		err = fmt.Errorf("min_variation must be above 0 and at most 1, not %v", variation)
 	}
@@ -79,5 +86,8 @@ func (h *ScraperGuard) serve(req *request, w http.ResponseWriter, r *http.Reques
 //	}
 func (h *ScraperGuard) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return caddyconf.Block(d, h.compile, h.withOptions(caddyconf.Options{"samples": caddyconf.Number(&h.Samples), "min_variation": caddyconf.Ratio(&h.MinVariation)}))
+	return caddyconf.Block(d, h.compile, h.withOptions(caddyconf.Options{
+		"samples":       caddyconf.Number(&h.Samples),
+		"min_variation": caddyconf.Ratio(&h.MinVariation),
+	}))
 }

@@ -29,20 +29,23 @@ type site struct {
 	locate func()
 }
 
-// checkSite checks the options that say where one is.
+// checkSite checks the options that say where a site is.
 func checkSite(prefix, address, apiURL string) error {
 	return errors.Join(caddyconf.Prefix(prefix), checkURL("url", address), checkURL("api_url", apiURL))
 }
 
-// checkURL takes "" for none.
+// checkURL accepts an empty option, and an option with placeholders, which resolveURL checks later.
 func checkURL(name, text string) error {
-	if _, ok := netaddr.ParseWebURL(text); !ok && text != "" && !strings.Contains(text, "{") {
+	if text == "" || strings.Contains(text, "{") {
+		return nil
+	}
+	if _, ok := netaddr.ParseWebURL(text); !ok {
 		return fmt.Errorf("%s must start with https:// or http://", name)
 	}
 	return nil
 }
 
-// resolveURL fills in an option's placeholders. It takes "" for none.
+// resolveURL fills in an option's placeholders. An empty option stays empty.
 func resolveURL(name, text string) (_ string, err error) {
 	if text == "" {
 		return "", nil
@@ -53,8 +56,11 @@ func resolveURL(name, text string) (_ string, err error) {
 	return text, checkURL(name, text)
 }
 
-func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, prefix, address, apiURL string) (err error) {
-	if s.pages.APIURL, err = resolveURL("api_url", apiURL); err != nil {
+func (s *site) provisionSite(
+	ctx caddy.Context, h caddyhttp.MiddlewareHandler, prefix, address, apiURL string,
+) (err error) {
+	s.pages.APIURL, err = resolveURL("api_url", apiURL)
+	if err != nil {
 		return err
 	}
 	if address, err = resolveURL("url", address); err != nil {
@@ -65,12 +71,16 @@ func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, p
 		return fmt.Errorf("url: %w", err)
 	}
 	srv, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	s.pages.Fixed, s.pages.Log, s.app.sites = address != "", s.log, append(s.app.sites, s)
+	s.pages.Fixed = address != ""
+	s.pages.Log = s.log
+	s.app.sites = append(s.app.sites, s)
 	s.locate = sync.OnceFunc(func() {
 		found, matched := routes.AddressOf(cmp.Or(srv, new(caddyhttp.Server)), h)
 		s.pages.Prefix = strings.TrimSuffix(cmp.Or(prefix, matched), "/")
-		if found.Path += s.pages.Prefix; s.pages.Fixed {
-			found = &url.URL{Scheme: given.Scheme, Host: given.Host, Path: cmp.Or(strings.TrimSuffix(given.Path, "/"), found.Path)}
+		found.Path += s.pages.Prefix
+		if s.pages.Fixed {
+			path := cmp.Or(strings.TrimSuffix(given.Path, "/"), found.Path)
+			found = &url.URL{Scheme: given.Scheme, Host: given.Host, Path: path}
 		}
 		s.pages.Address = found
 	})
@@ -78,7 +88,8 @@ func (s *site) provisionSite(ctx caddy.Context, h caddyhttp.MiddlewareHandler, p
 }
 
 func (s *site) serve(req *request, w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
-	if s.locate(); s.pages.Kind == signin.Portal && r.Method == http.MethodPost {
+	s.locate()
+	if s.pages.Kind == signin.Portal && r.Method == http.MethodPost {
 		s.app.usesClientIP(req, r)
 	}
 	api := s.app.adminAPI(req.Node)

@@ -23,9 +23,9 @@ import (
 const maxStripeEventSize = 1 << 20
 
 // StripeWebhook takes Stripe's events, and keeps plans, invoices and subscriptions in
-// step for the accounts whose `stripe_customer` matches. It grants the credits that are bought, and
-// takes back those that are refunded. It comes before
-// `api_auth`: an event's signature is its credential.
+// step for the accounts whose `stripe_customer` matches. It grants the credits that are
+// bought, and takes back the credits that are refunded. It comes before `api_auth`: an
+// event's signature is its credential.
 type StripeWebhook struct {
 	// The endpoint's signing secrets, of which any one may match. Accept the
 	// placeholders `{env.*}` and `{file.*}`.
@@ -50,19 +50,31 @@ func (h *StripeWebhook) loadSecrets() (err error) {
 	if len(h.Secrets) == 0 {
 		return errors.New("give the endpoint's signing secret")
 	}
-	if h.secrets, err = caddyconf.Each(h.Secrets, caddyconf.Secret); err != nil {
+	h.secrets, err = caddyconf.Each(h.Secrets, caddyconf.Secret)
+	if err != nil {
 		return fmt.Errorf("secret: %w", err)
 	}
 	if slices.ContainsFunc(h.secrets, stripe.IsOtherCredential) {
 		h.app.warnings.Add("a secret of api_stripe_webhook is an API key or an endpoint's ID, which signs no event; " +
 			"use the endpoint's signing secret, which starts with whsec_")
 	}
-	if client := h.app.stripe; client != nil && client.InTestMode() && !h.TestMode {
-		h.app.warnings.Add("stripe has a test-mode api_key, and api_stripe_webhook ignores test-mode events; add to it: test_mode")
-	} else if client != nil && !client.InTestMode() && h.TestMode {
-		h.app.warnings.Add("stripe has a live api_key, and api_stripe_webhook has test_mode, so test cards can buy real service; remove test_mode")
-	}
+	h.warnOfOtherMode()
 	return nil
+}
+
+// warnOfOtherMode warns if the webhook and Stripe's API key are not both live, or both in test mode.
+func (h *StripeWebhook) warnOfOtherMode() {
+	client := h.app.stripe
+	if client == nil || client.InTestMode() == h.TestMode {
+		return
+	}
+	if h.TestMode {
+		h.app.warnings.Add("stripe has a live api_key, and api_stripe_webhook has test_mode, " +
+			"so test cards can buy real service; remove test_mode")
+	} else {
+		h.app.warnings.Add("stripe has a test-mode api_key, and api_stripe_webhook ignores test-mode events; " +
+			"add to it: test_mode")
+	}
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -89,26 +101,36 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 		return problem.SignatureInvalid(err)
 	}
 
-	event, err := stripe.Parse(body.Bytes)
-	if err == nil && !event.Livemode && !h.TestMode {
-		err = &stripe.Skipped{Reason: "a test-mode event applies only under the option test_mode"}
-	}
+	err := h.apply(context.WithoutCancel(r.Context()), req, body.Bytes)
 	if err == nil {
-		err = h.app.mirror(req.Node).Apply(context.WithoutCancel(r.Context()), event)
-	}
-	// Whatever is signed gets a 2xx unless a retry could help, or Stripe delays invoices.
-	switch skipped, isSkipped := errors.AsType[*stripe.Skipped](err); {
-	case err == nil:
 		return writeJSON(w, receipt{Applied: true})
-	case errors.As(err, new(*stripe.Error)):
+	}
+	if errors.As(err, new(*stripe.Error)) {
 		return problem.StripeFailed(err)
-	case !isSkipped:
+	}
+	skipped, isSkipped := errors.AsType[*stripe.Skipped](err)
+	if !isSkipped {
 		return exchange.AsRefusal(err)
-	case skipped.Warning != "":
+	}
+	// An event that no retry could help gets a 2xx, or Stripe would delay invoices.
+	if skipped.Warning != "" {
 		h.app.warnings.Add("%s", skipped.Warning)
-		h.log.Warn("an event from Stripe was not applied", zap.String("event", stripe.IDOf(body.Bytes)), zap.String("reason", skipped.Reason))
+		h.log.Warn("an event from Stripe was not applied",
+			zap.String("event", stripe.IDOf(body.Bytes)), zap.String("reason", skipped.Reason))
 	}
 	return writeJSON(w, receipt{Reason: err.Error()})
+}
+
+// apply takes in an event whose signature has been verified.
+func (h *StripeWebhook) apply(ctx context.Context, req *request, body []byte) error {
+	event, err := stripe.Parse(body)
+	if err != nil {
+		return err
+	}
+	if !event.Livemode && !h.TestMode {
+		return &stripe.Skipped{Reason: "a test-mode event applies only under the option test_mode"}
+	}
+	return h.app.mirror(req.Node).Apply(ctx, event)
 }
 
 // UnmarshalCaddyfile parses the directive:
@@ -119,5 +141,8 @@ func (h *StripeWebhook) serve(req *request, w http.ResponseWriter, r *http.Reque
 //	}
 func (h *StripeWebhook) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return caddyconf.Block(d, nil, caddyconf.Options{"secret": caddyconf.List(&h.Secrets), "test_mode": caddyconf.Flag(&h.TestMode)})
+	return caddyconf.Block(d, nil, caddyconf.Options{
+		"secret":    caddyconf.List(&h.Secrets),
+		"test_mode": caddyconf.Flag(&h.TestMode),
+	})
 }
