@@ -2,7 +2,6 @@ package redis
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/url"
@@ -62,79 +61,102 @@ func (o Options) dialer() (func() goredis.UniversalClient, error) {
 	}
 	switch o.Mode {
 	case Standalone:
-		return parseURL(o, goredis.ParseURL, o.standalone, func(opts *goredis.Options) (*tls.Config, *dialFunc) {
-			return opts.TLSConfig, &opts.Dialer
-		})
+		return o.standaloneDialer()
 	case Sentinel:
-		if u, err := url.Parse(o.URL); err == nil && u.Query().Get("master_name") == "" {
-			return nil, errors.New("in the mode sentinel, the Redis URL needs ?master_name=<name>")
-		}
-		return parseURL(o, goredis.ParseFailoverURL, o.sentinel, func(opts *goredis.FailoverOptions) (*tls.Config, *dialFunc) {
-			return opts.TLSConfig, &opts.Dialer
-		})
+		return o.sentinelDialer()
 	case Cluster:
-		return parseURL(o, goredis.ParseClusterURL, o.cluster, func(opts *goredis.ClusterOptions) (*tls.Config, *dialFunc) {
-			return opts.TLSConfig, &opts.Dialer
-		})
+		return o.clusterDialer()
 	default:
 		return nil, fmt.Errorf("mode must be standalone, sentinel or cluster, not %q", o.Mode)
 	}
 }
 
-// parseURL takes a mode's functions. transport finds, in its options, the URL's TLS and the place of a dialer.
-func parseURL[T any](
-	o Options, parse func(string) (*T, error), newClient func(T) goredis.UniversalClient,
-	transport func(*T) (*tls.Config, *dialFunc),
-) (func() goredis.UniversalClient, error) {
-	opts, err := parse(o.URL)
+func (o Options) standaloneDialer() (func() goredis.UniversalClient, error) {
+	opts, err := goredis.ParseURL(o.URL)
 	if err != nil {
 		return nil, urlError(o.URL, err)
 	}
-	fromURL, dial := transport(opts)
-	if *dial, err = o.tlsDialer(fromURL); err != nil {
+	opts.Dialer, err = o.tlsDialer(opts.TLSConfig)
+	if err != nil {
 		return nil, err
 	}
-	return func() goredis.UniversalClient { return newClient(*opts) }, nil
+	o.boundWaits(opts)
+	return func() goredis.UniversalClient {
+		own := *opts // a client changes its options
+		own.MaintNotificationsConfig = noMaintenanceNotifications()
+		return goredis.NewClient(&own)
+	}, nil
 }
 
-// Each kind of client has its waits bounded: by default they add up to about twenty
-// seconds. Maintenance notifications are off, as they make a new client wait for DNS.
-// A pipeline does its own resending, since it must know if a call may have run before.
-const noRetries = -1
-
-func (o Options) standalone(opts goredis.Options) goredis.UniversalClient {
-	o.tune(&opts)
-	return stepAsideFor(goredis.NewClient(&opts))
-}
-
-func (o Options) tune(opts *goredis.Options) {
-	opts.ContextTimeoutEnabled, opts.DialerRetries = true, 1
-	opts.DialTimeout, opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout(), o.connectTimeout()
-	opts.MaxRetries = noRetries
-	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-}
-
-func (o Options) sentinel(opts goredis.FailoverOptions) goredis.UniversalClient {
-	opts.ContextTimeoutEnabled, opts.DialerRetries = true, 1
-	opts.DialTimeout, opts.ReadTimeout, opts.WriteTimeout = o.connectTimeout(), o.connectTimeout(), o.connectTimeout()
+func (o Options) sentinelDialer() (func() goredis.UniversalClient, error) {
+	if u, err := url.Parse(o.URL); err == nil && u.Query().Get("master_name") == "" {
+		return nil, errors.New("in the mode sentinel, the Redis URL needs ?master_name=<name>")
+	}
+	opts, err := goredis.ParseFailoverURL(o.URL)
+	if err != nil {
+		return nil, urlError(o.URL, err)
+	}
+	opts.Dialer, err = o.tlsDialer(opts.TLSConfig)
+	if err != nil {
+		return nil, err
+	}
+	// As in boundWaits, which takes another type of options.
+	opts.ContextTimeoutEnabled = true
+	opts.DialerRetries = 1
+	opts.DialTimeout = o.connectTimeout()
+	opts.ReadTimeout = o.connectTimeout()
+	opts.WriteTimeout = o.connectTimeout()
 	opts.MaxRetries = noRetries
 	// Every decision must be the primary's.
 	opts.ReplicaOnly, opts.RouteByLatency, opts.RouteRandomly = false, false, false
-	opts.SentinelAddrs = slices.Clone(opts.SentinelAddrs) // the client reorders them
-	return stepAsideFor(goredis.NewFailoverClient(&opts))
+	return func() goredis.UniversalClient {
+		own := *opts
+		own.SentinelAddrs = slices.Clone(opts.SentinelAddrs) // the client reorders them
+		return goredis.NewFailoverClient(&own)
+	}, nil
 }
 
-// cluster returns a client that is used only to find the primaries, and to subscribe.
-func (o Options) cluster(opts goredis.ClusterOptions) goredis.UniversalClient {
+// clusterDialer makes clients that are used only to find the primaries, and to subscribe.
+func (o Options) clusterDialer() (func() goredis.UniversalClient, error) {
+	opts, err := goredis.ParseClusterURL(o.URL)
+	if err != nil {
+		return nil, urlError(o.URL, err)
+	}
+	opts.Dialer, err = o.tlsDialer(opts.TLSConfig)
+	if err != nil {
+		return nil, err
+	}
 	opts.ReadOnly, opts.RouteByLatency, opts.RouteRandomly = false, false, false
-	opts.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	opts.NewClient = func(node *goredis.Options) *goredis.Client {
-		o.tune(node)
+		o.boundWaits(node)
+		node.MaintNotificationsConfig = noMaintenanceNotifications()
 		client := goredis.NewClient(node)
 		client.AddHook(slotsTopology{})
-		return stepAsideFor(client)
+		return client
 	}
-	return goredis.NewClusterClient(&opts)
+	return func() goredis.UniversalClient {
+		own := *opts
+		own.MaintNotificationsConfig = noMaintenanceNotifications()
+		return goredis.NewClusterClient(&own)
+	}, nil
+}
+
+// noRetries leaves resending to the pipeline, which must know if a call may have run before.
+const noRetries = -1
+
+// boundWaits shortens a client's waits, which by default add up to about twenty seconds.
+func (o Options) boundWaits(opts *goredis.Options) {
+	opts.ContextTimeoutEnabled = true
+	opts.DialerRetries = 1
+	opts.DialTimeout = o.connectTimeout()
+	opts.ReadTimeout = o.connectTimeout()
+	opts.WriteTimeout = o.connectTimeout()
+	opts.MaxRetries = noRetries
+}
+
+// noMaintenanceNotifications turns off a feature that makes a new client wait for DNS.
+func noMaintenanceNotifications() *maintnotifications.Config {
+	return &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 }
 
 // connectTimeout bounds work that no request waits for, and that may include a TLS handshake.
@@ -146,7 +168,12 @@ func urlError(raw string, err error) error {
 	const advice = "the Redis URL must look like redis://user:password@host:6379/0, rediss://... or unix:///path, " +
 		"with any reserved character in the password percent-encoded"
 	u, parseErr := url.Parse(raw)
-	if parseErr != nil || u.User == nil && strings.Contains(raw, "@") || strings.Count(raw, "@") > 1 || u.Query().Has("password") {
+	if parseErr != nil {
+		return errors.New(advice)
+	}
+	ats := strings.Count(raw, "@")
+	mayHaveSpilled := ats > 1 || (ats == 1 && u.User == nil)
+	if mayHaveSpilled || u.Query().Has("password") {
 		return errors.New(advice)
 	}
 	return fmt.Errorf("%w; %s", err, advice)
