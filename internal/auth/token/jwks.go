@@ -78,8 +78,7 @@ func (j *JWKS) Current(now time.Time) *KeySet {
 
 // WithID implements KeySource.
 func (j *JWKS) WithID(id string, now time.Time) (*KeySet, error) {
-	hasID := func(k key) bool { return id == "" || k.id == id }
-	if set := j.Current(now); set != nil && slices.ContainsFunc(set.keys, hasID) {
+	if set := j.Current(now); set.has(id) {
 		return set, nil
 	}
 	if fetched := j.startFetch(now); fetched != nil {
@@ -87,7 +86,11 @@ func (j *JWKS) WithID(id string, now time.Time) (*KeySet, error) {
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return j.keys.Load(), j.err
+	set := j.keys.Load()
+	if set.has(id) {
+		return set, nil // even if the fetch has failed
+	}
+	return set, j.err
 }
 
 // startFetch returns a channel that is closed when a fetch ends, or nil if it is too soon for one.

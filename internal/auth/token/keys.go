@@ -70,6 +70,11 @@ type KeySource interface {
 // KeySet is a KeySource that never changes.
 type KeySet struct{ keys []key }
 
+// has reports whether s, which may be nil, has a key with an ID. Any key will do for an empty ID.
+func (s *KeySet) has(id string) bool {
+	return s != nil && slices.ContainsFunc(s.keys, func(k key) bool { return id == "" || k.id == id })
+}
+
 // Current implements KeySource.
 func (s *KeySet) Current(time.Time) *KeySet { return s }
 
