@@ -166,7 +166,7 @@ func (r *relay) deliver(ctx context.Context) {
 	for ctx.Err() == nil {
 		// Events that were set aside get a short turn, and their failures pause no others.
 		retrying := false
-		if time.Now().After(retryAt) {
+		if !time.Now().Before(retryAt) {
 			retrying = r.sendRetries(sending)
 			if !retrying {
 				retryAt = time.Now().Add(retryEvery)

@@ -4,48 +4,29 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 	"testing"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
+	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-// queues holds the subject of each event of one sink.
-type queues struct {
-	Store
-	lanes map[Lane][]string
-	reads map[Lane]int
-}
-
-func (*queues) Lead(context.Context, string, string, time.Duration) (bool, error) { return false, nil }
-
-func (q *queues) Depths(context.Context, string) (depths []Depth, err error) {
-	for _, lane := range Lanes {
-		depths = append(depths, Depth{Count: int64(len(q.lanes[lane]))})
-	}
-	return depths, nil
-}
-
-func (q *queues) ListEvents(_ context.Context, from Queue, after string, n int) (items []Item, err error) {
-	q.reads[from.Lane]++
-	start, _ := strconv.Atoi(after)
-	subjects := q.lanes[from.Lane]
-	for i := start; i < min(start+n, len(subjects)); i++ {
-		var e Entry
-		e.Body.Subject = subjects[i]
-		items = append(items, Item{Position: strconv.Itoa(i + 1), Value: e.Encode()})
-	}
-	return items, nil
+// relayOf returns a relay that is not running, for a sink of usage events.
+func relayOf(store Store, maxBacklog int64) *relay {
+	r := &relay{Route: &Route{Types: []Type{UsageRecorded}, MaxBacklog: maxBacklog}, router: new(Router), store: store}
+	r.router.routes.Store(&[]*Route{r.Route})
+	return r
 }
 
 // hoggedRelay returns a relay with 1,700 events of one account, which stay in a lane.
-func hoggedRelay(lane Lane, maxBacklog int64) (*relay, *queues) {
-	q := &queues{lanes: map[Lane][]string{lane: slices.Repeat([]string{"hog"}, 1700)}, reads: make(map[Lane]int)}
-	r := &relay{Route: &Route{Types: []Type{UsageRecorded}, MaxBacklog: maxBacklog}, router: new(Router), store: q}
-	r.router.routes.Store(&[]*Route{r.Route})
-	return r, q
+func hoggedRelay(lane Lane, maxBacklog int64) (*relay, *memoryStore) {
+	store, event := newMemoryStore(), Entry{Body: Body{Subject: "hog"}}.Encode()
+	for range 1700 {
+		store.push(Queue{Lane: lane}, event)
+	}
+	return relayOf(store, maxBacklog), store
 }
 
 // deliverAtOnce has an account make events that are delivered before the next beat, and returns who is then refused.
@@ -80,5 +61,29 @@ func TestEventsThatCrowdTheStoreAreCountedThoughTheBacklogHasRoom(t *testing.T) 
 	r.router.Fill = func(shard.Shard) room.Fill { return room.Fill{Used: 900_000, Size: 1_000_000} }
 	if refused := r.deliverAtOnce(t.Context(), "busy", 50); fmt.Sprint(refused) != "[hog]" {
 		t.Fatalf("want only hog refused, got %v", refused)
+	}
+}
+
+func TestWhoeverCrowdsABacklogIsRefusedFirst(t *testing.T) {
+	const publishable = "acme's publishable keys"
+	for name, tc := range map[string]struct {
+		ofAcme, ofOthers int
+		owner            string
+		kind             Type
+		want             *problem.Problem
+	}{
+		"room is left":                       {799, 0, "acme", UsageRecorded, nil},
+		"over its share of the last fifth":   {800, 0, "acme", UsageRecorded, problem.TooManyEvents},
+		"within its share of the last fifth": {100, 899, "acme", UsageRecorded, nil},
+		"the backlog is full":                {100, 900, "acme", UsageRecorded, problem.Backlogged},
+		"a type that the sink does not want": {1000, 0, "acme", KeyCreated, nil},
+		"publishable keys, with room left":   {699, 0, publishable, UsageRecorded, nil},
+		"publishable keys, a tenth sooner":   {700, 0, publishable, UsageRecorded, problem.TooManyEvents},
+	} {
+		router := relayOf(nil, 1000).router
+		for _, account := range slices.Concat(repeat("acme", tc.ofAcme), repeat("other", tc.ofOthers)) {
+			router.Written(Draft{Type: UsageRecorded, subject: account})
+		}
+		rig.Equal(t, name, router.Refusal(tc.owner, "acme", tc.kind), tc.want)
 	}
 }

@@ -30,17 +30,17 @@ const (
 	firstPause    = 100 * time.Millisecond
 )
 
-var httpClient = &http.Client{
-	Transport: &http.Transport{
-		Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true,
-		MaxIdleConnsPerHost: reportsAtOnce, IdleConnTimeout: 30 * time.Second,
-	},
-	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+var defaultTransport http.RoundTripper = &http.Transport{
+	Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true,
+	MaxIdleConnsPerHost: reportsAtOnce, IdleConnTimeout: 30 * time.Second,
 }
 
 // Client calls Stripe's API.
 type Client struct {
 	URL, Key string
+
+	// transport, unless nil, takes the place of the network.
+	transport http.RoundTripper
 }
 
 // InTestMode reports whether the key is a sandbox's.
@@ -169,7 +169,11 @@ func (c *Client) send(ctx context.Context, req call) (*http.Response, error) {
 	if req.idempotencyKey != "" {
 		r.Header.Set("Idempotency-Key", req.idempotencyKey)
 	}
-	return httpClient.Do(r)
+	client := http.Client{
+		Transport:     cmp.Or(c.transport, defaultTransport),
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
+	return client.Do(r)
 }
 
 func (c *Client) refusal(resp *http.Response, answer *json.Decoder) *Error {
