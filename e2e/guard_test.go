@@ -4,10 +4,11 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -24,7 +25,9 @@ func startGuarded(t *testing.T, store, guard, more string) []*rig.Caddy {
 	}
 	fleet := startFleet(t, nodes, rig.Config{
 		Store: store, Global: "servers { trusted_proxies static 127.0.0.1/32; trusted_proxies_strict }",
-		Site: "api_guard { login /login { username json:user }; " + guard + " }; api_auth { public /login /form /open }; " + more + "; PROXY",
+
+		Site: "api_guard { login /login { username json:user }; " + guard + " }; " +
+			"api_auth { public /login /form /open }; " + more + "; PROXY",
 	})
 	fleet[0].Upstream.HandleFunc("/login", func(w http.ResponseWriter, r *http.Request) {
 		time.Sleep(20 * time.Millisecond)
@@ -41,7 +44,8 @@ func from(ip string, r request) request {
 }
 
 func login(ip, user, password string) request {
-	return from(ip, request{Method: "POST", Path: "/login", Body: fmt.Sprintf(`{"user": %q, "password": %q}`, user, password)})
+	body := fmt.Sprintf(`{"user": %q, "password": %q}`, user, password)
+	return from(ip, request{Method: "POST", Path: "/login", Body: body})
 }
 
 func listBlocks(c *rig.Caddy) []api.Block {
@@ -59,9 +63,12 @@ func TestFailedLoginsAreThrottledThenBlocked(t *testing.T) {
 			resp := node(i).Do(login("::ffff:192.0.2.1", fmt.Sprint(i), "wrong")).Want(401)
 			rig.Equal(t, fmt.Sprint("failure ", i+1, " is throttled"), resp.Header.Get("Retry-After") != "", i >= 7)
 		}
-		rig.Equal(t, "has Retry-After", c.Do(login("192.0.2.1", "own", "right")).WantCode(429, "temporarily_blocked").Header.Get("Retry-After") > "3000", true)
+		blocked := c.Do(login("192.0.2.1", "own", "right")).WantCode(429, "temporarily_blocked")
+		rig.Equal(t, "has Retry-After", blocked.Header.Get("Retry-After") > "3000", true)
 		c.Upstream.WantDeliveries(20)
-		rig.Eventually(t, "anonymous requests are refused", func() bool { return c.Do(from("192.0.2.1", request{Path: "/open"})).Status == 429 })
+		rig.Eventually(t, "anonymous requests are refused", func() bool {
+			return c.Do(from("192.0.2.1", request{Path: "/open"})).Status == 429
+		})
 		c.Do(from("192.0.2.1", request{Path: "/open", Key: "junk"})).Want(429)
 		c.Do(from("192.0.2.1", request{Key: "junk"})).Want(429)
 		c.Do(from("192.0.2.1", request{Key: acme})).Want(200)
@@ -100,10 +107,13 @@ func TestBadKeysBlockAnAddressUntilItEndsByItself(t *testing.T) {
 
 func TestDoubtfulLoginCountsAgainstItsAddressAlone(t *testing.T) {
 	t.Parallel()
-	c := startGuarded(t, rig.Embedded, "ip_failures 1; user_failures 1; login /form { username form:user; failure 200 }; login /basic { username basic }", "")[0]
+	const logins = "login /form { username form:user; failure 200 }; login /basic { username basic }"
+	c := startGuarded(t, rig.Embedded, "ip_failures 1; user_failures 1; "+logins, "")[0]
 	for i, r := range []request{
-		{Path: "/login", Body: `{"user": "a", "pad": "` + strings.Repeat("x", 1<<20) + `"}`}, {Path: "/login", Body: `{"user": "a"`},
-		{Path: "/login", Body: `{"user": "a", "USER": "b"}`}, {Path: "/form", Body: "user=a&user=b"},
+		{Path: "/login", Body: `{"user": "a", "pad": "` + strings.Repeat("x", 1<<20) + `"}`},
+		{Path: "/login", Body: `{"user": "a"`},
+		{Path: "/login", Body: `{"user": "a", "USER": "b"}`},
+		{Path: "/form", Body: "user=a&user=b"},
 	} {
 		r.Method = "POST"
 		r = from(fmt.Sprint("192.0.2.", i), r)
@@ -137,7 +147,8 @@ func TestBlocksSpreadAndOutliveARestart(t *testing.T) {
 		fleet := startGuarded(t, store, "block_ip 100.64.0.0/10; block_agent SQLmap", "")
 		c, other := fleet[0], fleet[len(fleet)-1]
 		feed := filepath.Join(t.TempDir(), "feed")
-		rig.Must(t, os.WriteFile(feed, []byte("\ufeff; a feed\r\n203.0.113.0/24 ; SBL1\r\n\r\n2001:db8::1\t7 # seen\r\n"), 0o600))
+		const lines = "\ufeff; a feed\r\n203.0.113.0/24 ; SBL1\r\n\r\n2001:db8::1\t7 # seen\r\n"
+		rig.Must(t, os.WriteFile(feed, []byte(lines), 0o600))
 		rig.Contains(t, c.Tollgate("blocks", "import", feed, "--json"), `"added": 2`)
 		c.Tollgate("blocks", "add", "BadBot/1", "--kind", "agent", "--ttl", "1h")
 		c.Admin("POST", "blocks", `{"kind": "user", "value": "Root"}`).Want(201)
@@ -147,7 +158,10 @@ func TestBlocksSpreadAndOutliveARestart(t *testing.T) {
 
 		agent := func(name string) request { return request{Key: acme, Header: []string{"User-Agent", name}} }
 		listed := from("::ffff:203.0.113.9", request{Key: acme})
-		blocked := []request{listed, from("100.64.0.1", request{}), from("2001:db8::2", request{}), agent("x badbot/1.0"), agent("sqlmap"), login("192.0.2.1", "ROOT", "right")}
+		blocked := []request{
+			listed, from("100.64.0.1", request{}), from("2001:db8::2", request{}),
+			agent("x badbot/1.0"), agent("sqlmap"), login("192.0.2.1", "ROOT", "right"),
+		}
 		for _, r := range blocked {
 			c.Do(r).WantCode(403, "blocked")
 			rig.Eventually(t, "the other node refuses", func() bool { return other.Do(r).Status == 403 })
@@ -179,12 +193,15 @@ func TestGuardHoldsWhileRedisIsDown(t *testing.T) {
 	}
 	c.Do(from("192.0.2.1", request{Path: "/open"})).Want(429)
 	server.Start()
-	rig.Eventually(t, "the soft block is listed", func() bool { return strings.Contains(c.Admin("GET", "blocks", "").Body, "192.0.2.1") })
+	rig.Eventually(t, "the soft block is listed", func() bool {
+		return strings.Contains(c.Admin("GET", "blocks", "").Body, "192.0.2.1")
+	})
 }
 
 func TestShadowModeServesAndRecords(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		fleet := startGuarded(t, store, "ip_failures 1; block_ip 203.0.113.9", "api_limit /limited 1 1h { name tight }; api_billing")
+		const more = "api_limit /limited 1 1h { name tight }; api_billing"
+		fleet := startGuarded(t, store, "ip_failures 1; block_ip 203.0.113.9", more)
 		c, other := fleet[0], fleet[len(fleet)-1]
 		limited, listed := request{Path: "/limited", Key: acme}, from("203.0.113.9", request{Key: acme})
 		c.Do(limited).Want(200)
@@ -194,8 +211,10 @@ func TestShadowModeServesAndRecords(t *testing.T) {
 		c.Do(listed).Want(200)
 		c.Do(login("192.0.2.1", "u", "wrong")).Want(401)
 		c.Do(login("192.0.2.1", "u", "right")).Want(200)
-		c.Admin("GET", "shadow", "").WantBody(`{"enabled":true,"counts":{"block_ip":1,"ip_failures":1,"limit:tight":1}}`)
-		rig.Contains(t, strings.Join(strings.Fields(other.Tollgate("shadow", "events")), " "), "limit:tight refuse acme 127.0.0.1 GET /limited "+id)
+		const counts = `{"block_ip":1,"ip_failures":1,"limit:tight":1}`
+		c.Admin("GET", "shadow", "").WantBody(`{"enabled":true,"counts":` + counts + "}")
+		events := strings.Join(strings.Fields(other.Tollgate("shadow", "events")), " ")
+		rig.Contains(t, events, "limit:tight refuse acme 127.0.0.1 GET /limited "+id)
 		rig.Eventually(t, "the other node is in shadow", func() bool { return other.Do(limited).Status == 200 })
 		rig.Equal(t, "blocks", len(listBlocks(c)), 0)
 
@@ -210,44 +229,50 @@ func TestShadowModeServesAndRecords(t *testing.T) {
 	})
 }
 
+// outcomes sends a request to each node in turn, n times or until it is blocked. It returns
+// what became of the requests, each run of one outcome once.
+func outcomes(t *testing.T, fleet []*rig.Caddy, r request, n int) string {
+	t.Helper()
+	var seen []string
+	for i := 0; i < n && !slices.Contains(seen, "blocked"); i++ {
+		switch resp := fleet[i%len(fleet)].Do(r); {
+		case resp.Code() == "temporarily_blocked":
+			seen = append(seen, "blocked")
+		case resp.Header.Get("Retry-After") != "":
+			seen = append(seen, "throttled")
+		case resp.Status == 200 || resp.Status == 401:
+			seen = append(seen, "served")
+		default:
+			t.Error(resp)
+		}
+	}
+	return strings.Join(slices.Compact(seen), " ")
+}
+
+// Which rhythms are too regular is tested in internal/abuse. Nothing here depends on how fast the machine is.
 func TestOrdinaryCallersPassAmongStuffersAndScrapers(t *testing.T) {
 	rig.EveryStore(t, func(t *testing.T, store string) {
-		fleet := startGuarded(t, store, "throttle 100ms", "api_scraper_guard { samples 10; min_variation 0.5; throttle 100ms }")
-		var callers sync.WaitGroup
-		// pace makes requests with the given gaps, in turn, and returns what happened, each run of one kind once.
-		pace := func(r request, n int, gaps ...int) (seen string) {
-			next := time.Now()
-			for i := 0; i < n && !strings.HasSuffix(seen, "blocked"); i++ {
-				outcome := " served"
-				switch resp := fleet[i%len(fleet)].Do(r); {
-				case resp.Code() == "temporarily_blocked":
-					outcome = " blocked"
-				case resp.Header.Get("Retry-After") != "":
-					outcome = " throttled"
-				case resp.Status != 200 && resp.Status != 401:
-					t.Error(resp)
-				}
-				seen = strings.TrimSuffix(seen, outcome) + outcome
-				next = next.Add(time.Duration(gaps[i%len(gaps)]) * time.Millisecond)
-				time.Sleep(time.Until(next))
-			}
-			return seen
+		const scraperGuard = "@pages not path /login; " +
+			"api_scraper_guard @pages { samples 10; min_variation 1; throttle 1ms }"
+		fleet := startGuarded(t, store, "throttle 1ms", scraperGuard)
+		const stopped, nat = "served throttled blocked", "192.0.2.1"
+		rig.Equal(t, "a stuffer", outcomes(t, fleet, login(nat, "u", "wrong"), 20), stopped)
+
+		// Requests with no pause are regular unless the machine stalls, so another scraper may have to try.
+		scraper := netip.MustParseAddr("198.18.0.0")
+		rig.Eventually(t, "a scraper is throttled and then blocked", func() bool {
+			scraper = scraper.Next()
+			return outcomes(t, fleet, from(scraper.String(), request{Path: "/open"}), 30) == stopped
+		})
+
+		// The eighth request is the first to be judged, and follows a pause that dwarfs the other gaps.
+		for _, ip := range []string{nat, nat, scraper.String()} {
+			person := from(ip, request{Key: fleet[0].CreateKey(`{"account": "acme"}`).Secret})
+			began := time.Now()
+			rig.Equal(t, "a person at "+ip, outcomes(t, fleet, person, 7), "served")
+			time.Sleep(4 * time.Since(began))
+			rig.Equal(t, "that person, after a pause", outcomes(t, fleet, person, 1), "served")
 		}
-		expect := func(who, want string, r request, n int, gaps ...int) {
-			callers.Go(func() {
-				if got := pace(r, n, gaps...); got != want {
-					t.Errorf("%s was%s", who, got)
-				}
-			})
-		}
-		for i := range 3 {
-			ip := fmt.Sprint("192.0.2.", i)
-			key := fleet[0].CreateKey(`{"account": "acme"}`).Secret
-			expect("a stuffer", " served throttled blocked", login(ip, fmt.Sprint("u", i), "wrong"), 20, 0, 0, 0, 1000)
-			expect("a person behind the same NAT", " served", from(ip, request{Key: key}), 16, 10, 1200, 30, 20)
-			expect("a scraper", " served throttled blocked", from(fmt.Sprint("198.51.100.", i), request{Path: "/open"}), 30, 600)
-		}
-		callers.Wait()
 	})
 }
 
@@ -268,7 +293,8 @@ func TestLoginsWhoseClientsLeaveAreCounted(t *testing.T) {
 
 func TestGuardInShadowLeavesAnotherInForce(t *testing.T) {
 	t.Parallel()
-	c := startGuarded(t, rig.Embedded, "ip_failures 3; throttle 0s", "api_guard /* { login /login; ip_failures 1; shadow }")[0]
+	const inShadow = "api_guard /* { login /login; ip_failures 1; shadow }"
+	c := startGuarded(t, rig.Embedded, "ip_failures 3; throttle 0s", inShadow)[0]
 	for _, r := range []request{login("192.0.2.1", "u", "wrong"), from("192.0.2.2", request{Key: "junk"})} {
 		for _, status := range []int{401, 401, 401, 429} {
 			c.Do(r).Want(status)
@@ -311,13 +337,15 @@ func TestFeedIsReadStrictlyAndShortensNoBlock(t *testing.T) {
 	rig.Fails(t, err, "lists nothing")
 
 	c.Tollgate("blocks", "add", "badbot", "--kind", "agent")
-	_, err = c.Pipe("BadBot ; seen\nEvil (a; http://b) // scraper\n\"Quoted\"", "tollgate", "blocks", "import", "-", "--kind", "agent", "--ttl", "1h")
+	const agents = "BadBot ; seen\nEvil (a; http://b) // scraper\n\"Quoted\""
+	_, err = c.Pipe(agents, "tollgate", "blocks", "import", "-", "--kind", "agent", "--ttl", "1h")
 	rig.Must(t, err)
 	var got []string
 	for _, b := range listBlocks(c) {
 		got = append(got, fmt.Sprintf("%s ends: %t", b.Value, b.ExpiresAt != nil))
 	}
-	rig.Equal(t, "blocks", strings.Join(got, ", "), "badbot ends: false, evil (a; http://b) ends: true, quoted ends: true")
+	rig.Equal(t, "blocks", strings.Join(got, ", "),
+		"badbot ends: false, evil (a; http://b) ends: true, quoted ends: true")
 }
 
 func TestFeedDoesNotBlockOnesOwnNetworkUnlessTold(t *testing.T) {

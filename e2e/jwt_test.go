@@ -16,7 +16,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -57,19 +56,24 @@ func TestEachAlgorithmPassesOnlyWithItsKey(t *testing.T) {
 	site := "api_auth /HS256 { jwt { secret " + hmacSecret + " } }; PROXY"
 	tokens := map[string]string{"HS256": hs256(t, nil)}
 	forged := []string{mint(t, jwt.SigningMethodNone, jwt.UnsafeAllowNoneSignatureType, "", nil)}
-	for method, key := range map[jwt.SigningMethod]crypto.Signer{jwt.SigningMethodRS256: rsaKey, jwt.SigningMethodES256: ecKey, jwt.SigningMethodEdDSA: edKey} {
+	for method, key := range map[jwt.SigningMethod]crypto.Signer{
+		jwt.SigningMethodRS256: rsaKey, jwt.SigningMethodES256: ecKey, jwt.SigningMethodEdDSA: edKey,
+	} {
 		der, err := x509.MarshalPKIXPublicKey(key.Public())
 		rig.Must(t, err)
-		public, file := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}), filepath.Join(t.TempDir(), "key.pem")
+		public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})
+		file := filepath.Join(t.TempDir(), "key.pem")
 		rig.Must(t, os.WriteFile(file, public, 0o600))
 		site += fmt.Sprintf("; api_auth /%s { jwt { public_key {file.%s} } }", method.Alg(), file)
 		tokens[method.Alg()] = mint(t, method, key, "any", nil)
-		forged = append(forged, mint(t, jwt.SigningMethodHS256, public, "", nil), mint(t, jwt.SigningMethodHS256, der, "", nil))
+		forged = append(forged,
+			mint(t, jwt.SigningMethodHS256, public, "", nil), mint(t, jwt.SigningMethodHS256, der, "", nil))
 	}
 	c := rig.StartCaddy(t, rig.Config{Site: site})
 	for alg := range tokens {
 		for other, token := range tokens {
-			rig.Equal(t, other+" passes at "+alg, c.Do(request{Path: "/" + alg, Key: token}).Status == 200, other == alg)
+			passes := c.Do(request{Path: "/" + alg, Key: token}).Status == 200
+			rig.Equal(t, other+" passes at "+alg, passes, other == alg)
 		}
 		for _, token := range forged {
 			c.Do(request{Path: "/" + alg, Key: token}).WantCode(401, "token_invalid")
@@ -81,16 +85,23 @@ func TestEachAlgorithmPassesOnlyWithItsKey(t *testing.T) {
 func TestClaimsAreCheckedAndStayText(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		auth := func(path, lines string) string {
-			return "api_auth " + path + " { jwt { secret " + hmacSecret + "; issuer us; audience api; " + lines + " } }; "
+			const options = "secret " + hmacSecret + "; issuer us; audience api; "
+			return "api_auth " + path + " { jwt { " + options + lines + " } }; "
 		}
-		c := rig.StartCaddy(t, rig.Config{Store: store, App: "key imported a.b.c", Site: auth("/", "") + auth("/strict", "leeway 0s") +
+		site := auth("/", "") + auth("/strict", "leeway 0s") +
 			auth("/auth0", "role_claim https://example.com/roles; scope_claim permissions; account_claim org_id") +
-			auth("/keycloak", "role_claim resource_access.web.app.roles") + auth("/entra", "role_claim roles; scope_claim scp") +
-			"api_limit; api_billing; PROXY"})
+			auth("/keycloak", "role_claim resource_access.web.app.roles") +
+			auth("/entra", "role_claim roles; scope_claim scp") +
+			"api_limit; api_billing; PROXY"
+		c := rig.StartCaddy(t, rig.Config{Store: store, App: "key imported a.b.c", Site: site})
 		for cause, claims := range map[string]jwt.MapClaims{
-			"no exp": {"exp": nil}, "expired": {"exp": inSeconds(-40)}, "issuer": {"iss": "them"}, "audience": {"aud": "other"},
+			"no exp":        {"exp": nil},
+			"expired":       {"exp": inSeconds(-40)},
+			"issuer":        {"iss": "them"},
+			"audience":      {"aud": "other"},
 			"not valid yet": {"nbf": inSeconds(300)},
-			"in sub":        {"sub": nil}, "printable": {"sub": "a\r\nTollgate-Role: admin"},
+			"in sub":        {"sub": nil},
+			"printable":     {"sub": "a\r\nTollgate-Role: admin"},
 		} {
 			c.Do(request{Key: hs256(t, claims)}).WantCode(401, "token_invalid").WantBody(cause)
 		}
@@ -101,68 +112,82 @@ func TestClaimsAreCheckedAndStayText(t *testing.T) {
 			claims jwt.MapClaims
 			want   string
 		}{
-			{"/", jwt.MapClaims{"iat": inSeconds(2), "nbf": inSeconds(2), "scope": "a b:c", "role": "clerk"}, "jwt:user-7|user-7|a b:c|clerk"},
-			{"/", jwt.MapClaims{"sub": "{env.HOME},x", "scope": "a,b c\nd e", "role": "clerk admin"}, "jwt:{env.HOME},x|{env.HOME},x|e|"},
-			{"/", jwt.MapClaims{"scope": []any{"a b", 7, "{env.HOME}"}, "role": []string{"x,admin", "y\nadmin"}}, "jwt:user-7|user-7|{env.HOME}|"},
-			{"/auth0", jwt.MapClaims{"org_id": 42, "permissions": []string{"a", "b"}, "https://example.com/roles": []string{"x", "y"}}, "42|user-7|a b|x y"},
-			{"/keycloak", jwt.MapClaims{"resource_access": jwt.MapClaims{"web.app": jwt.MapClaims{"roles": []string{"x"}}}}, "jwt:user-7|user-7||x"},
-			{"/entra", jwt.MapClaims{"scp": "A.Read B", "roles": []string{"Task.Admin"}}, "jwt:user-7|user-7|A.Read B|Task.Admin"},
+			{
+				"/", jwt.MapClaims{"iat": inSeconds(2), "nbf": inSeconds(2), "scope": "a b:c", "role": "clerk"},
+				"jwt:user-7|user-7|a b:c|clerk",
+			},
+			{
+				"/", jwt.MapClaims{"sub": "{env.HOME},x", "scope": "a,b c\nd e", "role": "clerk admin"},
+				"jwt:{env.HOME},x|{env.HOME},x|e|",
+			},
+			{
+				"/", jwt.MapClaims{"scope": []any{"a b", 7, "{env.HOME}"}, "role": []string{"x,admin", "y\nadmin"}},
+				"jwt:user-7|user-7|{env.HOME}|",
+			},
+			{
+				"/auth0", jwt.MapClaims{
+					"org_id": 42, "permissions": []string{"a", "b"}, "https://example.com/roles": []string{"x", "y"},
+				},
+				"42|user-7|a b|x y",
+			},
+			{
+				"/keycloak",
+				jwt.MapClaims{"resource_access": jwt.MapClaims{"web.app": jwt.MapClaims{"roles": []string{"x"}}}},
+				"jwt:user-7|user-7||x",
+			},
+			{
+				"/entra", jwt.MapClaims{"scp": "A.Read B", "roles": []string{"Task.Admin"}},
+				"jwt:user-7|user-7|A.Read B|Task.Admin",
+			},
 		} {
 			c.Do(request{Path: tc.path, Key: hs256(t, tc.claims)}).Want(200).WantHeader("X-RateLimit-Limit", "500")
 			h := c.Upstream.Last().Header
-			rig.Equal(t, "identity", strings.Join([]string{h.Get("Tollgate-Account"), h.Get("Tollgate-Subject"), h.Get("Tollgate-Scopes"), h.Get("Tollgate-Role")}, "|"), tc.want)
+			identity := []string{
+				h.Get("Tollgate-Account"), h.Get("Tollgate-Subject"), h.Get("Tollgate-Scopes"), h.Get("Tollgate-Role"),
+			}
+			rig.Equal(t, "identity", strings.Join(identity, "|"), tc.want)
 			rig.Equal(t, "type and credential", h.Get("Tollgate-Type")+h.Get("Authorization"), "jwt")
 		}
 		c.Do(request{Key: "a.b.c"}).Want(200)
 
-		brief := request{Path: "/strict", Key: hs256(t, jwt.MapClaims{"exp": inSeconds(3)})}
-		c.Do(brief).Want(200)
+		justExpired := hs256(t, jwt.MapClaims{"exp": inSeconds(-1)})
+		c.Do(request{Key: justExpired}).Want(200)
+		c.Do(request{Path: "/strict", Key: justExpired}).WantCode(401, "token_invalid")
+
+		cached := request{Key: hs256(t, nil)}
+		c.Do(cached).Want(200)
 		c.Admin("PUT", "accounts/jwt:user-7", `{"suspended": true}`).Want(200)
-		c.Do(request{Key: brief.Key}).Want(402)
-		rig.Eventually(t, "the cached token expires", func() bool {
-			time.Sleep(100 * time.Millisecond)
-			return c.Do(brief).Code() == "token_invalid"
-		})
+		c.Do(cached).Want(402)
 	})
 }
 
-func TestJWKSIsFollowedThroughItsFailures(t *testing.T) {
+// When keys are fetched again is tested in internal/auth/token.
+func TestJWKSIsFetchedOnceAndOutlivesItsProviderAndAReload(t *testing.T) {
 	t.Parallel()
+	public, private, _ := ed25519.GenerateKey(nil)
 	provider := rig.StartUpstream(t)
-	provider.Stop()
-	var document atomic.Value
-	provider.HandleFunc("/jwks", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, document.Load()) })
-	publish := func(kid string) (newToken func() request) {
-		public, private, _ := ed25519.GenerateKey(nil)
-		document.Store(fmt.Sprintf(`{"keys": [{"kty": "future"}, {"kty": "oct", "kid": "shared", "k": %q}, {"kty": "OKP", "crv": "Ed25519", "kid": %q, "x": %q}]}`,
-			base64.RawURLEncoding.EncodeToString([]byte(hmacSecret)), kid, base64.RawURLEncoding.EncodeToString(public)))
-		return func() request {
-			return request{Key: mint(t, jwt.SigningMethodEdDSA, private, kid, jwt.MapClaims{"jti": rand.Text()})}
-		}
+	provider.HandleFunc("/jwks", func(w http.ResponseWriter, _ *http.Request) {
+		encode := base64.RawURLEncoding.EncodeToString
+		fmt.Fprintf(w, `{"keys": [{"kty": "future"}, {"kty": "oct", "kid": "shared", "k": %q},
+			{"kty": "OKP", "crv": "Ed25519", "kid": "one", "x": %q}]}`, encode([]byte(hmacSecret)), encode(public))
+	})
+	newToken := func(path string) request {
+		claims := jwt.MapClaims{"jti": rand.Text()}
+		return request{Path: path, Key: mint(t, jwt.SigningMethodEdDSA, private, "one", claims)}
 	}
-	c := rig.StartCaddy(t, rig.Config{Site: "api_auth { jwt { jwks_url http://" + provider.Addr + "/jwks } }; PROXY"})
-	old := publish("one")()
-	c.Do(old).WantCode(503, "store_unavailable")
-	provider.Start()
-	retry(t, c, old).Want(200)
-	c.Do(request{Key: mint(t, jwt.SigningMethodHS256, []byte(hmacSecret), "shared", nil)}).WantCode(401, "token_invalid")
-
-	rotated := publish("two")
-	rig.Eventually(t, "the new key works", func() bool { return c.Do(rotated()).Status == 200 })
-	c.Do(old).WantCode(401, "token_invalid")
-
-	c.HTTP.Transport = &http.Transport{}
-	before, began := len(provider.Deliveries()), time.Now()
-	for i := range 10_000 {
-		c.Do(request{Key: mint(t, jwt.SigningMethodHS256, []byte(hmacSecret), fmt.Sprint(i), nil)}).Want(401)
+	auth := func(path string) string {
+		return "api_auth " + path + " { jwt { jwks_url http://" + provider.Addr + "/jwks?for=" + path + " } }; "
 	}
-	if fetches := len(provider.Deliveries()) - before; fetches > 1+int(time.Since(began)/(3*time.Second)) {
-		t.Errorf("%d fetches in %s", fetches, time.Since(began))
+	c := rig.StartCaddy(t, rig.Config{Site: auth("/used") + auth("/unused") + "PROXY"})
+	for range 3 {
+		c.Do(newToken("/used")).Want(200)
 	}
-	c.HTTP.CloseIdleConnections()
+	provider.WantDeliveries(1)
+	signedWithPublishedSecret := mint(t, jwt.SigningMethodHS256, []byte(hmacSecret), "shared", nil)
+	c.Do(request{Path: "/used", Key: signedWithPublishedSecret}).WantCode(401, "token_invalid")
 
 	provider.Stop()
 	rig.Must(t, c.Reload())
-	rig.Eventually(t, "a fetch fails", func() bool { return c.Do(old).Status == 503 })
-	c.Do(rotated()).Want(200)
+	c.Do(newToken("/used")).Want(200)
+	c.Do(newToken("/unused")).WantCode(503, "store_unavailable")
 }

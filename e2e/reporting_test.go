@@ -34,7 +34,8 @@ func TestUsageReachesStripeOnceThroughFaultsAndKills(t *testing.T) {
 		var keys []rig.Key
 		for i := range 4 {
 			keys = append(keys, a.CreateKey(fmt.Sprintf(`{"account": "a%d"}`, i)))
-			a.Admin("PATCH", fmt.Sprint("accounts/a", i), fmt.Sprintf(`{"plan": "post", "stripe_customer": "cus_%d"}`, i/2)).Want(200)
+			change := fmt.Sprintf(`{"plan": "post", "stripe_customer": "cus_%d"}`, i/2)
+			a.Admin("PATCH", fmt.Sprint("accounts/a", i), change).Want(200)
 		}
 		var calls atomic.Int64
 		taken, killed := make(chan struct{}), make(chan struct{})
@@ -89,12 +90,16 @@ func TestUsageThatCannotBeReportedIsListedAndKept(t *testing.T) {
 		for range 4 {
 			c.Do(request{Key: acme}).Want(200)
 		}
-		rig.Contains(t, strings.Join(strings.Fields(c.Tollgate("stripe", "reports")), " "), "acme tollgate_", " 3 ", "no_customer")
+		listed := strings.Join(strings.Fields(c.Tollgate("stripe", "reports")), " ")
+		rig.Contains(t, listed, "acme tollgate_", " 3 ", "no_customer")
 		rig.Contains(t, c.Output("", "tollgate", "health"), "usage of 3 waits", "will not reach Stripe without you")
-		rig.Contains(t, rig.NewClient(t, "http://"+c.AdminAddr).Do(request{Path: "/metrics"}).Body, "tollgate_unreported_usage 3", "tollgate_reports_stuck 1")
+		metrics := rig.NewClient(t, "http://"+c.AdminAddr).Do(request{Path: "/metrics"}).Body
+		rig.Contains(t, metrics, "tollgate_unreported_usage 3", "tollgate_reports_stuck 1")
 
 		c.Admin("PATCH", "accounts/acme", `{"stripe_customer": "cus_1"}`).Want(200)
-		rig.Eventually(t, "it is rejected", func() bool { return strings.Contains(c.Admin("GET", "stripe/reports", "").Body, `"rejected"`) })
+		rig.Eventually(t, "it is rejected", func() bool {
+			return strings.Contains(c.Admin("GET", "stripe/reports", "").Body, `"rejected"`)
+		})
 		c.Do(request{Key: acme}).Want(200)
 		reports := items[api.Report](c, "stripe/reports?account=acme")
 		rig.Contains(t, reports[0].Error, "No active meter")
