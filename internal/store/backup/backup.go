@@ -174,28 +174,28 @@ var errNotOneItem = errors.New("it is not one item")
 
 // validate checks that exactly one field is set, and that a store could take it.
 func (item Item) validate() error {
-	switch {
-	case item == Item{}:
+	switch item {
+	case Item{}:
 		return errNotOneItem
-	case item == Item{Document: item.Document}:
+	case Item{Document: item.Document}:
 		if d := item.Document; !slices.Contains(Tables, d.Table) || d.Name == "" || len(d.Value) == 0 {
 			return fmt.Errorf("a document of the table %q cannot be stored", d.Table)
 		}
 		return nil
-	case item == Item{Ledger: item.Ledger}:
+	case Item{Ledger: item.Ledger}:
 		return valid.ID("account", item.Ledger.Account)
-	case item == Item{KeyUsage: item.KeyUsage}:
+	case Item{KeyUsage: item.KeyUsage}:
 		return valid.ID("account", item.KeyUsage.Account)
-	case item == Item{Operation: item.Operation}:
+	case Item{Operation: item.Operation}:
 		op := item.Operation
 		_, err := idempotency.DecodeRecord(op.ID, op.Token, op.State(), op.Request, op.Response)
 		return err
-	case item == Item{Event: item.Event}:
+	case Item{Event: item.Event}:
 		if !slices.Contains(outbox.Lanes, item.Event.Lane) {
 			return fmt.Errorf("there is no lane %q", item.Event.Lane)
 		}
 		return nil
-	case item == Item{Block: item.Block}:
+	case Item{Block: item.Block}:
 		return nil
 	default:
 		return errNotOneItem
