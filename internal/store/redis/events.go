@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -158,18 +159,31 @@ func (s *Store) ListEvents(ctx context.Context, q outbox.Queue, after string, n 
 		from = "(" + after[1:]
 	}
 	var items []outbox.Item
-	for _, sh := range shards {
-		if len(items) >= n {
-			break
-		}
-		c := command(sh, "xrange", s.queueKey(sh, q), from, "+", "count", n-len(items))
+	narrowed := false
+	for len(shards) > 0 && len(items) < n {
+		c := command(shards[0], "xrange", s.queueKey(shards[0], q), from, "+", "count", n-len(items))
 		if err := s.link.do(ctx, c); err != nil {
 			return nil, err
 		}
-		items = append(items, c.items()...)
-		from = "-"
+		found := c.items()
+		items = append(items, found...)
+		shards, from = shards[1:], "-"
+		// An empty shard suggests a short queue, which is not worth a round trip to every shard.
+		if len(found) == 0 && !narrowed {
+			shards, narrowed = s.shardsWithQueue(ctx, q, shards), true
+		}
 	}
 	return items, nil
+}
+
+// shardsWithQueue leaves out the shards that have no stream for a queue. If a primary cannot
+// tell, it leaves out none, so that a listing fails only when it reaches that primary.
+func (s *Store) shardsWithQueue(ctx context.Context, q outbox.Queue, shards []shard.Shard) []shard.Shard {
+	occupied, err := s.occupied(ctx, queueName(q))
+	if err != nil {
+		return shards
+	}
+	return slices.DeleteFunc(slices.Clone(shards), func(sh shard.Shard) bool { return !slices.Contains(occupied, sh) })
 }
 
 // byShard runs one call for each shard that has any of the items. start makes a shard's call, and argsOf

@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 )
@@ -57,9 +58,10 @@ type occupancy struct {
 // occupied returns the shards that have any of the named keys, and may return some that
 // have none. With an error, it leaves out the shards of a primary that is out.
 func (s *Store) occupied(ctx context.Context, keys ...string) ([]shard.Shard, error) {
+	question := strings.Join(keys, " ")
 	if !s.crossSlot.Load() {
 		// Two commands tell whether the last answer still holds.
-		stored, _ := s.occupancy.Load(keys[0])
+		stored, _ := s.occupancy.Load(question)
 		last, _ := stored.(occupancy)
 		others := slices.DeleteFunc(slices.Clone(allShards), func(sh shard.Shard) bool {
 			return slices.Contains(last.shards, sh)
@@ -77,7 +79,7 @@ func (s *Store) occupied(ctx context.Context, keys ...string) ([]shard.Shard, er
 		}
 	}
 	found, err := s.askEachShard(ctx, keys)
-	s.occupancy.Store(keys[0], found)
+	s.occupancy.Store(question, found)
 	return found.shards, err
 }
 
