@@ -30,7 +30,8 @@ func commandsDuring(servers []*rig.Redis, f func()) (n int) {
 	}
 	f()
 	for _, server := range servers {
-		for _, match := range regexp.MustCompile(`[:,](?:rejected_)?calls=(\d+)`).FindAllStringSubmatch(server.Info("commandstats"), -1) {
+		calls := regexp.MustCompile(`[:,](?:rejected_)?calls=(\d+)`)
+		for _, match := range calls.FindAllStringSubmatch(server.Info("commandstats"), -1) {
 			calls, _ := strconv.Atoi(match[1])
 			n += calls
 		}
@@ -58,7 +59,8 @@ func TestIdleNodeMakesFewCommands(t *testing.T) {
 		if c.sink {
 			app = startSink(t, sinkSecret).option("")
 		}
-		node := startMetered(t, store, app+"plan default { postpaid }", "api_guard; api_auth; api_limit; api_idempotency; api_meter; PROXY")
+		node := startMetered(t, store, app+"plan default { postpaid }",
+			"api_guard; api_auth; api_limit; api_idempotency; api_meter; PROXY")
 		node.Upstream.Drop("/drop")
 		node.Do(keyed("/drop", ""))
 		for i := range 40 {
@@ -67,7 +69,8 @@ func TestIdleNodeMakesFewCommands(t *testing.T) {
 		measuring.Go(func() {
 			time.Sleep(6 * time.Second) // for a beat and a sweep to find that the work is done
 			rate := float64(commandsDuring(servers, func() { time.Sleep(seconds * time.Second) })) / seconds
-			if t.Logf("%+v: %.1f commands a second", c, rate); rate > float64(c.most) {
+			t.Logf("%+v: %.1f commands a second", c, rate)
+			if rate > float64(c.most) {
 				t.Errorf("%+v: too many", c)
 			}
 		})
@@ -110,7 +113,9 @@ func TestRefusedWritesAreNotRetriedInAFlood(t *testing.T) {
 func TestManyLargeReplaysLeaveRedisSmall(t *testing.T) {
 	server := rig.StartRedis(t)
 	c := start(t, server.Store(), "api_idempotency; PROXY")
-	c.Upstream.HandleFunc("/large/", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 1_000_000)) })
+	c.Upstream.HandleFunc("/large/", func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, strings.Repeat("x", 1_000_000))
+	})
 	const different = 10
 	for i := range different {
 		c.Do(keyed(fmt.Sprint("/large/", i), "")).WantFresh(200)
@@ -135,7 +140,8 @@ func TestEventsFlowWhileAClusterPrimaryIsDown(t *testing.T) {
 		t.Run(fmt.Sprint(down), func(t *testing.T) {
 			t.Parallel()
 			cluster, sink := rig.StartCluster(t), startSink(t, sinkSecret)
-			c := startMetered(t, cluster.Store("timeout 1s"), sink.option("types usage.recorded; max_backlog 40")+"plan default { postpaid }", "api_auth; api_meter; PROXY")
+			app := sink.option("types usage.recorded; max_backlog 40") + "plan default { postpaid }"
+			c := startMetered(t, cluster.Store("timeout 1s"), app, "api_auth; api_meter; PROXY")
 			var keys []string
 			for i := range 24 {
 				keys = append(keys, c.CreateKey(fmt.Sprintf(`{"account": "account-%d"}`, i)).Secret)
@@ -177,7 +183,9 @@ func TestOpenOperationsAreCountedAndReadByPage(t *testing.T) {
 	c.Upstream.Drop("/drop/")
 	const unknown, running = 900, 700
 	for batch := range unknown / 100 {
-		rig.AtOnce(100, func(i int) *rig.Response { return c.Do(keyed(fmt.Sprint("/drop/", batch, "/", i), "")).Want(502) })
+		rig.AtOnce(100, func(i int) *rig.Response {
+			return c.Do(keyed(fmt.Sprint("/drop/", batch, "/", i), "")).Want(502)
+		})
 	}
 	defer c.Upstream.Hold("/running/")()
 	for i := range running {
@@ -188,13 +196,16 @@ func TestOpenOperationsAreCountedAndReadByPage(t *testing.T) {
 		server.Do("config", "resetstat")
 		f()
 		n := 0
-		if match := regexp.MustCompile(`cmdstat_hmget:calls=(\d+)`).FindStringSubmatch(server.Info("commandstats")); match != nil {
+		match := regexp.MustCompile(`cmdstat_hmget:calls=(\d+)`).FindStringSubmatch(server.Info("commandstats"))
+		if match != nil {
 			n, _ = strconv.Atoi(match[1])
 		}
 		return n
 	}
-	rig.Equal(t, "a scrape reads at most one record a shard", recordsRead(func() { rig.Contains(t, scrape(t, c), "operations_unknown 900\n") }) <= 256, true)
-	rig.Equal(t, "a page reads few", recordsRead(func() { c.Admin("GET", "operations?state=unknown&limit=10", "").Want(200) }) <= 100, true)
+	byScrape := recordsRead(func() { rig.Contains(t, scrape(t, c), "operations_unknown 900\n") })
+	rig.Equal(t, "a scrape reads at most one record a shard", byScrape <= 256, true)
+	byPage := recordsRead(func() { c.Admin("GET", "operations?state=unknown&limit=10", "").Want(200) })
+	rig.Equal(t, "a page reads few", byPage <= 100, true)
 	rig.Equal(t, "listed", strings.Count(c.Tollgate("operations", "list"), "/drop/"), 2*unknown)
 }
 
@@ -207,7 +218,9 @@ func TestFinishedRequestDoesNotRunAgainWhenItsResponseCannotBeFetched(t *testing
 		return rig.Verdict{}
 	})
 	c := start(t, rig.RedisStore("redis://"+tap.Addr, ""), "api_idempotency { on_store_error allow }; PROXY")
-	c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", 40_000)) })
+	c.Upstream.HandleFunc("/large", func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, strings.Repeat("x", 40_000))
+	})
 	c.Do(keyed("/large", "")).WantFresh(200)
 	c.Do(keyed("/large", "")).WantCode(503, "store_unavailable")
 	c.Upstream.WantDeliveries(1)
@@ -301,7 +314,8 @@ func TestDocumentedACLsAreEnough(t *testing.T) {
 			args = append(args, word)
 		}
 		server.Do(args...)
-		c := startMetered(t, rig.RedisStore("redis://tollgate:password@"+server.Addr, ""), sink.option(""), "api_guard; api_auth; api_limit; api_idempotency; api_meter; PROXY")
+		c := startMetered(t, rig.RedisStore("redis://tollgate:password@"+server.Addr, ""), sink.option(""),
+			"api_guard; api_auth; api_limit; api_idempotency; api_meter; PROXY")
 		grant(c, 5)
 		c.Admin("POST", "blocks", `{"kind": "agent", "value": "badbot"}`).Want(201)
 		first := c.Do(keyed("/", "")).WantFresh(200)
