@@ -16,7 +16,10 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-func TestMain(m *testing.M) { rig.Main(m, caddycmd.Main) }
+func TestMain(m *testing.M) {
+	rig.CollectRarely()
+	rig.Main(m, caddycmd.Main)
+}
 
 // Keys that start puts in every config.
 const (

@@ -14,7 +14,10 @@ import (
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-func TestMain(m *testing.M) { rig.Main(m, caddycmd.Main) }
+func TestMain(m *testing.M) {
+	rig.CollectRarely()
+	rig.Main(m, caddycmd.Main)
+}
 
 const (
 	acme    = "sk_live_acme"

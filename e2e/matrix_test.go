@@ -282,16 +282,24 @@ func (m *matrix) run() {
 		func() { m.Start(); m.connect() })
 }
 
+// TestMatrix runs a lane's two stores together, so that one has the cores while the other waits for its leases.
+// More at once would only starve each other.
 func TestMatrix(t *testing.T) {
 	for _, lane := range lanes {
-		t.Run(lane.name+"/embedded", func(t *testing.T) { startMatrix(t, lane, rig.Embedded).run() })
-		t.Run(lane.name+"/redis", func(t *testing.T) {
-			relay := rig.StartRelay(t, rig.StartRedis(t).Addr)
-			m := startMatrix(t, lane, rig.RedisStore("redis://"+relay.Addr, ""))
-			m.run()
-			m.interrupt(ending{"store failed", "201", "{}", stored}, func(func()) { relay.Down() }, func() {
-				relay.Resume()
-				awaitSettled(t, m.Caddy)
+		t.Run(lane.name, func(t *testing.T) {
+			t.Run("embedded", func(t *testing.T) {
+				t.Parallel()
+				startMatrix(t, lane, rig.Embedded).run()
+			})
+			t.Run("redis", func(t *testing.T) {
+				t.Parallel()
+				relay := rig.StartRelay(t, rig.StartRedis(t).Addr)
+				m := startMatrix(t, lane, rig.RedisStore("redis://"+relay.Addr, ""))
+				m.run()
+				m.interrupt(ending{"store failed", "201", "{}", stored}, func(func()) { relay.Down() }, func() {
+					relay.Resume()
+					awaitSettled(t, m.Caddy)
+				})
 			})
 		})
 	}

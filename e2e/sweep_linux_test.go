@@ -23,7 +23,7 @@ func TestSweepEmbedded(t *testing.T) {
 		}[call.Name]
 	})
 	var logFails atomic.Bool
-	workers := make([]*worker, 24)
+	workers := make([]*worker, sweepWorkers)
 	for i := range workers {
 		workers[i] = s.newWorker()
 		rig.TapDisk(t, workers[i].Caddy, workers[i].judgeDisk(&logFails))

@@ -38,6 +38,12 @@ const sweepSite = `api_guard {
 
 const sweepPlans = "plan post { postpaid }; plan basic { stripe_price price_basic }; "
 
+// sweepReports is not as often as it could be, since each of the many nodes looks for usage at every round.
+const sweepReports = "meter calls; report_every 400ms"
+
+// sweepWorkers is far more than the cores, since a trial spends most of its time waiting for its fault to pass.
+const sweepWorkers = 24
+
 // sweep is the whole run on one kind of store.
 type sweep struct {
 	t         *testing.T
@@ -128,7 +134,7 @@ func (s *sweep) count(what string) int {
 // newWorker returns a worker whose node has yet to be given its store, and started.
 func (s *sweep) newWorker() *worker {
 	node := rig.NewCaddy(s.t, s.upstream, rig.Config{
-		App:  s.stripeAPI.option(reportOften) + sweepPlans + s.sink.option("types usage.recorded; retries 0"),
+		App:  s.stripeAPI.option(sweepReports) + sweepPlans + s.sink.option("types usage.recorded; retries 0"),
 		Site: sweepSite,
 	})
 	return &worker{sweep: s, Caddy: node, afterKill: func() {}, seen: make(map[rig.Call]int)}
@@ -137,9 +143,10 @@ func (s *sweep) newWorker() *worker {
 // judge counts a call, and gives it the armed trial's fault if it is the one.
 func (w *worker) judge(call rig.Call) rig.Verdict {
 	ofRelay := strings.Contains(call.Key, ":events:")
-	ofRefusals := strings.Contains(call.Key, "refusals")                    // which are saved in the background
-	ofRoom := strings.Contains(call.Key, ":stored") || call.Key == "memory" // which is counted there too
-	ofHealth := strings.Contains(call.Key, ":probe:")                       // which tries each command after an outage
+	// A node saves refusals and counts its room in the background, and tries each command after an outage.
+	ofRefusals := strings.Contains(call.Key, "refusals")
+	ofRoom := strings.Contains(call.Key, ":stored") || call.Key == "memory"
+	ofHealth := strings.Contains(call.Key, ":probe:")
 	call.Key = ""
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -406,7 +413,7 @@ func TestSweepRedis(t *testing.T) {
 			rig.OutOfMemory, rig.ReadOnly, rig.NoReplicas, rig.Failover, rig.KilledBefore, rig.KilledAfter)
 	})
 	redis := rig.StartRedis(t)
-	workers := make([]*worker, 16)
+	workers := make([]*worker, sweepWorkers)
 	for i := range workers {
 		w, prefix := s.newWorker(), fmt.Sprint("worker", i)
 		tap := rig.StartRedisTap(t, redis, w.judge)

@@ -5,13 +5,16 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime/debug"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 )
 
 const asCaddy = "TOLLGATE_TEST_AS_CADDY"
@@ -25,6 +28,16 @@ func Main(m *testing.M, caddyMain func()) {
 		return
 	}
 	os.Exit(m.Run())
+}
+
+// CollectRarely has this process and its children collect garbage a quarter as often, unless GOGC
+// is set. Otherwise collections are about half of what it costs to start a Caddy.
+func CollectRarely() {
+	const percent = 400
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(percent)
+		_ = os.Setenv("GOGC", strconv.Itoa(percent)) // which fails only for a bad name
+	}
 }
 
 // Config is the parts of a Caddyfile. In each, "; " and the space inside a
@@ -60,6 +73,9 @@ type Caddy struct {
 	// Dir is the process's working and home directory.
 	Dir             string
 	Addr, AdminAddr string
+
+	// adminTransport keeps its connections, since tests poll the admin API.
+	adminTransport *http.Transport
 }
 
 // NewCaddy returns a Caddy that is not started yet.
@@ -67,10 +83,17 @@ func NewCaddy(t testing.TB, upstream *Upstream, config Config) *Caddy {
 	t.Helper()
 	c := &Caddy{Upstream: upstream, Config: config, Dir: t.TempDir(), Addr: FreeAddr(t), AdminAddr: FreeAddr(t)}
 	c.Client = NewClient(t, "http://"+c.Addr)
+	c.adminTransport = &http.Transport{
+		DisableCompression:  true,
+		MaxIdleConnsPerHost: 16,
+		IdleConnTimeout:     5 * time.Second, // before Caddy would close one
+	}
+	t.Cleanup(c.adminTransport.CloseIdleConnections)
 	c.Process = NewProcess(t, "caddy", func() *exec.Cmd { return c.Command("run", "--config", c.WriteConfig()) })
 	t.Cleanup(func() {
+		log := caddysOwnRace.ReplaceAllString(c.Log(), "")
 		for _, sign := range []string{"DATA RACE", "panic serving", "panic:"} {
-			if _, after, found := strings.Cut(caddysOwnRace.ReplaceAllString(c.Log(), ""), sign); found {
+			if _, after, found := strings.Cut(log, sign); found {
 				t.Errorf("Caddy reported %s%s", sign, after[:min(len(after), 4000)])
 			}
 		}
@@ -98,9 +121,8 @@ func (c *Caddy) Start() {
 
 // TryStart starts Caddy, and returns its output as an error if it does not come up.
 func (c *Caddy) TryStart() error {
-	const ready = "serving initial configuration"
-	starts := strings.Count(c.Log(), ready)
-	return c.Run(func() bool { return strings.Count(c.Log(), ready) > starts })
+	c.adminTransport.CloseIdleConnections()
+	return c.Run(func() bool { return strings.Contains(c.logOfThisRun(), "serving initial configuration") })
 }
 
 // caddyfileFrame is what stands around the parts of a Config.
@@ -200,12 +222,14 @@ func (c *Caddy) AwaitHandover() {
 		}
 		return listeners(c.Addr) <= 1 && listeners(c.AdminAddr) <= 1
 	})
+	c.adminTransport.CloseIdleConnections()
 }
 
 // Admin calls Tollgate's admin API.
 func (c *Caddy) Admin(method, path, body string) *Response {
-	return NewClient(c.Process.t, "http://"+c.AdminAddr+"/tollgate/").
-		Do(Request{Method: method, Path: path, Body: body})
+	admin := NewClient(c.Process.t, "http://"+c.AdminAddr+"/tollgate/")
+	admin.HTTP.Transport = c.adminTransport
+	return admin.Do(Request{Method: method, Path: path, Body: body})
 }
 
 // Key is an API key that was made for a test.

@@ -10,6 +10,12 @@ import (
 // patience bounds each wait for something that should happen at once.
 const patience = 30 * time.Second
 
+// The pause between two looks grows with the wait, so a short wait ends soon and a long wait costs little.
+const (
+	shortestPause = 4 * time.Millisecond
+	longestPause  = 50 * time.Millisecond
+)
+
 // Eventually waits until ok returns true, and fails the test if it never does.
 func Eventually(t testing.TB, what string, ok func() bool) {
 	t.Helper()
@@ -19,10 +25,12 @@ func Eventually(t testing.TB, what string, ok func() bool) {
 // Within is Eventually for something that takes its time.
 func Within(t testing.TB, limit time.Duration, what string, ok func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(limit); !ok(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for began := time.Now(); !ok(); {
+		waited := time.Since(began)
+		if waited > limit {
 			t.Fatalf("gave up waiting until %s", what)
 		}
+		time.Sleep(min(shortestPause+waited/10, longestPause))
 	}
 }
 

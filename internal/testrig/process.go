@@ -5,6 +5,7 @@ package testrig
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -64,6 +65,8 @@ type Process struct {
 
 	cmd    *exec.Cmd
 	exited chan struct{}
+	// logStart is where the output of the latest run begins.
+	logStart int64
 }
 
 // NewProcess returns a process that is not started yet.
@@ -85,6 +88,8 @@ func (p *Process) Run(ready func() bool) error {
 	log, err := os.OpenFile(p.logFile, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	Must(p.t, err)
 	defer log.Close()
+	p.logStart, err = log.Seek(0, io.SeekEnd)
+	Must(p.t, err)
 
 	cmd, exited := p.command(), make(chan struct{})
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, processAttributes()
@@ -136,5 +141,17 @@ func (p *Process) end(sig syscall.Signal) {
 // Log returns all that the process has printed.
 func (p *Process) Log() string {
 	log, _ := os.ReadFile(p.logFile) // there is none before the first run
+	return string(log)
+}
+
+// logOfThisRun returns what the process has printed since it was last started.
+func (p *Process) logOfThisRun() string {
+	file, err := os.Open(p.logFile)
+	Must(p.t, err)
+	defer file.Close()
+	_, err = file.Seek(p.logStart, io.SeekStart)
+	Must(p.t, err)
+	log, err := io.ReadAll(file)
+	Must(p.t, err)
 	return string(log)
 }
