@@ -14,7 +14,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test test-quick test-install test-upgrade soak fuzz lint vet bench screenshots dist clean
+.PHONY: build run test test-main test-e2e test-e2e-race test-quick test-install test-upgrade soak fuzz lint vet bench screenshots dist clean
 
 build: $(BIN)
 
@@ -27,14 +27,30 @@ run: $(BIN)
 	XDG_DATA_HOME=$(abspath $(RUN_DIR)) XDG_CONFIG_HOME=$(abspath $(RUN_DIR)) $(BIN) run --config examples/Caddyfile
 
 # RACE=1 adds the race detector. It is too slow for all of e2e, so there it runs the tests in which most happens at once.
-RACY := ^Test(Chaos(Embedded|Fleet)|StreamEnds|WebSocketEnds|EventsEqual|EachEvent)
-# Most of e2e's tests spend their time waiting, so more run at once than there are cores.
-PARALLEL ?= $(shell echo $$((2 * $$(getconf _NPROCESSORS_ONLN))))
-test: $(BIN)
+test:
+	$(MAKE) test-main
+	$(MAKE) test-e2e
+	$(if $(RACE),$(MAKE) test-e2e-race)
+
+# Most tests spend their time waiting, so more run at once than there are cores.
+CORES := $(shell getconf _NPROCESSORS_ONLN)
+PARALLEL ?= $(shell echo $$((4 * $(CORES))))
+# Without this, each test binary that has the race detector sleeps for a second as it exits.
+export GORACE ?= atexit_sleep_ms=0
+
+# bench has no tests, and would be linked for nothing.
+test-main: $(BIN)
+	@scripts/need redis-server curl gcc
+	go test $(if $(RACE),-race) -parallel $$((2 * $(CORES))) -timeout 20m $(TEST_FLAGS) $$(go list ./... | grep -v /bench)
+
+test-e2e:
 	@scripts/need redis-server curl promtool php-fpm chromium gcc
-	go test $(if $(RACE),-race) -timeout 20m $(TEST_FLAGS) ./...
 	CGO_ENABLED=0 go -C e2e test -parallel $(PARALLEL) -timeout 30m $(TEST_FLAGS) .
-	$(if $(RACE),go -C e2e test -race -run '$(RACY)|TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .)
+
+RACY := ^Test(Chaos(Embedded|Fleet)|StreamEnds|WebSocketEnds|EventsEqual|EachEvent)
+test-e2e-race:
+	@scripts/need redis-server gcc
+	CGO_ENABLED=1 go -C e2e test -race -run '$(RACY)|TestMatrix$$/HTTP2/embedded' $(TEST_FLAGS) .
 
 test-quick:
 	@scripts/need redis-server curl
