@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -189,7 +190,7 @@ func TestForgedIdentityNeverPassesForwardAuth(t *testing.T) {
 	forged := []string{"Tollgate-Account", "acme"}
 	c.Do(request{Path: "/default", Key: "sk_live_globex", Header: forged}).WantCode(400, "header_reserved")
 	c.Do(request{Path: "/routed", Key: "sk_live_globex", Header: forged}).Want(403)
-	hopByHop := append(forged, "Connection", "Tollgate-Account")
+	hopByHop := slices.Concat(forged, []string{"Connection", "Tollgate-Account"})
 	c.Do(request{Path: "/placeholder", Key: "sk_live_globex", Header: hopByHop}).WantCode(400, "header_reserved")
 	c.Upstream.WantDeliveries(0)
 	c.Do(request{Path: "/routed", Key: acme}).Want(200)
