@@ -14,7 +14,7 @@ BIN ?= bin/caddy
 override WITH += $(if $(KAFKA),--with $(MODULE)/kafka --replace $(MODULE)=.)
 RUN_DIR ?= .run
 
-.PHONY: build run test test-main test-e2e test-e2e-race test-quick test-install test-upgrade soak fuzz lint vet bench screenshots dist clean
+.PHONY: build run test test-main test-e2e test-e2e-race test-quick test-install test-upgrade soak fuzz lint vet bench openapi screenshots dist clean
 
 build: $(BIN)
 
@@ -91,6 +91,10 @@ BENCH ?= Chain
 bench:
 	@scripts/need redis-server wrk nginx
 	go test ./bench -run '^$$' -bench $(BENCH) -benchtime 1x -timeout 2h -v $(BENCH_FLAGS)
+
+# A test fails while the file is stale.
+openapi:
+	go run ./internal/front/api/openapi
 
 screenshots:
 	@scripts/need chromium

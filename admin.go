@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -18,6 +19,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -32,8 +34,12 @@ type Admin struct {
 }
 
 // Whatever role it was given, a publishable key is in every visitor's browser, and a
-// sandbox key is not guarded as one that can mint live keys must be.
-var adminRequirement = auth.Requirement{Roles: []string{"admin"}, Types: []auth.Type{auth.Secret, auth.JWT, auth.Session}, Environment: auth.Live}
+// sandbox key is not guarded as well as a key that can mint live keys must be.
+var adminRequirement = auth.Requirement{
+	Roles:       []string{"admin"},
+	Types:       []auth.Type{auth.Secret, auth.JWT, auth.Session},
+	Environment: auth.Live,
+}
 
 // CaddyModule returns the Caddy module information.
 func (*Admin) CaddyModule() caddy.ModuleInfo { return handlerInfo[Admin]("api_admin") }
@@ -60,16 +66,26 @@ func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	if refusal := adminRequirement.Check(&req.Caller); refusal != nil {
 		return refusal
 	}
-	api := h.app.adminAPI(req.Node)
-	api.Actor = audit.Actor{Via: "api_admin", Account: req.Account(), KeyID: req.Caller.KeyID, Subject: req.Caller.Subject, IP: req.ClientIP, RequestID: req.ID}
-	api.SessionID = req.Caller.SessionID
-	api.LogChange = func(id string, err error) {
-		h.log.Info("admin change",
-			zap.String("method", r.Method), zap.String("uri", r.URL.RequestURI()), zap.String("id", id), zap.Error(err),
-			zap.String("account", req.Account()), zap.String("subject", req.Caller.Subject), zap.String("key_id", req.Caller.KeyID),
-			zap.String("request_id", req.ID))
+	who := audit.Actor{
+		Via:       "api_admin",
+		Account:   req.Account(),
+		KeyID:     req.Caller.KeyID,
+		Subject:   req.Caller.Subject,
+		IP:        req.ClientIP,
+		RequestID: req.ID,
 	}
-	http.StripPrefix(strings.TrimSuffix(h.Prefix, "/"), api).ServeHTTP(w, r)
+	handler := &api.Handler{
+		Ops:   h.app.operations(req.Node),
+		Actor: ops.Actor{Actor: who, Access: ops.Operator, SessionID: req.Caller.SessionID},
+		LogChange: func(id string, err error) {
+			h.log.Info("admin change",
+				zap.String("method", r.Method), zap.String("uri", r.URL.RequestURI()),
+				zap.String("id", id), zap.Error(err),
+				zap.String("account", who.Account), zap.String("subject", who.Subject),
+				zap.String("key_id", who.KeyID), zap.String("request_id", who.RequestID))
+		},
+	}
+	http.StripPrefix(strings.TrimSuffix(h.Prefix, "/"), handler).ServeHTTP(w, r)
 	return nil
 }
 
@@ -107,7 +123,8 @@ func (adminEndpoint) Routes() []caddy.AdminRoute {
 func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 	app := activeApp()
 	if app == nil {
-		problem.New(http.StatusNotFound, "not_found", "The running config does not use Tollgate.").Write(w, problem.RFC9457, "")
+		refusal := problem.New(http.StatusNotFound, "not_found", "The running config does not use Tollgate.")
+		refusal.Write(w, problem.RFC9457, "")
 		return nil
 	}
 	n := app.node.Acquire()
@@ -115,31 +132,49 @@ func serveAdmin(w http.ResponseWriter, r *http.Request) error {
 	if err := app.node.Open(n); err != nil {
 		return err
 	}
-	api := app.adminAPI(n)
-	api.Actor.Via = "admin_endpoint"
-	api.Actor.IP, _, _ = net.SplitHostPort(r.RemoteAddr) // there is none on a unix socket
+	who := audit.Actor{Via: "admin_endpoint"}
+	who.IP, _, _ = net.SplitHostPort(r.RemoteAddr) // a unix socket has no address
 	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
-		api.Actor.Subject = r.TLS.PeerCertificates[0].Subject.String()
+		who.Subject = r.TLS.PeerCertificates[0].Subject.String()
 	}
-	http.StripPrefix(adminPrefix, api).ServeHTTP(w, r)
+	handler := &api.Handler{Ops: app.operations(n), Actor: ops.Actor{Actor: who, Access: ops.Operator}}
+	http.StripPrefix(adminPrefix, handler).ServeHTTP(w, r)
 	return nil
 }
 
-func (a *App) adminAPI(n *node.Node) *api.API {
-	api := &api.API{
-		Store: n.Store, Keeper: n.Keeper, Retrier: n.Retrier, Blocks: n.Blocks, Shadow: n.Shadow,
-		Refusals: &n.Refusals, Eraser: n.Eraser, Census: n.Census.Load(), Stripe: a.mirror(n), Unreported: n.Unreported.Load(),
-		Keyring: a.keyring, DefaultScopes: a.defaultScopes, Plans: a.settings.Plans, Rules: a.rules,
-		Memory: node.Attached[api.Memory](n), Sites: a.addresses(), Grace: a.grace, Metered: a.metered,
-		ShadowConfigured: a.Shadow, Warnings: a.warnings.All(),
+// operations returns the operations on an open node, under this config.
+func (a *App) operations(n *node.Node) *ops.Service {
+	services := ops.Node{
+		Keeper:     n.Keeper,
+		Retrier:    n.Retrier,
+		Blocks:     n.Blocks,
+		Shadow:     n.Shadow,
+		Refusals:   &n.Refusals,
+		Eraser:     n.Eraser,
+		Census:     n.Census.Load(),
+		Stripe:     a.mirror(n),
+		Unreported: n.Unreported.Load(),
+		Memory:     node.Attached[ops.Memory](n),
 		Forgive: func(ctx context.Context, t abuse.Target) {
 			for _, g := range a.guards {
 				n.Failures(g, false).Forgive(ctx, g.Suspect(t.Kind, t.Value))
 			}
 		},
 	}
-	for _, sink := range a.sinks {
-		api.Sinks = append(api.Sinks, sink.Name)
+	config := ops.Config{
+		Keyring:          a.keyring,
+		DefaultScopes:    a.defaultScopes,
+		Plans:            a.settings.Plans,
+		Rules:            a.rules,
+		Warnings:         a.warnings.All(),
+		ShadowConfigured: a.Shadow,
+		Sites:            a.addresses(),
+		Grace:            a.grace,
+		Metered:          a.metered,
+		Prices:           &a.prices,
 	}
-	return api
+	for _, sink := range a.sinks {
+		config.Sinks = append(config.Sinks, sink.Name)
+	}
+	return ops.New(n.Store, services, config, time.Now)
 }

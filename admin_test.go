@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -25,20 +25,21 @@ func squeeze(table string) string { return strings.Join(strings.Fields(table), "
 func TestKeyCommands(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "", chain)
-		key := tollgateJSON[api.Key](t, c, "keys", "create", "--account", "initech", "--name", "web shop",
+		key := tollgateJSON[ops.Key](t, c, "keys", "create", "--account", "initech", "--name", "web shop",
 			"--environment", "sandbox", "--scopes", "a,b", "--limit", "2/1d", "--expires-at", "2999-01-01")
 		rig.Equal(t, "passed", passing(c, 3, request{Key: key.Secret}), 2)
 
 		listed := c.Tollgate("keys", "list", "--account", "initech")
-		rig.Contains(t, squeeze(listed), "ID ACCOUNT NAME", key.ID+" initech web shop secret sandbox a,b - 2/24h active 2999-01-01T00:00:00Z 20")
+		rig.Contains(t, squeeze(listed), "ID ACCOUNT NAME",
+			key.ID+" initech web shop secret sandbox a,b - 2/24h active 2999-01-01T00:00:00Z 20")
 		rig.Lacks(t, listed+c.Tollgate("keys", "get", key.ID, "--json"), key.Secret, "hash", "globex")
 
 		rig.Contains(t, squeeze(c.Tollgate("limits", "get", "--key", key.ID)), "default key - 2/24h 0 20")
 		rig.Contains(t, squeeze(c.Tollgate("limits", "reset", "--key", key.ID)), "default key - 2/24h 2 -")
 		c.Do(request{Key: key.Secret}).Want(200)
 
-		rig.Contains(t, squeeze(c.Tollgate("keys", "update", key.ID, "--limit", "none", "--expires-at", "never", "--role", "clerk")),
-			"web shop secret sandbox a,b clerk - active -")
+		updated := c.Tollgate("keys", "update", key.ID, "--limit", "none", "--expires-at", "never", "--role", "clerk")
+		rig.Contains(t, squeeze(updated), "web shop secret sandbox a,b clerk - active -")
 		printed := strings.Fields(c.Tollgate("keys", "rotate", key.ID))
 		successorID, successor := printed[len(printed)-3], printed[len(printed)-1]
 		c.Do(request{Key: key.Secret}).WantCode(401, "api_key_expired")
@@ -56,9 +57,9 @@ func TestAccountAndInvoiceCommands(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
 		c := start(t, store, "plan pro { limit 5 1h }", chain)
 		for _, id := range []string{"..", "a/b?c#d %2F", "Ünï"} {
-			rig.Equal(t, "ID", tollgateJSON[api.Account](t, c, "accounts", "put", id).ID, id)
+			rig.Equal(t, "ID", tollgateJSON[ops.Account](t, c, "accounts", "put", id).ID, id)
 		}
-		rig.Equal(t, "accounts", len(tollgateJSON[api.Page[api.Account]](t, c, "accounts", "list").Items), 3)
+		rig.Equal(t, "accounts", len(tollgateJSON[ops.Page[ops.Account]](t, c, "accounts", "list").Items), 3)
 
 		c.Tollgate("accounts", "put", "acme", "--name", "Acme Ltd", "--stripe-customer", "cus_1")
 		c.Tollgate("accounts", "update", "acme", "--plan", "pro")
@@ -67,7 +68,8 @@ func TestAccountAndInvoiceCommands(t *testing.T) {
 		c.Do(request{Key: acme}).Want(402)
 		c.Tollgate("accounts", "restore", "acme")
 		c.Do(request{Key: acme}).Want(200)
-		rig.Contains(t, squeeze(c.Tollgate("limits", "get", "--account", "acme")), "default plan live 5/1h 3 20", "default plan sandbox 5/1h 5 -")
+		rig.Contains(t, squeeze(c.Tollgate("limits", "get", "--account", "acme")),
+			"default plan live 5/1h 3 20", "default plan sandbox 5/1h 5 -")
 
 		c.Tollgate("invoices", "put", "acme", "2020/1", "--status", "open", "--due-at", "2020-01-31")
 		rig.Contains(t, squeeze(c.Tollgate("accounts", "put", "acme")), "acme - - yes no -")
@@ -82,7 +84,8 @@ func TestLimitsOfAnAddress(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "", "api_limit 1 1h { name login }; api_limit 9 1h { by global }; PROXY")
 	rig.Equal(t, "passed", passing(c, 2, request{}), 1)
-	rig.Equal(t, "windows", squeeze(c.Tollgate("limits", "reset", "--ip", "::ffff:127.0.0.1")), "NAME BY ENVIRONMENT LIMIT REMAINING RESET login ip - 1/1h 1 -")
+	rig.Equal(t, "windows", squeeze(c.Tollgate("limits", "reset", "--ip", "::ffff:127.0.0.1")),
+		"NAME BY ENVIRONMENT LIMIT REMAINING RESET login ip - 1/1h 1 -")
 	c.Do(request{}).Want(200)
 }
 
@@ -128,7 +131,7 @@ func TestListsComeInPages(t *testing.T) {
 		for size := 1; size <= 5; size++ {
 			seen := make(map[string]bool)
 			for cursor, more := "", true; more; more = cursor != "" {
-				var page api.Page[api.Key]
+				var page ops.Page[ops.Key]
 				c.Admin("GET", fmt.Sprintf("keys?limit=%d&cursor=%s", size, cursor), "").Want(200).Decode(&page)
 				rig.Equal(t, "the page is too long", len(page.Items) > size, false)
 				for _, k := range page.Items {
@@ -146,11 +149,14 @@ func TestBadAdminInputChangesNothing(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "", chain)
 	key := "keys/" + c.CreateKey(`{"account": "initech"}`).ID
-	var listed api.Page[api.Key]
+	var listed ops.Page[ops.Key]
 	c.Admin("GET", "keys?account=globex", "").Decode(&listed)
 	inConfig := "keys/" + listed.Items[0].ID
 	state := func() string { return c.Admin("GET", "keys", "").Body + c.Admin("GET", "accounts", "").Body }
 	before := state()
+	withOrigin := func(origin string) string {
+		return `{"account": "a", "type": "publishable", "allowed_origins": ["` + origin + `"]}`
+	}
 
 	for _, tc := range []struct {
 		method, path, body string
@@ -179,9 +185,9 @@ func TestBadAdminInputChangesNothing(t *testing.T) {
 		{"PATCH", key, `{"quota": {"amount": -1, "per": "day"}}`, 400, "from 0 to"},
 		{"PATCH", key, `{"allowed_ips": ["192.0.2"]}`, 400, "not an IP address"},
 		{"PATCH", key, `{"allowed_origins": ["https://a.test"]}`, 400, "for publishable keys"},
-		{"POST", "keys", `{"account": "a", "type": "publishable", "allowed_origins": ["example.com"]}`, 400, "not an origin"},
-		{"POST", "keys", `{"account": "a", "type": "publishable", "allowed_origins": ["https://*example.com"]}`, 400, "not an origin"},
-		{"POST", "keys", `{"account": "a", "type": "publishable", "allowed_origins": ["https://a.test/shop"]}`, 400, "with no path"},
+		{"POST", "keys", withOrigin("example.com"), 400, "not an origin"},
+		{"POST", "keys", withOrigin("https://*example.com"), 400, "not an origin"},
+		{"POST", "keys", withOrigin("https://a.test/shop"), 400, "with no path"},
 		{"PATCH", key, `{"metadata": {"a b": "c"}}`, 400, "ASCII letters"},
 		{"PATCH", key, `{"metadata": {"a": "b\r\nC: d"}}`, 400, "not printable"},
 		{"PATCH", key, `{"metadata": {"a": 1}}`, 400, "cannot be the JSON number"},

@@ -43,7 +43,8 @@ type adminClient struct {
 }
 
 func (c *adminClient) send(method, path string, body io.Reader) (*http.Response, error) {
-	if c.once.Do(func() { c.err = c.findAddress() }); c.err != nil {
+	c.once.Do(func() { c.err = c.findAddress() })
+	if c.err != nil {
 		return nil, c.err
 	}
 	return caddycmd.AdminAPIRequest(c.address, method, adminPrefix+path, nil, body)

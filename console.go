@@ -33,7 +33,9 @@ func (*Console) CaddyModule() caddy.ModuleInfo { return handlerInfo[Console]("ap
 
 // Provision implements caddy.Provisioner.
 func (h *Console) Provision(ctx caddy.Context) error {
-	return h.provision(ctx, h.compile, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL, h.APIURL) })
+	return h.provision(ctx, h.compile, func() error {
+		return h.provisionSite(ctx, h, h.Prefix, h.URL, h.APIURL)
+	})
 }
 
 func (h *Console) compile() error {
@@ -55,7 +57,11 @@ func (h *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 //	}
 func (h *Console) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return caddyconf.Block(d, h.compile, caddyconf.Options{"prefix": caddyconf.Text(&h.Prefix), "url": caddyconf.Text(&h.URL), "api_url": caddyconf.Text(&h.APIURL)})
+	return caddyconf.Block(d, h.compile, caddyconf.Options{
+		"prefix":  caddyconf.Text(&h.Prefix),
+		"url":     caddyconf.Text(&h.URL),
+		"api_url": caddyconf.Text(&h.APIURL),
+	})
 }
 
 func parseConsole(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {

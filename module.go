@@ -30,6 +30,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
@@ -88,6 +89,7 @@ type App struct {
 	sinks         sinks.Set
 	// stripe is nil if there is no API key.
 	stripe *stripe.Client
+	prices ops.PriceCache
 
 	// The handlers add to these as they are provisioned.
 	settings exchange.Settings

@@ -54,24 +54,31 @@ func (*Portal) CaddyModule() caddy.ModuleInfo { return handlerInfo[Portal]("api_
 
 // Provision implements caddy.Provisioner.
 func (h *Portal) Provision(ctx caddy.Context) error {
-	return h.provision(ctx, h.compile, h.load, func() error { return h.provisionSite(ctx, h, h.Prefix, h.URL, h.APIURL) })
+	return h.provision(ctx, h.compile, h.load, func() error {
+		return h.provisionSite(ctx, h, h.Prefix, h.URL, h.APIURL)
+	})
 }
 
 func (h *Portal) compile() error {
 	maxKeys := *cmp.Or(h.MaxKeys, new(int64(20)))
-	h.pages.Kind, h.pages.Title, h.pages.MaxKeys = signin.Portal, cmp.Or(h.Title, "Developer portal"), int(maxKeys)
+	h.pages.Kind = signin.Portal
+	h.pages.Title = cmp.Or(h.Title, "Developer portal")
+	h.pages.KeyPolicy.MaxKeys = int(maxKeys)
 	return errors.Join(checkSite(h.Prefix, h.URL, h.APIURL), checkURL("docs_url", h.DocsURL),
-		valid.Prose("title", h.Title), auth.Scopes(h.Scopes).Validate(), caddyconf.Between("max_keys", maxKeys, 0, 1000))
+		valid.Prose("title", h.Title), auth.Scopes(h.Scopes).Validate(),
+		caddyconf.Between("max_keys", maxKeys, 0, 1000))
 }
 
 // load reads what the config only names.
 func (h *Portal) load() (err error) {
-	h.pages.Scopes = caddyconf.ListOr(h.Scopes, h.app.defaultScopes.For(auth.Secret)...)
-	if h.pages.DocsURL, err = resolveURL("docs_url", h.DocsURL); err != nil {
+	h.pages.KeyPolicy.Scopes = caddyconf.ListOr(h.Scopes, h.app.defaultScopes.For(auth.Secret)...)
+	h.pages.DocsURL, err = resolveURL("docs_url", h.DocsURL)
+	if err != nil {
 		return err
 	}
 	if h.Logo != "" {
-		if h.pages.Logo, err = pages.ReadLogo(h.Logo); err != nil {
+		h.pages.Logo, err = pages.ReadLogo(h.Logo)
+		if err != nil {
 			return fmt.Errorf("logo: %w", err)
 		}
 	}

@@ -92,9 +92,8 @@ func (s *site) serve(req *request, w http.ResponseWriter, r *http.Request, _ cad
 	if s.pages.Kind == signin.Portal && r.Method == http.MethodPost {
 		s.app.usesClientIP(req, r)
 	}
-	api := s.app.adminAPI(req.Node)
-	api.Actor = audit.Actor{Via: string(s.pages.Kind), IP: req.ClientIP, RequestID: req.ID}
-	s.pages.Serve(w, r, api)
+	visitor := audit.Actor{Via: string(s.pages.Kind), IP: req.ClientIP, RequestID: req.ID}
+	s.pages.Serve(w, r, s.app.operations(req.Node), visitor)
 	return nil
 }
 

@@ -20,7 +20,7 @@ import (
 // StripeConfig is how Tollgate calls Stripe's API: for checkouts, for the billing portal, to
 // report usage, and to ask what its events leave in doubt.
 type StripeConfig struct {
-	// A restricted key or a secret one. Accepts the placeholders `{env.*}` and `{file.*}`.
+	// A restricted key or a secret key. Accepts the placeholders `{env.*}` and `{file.*}`.
 	APIKey string `json:"api_key"`
 
 	// Where the API is. Default: `https://api.stripe.com`.
@@ -42,7 +42,10 @@ func (c *StripeConfig) reportEvery() time.Duration {
 
 func (c *StripeConfig) check() error {
 	const maxMeterBytes = 100 // which is Stripe's
-	errs := []error{caddyconf.Between("report_every", c.reportEvery(), 100*time.Millisecond, time.Hour), valid.Text("meter", c.Meter)}
+	errs := []error{
+		caddyconf.Between("report_every", c.reportEvery(), 100*time.Millisecond, time.Hour),
+		valid.Text("meter", c.Meter),
+	}
 	if strings.HasPrefix(c.Meter, "mtr_") || len(c.Meter) > maxMeterBytes {
 		errs = append(errs, errors.New("meter is the meter's event name, of up to 100 characters, and not its ID"))
 	}
@@ -58,9 +61,9 @@ func (a *App) loadStripe() error {
 	if c.APIKey == "" {
 		return errors.New("stripe: needs an api_key")
 	}
-	key, keyErr := caddyconf.Secret(c.APIKey)
-	if keyErr = cmp.Or(keyErr, stripe.ValidateKey(key)); keyErr != nil {
-		return fmt.Errorf("stripe: api_key: %w", keyErr)
+	key, err := caddyconf.Secret(c.APIKey)
+	if err := cmp.Or(err, stripe.ValidateKey(key)); err != nil {
+		return fmt.Errorf("stripe: api_key: %w", err)
 	}
 	address, err := caddyconf.Secret(cmp.Or(c.APIURL, stripe.DefaultURL))
 	u, ok := netaddr.ParseWebURL(address)
@@ -78,7 +81,12 @@ func (a *App) loadStripe() error {
 }
 
 func (a *App) mirror(n *node.Node) *stripe.Mirror {
-	return &stripe.Mirror{Store: n.Store, Plans: a.settings.Plans, Client: a.stripe, Warn: func(text string) { a.warnings.Add("%s", text) }}
+	return &stripe.Mirror{
+		Store:  n.Store,
+		Plans:  a.settings.Plans,
+		Client: a.stripe,
+		Warn:   func(text string) { a.warnings.Add("%s", text) },
+	}
 }
 
 // unmarshalCaddyfile parses a part of the global option:

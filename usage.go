@@ -3,15 +3,15 @@ package tollgate
 import (
 	"encoding/json"
 	"net/http"
-	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/audit"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -47,8 +47,9 @@ func (h *Usage) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	if err := req.AdmitToUsage(); err != nil {
 		return err
 	}
-	now := time.Now()
-	usage, err := api.UsageOf(&req.Budget, req.Node.Store, req.Caller.Account, req.Settings.Plans, now, api.MonthUntil(now))
+	caller := ops.Actor{Actor: audit.Actor{Account: req.Account()}, Access: ops.KeyHolder}
+	input := ops.GetAccountInput{Account: req.Account()}
+	usage, err := h.app.operations(req.Node).GetMonthUsage(&req.Budget, caller, input)
 	if err != nil {
 		return exchange.AsRefusal(err)
 	}

@@ -1,25 +1,34 @@
+# Generated from internal/ops by "make openapi". Do not edit.
 openapi: 3.0.3
 info:
   title: Tollgate admin API
   version: '1'
-  description: admin.md, beside this file, says more of each route.
+  description: reference/admin-api.md says more of each route.
   license: {name: Apache-2.0}
 servers:
-- {url: 'http://localhost:2019/tollgate', description: 'Caddy''s admin endpoint, which takes no credential'}
+  - {url: 'http://localhost:2019/tollgate', description: "Caddy's admin endpoint, which takes no credential"}
 security:
-- {}
-- admin: []
+  - {}
+  - admin: []
 paths:
   /accounts:
     get:
       operationId: listAccounts
       summary: Lists the stored accounts, or finds any
       parameters:
-      - {$ref: '#/components/parameters/q'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
+        - name: q
+          in: query
+          description: A part of an ID, a name or a Stripe customer. It also finds accounts that have no record.
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -33,30 +42,35 @@ paths:
                   next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
         default: {$ref: '#/components/responses/Refusal'}
   /accounts/{id}:
+    delete:
+      operationId: eraseAccount
+      summary: Erases an account, for good
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: force
+          in: query
+          description: Erase the account even if it has credits, debt, a subscription or open operations.
+          schema: {type: boolean}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Deleted'}
+        default: {$ref: '#/components/responses/Refusal'}
     get:
       operationId: getAccount
       summary: Shows an account
       parameters:
-      - {$ref: '#/components/parameters/id'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
       responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Account'}
-        default: {$ref: '#/components/responses/Refusal'}
-    put:
-      operationId: putAccount
-      summary: Creates or replaces an account
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/AccountChange'}
-      responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -66,42 +80,152 @@ paths:
       operationId: updateAccount
       summary: Changes what is given of an account
       parameters:
-      - {$ref: '#/components/parameters/id'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
       requestBody:
         required: true
         content:
           application/json:
             schema: {$ref: '#/components/schemas/AccountChange'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Account'}
         default: {$ref: '#/components/responses/Refusal'}
-    delete:
-      operationId: eraseAccount
-      summary: Erases an account, for good
+    put:
+      operationId: putAccount
+      summary: Creates or replaces an account
       parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/force'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/AccountChange'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
-              schema: {$ref: '#/components/schemas/Deleted'}
+              schema: {$ref: '#/components/schemas/Account'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/billing_portal:
+    post:
+      operationId: createBillingPortal
+      summary: Makes a page in Stripe for an account's cards, invoices and subscription
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/BillingPortal'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/StripePage'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/checkout:
+    post:
+      operationId: createCheckout
+      summary: Makes a page in Stripe on which an account can buy a plan or a pack
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Checkout'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/StripePage'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/credits:
+    get:
+      operationId: listCredits
+      summary: Lists an account's grants, latest first
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/PastGrant'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+    post:
+      operationId: addCredits
+      summary: Adds credits, once for each ID
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Grant'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Granted'}
         default: {$ref: '#/components/responses/Refusal'}
   /accounts/{id}/invoices:
     get:
       operationId: listInvoices
       summary: Lists an account's invoices
       parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -119,571 +243,159 @@ paths:
       operationId: putInvoice
       summary: Records an invoice
       parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/invoice'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: invoice
+          in: path
+          required: true
+          schema: {type: string}
       requestBody:
         required: true
         content:
           application/json:
             schema: {$ref: '#/components/schemas/InvoiceChange'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Invoice'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/credits:
-    post:
-      operationId: addCredits
-      summary: Adds credits, once for each ID
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/Grant'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Granted'}
-        default: {$ref: '#/components/responses/Refusal'}
-    get:
-      operationId: listCredits
-      summary: Lists an account's grants, latest first
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/PastGrant'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/usage:
-    get:
-      operationId: getUsage
-      summary: Shows usage, quota, credits and debt
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/from'}
-      - {$ref: '#/components/parameters/to'}
-      - {$ref: '#/components/parameters/by'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Usage'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/checkout:
-    post:
-      operationId: createCheckout
-      summary: Makes a page in Stripe on which an account can buy a plan or a pack
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/Checkout'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/StripePage'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/billing_portal:
-    post:
-      operationId: createBillingPortal
-      summary: Makes a page in Stripe for an account's cards, invoices and subscription
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/BillingPortal'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/StripePage'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/reports/{report}/resend:
-    post:
-      operationId: resendReport
-      summary: Sends a report of usage again
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/report'}
-      requestBody:
-        required: false
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/Empty'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Report'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/reports/{report}:
-    delete:
-      operationId: dismissReport
-      summary: Forgets a report of usage
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      - {$ref: '#/components/parameters/report'}
-      - {$ref: '#/components/parameters/amount'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Deleted'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /stripe/reports:
-    get:
-      operationId: listReports
-      summary: Lists the postpaid usage that Stripe is not known to have
-      parameters:
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/Report'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /stripe/sync:
-    post:
-      operationId: syncStripe
-      summary: Reads Stripe, and mends what was missed
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/Sync'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Synced'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /usage:
-    get:
-      operationId: listUsage
-      summary: Lists the accounts that have usage, most used first
-      parameters:
-      - {$ref: '#/components/parameters/from'}
-      - {$ref: '#/components/parameters/to'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/AccountUsage'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /usage/summary:
-    get:
-      operationId: summarizeUsage
-      summary: Sums the usage of all accounts in the last 30 days
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Summary'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /accounts/{id}/responses:
-    delete:
-      operationId: dropResponses
-      summary: Drops the bodies of an account's stored responses, and keeps their idempotency keys taken
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/ResponsesDropped'}
         default: {$ref: '#/components/responses/Refusal'}
   /accounts/{id}/portal_link:
     post:
       operationId: createPortalLink
       summary: Makes a link that signs one person in to an account's portal
       parameters:
-      - {$ref: '#/components/parameters/id'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
       requestBody:
         required: false
         content:
           application/json:
             schema: {$ref: '#/components/schemas/NewLink'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Link'}
         default: {$ref: '#/components/responses/Refusal'}
-  /console_link:
-    post:
-      operationId: createConsoleLink
-      summary: Makes a link that signs one person in to the console
-      requestBody:
-        required: false
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/NewLink'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Link'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /keys:
-    post:
-      operationId: createKey
-      summary: Makes a key
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/KeyChange'}
-      responses:
-        '201':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Key'}
-        default: {$ref: '#/components/responses/Refusal'}
-    get:
-      operationId: listKeys
-      summary: Lists keys
-      parameters:
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/Key'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /keys/{id}:
-    get:
-      operationId: getKey
-      summary: Shows a key
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Key'}
-        default: {$ref: '#/components/responses/Refusal'}
-    patch:
-      operationId: updateKey
-      summary: Changes what is given of a key
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/KeyChange'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Key'}
-        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/reports/{report}:
     delete:
-      operationId: revokeKey
-      summary: Revokes a key, for good
+      operationId: dismissReport
+      summary: Forgets a report of usage
       parameters:
-      - {$ref: '#/components/parameters/id'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: report
+          in: path
+          required: true
+          schema: {type: string}
+        - name: amount
+          in: query
+          description: The amount as it was listed, since a report that has not been sent goes on growing.
+          required: true
+          schema: {type: integer, format: int64}
       responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Key'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /keys/{id}/rotate:
-    post:
-      operationId: rotateKey
-      summary: Makes a key's successor
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      requestBody:
-        required: false
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/Rotation'}
-      responses:
-        '201':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Key'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /keys/import:
-    post:
-      operationId: importKeys
-      summary: Brings in keys by their hashes, one on each line
-      parameters:
-      - {$ref: '#/components/parameters/dry_run'}
-      requestBody:
-        required: true
-        content:
-          application/jsonl:
-            schema: {$ref: '#/components/schemas/KeyRow'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/KeysImported'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /sessions:
-    post:
-      operationId: createSession
-      summary: Makes a session
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema: {$ref: '#/components/schemas/NewSession'}
-      responses:
-        '201':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Session'}
-        default: {$ref: '#/components/responses/Refusal'}
-    get:
-      operationId: listSessions
-      summary: Lists an account's sessions
-      parameters:
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/subject'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/OpenSession'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-    delete:
-      operationId: deleteSessions
-      summary: Ends the sessions of an account, or of one of its users
-      parameters:
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/subject'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/SessionsDeleted'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /sessions/{id}:
-    delete:
-      operationId: deleteSession
-      summary: Ends a session
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Deleted'}
         default: {$ref: '#/components/responses/Refusal'}
-  /limits:
-    get:
-      operationId: getLimits
-      summary: Shows the windows of one key, account or address
+  /accounts/{id}/reports/{report}/resend:
+    post:
+      operationId: resendReport
+      summary: Sends a report of usage again
       parameters:
-      - {$ref: '#/components/parameters/key'}
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/ip'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/Window'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-    delete:
-      operationId: resetLimits
-      summary: Empties the windows of one key, account or address
-      parameters:
-      - {$ref: '#/components/parameters/key'}
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/ip'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/Window'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /operations:
-    get:
-      operationId: listOperations
-      summary: Lists keyed requests whose outcome is unknown
-      parameters:
-      - {$ref: '#/components/parameters/state'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/Operation'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /operations/{id}:
-    delete:
-      operationId: deleteOperation
-      summary: Frees the key of such a request
-      parameters:
-      - {$ref: '#/components/parameters/id'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Deleted'}
-        default: {$ref: '#/components/responses/Refusal'}
-    put:
-      operationId: resolveOperation
-      summary: Gives such a request the response that its retries get
-      parameters:
-      - {$ref: '#/components/parameters/id'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: report
+          in: path
+          required: true
+          schema: {type: string}
       requestBody:
-        required: true
+        required: false
         content:
           application/json:
-            schema: {$ref: '#/components/schemas/Resolution'}
+            schema: {$ref: '#/components/schemas/Empty'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
-              schema: {$ref: '#/components/schemas/Operation'}
+              schema: {$ref: '#/components/schemas/Report'}
         default: {$ref: '#/components/responses/Refusal'}
-  /refusals:
-    get:
-      operationId: listRefusals
-      summary: Lists refused requests, latest first
+  /accounts/{id}/responses:
+    delete:
+      operationId: dropResponses
+      summary: Drops the bodies of an account's stored responses, and keeps their idempotency keys taken
       parameters:
-      - {$ref: '#/components/parameters/request_id'}
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/RefusedRequest'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+              schema: {$ref: '#/components/schemas/ResponsesDropped'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /accounts/{id}/usage:
+    get:
+      operationId: getUsage
+      summary: Shows usage, quota, credits and debt
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+        - name: from
+          in: query
+          description: 'The first day. Default: the first of the last day''s month.'
+          schema: {type: string, format: date}
+        - name: to
+          in: query
+          description: 'The last day. Default: today, in UTC.'
+          schema: {type: string, format: date}
+        - name: by
+          in: query
+          schema:
+            type: string
+            enum: [key]
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Usage'}
         default: {$ref: '#/components/responses/Refusal'}
   /audit:
     get:
       operationId: listAudit
       summary: Lists admin changes, latest first
       parameters:
-      - {$ref: '#/components/parameters/account'}
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
+        - name: account
+          in: query
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -701,10 +413,15 @@ paths:
       operationId: listBlocks
       summary: Lists blocks
       parameters:
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -726,81 +443,53 @@ paths:
           application/json:
             schema: {$ref: '#/components/schemas/NewBlock'}
       responses:
-        '201':
+        "201":
           description: Success
           content:
             application/json:
               schema:
                 oneOf:
-                - {$ref: '#/components/schemas/Block'}
-                - {$ref: '#/components/schemas/Added'}
+                  - {$ref: '#/components/schemas/Block'}
+                  - {$ref: '#/components/schemas/Added'}
         default: {$ref: '#/components/responses/Refusal'}
   /blocks/{id}:
     delete:
       operationId: deleteBlock
       summary: Lifts a block
       parameters:
-      - {$ref: '#/components/parameters/id'}
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Deleted'}
         default: {$ref: '#/components/responses/Refusal'}
-  /shadow:
-    get:
-      operationId: getShadow
-      summary: Shows shadow mode
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Shadow'}
-        default: {$ref: '#/components/responses/Refusal'}
-    put:
-      operationId: putShadow
-      summary: Switches shadow mode
+  /console_link:
+    post:
+      operationId: createConsoleLink
+      summary: Makes a link that signs one person in to the console
       requestBody:
-        required: true
+        required: false
         content:
           application/json:
-            schema: {$ref: '#/components/schemas/ShadowChange'}
+            schema: {$ref: '#/components/schemas/NewLink'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
-              schema: {$ref: '#/components/schemas/Shadow'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /shadow/events:
-    get:
-      operationId: listShadowEvents
-      summary: Lists what shadow mode has let through
-      parameters:
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/ShadowEvent'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+              schema: {$ref: '#/components/schemas/Link'}
         default: {$ref: '#/components/responses/Refusal'}
   /events:
     get:
       operationId: getEvents
       summary: Shows the outbox
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -811,10 +500,15 @@ paths:
       operationId: listDeadLetters
       summary: Lists dead letters
       parameters:
-      - {$ref: '#/components/parameters/limit'}
-      - {$ref: '#/components/parameters/cursor'}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
@@ -837,38 +531,38 @@ paths:
           application/json:
             schema: {$ref: '#/components/schemas/Redrive'}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Redriven'}
-        default: {$ref: '#/components/responses/Refusal'}
-  /health:
-    get:
-      operationId: getHealth
-      summary: Tries the store
-      responses:
-        '200':
-          description: Success
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Health'}
-        '503':
-          description: The store is out or full
-          content:
-            application/json:
-              schema: {$ref: '#/components/schemas/Health'}
         default: {$ref: '#/components/responses/Refusal'}
   /export:
     get:
       operationId: export
       summary: Streams everything durable
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/jsonl:
               schema: {type: string, format: binary}
+        default: {$ref: '#/components/responses/Refusal'}
+  /health:
+    get:
+      operationId: getHealth
+      summary: Tries the store
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Health'}
+        "503":
+          description: The store is out or full
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Health'}
         default: {$ref: '#/components/responses/Refusal'}
   /import:
     post:
@@ -880,94 +574,533 @@ paths:
           application/jsonl:
             schema: {type: string, format: binary}
       responses:
-        '200':
+        "200":
           description: Success
           content:
             application/json:
               schema: {$ref: '#/components/schemas/Imported'}
         default: {$ref: '#/components/responses/Refusal'}
+  /keys:
+    get:
+      operationId: listKeys
+      summary: Lists keys
+      parameters:
+        - name: account
+          in: query
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/Key'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+    post:
+      operationId: createKey
+      summary: Makes a key
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/KeyChange'}
+      responses:
+        "201":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Key'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /keys/{id}:
+    delete:
+      operationId: revokeKey
+      summary: Revokes a key, for good
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Key'}
+        default: {$ref: '#/components/responses/Refusal'}
+    get:
+      operationId: getKey
+      summary: Shows a key
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Key'}
+        default: {$ref: '#/components/responses/Refusal'}
+    patch:
+      operationId: updateKey
+      summary: Changes what is given of a key
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/KeyChange'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Key'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /keys/{id}/rotate:
+    post:
+      operationId: rotateKey
+      summary: Makes a key's successor
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Rotation'}
+      responses:
+        "201":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Key'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /keys/import:
+    post:
+      operationId: importKeys
+      summary: Brings in keys by their hashes, one on each line
+      parameters:
+        - name: dry_run
+          in: query
+          description: Check every row, and change nothing.
+          schema: {type: boolean}
+      requestBody:
+        required: true
+        content:
+          application/jsonl:
+            schema: {$ref: '#/components/schemas/KeyRow'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/KeysImported'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /limits:
+    delete:
+      operationId: resetLimits
+      summary: Empties the windows of one key, account or address
+      parameters:
+        - name: key
+          in: query
+          description: A key's ID, for its own windows and those that it shares with its account.
+          schema: {type: string}
+        - name: account
+          in: query
+          schema: {type: string}
+        - name: ip
+          in: query
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/Window'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+    get:
+      operationId: getLimits
+      summary: Shows the windows of one key, account or address
+      parameters:
+        - name: key
+          in: query
+          description: A key's ID, for its own windows and those that it shares with its account.
+          schema: {type: string}
+        - name: account
+          in: query
+          schema: {type: string}
+        - name: ip
+          in: query
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/Window'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /operations:
+    get:
+      operationId: listOperations
+      summary: Lists keyed requests whose outcome is unknown
+      parameters:
+        - name: state
+          in: query
+          required: true
+          schema:
+            type: string
+            enum: [unknown]
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/Operation'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /operations/{id}:
+    delete:
+      operationId: deleteOperation
+      summary: Frees the key of a request whose outcome is unknown
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Deleted'}
+        default: {$ref: '#/components/responses/Refusal'}
+    put:
+      operationId: resolveOperation
+      summary: Gives a keyed request whose outcome is unknown the response that its retries get
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Resolution'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Operation'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /refusals:
+    get:
+      operationId: listRefusals
+      summary: Lists refused requests, latest first
+      parameters:
+        - name: request_id
+          in: query
+          schema: {type: string}
+        - name: account
+          in: query
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/RefusedRequest'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /sessions:
+    delete:
+      operationId: deleteSessions
+      summary: Ends the sessions of an account, or of one of its users
+      parameters:
+        - name: account
+          in: query
+          required: true
+          schema: {type: string}
+        - name: subject
+          in: query
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/SessionsDeleted'}
+        default: {$ref: '#/components/responses/Refusal'}
+    get:
+      operationId: listSessions
+      summary: Lists an account's sessions
+      parameters:
+        - name: account
+          in: query
+          required: true
+          schema: {type: string}
+        - name: subject
+          in: query
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/OpenSession'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+    post:
+      operationId: createSession
+      summary: Makes a session
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/NewSession'}
+      responses:
+        "201":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Session'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /sessions/{id}:
+    delete:
+      operationId: deleteSession
+      summary: Ends a session
+      parameters:
+        - name: id
+          in: path
+          required: true
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Deleted'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /shadow:
+    get:
+      operationId: getShadow
+      summary: Shows shadow mode
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Shadow'}
+        default: {$ref: '#/components/responses/Refusal'}
+    put:
+      operationId: putShadow
+      summary: Switches shadow mode
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/ShadowChange'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Shadow'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /shadow/events:
+    get:
+      operationId: listShadowEvents
+      summary: Lists what shadow mode has let through
+      parameters:
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/ShadowEvent'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /stripe/reports:
+    get:
+      operationId: listReports
+      summary: Lists the postpaid usage that Stripe is not known to have
+      parameters:
+        - name: account
+          in: query
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/Report'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /stripe/sync:
+    post:
+      operationId: syncStripe
+      summary: Reads Stripe, and mends what was missed
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Sync'}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Synced'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /usage:
+    get:
+      operationId: listUsage
+      summary: Lists the accounts that have usage, most used first
+      parameters:
+        - name: from
+          in: query
+          description: 'The first day. Default: the first of the last day''s month.'
+          schema: {type: string, format: date}
+        - name: to
+          in: query
+          description: 'The last day. Default: today, in UTC.'
+          schema: {type: string, format: date}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next]
+                properties:
+                  items:
+                    type: array
+                    items: {$ref: '#/components/schemas/AccountUsage'}
+                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+        default: {$ref: '#/components/responses/Refusal'}
+  /usage/summary:
+    get:
+      operationId: summarizeUsage
+      summary: Sums the usage of all accounts in the last 30 days
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Summary'}
+        default: {$ref: '#/components/responses/Refusal'}
 components:
   securitySchemes:
     admin: {type: http, scheme: bearer, description: 'Where api_admin serves the routes, a credential with the role admin.'}
-  parameters:
-    id:
-      name: id
-      required: true
-      schema: {type: string}
-      in: path
-    report:
-      name: report
-      required: true
-      schema: {type: string}
-      in: path
-    invoice:
-      name: invoice
-      required: true
-      schema: {type: string}
-      in: path
-    limit:
-      name: limit
-      schema: {type: integer, minimum: 1, maximum: 1000, default: 100}
-      in: query
-    cursor:
-      name: cursor
-      schema: {type: string}
-      in: query
-    account:
-      name: account
-      schema: {type: string}
-      in: query
-    key:
-      name: key
-      schema: {type: string}
-      in: query
-    ip:
-      name: ip
-      schema: {type: string}
-      in: query
-    state:
-      name: state
-      required: true
-      schema:
-        type: string
-        enum: [unknown]
-      in: query
-    dry_run:
-      name: dry_run
-      schema: {type: boolean}
-      in: query
-    to:
-      name: to
-      schema: {type: string, format: date}
-      in: query
-    from:
-      name: from
-      schema: {type: string, format: date}
-      in: query
-    by:
-      name: by
-      schema: {type: string, enum: [key]}
-      in: query
-    q:
-      name: q
-      schema: {type: string}
-      in: query
-    subject:
-      name: subject
-      schema: {type: string}
-      in: query
-    request_id:
-      name: request_id
-      schema: {type: string}
-      in: query
-    force:
-      name: force
-      schema: {type: boolean}
-      in: query
-    amount:
-      name: amount
-      schema: {type: integer, format: int64}
-      in: query
   responses:
     Refusal:
       description: A refusal
@@ -975,652 +1108,783 @@ components:
         application/problem+json:
           schema: {$ref: '#/components/schemas/Problem'}
   schemas:
-    Duration: {type: string, description: As Caddy writes one., example: 90s}
+    Account:
+      type: object
+      description: Account is a customer of the API.
+      required: [id, name, plan, active, suspended, stripe_customer, spend_limit, current_plan, subscriptions, stripe_suspended, created_at, metadata]
+      properties:
+        active: {type: boolean}
+        created_at: {type: string, format: date-time, nullable: true}
+        current_plan: {type: string, description: 'The plan that applies, which a subscription can decide.'}
+        id: {type: string}
+        metadata: {$ref: '#/components/schemas/Metadata'}
+        name: {type: string}
+        plan: {type: string}
+        spend_limit: {type: integer, format: int64, description: Null if the plan's spend limit applies., nullable: true}
+        stripe_customer: {type: string}
+        stripe_suspended: {type: boolean, description: 'Follows the customer''s subscriptions: true while one makes api_billing refuse the account.'}
+        subscriptions:
+          type: array
+          description: The customer's subscriptions that have not ended.
+          items: {$ref: '#/components/schemas/Subscription'}
+        suspended: {type: boolean}
+    AccountChange:
+      type: object
+      description: AccountChange has the fields of an account that an operator sets.
+      additionalProperties: false
+      properties:
+        active: {type: boolean, description: 'If false, the account''s callers get 401.'}
+        metadata:
+          allOf:
+            - {$ref: '#/components/schemas/Metadata'}
+          nullable: true
+        name: {type: string}
+        plan: {type: string, description: A plan that the config declares.}
+        spend_limit: {type: integer, format: int64, nullable: true}
+        stripe_customer: {type: string}
+        suspended: {type: boolean, description: 'If true, the account''s callers get 402.'}
+    AccountUsage:
+      type: object
+      description: AccountUsage is one account's row in the ranking of usage.
+      required: [account, plan, used, from_quota, from_credits, postpaid, sandbox_used]
+      properties:
+        account: {type: string}
+        from_credits: {type: integer, format: int64}
+        from_quota: {type: integer, format: int64}
+        plan: {type: string}
+        postpaid: {type: integer, format: int64}
+        sandbox_used: {type: integer, format: int64}
+        used: {type: integer, format: int64}
+    Actor:
+      type: object
+      required: [via]
+      properties:
+        account: {type: string}
+        ip: {type: string}
+        key_id: {type: string}
+        request_id: {type: string}
+        subject: {type: string}
+        via:
+          type: string
+          enum: [admin_endpoint, api_admin, console, portal]
+    Added:
+      type: object
+      description: Added is how many blocks have been added.
+      required: [added]
+      properties:
+        added: {type: integer, format: int64}
+    AuditEntry:
+      type: object
+      required: [id, time, action, account, target, actor]
+      properties:
+        account: {type: string, description: 'Once it is erased, sha256: and the digest of its ID.'}
+        action: {type: string, description: The route., example: POST /keys}
+        actor: {$ref: '#/components/schemas/Actor'}
+        details: {type: object}
+        id: {type: string}
+        made: {type: string, description: The key that a rotation made.}
+        target: {type: string}
+        time: {type: string, format: date-time}
+    BillingPortal:
+      type: object
+      description: BillingPortal is a visit to Stripe's billing portal.
+      required: [return_url]
+      additionalProperties: false
+      properties:
+        return_url: {type: string}
+    Block:
+      type: object
+      description: Block keeps a caller out, wherever the config has api_guard.
+      required: [id, kind, value, soft, expires_at]
+      properties:
+        expires_at: {type: string, format: date-time, nullable: true}
+        id: {type: string}
+        kind:
+          type: string
+          enum: [ip, agent, user, caller]
+        soft: {type: boolean, description: Made by a guard.}
+        value: {type: string}
+    Checkout:
+      type: object
+      description: 'Checkout is what is to be sold: a plan or a pack.'
+      required: [success_url]
+      additionalProperties: false
+      properties:
+        cancel_url: {type: string}
+        guest: {type: boolean, description: Sell a pack on a page that shows nothing of the account's customer.}
+        pack: {type: string}
+        plan: {type: string}
+        price: {type: string, description: 'One of the plan''s prices, such as its yearly price. Default: its first.'}
+        success_url: {type: string}
+    Day:
+      type: object
+      description: Day is one UTC day's usage.
+      required: [date, used, from_quota, from_credits, postpaid, sandbox_used]
+      properties:
+        date: {type: string, format: date}
+        from_credits: {type: integer, format: int64}
+        from_quota: {type: integer, format: int64}
+        postpaid: {type: integer, format: int64}
+        sandbox_used: {type: integer, format: int64}
+        used: {type: integer, format: int64}
+    DeadLetter:
+      type: object
+      description: DeadLetter is an event that a sink has rejected for good.
+      required: [sink, reason, rejections, event]
+      properties:
+        event: {$ref: '#/components/schemas/Event'}
+        reason: {type: string}
+        rejections: {type: integer, format: int64}
+        sink: {type: string}
+    Debt:
+      type: object
+      description: Debt is what can make api_billing refuse an account.
+      required: [suspended, unpaid_invoices]
+      properties:
+        suspended: {type: boolean}
+        unpaid_invoices:
+          type: array
+          items: {$ref: '#/components/schemas/Invoice'}
+    Deleted:
+      type: object
+      description: Deleted is the answer to the deletion of something that leaves nothing to show.
+      required: [id, deleted]
+      properties:
+        deleted: {type: boolean}
+        id: {type: string}
+    Duration: {type: string, description: As Caddy writes a duration., example: 90s}
+    Empty: {type: object, additionalProperties: false}
+    Event:
+      type: object
+      required: [specversion, id, source, type, time, datacontenttype, data]
+      properties:
+        data: {type: object}
+        datacontenttype: {type: string}
+        id: {type: string}
+        source: {type: string}
+        specversion: {type: string}
+        subject: {type: string}
+        time: {type: string, format: date-time}
+        type: {type: string}
+    Events:
+      type: object
+      description: Events is the state of the outbox.
+      required: [pending, dead, oldest_age, sinks]
+      properties:
+        dead: {type: integer, format: int64}
+        oldest_age:
+          allOf:
+            - {$ref: '#/components/schemas/Duration'}
+          description: The age of the oldest pending event.
+        pending: {type: integer, format: int64}
+        sinks:
+          type: array
+          items: {$ref: '#/components/schemas/SinkBacklog'}
+    Grant:
+      type: object
+      description: Grant is credits that are given or taken away.
+      required: [id, amount]
+      additionalProperties: false
+      properties:
+        amount: {type: integer, format: int64, description: Negative for a correction.}
+        id: {type: string, description: Names the grant. A repeat changes nothing.}
+        note: {type: string}
+    Granted:
+      type: object
+      description: Granted is a grant, with the balance after it.
+      required: [account, id, amount, credits, held]
+      properties:
+        account: {type: string}
+        amount: {type: integer, format: int64, description: Negative for a correction.}
+        credits: {type: integer, format: int64}
+        held: {type: integer, format: int64, description: 'Set aside by running requests, besides credits.'}
+        id: {type: string, description: Names the grant. A repeat changes nothing.}
+        note: {type: string}
+    Health:
+      type: object
+      description: Health is the state of this node's store.
+      required: [status, store, warnings, unsettled, room, events, unreported, import]
+      properties:
+        error: {type: string}
+        events:
+          allOf:
+            - {$ref: '#/components/schemas/Events'}
+          description: Null if the outbox cannot be read.
+          nullable: true
+        import:
+          allOf:
+            - {$ref: '#/components/schemas/Progress'}
+          description: Null unless an import is running on this node.
+          nullable: true
+        room: {$ref: '#/components/schemas/Room'}
+        status:
+          type: string
+          enum: [ok, unavailable]
+        store: {type: string}
+        unreported:
+          allOf:
+            - {$ref: '#/components/schemas/Unreported'}
+          description: Null if the config has no key for Stripe, or the reports cannot be read.
+          nullable: true
+        unsettled: {type: integer, format: int64, description: The endings of requests that this node is still trying to store.}
+        warnings:
+          type: array
+          items: {type: string}
+    Holder:
+      type: object
+      description: Holder is about how much the records of someone's keyed requests take.
+      required: [owner, account, bytes]
+      properties:
+        account: {type: string, description: Empty for an address.}
+        bytes: {type: integer, format: int64}
+        owner: {type: string, description: 'An account, its publishable keys, or an address.'}
+    Imported:
+      type: object
+      description: Imported is what an export had in it.
+      required: [written, accounts, keys, invoices, sessions, ledgers, operations, blocks, events, warnings]
+      properties:
+        accounts: {type: integer, format: int64}
+        blocks: {type: integer, format: int64}
+        events: {type: integer, format: int64}
+        invoices: {type: integer, format: int64}
+        keys: {type: integer, format: int64}
+        ledgers: {type: integer, format: int64}
+        operations: {type: integer, format: int64}
+        sessions: {type: integer, format: int64}
+        warnings:
+          type: array
+          items: {type: string}
+        written: {type: boolean, description: False if the store had taken this export already.}
+    Invoice:
+      type: object
+      description: Invoice is a bill that an operator has recorded, or that Stripe has told of.
+      required: [id, status, due_at, source]
+      properties:
+        due_at: {type: string, format: date-time, nullable: true}
+        id: {type: string}
+        source:
+          type: string
+          enum: [admin, stripe]
+        status:
+          type: string
+          enum: [open, paid, void, uncollectible]
+    InvoiceChange:
+      type: object
+      description: InvoiceChange is an invoice's new status. A due date that is left out stays.
+      required: [status]
+      additionalProperties: false
+      properties:
+        due_at: {type: string, format: date-time, description: 'Needed once, for an unpaid invoice.'}
+        status:
+          type: string
+          enum: [open, paid, void, uncollectible]
+    Key:
+      type: object
+      description: Key is an API key.
+      required: [id, account, name, type, environment, scopes, role, limits, allowed_ips, allowed_origins, metadata, quota, status, source, created_at, expires_at, revoked_at, last_used_at]
+      properties:
+        account: {type: string}
+        allowed_ips:
+          type: array
+          description: Addresses and CIDR ranges. With none, any address is allowed.
+          items: {type: string}
+        allowed_origins:
+          type: array
+          description: For a publishable key, origins such as https://*.example.com. With none, any origin is allowed.
+          items: {type: string}
+        created_at: {type: string, format: date-time, nullable: true}
+        environment:
+          type: string
+          enum: [live, sandbox]
+        expires_at: {type: string, format: date-time, nullable: true}
+        id: {type: string}
+        last_used_at: {type: string, format: date-time, description: To the minute., nullable: true}
+        limits:
+          type: array
+          items: {$ref: '#/components/schemas/Limit'}
+        metadata: {$ref: '#/components/schemas/Metadata'}
+        name: {type: string}
+        quota:
+          allOf:
+            - {$ref: '#/components/schemas/Quota'}
+          description: A cap on what the key spends of its account's funds.
+          nullable: true
+        revoked_at: {type: string, format: date-time, nullable: true}
+        role: {type: string}
+        scopes:
+          type: array
+          items: {type: string}
+        secret: {type: string, description: 'Shown once, when the key is made.'}
+        source:
+          type: string
+          enum: [store, config]
+        status:
+          type: string
+          enum: [active, expired, revoked]
+        type:
+          type: string
+          enum: [secret, publishable]
+    KeyChange:
+      type: object
+      description: KeyChange has the fields of a key that can be set.
+      additionalProperties: false
+      properties:
+        account: {type: string, description: 'Required of a new key. Like type and environment, it cannot change.'}
+        allowed_ips:
+          type: array
+          description: Addresses and CIDR ranges. With none, any address is allowed.
+          nullable: true
+          items: {type: string}
+        allowed_origins:
+          type: array
+          description: For a publishable key, origins such as https://*.example.com. With none, any origin is allowed.
+          nullable: true
+          items: {type: string}
+        environment:
+          type: string
+          enum: [live, sandbox]
+        expires_at: {type: string, format: date-time, nullable: true}
+        limits:
+          type: array
+          nullable: true
+          items: {$ref: '#/components/schemas/Limit'}
+        metadata:
+          allOf:
+            - {$ref: '#/components/schemas/Metadata'}
+          nullable: true
+        name: {type: string}
+        quota:
+          allOf:
+            - {$ref: '#/components/schemas/KeyQuota'}
+          nullable: true
+        role: {type: string}
+        scopes:
+          type: array
+          items: {type: string}
+        type:
+          type: string
+          enum: [secret, publishable]
+    KeyQuota:
+      type: object
+      description: KeyQuota is a cap on what a key spends of its account's funds.
+      required: [amount, per]
+      additionalProperties: false
+      properties:
+        amount: {type: integer, format: int64, description: Zero is a cap too.}
+        per:
+          type: string
+          enum: [day, month]
+    KeyRow:
+      type: object
+      description: KeyRow is a line of an import of keys.
+      required: [key_hash, account, type, environment]
+      additionalProperties: false
+      properties:
+        account: {type: string}
+        active: {type: boolean, description: 'If false, the key is revoked.'}
+        environment:
+          type: string
+          enum: [live, sandbox]
+        expires_at: {type: string, format: date-time}
+        key_hash: {type: string, description: The SHA-256 of the key., pattern: '^[0-9a-fA-F]{64}$'}
+        line: {type: integer, format: int64, description: What an error calls the row.}
+        name: {type: string}
+        scopes:
+          type: array
+          items: {type: string}
+        type:
+          type: string
+          enum: [secret, publishable]
+    KeyUsage:
+      type: object
+      description: KeyUsage is what one key has used.
+      required: [key_id, name, used, sandbox_used]
+      properties:
+        key_id: {type: string, description: Empty in the row of what no key accounts for.}
+        name: {type: string}
+        sandbox_used: {type: integer, format: int64}
+        used: {type: integer, format: int64}
+    KeysImported:
+      type: object
+      description: KeysImported is what an import of keys has done, or would do.
+      required: [dry_run, added, revoked, unchanged, differing, new_accounts]
+      properties:
+        added: {type: integer, format: int64}
+        differing: {type: integer, format: int64, description: Unchanged keys whose rows have other scopes or another expiry.}
+        dry_run: {type: boolean}
+        new_accounts: {type: integer, format: int64, description: Accounts of the added keys that had no record.}
+        revoked: {type: integer, format: int64}
+        unchanged: {type: integer, format: int64}
+    Limit:
+      type: object
+      description: Limit is a rate limit.
+      required: [requests, window]
+      properties:
+        requests: {type: integer, format: int64}
+        window: {$ref: '#/components/schemas/Duration'}
+    Link:
+      type: object
+      description: Link signs one person in, once.
+      required: [path, url, expires_at]
+      properties:
+        expires_at: {type: string, format: date-time}
+        path: {type: string}
+        url: {type: string}
     Metadata:
       type: object
       description: Texts that the upstream gets as Tollgate-Meta-* headers. A change replaces them all.
       nullable: true
       maxProperties: 16
       additionalProperties: {type: string}
-    AllowedIPs:
-      type: array
-      description: Addresses and CIDR ranges. With none, any address is allowed.
-      nullable: true
-      items: {type: string}
-    AllowedOrigins:
-      type: array
-      description: For a publishable key, origins such as https://*.example.com. With none, any origin is allowed.
-      nullable: true
-      items: {type: string}
-    Problem:
-      type: object
-      required: [type, title, status, detail, code]
-      properties:
-        type: {type: string}
-        title: {type: string}
-        status: {type: integer, format: int64}
-        detail: {type: string}
-        code: {type: string}
-        request_id: {type: string}
-        dashboard_url: {type: string}
-    Deleted:
-      type: object
-      required: [id, deleted]
-      properties:
-        id: {type: string}
-        deleted: {type: boolean}
-    Account:
-      type: object
-      required: [id, name, plan, active, suspended, stripe_customer, spend_limit, current_plan, subscriptions, stripe_suspended, created_at, metadata]
-      properties:
-        metadata: {$ref: '#/components/schemas/Metadata'}
-        id: {type: string}
-        name: {type: string}
-        plan: {type: string}
-        active: {type: boolean}
-        suspended: {type: boolean}
-        stripe_customer: {type: string}
-        spend_limit: {type: integer, format: int64, nullable: true}
-        current_plan: {type: string, description: 'The plan that applies, which a subscription can decide.'}
-        subscriptions: {type: array, items: {$ref: '#/components/schemas/Subscription'}}
-        stripe_suspended: {type: boolean, description: Follows the customer's subscriptions.}
-        created_at: {type: string, format: date-time, nullable: true}
-    AccountChange:
-      type: object
-      additionalProperties: false
-      properties:
-        name: {type: string}
-        plan: {type: string, description: One that the config declares.}
-        active: {type: boolean, description: 'If false, the account''s callers get 401.'}
-        suspended: {type: boolean, description: 'If true, they get 402.'}
-        spend_limit: {type: integer, format: int64, nullable: true}
-        stripe_customer: {type: string}
-        metadata: {$ref: '#/components/schemas/Metadata'}
-    Invoice:
-      type: object
-      required: [id, status, due_at, source]
-      properties:
-        id: {type: string}
-        status:
-          type: string
-          enum: [open, paid, void, uncollectible]
-        due_at: {type: string, format: date-time, nullable: true}
-        source:
-          type: string
-          enum: [admin, stripe]
-    InvoiceChange:
-      type: object
-      additionalProperties: false
-      required: [status]
-      properties:
-        status:
-          type: string
-          enum: [open, paid, void, uncollectible]
-        due_at: {type: string, description: 'Needed once, for an unpaid invoice.', format: date-time}
-    Grant:
-      type: object
-      additionalProperties: false
-      required: [id, amount]
-      properties:
-        id: {type: string, description: A repeat changes nothing.}
-        amount: {type: integer, format: int64, description: Negative for a correction.}
-        note: {type: string}
-    Granted:
-      type: object
-      required: [account, id, amount, credits, held]
-      properties:
-        account: {type: string}
-        id: {type: string}
-        amount: {type: integer, format: int64}
-        credits: {type: integer, format: int64}
-        held: {type: integer, format: int64}
-        note: {type: string}
-    Usage:
-      type: object
-      required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, postpaid_used, spend_limit, credits, held, debt, days]
-      properties:
-        account: {type: string}
-        plan: {type: string}
-        postpaid: {type: boolean}
-        period_start: {type: string, format: date-time}
-        period_end: {type: string, format: date-time}
-        used: {type: integer, format: int64}
-        sandbox_used: {type: integer, format: int64}
-        quota: {type: integer, format: int64, nullable: true}
-        postpaid_used: {type: integer, format: int64}
-        spend_limit: {type: integer, format: int64, nullable: true}
-        quota_remaining: {type: integer, format: int64, nullable: true}
-        credits: {type: integer, format: int64}
-        held: {type: integer, format: int64, description: Set aside by running requests.}
-        debt:
-          type: object
-          required: [suspended, unpaid_invoices]
-          properties:
-            suspended: {type: boolean}
-            unpaid_invoices:
-              type: array
-              items: {$ref: '#/components/schemas/Invoice'}
-        days: {type: array, items: {$ref: '#/components/schemas/Day'}}
-        keys:
-          type: array
-          description: Only with by=key.
-          items: {$ref: '#/components/schemas/KeyUsage'}
-    Limit:
-      type: object
-      required: [requests, window]
-      properties:
-        requests: {type: integer, format: int64}
-        window: {$ref: '#/components/schemas/Duration'}
-    Key:
-      type: object
-      required: [id, account, name, type, environment, scopes, role, limits, allowed_ips, allowed_origins, metadata, quota, status, source, created_at, expires_at, revoked_at, last_used_at]
-      properties:
-        id: {type: string}
-        secret: {type: string, description: 'Shown once, when the key is made.'}
-        account: {type: string}
-        name: {type: string}
-        type:
-          type: string
-          enum: [secret, publishable]
-        environment:
-          type: string
-          enum: [live, sandbox]
-        scopes:
-          type: array
-          items: {type: string}
-        role: {type: string}
-        limits:
-          type: array
-          items: {$ref: '#/components/schemas/Limit'}
-        status:
-          type: string
-          enum: [active, expired, revoked]
-        source:
-          type: string
-          enum: [store, config]
-        created_at: {type: string, format: date-time, nullable: true}
-        expires_at: {type: string, format: date-time, nullable: true}
-        revoked_at: {type: string, format: date-time, nullable: true}
-        last_used_at: {type: string, description: To the minute., format: date-time, nullable: true}
-        allowed_ips: {$ref: '#/components/schemas/AllowedIPs'}
-        allowed_origins: {$ref: '#/components/schemas/AllowedOrigins'}
-        metadata: {$ref: '#/components/schemas/Metadata'}
-        quota: {$ref: '#/components/schemas/KeyQuota'}
-    KeyChange:
-      type: object
-      additionalProperties: false
-      properties:
-        account: {type: string, description: 'Required of a new key. Like type and environment, it cannot change.'}
-        name: {type: string}
-        type:
-          type: string
-          enum: [secret, publishable]
-        environment:
-          type: string
-          enum: [live, sandbox]
-        scopes:
-          type: array
-          items: {type: string}
-        role: {type: string}
-        limits:
-          type: array
-          items: {$ref: '#/components/schemas/Limit'}
-          nullable: true
-        expires_at: {type: string, format: date-time, nullable: true}
-        allowed_ips: {$ref: '#/components/schemas/AllowedIPs'}
-        allowed_origins: {$ref: '#/components/schemas/AllowedOrigins'}
-        metadata: {$ref: '#/components/schemas/Metadata'}
-        quota: {$ref: '#/components/schemas/KeyQuota'}
-    Rotation:
-      type: object
-      additionalProperties: false
-      properties:
-        overlap: {$ref: '#/components/schemas/Duration'}
-    KeyRow:
-      type: object
-      additionalProperties: false
-      required: [key_hash, account, type, environment]
-      properties:
-        key_hash: {type: string, description: The SHA-256 of the key., pattern: '^[0-9a-fA-F]{64}$'}
-        account: {type: string}
-        name: {type: string}
-        type:
-          type: string
-          enum: [secret, publishable]
-        environment:
-          type: string
-          enum: [live, sandbox]
-        scopes:
-          type: array
-          items: {type: string}
-        active: {type: boolean, description: 'If false, the key is revoked.'}
-        expires_at: {type: string, format: date-time}
-        line: {type: integer, format: int64, description: What an error calls the row.}
-    KeysImported:
-      type: object
-      required: [dry_run, added, revoked, unchanged, differing, new_accounts]
-      properties:
-        dry_run: {type: boolean}
-        added: {type: integer, format: int64}
-        revoked: {type: integer, format: int64}
-        unchanged: {type: integer, format: int64}
-        differing: {type: integer, format: int64, description: Unchanged keys whose rows have other scopes or another expiry.}
-        new_accounts: {type: integer, format: int64, description: Accounts of the added keys that had no record.}
-    NewSession:
-      type: object
-      additionalProperties: false
-      required: [account, subject]
-      properties:
-        account: {type: string}
-        subject: {type: string}
-        role: {type: string}
-        scopes:
-          type: array
-          items: {type: string}
-        ttl: {$ref: '#/components/schemas/Duration'}
-    Session:
-      type: object
-      required: [id, token, expires_at]
-      properties:
-        id: {type: string}
-        token: {type: string, description: Shown only now.}
-        expires_at: {type: string, format: date-time}
-    Window:
-      type: object
-      required: [name, by, requests, window, remaining, reset_at]
-      properties:
-        name: {type: string, description: That of the api_limit directive.}
-        by:
-          type: string
-          enum: [key, account, plan, ip]
-        environment:
-          type: string
-          enum: [live, sandbox]
-        publishable: {type: boolean, description: The window counts only the account's publishable keys.}
-        requests: {type: integer, format: int64}
-        window: {$ref: '#/components/schemas/Duration'}
-        remaining: {type: integer, format: int64}
-        reset_at: {type: string, format: date-time, nullable: true}
-    Operation:
-      type: object
-      required: [id, state, account, idempotency_key, method, path, request_id, started_at, key_id, charged]
-      properties:
-        key_id: {type: string}
-        charged: {type: integer, format: int64}
-        id: {type: string}
-        state:
-          type: string
-          enum: [unknown, done]
-        account: {type: string}
-        idempotency_key: {type: string}
-        method: {type: string}
-        path: {type: string}
-        request_id: {type: string}
-        started_at: {type: string, format: date-time}
-    Block:
-      type: object
-      required: [id, kind, value, soft, expires_at]
-      properties:
-        id: {type: string}
-        kind:
-          type: string
-          enum: [ip, agent, user, caller]
-        value: {type: string}
-        soft: {type: boolean, description: Made by a guard.}
-        expires_at: {type: string, format: date-time, nullable: true}
     NewBlock:
       type: object
-      additionalProperties: false
+      description: NewBlock is a block that is to be added, or many.
       required: [kind]
+      additionalProperties: false
       properties:
         kind:
           type: string
           enum: [ip, agent, user]
+        ttl: {$ref: '#/components/schemas/Duration'}
         value: {type: string}
         values:
           type: array
-          items: {type: string}
           description: Up to 2,000, in place of value.
-        ttl: {$ref: '#/components/schemas/Duration'}
-    Added:
+          items: {type: string}
+    NewLink:
       type: object
-      required: [added]
+      description: NewLink is a link that is to be made.
+      additionalProperties: false
       properties:
-        added: {type: integer, format: int64}
+        subject: {type: string, description: 'Names, in the audit, the person who is to use the link.'}
+    NewSession:
+      type: object
+      description: NewSession is a session that is to be made.
+      required: [account, subject]
+      additionalProperties: false
+      properties:
+        account: {type: string}
+        role: {type: string}
+        scopes:
+          type: array
+          items: {type: string}
+        subject: {type: string}
+        ttl:
+          allOf:
+            - {$ref: '#/components/schemas/Duration'}
+          description: 'At most 366d. Default: 24h.'
+    OpenSession:
+      type: object
+      description: OpenSession is a session in a list.
+      required: [id, account, subject, role, scopes, expires_at]
+      properties:
+        account: {type: string}
+        expires_at: {type: string, format: date-time}
+        id: {type: string}
+        role: {type: string}
+        scopes:
+          type: array
+          items: {type: string}
+        subject: {type: string}
+    Operation:
+      type: object
+      description: Operation is a keyed request whose outcome is unknown, or was until now.
+      required: [id, state, account, idempotency_key, method, path, request_id, started_at, key_id, charged]
+      properties:
+        account: {type: string}
+        charged: {type: integer, format: int64, description: What the request has been charged already.}
+        id: {type: string}
+        idempotency_key: {type: string}
+        key_id: {type: string}
+        method: {type: string}
+        path: {type: string}
+        request_id: {type: string}
+        started_at: {type: string, format: date-time}
+        state:
+          type: string
+          enum: [unknown, done]
+    PastGrant:
+      type: object
+      description: PastGrant is a grant in an account's list.
+      required: [id, amount, note, created_at]
+      properties:
+        amount: {type: integer, format: int64}
+        created_at: {type: string, format: date-time, description: Null for a grant that the first release made., nullable: true}
+        id: {type: string}
+        note: {type: string}
+    Problem:
+      type: object
+      required: [type, title, status, detail, code]
+      properties:
+        code: {type: string}
+        dashboard_url: {type: string}
+        detail: {type: string}
+        request_id: {type: string}
+        status: {type: integer, format: int64}
+        title: {type: string}
+        type: {type: string}
+    Progress:
+      type: object
+      description: Progress is how far an import has come.
+      required: [done, total]
+      properties:
+        done: {type: integer, format: int64}
+        total: {type: integer, format: int64}
+    Quota:
+      type: object
+      required: [amount, per]
+      properties:
+        amount: {type: integer, format: int64}
+        per:
+          type: string
+          enum: [day, month]
+    Redrive:
+      type: object
+      description: Redrive chooses dead letters. An empty field chooses all.
+      additionalProperties: false
+      properties:
+        id: {type: string}
+        sink: {type: string}
+    Redriven:
+      type: object
+      description: Redriven is how many dead letters are being sent again.
+      required: [redriven]
+      properties:
+        redriven: {type: integer, format: int64}
+    RefusedRequest:
+      type: object
+      required: [time, request_id, status, code, message, account, key_id, subject, ip, method, path]
+      properties:
+        account: {type: string}
+        code: {type: string}
+        ip: {type: string}
+        key_id: {type: string}
+        message: {type: string}
+        method: {type: string}
+        path: {type: string}
+        request_id: {type: string}
+        status: {type: integer, format: int64}
+        subject: {type: string}
+        time: {type: string, format: date-time}
+    Report:
+      type: object
+      description: Report is postpaid usage that Stripe is not known to have.
+      required: [id, account, amount, since, state, customer, attempts, error]
+      properties:
+        account: {type: string}
+        amount: {type: integer, format: int64}
+        attempts: {type: integer, format: int64}
+        customer: {type: string, description: The customer for whom it was last sent.}
+        error: {type: string}
+        id: {type: string, description: The identifier of its meter event.}
+        since: {type: string, format: date-time}
+        state:
+          type: string
+          enum: [waiting, no_customer, no_subscription, rejected, unknown]
+    Resolution:
+      type: object
+      description: Resolution is the response that an operation's retries are to get.
+      required: [status]
+      additionalProperties: false
+      properties:
+        body: {type: string}
+        cost: {type: integer, format: int64, description: 'Charged to the operation''s account, whatever that has left.'}
+        headers:
+          type: object
+          additionalProperties:
+            oneOf:
+              - {type: string}
+              - type: array
+                items: {type: string}
+        status: {type: integer, format: int64, minimum: 200, maximum: 599}
+    ResponsesDropped:
+      type: object
+      description: ResponsesDropped is how many of an account's stored responses have been dropped.
+      required: [account, dropped, freed_bytes]
+      properties:
+        account: {type: string}
+        dropped: {type: integer, format: int64}
+        freed_bytes: {type: integer, format: int64}
+    Room:
+      type: object
+      description: Room is how full the store is, or a Cluster's fullest primary, and whose responses take the most of it.
+      required: [used_bytes, max_bytes, largest]
+      properties:
+        largest:
+          type: array
+          items: {$ref: '#/components/schemas/Holder'}
+        max_bytes: {type: integer, format: int64, description: Null if no bound is known., nullable: true}
+        used_bytes: {type: integer, format: int64}
+    Rotation:
+      type: object
+      description: Rotation says how a key is rotated.
+      additionalProperties: false
+      properties:
+        overlap:
+          allOf:
+            - {$ref: '#/components/schemas/Duration'}
+          description: 'How long the old key goes on working. Default: it stops now.'
+    Session:
+      type: object
+      description: Session is a session that has just been made.
+      required: [id, token, expires_at]
+      properties:
+        expires_at: {type: string, format: date-time}
+        id: {type: string}
+        token: {type: string, description: Shown only now.}
+    SessionsDeleted:
+      type: object
+      description: SessionsDeleted is how many sessions have been ended.
+      required: [deleted]
+      properties:
+        deleted: {type: integer, format: int64}
     Shadow:
       type: object
+      description: Shadow is the state of shadow mode.
       required: [enabled, counts]
       properties:
-        enabled: {type: boolean}
         counts:
           type: object
-          description: By rule, over 24 hours.
+          description: What would have been done, by rule, over 24 hours.
           additionalProperties: {type: integer, format: int64}
+        enabled: {type: boolean}
     ShadowChange:
       type: object
-      additionalProperties: false
+      description: ShadowChange switches shadow mode.
       required: [enabled]
+      additionalProperties: false
       properties:
         enabled: {type: boolean}
     ShadowEvent:
       type: object
       required: [time, rule, action, account, ip, method, path, request_id]
       properties:
-        time: {type: string, format: date-time}
-        rule: {type: string}
+        account: {type: string}
         action:
           type: string
           enum: [throttle, refuse]
-        account: {type: string}
         ip: {type: string}
         method: {type: string}
         path: {type: string}
         request_id: {type: string}
-    Events:
+        rule: {type: string}
+        time: {type: string, format: date-time}
+    SinkBacklog:
       type: object
-      required: [pending, dead, oldest_age, sinks]
+      description: SinkBacklog is the state of one sink's queues.
+      required: [name, pending, dead, oldest_age]
       properties:
-        pending: {type: integer, format: int64}
         dead: {type: integer, format: int64}
-        oldest_age: {$ref: '#/components/schemas/Duration'}
-        sinks:
-          type: array
-          items:
-            type: object
-            required: [name, pending, dead, oldest_age]
-            properties:
-              name: {type: string}
-              pending: {type: integer, format: int64}
-              dead: {type: integer, format: int64}
-              oldest_age: {$ref: '#/components/schemas/Duration'}
-    DeadLetter:
-      type: object
-      required: [sink, reason, rejections, event]
-      properties:
-        sink: {type: string}
-        reason: {type: string}
-        rejections: {type: integer, format: int64}
-        event:
-          type: object
-          required: [specversion, id, source, type, time, datacontenttype, data]
-          properties:
-            specversion: {type: string}
-            id: {type: string}
-            source: {type: string}
-            type: {type: string}
-            subject: {type: string}
-            time: {type: string, format: date-time}
-            datacontenttype: {type: string}
-            data: {type: object}
-    Redrive:
-      type: object
-      additionalProperties: false
-      properties:
-        sink: {type: string}
-        id: {type: string}
-    Redriven:
-      type: object
-      required: [redriven]
-      properties:
-        redriven: {type: integer, format: int64}
-    Health:
-      type: object
-      required: [status, store, warnings, unsettled, room, events, unreported, import]
-      properties:
-        status:
-          type: string
-          enum: [ok, unavailable]
-        store: {type: string}
-        error: {type: string}
-        warnings:
-          type: array
-          items: {type: string}
-        unsettled: {type: integer, format: int64}
-        room:
-          type: object
-          description: How full the store is, or a Cluster's fullest primary, and whose responses take the most of it.
-          required: [used_bytes, max_bytes, largest]
-          properties:
-            used_bytes: {type: integer, format: int64}
-            max_bytes: {type: integer, format: int64, nullable: true}
-            largest:
-              type: array
-              items:
-                type: object
-                required: [owner, account, bytes]
-                properties:
-                  owner: {type: string, description: "An account, its publishable keys, or an address."}
-                  account: {type: string, description: Empty for an address.}
-                  bytes: {type: integer, format: int64}
-        events:
-          allOf:
-          - {$ref: '#/components/schemas/Events'}
-          nullable: true
-        unreported:
-          type: object
-          nullable: true
-          required: [reports, amount, stuck, oldest_age]
-          properties:
-            reports: {type: integer, format: int64}
-            amount: {type: integer, format: int64}
-            stuck: {type: integer, format: int64}
-            oldest_age: {type: string}
-        import:
-          type: object
-          required: [done, total]
-          properties:
-            done: {type: integer, format: int64}
-            total: {type: integer, format: int64}
-          nullable: true
-    Imported:
-      type: object
-      required: [written, accounts, keys, invoices, sessions, ledgers, operations, blocks, events, warnings]
-      properties:
-        written: {type: boolean, description: False if the store had taken this export already.}
-        accounts: {type: integer, format: int64}
-        keys: {type: integer, format: int64}
-        invoices: {type: integer, format: int64}
-        sessions: {type: integer, format: int64}
-        ledgers: {type: integer, format: int64}
-        operations: {type: integer, format: int64}
-        blocks: {type: integer, format: int64}
-        events: {type: integer, format: int64}
-        warnings:
-          type: array
-          items: {type: string}
-    PastGrant:
-      type: object
-      required: [id, amount, note, created_at]
-      properties:
-        id: {type: string}
-        amount: {type: integer, format: int64}
-        note: {type: string}
-        created_at: {type: string, format: date-time, nullable: true}
-    AccountUsage:
-      type: object
-      required: [account, plan, used, from_quota, from_credits, postpaid, sandbox_used]
-      properties:
-        account: {type: string}
-        plan: {type: string}
-        used: {type: integer, format: int64}
-        from_quota: {type: integer, format: int64}
-        from_credits: {type: integer, format: int64}
-        postpaid: {type: integer, format: int64}
-        sandbox_used: {type: integer, format: int64}
-    KeyUsage:
-      type: object
-      required: [key_id, name, used, sandbox_used]
-      properties:
-        key_id: {type: string, description: Empty in the row of what no key accounts for.}
         name: {type: string}
-        used: {type: integer, format: int64}
-        sandbox_used: {type: integer, format: int64}
-    KeyQuota:
-      type: object
-      description: A cap on what a key spends of its account's funds.
-      nullable: true
-      required: [amount, per]
-      properties:
-        amount: {type: integer, format: int64}
-        per: {type: string, enum: [day, month]}
-    OpenSession:
-      type: object
-      required: [id, account, subject, role, scopes, expires_at]
-      properties:
-        id: {type: string}
-        account: {type: string}
-        subject: {type: string}
-        role: {type: string}
-        scopes: {type: array, items: {type: string}}
-        expires_at: {type: string, format: date-time}
-    ResponsesDropped:
-      type: object
-      required: [account, dropped, freed_bytes]
-      properties:
-        account: {type: string}
-        dropped: {type: integer, format: int64}
-        freed_bytes: {type: integer, format: int64}
-    SessionsDeleted:
-      type: object
-      required: [deleted]
-      properties:
-        deleted: {type: integer, format: int64}
-    Resolution:
-      type: object
-      additionalProperties: false
-      required: [status]
-      properties:
-        status: {type: integer, minimum: 200, maximum: 599}
-        headers:
-          type: object
-          additionalProperties:
-            oneOf: [{type: string}, {type: array, items: {type: string}}]
-        body: {type: string}
-        cost: {type: integer, format: int64}
-    RefusedRequest:
-      type: object
-      required: [time, request_id, status, code, message, account, key_id, subject, ip, method, path]
-      properties:
-        time: {type: string, format: date-time}
-        request_id: {type: string}
-        status: {type: integer}
-        code: {type: string}
-        message: {type: string}
-        account: {type: string}
-        key_id: {type: string}
-        subject: {type: string}
-        ip: {type: string}
-        method: {type: string}
-        path: {type: string}
-    AuditEntry:
-      type: object
-      required: [id, time, action, account, target, actor]
-      properties:
-        id: {type: string}
-        time: {type: string, format: date-time}
-        action: {type: string, description: The route., example: POST /keys}
-        account: {type: string, description: 'Once it is erased, sha256: and the digest of its ID.'}
-        target: {type: string}
-        made: {type: string, description: The key that a rotation made.}
-        details: {type: object}
-        actor: {$ref: '#/components/schemas/Actor'}
-    Actor:
-      type: object
-      required: [via]
-      properties:
-        via: {type: string, enum: [admin_endpoint, api_admin, console, portal]}
-        account: {type: string}
-        key_id: {type: string}
-        subject: {type: string}
-        ip: {type: string}
-        request_id: {type: string}
-    Empty:
-      type: object
-      additionalProperties: false
-    Checkout:
-      type: object
-      additionalProperties: false
-      required: [success_url]
-      properties:
-        plan: {type: string}
-        pack: {type: string}
-        price: {type: string}
-        guest: {type: boolean}
-        success_url: {type: string}
-        cancel_url: {type: string}
-    BillingPortal:
-      type: object
-      additionalProperties: false
-      required: [return_url]
-      properties:
-        return_url: {type: string}
+        oldest_age:
+          allOf:
+            - {$ref: '#/components/schemas/Duration'}
+          description: The age of the oldest pending event.
+        pending: {type: integer, format: int64}
     StripePage:
       type: object
+      description: StripePage is where to send a customer.
       required: [url]
       properties:
         url: {type: string}
+    Subscription:
+      type: object
+      description: Subscription is a subscription in Stripe.
+      required: [id, status, prices]
+      properties:
+        id: {type: string}
+        prices:
+          type: array
+          items: {type: string}
+        status: {type: string}
+    Summary:
+      type: object
+      description: Summary is the recent usage of all accounts.
+      required: [days, top, accounts, as_of]
+      properties:
+        accounts: {type: integer, format: int64, description: How many accounts have any usage.}
+        as_of: {type: string, format: date-time}
+        days:
+          type: array
+          description: A row for each day with usage.
+          items: {$ref: '#/components/schemas/Day'}
+        top:
+          type: array
+          description: The accounts that have used the most.
+          items: {$ref: '#/components/schemas/AccountUsage'}
     Sync:
       type: object
+      description: Sync says where a sync starts, and what it may do.
       additionalProperties: false
       properties:
-        cursor: {type: string}
-        create_accounts: {type: boolean}
+        create_accounts: {type: boolean, description: Make an account for each subscriber who has none.}
+        cursor: {type: string, description: The next of the answer before.}
     Synced:
       type: object
       required: [read, mended, linked, unlinked, warnings, next]
       properties:
-        read: {type: integer, format: int64}
-        mended: {type: integer, format: int64}
         linked: {type: integer, format: int64}
-        unlinked: {type: array, items: {type: string}}
-        warnings: {type: array, items: {type: string}}
+        mended: {type: integer, format: int64}
         next: {type: string, description: 'The cursor from which to go on, or empty at the end.'}
-    Report:
+        read: {type: integer, format: int64}
+        unlinked:
+          type: array
+          items: {type: string}
+        warnings:
+          type: array
+          items: {type: string}
+    Unreported:
       type: object
-      required: [id, account, amount, since, state, customer, attempts, error]
+      description: Unreported is the sum of the reports.
+      required: [reports, amount, stuck, oldest_age]
       properties:
-        id: {type: string}
-        account: {type: string}
         amount: {type: integer, format: int64}
-        since: {type: string, format: date-time}
-        state: {type: string, enum: [waiting, no_customer, no_subscription, rejected, unknown]}
-        customer: {type: string}
-        attempts: {type: integer, format: int64}
-        error: {type: string}
-    Subscription:
+        oldest_age: {$ref: '#/components/schemas/Duration'}
+        reports: {type: integer, format: int64}
+        stuck: {type: integer, format: int64, description: The reports whose state is not waiting.}
+    Usage:
       type: object
-      required: [id, status, prices]
+      description: Usage is what an account has used and has left. The period is the quota's, or else the month.
+      required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, credits, held, debt, postpaid_used, spend_limit, days]
       properties:
-        id: {type: string}
-        status: {type: string}
-        prices: {type: array, items: {type: string}}
-    NewLink:
-      type: object
-      additionalProperties: false
-      properties:
-        subject: {type: string}
-    Link:
-      type: object
-      required: [path, url, expires_at]
-      properties:
-        path: {type: string}
-        url: {type: string}
-        expires_at: {type: string, format: date-time}
-    Summary:
-      type: object
-      required: [days, top, accounts, as_of]
-      properties:
-        days: {type: array, items: {$ref: '#/components/schemas/Day'}}
-        top: {type: array, items: {$ref: '#/components/schemas/AccountUsage'}}
-        accounts: {type: integer, format: int64}
-        as_of: {type: string, format: date-time}
-    Day:
-      type: object
-      required: [date, used, from_quota, from_credits, postpaid, sandbox_used]
-      properties:
-        date: {type: string, format: date}
-        used: {type: integer, format: int64}
-        from_quota: {type: integer, format: int64}
-        from_credits: {type: integer, format: int64}
-        postpaid: {type: integer, format: int64}
+        account: {type: string}
+        credits: {type: integer, format: int64}
+        days:
+          type: array
+          description: A row for each day with usage.
+          items: {$ref: '#/components/schemas/Day'}
+        debt: {$ref: '#/components/schemas/Debt'}
+        held: {type: integer, format: int64, description: 'Set aside by running requests, besides credits.'}
+        keys:
+          type: array
+          description: Only with by=key. A row for each key with usage on those days.
+          items: {$ref: '#/components/schemas/KeyUsage'}
+        period_end: {type: string, format: date-time}
+        period_start: {type: string, format: date-time}
+        plan: {type: string}
+        postpaid: {type: boolean}
+        postpaid_used: {type: integer, format: int64, description: The part of used that is postpaid.}
+        quota: {type: integer, format: int64, description: Null if the plan has no quota., nullable: true}
+        quota_remaining: {type: integer, format: int64, description: Null if the plan has no quota., nullable: true}
         sandbox_used: {type: integer, format: int64}
+        spend_limit: {type: integer, format: int64, description: Null if postpaid usage has no limit., nullable: true}
+        used: {type: integer, format: int64}
+    Window:
+      type: object
+      description: Window is one rate limit of a caller, and what is left of it.
+      required: [name, by, requests, window, remaining, reset_at]
+      properties:
+        by:
+          type: string
+          description: What the window counts.
+          enum: [key, account, plan, ip]
+        environment:
+          type: string
+          description: Set for a plan's window.
+          enum: [live, sandbox]
+        name: {type: string, description: The name of the api_limit directive.}
+        publishable: {type: boolean, description: The window counts only the account's publishable keys.}
+        remaining: {type: integer, format: int64}
+        requests: {type: integer, format: int64}
+        reset_at: {type: string, format: date-time, description: 'When remaining next grows, or null if nothing is used.', nullable: true}
+        window: {$ref: '#/components/schemas/Duration'}

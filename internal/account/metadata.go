@@ -10,7 +10,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
-const maxMetadata = 16
+// MaxMetadataEntries bounds the metadata of an account or a key.
+const MaxMetadataEntries = 16
 
 // Metadata are an operator's own texts about a key or an account, which the upstream is sent.
 type Metadata map[string]string
@@ -26,8 +27,8 @@ func FoldMetadataName(name string) string { return strings.ToLower(strings.Repla
 
 // Validate reports why m cannot be sent in headers.
 func (m Metadata) Validate() error {
-	if len(m) > maxMetadata {
-		return fmt.Errorf("metadata has %d entries; the most is %d", len(m), maxMetadata)
+	if len(m) > MaxMetadataEntries {
+		return fmt.Errorf("metadata has %d entries; the most is %d", len(m), MaxMetadataEntries)
 	}
 	folded := make(map[string]string, len(m))
 	for _, name := range slices.Sorted(maps.Keys(m)) {

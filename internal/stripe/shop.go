@@ -15,6 +15,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/account/audit"
+	"github.com/caddy-tollgate/tollgate/internal/account/billing"
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 )
@@ -22,7 +23,7 @@ import (
 const (
 	// sellFor bounds all the calls of one checkout.
 	sellFor = 40 * time.Second
-	// maxOpenCheckouts bounds those of one account that have yet to be expired.
+	// maxOpenCheckouts bounds the checkouts of one account that have yet to be expired.
 	maxOpenCheckouts = 100
 )
 
@@ -33,11 +34,19 @@ var (
 	ErrBusy       = errors.New("the account has too many checkouts under way; try again")
 )
 
-// Shop sends customers to Stripe's pages. An entry of the audit in a call's context is written before anything is made there.
+// ShopStore is what a Shop needs of a store.
+type ShopStore interface {
+	UpdateAccount(ctx context.Context, id string, change func(*account.Account) error) (account.Account, error)
+	StripeCustomer(ctx context.Context, id string) (billing.Customer, error)
+	RecordAudit(ctx context.Context) error
+}
+
+// Shop sends customers to Stripe's pages. If a call's context has an entry of
+// the audit, the entry is written before a page is made.
 type Shop struct {
-	Store  Store
+	Store  ShopStore
 	Client *Client
-	// Warn is as in a Mirror.
+	// Warn tells the operator of a doubt about the config.
 	Warn func(text string)
 }
 
@@ -46,7 +55,7 @@ type Order struct {
 	Account string
 	Plan    *plan.Plan
 	Pack    plan.Pack
-	// Price is the one of theirs that is sold.
+	// Price is the price of the plan or the pack that is sold.
 	Price                 string
 	SuccessURL, CancelURL string
 	// Guest leaves the customer, with its address and its cards, out of the page of a pack.
@@ -76,15 +85,18 @@ func (s *Shop) Checkout(ctx context.Context, o Order) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if params.Set("success_url", o.SuccessURL); o.CancelURL != "" {
+	params.Set("success_url", o.SuccessURL)
+	if o.CancelURL != "" {
 		params.Set("cancel_url", o.CancelURL)
 	}
 	var session checkoutSession
-	if err = s.Client.post(ctx, "/v1/checkout/sessions", params, rand.Text(), &session); err == nil && o.Plan != nil {
-		err = s.supersede(ctx, o.Account, customer, session.ID)
-	}
-	if err != nil {
+	if err := s.Client.post(ctx, "/v1/checkout/sessions", params, rand.Text(), &session); err != nil {
 		return "", err
+	}
+	if o.Plan != nil {
+		if err := s.supersede(ctx, o.Account, customer, session.ID); err != nil {
+			return "", err
+		}
 	}
 	return session.URL, nil
 }
@@ -120,33 +132,51 @@ func (s *Shop) lineItems(ctx context.Context, o Order) (url.Values, error) {
 		return params, nil
 	}
 	// Stripe bills a meter's usage only to those who subscribe to a price for it.
-	for _, name := range slices.DeleteFunc(slices.Clone(o.Plan.Prices), func(name string) bool { return name == o.Price }) {
-		switch p, err := s.Client.price(ctx, name); {
-		case hasStatus(err, http.StatusNotFound): // it is listed for those who still have it
+	usagePrice, err := s.usagePrice(ctx, o, sold)
+	if usagePrice != "" {
+		params.Set("line_items[1][price]", usagePrice)
+	}
+	return params, err
+}
+
+// usagePrice returns the ID of the plan's metered price that can be on one subscription with the sold price, or "".
+func (s *Shop) usagePrice(ctx context.Context, o Order, sold price) (string, error) {
+	for _, name := range o.Plan.Prices {
+		if name == o.Price {
+			continue
+		}
+		p, err := s.Client.price(ctx, name)
+		sameInterval := p.Recurring.Interval == sold.Recurring.Interval && p.Recurring.Count == sold.Recurring.Count
+		switch {
+		case hasStatus(err, http.StatusNotFound): // the plan lists the price for those who still have it
 		case err != nil:
-			return nil, err
-		case p.metered() && p.Currency == sold.Currency && p.Recurring.Interval == sold.Recurring.Interval && p.Recurring.Count == sold.Recurring.Count:
-			params.Set("line_items[1][price]", p.ID)
-			return params, nil
+			return "", err
+		case p.metered() && p.Currency == sold.Currency && sameInterval:
+			return p.ID, nil
 		}
 	}
 	if o.Plan.Terms.Reported {
-		s.Warn(fmt.Sprintf("the plan %s is being sold at the price %s with no price for its usage, which Stripe will therefore not bill; "+
-			"add to its stripe_price a metered one with the same currency and interval", o.Plan.Name, o.Price))
+		s.Warn(fmt.Sprintf("the plan %s is being sold at the price %s with no price for its usage, which Stripe will "+
+			"therefore not bill; add to its stripe_price a metered one with the same currency and interval",
+			o.Plan.Name, o.Price))
 	}
-	return params, nil
+	return "", nil
 }
 
-// price finds one by its ID or its lookup key, and first tries the one that the name looks like.
+// price finds a price by its ID or its lookup key. It first tries whichever the name looks like.
 func (c *Client) price(ctx context.Context, name string) (p price, err error) {
 	byID := func() error {
 		_, err := c.get(ctx, "/v1/prices/"+url.PathEscape(name), nil, &p)
 		return err
 	}
-	missing := &Error{Status: http.StatusNotFound, Message: fmt.Sprintf("no price has the ID or the lookup key %q", name)}
+	missing := &Error{
+		Status:  http.StatusNotFound,
+		Message: fmt.Sprintf("no price has the ID or the lookup key %q", name),
+	}
 	byKey := func() error {
 		var found page[price]
-		if _, err := c.get(ctx, "/v1/prices", url.Values{"lookup_keys[]": {name}}, &found); err != nil || len(found.Data) == 0 {
+		_, err := c.get(ctx, "/v1/prices", url.Values{"lookup_keys[]": {name}}, &found)
+		if err != nil || len(found.Data) == 0 {
 			return cmp.Or[error](err, missing)
 		}
 		p = found.Data[0]
@@ -178,7 +208,8 @@ func (s *Shop) customerOf(ctx context.Context, id string) (customer string, isNe
 	}
 	var made owned
 	key := acct.Sale.CustomerKey
-	madeErr := s.Client.post(ctx, "/v1/customers", url.Values{"description": {id}, "metadata[" + accountMetadata + "]": {id}}, key, &made)
+	params := url.Values{"description": {id}, "metadata[" + accountMetadata + "]": {id}}
+	madeErr := s.Client.post(ctx, "/v1/customers", params, key, &made)
 	if madeErr == nil {
 		madeErr = made.validate()
 	} else if e, ok := errors.AsType[*Error](madeErr); ok && e.header.Get("Idempotent-Replayed") != "true" {
@@ -188,7 +219,7 @@ func (s *Shop) customerOf(ctx context.Context, id string) (customer string, isNe
 		switch {
 		case a.CreatedAt.IsZero():
 			return erasure.ErrPending
-		case a.Sale.CustomerKey != key: // another has linked one
+		case a.Sale.CustomerKey != key: // another call has linked a customer
 		case madeErr != nil: // which Stripe would repeat for a day
 			a.Sale.CustomerKey = ""
 		default:
@@ -208,10 +239,12 @@ func (s *Shop) refuseSubscriber(ctx context.Context, customer string) error {
 		return cmp.Or(err, ErrSubscribes)
 	}
 	var listed page[subscription]
-	if _, err := s.Client.get(ctx, "/v1/subscriptions", url.Values{ownerParameter(customer): {customer}, "limit": {"100"}}, &listed); err != nil {
+	params := url.Values{ownerParameter(customer): {customer}, "limit": {"100"}}
+	if _, err := s.Client.get(ctx, "/v1/subscriptions", params, &listed); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(listed.Data, func(sub subscription) bool { return !sub.Status.Ended() && slices.Contains(sub.owners(), customer) }) {
+	running := func(sub subscription) bool { return !sub.Status.Ended() && slices.Contains(sub.owners(), customer) }
+	if slices.ContainsFunc(listed.Data, running) {
 		return ErrSubscribes
 	}
 	return nil
@@ -225,28 +258,31 @@ func (s *Shop) supersede(ctx context.Context, id, customer, session string) erro
 		if a.CreatedAt.IsZero() {
 			return erasure.ErrPending
 		}
-		if earlier = slices.Clone(a.Sale.Checkouts); len(earlier) < maxOpenCheckouts {
+		earlier = slices.Clone(a.Sale.Checkouts)
+		if len(earlier) < maxOpenCheckouts {
 			a.Sale.Checkouts = append(a.Sale.Checkouts, session)
 		}
 		return nil
 	})
-	for i := 0; i < len(earlier) && err == nil; i++ {
-		err = s.Client.post(ctx, "/v1/checkout/sessions/"+url.PathEscape(earlier[i])+"/expire", nil, rand.Text(), new(owned))
-		if hasStatus(err, http.StatusBadRequest, http.StatusNotFound) { // it is no longer open
-			err = nil
-		}
-	}
 	if err != nil || len(earlier) == 0 {
 		return err
 	}
-	if err := s.refuseSubscriber(ctx, customer); err != nil { // one may have been paid just now
+	for _, old := range earlier {
+		err := s.Client.post(ctx, "/v1/checkout/sessions/"+url.PathEscape(old)+"/expire", nil, rand.Text(), new(owned))
+		if err != nil && !hasStatus(err, http.StatusBadRequest, http.StatusNotFound) { // or it is no longer open
+			return err
+		}
+	}
+	if err := s.refuseSubscriber(ctx, customer); err != nil { // an earlier session may just have been paid
 		return err
 	}
 	_, err = s.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
 		if a.CreatedAt.IsZero() {
 			return erasure.ErrPending
 		}
-		a.Sale.Checkouts = slices.DeleteFunc(a.Sale.Checkouts, func(id string) bool { return slices.Contains(earlier, id) })
+		a.Sale.Checkouts = slices.DeleteFunc(a.Sale.Checkouts, func(session string) bool {
+			return slices.Contains(earlier, session)
+		})
 		return nil
 	})
 	if len(earlier) >= maxOpenCheckouts {
@@ -267,6 +303,7 @@ func (s *Shop) BillingPortal(ctx context.Context, account, returnURL string) (st
 		return "", err
 	}
 	var session struct{ URL string }
-	err = s.Client.post(ctx, "/v1/billing_portal/sessions", url.Values{ownerParameter(customer): {customer}, "return_url": {returnURL}}, rand.Text(), &session)
+	params := url.Values{ownerParameter(customer): {customer}, "return_url": {returnURL}}
+	err = s.Client.post(ctx, "/v1/billing_portal/sessions", params, rand.Text(), &session)
 	return session.URL, err
 }

@@ -9,9 +9,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/caddy-tollgate/tollgate/internal/account"
-	"github.com/caddy-tollgate/tollgate/internal/account/audit"
-	"github.com/caddy-tollgate/tollgate/internal/account/billing"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
@@ -20,13 +17,6 @@ const (
 	accountMetadata = "tollgate_account"
 	creditsMetadata = "tollgate_credits"
 )
-
-// Store is what a Shop needs of a store.
-type Store interface {
-	account.Store
-	audit.Store
-	billing.Customers
-}
 
 // IsOtherCredential reports whether text is something that Stripe's dashboard shows near a
 // signing secret, and that is copied in its place.

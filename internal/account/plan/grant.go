@@ -25,7 +25,7 @@ func (s *Set) Grant(ctx context.Context, store Ledgers, g ledger.Grant) (ledger.
 		return ledger.Balance{}, err
 	}
 	acct, err := store.AccountByID(ctx, g.Account)
-	if err != nil || acct.Generation.Pending {
+	if err != nil || acct.Generation.Forbids(ctx) {
 		return ledger.Balance{}, cmp.Or(err, erasure.ErrPending)
 	}
 	g.Generation, g.LowCredits, g.At = acct.Generation, s.Of(acct).Terms.LowCredits, time.Now().UTC().Truncate(time.Millisecond)

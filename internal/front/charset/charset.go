@@ -20,7 +20,7 @@ func Decode(data []byte) (text string, guessed bool, err error) {
 	switch start := string(data[:min(len(data), 4)]); {
 	case start == "\xff\xfe\x00\x00" || start == "\x00\x00\xfe\xff":
 		from = utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM)
-	case strings.HasPrefix(start, "\xff\xfe") || strings.HasPrefix(start, "\xfe\xff") || len(start) > 1 && start[1] == 0:
+	case strings.HasPrefix(start, "\xff\xfe"), strings.HasPrefix(start, "\xfe\xff"), len(start) > 1 && start[1] == 0:
 		from = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
 	case strings.HasPrefix(start, "\x00"):
 		from = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)

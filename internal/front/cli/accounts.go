@@ -4,129 +4,139 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var accounts = table[api.Account]{
+var accounts = table[ops.Account]{
 	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER", "STRIPE SUSPENDED", "CURRENT PLAN"},
-	func(a api.Account) []string {
-		return []string{a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended), a.StripeCustomer, formatBool(a.StripeSuspended), a.CurrentPlan}
+	func(a ops.Account) []string {
+		return []string{
+			a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended),
+			a.StripeCustomer, formatBool(a.StripeSuspended), a.CurrentPlan,
+		}
 	},
 }
 
 func (c *client) accountCommands() *cobra.Command {
-	send := func(method string, change *api.AccountChange) func(*cobra.Command, []string) error {
+	update := func(change *ops.AccountChange) func(*cobra.Command, []string) error {
 		return func(cmd *cobra.Command, args []string) error {
-			return accounts.show(cmd, c, method, route("accounts", args[0]), change)
+			return accounts.show(cmd, c, ops.UpdateAccountInput{Account: args[0], Change: *change})
 		}
 	}
-	var change api.AccountChange
-	withFlags := func(cmd *cobra.Command) *cobra.Command {
-		textFlag(cmd, &change.Name, "name", "A name for people to read")
-		textFlag(cmd, &change.Plan, "plan", "A plan that the config declares")
-		boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
-		boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
-		metadataFlag(cmd, &change.Metadata)
-		cmd.Flags().Var(parsed{"int", func(text string) error {
-			if change.SpendLimit.Set = true; text == "none" {
-				return nil
-			}
-			n, err := strconv.ParseInt(text, 10, 64)
-			if change.SpendLimit.Value = &n; err != nil {
-				return errors.New("want a whole number, or none for the plan's")
-			}
-			return nil
-		}}, "spend-limit", "The most postpaid usage in a period; or none, for the plan's")
-		cmd.Flags().Var(parsed{"string", func(text string) error {
-			if change.StripeCustomer = &text; strings.Contains(text, "@") {
-				return errors.New("give the customer's ID, which starts with cus_, and not an e-mail address; " +
-					`Stripe's dashboard shows it on the customer's page, and so does "stripe customers list --email <address>"`)
-			}
-			return nil
-		}}, "stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
-		return cmd
-	}
+	var change ops.AccountChange
 	return group("accounts", "Lists, finds, changes and erases accounts",
-		c.eraseCommand(), c.dropResponsesCommand(), c.checkoutCommand(), c.billingPortalCommand(), c.portalLinkCommand(),
+		c.eraseCommand(), c.dropResponsesCommand(), c.checkoutCommand(), c.billingPortalCommand(),
+		c.portalLinkCommand(),
 		c.withCSV(command("list", "Lists the stored accounts", "accounts list",
-			func(cmd *cobra.Command, _ []string) error { return accounts.list(cmd, c, route("accounts"), nil) })),
-		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer", "accounts find acme",
-			func(cmd *cobra.Command, args []string) error {
-				return accounts.list(cmd, c, route("accounts"), url.Values{"q": args})
+			func(cmd *cobra.Command, _ []string) error {
+				return accounts.list(cmd, c, ops.ListAccountsInput{Paging: longPages})
+			})),
+		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer",
+			"accounts find acme", func(cmd *cobra.Command, args []string) error {
+				return accounts.list(cmd, c, ops.ListAccountsInput{Search: &args[0], Paging: longPages})
 			})),
 		command("get <account>", "Shows an account", "accounts get acme",
 			func(cmd *cobra.Command, args []string) error {
-				return accounts.show(cmd, c, http.MethodGet, route("accounts", args[0]), nil)
+				return accounts.show(cmd, c, ops.GetAccountInput{Account: args[0]})
 			}),
-		withFlags(command("put <account>", "Creates or replaces an account; what is not given goes back to its default",
+		accountFlags(&change, command("put <account>",
+			"Creates or replaces an account; what is not given goes back to its default",
 			`accounts put acme --name "Acme Ltd" --plan pro`, func(cmd *cobra.Command, args []string) error {
-				return c.mayCreate(cmd, args[0], func() error { return send(http.MethodPut, &change)(cmd, args) })
+				return accounts.showCreating(cmd, c, args[0], ops.PutAccountInput{Account: args[0], Change: change})
 			})),
-		withFlags(command("update <account>", "Changes what is given of an account",
-			"accounts update acme --plan pro", send(http.MethodPatch, &change))),
+		accountFlags(&change, command("update <account>", "Changes what is given of an account",
+			"accounts update acme --plan pro", update(&change))),
 		command("suspend <account>", "Makes an account's callers get 402", "accounts suspend acme",
-			send(http.MethodPatch, &api.AccountChange{Suspended: new(true)})),
+			update(&ops.AccountChange{Suspended: new(true)})),
 		command("restore <account>", "Lifts a suspension made by hand", "accounts restore acme",
-			send(http.MethodPatch, &api.AccountChange{Suspended: new(false)})),
+			update(&ops.AccountChange{Suspended: new(false)})),
 	)
+}
+
+func accountFlags(change *ops.AccountChange, cmd *cobra.Command) *cobra.Command {
+	textFlag(cmd, &change.Name, "name", "A name for people to read")
+	textFlag(cmd, &change.Plan, "plan", "A plan that the config declares")
+	boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
+	boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
+	metadataFlag(cmd, &change.Metadata)
+	cmd.Flags().Var(nullable("int", &change.SpendLimit, "none", parseSpendLimit),
+		"spend-limit", "The most postpaid usage in a period; or none, for the plan's")
+	cmd.Flags().Var(parsedInto("string", &change.StripeCustomer, parseCustomer),
+		"stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
+	return cmd
+}
+
+func parseSpendLimit(text string) (*int64, error) {
+	n, err := strconv.ParseInt(text, 10, 64)
+	if err != nil {
+		return nil, errors.New("want a whole number, or none for the plan's")
+	}
+	return &n, nil
+}
+
+func parseCustomer(text string) (*string, error) {
+	if strings.Contains(text, "@") {
+		return nil, errors.New("give the customer's ID, which starts with cus_, and not an e-mail address; " +
+			`Stripe's dashboard shows it on the customer's page, and so does "stripe customers list --email <address>"`)
+	}
+	return &text, nil
 }
 
 func (c *client) eraseCommand() *cobra.Command {
 	var force bool
-	cmd := command("delete <account>", "Erases an account and all that is stored of it, for good", "accounts delete acme",
-		func(cmd *cobra.Command, args []string) error {
-			return deletions.show(cmd, c, http.MethodDelete, route("accounts", args[0])+"?force="+strconv.FormatBool(force), nil)
+	cmd := command("delete <account>", "Erases an account and all that is stored of it, for good",
+		"accounts delete acme", func(cmd *cobra.Command, args []string) error {
+			return deletions.show(cmd, c, ops.EraseAccountInput{Account: args[0], Force: force})
 		})
 	cmd.Aliases = []string{"erase"}
-	cmd.Flags().BoolVar(&force, "force", false, "Erase it even if it has credits, debt, a subscription or open operations")
+	cmd.Flags().BoolVar(&force, "force", false,
+		"Erase it even if it has credits, debt, a subscription or open operations")
 	return cmd
 }
 
-// mayCreate runs a command that creates its account if that is new, and says if it has: a typo does that too.
-func (c *client) mayCreate(cmd *cobra.Command, account string, run func() error) error {
-	_, err := c.call(http.MethodGet, route("accounts", account), nil)
-	answer, answered := errors.AsType[failure](err) // any other error is the command's to report
-	if err := run(); err != nil {
+// showCreating is show for an operation that creates its account if the account
+// is new. It says when that has happened, since a typo creates an account too.
+func (t table[T]) showCreating(cmd *cobra.Command, c *client, account string, input any) error {
+	_, err := c.call(ops.GetAccountInput{Account: account})
+	answer, answered := errors.AsType[failure](err) // any other error is the operation's to report
+	if err := t.show(cmd, c, input); err != nil {
 		return err
 	}
 	if answered && answer.details().Status == http.StatusNotFound {
-		note(cmd, fmt.Sprintf(`created the account %q; if you meant one that exists, "accounts list" shows them`, account))
+		note(cmd, fmt.Sprintf(`created the account %q; if you meant one that exists, "accounts list" shows them`,
+			account))
 	}
 	return nil
 }
 
-var invoices = table[api.Invoice]{
+var invoices = table[ops.Invoice]{
 	[]string{"ID", "STATUS", "DUE", "SOURCE"},
-	func(inv api.Invoice) []string {
+	func(inv ops.Invoice) []string {
 		return []string{inv.ID, inv.Status, formatTime(inv.DueAt), inv.Source}
 	},
 }
 
 func (c *client) invoiceCommands() *cobra.Command {
-	var change api.InvoiceChange
+	var change ops.InvoiceChange
 	put := command("put <account> <invoice>", "Records an invoice, or its new status",
 		"invoices put acme 2030-001 --status open --due-at 2030-01-31",
 		func(cmd *cobra.Command, args []string) error {
-			return c.mayCreate(cmd, args[0], func() error {
-				return invoices.show(cmd, c, http.MethodPut, route("accounts", args[0], "invoices", args[1]), change)
-			})
+			input := ops.PutInvoiceInput{Account: args[0], Invoice: args[1], Change: change}
+			return invoices.showCreating(cmd, c, args[0], input)
 		})
 	put.Flags().StringVar(&change.Status, "status", "", "open, paid, void or uncollectible")
-	put.Flags().Var(parsed{"time", func(text string) (err error) {
-		change.DueAt, err = api.ParseTime(text)
-		return err
-	}}, "due-at", "When it is due: a date, or an RFC 3339 time")
+	put.Flags().Var(parsedInto("time", &change.DueAt, ops.ParseTime),
+		"due-at", "When it is due: a date, or an RFC 3339 time")
 
 	return group("invoices", "Lists and records an account's invoices", put,
 		c.withCSV(command("list <account>", "Lists an account's invoices", "invoices list acme",
 			func(cmd *cobra.Command, args []string) error {
-				return invoices.list(cmd, c, route("accounts", args[0], "invoices"), nil)
+				return invoices.list(cmd, c, ops.ListInvoicesInput{Account: args[0], Paging: longPages})
 			})),
 	)
 }

@@ -3,54 +3,56 @@ package cli
 import (
 	"fmt"
 	"maps"
-	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/abuse/feed"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var blocks = table[api.Block]{
+var blocks = table[ops.Block]{
 	[]string{"ID", "KIND", "VALUE", "SOFT", "EXPIRES"},
-	func(b api.Block) []string {
+	func(b ops.Block) []string {
 		return []string{b.ID, b.Kind, b.Value, formatBool(b.Soft), formatTime(b.ExpiresAt)}
 	},
 }
 
-var additions = table[api.Added]{[]string{"ADDED"}, func(a api.Added) []string { return []string{strconv.Itoa(a.Added)} }}
+var additions = table[ops.Added]{[]string{"ADDED"}, func(a ops.Added) []string { return numbers(a.Added) }}
 
 func (c *client) blockCommands() *cobra.Command {
-	var block api.NewBlock
+	var block ops.NewBlock
 	withFlags := func(cmd *cobra.Command) *cobra.Command {
 		cmd.Flags().StringVar(&block.Kind, "kind", "ip", "ip, agent or user")
 		ttlFlag(cmd, &block.TTL, "How long it lasts (default: until it is deleted)")
 		return cmd
 	}
 	var includePrivate bool
-	importList := withFlags(command("import [file]", "Blocks what a file lists, or standard input", "blocks import drop.txt --ttl 2d",
-		func(cmd *cobra.Command, args []string) error {
+	importList := withFlags(command("import [file]", "Blocks what a file lists, or standard input",
+		"blocks import drop.txt --ttl 2d", func(cmd *cobra.Command, args []string) error {
 			return c.importBlocks(cmd, fileArg(args), block, includePrivate)
 		}))
-	importList.Flags().BoolVar(&includePrivate, "include-private", false, "Also block ranges that cover all of loopback or of a private block, such as 10.0.0.0/8")
-	return group("blocks", "Lists, adds and lifts blocks",
-		command("list", "Lists the blocks, soft ones too", "blocks list",
-			func(cmd *cobra.Command, _ []string) error { return blocks.list(cmd, c, route("blocks"), nil) }),
-		withFlags(command("add <value>", "Blocks an address or range, an agent or a user", "blocks add 203.0.113.0/24 --ttl 7d",
-			func(cmd *cobra.Command, args []string) error {
+	importList.Flags().BoolVar(&includePrivate, "include-private", false,
+		"Also block ranges that cover all of loopback or of a private block, such as 10.0.0.0/8")
+	return group("blocks", "Lists, adds and lifts blocks", importList,
+		command("list", "Lists the blocks, soft ones too", "blocks list", func(cmd *cobra.Command, _ []string) error {
+			return blocks.list(cmd, c, ops.ListBlocksInput{Paging: longPages})
+		}),
+		withFlags(command("add <value>", "Blocks an address or range, an agent or a user",
+			"blocks add 203.0.113.0/24 --ttl 7d", func(cmd *cobra.Command, args []string) error {
 				block.Value = args[0]
-				return blocks.show(cmd, c, http.MethodPost, route("blocks"), block)
+				return blocks.show(cmd, c, ops.AddBlocksInput{NewBlock: block})
 			})),
-		importList,
-		command("delete <block-id>", "Lifts a block", "blocks delete blk_aXA6MjAzLjAuMTEzLjc", c.deleteOne("blocks")),
+		command("delete <block-id>", "Lifts a block", "blocks delete blk_aXA6MjAzLjAuMTEzLjc",
+			func(cmd *cobra.Command, args []string) error {
+				return deletions.show(cmd, c, ops.LiftBlockInput{ID: args[0]})
+			}),
 	)
 }
 
-func (c *client) importBlocks(cmd *cobra.Command, file string, block api.NewBlock, includePrivate bool) error {
+func (c *client) importBlocks(cmd *cobra.Command, file string, block ops.NewBlock, includePrivate bool) error {
 	text, err := readText(cmd, file)
 	if err != nil {
 		return err
@@ -64,16 +66,16 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block api.NewBloc
 		values, list.Private = append(values, list.Private...), nil
 	}
 	reportOnFeed(cmd, list)
-	var total api.Added
-	meter := newMeter(cmd, "Importing")
-	for block.Values = range slices.Chunk(values, api.MaxBlockValues) {
-		if _, err := c.call(http.MethodPost, route("blocks"), block); err != nil {
+	var total ops.Added
+	progress := newProgressLine(cmd, "Importing")
+	for block.Values = range slices.Chunk(values, ops.MaxBlockValues) {
+		if _, err := c.call(ops.AddBlocksInput{NewBlock: block}); err != nil {
 			return fmt.Errorf("after %d blocks: %w", total.Added, err)
 		}
 		total.Added += len(block.Values)
-		meter.show(total.Added, len(values))
+		progress.show(total.Added, len(values))
 	}
-	meter.clear()
+	progress.clear()
 	return additions.printValue(cmd, c, total)
 }
 
@@ -81,11 +83,13 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block api.NewBloc
 func reportOnFeed(cmd *cobra.Command, list feed.List) {
 	const named = 10
 	if n := len(list.Private); n > 0 {
-		warn(cmd, fmt.Sprintf("left out %d ranges that cover all of loopback or of a private block, where your own load balancer may be (%s); "+
-			"--include-private imports them too", n, strings.Join(list.Private[:min(n, named)], ", ")))
+		warn(cmd, fmt.Sprintf("left out %d ranges that cover all of loopback or of a private block, "+
+			"where your own load balancer may be (%s); --include-private imports them too",
+			n, strings.Join(list.Private[:min(n, named)], ", ")))
 	}
 	if list.Exceptions > 0 {
-		warn(cmd, fmt.Sprintf("lines that allow an address, and are not imported: %d; api_guard's allow_ip exempts one", list.Exceptions))
+		warn(cmd, fmt.Sprintf("lines that allow an address, and are not imported: %d; api_guard's allow_ip exempts one",
+			list.Exceptions))
 	}
 }
 
@@ -96,7 +100,7 @@ var shadowEvents = table[abuse.ShadowEvent]{
 	},
 }
 
-func shadowRows(s api.Shadow) [][]string {
+func shadowRows(s ops.Shadow) [][]string {
 	rows := [][]string{{"SHADOW MODE", formatBool(s.Enabled)}, {"RULE", "LAST 24 HOURS"}}
 	for _, rule := range slices.Sorted(maps.Keys(s.Counts)) {
 		rows = append(rows, []string{rule, formatInt(s.Counts[rule])})
@@ -105,18 +109,18 @@ func shadowRows(s api.Shadow) [][]string {
 }
 
 func (c *client) shadowCommands() *cobra.Command {
-	send := func(method string, body any) func(*cobra.Command, []string) error {
-		return func(cmd *cobra.Command, _ []string) error {
-			return showRows(cmd, c, method, route("shadow"), body, shadowRows)
-		}
+	show := func(input any) func(*cobra.Command, []string) error {
+		return func(cmd *cobra.Command, _ []string) error { return showRows(cmd, c, input, shadowRows) }
 	}
 	return group("shadow", "Switches shadow mode, and shows what it has let through",
-		command("status", "Shows the switch, and counts by rule", "shadow status", send(http.MethodGet, nil)),
-		command("on", "Makes the guards and limits only record what they would do", "shadow on", send(http.MethodPut, api.ShadowChange{Enabled: new(true)})),
-		command("off", "Makes them act again", "shadow off", send(http.MethodPut, api.ShadowChange{Enabled: new(false)})),
+		command("status", "Shows the switch, and counts by rule", "shadow status", show(ops.GetShadowInput{})),
+		command("on", "Makes the guards and limits only record what they would do", "shadow on",
+			show(ops.SwitchShadowInput{ShadowChange: ops.ShadowChange{Enabled: new(true)}})),
+		command("off", "Makes them act again", "shadow off",
+			show(ops.SwitchShadowInput{ShadowChange: ops.ShadowChange{Enabled: new(false)}})),
 		command("events", "Lists the latest requests that it let through", "shadow events",
 			func(cmd *cobra.Command, _ []string) error {
-				return shadowEvents.list(cmd, c, route("shadow", "events"), nil)
+				return shadowEvents.list(cmd, c, ops.ListShadowEventsInput{Paging: longPages})
 			}),
 	)
 }

@@ -1,4 +1,4 @@
-// Package cli holds the `caddy tollgate` commands, which call the admin API.
+// Package cli holds the `caddy tollgate` commands, which call the operations through the admin API.
 package cli
 
 import (
@@ -8,12 +8,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -38,9 +38,11 @@ type client struct {
 func AddCommands(root *cobra.Command, send Send) {
 	c := &client{send: send}
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
-	asGroup(root, c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(), c.summaryCommand(), c.stripeCommands(),
-		c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(), c.refusalsCommand(), c.auditCommand(),
-		c.blockCommands(), c.shadowCommands(), c.eventCommands(), c.consoleLinkCommand(), c.healthCommand(), c.exportCommand(), c.importCommand())
+	asGroup(root,
+		c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(), c.summaryCommand(),
+		c.stripeCommands(), c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(),
+		c.refusalsCommand(), c.auditCommand(), c.blockCommands(), c.shadowCommands(), c.eventCommands(),
+		c.consoleLinkCommand(), c.healthCommand(), c.exportCommand(), c.importCommand())
 }
 
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
@@ -71,23 +73,23 @@ func command(use, short, example string, run func(cmd *cobra.Command, args []str
 	}
 }
 
-// call sends body, unless it is nil, as JSON, and returns the answer.
-func (c *client) call(method, path string, body any) ([]byte, error) {
-	var content io.Reader
-	if body != nil {
-		encoded, err := json.Marshal(body)
-		if err != nil {
-			return nil, err
-		}
-		content = bytes.NewReader(encoded)
+// call carries out the operation that takes an input, and returns the operation's answer in JSON.
+func (c *client) call(input any) ([]byte, error) {
+	request, err := api.NewRequest(input)
+	if err != nil {
+		return nil, err
 	}
+	return c.exchangeInTime(request)
+}
+
+func (c *client) exchangeInTime(request api.Request) ([]byte, error) {
 	type result struct {
 		answer []byte
 		err    error
 	}
 	done := make(chan result, 1)
 	go func() {
-		answer, err := c.exchange(method, path, content)
+		answer, err := c.exchange(request)
 		done <- result{answer, err}
 	}()
 	select {
@@ -98,8 +100,8 @@ func (c *client) call(method, path string, body any) ([]byte, error) {
 	}
 }
 
-func (c *client) exchange(method, path string, body io.Reader) ([]byte, error) {
-	resp, err := c.send(method, path, body)
+func (c *client) exchange(request api.Request) ([]byte, error) {
+	resp, err := c.send(request.Method, request.Target(), request.Body)
 	if err != nil {
 		return nil, explain(err)
 	}
@@ -111,7 +113,7 @@ func (c *client) exchange(method, path string, body io.Reader) ([]byte, error) {
 type failure []byte
 
 func (f failure) details() (refusal problem.Details) {
-	_ = json.Unmarshal(f, &refusal) // an answer of Caddy's own has none
+	_ = json.Unmarshal(f, &refusal) // an answer of Caddy's own has no details
 	return refusal
 }
 
@@ -128,14 +130,4 @@ func explain(err error) error {
 		return fmt.Errorf("%w (is Caddy running? --address or CADDY_ADMIN names its admin endpoint)", err)
 	}
 	return err
-}
-
-// route joins path segments, each of which may be any text.
-func route(segments ...string) string {
-	var path strings.Builder
-	for _, segment := range segments {
-		// Dots too, or an ID of ".." would be resolved away.
-		path.WriteString("/" + strings.ReplaceAll(url.PathEscape(segment), ".", "%2E"))
-	}
-	return path.String()
 }

@@ -22,7 +22,8 @@ func (c *client) withCSV(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// printCSV prints a table's lines. With heading, the first has the columns, which are named as JSON's fields are.
+// printCSV prints a table's lines. With heading, the first line has the columns,
+// which are named as JSON's fields are.
 func printCSV(out io.Writer, heading bool, lines [][]string) error {
 	rows := make([][]string, len(lines))
 	for i, line := range lines {

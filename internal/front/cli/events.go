@@ -1,44 +1,24 @@
 package cli
 
 import (
-	"encoding/json"
-	"net/http"
-	"strconv"
-
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var deadLetters = table[api.DeadLetter]{
+var deadLetters = table[ops.DeadLetter]{
 	[]string{"SINK", "ID", "TYPE", "ACCOUNT", "TIME", "REASON"},
-	func(d api.DeadLetter) []string {
+	func(d ops.DeadLetter) []string {
 		return []string{d.Sink, d.Event.ID, d.Event.Type, d.Event.Subject, formatTime(&d.Event.Time), d.Reason}
 	},
 }
 
-var redrives = table[api.Redriven]{
+var redrives = table[ops.Redriven]{
 	[]string{"REDRIVEN"},
-	func(r api.Redriven) []string { return []string{strconv.Itoa(r.Redriven)} },
+	func(r ops.Redriven) []string { return numbers(r.Redriven) },
 }
 
-// showRows prints the answer to a call as the lines that rows makes of it.
-func showRows[T any](cmd *cobra.Command, c *client, method, path string, body any, rows func(T) [][]string) error {
-	answer, err := c.call(method, path, body)
-	if err != nil {
-		return err
-	}
-	if c.asJSON {
-		return printJSON(cmd.OutOrStdout(), answer)
-	}
-	var v T
-	if err := json.Unmarshal(answer, &v); err != nil {
-		return err
-	}
-	return printLines(cmd.OutOrStdout(), rows(v))
-}
-
-func backlogRows(events api.Events) [][]string {
+func backlogRows(events ops.Events) [][]string {
 	rows := [][]string{{"SINK", "PENDING", "OLDEST", "DEAD"}}
 	for _, s := range events.Sinks {
 		rows = append(rows, []string{s.Name, formatInt(s.Pending), s.OldestAge.String(), formatInt(s.Dead)})
@@ -47,19 +27,19 @@ func backlogRows(events api.Events) [][]string {
 }
 
 func (c *client) eventCommands() *cobra.Command {
-	var choice api.Redrive
-	redrive := command("redrive", "Sends dead letters again", "events redrive --sink webhook", func(cmd *cobra.Command, _ []string) error {
-		return redrives.show(cmd, c, http.MethodPost, route("events", "redrive"), choice)
-	})
-	redrive.Flags().StringVar(&choice.Sink, "sink", "", "Only this sink's")
-	redrive.Flags().StringVar(&choice.ID, "id", "", "Only the event with this ID")
+	var input ops.RedriveEventsInput
+	redrive := command("redrive", "Sends dead letters again", "events redrive --sink webhook",
+		func(cmd *cobra.Command, _ []string) error { return redrives.show(cmd, c, input) })
+	redrive.Flags().StringVar(&input.Sink, "sink", "", "Only this sink's")
+	redrive.Flags().StringVar(&input.ID, "id", "", "Only the event with this ID")
 
 	return group("events", "Shows the outbox, and redrives dead letters", redrive,
 		command("status", "Shows each sink's backlog", "events status", func(cmd *cobra.Command, _ []string) error {
-			return showRows(cmd, c, http.MethodGet, route("events"), nil, backlogRows)
+			return showRows(cmd, c, ops.GetEventsInput{}, backlogRows)
 		}),
-		command("dead", "Lists the events that a sink has rejected for good", "events dead", func(cmd *cobra.Command, _ []string) error {
-			return deadLetters.list(cmd, c, route("events", "dead"), nil)
-		}),
+		command("dead", "Lists the events that a sink has rejected for good", "events dead",
+			func(cmd *cobra.Command, _ []string) error {
+				return deadLetters.list(cmd, c, ops.ListDeadLettersInput{Paging: longPages})
+			}),
 	)
 }

@@ -8,11 +8,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-// parsed is a flag that calls a function with each value that it is given. What
-// it sets stays nil otherwise, so a change names only the flags that were used.
+// parsed is a flag that calls a function with each value that it is given. What the
+// function sets stays nil otherwise, so a change names only the flags that were used.
 type parsed struct {
 	kind string
 	set  func(string) error
@@ -22,31 +22,50 @@ func (p parsed) Set(text string) error { return p.set(text) }
 func (p parsed) Type() string          { return p.kind }
 func (parsed) String() string          { return "" }
 
+// parsedInto returns a flag that sets dst to what parse makes of the flag's value.
+func parsedInto[T any](kind string, dst *T, parse func(string) (T, error)) parsed {
+	return parsed{kind, func(text string) (err error) {
+		*dst, err = parse(text)
+		return err
+	}}
+}
+
+// optional returns a parser that gives a pointer to the value.
+func optional[T any](parse func(string) (T, error)) func(string) (*T, error) {
+	return func(text string) (*T, error) {
+		value, err := parse(text)
+		return &value, err
+	}
+}
+
+// nullable is parsedInto for a field that a word, such as none, clears.
+func nullable[T any](kind string, dst *ops.Nullable[T], clearWord string, parse func(string) (T, error)) parsed {
+	return parsed{kind, func(text string) (err error) {
+		dst.Set = true
+		if text != clearWord {
+			dst.Value, err = parse(text)
+		}
+		return err
+	}}
+}
+
 func textFlag(cmd *cobra.Command, dst **string, name, usage string) {
-	cmd.Flags().Var(parsed{"string", func(text string) error {
-		*dst = &text
-		return nil
-	}}, name, usage)
+	cmd.Flags().Var(parsedInto("string", dst, func(text string) (*string, error) { return &text, nil }), name, usage)
 }
 
 func boolFlag(cmd *cobra.Command, dst **bool, name, usage string) {
-	cmd.Flags().VarPF(parsed{"bool", func(text string) error {
-		b, err := strconv.ParseBool(text)
-		*dst = &b
-		return err
-	}}, name, "", usage).NoOptDefVal = "true"
+	flag := cmd.Flags().VarPF(parsedInto("bool", dst, optional(strconv.ParseBool)), name, "", usage)
+	flag.NoOptDefVal = "true"
 }
 
-func durationFlag(cmd *cobra.Command, dst *api.Duration, name, usage string) {
-	cmd.Flags().Var(parsed{"duration", func(text string) (err error) {
-		*dst, err = api.ParseDuration(text)
-		return err
-	}}, name, usage)
+func ttlFlag(cmd *cobra.Command, dst **ops.Duration, usage string) {
+	cmd.Flags().Var(parsedInto("duration", dst, optional(ops.ParseDuration)), "ttl", usage)
 }
 
 func (c *client) mostFlag(cmd *cobra.Command, name, usage string) {
 	cmd.Flags().Var(parsed{"int", func(text string) (err error) {
-		if c.most, err = strconv.Atoi(text); err != nil || c.most < 1 {
+		c.most, err = strconv.Atoi(text)
+		if err != nil || c.most < 1 {
 			return errors.New("want a whole number above zero")
 		}
 		return nil
@@ -59,22 +78,23 @@ func splitList(text string) []string {
 
 // listFlag takes values that are separated by commas, or the word any for no list. An empty value is
 // refused, since a variable that is not set would lift a restriction.
-func listFlag(cmd *cobra.Command, dst *api.Nullable[[]string], name, usage string) {
+func listFlag(cmd *cobra.Command, dst *ops.Nullable[[]string], name, usage string) {
 	cmd.Flags().Var(parsed{"list", func(text string) error {
 		if len(splitList(text)) == 0 {
 			return errors.New("it is empty; to lift the restriction, give: any")
 		}
-		if dst.Set = true; text != "any" {
+		dst.Set = true
+		if text != "any" {
 			dst.Value = append(dst.Value, splitList(text)...)
 		}
 		return nil
 	}}, name, usage+", separated by commas; or any")
 }
 
-func metadataFlag(cmd *cobra.Command, dst *api.Nullable[account.Metadata]) {
+func metadataFlag(cmd *cobra.Command, dst *ops.Nullable[account.Metadata]) {
 	cmd.Flags().Var(parsed{"name=text", func(text string) error {
 		if !dst.Set {
-			dst.Set, dst.Value = true, make(account.Metadata)
+			*dst = ops.Given(make(account.Metadata))
 		}
 		if name, value, ok := strings.Cut(text, "="); ok {
 			dst.Value[name] = value
@@ -82,5 +102,6 @@ func metadataFlag(cmd *cobra.Command, dst *api.Nullable[account.Metadata]) {
 			return errors.New("want a name and a text such as tier=gold, or none")
 		}
 		return nil
-	}}, "metadata", "A text for the upstream, such as tier=gold, repeated for more; or none. It replaces all that there were")
+	}}, "metadata", "A text for the upstream, such as tier=gold, repeated for more; or none. "+
+		"It replaces all that there were")
 }

@@ -4,17 +4,16 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var healthTable = table[api.Health]{
+var healthTable = table[ops.Health]{
 	[]string{"STATUS", "STORE", "UNSETTLED", "PENDING EVENTS", "OLDEST", "DEAD LETTERS"},
-	func(h api.Health) []string {
+	func(h ops.Health) []string {
 		row := []string{h.Status, h.Store, strconv.Itoa(h.Unsettled)}
 		if h.Events == nil {
 			return append(row, "", "", "")
@@ -24,28 +23,30 @@ var healthTable = table[api.Health]{
 }
 
 func (c *client) healthCommand() *cobra.Command {
-	return command("health", "Tries the store, and fails if it is out or full", "health", func(cmd *cobra.Command, _ []string) error {
-		answer, err := c.call(http.MethodGet, route("health"), nil)
-		if body, ok := errors.AsType[failure](err); ok {
-			answer = body
-		}
-		var health api.Health
-		if json.Unmarshal(answer, &health) != nil || health.Store == "" {
-			return errors.Join(errors.New("could not get the store's health"), err)
-		}
-		if err := healthTable.printOne(cmd, c, answer); err != nil {
-			return err
-		}
-		if u := health.Unreported; u != nil && u.Reports > 0 && !c.asJSON {
-			note(cmd, fmt.Sprintf("usage of %d waits for Stripe, and the oldest is %s old", u.Amount, u.OldestAge))
-		}
-		if !c.asJSON {
-			noteHolders(cmd, health.Room.Largest)
-		}
-		warn(cmd, health.Warnings...)
-		if health.Error != "" {
-			return errors.New(printable(health.Error))
-		}
-		return nil
-	})
+	return command("health", "Tries the store, and fails if it is out or full", "health", c.showHealth)
+}
+
+func (c *client) showHealth(cmd *cobra.Command, _ []string) error {
+	answer, err := c.call(ops.GetHealthInput{})
+	if body, ok := errors.AsType[failure](err); ok {
+		answer = body
+	}
+	var health ops.Health
+	if json.Unmarshal(answer, &health) != nil || health.Store == "" {
+		return errors.Join(errors.New("could not get the store's health"), err)
+	}
+	if err := healthTable.printOne(cmd, c, answer); err != nil {
+		return err
+	}
+	if u := health.Unreported; u != nil && u.Reports > 0 && !c.asJSON {
+		note(cmd, fmt.Sprintf("usage of %d waits for Stripe, and the oldest is %s old", u.Amount, u.OldestAge))
+	}
+	if !c.asJSON {
+		noteHolders(cmd, health.Room.Largest)
+	}
+	warn(cmd, health.Warnings...)
+	if health.Error != "" {
+		return errors.New(printable(health.Error))
+	}
+	return nil
 }

@@ -35,7 +35,8 @@ func readText(cmd *cobra.Command, name string) (string, error) {
 	}
 	text, guessed, err := charset.Decode(data)
 	if guessed {
-		fmt.Fprintln(cmd.ErrOrStderr(), "The file is not UTF-8, so it was read as Windows-1252. If it is in another code page, save it as UTF-8.")
+		fmt.Fprintln(cmd.ErrOrStderr(), "The file is not UTF-8, so it was read as Windows-1252. "+
+			"If it is in another code page, save it as UTF-8.")
 	}
 	return text, err
 }

@@ -15,12 +15,12 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/keyfile"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var keyImports = table[api.KeysImported]{
+var keyImports = table[ops.KeysImported]{
 	[]string{"ADDED", "REVOKED", "UNCHANGED", "DRY RUN"},
-	func(k api.KeysImported) []string {
+	func(k ops.KeysImported) []string {
 		return append(numbers(k.Added, k.Revoked, k.Unchanged), formatBool(k.DryRun))
 	},
 }
@@ -31,12 +31,13 @@ func (c *client) importKeysCommand() *cobra.Command {
 	cmd := command("import [file]", "Brings in keys from a file, or from standard input",
 		"keys import keys.csv --dry-run", func(cmd *cobra.Command, args []string) error {
 			answer, err := c.importKeys(cmd, fileArg(args), options, dryRun)
-			var imported api.KeysImported
+			var imported ops.KeysImported
 			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
 				return err
 			}
 			if imported.Differing > 0 {
-				warn(cmd, fmt.Sprintf(`keys that keep other scopes or another expiry than their rows have: %d; "keys update" changes one`, imported.Differing))
+				warn(cmd, fmt.Sprintf("keys that keep other scopes or another expiry than their rows have: %d; "+
+					`"keys update" changes one`, imported.Differing))
 			}
 			if imported.NewAccounts > 0 {
 				note(cmd, fmt.Sprintf("accounts that are new, and that this import creates: %d", imported.NewAccounts))
@@ -57,14 +58,17 @@ revoked if its row is not active.`
 	flags.StringVar(&options.Account, "account", "", "The account of a row that names none")
 	flags.StringVar(&options.Type, "type", "", "secret or publishable, for a row that does not say")
 	flags.StringVar(&options.Environment, "environment", "", "live or sandbox, for a row that does not say")
-	flags.StringArrayVar(&options.Columns, "column", nil, "Read one of our columns from one of the file's, as in `ours=theirs`, with dots for a nested field")
-	flags.StringSliceVar(&options.Ignore, "ignore", nil, "The `columns` that are not to be read, whatever they look like")
-	flags.StringSliceVar(&options.ActiveWhen, "active-when", nil, "The only `values` of a status column that make a key active")
+	flags.StringArrayVar(&options.Columns, "column", nil,
+		"Read one of our columns from one of the file's, as in `ours=theirs`, with dots for a nested field")
+	flags.StringSliceVar(&options.Ignore, "ignore", nil,
+		"The `columns` that are not to be read, whatever they look like")
+	flags.StringSliceVar(&options.ActiveWhen, "active-when", nil,
+		"The only `values` of a status column that make a key active")
 	return cmd
 }
 
 // importKeys sends a file's keys as it reads them. At a bad row it breaks the request
-// off, and Caddy writes nothing until it has seen the end of one.
+// off, and Caddy writes nothing until it has seen the request's end.
 func (c *client) importKeys(cmd *cobra.Command, file string, options keyfile.Options, dryRun bool) ([]byte, error) {
 	text, err := readText(cmd, file)
 	if err != nil {
@@ -77,7 +81,7 @@ func (c *client) importKeys(cmd *cobra.Command, file string, options keyfile.Opt
 		read <- err
 		rows.CloseWithError(err)
 	}()
-	answer, err := c.upload(cmd, route("keys", "import")+"?dry_run="+strconv.FormatBool(dryRun), body)
+	answer, err := c.upload(cmd, ops.ImportKeysInput{DryRun: dryRun, Rows: body})
 	body.Close()
 	if bad := <-read; bad != nil && !errors.Is(bad, io.ErrClosedPipe) {
 		return nil, fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(bad.Error(), "\n", "; ")))
@@ -88,14 +92,16 @@ func (c *client) importKeys(cmd *cobra.Command, file string, options keyfile.Opt
 // writeKeyRows writes a file's keys as the admin API takes them, with only their hashes.
 func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, options keyfile.Options) error {
 	body := bufio.NewWriterSize(w, 64<<10)
-	rows, lines, count, meter := json.NewEncoder(body), strings.Count(text, "\n"), 0, newMeter(cmd, "Reading")
-	scopeless, unusable, now := 0, 0, time.Now()
+	rows, progress := json.NewEncoder(body), newProgressLine(cmd, "Reading")
+	lines, now := strings.Count(text, "\n"), time.Now()
+	var count, scopeless, unusable int
 	report, err := keyfile.Read(text, options, func(row keyfile.Row) error {
-		if count++; count > api.MaxKeyRows {
-			return errors.New("one import takes up to " + strconv.Itoa(api.MaxKeyRows) + " keys: split the file")
+		count++
+		if count > ops.MaxKeyRows {
+			return errors.New("one import takes up to " + strconv.Itoa(ops.MaxKeyRows) + " keys: split the file")
 		}
-		meter.show(row.Line, max(lines, row.Line))
-		sent := api.KeyRow{
+		progress.show(row.Line, max(lines, row.Line))
+		sent := ops.KeyRow{
 			KeyHash: row.Hash, Account: row.Account, Name: row.Name, Type: row.Type, Environment: row.Environment,
 			Scopes: row.Scopes, Active: &row.Active, Line: row.Line,
 		}
@@ -109,7 +115,7 @@ func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, options keyfile.
 		}
 		return rows.Encode(sent)
 	})
-	meter.clear()
+	progress.clear()
 	if len(report.Ignored) > 0 {
 		warn(cmd, "these columns are ignored: "+strings.Join(report.Ignored, ", "))
 	}
@@ -122,12 +128,15 @@ func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, options keyfile.
 // reportOnKeys tells of each way in which an imported key could be refused, or allowed too much.
 func reportOnKeys(cmd *cobra.Command, report keyfile.Report, scopeless, unusable int) {
 	if report.LikeHashes > 0 {
-		warn(cmd, fmt.Sprintf("keys that look like hashes, and are taken for keys: %[1]d; if they are hashes, their owners get 401, "+
-			"so import with --column key_hash=%[2]s, and revoke what was added without it; if they are keys, --column key=%[2]s says so", report.LikeHashes, report.KeyColumn))
+		warn(cmd, fmt.Sprintf("keys that look like hashes, and are taken for keys: %[1]d; "+
+			"if they are hashes, their owners get 401, so import with --column key_hash=%[2]s, "+
+			"and revoke what was added without it; if they are keys, --column key=%[2]s says so",
+			report.LikeHashes, report.KeyColumn))
 	}
 	if report.SharedNames > 0 {
-		warn(cmd, fmt.Sprintf("keys that have an earlier key's name, and so share its account: %d; if they are different customers', "+
-			"name a column that tells them apart, as in --column account=id", report.SharedNames))
+		warn(cmd, fmt.Sprintf("keys that have an earlier key's name, and so share its account: %d; "+
+			"if they are different customers', name a column that tells them apart, as in --column account=id",
+			report.SharedNames))
 	}
 	if scopeless > 0 {
 		warn(cmd, fmt.Sprintf("secret keys that name no scopes, and get default_scopes, or else all: %d", scopeless))

@@ -1,30 +1,34 @@
 package cli
 
 import (
-	"net/http"
-
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var links = table[api.Link]{[]string{"URL", "EXPIRES"}, func(l api.Link) []string { return []string{l.URL, formatTime(&l.ExpiresAt)} }}
+var links = table[ops.Link]{
+	[]string{"URL", "EXPIRES"},
+	func(l ops.Link) []string { return []string{l.URL, formatTime(&l.ExpiresAt)} },
+}
 
-func (c *client) linkCommand(use, short, example string, path func(args []string) string) *cobra.Command {
-	var body api.NewLink
-	cmd := command(use, short, example, func(cmd *cobra.Command, args []string) error {
-		return links.show(cmd, c, http.MethodPost, path(args), body)
-	})
-	cmd.Flags().StringVar(&body.Subject, "subject", "", "Who is to use it, for the audit")
+func linkFlags(link *ops.NewLink, cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().StringVar(&link.Subject, "subject", "", "Who is to use it, for the audit")
 	return cmd
 }
 
 func (c *client) portalLinkCommand() *cobra.Command {
-	return c.linkCommand("portal-link <account>", "Makes a link that signs one person in to an account's portal", "accounts portal-link acme",
-		func(args []string) string { return route("accounts", args[0], "portal_link") })
+	var link ops.NewLink
+	return linkFlags(&link, command("portal-link <account>",
+		"Makes a link that signs one person in to an account's portal",
+		"accounts portal-link acme", func(cmd *cobra.Command, args []string) error {
+			return links.show(cmd, c, ops.CreatePortalLinkInput{Account: args[0], NewLink: link})
+		}))
 }
 
 func (c *client) consoleLinkCommand() *cobra.Command {
-	return c.linkCommand("console-link", "Makes a link that signs one person in to the console", "console-link --subject support",
-		func([]string) string { return route("console_link") })
+	var link ops.NewLink
+	return linkFlags(&link, command("console-link", "Makes a link that signs one person in to the console",
+		"console-link --subject support", func(cmd *cobra.Command, _ []string) error {
+			return links.show(cmd, c, ops.CreateConsoleLinkInput{NewLink: link})
+		}))
 }

@@ -2,11 +2,10 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
-	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -15,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
@@ -24,13 +24,29 @@ type table[T any] struct {
 	row     func(T) []string
 }
 
-// show makes a call that answers with one T, and prints it.
-func (t table[T]) show(cmd *cobra.Command, c *client, method, path string, body any) error {
-	answer, err := c.call(method, path, body)
+// show calls an operation that answers with one T, and prints the answer.
+func (t table[T]) show(cmd *cobra.Command, c *client, input any) error {
+	answer, err := c.call(input)
 	if err != nil {
 		return err
 	}
 	return t.printOne(cmd, c, answer)
+}
+
+// showRows prints an operation's answer as the lines that rows makes of it.
+func showRows[T any](cmd *cobra.Command, c *client, input any, rows func(T) [][]string) error {
+	answer, err := c.call(input)
+	if err != nil {
+		return err
+	}
+	if c.asJSON {
+		return printJSON(cmd.OutOrStdout(), answer)
+	}
+	var v T
+	if err := json.Unmarshal(answer, &v); err != nil {
+		return err
+	}
+	return printLines(cmd.OutOrStdout(), rows(v))
 }
 
 func (t table[T]) printOne(cmd *cobra.Command, c *client, answer []byte) error {
@@ -56,19 +72,23 @@ func warn(cmd *cobra.Command, warnings ...string) {
 
 func note(cmd *cobra.Command, text string) { fmt.Fprintln(cmd.ErrOrStderr(), "Note:", printable(text)) }
 
-// showAll makes a call that answers with a list of T, and prints it.
-func (t table[T]) showAll(cmd *cobra.Command, c *client, method, path string, query url.Values) error {
+// longPages asks for a list in as few calls as can be.
+var longPages = ops.Paging{Limit: ops.MaxPageSize}
+
+// list calls an operation that answers with a list of T, and prints every page. Pages
+// are printed as they come, so that a list of any length fits in memory.
+func (t table[T]) list(cmd *cobra.Command, c *client, input any) error {
+	request, err := api.NewRequest(input)
+	if err != nil {
+		return err
+	}
 	out, count := cmd.OutOrStdout(), 0
 	for first := true; ; first = false {
-		answer, err := c.call(method, path+"?"+query.Encode(), nil)
-		if err != nil {
+		answer, err := c.exchangeInTime(request)
+		var page ops.Page[json.RawMessage]
+		if err := cmp.Or(err, json.Unmarshal(answer, &page)); err != nil {
 			return err
 		}
-		var page api.Page[json.RawMessage]
-		if err := json.Unmarshal(answer, &page); err != nil {
-			return err
-		}
-		// Pages are printed as they come, so that a list of any length fits in memory.
 		if c.most > 0 && count+len(page.Items) >= c.most {
 			page.Items, page.Next = page.Items[:c.most-count], ""
 		}
@@ -81,17 +101,8 @@ func (t table[T]) showAll(cmd *cobra.Command, c *client, method, path string, qu
 			return err
 		}
 		count += len(page.Items)
-		query.Set("cursor", page.Next)
+		request.Query.Set("cursor", page.Next)
 	}
-}
-
-// list prints every page of a list, filtered by query, which may be nil.
-func (t table[T]) list(cmd *cobra.Command, c *client, path string, query url.Values) error {
-	if query == nil {
-		query = make(url.Values)
-	}
-	query.Set("limit", strconv.Itoa(api.MaxPageSize))
-	return t.showAll(cmd, c, http.MethodGet, path, query)
 }
 
 func (t table[T]) print(out io.Writer, c *client, heading bool, items ...json.RawMessage) error {
@@ -123,9 +134,7 @@ func printLines(out io.Writer, lines [][]string) error {
 	for _, line := range lines {
 		cells := make([]string, len(line))
 		for i, text := range line {
-			if cells[i] = printable(text); text == "" {
-				cells[i] = "-"
-			}
+			cells[i] = cmp.Or(printable(text), "-")
 		}
 		fmt.Fprintln(w, strings.Join(cells, "\t"))
 	}
@@ -142,7 +151,7 @@ func printJSON(out io.Writer, answer []byte) error {
 }
 
 // printItems prints one page's part of a JSON list, after count earlier items.
-func printItems(out io.Writer, page api.Page[json.RawMessage], first bool, count int) error {
+func printItems(out io.Writer, page ops.Page[json.RawMessage], first bool, count int) error {
 	var text bytes.Buffer
 	if first {
 		text.WriteString(`{"items": [`)
@@ -184,3 +193,10 @@ func formatBool(b bool) string {
 }
 
 func formatInt(n int64) string { return strconv.FormatInt(n, 10) }
+
+func numbers[N int | int64](counts ...N) (cells []string) {
+	for _, n := range counts {
+		cells = append(cells, formatInt(int64(n)))
+	}
+	return cells
+}

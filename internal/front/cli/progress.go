@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"time"
 
@@ -13,11 +12,12 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-// meter shows on standard error how far a long job has come: in one line on a
+// progressLine shows on standard error how far a long job has come: in one line on a
 // terminal, and elsewhere in a line now and then. A short job shows nothing.
-type meter struct {
+type progressLine struct {
 	out      io.Writer
 	doing    string
 	terminal bool
@@ -26,46 +26,52 @@ type meter struct {
 	width    int
 }
 
-func newMeter(cmd *cobra.Command, doing string) *meter {
-	m := &meter{out: cmd.ErrOrStderr(), doing: doing, every: 5 * time.Second, last: time.Now()}
+func newProgressLine(cmd *cobra.Command, doing string) *progressLine {
+	p := &progressLine{out: cmd.ErrOrStderr(), doing: doing, every: 5 * time.Second, last: time.Now()}
 	if info, err := os.Stderr.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
-		m.terminal, m.every = true, 250*time.Millisecond
+		p.terminal, p.every = true, 250*time.Millisecond
 	}
-	return m
+	return p
 }
 
-func (m *meter) show(done, total int) {
-	if total == 0 || time.Since(m.last) < m.every {
+func (p *progressLine) show(done, total int) {
+	if total == 0 || time.Since(p.last) < p.every {
 		return
 	}
-	text := fmt.Sprintf("%s: %d of %d", m.doing, done, total)
-	if m.last = time.Now(); m.terminal {
-		m.width = max(m.width, len(text))
-		fmt.Fprintf(m.out, "\r%-*s", m.width, text)
+	text := fmt.Sprintf("%s: %d of %d", p.doing, done, total)
+	p.last = time.Now()
+	if p.terminal {
+		p.width = max(p.width, len(text))
+		fmt.Fprintf(p.out, "\r%-*s", p.width, text)
 	} else {
-		fmt.Fprintln(m.out, text)
+		fmt.Fprintln(p.out, text)
 	}
 }
 
-func (m *meter) clear() {
-	if m.width > 0 {
-		fmt.Fprintf(m.out, "\r%*s\r", m.width, "")
+func (p *progressLine) clear() {
+	if p.width > 0 {
+		fmt.Fprintf(p.out, "\r%*s\r", p.width, "")
 	}
 }
 
-// upload posts an import, which takes as long as it takes, and shows its progress.
-func (c *client) upload(cmd *cobra.Command, path string, body io.Reader) (answer []byte, err error) {
+// upload calls an import, which takes as long as it takes, and shows its progress.
+func (c *client) upload(cmd *cobra.Command, input any) (answer []byte, err error) {
+	request, err := api.NewRequest(input)
+	if err != nil {
+		return nil, err
+	}
 	uploading, finished := context.WithCancel(context.Background())
 	go func() {
 		defer finished()
-		answer, err = c.exchange(http.MethodPost, path, body)
+		answer, err = c.exchange(request)
 	}()
-	meter := newMeter(cmd, "Importing")
-	defer meter.clear()
-	background.Every(uploading, meter.every+meter.every/10, func() {
-		var health api.Health
-		if state, err := c.call(http.MethodGet, route("health"), nil); err == nil && json.Unmarshal(state, &health) == nil && health.Import != nil {
-			meter.show(health.Import.Done, health.Import.Total)
+	progress := newProgressLine(cmd, "Importing")
+	defer progress.clear()
+	background.Every(uploading, progress.every+progress.every/10, func() {
+		var health ops.Health
+		state, err := c.call(ops.GetHealthInput{})
+		if err == nil && json.Unmarshal(state, &health) == nil && health.Import != nil {
+			progress.show(health.Import.Done, health.Import.Total)
 		}
 	})
 	return answer, err

@@ -2,18 +2,17 @@ package cli
 
 import (
 	"fmt"
-	"net/http"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var droppedResponses = table[api.ResponsesDropped]{
+var droppedResponses = table[ops.ResponsesDropped]{
 	[]string{"ACCOUNT", "DROPPED", "FREED"},
-	func(d api.ResponsesDropped) []string {
+	func(d ops.ResponsesDropped) []string {
 		return []string{d.Account, formatInt(d.Dropped), formatSize(d.FreedBytes)}
 	},
 }
@@ -22,14 +21,14 @@ func (c *client) dropResponsesCommand() *cobra.Command {
 	return command("drop-responses <account>",
 		"Drops the bodies of an account's stored responses; their idempotency keys stay taken",
 		"accounts drop-responses acme", func(cmd *cobra.Command, args []string) error {
-			return droppedResponses.show(cmd, c, http.MethodDelete, route("accounts", args[0], "responses"), nil)
+			return droppedResponses.show(cmd, c, ops.DropResponsesInput{Account: args[0]})
 		})
 }
 
 func formatSize(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }
 
 // noteHolders says whose stored responses take the most room, if anyone has any.
-func noteHolders(cmd *cobra.Command, holders []api.Holder) {
+func noteHolders(cmd *cobra.Command, holders []ops.Holder) {
 	var named []string
 	for _, h := range holders {
 		named = append(named, fmt.Sprintf("%q (%s)", h.Owner, formatSize(h.Bytes)))

@@ -5,23 +5,15 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"path/filepath"
-	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
-
-func numbers(counts ...int) (cells []string) {
-	for _, n := range counts {
-		cells = append(cells, strconv.Itoa(n))
-	}
-	return cells
-}
 
 var contents = table[backup.Counts]{
 	[]string{"ACCOUNTS", "KEYS", "INVOICES", "SESSIONS", "LEDGERS", "OPERATIONS", "BLOCKS", "EVENTS"},
@@ -31,8 +23,8 @@ var contents = table[backup.Counts]{
 }
 
 func (c *client) exportCommand() *cobra.Command {
-	return command("export [file]", "Writes everything durable to a file, or to standard output", "export backup.jsonl",
-		func(cmd *cobra.Command, args []string) error {
+	return command("export [file]", "Writes everything durable to a file, or to standard output",
+		"export backup.jsonl", func(cmd *cobra.Command, args []string) error {
 			if fileArg(args) == "-" {
 				_, err := c.export(cmd.OutOrStdout())
 				return err
@@ -51,7 +43,11 @@ func (c *client) exportCommand() *cobra.Command {
 
 // export fails unless what it has written is whole.
 func (c *client) export(w io.Writer) (backup.Counts, error) {
-	resp, err := c.send(http.MethodGet, route("export"), nil)
+	request, err := api.NewRequest(ops.ExportInput{})
+	if err != nil {
+		return backup.Counts{}, err
+	}
+	resp, err := c.send(request.Method, request.Target(), request.Body)
 	if err != nil {
 		return backup.Counts{}, explain(err)
 	}
@@ -63,8 +59,8 @@ func (c *client) export(w io.Writer) (backup.Counts, error) {
 	return summary.Counts, nil
 }
 
-// replaceFile writes a file that only its owner can read. An earlier one of that name
-// stays until the new one is whole, and on disk.
+// replaceFile writes a file that only its owner can read. An earlier file of that name
+// stays until the new file is whole, and on disk.
 func replaceFile(name string, write func(io.Writer) error) error {
 	if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a file: leave the name out to write to standard output", name)
@@ -81,20 +77,21 @@ func replaceFile(name string, write func(io.Writer) error) error {
 }
 
 func (c *client) importCommand() *cobra.Command {
-	return command("import [file]", "Reads an export, from a file or standard input, into an empty store", "import backup.jsonl",
-		func(cmd *cobra.Command, args []string) error {
+	return command("import [file]", "Reads an export, from a file or standard input, into an empty store",
+		"import backup.jsonl", func(cmd *cobra.Command, args []string) error {
 			in, err := openInput(cmd, fileArg(args))
 			if err != nil {
 				return err
 			}
 			defer in.Close()
-			answer, err := c.upload(cmd, route("import"), in)
-			var imported api.Imported
+			answer, err := c.upload(cmd, ops.ImportInput{Export: in})
+			var imported ops.Imported
 			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
 				return err
 			}
 			if !imported.Written {
-				imported.Warnings = append(imported.Warnings, "the store has taken this export before, so nothing was changed")
+				imported.Warnings = append(imported.Warnings,
+					"the store has taken this export before, so nothing was changed")
 			}
 			warn(cmd, imported.Warnings...)
 			return contents.printOne(cmd, c, answer)

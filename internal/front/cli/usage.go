@@ -1,21 +1,20 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
-	"net/url"
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-var usageSummary = table[api.Usage]{
+var usageSummary = table[ops.Usage]{
 	[]string{"ACCOUNT", "PLAN", "USED", "QUOTA", "CREDITS", "PERIOD END"},
-	func(u api.Usage) []string {
+	func(u ops.Usage) []string {
 		var quota string
 		if u.Quota != nil {
 			quota = formatInt(*u.Quota)
@@ -26,57 +25,56 @@ var usageSummary = table[api.Usage]{
 
 var tallyColumns = []string{"USED", "FROM QUOTA", "FROM CREDITS", "POSTPAID", "SANDBOX USED"}
 
-func tallyCells(t api.Tally) []string {
-	return []string{formatInt(t.Used), formatInt(t.FromQuota), formatInt(t.FromCredits), formatInt(t.Postpaid), formatInt(t.SandboxUsed)}
+func tallyCells(t ops.Tally) []string {
+	return numbers(t.Used, t.FromQuota, t.FromCredits, t.Postpaid, t.SandboxUsed)
 }
 
-var ranking = table[api.AccountUsage]{
+var ranking = table[ops.AccountUsage]{
 	append([]string{"ACCOUNT", "PLAN"}, tallyColumns...),
-	func(u api.AccountUsage) []string {
+	func(u ops.AccountUsage) []string {
 		return append([]string{u.Account, u.Plan}, tallyCells(u.Tally)...)
 	},
 }
 
-var days = table[api.Day]{
+var days = table[ops.Day]{
 	append([]string{"DATE"}, tallyColumns...),
-	func(d api.Day) []string { return append([]string{d.Date}, tallyCells(d.Tally)...) },
+	func(d ops.Day) []string { return append([]string{d.Date}, tallyCells(d.Tally)...) },
 }
 
-var keyUsage = table[api.KeyUsage]{
+var keyUsage = table[ops.KeyUsage]{
 	[]string{"KEY ID", "NAME", "USED", "SANDBOX USED"},
-	func(k api.KeyUsage) []string {
+	func(k ops.KeyUsage) []string {
 		return []string{k.KeyID, k.Name, formatInt(k.Used), formatInt(k.SandboxUsed)}
 	},
 }
 
 func (c *client) usageCommand() *cobra.Command {
-	var from, to, by *string
-	cmd := c.withCSV(command("usage [account]", "Lists the accounts that have used the most, or shows one account's usage",
+	var dates ops.DateRange
+	var by *string
+	cmd := c.withCSV(command("usage [account]",
+		"Lists the accounts that have used the most, or shows one account's usage",
 		"usage --top 10\n  caddy tollgate usage acme --from 2030-01-01 --to 2030-01-31 --by key --csv",
 		func(cmd *cobra.Command, args []string) error {
-			switch query := given(map[string]*string{"from": from, "to": to, "by": by}); {
+			switch {
 			case len(args) > 0 && c.most == 0:
-				return c.showUsage(cmd, args[0], query)
+				return c.showUsage(cmd, ops.GetUsageInput{Account: args[0], DateRange: dates, By: by})
 			case len(args) == 0 && by == nil:
-				return ranking.list(cmd, c, route("usage"), query)
+				return ranking.list(cmd, c, ops.RankUsageInput{DateRange: dates, Paging: longPages})
 			default:
 				return errors.New("--by is for one account, and --top for the list of all")
 			}
 		}))
-	textFlag(cmd, &from, "from", "The first day, such as 2030-01-01 (default: the start of --to's month)")
-	textFlag(cmd, &to, "to", "The last day (default: today, in UTC)")
+	textFlag(cmd, &dates.From, "from", "The first day, such as 2030-01-01 (default: the start of --to's month)")
+	textFlag(cmd, &dates.To, "to", "The last day (default: today, in UTC)")
 	textFlag(cmd, &by, "by", "With --by key, a row for each of the account's keys, and not for each day")
 	c.mostFlag(cmd, "top", "List only this many accounts")
 	return cmd
 }
 
-func (c *client) showUsage(cmd *cobra.Command, account string, query url.Values) error {
-	answer, err := c.call(http.MethodGet, route("accounts", account, "usage")+"?"+query.Encode(), nil)
-	if err != nil {
-		return err
-	}
-	var usage api.Usage
-	if err := json.Unmarshal(answer, &usage); err != nil {
+func (c *client) showUsage(cmd *cobra.Command, input ops.GetUsageInput) error {
+	answer, err := c.call(input)
+	var usage ops.Usage
+	if err := cmp.Or(err, json.Unmarshal(answer, &usage)); err != nil {
 		return err
 	}
 	if !c.asCSV {
@@ -86,27 +84,34 @@ func (c *client) showUsage(cmd *cobra.Command, account string, query url.Values)
 		fmt.Fprintln(cmd.OutOrStdout())
 	}
 	if usage.Keys != nil {
-		return printUsageRows(cmd.OutOrStdout(), c, account, keyUsage, usage.Keys)
+		return printUsageRows(cmd.OutOrStdout(), c, input.Account, keyUsage, usage.Keys)
 	}
-	return printUsageRows(cmd.OutOrStdout(), c, account, days, usage.Days)
+	return printUsageRows(cmd.OutOrStdout(), c, input.Account, days, usage.Days)
 }
 
 // printUsageRows has each row of CSV name its account, since no summary stands above them.
 func printUsageRows[T any](out io.Writer, c *client, account string, t table[T], rows []T) error {
-	if row := t.row; c.asCSV {
-		t = table[T]{append([]string{"ACCOUNT"}, t.columns...), func(v T) []string { return append([]string{account}, row(v)...) }}
+	if !c.asCSV {
+		return t.printRows(out, c, true, rows)
 	}
-	return t.printRows(out, c, true, rows)
+	withAccount := table[T]{
+		append([]string{"ACCOUNT"}, t.columns...),
+		func(v T) []string { return append([]string{account}, t.row(v)...) },
+	}
+	return withAccount.printRows(out, c, true, rows)
 }
 
 func (c *client) summaryCommand() *cobra.Command {
-	return command("summary", "Shows the usage of all accounts together on each of the last 30 days", "summary", func(cmd *cobra.Command, _ []string) error {
-		return showRows(cmd, c, http.MethodGet, route("usage", "summary"), nil, func(s api.Summary) [][]string {
-			rows := [][]string{days.columns}
-			for _, day := range s.Days {
-				rows = append(rows, days.row(day))
-			}
-			return rows
+	return command("summary", "Shows the usage of all accounts together on each of the last 30 days", "summary",
+		func(cmd *cobra.Command, _ []string) error {
+			return showRows(cmd, c, ops.SummarizeUsageInput{}, summaryRows)
 		})
-	})
+}
+
+func summaryRows(summary ops.Summary) [][]string {
+	rows := [][]string{days.columns}
+	for _, day := range summary.Days {
+		rows = append(rows, days.row(day))
+	}
+	return rows
 }

@@ -3,67 +3,72 @@ package pages
 import (
 	"cmp"
 	"crypto/rand"
+	"errors"
 	"net/http"
 	"net/url"
 	"strings"
-	"time"
-	"unicode"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
 const maxFound = 25
 
 func (v *visit) accounts() {
-	var page api.Page[api.Account]
-	if text := v.Query("q"); text == "" {
-		page = call[api.Page[api.Account]](v, "GET /accounts", query("limit", pageSize, "cursor", v.Query("cursor")))
-	} else {
-		ctx, cancel := v.impatient()
-		defer cancel()
-		var err error
-		page.Items, err = v.api.QuickFind(v.r.Context(), ctx, text, maxFound)
-		v.notReady(err)
+	if v.Query("q") == "" {
+		page := call(v, v.ops.ListAccounts, ops.ListAccountsInput{Paging: v.paging("cursor", longList)})
+		v.show("accounts", "Accounts", page)
+		return
 	}
-	v.show("accounts", "Accounts", page)
+	search := ops.SearchAccountsInput{Text: v.Query("q"), Most: maxFound, Wait: maxPartWait}
+	found := call(v, v.ops.SearchAccounts, search)
+	v.Loading = found.Partial
+	v.show("accounts", "Accounts", ops.Page[ops.Account]{Items: found.Accounts})
 }
 
-// createAccount changes nothing of one that exists.
 func (v *visit) createAccount() {
-	id, to := v.Field("account"), done("exists")
-	call[api.Account](v, "GET /accounts/{id}", query(), id)
-	if v.failure != nil && api.AsProblem(v.failure).Status == http.StatusNotFound {
-		v.failure, to = nil, done("saved")
-		call[api.Account](v, "PUT /accounts/{id}", body(api.AccountChange{Name: new(v.Field("name"))}), id)
+	id, notice := v.Field("account"), "saved"
+	call(v, v.ops.CreateAccount, ops.PutAccountInput{
+		Account: id,
+		Change:  ops.AccountChange{Name: new(v.Field("name"))},
+	})
+	if errors.Is(v.failure, ops.ErrAccountExists) {
+		v.failure, notice = nil, "exists"
 	}
-	to.Set("id", id)
-	v.redirect("/account", to)
+	v.redirect("/account", url.Values{"id": {id}, "done": {notice}})
+}
+
+// accountData is what the console shows of one account.
+type accountData struct {
+	standing
+	Keys      keys
+	Grants    list[ops.PastGrant]
+	Plans     []*plan.Plan
+	GrantID   string
+	HasPortal bool
+	// Stored is how many bytes of the store the account's keyed requests take.
+	Stored int64
 }
 
 func (v *visit) account() {
 	id := v.Query("id")
-	data := struct {
-		standing
-		Keys      keys
-		Grants    list[api.PastGrant]
-		Plans     []*plan.Plan
-		GrantID   string
-		HasPortal bool
-		// Stored is what its keyed requests take of the store, in bytes.
-		Stored int64
-	}{
-		v.standing(id), v.keys(id), v.grants(id), v.api.Plans.All(), v.grantID(), v.api.Sites[signin.Portal] != nil,
-		v.api.Store.Holdings().HeldBy(id, time.Now()),
+	data := accountData{
+		standing:  v.standing(id),
+		Keys:      v.keys(id),
+		Grants:    v.grants(id),
+		Plans:     v.ops.Plans.All(),
+		GrantID:   v.grantID(),
+		HasPortal: v.ops.Sites[signin.Portal] != nil,
+		Stored:    call(v, v.ops.GetStoredBytes, ops.GetAccountInput{Account: id}),
 	}
 	v.show("accounts.one", cmp.Or(data.Name, id), data)
 }
 
-// grantID stays the same after a grant that may have been made, so that sending it again adds nothing.
+// grantID stays the same after a grant that may have been made, so that sending the grant again adds nothing.
 func (v *visit) grantID() string {
-	if v.At("/account/grant") && v.Trouble.Status >= http.StatusInternalServerError {
+	if v.At("/account/grant") && v.FormError.Status >= http.StatusInternalServerError {
 		return v.Field("grant")
 	}
 	return "console-" + strings.ToLower(rand.Text()[:10])
@@ -73,12 +78,13 @@ func (v *visit) backToAccount(notice string) {
 	v.redirect("/account", url.Values{"id": {v.Query("id")}, "done": {notice}})
 }
 
-func (v *visit) change(change api.AccountChange) {
-	call[api.Account](v, "PATCH /accounts/{id}", body(change), v.Query("id"))
+func (v *visit) updateAccount(change ops.AccountChange) {
+	call(v, v.ops.UpdateAccount, ops.UpdateAccountInput{Account: v.Query("id"), Change: change})
 	v.backToAccount("saved")
 }
 
-// changeSettings sends only the fields that were edited, so that it undoes nothing that has changed since the page was shown.
+// changeSettings sends only the fields that were edited, so that it
+// undoes nothing that has changed since the page was shown.
 func (v *visit) changeSettings() {
 	edited := func(name string) *string {
 		if v.Field(name) == v.Field("old_"+name) {
@@ -86,92 +92,91 @@ func (v *visit) changeSettings() {
 		}
 		return new(v.Field(name))
 	}
-	change := api.AccountChange{Name: edited("name"), Plan: edited("plan"), StripeCustomer: edited("stripe_customer")}
-	change.SpendLimit = api.Nullable[*int64]{Set: edited("spend_limit") != nil, Value: v.number("spend_limit", "The spend limit")}
+	change := ops.AccountChange{Name: edited("name"), Plan: edited("plan"), StripeCustomer: edited("stripe_customer")}
+	change.SpendLimit.Set = edited("spend_limit") != nil
+	if v.Field("spend_limit") != "" {
+		change.SpendLimit.Value = new(v.number("spend_limit", "The spend limit"))
+	}
 	if active := edited("active"); active != nil {
 		change.Active = new(*active == "true")
 	}
-	v.change(change)
+	v.updateAccount(change)
 }
 
 func (v *visit) suspend() {
-	v.change(api.AccountChange{Suspended: new(v.Field("suspended") == "true")})
+	v.updateAccount(ops.AccountChange{Suspended: new(v.Field("suspended") == "true")})
 }
 
 func (v *visit) grant() {
-	grant := api.Grant{ID: v.Field("grant"), Amount: *cmp.Or(v.number("amount", "The amount"), new(int64)), Note: v.Field("note")}
-	call[api.Account](v, "GET /accounts/{id}", query(), v.Query("id")) // or a page that is old would bring an erased one back
-	call[api.Granted](v, "POST /accounts/{id}/credits", body(grant), v.Query("id"))
+	call(v, v.ops.GrantCredits, ops.GrantCreditsInput{
+		Account:   v.Query("id"),
+		Grant:     ops.Grant{ID: v.Field("grant"), Amount: v.number("amount", "The amount"), Note: v.Field("note")},
+		MustExist: true, // or an old page would bring an erased account back
+	})
 	v.backToAccount("granted")
 }
 
 func (v *visit) makePortalLink() {
-	v.show("accounts.link", "A link to the portal", call[api.Link](v, "POST /accounts/{id}/portal_link", query(), v.Query("id")))
+	link := call(v, v.ops.CreatePortalLink, ops.CreatePortalLinkInput{Account: v.Query("id")})
+	v.show("accounts.link", "A link to the portal", link)
 }
 
 func (v *visit) dropResponses() {
-	call[api.ResponsesDropped](v, "DELETE /accounts/{id}/responses", query(), v.Query("id"))
+	call(v, v.ops.DropResponses, ops.DropResponsesInput{Account: v.Query("id")})
 	v.backToAccount("dropped")
 }
 
 func (v *visit) erase() {
 	if v.Field("confirm") != v.Query("id") {
-		v.fail(invalid("To erase the account, type its ID."))
+		v.fail(ops.Invalidf("To erase the account, type its ID."))
 	}
-	call[api.Deleted](v, "DELETE /accounts/{id}", query("force", v.Field("force")), v.Query("id"))
+	call(v, v.ops.EraseAccount, ops.EraseAccountInput{Account: v.Query("id"), Force: v.Field("force") == "true"})
 	v.redirect("/accounts", done("erased"))
 }
 
-func (v *visit) list(name string) []string {
-	return strings.FieldsFunc(v.Field(name), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
-}
-
 func (v *visit) createKey() {
-	change := api.KeyChange{
-		Account: new(v.Query("id")), Name: new(v.Field("name")), Type: new(v.Field("type")), Environment: new(v.Field("environment")), Role: new(v.Field("role")),
+	key := ops.KeyChange{
+		Account:        new(v.Query("id")),
+		Name:           new(v.Field("name")),
+		Type:           new(v.Field("type")),
+		Environment:    new(v.Field("environment")),
+		Role:           new(v.Field("role")),
+		AllowedIPs:     unlessEmpty(v.words("allowed_ips")),
+		AllowedOrigins: unlessEmpty(v.words("allowed_origins")),
 	}
-	if scopes := v.list("scopes"); len(scopes) > 0 {
-		change.Scopes = &scopes
+	if scopes := v.words("scopes"); len(scopes) > 0 {
+		key.Scopes = &scopes
 	}
-	for name, into := range map[string]*api.Nullable[[]string]{"allowed_ips": &change.AllowedIPs, "allowed_origins": &change.AllowedOrigins} {
-		into.Set, into.Value = len(v.list(name)) > 0, v.list(name)
+	for _, text := range v.words("limits") {
+		key.Limits = ops.Given(append(key.Limits.Value, parseField(v, "Rate limits", text, ops.ParseLimit)))
 	}
-	for _, text := range v.list("limits") {
-		l, err := api.ParseLimit(text)
-		v.check("Rate limits", err)
-		change.Limits.Set, change.Limits.Value = true, append(change.Limits.Value, l)
+	if text := v.Field("quota"); text != "" {
+		key.Quota = ops.Given(parseField(v, "Quota", text, ops.ParseKeyQuota))
 	}
-	var err error
-	if change.Quota.Set = v.Field("quota") != ""; change.Quota.Set {
-		change.Quota.Value, err = api.ParseKeyQuota(v.Field("quota"))
-		v.check("Quota", err)
+	if text := v.Field("expires_at"); text != "" {
+		key.ExpiresAt = ops.Given(parseField(v, "Expires", text, ops.ParseTime))
 	}
-	if change.ExpiresAt.Set = v.Field("expires_at") != ""; change.ExpiresAt.Set {
-		change.ExpiresAt.Value, err = api.ParseTime(v.Field("expires_at"))
-		v.check("Expires", err)
-	}
-	change.Metadata = v.metadata()
-	call[api.Account](v, "GET /accounts/{id}", query(), v.Query("id"))
-	v.showSecret(call[api.Key](v, "POST /keys", body(change)))
+	key.Metadata = v.metadata()
+	v.showSecret(call(v, v.ops.CreateKey, ops.CreateKeyInput{Key: key, MustExist: true}))
 }
 
-func (v *visit) metadata() (m api.Nullable[account.Metadata]) {
-	m.Value = make(account.Metadata)
+func unlessEmpty(list []string) ops.Nullable[[]string] {
+	return ops.Nullable[[]string]{Set: len(list) > 0, Value: list}
+}
+
+func (v *visit) metadata() ops.Nullable[account.Metadata] {
+	metadata := make(account.Metadata)
 	for line := range strings.Lines(v.Field("metadata")) {
 		if name, text, ok := strings.Cut(line, "="); ok {
-			m.Set, m.Value[strings.TrimSpace(name)] = true, strings.TrimSpace(text)
+			metadata[strings.TrimSpace(name)] = strings.TrimSpace(text)
 		} else if strings.TrimSpace(line) != "" {
-			v.fail(invalid("Metadata has a name and a text on each line, such as tier=gold."))
+			v.fail(ops.Invalidf("Metadata has a name and a text on each line, such as tier=gold."))
 		}
 	}
-	return m
-}
-
-func (v *visit) rotateKey() {
-	v.showSecret(call[api.Key](v, "POST /keys/{id}/rotate", body(v.overlap()), v.r.PathValue("id")))
+	return ops.Nullable[account.Metadata]{Set: len(metadata) > 0, Value: metadata}
 }
 
 func (v *visit) revokeKey() {
-	call[api.Key](v, "DELETE /keys/{id}", query(), v.r.PathValue("id"))
+	call(v, v.ops.RevokeKey, ops.RevokeKeyInput{ID: v.r.PathValue("id")})
 	v.backToAccount("revoked")
 }

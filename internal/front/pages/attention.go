@@ -1,53 +1,59 @@
 package pages
 
-import (
-	"cmp"
-
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
-)
+import "github.com/caddy-tollgate/tollgate/internal/ops"
 
 func (v *visit) attention() {
-	pageOf := func(name string) api.Input { return query("limit", pageSize, "cursor", v.Query(name)) }
-	dead := call[api.Page[api.DeadLetter]](v, "GET /events/dead", pageOf("dead"))
-	reports := call[api.Page[api.Report]](v, "GET /stripe/reports", pageOf("reports"))
+	dead := call(v, v.ops.ListDeadLetters, ops.ListDeadLettersInput{Paging: v.paging("dead", longList)})
+	reports := call(v, v.ops.ListReports, ops.ListReportsInput{Paging: v.paging("reports", longList)})
 	v.show("attention", "Needs a person", struct {
-		Unknown api.Page[api.Operation]
-		Dead    list[api.DeadLetter]
-		Reports list[api.Report]
+		Unknown ops.Page[ops.Operation]
+		Dead    list[ops.DeadLetter]
+		Reports list[ops.Report]
 	}{
-		v.unknownOperations(v.Query("cursor")),
-		list[api.DeadLetter]{dead.Items, v.pager("/attention", "dead", dead.Next)},
-		list[api.Report]{reports.Items, v.pager("/attention", "reports", reports.Next)},
+		Unknown: v.unknownOperations(v.paging("cursor", longList)),
+		Dead:    listOf(v, dead, "/attention", "dead"),
+		Reports: listOf(v, reports, "/attention", "reports"),
 	})
 }
 
+func (v *visit) unknownOperations(paging ops.Paging) ops.Page[ops.Operation] {
+	return call(v, v.ops.ListOperations, ops.ListOperationsInput{State: ops.StateUnknown, Paging: paging})
+}
+
 func (v *visit) resolveOperation() {
-	resolution := api.Resolution{
-		Status: int(*cmp.Or(v.number("status", "The status"), new(int64))), Cost: *cmp.Or(v.number("cost", "The cost"), new(int64)), Body: v.r.PostForm.Get("body"),
+	resolution := ops.Resolution{
+		Status: int(v.number("status", "The status")),
+		Cost:   v.number("cost", "The cost"),
+		Body:   v.r.PostForm.Get("body"),
 	}
-	if kind := v.Field("content_type"); kind != "" {
-		resolution.Headers = map[string]api.HeaderValues{"Content-Type": {kind}}
+	if mediaType := v.Field("content_type"); mediaType != "" {
+		resolution.Headers = map[string]ops.HeaderValues{"Content-Type": {mediaType}}
 	}
-	call[api.Operation](v, "PUT /operations/{id}", body(resolution), v.r.PathValue("id"))
+	call(v, v.ops.ResolveOperation, ops.ResolveOperationInput{ID: v.r.PathValue("id"), Resolution: resolution})
 	v.redirect("/attention", done("resolved"))
 }
 
 func (v *visit) freeOperation() {
-	call[api.Deleted](v, "DELETE /operations/{id}", query(), v.r.PathValue("id"))
+	call(v, v.ops.FreeOperation, ops.FreeOperationInput{ID: v.r.PathValue("id")})
 	v.redirect("/attention", done("resolved"))
 }
 
 func (v *visit) redrive() {
-	call[api.Redriven](v, "POST /events/redrive", body(api.Redrive{Sink: v.Field("sink"), ID: v.Field("event")}))
+	chosen := ops.Redrive{Sink: v.Field("sink"), ID: v.Field("event")}
+	call(v, v.ops.RedriveEvents, ops.RedriveEventsInput{Redrive: chosen})
 	v.redirect("/attention", done("redriven"))
 }
 
+func (v *visit) report() ops.ReportRef {
+	return ops.ReportRef{Account: v.Field("account"), Report: v.r.PathValue("id")}
+}
+
 func (v *visit) resendReport() {
-	call[api.Report](v, "POST /accounts/{id}/reports/{report}/resend", query(), v.Field("account"), v.r.PathValue("id"))
+	call(v, v.ops.ResendReport, ops.ResendReportInput{ReportRef: v.report()})
 	v.redirect("/attention", done("saved"))
 }
 
 func (v *visit) dismissReport() {
-	call[api.Deleted](v, "DELETE /accounts/{id}/reports/{report}", query("amount", v.Field("amount")), v.Field("account"), v.r.PathValue("id"))
+	call(v, v.ops.DismissReport, ops.DismissReportInput{ReportRef: v.report(), Amount: v.Field("amount")})
 	v.redirect("/attention", done("saved"))
 }

@@ -1,41 +1,38 @@
 package pages
 
 import (
-	"strconv"
-
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
 func (v *visit) blocks() {
 	v.show("blocks", "Blocks and shadow mode", struct {
-		Blocks api.Page[api.Block]
-		Shadow api.Shadow
+		Blocks ops.Page[ops.Block]
+		Shadow ops.Shadow
 		Events []abuse.ShadowEvent
 	}{
-		call[api.Page[api.Block]](v, "GET /blocks", query("limit", pageSize, "cursor", v.Query("cursor"))),
-		call[api.Shadow](v, "GET /shadow", query()),
-		call[api.Page[abuse.ShadowEvent]](v, "GET /shadow/events", query("limit", strconv.Itoa(recent))).Items,
+		Blocks: call(v, v.ops.ListBlocks, ops.ListBlocksInput{Paging: v.paging("cursor", longList)}),
+		Shadow: call(v, v.ops.GetShadow, ops.GetShadowInput{}),
+		Events: call(v, v.ops.ListShadowEvents, ops.ListShadowEventsInput{Paging: ops.Paging{Limit: shortList}}).Items,
 	})
 }
 
 func (v *visit) addBlock() {
-	block := api.NewBlock{Kind: v.Field("kind"), Value: v.Field("value")}
-	if v.Field("ttl") != "" {
-		ttl, err := api.ParseDuration(v.Field("ttl"))
-		v.check("For how long", err)
-		block.TTL = &ttl
+	block := ops.NewBlock{Kind: v.Field("kind"), Value: v.Field("value")}
+	if text := v.Field("ttl"); text != "" {
+		block.TTL = new(parseField(v, "For how long", text, ops.ParseDuration))
 	}
-	call[api.Block](v, "POST /blocks", body(block))
+	call(v, v.ops.AddBlocks, ops.AddBlocksInput{NewBlock: block})
 	v.redirect("/blocks", done("saved"))
 }
 
 func (v *visit) liftBlock() {
-	call[api.Deleted](v, "DELETE /blocks/{id}", query(), v.Field("block"))
+	call(v, v.ops.LiftBlock, ops.LiftBlockInput{ID: v.Field("block")})
 	v.redirect("/blocks", done("saved"))
 }
 
 func (v *visit) switchShadow() {
-	call[api.Shadow](v, "PUT /shadow", body(api.ShadowChange{Enabled: new(v.Field("enabled") == "true")}))
+	change := ops.ShadowChange{Enabled: new(v.Field("enabled") == "true")}
+	call(v, v.ops.SwitchShadow, ops.SwitchShadowInput{ShadowChange: change})
 	v.redirect("/blocks", done("saved"))
 }

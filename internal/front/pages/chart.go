@@ -3,7 +3,7 @@ package pages
 import (
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
 // chartHeight is in pixels. Widths are in per cent, so that a chart fits any screen, and its text keeps its size.
@@ -15,7 +15,7 @@ type chart struct {
 	Height int
 	Lines  []gridLine
 	Bars   []bar
-	// Kinds are those of usage that it has.
+	// Kinds holds the kinds of usage that the chart has.
 	Kinds map[string]bool
 }
 
@@ -37,32 +37,48 @@ type part struct {
 	Y, Height float64
 }
 
-func chartOf(days []api.Day) chart {
-	c, byDate, most := chart{Height: chartHeight, Kinds: make(map[string]bool)}, make(map[string]api.Tally), int64(0)
+func chartOf(days []ops.Day) chart {
+	c := chart{Height: chartHeight, Kinds: make(map[string]bool)}
+	byDate := make(map[string]ops.Tally)
+	var most int64
 	for _, day := range days {
-		byDate[day.Date], most, c.Total = day.Tally, max(most, day.Used), c.Total+day.Used
+		byDate[day.Date] = day.Tally
+		most = max(most, day.Used)
+		c.Total += day.Used
 	}
 	const steps = 4
 	step := roundStep(most / steps)
 	for i := range steps + 1 {
-		c.Lines = append(c.Lines, gridLine{chartHeight - i*chartHeight/steps, shortNumber(int64(i) * step)})
+		c.Lines = append(c.Lines, gridLine{Y: chartHeight - i*chartHeight/steps, Label: shortNumber(int64(i) * step)})
 	}
-	const slot = 100.0 / api.SummaryDays
-	for i := range api.SummaryDays {
-		day := time.Now().UTC().AddDate(0, 0, i+1-api.SummaryDays)
-		t, y := byDate[day.Format(time.DateOnly)], float64(chartHeight)
-		b := bar{X: (float64(i) + 0.16) * slot, Width: 0.68 * slot, Middle: (float64(i) + 0.5) * slot, Day: day, Used: t.Used, Labeled: i%7 == 0}
-		for j, amount := range []int64{t.FromQuota, t.FromCredits, t.Postpaid} {
-			if kind := []string{"quota", "credits", "postpaid"}[j]; amount > 0 {
+	const slot = 100.0 / ops.SummaryDays
+	for i := range ops.SummaryDays {
+		day := time.Now().UTC().AddDate(0, 0, i+1-ops.SummaryDays)
+		t := byDate[day.Format(time.DateOnly)]
+		b := bar{
+			X:       (float64(i) + 0.16) * slot,
+			Width:   0.68 * slot,
+			Middle:  (float64(i) + 0.5) * slot,
+			Day:     day,
+			Used:    t.Used,
+			Labeled: i%7 == 0,
+		}
+		y := float64(chartHeight)
+		for kind, amount := range []int64{t.FromQuota, t.FromCredits, t.Postpaid} {
+			if amount > 0 {
 				height := max(float64(amount)*chartHeight/float64(steps*step), 1)
 				y -= height
-				b.Parts, c.Kinds[kind] = append(b.Parts, part{kind, y, height}), true
+				b.Parts = append(b.Parts, part{Kind: usageKinds[kind], Y: y, Height: height})
+				c.Kinds[usageKinds[kind]] = true
 			}
 		}
 		c.Bars = append(c.Bars, b)
 	}
 	return c
 }
+
+// usageKinds are the classes of a bar's parts, from the bottom up.
+var usageKinds = []string{"quota", "credits", "postpaid"}
 
 // roundStep returns the least round number above n.
 func roundStep(n int64) int64 {

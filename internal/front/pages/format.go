@@ -11,7 +11,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
 var functions = template.FuncMap{
@@ -21,9 +21,9 @@ var functions = template.FuncMap{
 	"date":    func(t time.Time) string { return t.UTC().Format("2 Jan 2006") },
 	"time":    func(t time.Time) string { return t.UTC().Format("2 Jan, 15:04:05") },
 	"ago":     ago,
-	"percent": func(part, whole int64) float64 { return math.Ceil(100 * float64(part) / float64(max(whole, 1))) },
+	"percent": percent,
 	"per":     per,
-	"change":  func(action string) string { return cmp.Or(changes[action], action) },
+	"change":  ops.AuditName,
 	// inner gives a template a value beside the visit.
 	"inner": func(v *visit, value any) any {
 		return struct {
@@ -35,6 +35,10 @@ var functions = template.FuncMap{
 
 func number(n any) string {
 	return humanize.Comma(reflect.Indirect(reflect.ValueOf(n)).Int())
+}
+
+func percent(part, whole int64) float64 {
+	return math.Ceil(100 * float64(part) / float64(max(whole, 1)))
 }
 
 // shortNumber has at most three digits.
@@ -60,39 +64,11 @@ func ago(t *time.Time) string {
 
 // per ends a phrase such as "60 requests".
 func per(window time.Duration) string {
-	units := map[time.Duration]string{time.Second: "a second", time.Minute: "a minute", time.Hour: "an hour", 24 * time.Hour: "a day"}
-	return cmp.Or(units[window], "in "+api.Duration(window).String())
-}
-
-// changes has the audit's actions in words. One that is not here is shown as its route.
-var changes = map[string]string{
-	"PUT /accounts/{id}":                          "Set up an account",
-	"PATCH /accounts/{id}":                        "Changed an account",
-	"DELETE /accounts/{id}":                       "Erased an account",
-	"DELETE /accounts/{id}/responses":             "Dropped stored responses",
-	"PUT /accounts/{id}/invoices/{invoice}":       "Recorded an invoice",
-	"POST /accounts/{id}/credits":                 "Granted credits",
-	"POST /accounts/{id}/checkout":                "Began a checkout",
-	"POST /accounts/{id}/billing_portal":          "Opened Stripe's portal",
-	"POST /accounts/{id}/reports/{report}/resend": "Sent usage to Stripe again",
-	"DELETE /accounts/{id}/reports/{report}":      "Dismissed unreported usage",
-	"POST /accounts/{id}/portal_link":             "Made a portal link",
-	"POST /console_link":                          "Made a console link",
-	"POST /stripe/sync":                           "Synced with Stripe",
-	"POST /keys":                                  "Made a key",
-	"PATCH /keys/{id}":                            "Changed a key",
-	"DELETE /keys/{id}":                           "Revoked a key",
-	"POST /keys/{id}/rotate":                      "Rotated a key",
-	"POST /keys/import":                           "Imported keys",
-	"POST /sessions":                              "Made a session",
-	"DELETE /sessions":                            "Ended sessions",
-	"DELETE /sessions/{id}":                       "Ended a session",
-	"DELETE /limits":                              "Reset rate limits",
-	"PUT /operations/{id}":                        "Gave an operation its response",
-	"DELETE /operations/{id}":                     "Freed an idempotency key",
-	"POST /blocks":                                "Added a block",
-	"DELETE /blocks/{id}":                         "Lifted a block",
-	"PUT /shadow":                                 "Switched shadow mode",
-	"POST /events/redrive":                        "Sent dead letters again",
-	"POST /import":                                "Imported an export",
+	units := map[time.Duration]string{
+		time.Second:    "a second",
+		time.Minute:    "a minute",
+		time.Hour:      "an hour",
+		24 * time.Hour: "a day",
+	}
+	return cmp.Or(units[window], "in "+ops.Duration(window).String())
 }

@@ -3,51 +3,47 @@ package pages
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
+	"strconv"
 	"strings"
-	"time"
-	"unicode/utf8"
 
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/netaddr"
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
 	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
 var (
-	errNotFound  = problem.New(http.StatusNotFound, "not_found", "There is no such page.")
-	errCrossSite = problem.New(http.StatusForbidden, "forbidden", "This form was sent from another site, so nothing was done.")
-	errNeedsLink = problem.New(http.StatusForbidden, "forbidden", "You have signed in with an API key, which cannot do this. Sign in with a link.")
-	errFormSent  = problem.New(http.StatusConflict, "conflict", "That form had been sent already, so nothing was done a second time.")
-	errFormStale = problem.New(http.StatusForbidden, "forbidden", "That page was too old, so nothing was done. Try again.")
+	errNotFound  = &ops.Error{Code: ops.NotFound, Message: "There is no such page."}
+	errCrossSite = &ops.Error{
+		Code:    ops.Forbidden,
+		Message: "This form was sent from another site, so nothing was done.",
+	}
 )
 
-func invalid(format string, args ...any) error {
-	return problem.New(http.StatusBadRequest, "invalid_request", format, args...)
-}
-
-// visit is one request to a site. The templates are given it, and use what it exports.
+// visit is one request to a site. The templates are given the visit, and use what it exports.
 type visit struct {
 	*Site
 	w   http.ResponseWriter
 	r   *http.Request
-	api *api.API
-	// Session is nil for a stranger.
-	Session *signin.Session
+	ops *ops.Service
+	// Actor is a stranger, and signIn is nil, until someone has signed in.
+	Actor  ops.Actor
+	signIn *ops.SignIn
 
-	// failure is the first error of the route. Once there is one, calls do nothing, and nothing is shown or redirected to.
+	// failure is the route's first error. Once there is a failure, calls do nothing,
+	// and nothing is shown or redirected to.
 	failure error
-	logged  bool
-	// Trouble is that of a form whose page is being shown again.
-	Trouble *problem.Problem
-	// Counting has the page load itself again, since a part of it is not ready.
-	Counting bool
+	// FormError is why a form has failed, when the form's page is shown again.
+	FormError *problem.Problem
+	// Loading has the page load itself again, since a part of the page is not ready.
+	Loading bool
 
 	Heading, Section, FormToken string
 	Data                        any
@@ -55,76 +51,57 @@ type visit struct {
 
 func (v *visit) fail(err error) { v.failure = cmp.Or(v.failure, err) }
 
+// call carries out an operation as the visitor, unless the visit has failed.
+func call[I, O any](v *visit, operation func(context.Context, ops.Actor, I) (O, error), input I) (output O) {
+	if v.failure == nil {
+		output, v.failure = operation(v.r.Context(), v.Actor, input)
+	}
+	return output
+}
+
 func (v *visit) follow(route route) {
-	isForm := v.r.Method == http.MethodPost
-	if isForm && new(http.CrossOriginProtection).Check(v.r) != nil {
-		v.fail(errCrossSite)
-	}
-	if route.access != public && v.failure == nil {
-		v.admit(route.access)
-		if v.At("/sign-out") {
-			v.setCookie("") // even while the store is out
-		} else if v.Kind == signin.Portal {
-			v.allow(pageAllowance)
-		}
-	}
-	if isForm && v.failure == nil {
-		v.readForm()
+	v.fail(v.admit(route))
+	if v.failure == nil && v.r.Method == http.MethodPost {
+		v.fail(v.readForm())
 	}
 	if v.failure == nil {
 		route.serve(v)
 	}
 	switch {
-	case v.failure == nil:
 	case errors.Is(v.failure, signin.ErrInvalid):
 		v.failure = nil
 		v.redirect("/sign-in", nil)
-	case v.showsFormAgain(route):
-		v.Trouble, v.failure = v.explain(), nil
-		if route.page(v); v.failure != nil {
-			v.showFailure()
-		}
-	default:
+	case v.failure != nil && v.showsFormAgain(route):
+		v.explainFailure()
+		route.formPage(v)
+	}
+	if v.failure != nil {
 		v.showFailure()
 	}
 }
 
 // showsFormAgain reports whether a failure is shown on its form's own page.
 func (v *visit) showsFormAgain(route route) bool {
-	if route.page == nil || v.Session == nil && route.access != public || errors.Is(v.failure, errNeedsLink) {
+	if route.formPage == nil || v.Actor.Access < route.access {
 		return false
 	}
-	status := v.explain().Status
+	status := api.AsProblem(v.failure).Status
 	if status == http.StatusTooManyRequests {
-		return route.access == public // an account's page is what its limit is there to spare
+		return route.access == ops.Stranger // an account's limit is there to spare the store its pages
 	}
 	return status != http.StatusNotFound
 }
 
-func (v *visit) readForm() {
-	maxBytes := int64(maxFormSize)
-	if v.Kind == signin.Console && v.Session != nil {
-		maxBytes = maxOperatorFormSize
-	}
-	_ = http.NewResponseController(v.w).SetReadDeadline(time.Now().Add(maxFormTime)) // or the server's own applies
-	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, maxBytes)
-	if v.r.ParseForm() != nil || !utf8.ValidString(fmt.Sprint(v.r.PostForm)) {
-		v.fail(invalid("The form could not be read, or is too large."))
-	}
-	_ = http.NewResponseController(v.w).SetReadDeadline(time.Time{})
-	if v.Session != nil && v.failure == nil && !v.At("/sign-out") { // which must work from any page, however old
-		v.spendForm()
-	}
-}
-
-// Field returns what was typed in the form that has been sent.
-func (v *visit) Field(name string) string { return strings.TrimSpace(v.r.PostForm.Get(name)) }
-
 // Query returns a parameter of the page's URL.
 func (v *visit) Query(name string) string { return strings.TrimSpace(v.r.URL.Query().Get(name)) }
 
-// At reports whether the form that has been sent is the one with a path.
-func (v *visit) At(path string) bool { return v.r.Method == http.MethodPost && v.r.URL.Path == path }
+// filter returns a parameter of the page's URL, or nil if it is empty.
+func (v *visit) filter(name string) *string {
+	if v.Query(name) == "" {
+		return nil
+	}
+	return new(v.Query(name))
+}
 
 // Base returns the path of the first page, with no slash at the end.
 func (v *visit) Base() string { return v.Address.EscapedPath() }
@@ -145,63 +122,51 @@ func (v *visit) Origin() string {
 func (v *visit) TrialURL() string { return cmp.Or(v.APIURL, v.Origin()+"/") }
 
 func (v *visit) isPlainLoopback() bool {
-	return v.r.TLS == nil && netaddr.IsLoopback((&url.URL{Host: v.r.Host}).Hostname()) && (!v.Fixed || v.Address.Scheme == "http")
+	host := (&url.URL{Host: v.r.Host}).Hostname()
+	return v.r.TLS == nil && netaddr.IsLoopback(host) && (!v.Fixed || v.Address.Scheme == "http")
 }
 
-// call carries out an operation of the admin API, unless the visit has failed.
-func call[T any](v *visit, operation string, in api.Input, values ...string) (answer T) {
-	if v.failure == nil {
-		answer, v.failure = api.Call[T](v.r.Context(), v.api, operation, in, values...)
+// explainFailure turns the failure into the FormError that a page shows. What the
+// store or Stripe has said is for the operator alone, and goes to the log.
+func (v *visit) explainFailure() {
+	p := *api.AsProblem(v.failure)
+	if refusal, ok := errors.AsType[*ops.Error](v.failure); ok && refusal.RetryAfter > 0 {
+		v.w.Header().Set("Retry-After", strconv.FormatInt(problem.Seconds(refusal.RetryAfter), 10))
 	}
-	return answer
-}
-
-func body(of any) api.Input { return api.Input{Body: of} }
-
-// query takes names and values in turn, and leaves out those that are empty.
-func query(pairs ...string) api.Input {
-	in := api.Input{Query: url.Values{}}
-	for pair := range slices.Chunk(pairs, 2) {
-		if pair[1] != "" {
-			in.Query.Set(pair[0], pair[1])
+	switch {
+	case v.Actor.Access == ops.Operator:
+	case p.Status == http.StatusNotFound:
+		p.Message = errNotFound.Message
+	case p.Status >= http.StatusInternalServerError:
+		v.Log.Warn("a page has failed", zap.String("request_id", v.Actor.RequestID), zap.Error(v.failure))
+		p.Message = "Something has gone wrong on our side. Try again in a moment. If it goes on, tell us this ID: " +
+			v.Actor.RequestID
+		if v.Kind == signin.Console {
+			p.Message = "The store has failed, so your sign-in could not be checked. " +
+				"To see why, run: caddy tollgate health"
 		}
 	}
-	return in
-}
-
-// explain returns the failure as it is shown. What the store or Stripe has said is for the operator alone.
-func (v *visit) explain() *problem.Problem {
-	p := api.AsProblem(v.failure)
-	if p.Status < http.StatusInternalServerError || v.Kind == signin.Console && v.Session != nil {
-		return p
-	}
-	if !v.logged {
-		v.logged = true
-		v.Log.Warn("a page has failed", zap.String("request_id", v.api.Actor.RequestID), zap.Error(v.failure))
-	}
-	if v.Kind == signin.Console {
-		return problem.New(p.Status, p.Code, "The store has failed, so your sign-in could not be checked. To see why, run: caddy tollgate health")
-	}
-	return problem.New(p.Status, p.Code, "Something has gone wrong on our side. Try again in a moment. If it goes on, tell us this ID: %s", v.api.Actor.RequestID)
+	v.FormError, v.failure = &p, nil
 }
 
 func (v *visit) showFailure() {
-	v.Trouble, v.failure = v.explain(), nil
-	v.show("failure", http.StatusText(v.Trouble.Status), nil)
+	v.explainFailure()
+	v.show("failure", http.StatusText(v.FormError.Status), nil)
 }
 
-// show answers with a template, whose name starts with that of its section.
+// show answers with a template, whose name starts with the name of its section.
 func (v *visit) show(name, heading string, data any) {
 	if v.failure != nil {
 		return
 	}
 	v.Section, _, _ = strings.Cut(name, ".")
-	if v.Heading, v.Data = heading, data; v.Session != nil {
-		v.FormToken = v.Session.NewForm()
+	v.Heading, v.Data = heading, data
+	if v.signIn != nil {
+		v.FormToken = v.signIn.NewFormToken()
 	}
 	status := http.StatusOK
-	if v.Trouble != nil {
-		status = v.Trouble.Status
+	if v.FormError != nil {
+		status = v.FormError.Status
 	}
 	var page bytes.Buffer
 	if err := templates().ExecuteTemplate(&page, name, v); err != nil {
@@ -234,7 +199,8 @@ func (v *visit) leave(location string) {
 	}
 }
 
-// notices are what a page says of the form that has led to it. Its URL has only the name, so that no link can put words there.
+// notices are what a page says of the form that has led to it.
+// The URL has only a notice's name, so that no link can put words there.
 var notices = map[string]string{
 	"signed-out": "You have signed out.",
 	"revoked":    "The key is revoked, and no longer works.",
@@ -248,7 +214,7 @@ var notices = map[string]string{
 	"redriven":   "The dead letters are being sent again.",
 }
 
-// Notice returns one of those, or "".
+// Notice returns the notice that the URL names, or "".
 func (v *visit) Notice() string { return notices[v.Query("done")] }
 
 func done(notice string) url.Values { return url.Values{"done": {notice}} }

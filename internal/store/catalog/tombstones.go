@@ -37,7 +37,7 @@ func (tx *txn) failIfErasing(account string) error {
 	if _, err := tx.get(r, &t); err != nil {
 		return err
 	}
-	if t.Pending {
+	if now := (erasure.AccountGeneration{TombstoneKey: r.Name, Tombstone: t}); now.Forbids(tx.ctx) {
 		return erasure.ErrPending
 	}
 	tx.assert(r)
