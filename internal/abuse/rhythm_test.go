@@ -17,14 +17,14 @@ func TestScraperIsStoppedAndPeopleBesideItAreServed(t *testing.T) {
 		metronome := Metronome{Samples: 10, MinVariation: 0.5, Throttle: 100 * time.Millisecond, BlockFor: time.Minute}
 		var callers sync.WaitGroup
 		for who, tc := range map[string]struct {
-			gapsInMilliseconds []time.Duration
+			gapsInMilliseconds []int
 			want               string
 		}{
-			"a scraper":                    {[]time.Duration{600}, "[served throttled blocked]"},
-			"a scraper with some jitter":   {[]time.Duration{400, 800}, "[served throttled]"},
-			"a person":                     {[]time.Duration{10, 1200, 30, 20}, "[served]"},
-			"a page that loads at once":    {[]time.Duration{0}, "[served]"},
-			"a job that runs now and then": {[]time.Duration{61 * 60 * 1000}, "[served]"},
+			"a scraper":                    {[]int{600}, "[served throttled blocked]"},
+			"a scraper with some jitter":   {[]int{400, 800}, "[served throttled]"},
+			"a person":                     {[]int{10, 1200, 30, 20}, "[served]"},
+			"a page that loads at once":    {[]int{0}, "[served]"},
+			"a job that runs now and then": {[]int{61 * 60 * 1000}, "[served]"},
 		} {
 			callers.Go(func() {
 				counter := limit.NewCounter("guard", limit.Subject{Value: who})
@@ -32,7 +32,7 @@ func TestScraperIsStoppedAndPeopleBesideItAreServed(t *testing.T) {
 				for i := range 30 {
 					times, _ := rhythms.Beat(t.Context(), counter, metronome.Samples+1)
 					seen = append(seen, outcomeOf(metronome.Judge(times)))
-					time.Sleep(tc.gapsInMilliseconds[i%len(tc.gapsInMilliseconds)] * time.Millisecond)
+					time.Sleep(time.Duration(tc.gapsInMilliseconds[i%len(tc.gapsInMilliseconds)]) * time.Millisecond)
 				}
 				if got := fmt.Sprint(slices.Compact(seen)); got != tc.want {
 					t.Errorf("%s was %s, want %s", who, got, tc.want)

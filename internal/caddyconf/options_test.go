@@ -68,7 +68,7 @@ func TestMistakeInABlockNamesItsOptionAndLineOnce(t *testing.T) {
 		lines, want string
 		line        int
 	}{
-		{"on; nmae a", `unknown option "nmae": the options here are count, inner, name, on,`, 3},
+		{"on; label a", `unknown option "label": the options here are count, inner, name, on,`, 3},
 		{"name a; name b", "name: given twice", 3},
 		{"name", "name: needs a value", 2},
 		{`name ""`, "name: needs a value", 2},

@@ -43,7 +43,7 @@ func TestForeignSessionNamesAPersonOrIsInvalid(t *testing.T) {
 
 func TestForeignLogoutIsNoticedWithinASecond(t *testing.T) {
 	sessions, stored := NewForeignSessions(ForeignSessions{}), []byte(`{"user_id": 7}`)
-	read := func(context.Context, string) ([]byte, error) { return stored, nil }
+	read := func(ctx context.Context, _ string) ([]byte, error) { return stored, ctx.Err() }
 	works := func(after time.Duration) bool {
 		_, err := sessions.Find(t.Context(), read, "a", noon.Add(after))
 		return err == nil
