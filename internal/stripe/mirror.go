@@ -113,14 +113,7 @@ func (m *Mirror) link(ctx context.Context, id, customer string) (linked bool, er
 	if err != nil || acct.StripeCustomer != "" {
 		return false, err
 	}
-	_, err = m.Store.UpdateAccount(ctx, id, func(a *account.Account) error {
-		linked = a.StripeCustomer == "" && a.Sale.FormerCustomer != customer
-		if linked {
-			a.StripeCustomer = customer
-		}
-		return nil
-	})
-	return linked, err
+	return m.Store.LinkCustomer(ctx, id, customer)
 }
 
 // erasedSince reports whether the account with an ID has been erased since Stripe made something that names it.

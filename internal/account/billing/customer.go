@@ -241,6 +241,9 @@ func (c *Customer) Subscribes() bool {
 
 // Customers keeps what Stripe tells us. Each call is safe to repeat. A customer that has been erased stays so.
 type Customers interface {
+	// LinkCustomer gives an account a customer that Stripe has named for it, unless the account has
+	// a customer, or an operator has taken this customer from it. It creates an account that is new.
+	LinkCustomer(ctx context.Context, account, customer string) (linked bool, err error)
 	RecordStripeInvoice(ctx context.Context, customer, id string, news InvoiceNews) (Outcome, error)
 	RecordSubscription(ctx context.Context, customer, id string, news SubscriptionNews) (Outcome, error)
 	// StripeCustomer returns the zero Customer for an ID that is not known.

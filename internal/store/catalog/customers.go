@@ -52,6 +52,22 @@ func (c *Catalog) updateCustomer(ctx context.Context, id string, change func(*tx
 	})
 }
 
+// LinkCustomer implements billing.Customers.
+func (c *Catalog) LinkCustomer(ctx context.Context, accountID, customer string) (linked bool, err error) {
+	err = c.update(ctx, accountID, func(tx *txn) error {
+		tx.source = "stripe"
+		_, err := tx.updateAccount(accountID, func(a *account.Account) error {
+			linked = a.StripeCustomer == "" && a.Sale.FormerCustomer != customer
+			if linked {
+				a.StripeCustomer = customer
+			}
+			return nil
+		})
+		return err
+	})
+	return linked, err
+}
+
 // RecordSubscription implements billing.Customers.
 func (c *Catalog) RecordSubscription(
 	ctx context.Context, id, subscription string, news billing.SubscriptionNews,

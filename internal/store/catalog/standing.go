@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
@@ -40,7 +41,7 @@ func (tx *txn) noteAccountChange(before, after account.Account) error {
 			return err
 		}
 	}
-	tx.noteStanding(&before, &after, "admin")
+	tx.noteStanding(&before, &after, cmp.Or(tx.source, "admin"))
 	if after.StripeCustomer == "" {
 		return nil
 	}

@@ -32,6 +32,8 @@ type txn struct {
 	// assertions are made with the writes of the last stripe, and must be of that stripe.
 	assertions []Write
 	events     []outbox.Draft
+	// source is whom the events of a change to an account name. Empty stands for the operator.
+	source string
 }
 
 // get reads a document into v, and reports whether there is one.
