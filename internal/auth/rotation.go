@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 // ErrKeyUnusable refuses a change to a key that is revoked or has expired.
@@ -23,6 +25,8 @@ type Rotation struct {
 // overlap, unless it expires sooner. Each successor gets the expiry that k had before its first rotation.
 func (k *Key) Rotate(r Rotation, now time.Time) (successor Key, secret string, err error) {
 	switch {
+	case r.ByCustomer && k.Role != "": // to a customer, a key with a role does not exist
+		return Key{}, "", storeerr.ErrNotFound
 	case k.Revoked():
 		return Key{}, "", fmt.Errorf("%w: it was revoked", ErrKeyUnusable)
 	case k.Expired(now):

@@ -155,7 +155,7 @@ type DismissReportInput struct {
 func (s *Service) DismissReport(ctx context.Context, actor Actor, in DismissReportInput) (Deleted, error) {
 	amount, err := strconv.ParseInt(in.Amount, 10, 64)
 	if err != nil || amount < 1 {
-		return Deleted{}, Invalidf("give the report's amount, as it was listed")
+		return Deleted{}, cmp.Or(actor.Require(Operator), Invalidf("give the report's amount, as it was listed"))
 	}
 	ctx = s.audited(ctx, actor, in, change{account: in.Account, target: in.Report, details: in})
 	report, err := s.updateReport(ctx, actor, in.ReportRef, func(b *ledger.Backlog, report *ledger.Report) error {
