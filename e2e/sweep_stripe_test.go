@@ -73,5 +73,6 @@ func dismissScenario(tr *trial) {
 func (tr *trial) usePostpaid() {
 	tr.grant("none", -tr.granted)
 	tr.until(tr.admin("PATCH", "accounts/"+tr.account, `{"plan": "post"}`), 200)
-	tr.metered("/metered/")
+	// With no key, a retry after a timeout on a busy machine would rightly be charged again.
+	tr.keyed("/metered/")
 }
