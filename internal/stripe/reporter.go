@@ -165,7 +165,7 @@ func (r *result) add(other result) {
 	r.doubted = r.doubted || other.doubted
 }
 
-// sendAll sends each customer's reports in turn, as Stripe asks. With stopEarly, it stopEarly at a
+// sendAll sends each customer's reports in turn, as Stripe asks. With stopEarly, it stops at a
 // failure that other reports would meet too.
 func (r *Reporter) sendAll(ctx context.Context, reports []due, stopEarly bool) (all result) {
 	var lanes [reportsAtOnce][]due
