@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -58,7 +58,7 @@ func TestDebtorGetsOnlyItsStoredResponsesInAnyOrder(t *testing.T) {
 			}
 		}
 		c.Upstream.WantDeliveries(2 * len(sites))
-		var usage api.Usage
+		var usage ops.Usage
 		c.Admin("GET", "accounts/acme/usage", "").Want(200).Decode(&usage)
 		rig.Equal(t, "used and held", [2]int64{usage.Used, usage.Held}, [2]int64{int64(len(sites)), 0})
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -15,7 +15,7 @@ func TestKeyWorksOnlyFromItsAddresses(t *testing.T) {
 			Global: "servers { trusted_proxies static 127.0.0.1; trusted_proxies_strict }", Store: store,
 			App: "key acme sk_live_office { allowed_ips 192.0.2.7 }", Site: "api_auth; PROXY",
 		})
-		key := tollgateJSON[api.Key](t, c, "keys", "create", "--account", "acme",
+		key := tollgateJSON[ops.Key](t, c, "keys", "create", "--account", "acme",
 			"--allowed-ips", "192.0.2.7,198.51.100.9/24", "--allowed-ips", "2001:db8::1")
 		from := func(secret, ip string) *rig.Response {
 			return c.Do(request{Key: secret, Header: []string{"X-Forwarded-For", ip}})
@@ -32,7 +32,7 @@ func TestKeyWorksOnlyFromItsAddresses(t *testing.T) {
 		from("sk_live_office", "192.0.2.7").Want(200)
 		from("sk_live_office", "192.0.2.8").Want(403)
 
-		successor := tollgateJSON[api.Key](t, c, "keys", "rotate", key.ID)
+		successor := tollgateJSON[ops.Key](t, c, "keys", "rotate", key.ID)
 		rig.Equal(t, "its addresses", fmt.Sprint(successor.AllowedIPs), "[192.0.2.7 198.51.100.0/24 2001:db8::1]")
 		from(successor.Secret, "192.0.2.8").Want(403)
 		_, err := c.Exec("tollgate", "keys", "update", successor.ID, "--allowed-ips", "")
@@ -95,12 +95,12 @@ func TestEachRotationGivesTheExpiryFromBeforeTheFirst(t *testing.T) {
 		c := start(t, store, "", chain)
 		for _, expiry := range []string{"null", `"2999-01-01T00:00:00Z"`} {
 			key := c.CreateKey(`{"account": "acme", "expires_at": ` + expiry + `}`)
-			var successor api.Key
+			var successor ops.Key
 			for range 3 {
 				c.Admin("POST", "keys/"+key.ID+"/rotate", `{"overlap": "1h"}`).Want(201).
 					WantBody(`"expires_at":` + expiry).Decode(&successor)
 			}
-			old := tollgateJSON[api.Key](t, c, "keys", "get", key.ID)
+			old := tollgateJSON[ops.Key](t, c, "keys", "get", key.ID)
 			rig.Equal(t, "the old key ends within the hour", time.Until(*old.ExpiresAt) <= time.Hour, true)
 			c.Admin("PATCH", "keys/"+successor.ID, `{"expires_at": "2888-01-01T00:00:00Z"}`).Want(200)
 			c.Admin("POST", "keys/"+successor.ID+"/rotate", "").Want(201).WantBody(`"expires_at":"2888-`)

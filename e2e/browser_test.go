@@ -13,7 +13,7 @@ import (
 	"github.com/chromedp/cdproto/log"
 	"github.com/chromedp/chromedp"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -65,7 +65,7 @@ func (b browser) click(selector, text string) {
 // signIn follows a new link from the admin API.
 func (b browser) signIn(c *rig.Caddy, route, text string) {
 	b.t.Helper()
-	var link api.Link
+	var link ops.Link
 	c.Admin("POST", route, "").Want(200).Decode(&link)
 	_ = chromedp.Do(b.ctx, chromedp.Navigate(link.URL)) // which the page's own form can interrupt
 	b.await(text)

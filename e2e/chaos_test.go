@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -273,7 +273,7 @@ func (x *chaos) auditExecutions() {
 	}
 }
 
-func (x *chaos) settledUsage(account string) (u api.Usage) {
+func (x *chaos) settledUsage(account string) (u ops.Usage) {
 	rig.Eventually(x.t, "no hold is left", func() bool {
 		x.admin(0, "GET", "accounts/"+account+"/usage", "").Decode(&u)
 		return u.Held == 0

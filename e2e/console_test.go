@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/front/pages"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -115,7 +115,7 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	c.Do(keyed("/drop/1", "")).Want(201).WantBody("done")
 	takes.Store(true)
 	v.Submit("/console/redrive").Want(200)
-	report := items[api.Report](c, "stripe/reports")[0]
+	report := items[ops.Report](c, "stripe/reports")[0]
 	v.Submit("/console/reports/"+report.ID+"/resend", "account", "acme").Want(200)
 	v.Submit("/console/reports/"+report.ID+"/dismiss", "account", "acme", "amount", "1").
 		WantBody("known outcome", "No sink has rejected", "No usage waits")
@@ -129,5 +129,5 @@ func TestOperatorMendsTroubleFromTheConsole(t *testing.T) {
 	rig.Eventually(t, "it is recorded", func() bool {
 		return strings.Contains(v.Get("/console/blocks").Body, "would refuse")
 	})
-	v.Submit("/console/blocks/lift", "block", items[api.Block](c, "blocks")[0].ID).WantBody("Nobody is blocked")
+	v.Submit("/console/blocks/lift", "block", items[ops.Block](c, "blocks")[0].ID).WantBody("Nobody is blocked")
 }

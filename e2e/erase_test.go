@@ -14,7 +14,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/account/audit"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -103,7 +103,7 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 			}
 			return rejected
 		})
-		var session api.Session
+		var session ops.Session
 		var key, kept rig.Key
 		for id, key := range map[string]*rig.Key{"zebra": &key, "zeb": &kept} {
 			*key = a.CreateKey(`{"account": "` + id + `", "role": "admin", "quota": {"amount": 99, "per": "day"}}`)
@@ -120,7 +120,7 @@ func TestErasureLeavesNothingThatNamesTheAccount(t *testing.T) {
 		b.Do(request{Key: key.Secret, Path: "/drop", Idem: "unknown"}).Want(502)
 		bySession := request{Path: "/scrape", Header: []string{"X-Session-Token", session.Token}}
 		rig.Eventually(t, "the person is blocked", func() bool { return b.Do(bySession).Status == 429 })
-		var other api.Session
+		var other ops.Session
 		a.Admin("POST", "sessions", `{"account": "zebra", "subject": "lifted"}`).Want(201).Decode(&other)
 		rig.Eventually(t, "another is blocked", func() bool {
 			return b.Do(request{Path: "/scrape", Header: []string{"X-Session-Token", other.Token}}).Status == 429
@@ -206,7 +206,7 @@ func TestRequestFromBeforeAnErasureDoesNotTouchTheNextAccount(t *testing.T) {
 		answer, _ := io.ReadAll(upload)
 		rig.Contains(t, string(answer), "401", "account_inactive")
 		c.Upstream.WantDeliveries(3)
-		rig.Equal(t, "usage", fmt.Sprint(items[api.AccountUsage](c, "usage")), "[{jwt:ann default {1 0 0 1 0}}]")
+		rig.Equal(t, "usage", fmt.Sprint(items[ops.AccountUsage](c, "usage")), "[{jwt:ann default {1 0 0 1 0}}]")
 	})
 }
 

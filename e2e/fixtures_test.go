@@ -17,7 +17,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 	"go.uber.org/zap"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/backup"
@@ -284,7 +284,7 @@ func wantReleasedBusiness(t *testing.T, c *rig.Caddy, facts fixtureFacts, hasLas
 
 	c.Do(request{Path: "/charges", Key: "sk_live_subscriber"}).Want(200)
 	c.Do(request{Path: "/charges", Key: "sk_live_subscriber"}).WantCode(402, "spend_limit_reached")
-	var u api.Usage
+	var u ops.Usage
 	c.Admin("GET", "accounts/subscriber/usage", "").Want(200).Decode(&u)
 	rig.Equal(t, "the subscriber's plan, usage and credits", fmt.Sprint(u.Plan, " ", u.Used, u.Credits), "pro 35 0")
 

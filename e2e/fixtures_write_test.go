@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
@@ -221,7 +221,7 @@ func (w *fixtureWriter) lastChanges(c *rig.Caddy) {
 	c.Upstream.AwaitDeliveries(before + 1)
 	c.Do(keyed("/charges/last", "{}")).WantFresh(200)
 	unknown := unknownOperations(c)
-	at := slices.IndexFunc(unknown, func(op api.Operation) bool { return op.Path == "/lost/resolved" })
+	at := slices.IndexFunc(unknown, func(op ops.Operation) bool { return op.Path == "/lost/resolved" })
 	c.Admin("PUT", fmt.Sprint("operations/", unknown[at].ID), `{"status": 201, "body": "resolved"}`).Want(200)
 	c.Do(request{Path: "/whoami", Key: "sk_live_doomed"}).Want(200)
 	c.Admin("DELETE", "keys/"+c.Upstream.Last().Header.Get("Tollgate-Key-Id"), "").Want(200)

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -25,7 +25,7 @@ func startFleet(t *testing.T, nodes int, config rig.Config) []*rig.Caddy {
 	return fleet
 }
 
-func health(c *rig.Caddy) (h api.Health) {
+func health(c *rig.Caddy) (h ops.Health) {
 	c.Admin("GET", "health", "").Decode(&h)
 	return h
 }

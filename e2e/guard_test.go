@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -48,8 +48,8 @@ func login(ip, user, password string) request {
 	return from(ip, request{Method: "POST", Path: "/login", Body: body})
 }
 
-func listBlocks(c *rig.Caddy) []api.Block {
-	var page api.Page[api.Block]
+func listBlocks(c *rig.Caddy) []ops.Block {
+	var page ops.Page[ops.Block]
 	c.Admin("GET", "blocks", "").Want(200).Decode(&page)
 	return page.Items
 }

@@ -10,7 +10,7 @@ import (
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
 
 	_ "github.com/caddy-tollgate/tollgate"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -34,8 +34,8 @@ func start(t *testing.T, store, site string) *rig.Caddy {
 
 func keyed(path, body string) request { return request{Path: path, Key: acme, Idem: path, Body: body} }
 
-func unknownOperations(c *rig.Caddy) []api.Operation {
-	var page api.Page[api.Operation]
+func unknownOperations(c *rig.Caddy) []ops.Operation {
+	var page ops.Page[ops.Operation]
 	c.Admin("GET", "operations?state=unknown", "").Want(200).Decode(&page)
 	return page.Items
 }

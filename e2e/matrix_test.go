@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -216,7 +216,7 @@ func (c cell) check(first *rig.Response) {
 		resp = c.site.client.Do(c.request("201"))
 		return resp.Header.Get("Retry-After") == ""
 	})
-	var u api.Usage
+	var u ops.Usage
 	rig.Eventually(c.t, c.id()+" has nothing held", func() bool {
 		c.Admin("GET", "accounts/"+c.site.String()+"/usage", "").Want(200).Decode(&u)
 		return u.Held == 0

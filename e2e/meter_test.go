@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -19,7 +19,7 @@ func grant(c *rig.Caddy, amount int) {
 	c.Admin("POST", "accounts/acme/credits", grant).Want(200)
 }
 
-func usage(c *rig.Caddy) (u api.Usage) {
+func usage(c *rig.Caddy) (u ops.Usage) {
 	c.Admin("GET", "accounts/acme/usage", "").Want(200).Decode(&u)
 	return u
 }
@@ -99,10 +99,10 @@ func TestQuotaThenCreditsThenRefusal(t *testing.T) {
 
 		plan("open")
 		c.Do(request{Path: "/status/201", Key: acme}).Want(201)
-		rig.Equal(t, "days", fmt.Sprint(usage(c).Days), fmt.Sprint([]api.Day{
+		rig.Equal(t, "days", fmt.Sprint(usage(c).Days), fmt.Sprint([]ops.Day{
 			{
 				Date:  time.Now().UTC().Format(time.DateOnly),
-				Tally: api.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6},
+				Tally: ops.Tally{Used: 15, FromQuota: 3, FromCredits: 6, Postpaid: 6},
 			},
 		}))
 	})
@@ -203,7 +203,7 @@ func TestHoldIsRenewedWhileItsNodeLivesAndRefundedAfter(t *testing.T) {
 		running := c.Go(request{Path: "/slow", Key: acme})
 		c.Upstream.AwaitDeliveries(1)
 		for began := time.Now(); time.Since(began) < 2*time.Second; time.Sleep(100 * time.Millisecond) {
-			rig.Equal(t, "balance", usage(c).Balance, api.Balance{Held: 1})
+			rig.Equal(t, "balance", usage(c).Balance, ops.Balance{Held: 1})
 		}
 		c.Kill()
 		<-running

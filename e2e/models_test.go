@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -89,7 +89,7 @@ func chat(members string, header ...string) request {
 
 func wantUsed(t *testing.T, c *rig.Caddy, used int64) {
 	t.Helper()
-	var u api.Usage
+	var u ops.Usage
 	rig.Eventually(t, "no hold is left", func() bool {
 		c.Admin("GET", "accounts/acme/usage", "").Want(200).Decode(&u)
 		return u.Held == 0

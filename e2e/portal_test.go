@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/front/pages"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -121,7 +121,7 @@ func TestConsoleSignInEndsWithTheAdminKeyThatMadeIt(t *testing.T) {
 	t.Parallel()
 	c := start(t, rig.Embedded, "api_admin /admin/*; api_console /console/*")
 	key := c.CreateKey(`{"account": "ops", "role": "admin"}`)
-	var link api.Link
+	var link ops.Link
 	c.Do(request{Method: "POST", Path: "/admin/console_link", Key: key.Secret}).Want(200).Decode(&link)
 	v := c.Visit()
 	v.Submit("/console/sign-in", "token", link.URL).Want(200).WantBody("Health")
@@ -138,7 +138,7 @@ func TestConsoleSignInEndsWithTheSessionThatMadeIt(t *testing.T) {
 		})
 		var session struct{ Token string }
 		c.Admin("POST", "sessions", `{"account": "ops", "subject": "eve", "role": "admin"}`).Want(201).Decode(&session)
-		var link api.Link
+		var link ops.Link
 		c.Do(request{Method: "POST", Path: "/admin/console_link", Header: []string{"X-Session-Token", session.Token}}).
 			Want(200).Decode(&link)
 		v := c.Visit()

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -101,7 +101,7 @@ func TestUsageThatCannotBeReportedIsListedAndKept(t *testing.T) {
 			return strings.Contains(c.Admin("GET", "stripe/reports", "").Body, `"rejected"`)
 		})
 		c.Do(request{Key: acme}).Want(200)
-		reports := items[api.Report](c, "stripe/reports?account=acme")
+		reports := items[ops.Report](c, "stripe/reports?account=acme")
 		rig.Contains(t, reports[0].Error, "No active meter")
 		c.Do(request{Key: acme}).Want(200) // which the operator has not seen
 		c.Tollgate("stripe", "dismiss", "acme", reports[1].ID, "1")

@@ -9,7 +9,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -26,7 +26,7 @@ func items[T any](c *rig.Caddy, path string) (all []T) {
 		path += "?limit=1000"
 	}
 	for cursor, more := "", true; more; more = cursor != "" {
-		var page api.Page[T]
+		var page ops.Page[T]
 		c.Admin("GET", path+"&cursor="+cursor, "").Want(200).Decode(&page)
 		all, cursor = append(all, page.Items...), page.Next
 	}
@@ -56,7 +56,7 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 			"from=2019-12-31&to=2020-03-02":         "[{=old default {16 7 0 9 0}} {older pro {0 0 0 0 1}}]",
 			"to=2020-01-04":                         "[]",
 		} {
-			rig.Equal(t, query, fmt.Sprint(items[api.AccountUsage](c, "usage?"+query)), want)
+			rig.Equal(t, query, fmt.Sprint(items[ops.AccountUsage](c, "usage?"+query)), want)
 		}
 		rig.Equal(t, "CSV", c.Tollgate("usage", "--to", "2020-02-29", "--csv"),
 			"account,plan,used,from_quota,from_credits,postpaid,sandbox_used\n'=old,default,9,0,0,9,0\n")
@@ -70,7 +70,7 @@ func TestAccountsAreRankedByUsage(t *testing.T) {
 		spend(acme, 4)
 		spend(tokenOf(t, "ann"), 5)
 		spend(tokenOf(t, "bob"), 1)
-		var page api.Page[api.AccountUsage]
+		var page ops.Page[ops.AccountUsage]
 		c.Admin("GET", "usage?limit=2", "").Want(200).Decode(&page)
 		rig.Equal(t, "this month", fmt.Sprint(page.Items), "[{jwt:ann default {5 2 0 3 0}} {acme default {4 2 1 1 0}}]")
 		spend(tokenOf(t, "bob"), 9)
@@ -126,7 +126,7 @@ func TestGrantsAreListedLatestFirst(t *testing.T) {
 			time.Sleep(2 * time.Millisecond) // a grant's time is to the millisecond
 		}
 		var listed []string
-		for _, g := range items[api.PastGrant](c, "accounts/acme/credits?limit=1") {
+		for _, g := range items[ops.PastGrant](c, "accounts/acme/credits?limit=1") {
 			recent := g.CreatedAt != nil && time.Since(*g.CreatedAt) < time.Minute
 			listed = append(listed, fmt.Sprintf("%s %d %q %t", g.ID, g.Amount, g.Note, recent))
 		}

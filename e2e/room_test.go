@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -131,7 +131,7 @@ func TestLastFifthOfTheStoreIsKeptFromWhoeverHoldsTheRest(t *testing.T) {
 		c.Start()
 		c.Do(sized(hog, 1, "after a restart")).WantCode(429, overItsShare)
 
-		var dropped api.ResponsesDropped
+		var dropped ops.ResponsesDropped
 		rig.Must(t, json.Unmarshal([]byte(c.Tollgate("accounts", "drop-responses", "hog", "--json")), &dropped))
 		rig.Equal(t, "dropped", fmt.Sprint(dropped.Dropped, dropped.FreedBytes/mb), fmt.Sprint(served, served))
 		c.Do(sized(hog, mb, 0)).WantCode(409, "idempotency_response_not_stored")

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -40,12 +40,12 @@ func tryCheckout(c *rig.Caddy, account, what string) *rig.Response {
 }
 
 func checkout(c *rig.Caddy, account, what string) string {
-	var page api.StripePage
+	var page ops.StripePage
 	tryCheckout(c, account, what).Want(200).Decode(&page)
 	return page.URL
 }
 
-func ownUsage(c *rig.Caddy) (u api.Usage) {
+func ownUsage(c *rig.Caddy) (u ops.Usage) {
 	c.Do(request{Path: "/usage", Key: acme}).Want(200).Decode(&u)
 	return u
 }
@@ -139,7 +139,7 @@ func TestConcurrentCheckoutsMakeOneCustomerAndOneSubscription(t *testing.T) {
 		return tryCheckout([]*rig.Caddy{a, b}[i%2], "acme", `"plan": "pro"`)
 	})
 	for _, resp := range answers {
-		var page api.StripePage
+		var page ops.StripePage
 		resp.Want(200).Decode(&page)
 		if sub := s.pay(page.URL); sub != nil {
 			subscriptions = append(subscriptions, sub)
@@ -207,7 +207,7 @@ func TestLateRenewalNeitherLocksOutNorGivesTheQuotaTwice(t *testing.T) {
 		c, _ := startShop(t, store, "", "")
 		c.Admin("PUT", "accounts/acme", `{"stripe_customer": "cus_1", "plan": "basic"}`).Want(200)
 		rig.Equal(t, "calls before the anniversary", callsUntilRefused(c), 4)
-		var account api.Account
+		var account ops.Account
 		c.Admin("GET", "accounts/acme", "").Decode(&account)
 		rig.Equal(t, "the period", ownUsage(c).PeriodStart, account.CreatedAt.Truncate(time.Second))
 

@@ -8,11 +8,11 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-func createSession(c *rig.Caddy, fields string) (s api.Session) {
+func createSession(c *rig.Caddy, fields string) (s ops.Session) {
 	c.Admin("POST", "sessions", `{"account": "acme", `+fields+`}`).Want(201).Decode(&s)
 	return s
 }
@@ -31,7 +31,7 @@ func TestSessionWorksUntilItEndsOnEveryNode(t *testing.T) {
 			Store: store, Site: "api_auth { session { cookie sid } }; api_limit; api_idempotency; PROXY",
 		})
 		first, last := fleet[0], fleet[nodes-1]
-		var ann api.Session
+		var ann ops.Session
 		printed := first.Tollgate("sessions", "create",
 			"--account", "acme", "--subject", "u1", "--scopes", "a,b", "--json")
 		rig.Must(t, json.Unmarshal([]byte(printed), &ann))

@@ -8,7 +8,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/account/audit"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -39,7 +39,7 @@ func TestAccountsAreFoundEvenWithNoRecord(t *testing.T) {
 			"*":          "",
 		} {
 			var found []string
-			for _, a := range items[api.Account](c, "accounts?limit=1&q="+q) {
+			for _, a := range items[ops.Account](c, "accounts?limit=1&q="+q) {
 				found = append(found, a.ID+"="+a.Name)
 			}
 			rig.Equal(t, q, strings.Join(found, " "), want)
@@ -104,7 +104,7 @@ func TestEachChangeIsAuditedOnceWithWhoMadeIt(t *testing.T) {
 			return c.Do(request{Method: method, Path: "/admin/" + path, Key: admin.Secret, Body: body})
 		}
 		var key, successor, block rig.Key
-		var session api.Session
+		var session ops.Session
 		change("POST", "keys", `{"account": "acme"}`).Want(201).Decode(&key)
 		change("POST", "keys/"+key.ID+"/rotate", `{"overlap": "1h"}`).Want(201).Decode(&successor)
 		for range 2 { // a repeat changes nothing
@@ -248,16 +248,16 @@ func TestPersonIsLoggedOutEverywhere(t *testing.T) {
 		ann := createSession(a, `"subject": "ann"`)
 		annAgain := createSession(a, `"subject": "ann", "role": "owner"`)
 		bob := createSession(a, `"subject": "bob"`)
-		var other api.Session
+		var other ops.Session
 		a.Admin("POST", "sessions", `{"account": "other", "subject": "acme"}`).Want(201).Decode(&other)
 		statuses := func() (all []int) {
-			for _, s := range []api.Session{ann, annAgain, bob, other} {
+			for _, s := range []ops.Session{ann, annAgain, bob, other} {
 				all = append(all, b.Do(byCookie(s.Token)).Status)
 			}
 			return all
 		}
 		rig.Equal(t, "at first", fmt.Sprint(statuses()), "[200 200 200 200]")
-		rig.Equal(t, "listed", len(items[api.OpenSession](a, "sessions?account=acme&limit=1")), 3)
+		rig.Equal(t, "listed", len(items[ops.OpenSession](a, "sessions?account=acme&limit=1")), 3)
 		listed := a.Tollgate("sessions", "list", "--account", "acme", "--subject", "ann")
 		rig.Contains(t, listed, ann.ID, annAgain.ID, "owner")
 		rig.Lacks(t, listed, bob.ID, ann.Token)

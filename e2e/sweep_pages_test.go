@@ -1,7 +1,7 @@
 package e2e
 
 import (
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -14,7 +14,7 @@ func init() {
 
 // signInScenario tries one link twice. The console's links are made by the same calls.
 func signInScenario(tr *trial) {
-	var link api.Link
+	var link ops.Link
 	tr.until(tr.admin("POST", "accounts/"+tr.account+"/portal_link", ""), 200).Decode(&link)
 	first, second := tr.Visit(), tr.Visit()
 	for _, v := range []*rig.Visitor{first, second} {

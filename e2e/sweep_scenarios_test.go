@@ -13,7 +13,7 @@ import (
 
 	"github.com/stripe/stripe-go/v85"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -342,7 +342,7 @@ func (tr *trial) keyed(start string) {
 }
 
 func (tr *trial) unknown() (ids []string) {
-	var page api.Page[api.Operation]
+	var page ops.Page[ops.Operation]
 	tr.until(tr.admin("GET", "operations?state=unknown&limit=1000", ""), 200).Decode(&page)
 	for _, op := range page.Items {
 		if op.Account == tr.account {
@@ -372,7 +372,7 @@ func TestSweepHasEveryAdminChange(t *testing.T) {
 	for _, sc := range scenarios {
 		covered = append(covered, sc.routes...)
 	}
-	for _, route := range api.Routes {
+	for _, route := range ops.Routes {
 		if name := route.Method + " " + route.Path; route.Method != "GET" && !slices.Contains(covered, name) {
 			t.Errorf("no scenario of the sweep has %s", name)
 		}

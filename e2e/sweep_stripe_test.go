@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -44,7 +44,7 @@ func checkoutScenario(tr *trial) {
 		tr.until(tr.admin("POST", "accounts/"+tr.account+"/billing_portal", back), 200)
 	})
 	tr.fact("it has the customer that Stripe has", func() bool {
-		var account api.Account
+		var account ops.Account
 		var made []string
 		tr.until(tr.admin("GET", "accounts/"+tr.account, ""), 200).Decode(&account)
 		tr.stripeAPI.with(func() {
@@ -59,7 +59,7 @@ func checkoutScenario(tr *trial) {
 }
 
 func dismissScenario(tr *trial) {
-	var page api.Page[api.Report]
+	var page ops.Page[ops.Report]
 	tr.until(tr.admin("GET", "stripe/reports?account="+tr.account, ""), 200).Decode(&page)
 	path := "accounts/" + tr.account + "/reports/" + page.Items[0].ID
 	tr.until(tr.admin("POST", path+"/resend", ""), 200)

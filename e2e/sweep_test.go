@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -387,7 +387,7 @@ func (tr *trial) check() {
 }
 
 func (tr *trial) audit(events int64) {
-	var u api.Usage
+	var u ops.Usage
 	rig.Eventually(tr.t, fmt.Sprint(tr.point, " leaves no hold"), func() bool {
 		tr.until(tr.admin("GET", "accounts/"+tr.account+"/usage", ""), 200).Decode(&u)
 		return u.Held == 0

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/ops"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -42,7 +42,7 @@ func TestUpgradeOneNodeAtATime(t *testing.T) {
 		x.nodes[i%2].Do(request{Path: "/drop/", Key: "sk_live_1", Idem: fmt.Sprint("dropped ", i)}).Want(502)
 	}
 	rig.Eventually(t, "both list the same unknown operations", func() bool {
-		return slices.EqualFunc(unknownOperations(old), unknownOperations(fresh), func(a, b api.Operation) bool {
+		return slices.EqualFunc(unknownOperations(old), unknownOperations(fresh), func(a, b ops.Operation) bool {
 			if a.KeyID == "" { // which the first release does not show
 				b.KeyID, b.Charged = "", 0
 			}
