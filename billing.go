@@ -32,7 +32,6 @@ type Billing struct {
 
 	directive
 	grace         time.Duration
-	followers     routes.Followers
 	pluginWarning sync.Once
 }
 
@@ -67,7 +66,7 @@ func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, ne
 	req.billing = h
 	refusal := h.refusal(req)
 	if refusal == nil {
-		return next.ServeHTTP(w, r)
+		return h.proceed(req, w, r, next)
 	}
 	if h.AllowReplay && h.mayBeRetry(r) && h.cannotBeCarriedOut(req, r) {
 		return req.PassToReplay(w, r, refusal, req.then(next))

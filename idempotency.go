@@ -76,7 +76,6 @@ type Idempotency struct {
 
 	directive
 	rules        exchange.ClaimRules
-	followers    routes.Followers
 	scopeByValue bool
 	scopeWarning rate.Sometimes
 }
@@ -154,28 +153,31 @@ func (h *Idempotency) serve(req *request, w http.ResponseWriter, r *http.Request
 	case err != nil:
 		return err
 	case key == "":
-		return next.ServeHTTP(w, r)
-	}
-	var scope string
-	if h.scopeByValue {
-		scope = caddyconf.Expand(req.repl, h.Scope)
+		return h.proceed(req, w, r, next)
 	}
 	refusal := h.laterRefusal(req, r)
-	if refusal != nil || req.OnlyReplays() {
-		err = req.Replay(w, r, &h.rules, key, scope)
-	} else {
-		err = req.Claim(w, r, &h.rules, key, scope, h.nextMeter(req, r), req.then(next))
+	keyed := exchange.Keyed{Rules: &h.rules, Key: key, OnlyReplay: refusal != nil || req.OnlyReplays()}
+	if h.scopeByValue {
+		keyed.Scope = caddyconf.Expand(req.repl, h.Scope)
 	}
-	switch {
-	case refusal != nil && errors.Is(err, exchange.ErrNoReplay):
-		return refusal
-	case errors.Is(err, exchange.ErrNoScope):
+	free, err := req.NeedClaim(w, r, keyed)
+	if errors.Is(err, exchange.ErrNoScope) {
 		h.scopeWarning.Do(func() {
 			h.log.Warn("refused a keyed request from an unknown caller with no Authorization header; " +
 				"to accept such requests, set scope public or scope <placeholder>")
 		})
 		return problem.CredentialsMissing
-	case req.Replayed():
+	}
+	if err != nil {
+		return err
+	}
+	defer free()
+
+	err = h.proceed(req, w, r, next)
+	if refusal != nil && errors.Is(err, exchange.ErrNoReplay) {
+		return refusal
+	}
+	if req.Replayed() {
 		req.outcome = "replayed"
 	}
 	return err
@@ -189,17 +191,6 @@ func (h *Idempotency) laterRefusal(req *request, r *http.Request) *problem.Probl
 	for next, later := h.followers.Next(r); routes.OnlyPassesOn(next); next, later = later.Next(r) {
 		if billing, ok := next.(*Billing); ok && billing.AllowReplay {
 			return billing.refusal(req)
-		}
-	}
-	return nil
-}
-
-// nextMeter returns the rules of the meter that runs next, if the claim can take its hold too.
-func (h *Idempotency) nextMeter(req *request, r *http.Request) *exchange.HoldRules {
-	if req.SharesCalls() {
-		next, _ := h.followers.Next(r)
-		if meter, ok := next.(*Meter); ok {
-			return &meter.rules
 		}
 	}
 	return nil

@@ -145,10 +145,12 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	if err := req.NeedCaller("api_meter"); err != nil {
 		return err
 	}
-	if req.OnlyReplays() {
-		return next.ServeHTTP(w, r)
+	free, err := req.NeedHold(w, r, &h.rules, req.dashboardURL)
+	if err != nil {
+		return err
 	}
-	return req.Hold(w, r, &h.rules, req.dashboardURL, req.then(next))
+	defer free()
+	return req.Reserve(w, r, req.then(next))
 }
 
 // UnmarshalCaddyfile parses the directive:

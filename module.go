@@ -154,11 +154,10 @@ func (a *App) compile() (err error) {
 }
 
 func (a *App) nodeSettings() node.Settings {
-	s := node.Settings{
-		Sinks: a.sinks.Routes(), Guarded: a.guarded, GracePeriod: exchange.DefaultTimeout,
-		Plans: a.settings.Plans, AuditRetention: cmp.Or(time.Duration(a.AuditRetention), audit.DefaultRetention),
-		MaxSize: cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize),
-	}
+	s := node.Settings{Sinks: a.sinks.Routes(), Guarded: a.guarded, GracePeriod: exchange.DefaultTimeout}
+	s.Plans = a.settings.Plans
+	s.AuditRetention = cmp.Or(time.Duration(a.AuditRetention), audit.DefaultRetention)
+	s.MaxSize = cmp.Or(a.Store.embedded().MaxSize, embedded.DefaultMaxSize)
 	if a.Stripe.reports() {
 		s.Reporting = &stripe.Reporting{Client: a.stripe, Meter: a.Stripe.Meter, Every: a.Stripe.reportEvery()}
 	}

@@ -24,13 +24,8 @@ func (a *App) readRoutes() {
 		a.checkRoutes()
 		for _, srv := range a.servers {
 			for handler, followers := range routes.FollowersIn(srv) {
-				switch h := handler.(type) {
-				case *RateLimit:
-					h.followers = followers
-				case *Billing:
-					h.followers = followers
-				case *Idempotency:
-					h.followers = followers
+				if ours, ok := handler.(followed); ok {
+					ours.setFollowers(followers)
 				}
 			}
 			for _, handler := range routes.Handlers(srv) {

@@ -21,7 +21,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
-	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
@@ -66,8 +65,7 @@ type RateLimit struct {
 	Shadow bool `json:"shadow,omitempty"`
 
 	directive
-	limiter   exchange.Limiter
-	followers routes.Followers
+	limiter exchange.Limiter
 }
 
 // LimitConfig allows a number of requests in any span of time as long as its window.
@@ -160,32 +158,10 @@ func (h *RateLimit) serve(req *request, w http.ResponseWriter, r *http.Request, 
 	if h.limiter.By == policy.ByIP || !req.Caller.Known() {
 		h.app.usesClientIP(req, r)
 	}
-	later := req.CanAdmitLater() && h.storeCallFollows(req, r)
-	if err := req.Admit(w.Header(), &h.limiter, value, later); err != nil {
+	if err := req.NeedAdmission(w.Header(), &h.limiter, value); err != nil {
 		return err
 	}
-	err := next.ServeHTTP(w, r)
-	req.LimitedLate = false // so that this handler counts the refusal
-	return err
-}
-
-// storeCallFollows reports whether the request goes straight on to a claim or a hold, which can
-// take its admission too. A route that is given the refusal must find the request untouched.
-func (h *RateLimit) storeCallFollows(req *request, r *http.Request) bool {
-	for next, later := h.followers.Next(r); h.app.format != problem.Caddy && !h.app.intercepts; next, later = later.Next(r) {
-		switch next := next.(type) {
-		case *Billing:
-		case *Idempotency:
-			if key, err := req.Key(r, &next.rules); key != "" || err != nil {
-				return err == nil
-			}
-		case *Meter:
-			return true
-		default:
-			return false
-		}
-	}
-	return false
+	return h.proceed(req, w, r, next)
 }
 
 // UnmarshalCaddyfile parses the directive:

@@ -44,6 +44,9 @@ type directive struct {
 	decisions *metrics.Decisions
 	// carriesOut is set for a handler that does what a request asks, and does not send it on.
 	carriesOut bool
+	// need is what the handler adds to a request's needs, if anything.
+	need      exchange.Need
+	followers routes.Followers
 }
 
 // provision joins the app, and then takes the handler's own steps until one fails.
@@ -56,6 +59,12 @@ func (d *directive) provision(ctx caddy.Context, steps ...func() error) error {
 	switch ctx.Module().(type) {
 	case *Admin, *Console, *Portal, *StripeWebhook, *Usage:
 		d.carriesOut = true
+	case *RateLimit:
+		d.need = exchange.Admission
+	case *Idempotency:
+		d.need = exchange.Claim
+	case *Meter:
+		d.need = exchange.Hold
 	}
 	if srv, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(d.app.servers, srv) {
 		d.app.servers = append(d.app.servers, srv)
@@ -97,7 +106,7 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 		defer a.node.Release()
 		defer req.Leave()
 	}
-	defer req.count(d.decisions) // also when the proxy panics, as a response breaks off
+	defer req.count(d) // also when the proxy panics, as a response breaks off
 
 	var err error
 	switch {
@@ -111,7 +120,7 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 		err = step(req, w, r, next)
 	}
 	if err != nil {
-		err = cmp.Or(req.AdmitWaiting(), err) // a limit that came first refuses first
+		err = cmp.Or(req.ReserveAdmission(), err) // a limit that came first refuses first
 	}
 	switch e := err.(type) { //nolint:errorlint // what an inner handler has wrapped is not this one's
 	case *problem.Problem:
@@ -143,14 +152,16 @@ func (a *App) refuse(req *request, w http.ResponseWriter, r *http.Request, p *pr
 	return nil
 }
 
-// count counts the decision of a handler that is returning. The innermost returns
-// first, and only that one can have done anything but let the request through.
-func (req *request) count(decisions *metrics.Decisions) {
-	if req.LimitedLate {
+// count counts the decision of a handler that is returning. The innermost returns first, and only that
+// handler can have done anything but let the request through. But if an earlier handler's need has ended
+// the request, the decision is that handler's, and the handlers after it have made none.
+func (req *request) count(d *directive) {
+	if req.EndedBy != exchange.NoNeed && req.EndedBy != d.need {
 		return
 	}
+	req.EndedBy = exchange.NoNeed
 	outcome := cmp.Or(req.outcome, metrics.Allowed)
-	decisions.Count(outcome)
+	d.decisions.Count(outcome)
 	if req.outcome != "" || !req.logged {
 		req.log("decision", outcome)
 	}

@@ -11,7 +11,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
-	"github.com/caddy-tollgate/tollgate/internal/node"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
 
@@ -60,7 +61,7 @@ type RedisConfig struct {
 	TLS *RedisTLS `json:"tls,omitempty"`
 }
 
-func (c *StoreConfig) resolve() (node.Spec, error) {
+func (c *StoreConfig) resolve() (store.Spec, error) {
 	switch {
 	case c == nil || c.Redis == nil:
 		return c.embedded().resolve()
@@ -78,7 +79,7 @@ func (c *StoreConfig) embedded() EmbeddedConfig {
 	return *c.Embedded
 }
 
-func (c EmbeddedConfig) resolve() (node.Spec, error) {
+func (c EmbeddedConfig) resolve() (store.Spec, error) {
 	if c.MaxSize < 0 {
 		return nil, errors.New("max_size is negative")
 	}
@@ -87,10 +88,10 @@ func (c EmbeddedConfig) resolve() (node.Spec, error) {
 		return nil, err
 	}
 	dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), appID)))
-	return node.Embedded(dir), err
+	return embedded.Dir(dir), err
 }
 
-func (c *RedisConfig) resolve() (node.Spec, error) {
+func (c *RedisConfig) resolve() (store.Spec, error) {
 	url, err := caddyconf.Secret(c.URL)
 	if err != nil {
 		return nil, fmt.Errorf("url: %w", err)
@@ -107,7 +108,7 @@ func (c *RedisConfig) resolve() (node.Spec, error) {
 		Prefix:       cmp.Or(c.Prefix, appID),
 		Timeout:      c.timeout(),
 	}
-	return node.Redis(opts), errors.Join(opts.Validate(), caddyconf.NotNegative("stale_auth", c.staleAuth()))
+	return opts, errors.Join(opts.Validate(), caddyconf.NotNegative("stale_auth", c.staleAuth()))
 }
 
 func (c *RedisConfig) timeout() time.Duration {

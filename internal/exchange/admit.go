@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -24,16 +23,16 @@ type Limiter struct {
 	policy.Rule
 	Cost                int64
 	HideHeaders, Shadow bool
-	// Lease is that of its slots.
+	// Lease is the lease of its slots.
 	Lease time.Duration
-	// While the store fails, a request is counted on this node if Fallback is set. One
-	// that cannot be counted is refused, unless FailOpen is.
+	// While the store fails, a request is counted on this node if Fallback is set. A request
+	// that cannot be counted is refused, unless FailOpen is set.
 	Fallback, FailOpen bool
 }
 
-// Admit gives the request its slots, and spends a limit on it. value is the rule's placeholder, if it counts by one.
-// With later, which CanAdmitLater must allow, the spending is left to the request's next store call.
-func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later bool) error {
+// NeedAdmission gives the request its slots, and adds the spending of a limit to its needs. header is the
+// response's. value is the rule's placeholder, if the rule counts by one.
+func (x *Exchange) NeedAdmission(header http.Header, l *Limiter, value string) error {
 	if !x.has(identified) {
 		if l.By == policy.ByKey || l.By == policy.ByAccount {
 			return x.NeedCaller("api_limit by " + string(l.By))
@@ -56,22 +55,24 @@ func (x *Exchange) Admit(header http.Header, l *Limiter, value string, later boo
 	if cost <= 0 || len(limits) == 0 {
 		return nil
 	}
-	spend := limit.Spend{Counter: limit.NewCounter(l.Name, subject), Limits: limits, Cost: cost}
-	spend.Owner, spend.Expendable, spend.Chosen = x.Owner(), !x.Caller.Known(), value != ""
-	if later {
-		x.waiting = &waitingAdmission{header: header, limiter: l, spend: spend}
-		return nil
-	}
-	d, err := x.Node.Store.Spend(&x.Budget, spend)
-	return x.applyDecision(header, l, spend, d, err)
+	x.needs.admission = &admission{limiter: l, header: header, spend: limit.Spend{
+		Counter:    limit.NewCounter(l.Name, subject),
+		Limits:     limits,
+		Cost:       cost,
+		Owner:      x.Owner(),
+		Expendable: !x.Caller.Known(),
+		Chosen:     value != "",
+	}}
+	return nil
 }
 
-// applyDecision admits or refuses the request, by what the store has answered.
-func (x *Exchange) applyDecision(header http.Header, l *Limiter, spend limit.Spend, d limit.Decision, err error) error {
-	a := admission{rule: l.Name, spend: spend, store: x.Node.Store}
+// confirmAdmission admits or refuses the request, by what the store has answered.
+func (x *Exchange) confirmAdmission(a *admission, d limit.Decision, err error) error {
+	l := a.limiter
+	a.store = x.store()
 	if err != nil && l.Fallback && isStoreError(err) {
 		a.store = x.Node.Fallback
-		d, err = a.store.Spend(&x.Budget, spend)
+		d, err = a.store.Spend(&x.Budget, a.spend)
 	}
 	switch {
 	case err != nil:
@@ -80,14 +81,14 @@ func (x *Exchange) applyDecision(header http.Header, l *Limiter, spend limit.Spe
 		return nil
 	case !d.Allowed:
 		x.interrupted = limited
-		x.limits.showRefusal(header, d, l.HideHeaders)
+		x.limits.showRefusal(a.header, d, l.HideHeaders)
 		return problem.RateLimited(d.Limit.Requests, d.Limit.Window, d.Reset)
 	}
 	a.at = d.At
-	x.limits.add(a)
+	x.limits.made = append(x.limits.made, a)
 	x.enter(admitted)
 	if !l.HideHeaders && !l.Shadow {
-		x.limits.show(header, d)
+		x.limits.show(a.header, d)
 	}
 	return nil
 }
@@ -101,39 +102,33 @@ func (x *Exchange) undecided(l *Limiter, err error) error {
 	return AsRefusal(err)
 }
 
-// admission is what one rule has spent on a request.
+// admission is what one rule spends on a request.
 type admission struct {
-	rule  string
+	limiter *Limiter
+	spend   limit.Spend
+	// header is the response's.
+	header http.Header
+	// Once the request is admitted, these say where and when.
 	store limit.Store
-	spend limit.Spend
 	at    time.Time
 }
 
 // admissions is what every api_limit that a request has met has spent on it.
 type admissions struct {
-	made  []admission
-	first [1]admission // spares the usual request an allocation
+	made []*admission
 
 	// tightest is what the response's headers describe, if shown is set.
 	tightest limit.Decision
 	shown    bool
-	values   [3]string
 }
 
 func (as *admissions) spent(rule string) (cost int64) {
 	for _, a := range as.made {
-		if a.rule == rule {
+		if a.limiter.Name == rule {
 			cost += a.spend.Cost
 		}
 	}
 	return cost
-}
-
-func (as *admissions) add(a admission) {
-	if as.made == nil {
-		as.made = as.first[:0]
-	}
-	as.made = append(as.made, a)
 }
 
 func (as *admissions) takeBack(ctx context.Context) {
@@ -149,17 +144,10 @@ func (as *admissions) show(h http.Header, d limit.Decision) {
 		return
 	}
 	as.tightest, as.shown = d, true
-	reset := time.Now().Add(d.Reset + time.Second - 1).Unix() // not from d.At, since the store's clock may be wrong
-	var buf [3 * 21]byte
-	text := buf[:0]
-	for _, n := range [...]int64{d.Limit.Requests, d.Remaining, reset} {
-		text = append(strconv.AppendInt(text, n, 10), ' ')
-	}
-	rest := string(text) // one allocation for all three
-	for i, name := range [...]string{limitHeader, remainingHeader, resetHeader} {
-		as.values[i], rest, _ = strings.Cut(rest, " ")
-		h[name] = as.values[i : i+1 : i+1]
-	}
+	reset := time.Now().Add(d.Reset + time.Second - 1) // not from d.At, since the store's clock may be wrong
+	h[limitHeader] = []string{strconv.FormatInt(d.Limit.Requests, 10)}
+	h[remainingHeader] = []string{strconv.FormatInt(d.Remaining, 10)}
+	h[resetHeader] = []string{strconv.FormatInt(reset.Unix(), 10)}
 }
 
 // showRefusal replaces the headers of earlier rules, which say that there is room.

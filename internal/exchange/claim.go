@@ -3,6 +3,7 @@ package exchange
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -36,13 +37,20 @@ type ClaimRules struct {
 
 // claim is a keyed request's right to be sent.
 type claim struct {
-	rules   *ClaimRules
-	request idempotency.Request
+	rules      *ClaimRules
+	key        string
+	request    idempotency.Request
+	body       *buffer.Buffer
+	onlyReplay bool
+	// asking is the request's try at the key. One of the next three fields says how that has gone.
+	asking *idempotency.Attempt
 	// attempt is nil unless the key is ours, and has yet to be settled.
 	attempt *idempotency.Attempt
-	// failedOpen is set while the request is being sent on with no record.
+	// failedOpen is set while the request may be sent on with no record.
 	failedOpen bool
-	replayed   bool
+	// stored is the response to replay, and replayed is set once that has begun.
+	stored   *idempotency.Response
+	replayed bool
 }
 
 // open reports whether the request may still be sent under the claim.
@@ -55,66 +63,112 @@ var ErrNoScope = errors.New("the caller of a keyed request is not known")
 // Key returns the idempotency key of a request that the rules cover, or "".
 func (x *Exchange) Key(r *http.Request, rules *ClaimRules) (string, error) {
 	// Go's server passes on a method in any letter case, and some upstreams accept it.
-	if !slices.ContainsFunc(rules.Methods, func(m string) bool { return strings.EqualFold(m, r.Method) }) || x.has(claimed) || x.Preflight() ||
-		r.Method == http.MethodGet && httpguts.HeaderValuesContainsToken(r.Header["Upgrade"], "websocket") {
+	covered := slices.ContainsFunc(rules.Methods, func(m string) bool { return strings.EqualFold(m, r.Method) })
+	isWebSocket := r.Method == http.MethodGet && httpguts.HeaderValuesContainsToken(r.Header["Upgrade"], "websocket")
+	if !covered || isWebSocket || x.has(claimed) || x.Preflight() {
 		return "", nil
 	}
-	switch key, err := idempotency.KeyFrom(r.Header, rules.Headers); {
-	case err != nil:
+	key, err := idempotency.KeyFrom(r.Header, rules.Headers)
+	if err != nil {
 		return "", problem.IdempotencyKeyInvalid(err)
-	case key == "" && rules.Required:
-		return "", problem.IdempotencyKeyMissing(rules.Headers[0])
-	default:
-		return key, nil
 	}
+	if key == "" && rules.Required {
+		return "", problem.IdempotencyKeyMissing(rules.Headers[0])
+	}
+	return key, nil
 }
 
-// Claim sends a keyed request on, or replays its stored response. scope is the value of
-// the rules' placeholder, if they have one. meter, unless nil, is the next handler's.
-func (x *Exchange) Claim(w http.ResponseWriter, r *http.Request, rules *ClaimRules, key, scope string, meter *HoldRules, next Next) error {
-	id, ok := x.operationID(r, rules, key, scope)
+// Keyed is a request's idempotency key, and how it is to be used.
+type Keyed struct {
+	Rules *ClaimRules
+	Key   string
+	// Scope is the value of the rules' placeholder, if they have one.
+	Scope string
+	// OnlyReplay has Reserve fail with ErrNoReplay if the key is free.
+	OnlyReplay bool
+}
+
+// NeedClaim reads a keyed request's body, and adds its claim to its needs. Call free once the request has ended.
+func (x *Exchange) NeedClaim(w http.ResponseWriter, r *http.Request, k Keyed) (free func(), err error) {
+	id, ok := x.operationID(r, k.Rules, k.Key, k.Scope)
 	if !ok {
-		return ErrNoScope
+		return nil, ErrNoScope
 	}
-	c := &claim{rules: rules}
-	x.claim, x.calls = c, calls{target: targetOf(r)}
+	// From here on no proxy sends the request, not even an error route's, unless the claim is open.
+	c := &claim{rules: k.Rules, key: k.Key}
+	x.claim = c
+	x.calls = calls{target: targetOf(r)}
 	x.reached &^= sent // what a hold has seen was not under this key
 	x.enter(claimed)
 
-	body, err := x.readBody(w, r, buffer.Requests, rules.MaxRequestSize)
+	c.body, err = x.readBody(w, r, buffer.Requests, k.Rules.MaxRequestSize)
 	if err != nil {
-		return err
-	}
-	defer body.Free()
-	var via idempotency.Claimer = x.Node.Store
-	if x.SharesCalls() {
-		via = sharedClaim{x, meter}
+		return nil, err
 	}
 	wanted := idempotency.Claim{
-		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Generation: x.Caller.Generation(),
-		MaxStored: x.Settings.Plans.Of(x.Caller.Account).MaxStored,
+		ID:         id,
+		Operation:  x.describe(r, k.Key, c.body.Bytes),
+		Owner:      x.Owner(),
+		Generation: x.Caller.Generation(),
+		MaxStored:  x.Plan.MaxStored,
 	}
-	attempt, stored, err := x.Node.Keeper.Begin(&x.Budget, via, r.Context().Done(), &rules.Policy, wanted)
-	if refusal := x.AdmitWaiting(); refusal != nil {
-		return refusal
+	c.onlyReplay = k.OnlyReplay
+	if k.OnlyReplay {
+		c.body.Free()
+		c.asking = x.Node.Keeper.NewLookup(&k.Rules.Policy, wanted)
+	} else {
+		c.asking = x.Node.Keeper.NewAttempt(&k.Rules.Policy, wanted)
 	}
+	x.needs.claim = c
+	return c.body.Free, nil
+}
+
+// confirmClaim takes what the store has answered. The claim stays among the needs if it is to be made again.
+func (x *Exchange) confirmClaim(
+	ctx context.Context, gone <-chan struct{}, c *claim, holder *idempotency.Record, err error,
+) error {
+	c.stored, err = c.asking.Confirm(ctx, gone, holder, err)
+	if errors.Is(err, idempotency.ErrAskAgain) {
+		return nil
+	}
+	x.needs.claim = nil
 	switch {
-	case stored != nil:
-		body.Free()
-		return x.replay(w, r, stored)
-	case err != nil && (!rules.FailOpen || !isStoreError(err)):
+	case c.stored != nil:
+		x.needs.hold = nil // a replay is free
+	case err == nil:
+		c.attempt = c.asking
+	case errors.Is(err, idempotency.ErrNothingStored):
+		return ErrNoReplay
+	case c.rules.FailOpen && !c.onlyReplay && isStoreError(err):
+		c.failedOpen = true
+	default:
 		return AsRefusal(err)
-	case !x.Caller.Known():
+	}
+	return nil
+}
+
+// cancel gives up a claim that the store was asked for, and has failed with err. c may be nil.
+func (c *claim) cancel(err error) {
+	if c != nil {
+		c.asking.Cancel(err)
+	}
+}
+
+// release frees the key of a request that will not be sent.
+func (c *claim) release() {
+	if c.attempt != nil {
+		c.attempt.Release()
+	}
+	c.attempt, c.failedOpen = nil, false
+}
+
+// useClaim makes the request ready to be sent under its claim.
+func (x *Exchange) useClaim(r *http.Request, c *claim) {
+	if !x.Caller.Known() {
 		// Its replays would never reach api_auth, so nothing may be stored.
 		x.identity.tookForAnonymous = "api_idempotency"
 	}
-	prepareToSend(r, key, body.Bytes)
-	if c.attempt = attempt; attempt == nil {
-		c.failedOpen = true
-		defer func() { c.failedOpen = false }()
-		return next(w, r).Err
-	}
-	return x.watch(w, r, next)
+	prepareToSend(r, c.key, c.body.Bytes)
 }
 
 // operationID places a key in its scope.
@@ -189,18 +243,22 @@ type Failure struct {
 
 func (f *Failure) Error() string { return f.Message }
 
-func (x *Exchange) replay(w http.ResponseWriter, r *http.Request, stored *idempotency.Response) error {
+func (x *Exchange) replay(w http.ResponseWriter, r *http.Request, c *claim) error {
+	c.body.Free()
+	stored := c.stored
+	c.stored = nil                                                  // the exchange can outlast the memory that is counted for it
 	free, refusal := buffer.Responses.Adopt(x.Owner(), stored.Body) // the client may be slow to read it
 	if refusal != nil {
 		return refusal
 	}
 	defer free()
-	x.interrupted, x.claim.replayed = replayed, true
+	x.interrupted = replayed
+	c.replayed = true
 	if stored.Replay(w, r) != nil {
 		panic(http.ErrAbortHandler) // so that no client takes a part for the whole
 	}
 	if stored.Failure != nil {
-		return &Failure{stored.Status, *stored.Failure}
+		return &Failure{Status: stored.Status, Message: *stored.Failure}
 	}
 	return nil
 }

@@ -21,10 +21,12 @@ import (
 	"github.com/google/uuid"
 	"go.uber.org/zap"
 
+	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
+	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/node"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
@@ -36,9 +38,9 @@ type state uint8
 
 const (
 	identified state = 1 << iota // by Identify, also as anonymous
-	admitted                     // by Admit: a limit has been spent
-	claimed                      // by Claim: the request has a key, and is sent only under that
-	held                         // by Hold: a meter has taken the request on
+	admitted                     // by Reserve: a limit has been spent
+	claimed                      // by NeedClaim: the request has a key, and is sent only under that
+	held                         // by Reserve: a meter has taken the request on
 	sent                         // by Send: a proxy has been given the operation
 	answered                     // by the writer: the response has its status
 	settled                      // by settle: the ending is decided
@@ -60,6 +62,15 @@ type Settings struct {
 	CachePlugin bool
 	// ForModelSDKs says that refusals are in OpenAI's or Anthropic's format.
 	ForModelSDKs bool
+}
+
+// requestStore is what an exchange needs of its node's store.
+type requestStore interface {
+	store.Reserver
+	credential.Store
+	limit.Store
+	limit.SlotStore
+	abuse.Rhythms
 }
 
 // Arrival is what the server says of a request.
@@ -88,17 +99,17 @@ type Exchange struct {
 	Budget store.Budget
 	// Shadowed names the last rule that would have acted, but for shadow mode.
 	Shadowed string
-	// LimitedLate says that the refusal is that of an admission which waited, and so an earlier directive's.
-	LimitedLate bool
+	// EndedBy is the need for which Reserve has refused or replayed the request. It can be that of an
+	// earlier directive than the one that has called Reserve.
+	EndedBy Need
 
 	reached  state
 	identity identity
 	guards   guards
 	limits   admissions
 	slots    []*slot
-	waiting  *waitingAdmission
+	needs    needs
 	claim    *claim
-	early    earlyHold
 	hold     *hold
 	// onlyReplays is set while PassToReplay runs.
 	onlyReplays bool
@@ -126,6 +137,8 @@ const (
 	limited
 	replayed
 )
+
+func (x *Exchange) store() requestStore { return x.Node.Store }
 
 func (x *Exchange) enter(s state)    { x.reached |= s }
 func (x *Exchange) has(s state) bool { return x.reached&s != 0 }
@@ -180,11 +193,8 @@ func (x *Exchange) Leave() {
 	if x.interrupted != 0 {
 		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
 	}
-	if res := x.early.reservation; res != nil { // its meter was never reached
-		res.Refund()
-	}
 	x.vacate()
-	x.Node, x.early = nil, earlyHold{}
+	x.Node = nil
 }
 
 // Refuse records that a handler of ours has ended the request. p is nil if the config is at fault.

@@ -205,7 +205,7 @@ func (x *Exchange) judgeRhythm(g *abuse.ScraperGuard) abuse.Verdict {
 }
 
 func (x *Exchange) beat(counter limit.Counter, keep int) []int64 {
-	times, err := x.Node.Store.Beat(&x.Budget, counter, keep)
+	times, err := x.store().Beat(&x.Budget, counter, keep)
 	if err != nil {
 		times, _ = x.Node.Rhythms.Beat(&x.Budget, counter, keep) // which cannot fail
 	}

@@ -14,8 +14,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/problem/httpstatus"
-	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 const (
@@ -46,8 +46,12 @@ type HoldRules struct {
 // hold is the cost of a request, set aside until it is charged or refunded.
 type hold struct {
 	rules *HoldRules
-	// reservation is nil for a request that is free.
-	reservation *ledger.Reservation
+	// live is nil for a request that is free, or is served while the store fails.
+	live *ledger.LiveHold
+	// refusal is why the store was not asked for it.
+	refusal *problem.Problem
+	// dashboardURL is asked where a caller who has nothing left can pay.
+	dashboardURL func() string
 
 	cost int64
 	// reader is nil unless the response's body has the cost.
@@ -63,100 +67,117 @@ type hold struct {
 	err error
 }
 
-// Hold sets the request's cost aside, and sends it on. dashboardURL is asked where a
-// caller who has nothing left can pay.
-func (x *Exchange) Hold(w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string, next Next) error {
+// NeedHold adds the request's cost to its needs. dashboardURL is asked where a caller who has nothing
+// left can pay. Call free once the request has ended.
+func (x *Exchange) NeedHold(
+	w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string,
+) (free func(), err error) {
 	// A replay can still meet a meter, in an error route or an intercept.
-	if x.has(held) || x.has(claimed) && x.claim.replayed {
-		if err := x.AdmitWaiting(); err != nil {
-			return err
-		}
-		return next(w, r).Err
+	if x.has(held) || x.onlyReplays || x.has(claimed) && x.claim.replayed {
+		return func() {}, nil
 	}
-	h := &hold{rules: rules, cost: rules.Cost, hasEffects: !onlyReads(x.Method) || !onlyReads(r.Method)}
+	h := &hold{
+		rules:        rules,
+		dashboardURL: dashboardURL,
+		cost:         rules.Cost,
+		hasEffects:   !onlyReads(x.Method) || !onlyReads(r.Method),
+	}
 	delete(r.Header, rules.CostHeader) // an upstream might echo it
-	free, err := x.prepareReading(w, r, h)
-	if err != nil {
-		return err
+	free, err = x.prepareReading(w, r, h)
+	if err == nil {
+		x.needs.hold = h
 	}
-	defer free()
-	err = x.reserve(h)
-	if refusal := x.AdmitWaiting(); refusal != nil {
-		return refusal
-	}
-	switch {
-	case err == nil, rules.FailOpen && isStoreError(err):
-	case h.reservation != nil:
-		h.reservation.NoteRefusal(x.Caller.Account.Notice)
-		h.showFunds(w.Header(), Refund)
-		refusal := AsRefusal(err)
-		if refusal.DashboardURL = dashboardURL(); rules.Tokens != nil && h.reader != nil {
-			refusal.Message += " That cost is the most that the call could have; a lower limit on its output makes it less."
-		}
-		return refusal
-	default:
-		return AsRefusal(err)
-	}
-	x.hold = h
-	x.enter(held)
-	h.removeDeadline(r.Header)
-	if h.reservation == nil && !x.askedForUsage {
-		h.reader = nil
-	} else if h.reader != nil {
-		h.reader.PrepareRequest(r.Header)
-	}
-	if x.writer != nil {
-		x.adjustLinger()
-		return next(w, r).Err // the claim is watching already
-	}
-	if !x.has(claimed) {
-		x.calls = calls{target: targetOf(r)}
-	}
-	return x.watch(w, r, next)
+	return free, err
 }
 
 func onlyReads(method string) bool {
 	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
 }
 
-// reserve gives h its reservation, which it has after a refusal for lack of funds too.
-func (x *Exchange) reserve(h *hold) error {
-	if early := x.early; early.reservation != nil {
-		h.reservation, x.early = early.reservation, earlyHold{}
-		return early.err
+// prepareHold returns the hold to ask the store for, or nil if the request is free, or is refused already.
+func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
+	if !x.Caller.Known() || h.cost == 0 && h.rules.CostHeader == "" && h.reader == nil {
+		return nil
 	}
-	res, err := x.prepareHold(h.rules, h.cost, h.reader != nil)
-	if res == nil {
-		return err
-	}
-	err = res.Confirm(x.askForHold(&res.Hold))
-	if err == nil || !isStoreError(err) && !storeerr.NotSent(err) {
-		h.reservation = res
-	}
-	return err
-}
-
-// prepareHold returns nil for a request that is free.
-func (x *Exchange) prepareHold(rules *HoldRules, amount int64, byBody bool) (*ledger.Reservation, error) {
-	if !x.Caller.Known() || amount == 0 && rules.CostHeader == "" && !byBody {
-		return nil, nil
-	}
-	if refusal := x.Node.Router.Refusal(x.Owner(), x.Account(), outbox.UsageRecorded); refusal != nil {
-		return nil, refusal
+	h.refusal = x.Node.Router.Refusal(x.Owner(), x.Account(), outbox.UsageRecorded)
+	if h.refusal != nil {
+		return nil
 	}
 	now := time.Now()
-	return x.Node.Reserver.Prepare(ledger.Hold{
+	h.live, h.refusal = x.Node.Holds.Prepare(ledger.Hold{
 		Account:    x.Caller.Account.ID,
 		Owner:      x.Owner(),
 		Generation: x.Caller.Generation(),
-		Cost:       amount,
+		Cost:       h.cost,
 		Terms:      x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
 		Key:        x.Caller.Key.Terms(),
 		Day:        ledger.DayOf(now),
-		Lease:      rules.Lease,
+		Lease:      h.rules.Lease,
 		Origin:     ledger.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
-		Free:       rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
+		Free:       h.rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
 	})
+	if h.refusal != nil {
+		return nil
+	}
+	return &h.live.Hold
+}
+
+// confirm takes what the store has answered, and returns the request's refusal, if it comes to one.
+func (h *hold) confirm(before ledger.Funds, covered bool, err error) error {
+	switch {
+	case h.refusal != nil:
+		return h.refusal
+	case h.live == nil:
+		return nil
+	case err != nil:
+		h.cancel(err)
+		if h.rules.FailOpen && isStoreError(err) {
+			return nil
+		}
+		return AsRefusal(err)
+	}
+	if refusal := h.live.Confirm(before, covered); refusal != nil {
+		return refusal
+	}
+	return nil
+}
+
+// cancel gives up a hold that the store was asked for, and has failed with err. h may be nil.
+func (h *hold) cancel(err error) {
+	if h != nil && h.live != nil {
+		h.live.Cancel(err)
+		h.live = nil
+	}
+}
+
+// refuseHold tells a caller whose funds have not covered a hold what is left, and where to pay.
+func (x *Exchange) refuseHold(w http.ResponseWriter, h *hold, err error) error {
+	if h.live == nil {
+		return err
+	}
+	h.live.NoteRefusal(x.Caller.Account.Notice)
+	h.showFunds(w.Header(), Refund)
+	refusal := AsRefusal(err)
+	refusal.DashboardURL = h.dashboardURL()
+	if h.rules.Tokens != nil && h.reader != nil {
+		refusal.Message += " That cost is the most that the call could have; a lower limit on its output makes it less."
+	}
+	return refusal
+}
+
+// useHold makes the request ready to be sent under its hold.
+func (x *Exchange) useHold(r *http.Request, h *hold) {
+	x.hold = h
+	x.enter(held)
+	h.removeDeadline(r.Header)
+	if h.live == nil && !x.askedForUsage {
+		h.reader = nil
+	} else if h.reader != nil {
+		h.reader.PrepareRequest(r.Header)
+	}
+	if x.writer == nil && !x.has(claimed) {
+		x.calls = calls{target: targetOf(r)}
+	}
 }
 
 // takeCost reads the cost from the response's header or trailers, and removes it. If
@@ -190,16 +211,16 @@ func (x *Exchange) takeCost(header http.Header) {
 
 // showFunds tells the client what it has left if the hold ends so.
 func (h *hold) showFunds(header http.Header, ending HoldEnding) {
-	if h.reservation == nil {
+	if h.live == nil {
 		return
 	}
-	left := h.reservation.Before
+	funds := h.live.Before
 	if ending == Charge {
-		left = left.After(&h.reservation.Hold, h.cost)
+		funds = funds.After(h.cost)
 	}
-	header[creditsHeader] = []string{strconv.FormatInt(left.Credits, 10)}
-	if h.reservation.Terms.Quota.Declared() {
-		header[quotaHeader] = []string{strconv.FormatInt(left.Quota, 10)}
+	header[creditsHeader] = []string{strconv.FormatInt(funds.Left(ledger.CreditsBucket), 10)}
+	if h.live.Terms.Quota.Declared() {
+		header[quotaHeader] = []string{strconv.FormatInt(funds.Left(ledger.QuotaBucket), 10)}
 	}
 }
 

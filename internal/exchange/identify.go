@@ -102,7 +102,7 @@ func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, err
 	} else if !a.KeepCredentials {
 		a.RemoveCopies(r, x.URL, x.identity.credential)
 	}
-	return a.Authenticate(&x.Budget, x.Node.Store, x.identity.credential, r, x.Method)
+	return a.Authenticate(&x.Budget, x.store(), x.identity.credential, r, x.Method)
 }
 
 func (x *Exchange) take(r *http.Request, a *Authenticator, c credential.Credential) {

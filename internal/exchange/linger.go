@@ -57,7 +57,7 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
 // mayLinger reports whether lingerFor can come to more than zero.
 func (x *Exchange) mayLinger() bool {
 	h := x.hold
-	return x.terms().Keyed || h.reservation != nil && (h.rules.Timeout != nil || h.rules.CostHeader != "" || h.hasEffects)
+	return x.terms().Keyed || h.live != nil && (h.rules.Timeout != nil || h.rules.CostHeader != "" || h.hasEffects)
 }
 
 // lingerFor returns how long the request should now outlive its client. A key never makes that shorter.
@@ -67,7 +67,7 @@ func (x *Exchange) lingerFor() time.Duration {
 		forClaim = x.claim.rules.Timeout
 	}
 	switch h := x.hold; {
-	case h == nil || h.reservation == nil:
+	case h == nil || h.live == nil:
 	case h.rules.Timeout != nil:
 		forHold = *h.rules.Timeout
 	case h.awaitingCost, h.hasEffects && !x.has(answered):
@@ -79,7 +79,7 @@ func (x *Exchange) lingerFor() time.Duration {
 // removeDeadline keeps a client from having the upstream hang up in its place, with a status that is not charged.
 // A client whose deadline passes leaves, and the request then goes on as any other does.
 func (h *hold) removeDeadline(header http.Header) {
-	if h.reservation != nil && (h.rules.Timeout == nil || *h.rules.Timeout > 0) {
+	if h.live != nil && (h.rules.Timeout == nil || *h.rules.Timeout > 0) {
 		delete(header, "Grpc-Timeout")
 		delete(header, "Connect-Timeout-Ms")
 	}

@@ -83,7 +83,7 @@ func (x *Exchange) readCost(reader *cost.Reader, seen Evidence) {
 		}
 	}
 	result := reader.Result(ending)
-	h.cost, h.reservation.Origin.Usage, h.reservation.Origin.Estimated = result.Cost, result.Usage, result.Missing != ""
+	h.cost, h.live.Origin.Usage, h.live.Origin.Estimated = result.Cost, result.Usage, result.Missing != ""
 	if result.Missing == "" {
 		return
 	}

@@ -4,9 +4,6 @@ import (
 	"errors"
 	"maps"
 	"net/http"
-
-	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
-	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 )
 
 // ErrNoReplay ends a request that may only be replayed, and has no stored response.
@@ -23,7 +20,7 @@ func (x *Exchange) PassToReplay(w http.ResponseWriter, r *http.Request, refusal 
 	if x.has(claimed) {
 		return refusal // its key was free
 	}
-	if err := x.AdmitWaiting(); err != nil {
+	if err := x.ReserveAdmission(); err != nil {
 		return err
 	}
 	outer, header := x.onlyReplays, w.Header().Clone()
@@ -37,36 +34,6 @@ func (x *Exchange) PassToReplay(w http.ResponseWriter, r *http.Request, refusal 
 	clear(w.Header())
 	maps.Copy(w.Header(), header)
 	return refusal
-}
-
-// Replay is Claim for a request that may only be replayed. It fails with ErrNoReplay if the key is free.
-func (x *Exchange) Replay(w http.ResponseWriter, r *http.Request, rules *ClaimRules, key, scope string) error {
-	if err := x.AdmitWaiting(); err != nil {
-		return err
-	}
-	id, ok := x.operationID(r, rules, key, scope)
-	if !ok {
-		return ErrNoScope
-	}
-	x.claim, x.calls = &claim{rules: rules}, calls{target: targetOf(r)}
-	x.enter(claimed) // with a claim that is never open, so that no error route can send the request either
-
-	body, err := x.readBody(w, r, buffer.Requests, rules.MaxRequestSize)
-	if err != nil {
-		return err
-	}
-	wanted := idempotency.Claim{
-		ID: id, Operation: x.describe(r, key, body.Bytes), Owner: x.Owner(), Generation: x.Caller.Generation(),
-	}
-	body.Free()
-	switch stored, err := x.Node.Keeper.Lookup(&x.Budget, r.Context().Done(), rules.Policy, wanted); {
-	case errors.Is(err, idempotency.ErrNothingStored):
-		return ErrNoReplay
-	case err != nil:
-		return AsRefusal(err)
-	default:
-		return x.replay(w, r, stored)
-	}
 }
 
 // replayGate lets a response through only once one of our directives has replayed or refused the request.

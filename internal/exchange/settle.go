@@ -97,7 +97,7 @@ func (x *Exchange) findCost(seen Evidence) {
 		return
 	}
 	x.takeCost(w.Header())
-	if h.reader == nil || h.reservation == nil || x.has(settled) || Decide(seen, x.terms()).Hold != Charge {
+	if h.reader == nil || h.live == nil || x.has(settled) || Decide(seen, x.terms()).Hold != Charge {
 		return
 	}
 	if x.readCost(h.reader, seen); !w.sent {
@@ -135,14 +135,14 @@ func (x *Exchange) settleHold(ending Ending) *ledger.Charge {
 	case h == nil:
 	case ending.Hold == Refund:
 		x.reached &^= held // an error route that serves the request may charge for it
-		if h.reservation != nil {
-			h.reservation.Refund()
+		if h.live != nil {
+			h.live.Refund()
 		}
-	case h.reservation == nil:
+	case h.live == nil:
 	case ending.Claim != Release && x.terms().Keyed:
-		return h.reservation.HandOver(h.cost)
+		return h.live.HandOver(h.cost)
 	default:
-		h.err = h.reservation.Keep(h.cost)
+		h.err = h.live.Charge(h.cost)
 	}
 	return nil
 }

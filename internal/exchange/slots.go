@@ -29,7 +29,7 @@ func (x *Exchange) occupy(l *Limiter, wanted limit.Slot) error {
 	if wanted.Most == 0 || slices.ContainsFunc(x.slots, func(s *slot) bool { return s.Counter == wanted.Counter }) {
 		return nil
 	}
-	s := &slot{Slot: wanted, store: x.Node.Store}
+	s := &slot{Slot: wanted, store: x.store()}
 	s.Owner, s.Lease = x.Owner(), l.Lease
 	rand.Read(s.Token[:])
 	room, err := s.store.Occupy(&x.Budget, &s.Slot)
@@ -76,7 +76,7 @@ func (x *Exchange) vacate() {
 
 // vacateLater tries for as long as the lease lasts, after which the store frees the slot by itself.
 func (x *Exchange) vacateLater(s limit.Slot) {
-	store, retrier := x.Node.Store, x.Node.Retrier
+	store, retrier := x.store(), x.Node.Retrier
 	if retrier.Refusal(s.Owner) == nil {
 		retrier.Go(s.Owner, s.Lease, func(ctx context.Context) error { return store.Vacate(ctx, &s) }, func(bool) {})
 	}

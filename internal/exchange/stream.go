@@ -17,7 +17,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth/credential"
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 // How often a stream's credential is checked again. A check is answered from a cache,
@@ -75,7 +74,7 @@ func (x *Exchange) watchStream() {
 	if x.Caller.Type == auth.Session && x.Caller.SessionID == "" {
 		interval = recheckForeignEvery
 	}
-	st, w, presented := x.Node.Store, x.front.ResponseWriter, x.identity.credential
+	st, w, presented := x.store(), x.front.ResponseWriter, x.identity.credential
 	s.rechecks = new(background.Repeater)
 	s.rechecks.Start(interval, func() {
 		if refusal := x.recheck(st, presented); refusal != nil && s.hangUp(w) {
@@ -90,11 +89,11 @@ func (x *Exchange) Recheck() *problem.Problem {
 	if !x.Caller.Known() {
 		return nil
 	}
-	return x.recheck(x.Node.Store, x.identity.credential)
+	return x.recheck(x.store(), x.identity.credential)
 }
 
 // recheck returns the refusal of a credential that is no longer good, and nil if the store cannot tell.
-func (x *Exchange) recheck(st store.Store, presented credential.Credential) *problem.Problem {
+func (x *Exchange) recheck(st credential.Store, presented credential.Credential) *problem.Problem {
 	err := x.identity.reader.Recheck(newBudget(), st, x.Settings.Keyring(), presented, &x.Caller, x.identity.source)
 	refusal, _ := errors.AsType[*problem.Problem](err)
 	return refusal

@@ -132,5 +132,5 @@ func (w *writer) FlushError() error {
 // which would otherwise stop reading the upstream's answer.
 func (w *writer) outlivesClient() bool {
 	h := w.x.hold
-	return w.recording != nil || h != nil && (h.awaitingCost || h.rules.Timeout != nil && h.reservation != nil)
+	return w.recording != nil || h != nil && (h.awaitingCost || h.rules.Timeout != nil && h.live != nil)
 }

@@ -1,7 +1,6 @@
 package idempotency
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -12,69 +11,19 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/background"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
-	"github.com/caddy-tollgate/tollgate/internal/problem"
-	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// Attempt is the right to send an operation upstream, once.
+// Attempt is a request's try at an operation. Once its claim is confirmed, it is the right to send the
+// operation upstream, once.
 type Attempt struct {
 	keeper *Keeper
-	via    Claimer
 	policy *Policy
 	claim  Claim
+	asking asking
 	lease  background.Repeater
 	ticket room.Ticket
 	// ended is made for the first duplicate that waits, and is guarded by the keeper's mu.
 	ended chan struct{}
-}
-
-func (a *Attempt) tryClaim(ctx context.Context) (*Record, error) {
-	k, c := a.keeper, &a.claim
-	applicant := room.Applicant{Owner: c.Owner, Account: c.Operation.Account, MaxStored: c.MaxStored}
-	ticket, noRoom := k.store.Holdings().Admit(applicant, k.store.Fill(c.ID.Shard()), time.Now())
-	rec, err := a.claimUnless(ctx, noRoom)
-	if rec == nil && err == nil {
-		a.ticket = ticket
-		return nil, nil
-	}
-	ticket.Return()
-	if noRoom != nil && errors.Is(err, noRoom) {
-		share.Over(room.Pool, c.Owner)
-	}
-	return rec, err
-}
-
-// claimUnless only reads the operation's record if there is a reason to refuse a new one, such as noRoom.
-func (a *Attempt) claimUnless(ctx context.Context, noRoom *problem.Problem) (*Record, error) {
-	k := a.keeper
-	// Its record may have expired or been lost meanwhile, and the key would then look free.
-	if earlier := k.unstoredAttempt(a.claim.ID); earlier != nil {
-		c := &earlier.claim
-		return &Record{ID: c.ID, Token: c.Token, State: Running, Operation: c.Operation}, nil
-	}
-	// With no room for more work, what has been done is still replayed.
-	refusal := cmp.Or(noRoom, k.retrier.Refusal(a.claim.Owner), k.refusal(&a.claim))
-	a.claim.OnlyRead = refusal != nil
-	rec, err := a.via.Claim(ctx, &a.claim)
-	if errors.Is(err, ErrNoOperation) {
-		return nil, refusal
-	}
-	if errors.Is(err, ErrNotFetched) {
-		refusal, _ = errors.AsType[*problem.Problem](err)
-		return nil, cmp.Or(refusal, problem.StoreUnavailable) // and not a store error, which on_store_error could let run again
-	}
-	if rec != nil || a.claim.OnlyRead || storeerr.NotSent(err) {
-		return rec, err
-	}
-	k.remember(a, false)
-	if err != nil {
-		// The claim may have landed. Nothing will run under it, so it must not
-		// be left to lapse into an unknown outcome.
-		a.persist(a.release, 0, func() { k.drop(a) })
-		return nil, err
-	}
-	a.lease.Start(a.claim.Lease/3, a.renew)
-	return nil, nil
 }
 
 // renew ignores a failure: the next renewal may succeed, and an owner may settle
@@ -92,8 +41,10 @@ func (a *Attempt) LeaveUnknown(charge *ledger.Charge) {
 	a.logger().Warn("the outcome of an operation is unknown")
 	claim, atLeast := &a.claim, time.Duration(0)
 	if charge != nil {
-		claim, atLeast = new(a.claim), ledger.KeepLapsedFor
-		claim.Operation.Charged, claim.encoded = charge.Cost, nil
+		atLeast = ledger.KeepLapsedFor
+		claim = new(a.claim)
+		claim.Operation.Charged = charge.Cost
+		claim.encoded = nil
 	}
 	_ = a.end(a.settle(claim, Settlement{Charge: charge}), true, atLeast, func() {})
 }
@@ -171,5 +122,6 @@ func (a *Attempt) persist(commit func(context.Context) error, atLeast time.Durat
 
 func (a *Attempt) logger() *zap.Logger {
 	op := &a.claim.Operation
-	return a.keeper.log.With(zap.Stringer("operation", a.claim.ID), zap.String("account", op.Account), zap.String("request_id", op.RequestID))
+	return a.keeper.log.With(
+		zap.Stringer("operation", a.claim.ID), zap.String("account", op.Account), zap.String("request_id", op.RequestID))
 }

@@ -2,7 +2,6 @@
 package idempotency
 
 import (
-	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -12,24 +11,8 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
-	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
-
-// Errors of a Store.
-var (
-	// ErrNotOwner means that the record is now another attempt's.
-	ErrNotOwner = errors.New("the operation has been claimed again")
-	// ErrNoOperation means that there is no such record.
-	ErrNoOperation = errors.New("no such operation")
-	// ErrNotFetched means that an operation is done, but its response could not be read.
-	ErrNotFetched = errors.New("the stored response could not be fetched")
-	// ErrOutcomeKnown means that an operation is running, or has its response.
-	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be changed")
-)
-
-// IsAnswer reports whether a claim's error is the store's answer, so that nothing was taken.
-func IsAnswer(err error) bool { return errors.Is(err, ErrNoOperation) || errors.Is(err, ErrNotFetched) }
 
 // ID names an operation: a shard, then a digest of its scope and key.
 type ID [16]byte
@@ -68,9 +51,10 @@ func (id ID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (id *ID) UnmarshalText(text []byte) error {
 	parsed, ok := ParseID(string(text))
-	if *id = parsed; !ok {
+	if !ok {
 		return errors.New("not the ID of an operation")
 	}
+	*id = parsed
 	return nil
 }
 
@@ -96,7 +80,7 @@ type Operation struct {
 	RequestID   string      `cbor:"6,keyasint"`
 	// StartedAt is in Unix milliseconds.
 	StartedAt int64 `cbor:"7,keyasint"`
-	// KeyID is that of the caller's API key, if it has one.
+	// KeyID is the ID of the caller's API key, if the caller has one.
 	KeyID string `cbor:"8,keyasint,omitempty"`
 	// Charged is what a request was charged although its outcome is unknown.
 	Charged int64 `cbor:"9,keyasint,omitempty"`
@@ -126,7 +110,7 @@ type Record struct {
 	Response *Response
 }
 
-// Claim is one attempt's hold on an operation.
+// Claim is an attempt's request for an operation's key.
 type Claim struct {
 	ID        ID
 	Token     Token
@@ -135,7 +119,7 @@ type Claim struct {
 	Owner string
 	// MaxStored is the bound of the account's plan on what it stores, or zero.
 	MaxStored int64
-	// Generation is the account's. Once that has ended, the claim is refused, and is not written anew.
+	// Once the account's Generation has ended, the claim is refused, and is not written anew.
 	Generation erasure.AccountGeneration
 	// Replaces, unless zero, is the token of an Unknown record to take over.
 	Replaces Token
@@ -164,44 +148,4 @@ type Settlement struct {
 	Response *Response
 	// Charge, if any, is the operation's account's, and commits with the ending.
 	Charge *ledger.Charge
-}
-
-// Claimer is the part of a Store that a caller of Keeper.Begin can stand in for, to take
-// other things in the same round trip.
-type Claimer interface {
-	// Claim takes a free key and returns nil, or returns the record that holds it.
-	Claim(ctx context.Context, c *Claim) (*Record, error)
-}
-
-// Store keeps operations. Each call is atomic, durable once it returns nil, and
-// safe to repeat. A call that fails may still take effect, unless storeerr.NotSent says not.
-type Store interface {
-	Claimer
-	room.Store
-	// Renew extends the lease of a running claim, lapsed or not, or returns ErrNotOwner.
-	Renew(ctx context.Context, c *Claim) error
-	// Settle stores how an operation ended, and makes its charge, once. It
-	// returns ErrNotOwner if another attempt has the record. If the record is
-	// gone it is written anew, which can only prevent a second execution.
-	Settle(ctx context.Context, c *Claim, s Settlement) error
-	// Release frees the key if the claim holds it unsettled, and stops a claim
-	// that is still on its way to the store from landing.
-	Release(ctx context.Context, c *Claim) error
-
-	// UnknownOperations lists up to n Unknown records, by ID, after the given one.
-	UnknownOperations(ctx context.Context, after ID, n int) ([]Record, error)
-	// CountUnknown returns how many Unknown records there are. It may stop at enough.
-	CountUnknown(ctx context.Context, enough int) (int, error)
-	// ForgetOperation frees the key of an Unknown record, or returns
-	// ErrNoOperation or ErrOutcomeKnown.
-	ForgetOperation(ctx context.Context, id ID) error
-	// UnknownOperation returns an Unknown record, or fails as ForgetOperation does.
-	UnknownOperation(ctx context.Context, id ID) (*Record, error)
-	// ResolveOperation gives the Unknown record that a claim Replaces a response, and makes a
-	// charge that has had no hold. The record keeps its expiry. It fails as ForgetOperation does.
-	ResolveOperation(ctx context.Context, c *Claim, s Settlement) error
-	// HasOperations reports whether an account has any. It may look through all that there are.
-	HasOperations(ctx context.Context, account string) (bool, error)
-	// CountOpen returns how many of an account's operations are running or Unknown.
-	CountOpen(ctx context.Context, account string) (int, error)
 }

@@ -58,24 +58,24 @@ func (a *Attempt) redirectClaim() *Claim {
 	return &claim
 }
 
-// followRedirects is tryClaim for the hop that the attempt's request is, in the chain
-// that begins with first. If it is none of them, the result is a record of another target.
-func (a *Attempt) followRedirects(ctx context.Context, first *Record) (*Record, error) {
+// followRedirects looks for the hop that the attempt's request is, in the chain that begins with first. If
+// there is one, the attempt turns to that hop, and fails with ErrAskAgain.
+func (a *Attempt) followRedirects(ctx context.Context, first *Record) error {
 	asked, rec := a.claim.Operation.Fingerprint, first
 	for hop := 0; hop < maxHops && rec.redirects(); hop++ {
 		next, err := a.keeper.store.Claim(ctx, &Claim{ID: rec.nextHop(), Token: a.claim.Token, OnlyRead: true})
 		switch {
 		case err != nil && !errors.Is(err, ErrNoOperation):
-			return nil, err
+			return err
 		case *rec.Response.Redirect == asked.Target && (next != nil || a.mayStartHop(first, time.Now())):
 			a.claim.ID = rec.nextHop()
-			return a.tryClaim(ctx)
+			return ErrAskAgain
 		case next == nil:
-			return first, nil
+			return nil
 		}
 		rec = next
 	}
-	return first, nil
+	return nil
 }
 
 // mayStartHop reports whether the attempt's request may be run as a new hop after first.

@@ -16,10 +16,10 @@ const maxReports = 100
 
 // Backlog is an account's postpaid usage that Stripe is not known to have. It is a part of the ledger.
 type Backlog struct {
-	// Open is the report that charges add to, or zero. Its ID is that of its first charge, so that
+	// Open is the report that charges add to, or zero. Its ID comes from its first charge, so that
 	// a copy of the store which reports it too does so under the same identifier.
 	Open Report `json:"open,omitzero"`
-	// Fixed are those whose amounts no longer change. All but one wait for an operator.
+	// Fixed are the reports whose amounts no longer change. All but one wait for an operator.
 	Fixed []Report `json:"fixed,omitempty"`
 }
 
@@ -36,7 +36,7 @@ type Report struct {
 	Attempts int    `json:"attempts,omitempty"`
 	// InDoubtSince is when the first try began that Stripe may have taken.
 	InDoubtSince time.Time `json:"in_doubt_since,omitzero"`
-	// Error is why the last try failed. If Stripe has rejected it, RetryAt is the next.
+	// Error is why the last try failed. If Stripe has rejected the report, RetryAt is the next try.
 	Error   string    `json:"error,omitempty"`
 	RetryAt time.Time `json:"retry_at,omitzero"`
 }
@@ -49,7 +49,7 @@ func (r Report) Unknown(now time.Time) bool {
 	return !r.InDoubtSince.IsZero() && now.Sub(r.InDoubtSince) >= DeduplicatedFor
 }
 
-// Add counts a charge in. The Redis store's charge.lua is its twin.
+// Add counts a charge in.
 func (b *Backlog) Add(t Token, amount int64, now time.Time) {
 	if b.Open.Amount == 0 {
 		b.Open = Report{ID: ReportID(t), Since: now.UTC().Truncate(time.Millisecond)}
@@ -68,7 +68,8 @@ func (b *Backlog) All() []Report {
 // Find returns a report, and fixes it if it is the open one. It returns nil if there is none with the ID.
 func (b *Backlog) Find(id string) *Report {
 	if b.Open.Amount != 0 && b.Open.ID == id {
-		b.Fixed, b.Open = b.All(), Report{}
+		b.Fixed = b.All()
+		b.Open = Report{}
 	}
 	if i := slices.IndexFunc(b.Fixed, func(r Report) bool { return r.ID == id }); i >= 0 {
 		return &b.Fixed[i]
@@ -82,7 +83,8 @@ func (b *Backlog) Remove(id string) {
 	b.Fixed = slices.DeleteFunc(b.Fixed, func(r Report) bool { return r.ID == id })
 }
 
-// Next returns the report that is to be sent now, if one is. Later usage waits behind it, and so adds up to one more.
+// Next returns the report that is to be sent now, if any is. Later usage waits behind that report, and adds up
+// in the open one.
 func (b *Backlog) Next(now time.Time) (Report, bool) {
 	for _, r := range b.Fixed {
 		if !r.Unknown(now) && !now.Before(r.RetryAt) {
@@ -93,10 +95,11 @@ func (b *Backlog) Next(now time.Time) (Report, bool) {
 	return b.Open, b.Open.Amount != 0 && !waits && len(b.Fixed) < maxReports
 }
 
-// Backlogs keeps them. A charge whose Terms are Reported adds its postpaid part to one, in its own commit.
+// Backlogs keeps each account's Backlog. A charge whose Terms are Reported adds its postpaid part to the
+// backlog, in the charge's own commit.
 type Backlogs interface {
 	Backlog(ctx context.Context, account string) (Backlog, error)
-	// EachBacklog gives those that are not empty. It may give one twice.
+	// EachBacklog gives the backlogs that are not empty. It may give a backlog twice.
 	EachBacklog(ctx context.Context, each func(account string, b Backlog)) error
 	// UpdateBacklog changes the fixed reports, and may fix the open one. What is charged meanwhile stays
 	// open. change may be called more than once; an error from it changes nothing.

@@ -48,7 +48,8 @@ func (s Schedule) At(now time.Time) Cycle {
 	}
 	end, step := time.Unix(s.End, 0).UTC(), cmp.Or(s.Months, 1)
 	months := (now.UTC().Year()-end.Year())*12 + int(now.UTC().Month()-end.Month())
-	if months -= months % step; s.monthsOn(months) > now.Unix() {
+	months -= months % step
+	if s.monthsOn(months) > now.Unix() {
 		months -= step
 	}
 	return Cycle{s.monthsOn(months), s.monthsOn(months + step)}

@@ -20,14 +20,38 @@ func TestCyclesFollowEachOther(t *testing.T) {
 		now      string
 		want     Cycle
 	}{
-		{"the present one", Schedule{Cycle: cycle("2030-01-05 09", "2030-02-05 09")}, "2030-02-05 08", cycle("2030-01-05 09", "2030-02-05 09")},
-		{"a clock that is behind", Schedule{Cycle: cycle("2030-01-05 09", "2030-02-05 09")}, "2030-01-05 08", cycle("2030-01-05 09", "2030-02-05 09")},
-		{"a late renewal", Schedule{Cycle: cycle("2030-01-05 09", "2030-02-05 09")}, "2030-02-05 09", cycle("2030-02-05 09", "2030-03-05 09")},
-		{"after a trial", Schedule{Cycle: cycle("2030-01-05 09", "2030-01-12 09"), Months: 1}, "2030-03-12 08", cycle("2030-02-12 09", "2030-03-12 09")},
-		{"into a short month", Schedule{Cycle: cycle("2029-12-31 09", "2030-01-31 09"), MonthDay: 31}, "2030-03-01 00", cycle("2030-02-28 09", "2030-03-31 09")},
-		{"out of one", Schedule{Cycle: cycle("2030-01-30 09", "2030-02-28 09"), MonthDay: 30}, "2030-03-01 00", cycle("2030-02-28 09", "2030-03-30 09")},
-		{"a year", Schedule{Cycle: cycle("2029-06-01 09", "2030-06-01 09"), Months: 12}, "2031-06-01 08", cycle("2030-06-01 09", "2031-06-01 09")},
-		{"two weeks", Schedule{Cycle: cycle("2030-01-01 09", "2030-01-15 09"), Days: 14}, "2030-02-01 00", cycle("2030-01-29 09", "2030-02-12 09")},
+		{
+			"the present one", Schedule{Cycle: cycle("2030-01-05 09", "2030-02-05 09")},
+			"2030-02-05 08", cycle("2030-01-05 09", "2030-02-05 09"),
+		},
+		{
+			"a clock that is behind", Schedule{Cycle: cycle("2030-01-05 09", "2030-02-05 09")},
+			"2030-01-05 08", cycle("2030-01-05 09", "2030-02-05 09"),
+		},
+		{
+			"a late renewal", Schedule{Cycle: cycle("2030-01-05 09", "2030-02-05 09")},
+			"2030-02-05 09", cycle("2030-02-05 09", "2030-03-05 09"),
+		},
+		{
+			"after a trial", Schedule{Cycle: cycle("2030-01-05 09", "2030-01-12 09"), Months: 1},
+			"2030-03-12 08", cycle("2030-02-12 09", "2030-03-12 09"),
+		},
+		{
+			"into a short month", Schedule{Cycle: cycle("2029-12-31 09", "2030-01-31 09"), MonthDay: 31},
+			"2030-03-01 00", cycle("2030-02-28 09", "2030-03-31 09"),
+		},
+		{
+			"out of one", Schedule{Cycle: cycle("2030-01-30 09", "2030-02-28 09"), MonthDay: 30},
+			"2030-03-01 00", cycle("2030-02-28 09", "2030-03-30 09"),
+		},
+		{
+			"a year", Schedule{Cycle: cycle("2029-06-01 09", "2030-06-01 09"), Months: 12},
+			"2031-06-01 08", cycle("2030-06-01 09", "2031-06-01 09"),
+		},
+		{
+			"two weeks", Schedule{Cycle: cycle("2030-01-01 09", "2030-01-15 09"), Days: 14},
+			"2030-02-01 00", cycle("2030-01-29 09", "2030-02-12 09"),
+		},
 	} {
 		if got := tc.schedule.At(time.Unix(unix(tc.now), 0)); got != tc.want {
 			t.Errorf("%s: got %v, want %v", tc.name, got, tc.want)

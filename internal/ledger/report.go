@@ -3,12 +3,9 @@ package ledger
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 )
 
 // Reports reads ledgers for an operator. It holds up no request for long, and so does
@@ -27,33 +24,6 @@ type Reports interface {
 	Grants(ctx context.Context, account string) ([]Grant, error)
 }
 
-// Grant is credits that an operator or a payment has given, or taken away.
-type Grant struct {
-	Account, ID string
-	Amount      int64
-	// Generation is as in a Hold. A grant to an erased account fails with erasure.ErrPending.
-	Generation erasure.AccountGeneration
-	// LowCredits is as in Terms, and Source is "admin" or "stripe". They are for its events.
-	LowCredits int64
-	Source     string
-	GrantNote
-}
-
-// GrantNote is when a grant was made, and why. The first release kept neither.
-type GrantNote struct {
-	At   time.Time `json:"at"`
-	Note string    `json:"note,omitempty"`
-}
-
-// Encode returns the stored form of n, which is JSON.
-func (n GrantNote) Encode() []byte {
-	encoded, _ := json.Marshal(n) // which fails only for a year past 9999
-	return encoded
-}
-
-// IsReceipt reports whether a grant's ID is that of the receipt which an import leaves among them.
-func IsReceipt(id string) bool { return strings.HasPrefix(id, "\x00") }
-
 // DaysBetween returns the days from one time's to another's.
 func DaysBetween(from, to time.Time) (days []Period) {
 	for t := from; !t.After(to); t = t.AddDate(0, 0, 1) {
@@ -68,7 +38,9 @@ func Condense(days []Period, today Period) []Period {
 	periods := make([]Period, len(days))
 	for i, day := range days {
 		start, end := Quota{}.Span(day)
-		if periods[i] = day; days[0] <= DayOf(start) && days[len(days)-1] >= min(DayOf(end.Add(-time.Second)), today) {
+		last := min(DayOf(end.Add(-time.Second)), today)
+		periods[i] = day
+		if days[0] <= DayOf(start) && days[len(days)-1] >= last {
 			periods[i] = day.Month()
 		}
 	}
@@ -96,7 +68,8 @@ func Rank(ctx context.Context, store Reports, periods []Period) ([]Ranked, error
 	seen := make(map[string]bool)
 	err := store.EachUsage(ctx, periods, func(account string, sum Tally) {
 		if (sum.Used() > 0 || sum.Sandbox > 0) && !seen[account] {
-			ranking, seen[account] = append(ranking, Ranked{account, sum}), true
+			seen[account] = true
+			ranking = append(ranking, Ranked{Account: account, Tally: sum})
 		}
 	})
 	slices.SortFunc(ranking, Ranked.Compare)

@@ -10,7 +10,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 )
 
 // maxUnknownCounted bounds the work of a scrape.
@@ -24,14 +23,18 @@ var (
 	storeUp           = gaugeDesc("store_up", "1 if the store answers this node and has room, or else 0.")
 	breakersOpen      = gaugeDesc("store_breakers_open", "Redis primaries that this node is skipping.")
 	unsettled         = gaugeDesc("unsettled", "Endings of requests that this node is still trying to store.")
-	operationsUnknown = gaugeDesc("operations_unknown", "Keyed requests in the store whose outcome is unknown, counted up to 1000.")
-	outboxPending     = gaugeDesc("outbox_pending", "Events that a sink does not have yet.", "sink")
-	outboxOldest      = gaugeDesc("outbox_oldest_age_seconds", "The age of the oldest of them.", "sink")
-	outboxDead        = gaugeDesc("outbox_dead_letters", "Events that a sink has rejected for good.", "sink")
-	unreportedUsage   = gaugeDesc("unreported_usage", "Postpaid usage that Stripe is not known to have.")
-	unreportedOldest  = gaugeDesc("unreported_oldest_age_seconds", "The age of the oldest of it.")
-	overShare         = gaugeDesc("over_share", "1 for an account that was over its share of a pool in the last five minutes. At most ten are named for each pool.", "pool", "account")
-	reportsStuck      = gaugeDesc("reports_stuck", "Reports of that usage which will not reach Stripe without an operator.")
+	operationsUnknown = gaugeDesc("operations_unknown",
+		"Keyed requests in the store whose outcome is unknown, counted up to 1000.")
+	outboxPending    = gaugeDesc("outbox_pending", "Events that a sink does not have yet.", "sink")
+	outboxOldest     = gaugeDesc("outbox_oldest_age_seconds", "The age of the oldest of them.", "sink")
+	outboxDead       = gaugeDesc("outbox_dead_letters", "Events that a sink has rejected for good.", "sink")
+	unreportedUsage  = gaugeDesc("unreported_usage", "Postpaid usage that Stripe is not known to have.")
+	unreportedOldest = gaugeDesc("unreported_oldest_age_seconds", "The age of the oldest of it.")
+	overShare        = gaugeDesc("over_share",
+		"1 for an account that was over its share of a pool in the last five minutes. "+
+			"At most ten are named for each pool.", "pool", "account")
+	reportsStuck = gaugeDesc("reports_stuck",
+		"Reports of that usage which will not reach Stripe without an operator.")
 )
 
 // RegisterMetrics adds ours to the registry of a config, which is new at each load.
@@ -50,8 +53,8 @@ type gauges struct{ active func() *Ref }
 // Describe implements prometheus.Collector.
 func (gauges) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		storeUp, breakersOpen, unsettled, operationsUnknown, outboxPending, outboxOldest, outboxDead, unreportedUsage, unreportedOldest, reportsStuck,
-		overShare,
+		storeUp, breakersOpen, unsettled, operationsUnknown, outboxPending, outboxOldest, outboxDead,
+		unreportedUsage, unreportedOldest, reportsStuck, overShare,
 	} {
 		descs <- desc
 	}
@@ -75,15 +78,13 @@ func (g gauges) Collect(samples chan<- prometheus.Metric) {
 		set(storeUp, 0)
 		return
 	}
-	var up, skipped float64
-	if n.Store.Health(ctx).Err == nil {
-		up = 1
+	health := n.Store.Health(ctx)
+	if health.Err == nil {
+		set(storeUp, 1)
+	} else {
+		set(storeUp, 0)
 	}
-	if st, ok := n.Store.(*redis.Store); ok {
-		skipped = float64(st.OpenBreakers())
-	}
-	set(storeUp, up)
-	set(breakersOpen, skipped)
+	set(breakersOpen, float64(health.OpenBreakers))
 	set(unsettled, float64(n.Retrier.Pending()))
 	if unknown, err := n.Store.CountUnknown(ctx, maxUnknownCounted); err == nil {
 		set(operationsUnknown, float64(min(unknown, maxUnknownCounted)))

@@ -23,65 +23,36 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
-	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
-	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
 const sweepFallbackEvery = 10 * time.Second
 
-// Spec is all that identifies a store. Configs with equal specs share a Node.
-type Spec interface {
-	open(*outbox.Router, *zap.Logger) (store.Store, error)
-}
-
-// Embedded is the Spec of an embedded store: its directory alone, since the file can be
-// opened only once.
-type Embedded string
-
-func (dir Embedded) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
-	return embedded.Open(string(dir), router, log)
-}
-
-// Redis is the Spec of a Redis store.
-type Redis redis.Options
-
-func (opts Redis) open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
-	redis.LogClientTo(log.Named("redis"))
-	return redis.Open(redis.Options(opts), router, log)
-}
-
 // Settings are what a reload can change while the store stays open.
 type Settings struct {
+	store.Settings
 	Sinks []*outbox.Route
-	Plans *plan.Set
 	// Reporting is nil unless postpaid usage goes to Stripe.
-	Reporting      *stripe.Reporting
-	AuditRetention time.Duration
+	Reporting *stripe.Reporting
 	// Guarded says that the config has a guard, which needs the stored blocks.
 	Guarded bool
 	// GracePeriod bounds an exit's wait for keyed requests.
 	GracePeriod time.Duration
-	// StaleAuth is for Redis, and MaxSize for the embedded store.
-	StaleAuth time.Duration
-	MaxSize   int64
 }
 
 // Node is a store and its services. The exported fields are set once it is open.
 type Node struct {
-	Store store.Store
-	// Beginner is the store, if it is one.
-	Beginner store.Beginner
-	Retrier  *background.Retrier
-	Keeper   *idempotency.Keeper
-	Reserver *ledger.Reserver
-	Router   outbox.Router
-	Blocks   *abuse.List
-	Shadow   *abuse.Shadow
-	Eraser   *erasure.Eraser
-	// Refusals can take them before the node is open too.
+	Store   store.Store
+	Retrier *background.Retrier
+	Keeper  *idempotency.Keeper
+	Holds   *ledger.Holds
+	Router  outbox.Router
+	Blocks  *abuse.List
+	Shadow  *abuse.Shadow
+	Eraser  *erasure.Eraser
+	// Refusals takes refusals before the node is open too.
 	Refusals refusal.Log
-	// Census is that of the config in force.
+	// Census is the census of the config in force.
 	Census atomic.Pointer[plan.Census]
 	// Unreported is nil unless that config reports usage to Stripe.
 	Unreported atomic.Pointer[stripe.Summarizer]
@@ -119,24 +90,15 @@ func (n *Node) open(ref *Ref) error {
 	case n.opened.Load():
 		return nil
 	}
-	st, err := ref.Spec.open(&n.Router, n.log)
+	st, err := ref.Spec.Open(&n.Router, n.log)
 	if err != nil {
 		return err
 	}
-	n.Store, n.Retrier, n.Fallback = st, background.NewRetrier(), limit.NewMemory(limit.SteadyClock())
-	n.Router.Fill = st.Fill
-	n.Beginner, _ = st.(store.Beginner)
-	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
-	n.Reserver = &ledger.Reserver{Meter: st, Retrier: n.Retrier, Log: n.log, Notices: st}
-	n.Blocks, n.Shadow, n.Rhythms = &abuse.List{Store: st}, &abuse.Shadow{Store: st}, abuse.NewLocalRhythms()
-	n.relays = &outbox.Relays{Store: st, Router: &n.Router, Log: n.log}
-	n.Refusals.Store, n.Eraser = st, &erasure.Eraser{Store: st, Log: n.log, Others: []func(context.Context, string) error{
-		n.Blocks.ForgetPeople,
-		func(ctx context.Context, account string) error { return n.Router.DropDead(ctx, st, account) },
-	}}
+	n.startServices(st)
 
 	ctx, stop := context.WithCancel(context.Background())
-	n.ctx, n.stop, n.stopConfigWork = ctx, stop, func() {}
+	n.ctx, n.stop = ctx, stop
+	n.stopConfigWork = func() {}
 	n.workers.Go(func() { n.Refusals.Run(ctx) })
 	n.workers.Go(func() { background.Every(ctx, sweepFallbackEvery, n.Fallback.Sweep) })
 	n.workers.Go(func() { n.Shadow.Run(ctx) })
@@ -152,6 +114,24 @@ func (n *Node) open(ref *Ref) error {
 	return nil
 }
 
+func (n *Node) startServices(st store.Store) {
+	n.Store = st
+	n.Retrier = background.NewRetrier()
+	n.Keeper = idempotency.NewKeeper(st, n.Retrier, n.log, n.refuseOperations)
+	n.Holds = &ledger.Holds{Meter: st, Notices: st, Retrier: n.Retrier, Log: n.log}
+	n.Fallback = limit.NewMemory(limit.SteadyClock())
+	n.Rhythms = abuse.NewLocalRhythms()
+	n.Blocks = &abuse.List{Store: st}
+	n.Shadow = &abuse.Shadow{Store: st}
+	n.Refusals.Store = st
+	n.Router.Fill = st.Fill
+	n.relays = &outbox.Relays{Store: st, Router: &n.Router, Log: n.log}
+	n.Eraser = &erasure.Eraser{Store: st, Log: n.log, Others: []func(context.Context, string) error{
+		n.Blocks.ForgetPeople,
+		func(ctx context.Context, account string) error { return n.Router.DropDead(ctx, st, account) },
+	}}
+}
+
 // Configure puts a config's settings in force on an open node.
 func (n *Node) Configure(ref *Ref) {
 	n.mu.Lock()
@@ -163,29 +143,22 @@ func (n *Node) Configure(ref *Ref) {
 
 func (n *Node) apply(ref *Ref) {
 	settings := ref.Settings()
-	if n.inForce = ref; settings.Guarded {
+	n.inForce = ref
+	if settings.Guarded {
 		n.followBlocks()
 	}
 	share.LogTo(n.log)
 	n.relays.Run(settings.Sinks)
 	n.gracePeriod.Store(int64(settings.GracePeriod))
-	n.Store.SetAuditRetention(settings.AuditRetention)
-	n.Store.SetPlans(settings.Plans)
+	n.Store.Configure(settings.Settings)
 	n.startConfigWork(settings)
-	switch st := n.Store.(type) {
-	case *redis.Store:
-		st.SetStaleAuth(settings.StaleAuth)
-	case *embedded.Store:
-		st.SetMaxSize(settings.MaxSize)
-	}
 }
 
 func (n *Node) startConfigWork(settings Settings) {
 	n.stopConfigWork()
 	ctx, stop := context.WithCancel(n.ctx)
-	census := &plan.Census{Plans: settings.Plans, Count: n.Store.CountPlans, Log: n.log, Go: func(count func(context.Context)) {
-		n.workers.Go(func() { count(ctx) })
-	}}
+	inBackground := func(count func(context.Context)) { n.workers.Go(func() { count(ctx) }) }
+	census := &plan.Census{Plans: settings.Plans, Count: n.Store.CountPlans, Log: n.log, Go: inBackground}
 	n.stopConfigWork = stop
 	census.Start()
 	n.Census.Store(census)
@@ -203,7 +176,7 @@ func (n *Node) refuseOperations(c *idempotency.Claim) *problem.Problem {
 }
 
 // awaitAttempts waits for requests whose clients have left. The server has
-// waited only for those that came over HTTP/1.
+// waited only for the requests that came over HTTP/1.
 func (n *Node) awaitAttempts() {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(n.gracePeriod.Load()))
 	defer cancel()
@@ -215,7 +188,8 @@ func (n *Node) close(drain time.Duration) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	wasOpen := n.opened.Load() && !n.closed
-	if n.closed = true; !wasOpen {
+	n.closed = true
+	if !wasOpen {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), drain)
@@ -233,5 +207,7 @@ func (n *Node) close(drain time.Duration) {
 
 // Failures returns a guard's count of failures on this node.
 func (n *Node) Failures(g *abuse.Guard, shadow bool) abuse.Failures {
-	return abuse.Failures{Store: n.Store, Fallback: n.Fallback, List: n.Blocks, Window: g.Window, BlockFor: g.BlockFor, Shadow: shadow}
+	return abuse.Failures{
+		Store: n.Store, Fallback: n.Fallback, List: n.Blocks, Window: g.Window, BlockFor: g.BlockFor, Shadow: shadow,
+	}
 }

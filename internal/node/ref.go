@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 // How long a store stays open for writes that it has not taken yet: when the process
@@ -18,13 +20,13 @@ const (
 // pool holds the node of each Spec that is in use.
 var pool = struct {
 	sync.Mutex
-	nodes map[Spec]*Node
-}{nodes: make(map[Spec]*Node)}
+	nodes map[store.Spec]*Node
+}{nodes: make(map[store.Spec]*Node)}
 
 // Ref is one config's use of a Node. The config counts as a user until it is cleaned
 // up, and each request while it runs, which can be long after that.
 type Ref struct {
-	Spec Spec
+	Spec store.Spec
 	// Settings is asked once the whole config has been provisioned.
 	Settings func() Settings
 	// Log must outlive the config.
@@ -41,7 +43,8 @@ type Ref struct {
 func (ref *Ref) Acquire() *Node {
 	ref.mu.Lock()
 	defer ref.mu.Unlock()
-	if ref.users++; ref.users == 1 {
+	ref.users++
+	if ref.users == 1 {
 		pool.Lock()
 		defer pool.Unlock()
 		if pool.nodes[ref.Spec] == nil {
@@ -67,11 +70,12 @@ func (ref *Ref) Release() {
 	ref.users--
 	n, last := ref.node, ref.users == 0
 	ref.mu.Unlock()
-	switch {
-	case !last || !ref.leavePool(n):
-	case n.opened.Load() && n.Retrier.Pending() > 0 && !ref.Exiting():
+	if !last || !ref.leavePool(n) {
+		return
+	}
+	if n.opened.Load() && n.Retrier.Pending() > 0 && !ref.Exiting() {
 		go n.close(drainOnReload)
-	default:
+	} else {
 		n.close(drainOnExit)
 	}
 }
@@ -79,7 +83,8 @@ func (ref *Ref) Release() {
 func (ref *Ref) leavePool(n *Node) (unused bool) {
 	pool.Lock()
 	defer pool.Unlock()
-	if n.refs--; n.refs == 0 {
+	n.refs--
+	if n.refs == 0 {
 		delete(pool.nodes, ref.Spec)
 	}
 	return n.refs == 0

@@ -5,7 +5,6 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
-	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -32,19 +31,13 @@ func (s *Service) GetStanding(ctx context.Context, actor Actor, in GetAccountInp
 }
 
 func (s *Service) paymentBlock(acct *account.Account, usage Usage) *problem.Problem {
-	now := s.now()
 	if s.Grace != nil {
-		if debt, owes := acct.OverdueBy(*s.Grace, now, s.Plans.NamesPrice); owes {
+		if debt, owes := acct.OverdueBy(*s.Grace, s.now(), s.Plans.NamesPrice); owes {
 			return problem.PaymentRequired(debt.String(), "")
 		}
 	}
-	hold := &ledger.Hold{Cost: 1, Terms: s.Plans.TermsOf(acct, s.Plans.Of(acct), now), Day: ledger.DayOf(now)}
-	funds := ledger.Funds{Quota: valueOf(usage.QuotaRemaining), Credits: usage.Credits}
-	if usage.SpendLimit != nil {
-		funds.Postpaid = max(*usage.SpendLimit-usage.PostpaidUsed, 0)
-	}
-	if !s.Metered || funds.Cover(hold) {
+	if !s.Metered {
 		return nil
 	}
-	return hold.Refusal(funds)
+	return usage.lackOfFunds
 }

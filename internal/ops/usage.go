@@ -10,6 +10,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
@@ -41,6 +42,9 @@ type Usage struct {
 	Days []Day `json:"days"`
 	// Only with by=key. A row for each key with usage on those days.
 	Keys []KeyUsage `json:"keys,omitzero"`
+
+	// lackOfFunds is the 402 that a meter would give a request that costs 1, or nil.
+	lackOfFunds *problem.Problem
 }
 
 // Balance is an account's prepaid credits.
@@ -124,9 +128,14 @@ func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []led
 	if terms.Postpaid {
 		usage.SpendLimit = terms.SpendLimit
 	}
+	next := &ledger.Hold{Cost: 1, Terms: terms, Day: today}
+	funds := next.FundsOfAccount(balance, period)
 	if terms.Quota.Declared() {
 		usage.Quota = &terms.Quota.Amount
-		usage.QuotaRemaining = new(max(terms.Quota.Amount-period.QuotaTaken, 0))
+		usage.QuotaRemaining = new(funds.Left(ledger.QuotaBucket))
+	}
+	if !funds.Cover(next.Cost) {
+		usage.lackOfFunds = next.Refusal(funds)
 	}
 	return usage, nil
 }

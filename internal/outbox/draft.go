@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
@@ -63,33 +62,19 @@ func OfCharge(c ledger.Charge) Draft {
 	return Draft{UsageRecorded, h.Token[:], h.Account, data}
 }
 
-// Crossings returns the events, after its own, of a charge that has done so much. The Redis store's
-// charge.lua is its twin.
-func (d Draft) Crossings(terms *ledger.Terms, done ledger.Charged) []Draft {
-	return slices.Concat(
-		d.Low(QuotaLow, terms.LowQuota, done.Quota, done.Left.Quota),
-		d.exhausted(QuotaExhausted, done.Quota, done.Left.Quota),
-		d.Low(CreditsLow, terms.LowCredits, done.Credits, done.Left.Credits),
-		d.exhausted(CreditsExhausted, done.Credits, done.Left.Credits))
-}
-
-func (d Draft) exhausted(kind Type, taken, left int64) []Draft {
-	if ledger.Crossed(0, taken, left) {
-		d.Type = kind
-		return []Draft{d}
+// Crossings returns the events of the alerts that have gone off because of what d tells of. Each has d's data,
+// and an alert with a threshold adds two members. The Redis store's alerts.lua is its twin.
+func (d Draft) Crossings(crossings []ledger.Crossing) []Draft {
+	drafts := make([]Draft, len(crossings))
+	for i, c := range crossings {
+		drafts[i] = d
+		drafts[i].Type = Type(c.Event)
+		if c.Threshold > 0 {
+			data := bytes.TrimSuffix(encode(d.data), []byte("}"))
+			drafts[i].data = json.RawMessage(fmt.Appendf(data, `,"remaining":%d,"threshold":%d}`, c.Left, c.Threshold))
+		}
 	}
-	return nil
-}
-
-// Low returns the event that little is left, if what d tells of has crossed a threshold. The event has d's
-// data, and two more members.
-func (d Draft) Low(kind Type, threshold, taken, left int64) []Draft {
-	if threshold == 0 || !ledger.Crossed(threshold, taken, left) {
-		return nil
-	}
-	data := bytes.TrimSuffix(encode(d.data), []byte("}"))
-	d.Type, d.data = kind, json.RawMessage(fmt.Appendf(data, `,"remaining":%d,"threshold":%d}`, left, threshold))
-	return []Draft{d}
+	return drafts
 }
 
 type grantData struct {

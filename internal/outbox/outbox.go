@@ -123,6 +123,9 @@ type Router struct {
 	routes atomic.Pointer[[]*Route]
 }
 
+// SetRoutes puts routes in force.
+func (r *Router) SetRoutes(routes []*Route) { r.routes.Store(&routes) }
+
 // Routes returns the routes that are in force.
 func (r *Router) Routes() []*Route {
 	if routes := r.routes.Load(); routes != nil {

@@ -81,7 +81,7 @@ func (rs *Relays) Run(routes []*Route) {
 			}
 		}
 	}
-	rs.Router.routes.Store(&routes)
+	rs.Router.SetRoutes(routes)
 	rs.halt()
 	ctx, stop := context.WithCancel(context.Background())
 	rs.stop = stop

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
 	"github.com/caddy-tollgate/tollgate/internal/abuse/refusal"
 	"github.com/caddy-tollgate/tollgate/internal/account"
@@ -22,9 +24,10 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
 
-// Store is the union of what the rules need. A store logs its own failures, and
-// bounds each of its waits.
+// Store is the union of what the rules need. Only a node holds a whole one: every other user declares
+// the few methods that it calls. A store logs its own failures, and bounds each of its waits.
 type Store interface {
+	Reserver
 	account.Store
 	auth.Store
 	auth.Sessions
@@ -32,12 +35,14 @@ type Store interface {
 	billing.Store
 	billing.Customers
 	ledger.Meter
+	ledger.Balances
 	ledger.Reports
 	ledger.Backlogs
 	ledger.Notices
 	limit.Store
 	limit.SlotStore
 	idempotency.Store
+	idempotency.Finder
 	outbox.Store
 	abuse.Blocks
 	abuse.Rhythms
@@ -47,38 +52,28 @@ type Store interface {
 	refusal.Store
 	erasure.Store
 
-	// SetPlans gives the store the plans by which it tells that a change has moved or suspended an account.
-	SetPlans(plans *plan.Set)
+	// Configure puts a config's settings in force.
+	Configure(s Settings)
 	// Health says how the store is doing now.
 	Health(ctx context.Context) Health
 	// Close ends the store's background work and saves what is only in memory.
 	Close() error
 }
 
-// Beginner is a Store that is a round trip away, and so takes together what a request
-// needs before it is sent.
-type Beginner interface {
-	// Begin takes the parts of b in order, each only if the one before was admitted or claimed.
-	// It fails as the calls for those parts would.
-	Begin(ctx context.Context, b *Beginning) error
-	// JoinsLimits reports whether a Beginning that has a claim or a hold may have a spend too.
-	JoinsLimits() bool
+// Settings are what a reload can change while a store stays open. A store ignores those that are for another kind.
+type Settings struct {
+	// Plans let the store tell that a change has moved or suspended an account.
+	Plans          *plan.Set
+	AuditRetention time.Duration
+	// StaleAuth is how long cached credentials serve while Redis cannot be reached.
+	StaleAuth time.Duration
+	// MaxSize is the size at which the embedded store takes no new operations.
+	MaxSize int64
 }
 
-// Beginning is a spend, a claim and a hold of one account, any of which may be nil, and then their results.
-type Beginning struct {
-	Spend *limit.Spend
-	Claim *idempotency.Claim
-	Hold  *ledger.Hold
-
-	// Decided says that Decision is the spend's, even if a later part has failed.
-	Decided  bool
-	Decision limit.Decision
-	// Holder is the record that holds the claim's key, if it was not free.
-	Holder *idempotency.Record
-	// Before and Held are as for a Meter.
-	Before ledger.Funds
-	Held   bool
+// Spec is all that identifies a store. It must be comparable: configs with equal specs share one open store.
+type Spec interface {
+	Open(router *outbox.Router, log *zap.Logger) (Store, error)
 }
 
 // Health is the state of a store.
@@ -87,6 +82,8 @@ type Health struct {
 	Kind string
 	// Err is why some requests that need the store are refused, or nil.
 	Err error
+	// OpenBreakers is how many of the store's servers are being skipped.
+	OpenBreakers int
 	// Warnings are about settings under which a promise may not hold.
 	Warnings []string
 }
@@ -102,46 +99,3 @@ func (e *FormatError) Error() string {
 	return fmt.Sprintf("%s has format version %q, and this Tollgate reads version %d: run the version that wrote it, or a later one",
 		e.Store, e.Found, e.Known)
 }
-
-// Budget is a context under which calls to a store share one timeout, so that a
-// slow store delays a request once and not once for each handler. It is never
-// canceled: a write that is abandoned half way leaves more in doubt than one
-// that is seen through. The zero value is ready for use, by one goroutine at a time.
-type Budget struct {
-	// Owner, unless empty, is whose turns the calls take.
-	Owner string
-	spent time.Duration
-}
-
-type budgetKey struct{}
-
-// Deadline implements context.Context.
-func (*Budget) Deadline() (time.Time, bool) { return time.Time{}, false }
-
-// Done implements context.Context.
-func (*Budget) Done() <-chan struct{} { return nil }
-
-// Err implements context.Context.
-func (*Budget) Err() error { return nil }
-
-// Value implements context.Context.
-func (b *Budget) Value(key any) any {
-	if key == (budgetKey{}) {
-		return b
-	}
-	return nil
-}
-
-// BudgetOf returns the budget of ctx, or else a whole one.
-func BudgetOf(ctx context.Context) *Budget {
-	if b, ok := ctx.Value(budgetKey{}).(*Budget); ok {
-		return b
-	}
-	return new(Budget)
-}
-
-// Left returns what is left of a store's timeout.
-func (b *Budget) Left(timeout time.Duration) time.Duration { return timeout - b.spent }
-
-// Spend counts a wait for the store.
-func (b *Budget) Spend(d time.Duration) { b.spent += max(d, 0) }

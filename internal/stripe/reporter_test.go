@@ -15,6 +15,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/embedded"
 	"github.com/caddy-tollgate/tollgate/internal/stripe"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -79,8 +80,8 @@ func (r *reporting) use(accountID string, cost int64) {
 		a.StripeCustomer = "cus_" + accountID
 		return nil
 	})
-	_, _, holdErr := r.store.Hold(ctx, h)
-	rig.Must(r.t, errors.Join(err, holdErr, r.store.Keep(ctx, ledger.Charge{Hold: h, Cost: cost})))
+	holdErr := r.store.Reserve(ctx, store.Reservation{Hold: h}).HoldErr
+	rig.Must(r.t, errors.Join(err, holdErr, r.store.Charge(ctx, ledger.Charge{Hold: h, Cost: cost})))
 }
 
 // run has a round every hour.

@@ -80,5 +80,4 @@ type Store interface {
 	Audit(ctx context.Context, account, cursor string, n int) (page []Entry, next string, err error)
 	// CountAudit returns how many entries are about an account. It may stop at enough.
 	CountAudit(ctx context.Context, account string, enough int64) (int64, error)
-	SetAuditRetention(d time.Duration)
 }

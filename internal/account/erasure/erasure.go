@@ -37,7 +37,7 @@ func Digest(id string) string {
 }
 
 // Tombstone says when an ID was last erased. It is stored under a name that does not give the
-// ID away. The Redis store's life.lua reads it too.
+// ID away. The Redis store's generation.lua reads it too.
 type Tombstone struct {
 	// At is in Unix milliseconds, and grows with each erasure.
 	At      int64 `json:"at"`

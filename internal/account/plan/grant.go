@@ -14,7 +14,7 @@ import (
 // Ledgers is what a grant needs of a store.
 type Ledgers interface {
 	account.Store
-	ledger.Meter
+	ledger.Balances
 }
 
 // Grant adds credits to an account, once for each ID, and creates the account if it is new. It fills in

@@ -77,7 +77,7 @@ func (c *Catalog) RecordAudit(ctx context.Context) error {
 	})
 }
 
-// SetAuditRetention implements audit.Store.
+// SetAuditRetention sets how long the audit keeps an entry.
 func (c *Catalog) SetAuditRetention(d time.Duration) { c.auditRetention.Store(int64(d)) }
 
 // auditEnd returns the name after which the entries that have expired by a time sort.

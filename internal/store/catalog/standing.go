@@ -12,7 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
-// SetPlans implements store.Store.
+// SetPlans gives the catalog the plans by which it tells that a change has moved or suspended an account.
 func (c *Catalog) SetPlans(plans *plan.Set) { c.plans.Store(plans) }
 
 // noteStanding writes the events of a change that suspends or restores an account, or puts it on another plan.

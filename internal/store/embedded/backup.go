@@ -161,10 +161,14 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 			return
 		}
 		b.save(grantBucket, grantKey(l.Account, receipt), 1)
-		s.books.change(b, l.Account, slices.Collect(maps.Keys(l.Usage)), nil, func(bk *book) {
+		var sums []ledger.Sum
+		for period := range l.Usage {
+			sums = append(sums, ledger.Sum{Period: period, Kind: ledger.FromQuota}) // which reads the whole tally
+		}
+		s.books.change(b, l.Account, sums, func(bk *book) {
 			bk.Credits += l.Credits
 			for period, usage := range l.Usage {
-				bk.Tally(period).Add(usage.Tally())
+				bk.find(period).Add(usage.Tally())
 			}
 		})
 		for _, id := range slices.Sorted(maps.Keys(l.Grants)) {

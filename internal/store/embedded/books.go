@@ -35,14 +35,17 @@ type books struct {
 // book is an account's ledger. Holds change it from any goroutine. What is stored of it is
 // changed only by a batch, ahead of the commit, and put back if that fails.
 type book struct {
-	ledger.Ledger
+	*ledger.Book
+	ledger.Balance
 	account string
 	// tombstone is as it was when the book was read. An erasure drops the book.
 	tombstone erasure.Tombstone
 	tallies   []*tally
-	// counts holds those that have been used since the last sweep, and changed those of them that the batch has.
+	// counts holds the counts that have been used since the last sweep, and changed those that the batch has used.
 	counts  map[ledger.KeyCount]*count
 	changed []*count
+	// unstored holds the sums that are never stored as such, as what is held of a limit is not.
+	unstored ledger.SumMap
 	// stored is the credits, held ones included, as of the last commit.
 	stored int64
 	// inBatch keeps a book from being dropped while it is ahead of the store, and used for one sweep.
@@ -56,7 +59,7 @@ type tally struct {
 }
 
 func tallyKey(account string, p ledger.Period) []byte {
-	return binary.BigEndian.AppendUint32(append(append(make([]byte, 0, len(account)+5), account...), 0), uint32(p))
+	return binary.BigEndian.AppendUint32([]byte(account+"\x00"), uint32(p))
 }
 
 // load fails if a value is damaged: an empty ledger in its place would lose money.
@@ -83,38 +86,96 @@ func withoutHolds(t ledger.Tally) ledger.Tally {
 	return t
 }
 
-// open returns an account's book, with its lapsed holds refunded and the tallies of some
-// periods. mu must be held.
-func (bs *books) open(account string, now int64, periods ...ledger.Period) (*book, error) {
+// open returns an account's book, with its lapsed holds refunded and some sums read. mu must be held.
+func (bs *books) open(account string, now int64, sums []ledger.Sum) (*book, error) {
 	bk := bs.of[account]
 	if bk == nil {
-		var balance ledger.Balance
-		bk = &book{account: account}
-		err := bs.db.read(func(v *view) (err error) {
-			bk.tombstone, err = v.tombstone(catalog.TombstoneOf(account).Name)
-			return cmp.Or(err, v.load(ledgerBucket, []byte(account), &balance))
-		})
+		var err error
+		bk, err = bs.read(account)
 		if err != nil {
 			return nil, err
 		}
-		bk.stored = balance.Credits + balance.Held
-		bk.Credits, bk.Tally = bk.stored, func(p ledger.Period) *ledger.Tally { return &bk.find(p).Tally }
-		bk.counts, bk.Count = make(map[ledger.KeyCount]*count), func(c ledger.KeyCount) *int64 { return &bk.counts[c].value }
 		bs.of[account] = bk
 	}
-	for _, p := range periods {
-		if bk.find(p) != nil {
-			continue
-		}
-		t := &tally{period: p}
-		if err := bs.db.read(func(v *view) (err error) { t.stored, err = v.loadTally(account, p); return err }); err != nil {
+	for _, sum := range sums {
+		if err := bs.readSum(bk, sum); err != nil {
 			return nil, err
 		}
-		t.Tally, bk.tallies = t.stored, append(bk.tallies, t)
 	}
 	bk.used = true
 	bk.Reap(now)
 	return bk, nil
+}
+
+func (bs *books) read(account string) (*book, error) {
+	bk := &book{account: account, counts: make(map[ledger.KeyCount]*count), unstored: make(ledger.SumMap)}
+	bk.Book = ledger.NewBook(bk)
+	var balance ledger.Balance
+	err := bs.db.read(func(v *view) (err error) {
+		bk.tombstone, err = v.tombstone(catalog.TombstoneOf(account).Name)
+		return cmp.Or(err, v.load(ledgerBucket, []byte(account), &balance))
+	})
+	bk.stored = balance.Credits + balance.Held
+	bk.Credits = bk.stored
+	return bk, err
+}
+
+// readSum has a book read the count or the tally that a sum is in, unless it has.
+func (bs *books) readSum(bk *book, sum ledger.Sum) error {
+	if name, isCount := sum.KeyCount(); isCount {
+		return bs.readCount(bk, name)
+	}
+	if sum.Period == 0 || bk.find(sum.Period) != nil {
+		return nil
+	}
+	return bs.db.read(func(v *view) error {
+		stored, err := v.loadTally(bk.account, sum.Period)
+		if err == nil {
+			bk.tallies = append(bk.tallies, &tally{Tally: stored, period: sum.Period, stored: stored})
+		}
+		return err
+	})
+}
+
+// place returns where a book has a sum that it has read, or nil for a sum that is not stored.
+func (bk *book) place(sum ledger.Sum) *int64 {
+	name, isCount := sum.KeyCount()
+	switch {
+	case isCount:
+		return &bk.counts[name].value
+	case sum.Period != 0:
+		return bk.find(sum.Period).Of(sum.Kind)
+	case sum.Kind == ledger.Credits:
+		return &bk.Credits
+	case sum.Kind == ledger.HeldCredits:
+		return &bk.Held
+	default:
+		return nil
+	}
+}
+
+// Get implements ledger.Sums.
+func (bk *book) Get(sum ledger.Sum) int64 {
+	if place := bk.place(sum); place != nil {
+		return *place
+	}
+	return bk.unstored.Get(sum)
+}
+
+// Add implements ledger.Sums.
+func (bk *book) Add(sum ledger.Sum, amount int64) {
+	if place := bk.place(sum); place != nil {
+		*place += amount
+	} else {
+		bk.unstored.Add(sum, amount)
+	}
+}
+
+// takeUnreported returns what a charge has added to the open report, which is stored with the account's backlog.
+func (bk *book) takeUnreported() int64 {
+	sum := ledger.Sum{Kind: ledger.Unreported}
+	defer delete(bk.unstored, sum)
+	return bk.unstored[sum]
 }
 
 func (bk *book) find(p ledger.Period) *tally {
@@ -126,23 +187,23 @@ func (bk *book) find(p ledger.Period) *tally {
 	return nil
 }
 
-// change has a batch change an account's book. It fails the batch if that cannot be read.
-func (bs *books) change(b *batch, account string, periods []ledger.Period, counts []ledger.KeyCount, f func(*book)) {
+// change has a batch change an account's book, which has read some sums. If it cannot, the batch fails.
+func (bs *books) change(b *batch, account string, sums []ledger.Sum, f func(*book)) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
-	bk, err := bs.open(account, b.now, periods...)
-	if err == nil {
-		err = bs.openCounts(bk, counts)
-	}
+	bk, err := bs.open(account, b.now, sums)
 	if err != nil {
 		b.fail(err)
 		return
 	}
-	for _, name := range counts {
-		bk.changed = append(bk.changed, bk.counts[name])
+	for _, sum := range sums {
+		if name, isCount := sum.KeyCount(); isCount {
+			bk.changed = append(bk.changed, bk.counts[name])
+		}
 	}
 	if !bk.inBatch {
-		bk.inBatch, b.books = true, append(b.books, bk)
+		bk.inBatch = true
+		b.books = append(b.books, bk)
 	}
 	f(bk)
 }
@@ -169,7 +230,7 @@ func (bs *books) save(b *batch) {
 			}
 		}
 	}
-	b.onCommit(func() { bs.leave(b.books, (*book).keep) })
+	b.onCommit(func() { bs.leave(b.books, (*book).commit) })
 	b.onFailure(func() { bs.leave(b.books, (*book).revert) })
 }
 
@@ -188,7 +249,7 @@ func (bs *books) leave(changed []*book, end func(*book)) {
 	}
 }
 
-func (bk *book) keep() {
+func (bk *book) commit() {
 	bk.stored = bk.Credits + bk.Held
 	for _, t := range bk.tallies {
 		t.stored = withoutHolds(t.Tally)
@@ -216,7 +277,8 @@ func (bs *books) sweep(now int64) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	maps.DeleteFunc(bs.of, func(_ string, bk *book) bool {
-		if bk.Reap(now); !bk.inBatch {
+		bk.Reap(now)
+		if !bk.inBatch {
 			clear(bk.counts)
 		}
 		used := bk.used

@@ -57,6 +57,14 @@ type Store struct {
 
 var _ store.Store = (*Store)(nil)
 
+// Dir is the store.Spec of an embedded store: its directory alone, since the file can be opened only once.
+type Dir string
+
+// Open implements store.Spec.
+func (dir Dir) Open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
+	return Open(string(dir), router, log)
+}
+
 // Open opens the store in dir, and creates it if there is none.
 func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -67,7 +75,12 @@ func Open(dir string, router *outbox.Router, log *zap.Logger) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening %s: %w", path, err)
 	}
-	s := &Store{db: database{file: file}, router: router, LocalRhythms: abuse.NewLocalRhythms(), Memory: limit.NewMemory(limit.SteadyClock())}
+	s := &Store{
+		Memory:       limit.NewMemory(limit.SteadyClock()),
+		LocalRhythms: abuse.NewLocalRhythms(),
+		db:           database{file: file},
+		router:       router,
+	}
 	if err := s.load(found); err != nil {
 		_ = file.Close() // the first error is the cause
 		return nil, fmt.Errorf("opening %s: %w", path, err)
@@ -113,6 +126,13 @@ func (s *Store) sweep(ctx context.Context) {
 	s.books.sweep(time.Now().UnixMilli())
 	s.holdings.Sweep(time.Now())
 	s.sweepOpen(ctx)
+}
+
+// Configure implements store.Store.
+func (s *Store) Configure(settings store.Settings) {
+	s.SetAuditRetention(settings.AuditRetention)
+	s.SetPlans(settings.Plans)
+	s.SetMaxSize(settings.MaxSize)
 }
 
 // SetMaxSize sets the size at which the store takes no new operations.

@@ -36,7 +36,11 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	storetest.Run(t, func(t *testing.T) storetest.Open {
 		dir := t.TempDir()
-		return func() store.Store { return open(t, dir) }
+		return func(router *outbox.Router) store.Store {
+			s, err := Dir(dir).Open(router, zaptest.NewLogger(t))
+			testrig.Must(t, err)
+			return s
+		}
 	})
 }
 
@@ -151,7 +155,7 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 			Account: "acme", Token: [12]byte{token}, Cost: 1, Terms: ledger.Terms{Postpaid: true}, Day: 20300101,
 			Lease: time.Hour,
 		}
-		_, _, err := s.Hold(t.Context(), h)
+		_, _, err := s.hold(t.Context(), h)
 		return h, err
 	}
 	held, err := hold(1)
@@ -172,7 +176,7 @@ func TestNearlyFullDiskTakesSettlementsAndRevocationsButNothingNew(t *testing.T)
 	testrig.Fails(t, err, "nearly full")
 	_, err = newKey()
 	testrig.Fails(t, err, "nearly full")
-	testrig.Must(t, s.Keep(t.Context(), ledger.Charge{Hold: held, Cost: 1}))
+	testrig.Must(t, s.Charge(t.Context(), ledger.Charge{Hold: held, Cost: 1}))
 	_, err = s.UpdateKey(t.Context(), key.ID, func(k *auth.Key) error { k.RevokedAt = time.Now(); return nil })
 	testrig.Must(t, err)
 	testrig.Must(t, s.Settle(t.Context(), running, idempotency.Settlement{

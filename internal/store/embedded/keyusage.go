@@ -22,7 +22,7 @@ const (
 	maxExpiredCounts  = 1_000_000
 )
 
-// count is one that a book has read.
+// count is a count of a key's usage that a book has read.
 type count struct {
 	key           []byte
 	value, stored int64
@@ -33,18 +33,17 @@ func countKey(account string, c ledger.KeyCount) []byte {
 	return key
 }
 
-// openCounts has a book read those of the counts that it lacks. mu must be held.
-func (bs *books) openCounts(bk *book, names []ledger.KeyCount) error {
-	for _, name := range names {
-		if bk.counts[name] != nil {
-			continue
-		}
-		c := &count{key: countKey(bk.account, name)}
-		if err := bs.db.read(func(v *view) error { return v.load(countBucket, c.key, &c.stored) }); err != nil {
-			return err
-		}
-		c.value, bk.counts[name] = c.stored, c
+// readCount has a book read a count, unless it has. mu must be held.
+func (bs *books) readCount(bk *book, name ledger.KeyCount) error {
+	if bk.counts[name] != nil {
+		return nil
 	}
+	c := &count{key: countKey(bk.account, name)}
+	if err := bs.db.read(func(v *view) error { return v.load(countBucket, c.key, &c.stored) }); err != nil {
+		return err
+	}
+	c.value = c.stored
+	bk.counts[name] = c
 	return nil
 }
 
@@ -66,7 +65,9 @@ func readCounts(v *view, account string) (map[ledger.Period]map[ledger.KeyCount]
 }
 
 // KeyUsage implements ledger.Reports.
-func (s *Store) KeyUsage(_ context.Context, account string, months []ledger.Period) (map[ledger.KeyCount]int64, error) {
+func (s *Store) KeyUsage(
+	_ context.Context, account string, months []ledger.Period,
+) (map[ledger.KeyCount]int64, error) {
 	counts := make(map[ledger.KeyCount]int64)
 	return counts, s.db.snapshot(func(v *view) error {
 		all, err := readCounts(v, account)
@@ -84,7 +85,8 @@ func exportKeyUsage(v *view, emit func(backup.Item) error) error {
 			return err
 		}
 		for _, month := range slices.Sorted(maps.Keys(months)) {
-			if err := emit(backup.Item{KeyUsage: &backup.KeyUsage{Account: account, Counts: months[month]}}); err != nil {
+			usage := &backup.KeyUsage{Account: account, Counts: months[month]}
+			if err := emit(backup.Item{KeyUsage: usage}); err != nil {
 				return err
 			}
 		}
@@ -95,15 +97,19 @@ func exportKeyUsage(v *view, emit func(backup.Item) error) error {
 // RestoreKeyUsage implements backup.Store.
 func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) error {
 	return restore(ctx, s, usage, func(b *batch, u *backup.KeyUsage) {
-		s.books.change(b, u.Account, nil, slices.Collect(maps.Keys(u.Counts)), func(bk *book) {
+		var sums []ledger.Sum
+		for name := range u.Counts {
+			sums = append(sums, name.Sum())
+		}
+		s.books.change(b, u.Account, sums, func(bk *book) {
 			for name, n := range u.Counts {
-				*bk.Count(name) = max(*bk.Count(name), n)
+				bk.counts[name].value = max(bk.counts[name].value, n)
 			}
 		})
 	})
 }
 
-// expireCounts deletes those of the days that had been kept long enough by a time. It leaves
+// expireCounts deletes the counts of the days that had been kept long enough by a time. It leaves
 // what it cannot do to its next run.
 func (s *Store) expireCounts(ctx context.Context, now time.Time) {
 	oldest := ledger.KeyCount{Day: ledger.DayOf(now.Add(-ledger.KeepKeyUsageFor))}

@@ -228,7 +228,7 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 		Account: "acme", Cost: 5, Terms: ledger.Terms{Quota: ledger.Quota{Amount: 2, Per: "day"}}, Day: 20300101,
 		Lease: time.Hour,
 	}
-	_, _, err = s.Hold(t.Context(), h)
+	_, _, err = s.hold(t.Context(), h)
 	testrig.Must(t, err)
 	usage := func() string {
 		balance, tallies, err := s.Usage(t.Context(), "acme", []ledger.Period{h.Day})
@@ -243,7 +243,7 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 		return nil
 	}), "cannot have a key")
 	testrig.Equal(t, "usage", usage(), held)
-	testrig.Must(t, s.Keep(t.Context(), ledger.Charge{Hold: h, Cost: 7}))
+	testrig.Must(t, s.Charge(t.Context(), ledger.Charge{Hold: h, Cost: 7}))
 	for range 2 { // before the book is dropped, and after
 		testrig.Equal(t, "usage", usage(), "{5 0} [{{2 5 0} 0 2 0}]")
 		s.books.sweep(0)

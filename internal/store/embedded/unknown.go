@@ -67,8 +67,7 @@ func (s *Store) ResolveOperation(ctx context.Context, c *idempotency.Claim, endi
 		if charge := ending.Charge; charge != nil {
 			// Only a hold can be charged, so the account gets a hold that takes nothing.
 			h := charge.Hold
-			periods := []ledger.Period{h.Day, h.Day.Month()}
-			s.books.change(b, h.Account, periods, nil, func(bk *book) { bk.Reopen(h, ledger.OpenHold{}) })
+			s.books.change(b, h.Account, nil, func(bk *book) { bk.Reopen(h, ledger.OpenHold{}) })
 			s.charge(b, *charge)
 		}
 		audit(b)

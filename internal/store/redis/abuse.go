@@ -100,5 +100,5 @@ func (s *Store) Beat(ctx context.Context, counter limit.Counter, keep int) ([]in
 	if err := s.link.do(ctx, c); err != nil {
 		return nil, err
 	}
-	return appendDoubles(nil, c.text()), nil
+	return unpackDoubles(c.text()), nil
 }

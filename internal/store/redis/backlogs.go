@@ -99,7 +99,10 @@ func (s *Store) tryUpdateBacklog(
 	}
 
 	keys := []string{s.ledgerKeys(account)[0], s.key(read.shard, backlogSet)}
-	c := backlogScript.call(read.shard, keys, account, stored.fixed, fixed, stored.open, taken, newOpenReport())
+	var token ledger.Token
+	rand.Read(token[:])
+	next := openReport(token, time.Now())
+	c := backlogScript.call(read.shard, keys, account, stored.fixed, fixed, stored.open, taken, next)
 	c.durable = true
 	if err := s.audited(ctx, c, s.write); err != nil {
 		return false, err
@@ -107,11 +110,9 @@ func (s *Store) tryUpdateBacklog(
 	return c.text() == "ok", nil
 }
 
-// newOpenReport returns the stored form of a report that begins now: a new token, and then the time.
-func newOpenReport() []byte {
-	var token ledger.Token
-	rand.Read(token[:])
-	return strconv.AppendInt(token[:], time.Now().UnixMilli(), 10)
+// openReport returns the field that names an open report, and says when it began.
+func openReport(token ledger.Token, began time.Time) string {
+	return string(token[:]) + strconv.FormatInt(began.UnixMilli(), 10)
 }
 
 // EachBacklog implements ledger.Backlogs. While a Cluster's primary is out, it gives the backlogs that the other

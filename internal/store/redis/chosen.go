@@ -33,7 +33,7 @@ func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
 	return errors.Join(problem.ShareExceeded, storeerr.ErrNotSent)
 }
 
-// note counts each window of which an admitted spend is the first. numbers and place are as for decision.
+// note counts each window of which an admitted spend is the first. numbers and place are as for decide.
 func (w *chosenWindows) note(spend *limit.Spend, numbers []int64, place int64, now time.Time) {
 	if !spend.Chosen || spend.Cost == 0 {
 		return

@@ -67,7 +67,7 @@ func TestLeasesKeepTheirLengthsWhenTheClockStepsBack(t *testing.T) {
 	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	short, long, next := newLeases(1, time.Minute), newLeases(2, time.Hour), newLeases(3, time.Minute)
 	for _, l := range []leases{short, long} {
-		testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
+		mustReserve(t, s, store.Reservation{Claim: l.claim, Hold: l.hold})
 		must(s.Occupy(ctx, l.slot))
 	}
 	must(s.Lead(ctx, "books", "dead", time.Minute))
@@ -92,7 +92,7 @@ func TestHoldThatIsRenewedAfterTheClockStepsBackIsKept(t *testing.T) {
 	s, setClock := openWithClock(t)
 	ctx, l := t.Context(), newLeases(1, time.Minute)
 	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
-	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: l.hold}))
+	mustReserve(t, s, store.Reservation{Hold: l.hold})
 	setClock(-time.Hour)
 	testrig.Must(t, s.RenewHold(ctx, l.hold))
 	balance, _, err := s.Usage(ctx, "acme", nil)
@@ -105,7 +105,7 @@ func TestHoldThatAnEarlierReleaseTakesAfterTheClockStepsBackIsKept(t *testing.T)
 	ctx, before := t.Context(), time.Now()
 	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
 	setClock(-time.Hour)
-	testrig.Must(t, s.Begin(ctx, &store.Beginning{Hold: newLeases(1, time.Minute).hold}))
+	mustReserve(t, s, store.Reservation{Hold: newLeases(1, time.Minute).hold})
 	// An earlier release leaves this as the last hold before the step has.
 	leased := command(shard.Of("acme"), "hset", s.ledgerKeys("acme")[0], "leased", before.UnixMilli())
 	testrig.Must(t, s.link.do(ctx, leased))
@@ -118,7 +118,7 @@ func TestRunningRequestAndBlockOutliveAStepForward(t *testing.T) {
 	s, setClock := openWithClock(t)
 	ctx, l := t.Context(), newLeases(1, time.Minute)
 	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 10}))
-	testrig.Must(t, s.Begin(ctx, &store.Beginning{Claim: l.claim, Hold: l.hold}))
+	mustReserve(t, s, store.Reservation{Claim: l.claim, Hold: l.hold})
 	block := abuse.Block{
 		Target: abuse.Target{Kind: abuse.Agent, Value: "bot"}, Until: time.Now().Add(time.Minute).UnixMilli(),
 	}

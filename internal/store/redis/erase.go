@@ -14,11 +14,10 @@ import (
 
 var eraseScript = loadScript("erase")
 
-// packGeneration appends an account's generation as life.lua takes it.
-func packGeneration(b []byte, generation erasure.AccountGeneration) []byte {
-	b = append(b, generation.TombstoneKey...)
-	b = append(b, 0)
-	return packDoubles(b, generation.At)
+// writeGeneration writes the Generation of generation.lua.
+func writeGeneration(t table, generation erasure.AccountGeneration) {
+	t.set("tombstone").text(generation.TombstoneKey)
+	t.set("at").number(generation.At)
 }
 
 // ownedBy returns the operations among ids that belong to an account.

@@ -68,12 +68,12 @@ func TestScriptThatIsSentAgainActsOnce(t *testing.T) {
 
 	var d limit.Decision
 	must(s.Spend(ctx, hourly("a", 10)))
-	lose(beginScript, func() { d = must(s.Spend(ctx, hourly("a", 10))) })
+	lose(reserveScript, func() { d = must(s.Spend(ctx, hourly("a", 10))) })
 	testrig.Equal(t, "remaining", d.Remaining, 8)
 	lose(unspendScript, func() { testrig.Must(t, s.Unspend(ctx, hourly("a", 10), d.At)) })
 	testrig.Equal(t, "remaining", must(s.Spend(ctx, hourly("a", 10))).Remaining, 8)
 
-	lose(beginScript, func() { testrig.Equal(t, "the holder", must(s.Claim(ctx, newClaim("k", 1))), nil) })
+	lose(reserveScript, func() { testrig.Equal(t, "the holder", must(s.Claim(ctx, newClaim("k", 1))), nil) })
 	lose(settleScript, func() { testrig.Must(t, s.Settle(ctx, newClaim("k", 1), idempotency.Settlement{})) })
 	lose(forgetScript, func() { testrig.Must(t, s.ForgetOperation(ctx, newClaim("k", 1).ID)) })
 	lose(settleScript, func() {

@@ -30,6 +30,7 @@ func (s *Store) Health(ctx context.Context) store.Health {
 		_ = s.holdings.share(ctx, true) // after a failure, the count is only a little behind
 		s.readRoom(ctx)
 	}
+	health.OpenBreakers = s.openBreakers()
 	return health
 }
 
@@ -46,8 +47,8 @@ func (s *Store) checkRoom(ctx context.Context) error {
 	return err
 }
 
-// OpenBreakers returns how many primaries are being skipped.
-func (s *Store) OpenBreakers() (n int) {
+// openBreakers returns how many primaries are being skipped.
+func (s *Store) openBreakers() (n int) {
 	for srv := range s.link.primaries() {
 		if srv.breaker.check() != nil {
 			n++

@@ -324,7 +324,7 @@ func unpackHolding(packed string) (owner string, held room.Holding) {
 		return "", nil
 	}
 	var parts room.Holding
-	for numbers := appendDoubles(nil, packed[end:]); len(numbers) >= 2; numbers = numbers[2:] {
+	for numbers := unpackDoubles(packed[end:]); len(numbers) >= 2; numbers = numbers[2:] {
 		parts = append(parts, room.Part{Expires: numbers[0], Bytes: numbers[1]})
 	}
 	return packed[2:end], room.Holding{}.Plus(parts) // which puts them in order

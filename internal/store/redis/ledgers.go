@@ -3,7 +3,6 @@ package redis
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/binary"
 	"strconv"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
@@ -14,61 +13,22 @@ import (
 )
 
 var (
-	renewHoldScript = loadScript("clock", "digits", "ledger", "renew_hold")
-	refundScript    = loadScript("clock", "digits", "ledger", "refund")
-	grantScript     = loadScript("audit", "clock", "digits", "outbox", "low", "life", "grant")
-	usageScript     = loadScript("clock", "digits", "ledger", "usage")
+	renewHoldScript = loadScript("clock", "digits", "released_hold", "ledger", "renew_hold")
+	refundScript    = loadScript("clock", "digits", "released_hold", "ledger", "refund")
+	usageScript     = loadScript("clock", "digits", "released_hold", "ledger", "usage")
+	grantScript     = loadScript("audit", "clock", "digits", "outbox", "alerts", "generation", "grant")
 )
 
-// appendLedgerKeys appends the keys that ledger.lua describes: the first two, or all.
-func (s *Store) appendLedgerKeys(keys []string, account string, all bool) []string {
-	var room [keyRoom]byte
+// ledgerKeys returns the three keys that ledger.lua describes.
+func (s *Store) ledgerKeys(account string) []string {
 	sum := sha256.Sum256([]byte(account))
-	ledger := s.appendKey(room[:0], shard.Of(account), "ledger:", sum[:16])
-	holds := string(append(ledger, ":holds"...))
-	if keys = append(keys, holds[:len(ledger)], holds); all {
-		return append(keys, string(append(ledger, ":lapsed"...)))
-	}
-	return keys
+	hash := s.idKey(shard.Of(account), "ledger:", sum[:16])
+	return []string{hash, hash + ":holds", hash + ":lapsed"}
 }
 
-func (s *Store) ledgerKeys(account string) []string { return s.appendLedgerKeys(nil, account, true) }
-
-// countsKey returns the key of what an account's keys have used in a month, from that of its ledger.
-func countsKey(ledger string, month ledger.Period) string {
-	var room [keyRoom]byte
-	return string(strconv.AppendInt(append(append(room[:0], ledger...), ':'), int64(month), 10))
-}
-
-// packHold appends a hold, at a cost, as use_hold in ledger.lua takes it.
-func packHold(b []byte, h *ledger.Hold, cost int64) []byte {
-	b = append(strconv.AppendInt(append(b, h.Token[:]...), int64(h.Day), 10), 0)
-	b = append(strconv.AppendInt(b, int64(h.Day.Month()), 10), 0)
-	b = packFlag(packFlag(packFlag(b, h.Terms.Period(h.Day) == h.Day), h.Terms.Postpaid), h.Free)
-	b = packDoubles(b, cost, h.Terms.Quota.Amount)
-	b = append(binary.BigEndian.AppendUint16(b, uint16(len(h.Account))), h.Account...)
-	b = append(append(append(append(b, h.Origin.KeyID...), 0), h.Key.RootKeyID...), 0)
-	keyQuota := int64(-1)
-	if h.Capped() {
-		keyQuota = h.Key.Quota.Amount
-	}
-	return packRareTerms(packDoubles(packFlag(b, h.Key.Quota.Per == "day"), keyQuota), h)
-}
-
-// packRareTerms appends 0 if the terms have none of them. Or else it appends 1, or 2 if they are Reported, and then the rest.
-func packRareTerms(b []byte, h *ledger.Hold) []byte {
-	t, spendLimit := &h.Terms, int64(-1)
-	if *t == (ledger.Terms{Quota: t.Quota, Postpaid: t.Postpaid}) {
-		return append(b, 0)
-	}
-	b = packFlag(b, t.Reported)
-	if b[len(b)-1]++; t.Quota.ByCycle() {
-		b = strconv.AppendInt(b, t.Cycle.Start, 10)
-	}
-	if h.Limited() {
-		spendLimit = *t.SpendLimit
-	}
-	return packDoubles(append(b, 0), t.LowQuota, t.LowCredits, spendLimit)
+// countsKey returns the key of what an account's keys have used in a month, given the key of its ledger.
+func countsKey(ledgerKey string, month ledger.Period) string {
+	return ledgerKey + ":" + strconv.Itoa(int(month))
 }
 
 // numbers returns a reply that is a list of n integers, each of which may be text or nil.
@@ -108,11 +68,22 @@ func (s *Store) Refund(ctx context.Context, h *ledger.Hold) error {
 	return s.link.do(ctx, c)
 }
 
-// Grant implements ledger.Meter.
+// Grant implements ledger.Balances.
 func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
 	sh := shard.Of(g.Account)
-	c := grantScript.call(sh, []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))},
-		g.Account, g.ID, g.Amount, int64(ledger.MaxCredits), g.Encode(), packGeneration(nil, g.Generation), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()), g.LowCredits)
+	var m message
+	t := m.start()
+	t.set("account").text(g.Account)
+	writeGeneration(t.set("generation").table(), g.Generation)
+	t.set("id").text(g.ID)
+	t.set("amount").number(g.Amount)
+	t.set("note").bytes(g.Encode())
+	t.set("most").number(ledger.MaxCredits)
+	writeAlerts(t.set("alerts").list(), g.Alerts())
+	t.set("last_grant").text(catalog.LastGrantOf(g.Account).Name)
+	t.set("stamp").text(strconv.Quote(s.token()))
+	keys := []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))}
+	c := grantScript.call(sh, keys, m.bytes)
 	c.durable = true
 	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {
@@ -130,14 +101,17 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 	return balance, err
 }
 
-// tallyFields are the ends of a period's fields in a ledger, in the order of tallyOf.
+// tallyFields are the ends of a period's fields in a ledger: the letters of ledger.TallyKinds, in their order.
 const tallyFields = "qcpsty"
 
-func tallyOf(n []int64) ledger.Tally {
-	return ledger.Tally{Split: ledger.Split{Quota: n[0], Credits: n[1], Postpaid: n[2]}, Sandbox: n[3], QuotaTaken: n[4], CycleQuota: n[5]}
+func tallyOf(numbers []int64) (t ledger.Tally) {
+	for i, kind := range ledger.TallyKinds {
+		*t.Of(kind) = numbers[i]
+	}
+	return t
 }
 
-// Usage implements ledger.Meter.
+// Usage implements ledger.Balances.
 func (s *Store) Usage(ctx context.Context, account string, periods []ledger.Period) (ledger.Balance, []ledger.Tally, error) {
 	fields := []any{"credits", "held"}
 	for _, p := range periods {

@@ -38,7 +38,8 @@ type refusal struct {
 
 func (s *Store) windowKey(c limit.Counter, l limit.Limit) string {
 	var room [keyRoom]byte
-	return string(strconv.AppendInt(append(s.appendKey(room[:0], shard.Shard(c[0]), "w:", c[1:]), ':'), l.Window.Milliseconds(), 10))
+	key := append(s.appendKey(room[:0], shard.Shard(c[0]), "w:", c[1:]), ':')
+	return string(strconv.AppendInt(key, l.Window.Milliseconds(), 10))
 }
 
 func (s *Store) appendWindowKeys(keys []string, spend *limit.Spend) []string {
@@ -57,8 +58,8 @@ func packSpend(b []byte, spend *limit.Spend) []byte {
 	return b
 }
 
-// decision returns that of the request in a place among equal ones, from the numbers of spend.lua.
-func decision(spend *limit.Spend, numbers []int64, place int64) limit.Decision {
+// decide returns the decision for the request in a place among equal requests, from the numbers of spend.lua.
+func decide(spend *limit.Spend, numbers []int64, place int64) limit.Decision {
 	admitted := numbers[0]
 	d := limit.Decision{Allowed: place < admitted, At: time.UnixMicro(numbers[1])}
 	for i, l := range spend.Limits {
@@ -113,7 +114,8 @@ func (s *Store) Unspend(ctx context.Context, spend limit.Spend, at time.Time) er
 	sh := shard.Shard(spend.Counter[0])
 	receipt, ttl := s.receipt(sh)
 	ttl = max(ttl, straggleFor.Milliseconds()) // a second run would let one too many in
-	return s.link.do(ctx, unspendScript.call(sh, s.appendWindowKeys([]string{receipt}, &spend), ttl, packSpend(nil, &spend), at.UnixMicro()))
+	keys := s.appendWindowKeys([]string{receipt}, &spend)
+	return s.link.do(ctx, unspendScript.call(sh, keys, ttl, packSpend(nil, &spend), at.UnixMicro()))
 }
 
 // ResetLimits implements limit.Store.

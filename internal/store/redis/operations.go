@@ -2,7 +2,6 @@ package redis
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -33,11 +32,14 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 	return s.idKey(c.ID.Shard(), "void:", c.Token[:])
 }
 
-// packClaim appends a claim in the form CLAIM of operation.lua, with a flag that is its script's own.
-func packClaim(b []byte, c *idempotency.Claim, flag bool) []byte {
-	b = append(append(append(b, c.ID[:]...), c.Token[:]...), c.Replaces[:]...)
-	b = packDoubles(packFlag(b, flag), c.Lease.Milliseconds(), c.TTL.Milliseconds())
-	return append(binary.BigEndian.AppendUint32(b, uint32(len(c.EncodedOperation()))), c.EncodedOperation()...)
+// writeClaim writes the Claim of operation.lua.
+func writeClaim(t table, c *idempotency.Claim) {
+	t.set("id").bytes(c.ID[:])
+	t.set("token").bytes(c.Token[:])
+	t.set("replaces").bytes(c.Replaces[:])
+	t.set("lease").number(c.Lease.Milliseconds())
+	t.set("ttl").number(c.TTL.Milliseconds())
+	t.set("operation").bytes(c.EncodedOperation())
 }
 
 var errExpired = errors.New("the record expired as it was read")
@@ -69,7 +71,8 @@ func decodeRecord(id idempotency.ID, parts []string) (*idempotency.Record, error
 	if len(parts) != 4 || len(parts[0]) != 1 {
 		return nil, fmt.Errorf("unexpected reply from Redis, for the operation %s", id)
 	}
-	return idempotency.DecodeRecord(id, []byte(parts[1]), idempotency.State(parts[0][0]-'0'), []byte(parts[2]), []byte(parts[3]))
+	state, token, operation, response := idempotency.State(parts[0][0]-'0'), parts[1], parts[2], parts[3]
+	return idempotency.DecodeRecord(id, []byte(token), state, []byte(operation), []byte(response))
 }
 
 // operate runs a script that replies "ok" or the name of an error.

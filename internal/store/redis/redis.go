@@ -46,7 +46,7 @@ type Store struct {
 	chosen   chosenWindows
 	// gauges holds that of each shard's primary, once it has been measured.
 	gauges [shard.Count]atomic.Pointer[gauge]
-	// occupancy holds an *occupancy for each kind of key that is looked for in every shard.
+	// occupancy holds an occupancy for each kind of key that is looked for in every shard.
 	occupancy sync.Map
 	// crossSlot is set if one command cannot have keys of several shards.
 	crossSlot atomic.Bool
@@ -65,10 +65,13 @@ type Store struct {
 	background sync.WaitGroup
 }
 
-var (
-	_ store.Store    = (*Store)(nil)
-	_ store.Beginner = (*Store)(nil)
-)
+var _ store.Store = (*Store)(nil)
+
+// Open implements store.Spec.
+func (o Options) Open(router *outbox.Router, log *zap.Logger) (store.Store, error) {
+	LogClientTo(log.Named("redis"))
+	return Open(o, router, log)
+}
 
 // Open returns a store, whether or not Redis can be reached: it keeps trying. It
 // fails if the options are wrong, if Redis refuses their password, or if it holds a
@@ -87,7 +90,8 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	epochs := catalog.NewSharedEpochs()
 	s.Catalog = catalog.New(documents{s}, epochs)
 	s.watch = newWatcher(s, epochs)
-	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, steps: &joiner{&s.crossSlot, s.receipt}, recovered: s.recovered}
+	steps := &joiner{crossSlot: &s.crossSlot, receipt: s.receipt}
+	s.link = &link{opts: opts, log: log, dial: dial, spaces: &s.spaces, steps: steps, recovered: s.recovered}
 	s.link.continuity.log, s.link.continuity.lost = log, s.watch.forget
 
 	if err := s.link.connect(); err != nil {
@@ -119,6 +123,13 @@ func (s *Store) Close() error {
 func (s *Store) recovered(ctx context.Context) {
 	s.watch.revalidate()
 	s.warnOfSettings(ctx)
+}
+
+// Configure implements store.Store.
+func (s *Store) Configure(settings store.Settings) {
+	s.SetAuditRetention(settings.AuditRetention)
+	s.SetPlans(settings.Plans)
+	s.SetStaleAuth(settings.StaleAuth)
 }
 
 // SetStaleAuth sets how long cached credentials serve while Redis cannot be reached.

@@ -36,7 +36,9 @@ func TestConformance(t *testing.T) {
 		storetest.Run(t, func(t *testing.T) storetest.Open {
 			opts := optionsFor(deployment.URL)
 			opts.Mode, opts.Prefix = deployment.Mode, rand.Text()
-			return func() store.Store { return open(t, opts) }
+			return func(router *outbox.Router) store.Store {
+				return must(Open(opts, router, zaptest.NewLogger(t)))
+			}
 		})
 	})
 }

@@ -51,7 +51,7 @@ func (s *Store) Fill(sh shard.Shard) room.Fill {
 	return room.Fill{Used: g.measured.Used + g.added.Load(), Size: g.measured.Size}
 }
 
-// SetPlans implements store.Store.
+// SetPlans gives the plans to the catalog, and to the count of what accounts store.
 func (s *Store) SetPlans(plans *plan.Set) {
 	s.Catalog.SetPlans(plans)
 	least := plans.LeastMaxStored()

@@ -108,17 +108,11 @@ func packDoubles(b []byte, numbers ...int64) []byte {
 	return b
 }
 
-// appendDoubles reads such numbers.
-func appendDoubles(numbers []int64, packed string) []int64 {
-	for ; len(packed) >= 8; packed = packed[8:] {
-		numbers = append(numbers, int64(math.Float64frombits(binary.BigEndian.Uint64([]byte(packed[:8])))))
+// unpackDoubles reads such numbers.
+func unpackDoubles(packed string) []int64 {
+	numbers := make([]int64, len(packed)/8)
+	for i := range numbers {
+		numbers[i] = int64(math.Float64frombits(binary.BigEndian.Uint64([]byte(packed[8*i : 8*i+8]))))
 	}
 	return numbers
-}
-
-func packFlag(b []byte, set bool) []byte {
-	if set {
-		return append(b, 1)
-	}
-	return append(b, 0)
 }

@@ -3,70 +3,73 @@ package redis
 import (
 	"context"
 	"errors"
-	"strconv"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
 )
 
-var resolveScript = loadScript("audit", "clock", "digits", "outbox", "low", "life", "operation", "ledger", "charge", "resolve")
+var (
+	settleScript = loadScript("clock", "digits", "steps", "outbox", "alerts", "generation", "operation",
+		"released_hold", "ledger", "charge", "settle")
+	resolveScript = loadScript("audit", "clock", "digits", "outbox", "alerts", "generation", "operation",
+		"released_hold", "ledger", "charge", "resolve")
+)
 
-var settleScript = loadScript("clock", "digits", "steps", "outbox", "low", "life", "operation", "ledger", "charge", "settle")
-
-// Keep implements ledger.Meter.
-func (s *Store) Keep(ctx context.Context, charge ledger.Charge) error {
+// Charge implements ledger.Meter.
+func (s *Store) Charge(ctx context.Context, charge ledger.Charge) error {
 	return s.Settle(ctx, nil, idempotency.Settlement{Charge: &charge})
 }
 
 // Settle implements idempotency.Store. With no claim, it only makes the charge.
 func (s *Store) Settle(ctx context.Context, claim *idempotency.Claim, ending idempotency.Settlement) error {
-	charge, c := ending.Charge, newStep(settleScript, 0)
-	var hold *ledger.Hold
-	if charge != nil {
-		hold = charge.Hold
-	}
-	// The first argument says which of the two follow the life: the claim; the hold, and its serial number as text.
-	packed := packFlag(packFlag(make([]byte, 0, 2+packedSize(claim, hold)), claim != nil), charge != nil)
-	packed, c.durable, c.args = s.addLife(c, packed, claim, hold), true, c.args[:1]
-	var response []byte
-	if claim != nil {
-		if ending.Response != nil {
-			response = ending.Response.Encode()
-		}
-		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
-		packed = packClaim(packed, claim, claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000)
-		c.keys, c.args = s.appendRecordKeys(c.keys, claim.ID), append(c.args, response)
-		c.responseBytes = len(response)
-	}
-	if charge != nil {
-		receipt, serial := s.receiptArgs(hold)
-		c.keys = s.appendChargeKeys(c.keys, receipt, hold)
-		packed = strconv.AppendInt(packHold(packed, hold, charge.Cost), serial, 10)
-	}
-	c.args[0] = packed
-	err := s.operate(ctx, s.emittingEnding(c, claim, ending))
+	c := s.settleCall(claim, ending)
+	err := s.operate(ctx, c)
 	if claim != nil && err == nil {
-		counted := idempotency.Counted(claim.EncodedOperation(), len(response), time.Now().Add(claim.TTL))
+		counted := idempotency.Counted(claim.EncodedOperation(), c.responseBytes, time.Now().Add(claim.TTL))
 		s.countRecord(claim.ID, counted, time.UnixMilli(claim.Operation.StartedAt))
 	}
-	if charge != nil && (err == nil || errors.Is(err, idempotency.ErrNotOwner)) {
-		s.freeReceipt(charge.Hold)
+	if ending.Charge != nil && (err == nil || errors.Is(err, idempotency.ErrNotOwner)) {
+		s.freeReceipt(ending.Charge.Hold)
 	}
 	return err
 }
 
-func (s *Store) appendChargeKeys(keys []string, receipt string, h *ledger.Hold) []string {
-	keys = s.appendLedgerKeys(append(keys, receipt), h.Account, false)
-	if keys = append(keys, countsKey(keys[len(keys)-2], h.Day.Month())); h.Terms.Reported {
-		return append(keys, s.key(shard.Of(h.Account), backlogSet))
+// settleCall lays out a step of settle.lua.
+func (s *Store) settleCall(claim *idempotency.Claim, ending idempotency.Settlement) *call {
+	var hold *ledger.Hold
+	if ending.Charge != nil {
+		hold = ending.Charge.Hold
 	}
-	return keys
+	c := newStep(settleScript, 0)
+	c.durable = true
+	var m message
+	t := m.start()
+	s.addAccount(c, t, claim, hold)
+	if claim != nil {
+		c.keys = s.appendRecordKeys(c.keys, claim.ID)
+		writeClaim(t.set("claim").table(), claim)
+		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
+		t.set("keeps_expiry").flag(claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000)
+	}
+	if hold != nil {
+		receipt, serial := s.receiptArgs(hold)
+		s.addCharge(c, t.set("charge").table(), ending.Charge, receipt, serial)
+	}
+	c.args = append(c.args, m.bytes)
+	if claim != nil {
+		var response []byte
+		if ending.Response != nil {
+			response = ending.Response.Encode()
+		}
+		c.args = append(c.args, response)
+		c.responseBytes = len(response)
+	}
+	return s.withEndingEvents(c, claim, ending)
 }
 
-func (s *Store) emittingEnding(c *call, claim *idempotency.Claim, ending idempotency.Settlement) *call {
+func (s *Store) withEndingEvents(c *call, claim *idempotency.Claim, ending idempotency.Settlement) *call {
 	return s.withEvents(c, func() (drafts []outbox.Draft) {
 		if claim != nil {
 			drafts = append(drafts, outbox.OfOperation(claim.ID, claim.Token, &claim.Operation, ending.Response))
@@ -80,12 +83,15 @@ func (s *Store) emittingEnding(c *call, claim *idempotency.Claim, ending idempot
 
 // ResolveOperation implements idempotency.Store.
 func (s *Store) ResolveOperation(ctx context.Context, claim *idempotency.Claim, ending idempotency.Settlement) error {
-	keys, hold := s.appendRecordKeys(nil, claim.ID), []byte{}
-	if charge := ending.Charge; charge != nil {
-		receipt, _ := s.receipt(claim.ID.Shard())
-		keys, hold = s.appendChargeKeys(keys, receipt, charge.Hold), packHold(nil, charge.Hold, charge.Cost)
-	}
-	c := resolveScript.call(claim.ID.Shard(), keys, packClaim(nil, claim, false), ending.Response.Encode(), hold)
+	c := resolveScript.call(claim.ID.Shard(), s.appendRecordKeys(nil, claim.ID))
 	c.durable = true
-	return s.audited(ctx, s.emittingEnding(c, claim, ending), s.operate)
+	var m message
+	t := m.start()
+	writeClaim(t.set("claim").table(), claim)
+	if ending.Charge != nil {
+		receipt, _ := s.receipt(c.shard)
+		s.addCharge(c, t.set("charge").table(), ending.Charge, receipt, 1)
+	}
+	c.args = append(c.args, m.bytes, ending.Response.Encode())
+	return s.audited(ctx, s.withEndingEvents(c, claim, ending), s.operate)
 }

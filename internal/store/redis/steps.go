@@ -33,7 +33,7 @@ type joined struct {
 func newStep(script *script, sh shard.Shard) *call {
 	step := new(struct {
 		call
-		keyRoom [9]string
+		keyRoom [10]string
 		argRoom [3]any
 	})
 	step.script, step.shard, step.keys, step.args = script, sh, step.keyRoom[:0], step.argRoom[:0]
@@ -84,7 +84,7 @@ func (j *joiner) join(calls []*call, crossSlot bool) (sent []*call, scripts []*j
 	}
 	for _, s := range scripts {
 		s.layOut()
-		if s.script == beginScript {
+		if s.script == reserveScript {
 			receipt, ttl := j.receipt(s.shard)
 			s.keys, s.args = append(s.keys, receipt), append(s.args, ttl)
 		}

@@ -2,6 +2,7 @@ package redis
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -14,7 +15,19 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
-func TestEachPartOfABeginningNeedsTheOneBefore(t *testing.T) {
+// mustReserve fails the test if a part of the reservation fails, and has not just been left out.
+func mustReserve(t *testing.T, s *Store, r store.Reservation) store.Reserved {
+	t.Helper()
+	result := s.Reserve(t.Context(), r)
+	for _, err := range []error{result.SpendErr, result.ClaimErr, result.HoldErr} {
+		if err != nil && !errors.Is(err, store.ErrNotReached) {
+			t.Error(err)
+		}
+	}
+	return result
+}
+
+func TestEachPartOfAReservationNeedsTheOneBeforeWhenItsReplyIsLost(t *testing.T) {
 	t.Parallel()
 	ctx, server := t.Context(), testrig.StartRedis(t)
 	relay := testrig.StartRelay(t, server.Addr)
@@ -22,14 +35,16 @@ func TestEachPartOfABeginningNeedsTheOneBefore(t *testing.T) {
 	defer s.Close()
 	must(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "1", Amount: 100}))
 	begin := func(key string, token byte) string {
-		b := store.Beginning{
+		r := store.Reservation{
 			Spend: new(hourly("a", 2)), Claim: newClaim(key, token),
 			Hold: &ledger.Hold{Account: "acme", Token: ledger.Token{token}, Cost: 7, Day: 20300101, Lease: time.Hour},
 		}
-		losing(t, server, relay, beginScript, func() { testrig.Must(t, s.Begin(ctx, &b)) })
+		var b store.Reserved
+		losing(t, server, relay, reserveScript, func() { b = mustReserve(t, s, r) })
 		balance, _, err := s.Usage(ctx, "acme", nil)
 		testrig.Must(t, err)
-		return fmt.Sprint("admitted ", b.Decision.Allowed, ", a holder ", b.Holder != nil, ", held ", b.Held, " ", balance.Held)
+		return fmt.Sprint(
+			"admitted ", b.Decision.Allowed, ", a holder ", b.Holder != nil, ", held ", b.Held, " ", balance.Held)
 	}
 	testrig.Equal(t, "the first", begin("k", 1), "admitted true, a holder false, held true 7")
 	testrig.Equal(t, "a duplicate", begin("k", 2), "admitted true, a holder true, held false 7")
@@ -41,12 +56,12 @@ func TestEachPartOfABeginningNeedsTheOneBefore(t *testing.T) {
 func together(s *Store, callers ...string) (results []string) {
 	calls := make([]*call, len(callers))
 	for i, caller := range callers {
-		calls[i] = s.beginCall(&store.Beginning{Spend: new(hourly(caller, 2))})
+		calls[i] = s.reserveCall(store.Reservation{Spend: new(hourly(caller, 2))})
 	}
 	s.link.routes[0].Load().send(calls)
 	for _, c := range calls {
 		if _, packed, _ := strings.Cut(c.text(), " "); c.err == nil {
-			d := decision(c.spend, appendDoubles(nil, packed), c.place)
+			d := decide(c.spend, unpackDoubles(packed), c.place)
 			results = append(results, fmt.Sprint(d.Allowed, d.Remaining))
 		} else {
 			results = append(results, fmt.Sprint("wrong type ", strings.Contains(c.err.Error(), "WRONGTYPE")))
@@ -76,7 +91,7 @@ func TestStepsGoApartForAServerThatHasSlots(t *testing.T) {
 	defer s.Close()
 	s.crossSlot.Store(false) // as for a proxy that spreads only some commands over its servers
 	testrig.Equal(t, "the results", strings.Join(together(s, "a", "b", "c"), ", "), "true 1, true 1, true 1")
-	testrig.Equal(t, "limits are joined", s.JoinsLimits(), false)
+	testrig.Equal(t, "steps go apart", s.crossSlot.Load(), true)
 }
 
 func TestWindowOutlastsItsLastAdmission(t *testing.T) {
@@ -108,9 +123,13 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 	defer s.Close()
 	terms := ledger.Terms{Quota: ledger.Quota{Amount: 50, Per: "day"}, Postpaid: true}
 	testrig.AtOnce(200, func(i int) *testrig.Response {
-		b := store.Beginning{Claim: newClaim(fmt.Sprint(i), 1), Hold: &ledger.Hold{Account: "acme", Token: ledger.Token{byte(i)}, Cost: 1, Terms: terms, Day: 20300101, Lease: time.Hour}}
-		ending := idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &ledger.Charge{Hold: b.Hold, Cost: 2}}
-		for _, err := range []error{s.Begin(ctx, &b), s.Settle(ctx, b.Claim, ending), s.Keep(ctx, *ending.Charge)} {
+		h := &ledger.Hold{
+			Account: "acme", Token: ledger.Token{byte(i)}, Cost: 1, Terms: terms, Day: 20300101, Lease: time.Hour,
+		}
+		claim, charge := newClaim(fmt.Sprint(i), 1), ledger.Charge{Hold: h, Cost: 2}
+		mustReserve(t, s, store.Reservation{Claim: claim, Hold: h})
+		ending := idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &charge}
+		for _, err := range []error{s.Settle(ctx, claim, ending), s.Charge(ctx, charge)} {
 			if err != nil {
 				t.Error(err)
 			}
@@ -125,14 +144,14 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 func TestClaimThatLacksItsReplicasStillHasItsLimitDecided(t *testing.T) {
 	t.Parallel()
 	server := testrig.StartRedis(t)
-	server.Do("script", "load", beginScript.source)
+	server.Do("script", "load", reserveScript.source)
 	opts := optionsFor(server.URL())
 	opts.WaitReplicas = 1
 	s := open(t, opts)
 	defer s.Close()
-	b := store.Beginning{Spend: new(hourly("a", 5)), Claim: newClaim("k", 1)}
-	testrig.Fails(t, s.Begin(t.Context(), &b), "fewer replicas")
-	testrig.Equal(t, "decided, and remaining", fmt.Sprint(b.Decided, b.Decision.Remaining), "true 4")
+	result := s.Reserve(t.Context(), store.Reservation{Spend: new(hourly("a", 5)), Claim: newClaim("k", 1)})
+	testrig.Fails(t, result.ClaimErr, "fewer replicas")
+	testrig.Equal(t, "decided, and remaining", fmt.Sprint(result.SpendErr == nil, result.Decision.Remaining), "true 4")
 }
 
 func TestRecordAndItsListingLastForTheTTL(t *testing.T) {

@@ -17,6 +17,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -215,7 +216,7 @@ func testSignIns(t *testing.T, s store.Store) {
 }
 
 func testReopen(t *testing.T, open Open) {
-	ctx, s := t.Context(), open()
+	ctx, s := t.Context(), open(new(outbox.Router))
 	k, usedAt := newKey(t, s, "acme"), time.Now()
 	s.NoteKeyUse(&k, usedAt)
 	spend := spendOf("caller", 1, limit.Limit{Requests: 1, Window: time.Hour})
@@ -224,7 +225,7 @@ func testReopen(t *testing.T, open Open) {
 	testrig.Must(t, s.Settle(ctx, c, idempotency.Settlement{Response: sampleResponse()}))
 	closeStore(t, s)
 
-	s = open()
+	s = open(new(outbox.Router))
 	defer closeStore(t, s)
 	testrig.Equal(t, "key", ok(s.KeyByHash(ctx, k.Hash)).ID, k.ID)
 	testrig.Equal(t, "last use", ok(s.KeysLastUsed(ctx, []auth.Key{k}))[0].Unix(), usedAt.Truncate(time.Minute).Unix())

@@ -73,9 +73,8 @@ func testErasure(t *testing.T, s store.Store) {
 	wantError(t, err, erasure.ErrPending)
 	finish()
 	wantError(t, grant("b", first), erasure.ErrPending)
-	_, _, err = s.Hold(ctx, late)
-	testrig.Fails(t, err, "account_inactive")
-	testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: running, Cost: 1}))
+	testrig.Fails(t, s.Reserve(ctx, store.Reservation{Hold: late}).HoldErr, "account_inactive")
+	testrig.Must(t, s.Charge(ctx, ledger.Charge{Hold: running, Cost: 1}))
 	testrig.Equal(t, "something is left", ok(s.HasLedger(ctx, "acme")) || len(ok(s.Erasures(ctx))) > 0, false)
 
 	ok(s.UpdateAccount(ctx, "acme", unchanged))

@@ -18,10 +18,10 @@ func testKeyQuota(t *testing.T, s store.Store) {
 		return h
 	}
 	left := func(day ledger.Period, per string) int64 {
-		before, held, err := s.Hold(ctx, hold(6, day, per))
-		testrig.Must(t, err)
-		testrig.Equal(t, "more than the quota is held", held, false)
-		return before.KeyQuota
+		result := s.Reserve(ctx, store.Reservation{Hold: hold(6, day, per)})
+		testrig.Must(t, result.HoldErr)
+		testrig.Equal(t, "more than the quota is held", result.Held, false)
+		return result.Before.Left(ledger.KeyQuotaCap)
 	}
 	kept, lapsing := hold(2, lastDay-1, "day"), hold(3, lastDay-1, "day")
 	for range 2 { // each call is safe to repeat
@@ -29,7 +29,7 @@ func testKeyQuota(t *testing.T, s store.Store) {
 	}
 	testrig.Equal(t, "left while both are held", left(lastDay-1, "day"), 0)
 	for range 2 {
-		testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: kept, Cost: 1}))
+		testrig.Must(t, s.Charge(ctx, ledger.Charge{Hold: kept, Cost: 1}))
 	}
 	lapsing.Lease = time.Millisecond
 	holds(t, s, lapsing)
@@ -40,7 +40,7 @@ func testKeyQuota(t *testing.T, s store.Store) {
 	free := hold(9, lastDay, "month")
 	free.Free = true
 	testrig.Equal(t, "a free hold is made", holds(t, s, free), true)
-	testrig.Must(t, s.Keep(ctx, ledger.Charge{Hold: free, Cost: 9}))
+	testrig.Must(t, s.Charge(ctx, ledger.Charge{Hold: free, Cost: 9}))
 	testrig.Equal(t, "counts", fmt.Sprint(ok(s.KeyUsage(ctx, "acme", []ledger.Period{lastDay.Month()}))),
 		"map[{20301230 114 key_a}:1 {20301230 117 key_b}:1 {20301231 115 key_b}:9]")
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/account/share"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
@@ -38,7 +39,7 @@ func holders(s store.Store) (all string) {
 }
 
 func testHoldings(t *testing.T, open Open) {
-	ctx, s := t.Context(), open()
+	ctx, s := t.Context(), open(new(outbox.Router))
 	storeBody(t, s, claimOf("acme", "a"), 3*unit)
 	shopper, stranger, brief := claimOf("acme", "b"), claimOf("", "c"), claimOf("brief", "d")
 	shopper.Operation.Owner, stranger.Operation.Owner = share.OfPublishable("acme"), share.OfAddress("192.0.2.1")
@@ -58,14 +59,14 @@ func testHoldings(t *testing.T, open Open) {
 	testrig.Eventually(t, "what has expired is not counted", func() bool { return holders(s) == want })
 	closeStore(t, s)
 
-	s = open()
+	s = open(new(outbox.Router))
 	testrig.Equal(t, "after a restart", holders(s), want)
 	testrig.Must(t, s.BeginErasure(ctx, "acme", func() error { return nil }))
 	testrig.Must(t, s.EraseRecords(ctx, "acme"))
 	testrig.Equal(t, "after an erasure", s.Holdings().HeldBy("acme", time.Now()), 0)
 	closeStore(t, s)
 
-	s = open()
+	s = open(new(outbox.Router))
 	defer closeStore(t, s)
 	testrig.Equal(t, "after both", holders(s), "imported: 4; address 192.0.2.1: 1; ")
 }

@@ -5,11 +5,12 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
 // Open opens a store. A second call, after the first store is closed, opens the same data.
-type Open func() store.Store
+type Open func(*outbox.Router) store.Store
 
 // Run runs the suite. fresh gives each test data of its own.
 func Run(t *testing.T, fresh func(t *testing.T) Open) {
@@ -34,7 +35,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"CostIsSplitAndRefundedToItsPlaces":        testSplitAndRefund,
 		"ChargeCountsInThePeriodOfItsHold":         testPeriodOfHold,
 		"AmountsAreExactUpToTheCap":                testExactAmounts,
-		"LedgerAddsUpThroughFaults":                testLedgerProperty,
+		"EachPartOfAReservationNeedsTheOneBefore":  testReserve,
 		"SessionsAreDeletedByHandOrOnceExpired":    testSessions,
 		"LinkAndFormWorkOnceAndSignInsExpire":      testSignIns,
 		"SlowErasureLeavesNoRefusal":               testRefusalDuringAnErasure,
@@ -48,11 +49,15 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := fresh(t)()
+			s := fresh(t)(new(outbox.Router))
 			defer closeStore(t, s)
 			test(t, s)
 		})
 	}
+	t.Run("LedgerAddsUpThroughFaults", func(t *testing.T) {
+		t.Parallel()
+		testLedgerProperty(t, fresh(t))
+	})
 	t.Run("EverythingOutlivesACleanStop", func(t *testing.T) {
 		t.Parallel()
 		testReopen(t, fresh(t))

@@ -9,10 +9,10 @@ end
 
 local texts = {}
 
---- Is digits, for a number that many steps have in common.
+--- Does what digits does, once for a number that many steps have in common.
 ---@param n number
 ---@return string
-local function common(n)
+local function cached_digits(n)
   texts[n] = texts[n] or digits(n)
   return texts[n]
 end

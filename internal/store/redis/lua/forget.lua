@@ -6,19 +6,18 @@
 
 local receipt, receipt_life, meant_token = KEYS[3], ARGV[2], ARGV[3]
 
-use_record(KEYS[1], KEYS[2], ARGV[1])
-read_record()
+local record = read_record(1, ARGV[1])
 if redis.call('EXISTS', receipt) == 1 then
   redis.call('PEXPIRE', receipt, receipt_life) -- so that a WAIT covers the first write
   return 'ok'
 end
-if not state then
+if not record.state then
   return 'absent'
 end
-if not unknown or token ~= meant_token then
+if not record.unknown or record.token ~= meant_token then
   return 'known'
 end
-remove()
+remove(record)
 audit()
 redis.call('SET', receipt, 1, 'PX', receipt_life)
 return 'ok'

@@ -1,33 +1,45 @@
 -- Adds credits, once for each ID.
 --
 -- KEYS:  the ledger; the shard's tombstones; its last grants; then see outbox.lua and audit.lua
--- ARGV:  the account; the grant's ID; its amount; the cap on a balance; its note; the account's life; its
---        name among the last grants, and something new to write there; the threshold of low credits; then see those, with its event
+-- ARGV:  a Grant in MessagePack; then see outbox.lua and audit.lua, with the grant's event
 -- Reply: 'ok', 'differs', 'over_cap' or 'erased'
 
-read_outbox(#KEYS, #ARGV)
-use_life(2, ARGV[6], 1)
-if has_ended() then
+---@class Grant
+---@field account string
+---@field generation Generation
+---@field id string
+---@field amount number
+---@field note string
+---@field most number the cap on a balance
+---@field alerts Alert[]
+---@field last_grant string the account's name among the last grants
+---@field stamp string something new to write under that name
+
+local hash, tombstones, last_grants = KEYS[1], KEYS[2], KEYS[3]
+local grant = cmsgpack.unpack(ARGV[1])
+local outbox = read_outbox(#KEYS, #ARGV)
+
+if was_erased(tombstones, grant.generation) then
   return 'erased'
 end
-local ledger = KEYS[1]
-local field, amount, cap = 'g' .. ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
-local earlier, credits, held = unpack(redis.call('HMGET', ledger, field, 'credits', 'held'))
-if earlier and earlier ~= ARGV[3] then
+local amount = digits(grant.amount)
+local earlier, credits, held = unpack(redis.call('HMGET', hash, 'g' .. grant.id, 'credits', 'held'))
+if earlier and earlier ~= amount then
   return 'differs'
 end
-if not earlier and ((credits or 0) + (held or 0) + amount > cap or (credits or 0) + amount < -cap) then
+local spendable = (credits or 0) + grant.amount
+local balance = spendable + (held or 0)
+if not earlier and (balance > grant.most or spendable < -grant.most) then
   return 'over_cap'
 end
-redis.call('HSET', ledger, 'account', ARGV[1], field, ARGV[3])
+-- A repeat writes too, so that a WAIT covers the first write.
+redis.call('HSET', hash, 'account', grant.account, 'g' .. grant.id, amount)
 if not earlier then
-  redis.call('HSET', ledger, 'n' .. ARGV[2], ARGV[5])
-  redis.call('HINCRBY', ledger, 'credits', ARGV[3])
-  redis.call('HSET', KEYS[3], ARGV[7], ARGV[8])
+  redis.call('HSET', hash, 'n' .. grant.id, grant.note)
+  redis.call('HINCRBY', hash, 'credits', amount)
+  redis.call('HSET', last_grants, grant.last_grant, grant.stamp)
   audit()
-  emit(drafts[1])
-  if ARGV[9] ~= '0' then
-    emit_low(drafts[1], 'credits.low', tonumber(ARGV[9]), -amount, (credits or 0) + (held or 0) + amount)
-  end
+  emit(outbox, outbox.drafts[1])
+  emit_crossings(outbox, outbox.drafts[1], grant.alerts, -grant.amount, balance)
 end
 return 'ok'

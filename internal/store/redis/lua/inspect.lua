@@ -5,14 +5,13 @@
 -- ARGV:  the ID
 -- Reply: the record as describe gives it, or nil for any other
 
-use_record(KEYS[1], KEYS[2], ARGV[1])
-read_record()
-if not state then
-  redis.call('ZREM', open, id)
-elseif state == UNKNOWN or (state == RUNNING and lease_ends == '0') then
-  local rank = tonumber(redis.call('ZSCORE', open, id) or 0)
+local record = read_record(1, ARGV[1])
+if not record.state then
+  redis.call('ZREM', record.open, record.id)
+elseif record.state == UNKNOWN or (record.state == RUNNING and record.lease_ends == '0') then
+  local rank = tonumber(redis.call('ZSCORE', record.open, record.id) or 0)
   if rank < UNKNOWN_FROM then
-    redis.pcall('ZADD', open, now + UNKNOWN_FROM + redis.call('PTTL', record), id)
+    redis.pcall('ZADD', record.open, now + UNKNOWN_FROM + redis.call('PTTL', record.key), record.id)
   end
 end
-return unknown and describe()
+return record.unknown and describe(record)

@@ -4,12 +4,11 @@
 -- ARGV:  the ID; the token; then see outbox.lua, with the event
 -- Reply: 'ok'
 
-read_outbox(#KEYS, #ARGV)
-use_record(KEYS[1], KEYS[2], ARGV[1])
-read_record()
-if state == RUNNING and unknown and token == ARGV[2] and lease_ends ~= '0' then
-  keep_unknown(redis.call('PTTL', record))
-  redis.call('HSET', record, 'l', 0)
-  emit(drafts[1])
+local outbox = read_outbox(#KEYS, #ARGV)
+local record = read_record(1, ARGV[1])
+if record.state == RUNNING and record.unknown and record.token == ARGV[2] and record.lease_ends ~= '0' then
+  keep_unknown(record, redis.call('PTTL', record.key))
+  redis.call('HSET', record.key, 'l', 0)
+  emit(outbox, outbox.drafts[1])
 end
 return 'ok'

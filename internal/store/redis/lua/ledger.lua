@@ -1,120 +1,167 @@
--- Library: an account's money, the twin of ledger.go in the billing package. It needs
--- clock.lua and digits.lua.
+-- Library: an account's sums and its open holds. It needs clock.lua, digits.lua and released_hold.lua.
 --
--- A ledger is a hash: account; credits and held; for each period, its number and
--- then q, c or p for what was charged to quota, credits or postpaid, s for sandbox
--- usage, y for what was charged to a cycle's quota, and t for the quota charged or held; 'g' and the ID of each grant, and 'n' and that
--- for its note; 'h' and the token of each open hold; and 'k' and the ID of a first key, for what
--- is held of its quota, or 'k' alone for what is held of the spend limit; 'leased', when a hold was last taken or renewed, in ms.
--- A sum that has no bound is left to HINCRBY, which is exact. backlog.lua has three more fields.
+-- A ledger is a hash. Go names its sums: see Sum in the ledger package. Its other fields are: 'account';
+-- 'g' and the ID of each grant, and 'n' and that ID for the grant's note; 'leased', when a hold was last taken
+-- or renewed, in ms; and for each open hold, 'u' and its token, with what it has added to each sum, and 'h' and
+-- its token, with the same in the form of released_hold.lua. backlog.lua has two more fields.
 --
--- What its keys have used is in another hash for each month, by the names of billing.KeyCount.
---
--- It has three keys: the hash; its open holds, by the end of their leases; and its lapsed
--- holds, by when they can no longer be kept, which only the first release asks.
+-- A ledger has three keys: the hash; its open holds, by the end of their leases; and its lapsed
+-- holds, by when they can no longer be charged, which only the first release asks.
 
--- An OPEN_HOLD is what it has taken from quota and from credits, and its day, or else its cycle.
--- After that comes, if it has taken from a key's quota, how much and the first key's ID.
--- If it has taken from a spend limit, those two are there anyway, and then a NUL and how much.
-local OPEN_HOLD, KEEP_LAPSED_FOR = '>ddd', 24 * 3600 * 1000
-local ledger, holds
-local hold_token, day, month, daily, postpaid, free, cost, quota, account
-local key_id, first_key, key_daily, key_quota
-local cycle, low_quota, low_credits, spend_limit, reported
--- Quota is taken from the tallies of these two: the day and the month, or else the cycle twice.
-local short, long
+local KEEP_LAPSED_FOR = 24 * 3600 * 1000
+-- Lua's numbers are exact to a little over this. A larger sum is left to HINCRBY.
+local EXACT_UP_TO = 9e15
 
---- Turns to a ledger, and to a hold as packHold in ledgers.go wrote it.
----@param key integer where the ledger's keys start
----@param packed string
----@param from integer
----@return integer next where the hold ends
-local function use_hold(key, packed, from)
-  ledger, holds = KEYS[key], KEYS[key + 1]
-  hold_token, day, month, daily, postpaid, free, cost, quota, account, key_id, first_key, key_daily, key_quota, reported, from =
-    struct.unpack('>c12ssBBBddHc0ssBdB', packed, from)
-  daily, postpaid, free = daily == 1, postpaid == 1, free == 1
-  short, long, cycle, low_quota, low_credits, spend_limit = day, month, false, 0, 0, -1
-  if reported > 0 then
-    cycle, low_quota, low_credits, spend_limit, from = struct.unpack('>sddd', packed, from)
-    cycle = cycle ~= '' and cycle
-    short, long = cycle or day, cycle or month
+---@alias Formula table<string, number> the sign of each of some sums
+
+---@class Allowance a bucket or a cap, as in the ledger package
+---@field size number
+---@field spent Formula
+---@field held Formula
+---@field post Formula where what is taken of it is posted
+---@field alerts Alert[]? in a charge
+
+---@class Book what a script has read of a ledger, and is changing
+---@field sums table<string, number> with the changes in them
+---@field changes table<string, number>
+
+---@class Hold as pricing.go writes it
+---@field token string
+---@field account string
+---@field cost number
+---@field sums string[] those of the hash that the pricing names
+---@field buckets Allowance[]
+
+---@param formula Formula
+---@param sums table<string, number>
+---@return number
+local function total(formula, sums)
+  local n = 0
+  for name, sign in pairs(formula) do
+    n = n + sign * sums[name]
   end
-  reported = reported == 2
-  return from
+  return n
 end
 
----@param field string
----@param n number
-local function add(field, n)
-  if n ~= 0 then
-    redis.call('HINCRBY', ledger, field, digits(n))
-  end
+---@param allowance Allowance
+---@param sums table<string, number>
+---@return number
+local function left_of(allowance, sums)
+  return allowance.size - total(allowance.spent, sums) - total(allowance.held, sums)
 end
 
---- Adds to the tallies of the hold's day, month and cycle.
----@param field string
----@param n number
-local function tally(field, n)
-  if n ~= 0 then
-    add(day .. field, n)
-    add(month .. field, n)
-    if cycle then
-      add(cycle .. field, n)
+--- Returns the part of a cost that each bucket pays.
+---@param buckets Allowance[]
+---@param sums table<string, number>
+---@param cost number
+---@return number[]
+local function split(buckets, sums, cost)
+  local parts = {}
+  for i = 1, #buckets - 1 do
+    parts[i] = math.min(cost, math.max(left_of(buckets[i], sums), 0))
+    cost = cost - parts[i]
+  end
+  parts[#buckets] = cost
+  return parts
+end
+
+--- Adds an amount to each sum of a formula, in the book.
+---@param book Book
+---@param formula Formula
+---@param amount number
+local function post(book, formula, amount)
+  if amount == 0 then
+    return
+  end
+  for name, sign in pairs(formula) do
+    book.changes[name] = (book.changes[name] or 0) + sign * amount
+    if book.sums[name] then
+      book.sums[name] = book.sums[name] + sign * amount
     end
   end
 end
 
----@param field string
----@param amount number
-local function release(field, amount)
-  if amount > 0 and redis.call('HINCRBY', ledger, field, digits(-amount)) <= 0 then
-    redis.call('HDEL', ledger, field)
+--- Reads the sums that a hold names, with one command.
+---@param hash string
+---@param hold Hold
+---@return Book
+---@return string|false released the hold's 'h' field
+---@return string|false posted its 'u' field
+---@return string|false account
+---@return string|false leased_at
+local function read_book(hash, hold)
+  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'u' .. hold.token, 'account', 'leased', unpack(hold.sums))
+  local sums = {}
+  for i, name in ipairs(hold.sums) do
+    sums[name] = tonumber(values[4 + i] or 0)
+  end
+  return { sums = sums, changes = {} }, values[1], values[2], values[3], values[4]
+end
+
+--- Writes a book's changes. Those to sums that were read share one command with some other fields.
+--- A sum that has come to zero is deleted.
+---@param hash string
+---@param book Book
+---@param fields string[] the names and values of the other fields
+local function write_book(hash, book, fields)
+  for name, change in pairs(book.changes) do
+    local sum = book.sums[name]
+    if change ~= 0 then
+      if not sum or math.abs(sum) > EXACT_UP_TO then
+        sum = redis.call('HINCRBY', hash, name, digits(change))
+      elseif sum ~= 0 then
+        fields[#fields + 1] = name
+        fields[#fields + 1] = digits(sum)
+      end
+      if sum == 0 then
+        redis.call('HDEL', hash, name)
+      end
+    end
+  end
+  if #fields > 0 then
+    redis.call('HSET', hash, unpack(fields))
   end
 end
 
---- Deletes a hold, and returns what it had taken from quota and from credits.
+--- Deletes a hold, and takes what it had posted out of a book.
+---@param key integer where the ledger's keys start
+---@param book Book
 ---@param token string
----@param entry string|false
----@return number, number, number? day
-local function close(token, entry)
+---@param released string|false the hold's 'h' field
+---@param posted string|false its 'u' field, which an earlier release neither writes nor deletes
+local function close_hold(key, book, token, released, posted)
   -- A deletion comes first, so that what follows is let past maxmemory.
-  redis.call('HDEL', ledger, 'h' .. token)
-  if not entry then
-    return 0, 0
+  redis.call('HDEL', KEYS[key], 'h' .. token, 'u' .. token)
+  if released then
+    redis.call('ZREM', KEYS[key + 1], token)
+    post(book, posted and cmsgpack.unpack(posted) or posted_by_released_hold(released), -1)
   end
-  redis.call('ZREM', holds, token)
-  if #entry > 24 then
-    local of_key, its_key, rest = struct.unpack('>ds', entry .. '\0', 25)
-    release('k' .. its_key, of_key)
-    release('k', rest < #entry and struct.unpack('>d', entry, rest) or 0)
-  end
-  return struct.unpack(OPEN_HOLD, entry)
 end
 
---- Returns each part of a hold to where it came from, if it is open.
+--- Returns each part of a hold to where it came from, if the hold is open.
+---@param key integer where the ledger's keys start
 ---@param token string
-local function undo(token)
-  local entry = redis.call('HGET', ledger, 'h' .. token)
-  if entry then
-    local from_quota, from_credits, its_day = close(token, entry)
-    add(its_day .. 't', -from_quota)
-    add(math.floor(its_day / 100) .. 't', its_day < 1e8 and -from_quota or 0)
-    add('credits', from_credits)
-    add('held', -from_credits)
+local function refund(key, token)
+  local released, posted = unpack(redis.call('HMGET', KEYS[key], 'h' .. token, 'u' .. token))
+  if released or posted then
+    local book = { sums = {}, changes = {} }
+    close_hold(key, book, token, released, posted)
+    write_book(KEYS[key], book, {})
   end
 end
 
 --- Moves the holds' leases back in time with a clock that has stepped back. None becomes older than it is.
+---@param key integer where the ledger's keys start
 ---@param leased_at string|false
-local function rewind_holds(leased_at)
+local function rewind_holds(key, leased_at)
+  local hash, holds = KEYS[key], KEYS[key + 1]
   local ahead = (leased_at or 0) - now
   if ahead <= 0 then
     return
   end
-  redis.call('HDEL', ledger, 'leased') -- so that what follows is let past maxmemory
-  redis.call('HSET', ledger, 'leased', digits(now))
-  -- One that ends sooner may have been leased since the step, by an earlier release, which does not note that.
+  redis.call('HDEL', hash, 'leased') -- so that what follows is let past maxmemory
+  redis.call('HSET', hash, 'leased', digits(now))
+  -- A lease that ends sooner may have been taken since the step, by an earlier release, which does not note that.
   local leases = redis.call('ZRANGEBYSCORE', holds, leased_at, '+inf', 'WITHSCORES')
   for i = 1, #leases, 2 do
     redis.call('ZADD', holds, digits(leases[i + 1] - ahead), leases[i])
@@ -122,33 +169,19 @@ local function rewind_holds(leased_at)
 end
 
 --- Refunds the holds whose leases have lapsed, a bounded number at a time, and reports whether there were any.
----@param lapsed string
+---@param key integer where the ledger's keys start
 ---@return boolean
-local function reap(lapsed)
-  local due = redis.call('ZRANGEBYSCORE', holds, '0', common(now), 'LIMIT', '0', '1000')
-  for i = 1, #due do
-    undo(due[i])
-    redis.call('ZADD', lapsed, now + KEEP_LAPSED_FOR, due[i])
+local function reap(key)
+  local holds, lapsed = KEYS[key + 1], KEYS[key + 2]
+  local due = redis.call('ZRANGEBYSCORE', holds, '0', cached_digits(now), 'LIMIT', '0', '1000')
+  for _, token in ipairs(due) do
+    refund(key, token)
+    redis.call('ZADD', lapsed, now + KEEP_LAPSED_FOR, token)
   end
   if #due > 0 then
     redis.call('ZREMRANGEBYSCORE', lapsed, 0, now)
     redis.call('PEXPIRE', lapsed, KEEP_LAPSED_FOR)
   end
   return #due > 0
-end
-
---- Returns the parts of the hold's cost that come from quota and from credits.
----@param quota_left number
----@param credits number
----@return number, number
-local function split(quota_left, credits)
-  if free then
-    return 0, 0
-  end
-  local from_quota = cost < quota_left and cost or quota_left
-  if postpaid then
-    return from_quota, math.min(cost - from_quota, math.max(credits, 0))
-  end
-  return from_quota, cost - from_quota
 end
 

@@ -1,71 +1,94 @@
--- Library: the record of an idempotent operation.
+-- Library: the record of an idempotent operation. It needs clock.lua and digits.lua.
 --
 -- A record is a hash: s, its state; t, its owner's token; l, when its lease ends,
 -- in ms, or 0 once its lapse has been told of, or once it is settled when that was,
 -- in microseconds; n, the lease's length in ms; o, the operation; r, the response.
 -- A shard's running and unknown operations are also in a sorted set, from which they are
 -- listed and swept: by when their leases end, or else by UNKNOWN_FROM plus when they expire.
--- Those are its two keys. It needs clock.lua and digits.lua.
+-- The hash and the set are a record's two keys.
 
 local RUNNING, DONE, UNKNOWN = '1', '2', '3'
 local UNKNOWN_FROM = 1e13
-local CLAIM = '>c16c12c12BddI4c0' -- as packClaim in operations.go writes it
-local record, open, id, state, token, lease_ends, unknown
 
---- Turns to an operation, which has no state until it is read.
----@param record_key string
----@param open_key string
----@param op_id string
-local function use_record(record_key, open_key, op_id)
-  record, open, id, state, token, lease_ends, unknown = record_key, open_key, op_id, false, false, false, false
+---@class Claim as writeClaim in operations.go writes it
+---@field id string
+---@field token string
+---@field replaces string the token of an unknown record to take over
+---@field lease number in ms
+---@field ttl number in ms
+---@field operation string
+
+---@class Record
+---@field key string
+---@field open string the key of the shard's sorted set
+---@field id string
+---@field state string|false|nil false or nil if there is no such record
+---@field token string|false|nil
+---@field lease_ends string|false|nil
+---@field unknown boolean? whether its outcome is unknown, as it is once its lease has lapsed
+
+--- Returns a record that has not been read.
+---@param key integer where the record's keys start
+---@param id string
+---@return Record
+local function record_at(key, id)
+  return { key = KEYS[key], open = KEYS[key + 1], id = id }
 end
 
---- Reads the record. If the clock has stepped back, a lease is cut to its length.
-local function read_record()
-  local lease
-  state, token, lease_ends, lease = unpack(redis.call('HMGET', record, 's', 't', 'l', 'n'))
+--- Reads a record. If the clock has stepped back, its lease is cut to its length.
+---@param key integer where the record's keys start
+---@param id string
+---@return Record
+local function read_record(key, id)
+  local hash, open = KEYS[key], KEYS[key + 1]
+  local state, token, lease_ends, lease = unpack(redis.call('HMGET', hash, 's', 't', 'l', 'n'))
   if state == RUNNING and lease and lease_ends - lease > now then
     lease_ends = digits(now + lease)
     redis.call('ZREM', open, id) -- so that what follows is let past maxmemory: see settle.lua
     redis.call('ZADD', open, lease_ends, id)
-    redis.call('HSET', record, 'l', lease_ends)
-    redis.call('PEXPIRE', open, math.max(redis.call('PTTL', open), redis.call('PTTL', record)))
+    redis.call('HSET', hash, 'l', lease_ends)
+    redis.call('PEXPIRE', open, math.max(redis.call('PTTL', open), redis.call('PTTL', hash)))
   end
-  unknown = state == UNKNOWN or state == RUNNING and tonumber(lease_ends) <= now
+  local unknown = state == UNKNOWN or (state == RUNNING and tonumber(lease_ends) <= now)
+  return { key = hash, open = open, id = id, state = state, token = token, lease_ends = lease_ends, unknown = unknown }
 end
 
---- Returns the record's state, token, operation and response. For a large response it
+--- Returns a record's state, token, operation and response. For a large response it
 --- returns the length as a fifth part, or many replays at once would fill Redis's buffers.
+---@param record Record
 ---@return string[]
-local function describe()
-  local length = state == DONE and redis.call('HSTRLEN', record, 'r') or 0
+local function describe(record)
+  local length = record.state == DONE and redis.call('HSTRLEN', record.key, 'r') or 0
   if length > 16384 then
-    return { state, token, redis.call('HGET', record, 'o'), '', tostring(length) }
+    return { record.state, record.token, redis.call('HGET', record.key, 'o'), '', tostring(length) }
   end
-  local parts = redis.call('HMGET', record, 'o', 'r')
-  return { unknown and UNKNOWN or state, token, parts[1], parts[2] or '' }
+  local operation, response = unpack(redis.call('HMGET', record.key, 'o', 'r'))
+  return { record.unknown and UNKNOWN or record.state, record.token, operation, response or '' }
 end
 
 --- Keeps a running or unknown record for life ms, and has it swept after due ms.
+---@param record Record
 ---@param due number
 ---@param life number
----@param first boolean? whether the sorted set is known to be empty
-local function keep_open(due, life, first)
-  redis.call('PEXPIRE', record, common(life))
-  redis.call('ZADD', open, common(now + due), id)
-  if first or redis.call('PTTL', open) < life then
-    redis.call('PEXPIRE', open, common(2 * life))
+---@param open_life number? the PTTL of the sorted set, if that is known
+local function keep_open(record, due, life, open_life)
+  redis.call('PEXPIRE', record.key, cached_digits(life))
+  redis.call('ZADD', record.open, cached_digits(now + due), record.id)
+  if (open_life or redis.call('PTTL', record.open)) < life then
+    redis.call('PEXPIRE', record.open, cached_digits(2 * life))
   end
 end
 
 --- Keeps a record whose outcome is unknown for life ms.
+---@param record Record
 ---@param life number
-local function keep_unknown(life)
-  keep_open(UNKNOWN_FROM + life, life)
+local function keep_unknown(record, life)
+  keep_open(record, UNKNOWN_FROM + life, life)
 end
 
-local function remove()
-  redis.call('DEL', record)
-  redis.call('ZREM', open, id)
+---@param record Record
+local function remove(record)
+  redis.call('DEL', record.key)
+  redis.call('ZREM', record.open, record.id)
 end
 

@@ -5,10 +5,9 @@
 -- ARGV:  the ID; the token
 -- Reply: 'ok'
 
-use_record(KEYS[1], KEYS[2], ARGV[1])
-read_record()
-if state == RUNNING and token == ARGV[2] then
-  remove()
+local record = read_record(1, ARGV[1])
+if record.state == RUNNING and record.token == ARGV[2] then
+  remove(record)
 end
 redis.call('DEL', KEYS[3]) -- so that the next write is let past maxmemory: see settle.lua
 -- Longer than TCP goes on resending for a connection that its owner has closed.

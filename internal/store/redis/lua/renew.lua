@@ -6,12 +6,11 @@
 
 local owner_token, lease, ttl = ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 
-use_record(KEYS[1], KEYS[2], ARGV[1])
-read_record()
-if state ~= RUNNING or token ~= owner_token then
+local record = read_record(1, ARGV[1])
+if record.state ~= RUNNING or record.token ~= owner_token then
   return 'not_owner'
 end
 -- This write comes first because it needs no memory: see settle.lua.
-keep_open(lease, lease + ttl)
-redis.call('HSET', record, 'l', now + lease)
+keep_open(record, lease, lease + ttl)
+redis.call('HSET', record.key, 'l', now + lease)
 return 'ok'

@@ -4,9 +4,11 @@
 -- ARGV:  the hold's token; its lease in ms
 -- Reply: 'ok'
 
-ledger, holds = KEYS[1], KEYS[2]
-rewind_holds(redis.call('HGET', ledger, 'leased'))
-if redis.call('ZADD', holds, 'XX', 'CH', now + ARGV[2], ARGV[1]) == 1 then
-  redis.call('HSET', ledger, 'leased', digits(now))
+local hash, holds = KEYS[1], KEYS[2]
+local token, lease = ARGV[1], tonumber(ARGV[2])
+
+rewind_holds(1, redis.call('HGET', hash, 'leased'))
+if redis.call('ZADD', holds, 'XX', 'CH', now + lease, token) == 1 then
+  redis.call('HSET', hash, 'leased', digits(now))
 end
 return 'ok'

@@ -1,28 +1,28 @@
 -- Gives an operation whose outcome is unknown the response that an operator has written, and makes its charge.
 --
--- KEYS:  a record's; with a charge, those that settle.lua takes for one;
---        then see outbox.lua and audit.lua
--- ARGV:  the claim; the response; the hold, or ''; then see those, with the operation's event and the charge's
+-- KEYS:  a record's; with a charge, the keys that charge.lua names; then see outbox.lua and audit.lua
+-- ARGV:  a table of the claim and any charge, in MessagePack; the response; then see outbox.lua and audit.lua,
+--        with the operation's event and the charge's
 -- Reply: 'ok', 'absent' or 'known'
 
-read_outbox(#KEYS, #ARGV)
-local op_id, own_token, replaces = struct.unpack(CLAIM, ARGV[1])
-use_record(KEYS[1], KEYS[2], op_id)
-read_record()
-if token == own_token then
-  redis.call('HSET', record, 't', token) -- so that a WAIT covers the first write
+local ending, response = cmsgpack.unpack(ARGV[1]), ARGV[2]
+local claim = ending.claim
+local outbox = read_outbox(#KEYS, #ARGV)
+
+local record = read_record(1, claim.id)
+if record.token == claim.token then
+  redis.call('HSET', record.key, 't', claim.token) -- so that a WAIT covers the first write
   return 'ok'
-elseif not unknown or token ~= replaces then
-  return state and 'known' or 'absent'
+elseif not record.unknown or record.token ~= claim.replaces then
+  return record.state and 'known' or 'absent'
 end
 
-redis.call('ZREM', open, id)
-redis.call('HSET', record, 's', DONE, 't', own_token, 'l', micros, 'r', ARGV[2])
-emit(drafts[1])
-if ARGV[3] ~= '' then
-  use_hold(4, ARGV[3], 1)
-  mark = '' -- an erasure deletes the record before the ledger
-  charge(KEYS[3], KEYS[6], KEYS[7], '1')
+redis.call('ZREM', record.open, record.id)
+redis.call('HSET', record.key, 's', DONE, 't', claim.token, 'l', micros, 'r', response)
+emit(outbox, outbox.drafts[1])
+if ending.charge then
+  -- The account has not been erased, since an erasure deletes the record before the ledger.
+  make_charge(3, ending.charge, outbox)
 end
 audit()
 return 'ok'

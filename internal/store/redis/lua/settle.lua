@@ -2,69 +2,73 @@
 -- its charge, or both, with their events.
 --
 -- KEYS:  see steps.lua. A step has its shard's tombstones; with a claim, the keys of its record;
---        with a charge, its receipt (see receipts.go), the first two keys of its ledger, that of its keys'
---        usage, and if it is reported, its shard's set of backlog.lua; then see outbox.lua
--- ARGV:  see steps.lua. A step has what Settle in settle.go packs; with a claim, its response
+--        with a charge, the keys that charge.lua names; then see outbox.lua
+-- ARGV:  see steps.lua. A step has an Ending in MessagePack; with a claim, its response
 --        or ''; then see outbox.lua, with the operation's event and the charge's
 -- Reply: for each step, 'ok' or 'not_owner'
 --
 -- A script that has begun to write is let past maxmemory. So, by starting with a
 -- deletion, what has been carried out is stored even when no new claim would be.
 
+---@class Ending
+---@field generation Generation
+---@field claim Claim?
+---@field keeps_expiry boolean? that a running record's expiry will do for the response
+---@field charge Charge?
+
 --- Stores an operation's response, or marks its outcome unknown.
----@param key integer where its keys start
----@param packed string
----@param from integer
+---@param key integer where the record's keys start
+---@param ending Ending
 ---@param response string
+---@param tombstones string
+---@param outbox Outbox whose first event is the operation's
 ---@return string word
----@return integer? next where the claim ends, if it had not been settled before
-local function settle(key, packed, from, response)
-  local op_id, own_token, _, keeps_expiry, _, ttl, operation, next = struct.unpack(CLAIM, packed, from)
-  use_record(KEYS[key], KEYS[key + 1], op_id)
-  read_record()
-  if state and token ~= own_token then
+---@return boolean? is_new whether this call has settled the operation
+local function settle(key, ending, response, tombstones, outbox)
+  local claim = ending.claim
+  local record = read_record(key, claim.id)
+  if record.state and record.token ~= claim.token then
     return 'not_owner'
-  elseif not state and has_ended() then
+  elseif not record.state and was_erased(tombstones, ending.generation) then
     return 'ok'
   end
   local settled = response == '' and UNKNOWN or DONE
-  if state == DONE or state == settled then
+  if record.state == DONE or record.state == settled then
     -- Write all the same, so that a WAIT on this connection covers the first write.
-    redis.call('PEXPIRE', record, math.max(redis.call('PTTL', record), 1))
+    redis.call('PEXPIRE', record.key, math.max(redis.call('PTTL', record.key), 1))
     return 'ok'
   end
 
-  redis.call('ZREM', open, id)
-  if settled == DONE or lease_ends ~= '0' then
-    emit(drafts[1])
+  redis.call('ZREM', record.open, record.id)
+  if settled == DONE or record.lease_ends ~= '0' then
+    emit(outbox, outbox.drafts[1])
   end
-  if not state then
-    redis.call('HSET', record, 't', own_token, 'o', operation)
+  if not record.state then
+    redis.call('HSET', record.key, 't', claim.token, 'o', claim.operation)
   end
   if settled == UNKNOWN then
-    redis.call('HSET', record, 's', UNKNOWN, 'l', micros, 'o', operation) -- which tells of its charge
-    keep_unknown(ttl)
-    return 'ok', next
+    redis.call('HSET', record.key, 's', UNKNOWN, 'l', micros, 'o', claim.operation) -- which tells of its charge
+    keep_unknown(record, claim.ttl)
+    return 'ok', true
   end
-  redis.call('HSET', record, 's', DONE, 'l', micros, 'r', response)
-  if keeps_expiry == 0 or unknown or not state then
-    redis.call('PEXPIRE', record, common(ttl))
+  redis.call('HSET', record.key, 's', DONE, 'l', micros, 'r', response)
+  if not ending.keeps_expiry or record.unknown or not record.state then
+    redis.call('PEXPIRE', record.key, cached_digits(claim.ttl))
   end
-  return 'ok', next
+  return 'ok', true
 end
 
 return each_step(function(key, arg, last_key, last_arg)
-  local packed, word = ARGV[arg], 'ok'
-  local from = use_life(key, packed, 3)
+  local tombstones, ending = KEYS[key], cmsgpack.unpack(ARGV[arg])
+  local outbox = read_outbox(last_key, last_arg)
+  local word, is_new = 'ok', true
   key = key + 1
-  local has_claim, has_charge = string.byte(packed, 1, 2)
-  read_outbox(last_key, last_arg)
-  if has_claim == 1 then
-    word, from = settle(key, packed, from, ARGV[arg + 1])
+  if ending.claim then
+    word, is_new = settle(key, ending, ARGV[arg + 1], tombstones, outbox)
     key = key + 2
   end
-  if from and has_charge == 1 then
-    charge(KEYS[key], KEYS[key + 3], KEYS[key + 4], string.sub(packed, use_hold(key + 1, packed, from)))
+  if is_new and ending.charge then
+    make_charge(key, ending.charge, outbox, tombstones, ending.generation)
   end
   return word
 end)

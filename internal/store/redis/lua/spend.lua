@@ -13,7 +13,7 @@ local TRIM_AT = 4
 local function first_entry(log, length)
   local expired, gone, step = 0, 0, TRIM_AT + 1
   repeat
-    local entries = redis.call('LRANGE', log, common(expired), common(expired + step - 1))
+    local entries = redis.call('LRANGE', log, cached_digits(expired), cached_digits(expired + step - 1))
     for i = 1, #entries do
       local at, count = struct.unpack(ENTRY, entries[i])
       if at + length > now_micros and count > 0 then
@@ -66,7 +66,8 @@ local function admit(log, length, last, spent, sum)
   -- One expiry serves all the admissions in a quarter of a window.
   local quarter = floor(at * 4 / length)
   if floor(last_at * 4 / length) ~= quarter or #last == 24 then
-    redis.call('PEXPIRE', log, common(math.ceil(((quarter + 5) * length / 4 - now_micros) / 1000) + 1))
+    local expires = (quarter + 5) * length / 4
+    redis.call('PEXPIRE', log, cached_digits(math.ceil((expires - now_micros) / 1000) + 1))
   end
   return at, shared and last_at
 end
@@ -132,11 +133,12 @@ local function spend(key, packed, from, limits, cost, requests, admitted)
       first_at = at
     end
     if trim then
-      redis.call('LTRIM', log, common(expired), '-1')
+      redis.call('LTRIM', log, cached_digits(expired), '-1')
       expired = 0
     end
   end
   local reset = first_at and first_at + length - now_micros or 0
-  return admitted, struct.pack('>ddd', used, reset, admitted < requests and wait(log, length, expired, used + cost - allowed) or 0) .. others
+  local reset_of_refused = admitted < requests and wait(log, length, expired, used + cost - allowed) or 0
+  return admitted, struct.pack('>ddd', used, reset, reset_of_refused) .. others
 end
 

@@ -11,7 +11,7 @@ local receipt, version_key = KEYS[1], KEYS[2]
 local receipt_life, new_version, changes_channel, stripe, deadline = unpack(ARGV, 1, 5)
 local outdates_caches = new_version ~= ''
 
-local last_key = read_outbox(#KEYS, #ARGV)
+local outbox, last_key = read_outbox(#KEYS, #ARGV)
 local writes, arg = {}, 6
 for key = 3, last_key do
   table.insert(writes, { key = KEYS[key], name = ARGV[arg], old = ARGV[arg + 1], new = ARGV[arg + 2] })
@@ -54,8 +54,8 @@ for _, write in ipairs(writes) do
   end
 end
 
-for _, draft in ipairs(drafts) do
-  emit(draft)
+for _, draft in ipairs(outbox.drafts) do
+  emit(outbox, draft)
 end
 
 if outdates_caches then

@@ -4,7 +4,8 @@
 -- ARGV:  the fields to read
 -- Reply: their values
 
-ledger, holds = KEYS[1], KEYS[2]
-rewind_holds(redis.call('HGET', ledger, 'leased'))
-reap(KEYS[3])
-return redis.call('HMGET', ledger, unpack(ARGV))
+local hash = KEYS[1]
+
+rewind_holds(1, redis.call('HGET', hash, 'leased'))
+reap(1)
+return redis.call('HMGET', hash, unpack(ARGV))

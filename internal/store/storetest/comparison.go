@@ -1,0 +1,254 @@
+package storetest
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/testrig"
+)
+
+// ledgerRun does random things to a store's ledger, and the same to a ledger.Book in memory, and compares
+// every result. Its faults are calls that are repeated, and holds that are left to lapse.
+type ledgerRun struct {
+	t    *testing.T
+	s    store.Store
+	rng  *rand.Rand
+	sums ledger.SumMap
+	book *ledger.Book
+	open []*ledger.Hold
+	// today moves on, so that quotas and limits keep filling up anew.
+	today ledger.Period
+
+	granted, charged int64
+	// reported is what has been taken out of the backlog.
+	reported int64
+	// alerts are the events that the store is to have written.
+	alerts []string
+	// seen holds the refusals, alerts and sums that the run has come across.
+	seen map[string]bool
+}
+
+// maybeTwice repeats a call now and then, as after a lost reply.
+func (r *ledgerRun) maybeTwice(call func() error) {
+	for range 1 + r.rng.IntN(4)/3 {
+		testrig.Must(r.t, call())
+	}
+}
+
+func (r *ledgerRun) chance(oneIn int) bool { return r.rng.IntN(oneIn) == 0 }
+
+func (r *ledgerRun) balance() ledger.Balance {
+	return ledger.Balance{Credits: r.sums[ledger.Sum{Kind: ledger.Credits}], Held: r.sums[ledger.Sum{Kind: ledger.HeldCredits}]}
+}
+
+func (r *ledgerRun) expect(crossings []ledger.Crossing) {
+	for _, c := range crossings {
+		r.seen[c.Event] = true
+		if c.Threshold == 0 {
+			c.Left = 0 // which such an event does not tell
+		}
+		r.alerts = append(r.alerts, fmt.Sprintln(c.Event, c.Threshold, c.Left))
+	}
+}
+
+func (r *ledgerRun) grant(id string) {
+	g := ledger.Grant{Account: "acme", ID: id, Amount: 1 + r.rng.Int64N(16), LowCredits: r.rng.Int64N(8)}
+	if r.chance(5) {
+		g.Amount = -1 - r.rng.Int64N(10)
+	}
+	r.maybeTwice(func() error {
+		_, err := r.s.Grant(r.t.Context(), g)
+		return err
+	})
+	r.sums.Add(ledger.Sum{Kind: ledger.Credits}, g.Amount)
+	r.expect(ledger.Crossings(g.Alerts(), -g.Amount, r.balance().Credits+r.balance().Held))
+	r.granted += g.Amount
+}
+
+// drawTerms draws each of an account's terms apart from the others.
+func (r *ledgerRun) drawTerms() (terms ledger.Terms) {
+	terms.Quota = []ledger.Quota{
+		{}, {Amount: 15, Per: "day"}, {Amount: 150, Per: "month"}, {Amount: 20, Per: "cycle"},
+	}[r.rng.IntN(4)]
+	terms.Cycle.Start = 1924905600 + int64(r.today)
+	terms.Postpaid = r.chance(2)
+	terms.Reported = !r.chance(4)
+	terms.LowQuota, terms.LowCredits = r.rng.Int64N(8), r.rng.Int64N(8)
+	if r.chance(2) {
+		terms.SpendLimit = new(r.rng.Int64N(60))
+	}
+	return terms
+}
+
+// drawKey gives a hold no key, or one of two keys and their successors, perhaps with a quota.
+func (r *ledgerRun) drawKey(h *ledger.Hold) {
+	if r.chance(4) {
+		return
+	}
+	h.Key.RootKeyID = fmt.Sprint("key_", r.rng.IntN(2))
+	h.Origin.KeyID = h.Key.RootKeyID
+	if r.chance(2) {
+		h.Origin.KeyID += "_successor"
+	}
+	h.Key.Quota = []ledger.Quota{{}, {Amount: 20, Per: "day"}, {Amount: 200, Per: "month"}}[r.rng.IntN(3)]
+}
+
+func (r *ledgerRun) hold() {
+	h := newHold(r.rng.Int64N(10), r.drawTerms())
+	h.Day = r.today - ledger.Period(r.rng.IntN(2))
+	h.Free = r.chance(10)
+	r.drawKey(h)
+	lapses := r.chance(8)
+	if lapses {
+		h.Lease = time.Millisecond
+	}
+	wantFunds, want := r.book.Hold(h, 0)
+	r.maybeTwice(func() error {
+		got := r.s.Reserve(r.t.Context(), store.Reservation{Hold: h})
+		testrig.Equal(r.t, "the hold's result", fmt.Sprint(got.Before, got.Held), fmt.Sprint(wantFunds, want))
+		return got.HoldErr
+	})
+	if lapses {
+		time.Sleep(3 * time.Millisecond)
+		r.book.Reap(1)
+	}
+	if want {
+		r.open = append(r.open, h)
+	} else {
+		r.seen[h.Refusal(wantFunds).Code] = true
+	}
+}
+
+func (r *ledgerRun) close(key string) {
+	ctx, i := r.t.Context(), r.rng.IntN(len(r.open))
+	charge := ledger.Charge{Hold: r.open[i], Cost: r.rng.Int64N(12)}
+	r.open = slices.Delete(r.open, i, i+1)
+	r.book.Refund(charge.Hold)
+	switch r.rng.IntN(4) {
+	case 0:
+		r.maybeTwice(func() error { return r.s.Refund(ctx, charge.Hold) })
+		return
+	case 1:
+		r.maybeTwice(func() error { return r.s.Charge(ctx, charge) })
+	default:
+		c := claimOf("acme", key)
+		win(r.t, r.s, c)
+		ending := idempotency.Settlement{Response: &idempotency.Response{Status: 200}, Charge: &charge}
+		r.maybeTwice(func() error { return r.s.Settle(ctx, c, ending) })
+	}
+	r.expect(r.book.Charge(charge))
+	r.charged += charge.Cost
+}
+
+// report takes the open report out of the backlog, and has a charge come while it does.
+func (r *ledgerRun) report(key string) {
+	ctx := r.t.Context()
+	id := ok(r.s.Backlog(ctx, "acme")).Open.ID
+	var charging sync.WaitGroup
+	if len(r.open) > 0 {
+		charging.Go(func() { r.close(key) })
+	}
+	var amount int64
+	err := r.s.UpdateBacklog(ctx, "acme", func(b *ledger.Backlog) error {
+		if report := b.Find(id); report != nil {
+			amount = report.Amount
+		}
+		b.Remove(id)
+		return nil
+	})
+	charging.Wait()
+	testrig.Must(r.t, err)
+	r.reported += amount
+}
+
+func (r *ledgerRun) checkTotals() {
+	t := r.t
+	balance, month := usage(t, r.s, lastDay.Month())
+	testrig.Equal(t, "balance + held + spent", balance.Credits+balance.Held+month.Credits, r.granted)
+	testrig.Equal(t, "all usage", month.Used()+month.Sandbox, r.charged)
+	testrig.Equal(t, "balance", balance, r.balance())
+	var unreported int64
+	testrig.Must(t, r.s.EachBacklog(t.Context(), func(_ string, b ledger.Backlog) { unreported = b.Open.Amount }))
+	testrig.Equal(t, "usage for Stripe", r.reported+unreported, r.sums[ledger.Sum{Kind: ledger.Unreported}])
+}
+
+// checkSums compares every tally, and every count of a key's usage.
+func (r *ledgerRun) checkSums() {
+	tallies := make(map[ledger.Period]ledger.Tally)
+	counts := make(map[ledger.KeyCount]int64)
+	for sum, amount := range r.sums {
+		if count, isCount := sum.KeyCount(); isCount {
+			counts[count] = amount
+			r.seen["count "+string(sum.Kind)] = true
+		} else if sum.Period != 0 {
+			tally := tallies[sum.Period]
+			*tally.Of(sum.Kind) = amount
+			tallies[sum.Period] = tally
+			r.seen["tally "+string(sum.Kind)] = true
+		}
+	}
+	for period, tally := range tallies {
+		wantUsage(r.t, r.s, period, r.balance(), tally)
+	}
+	stored := ok(r.s.KeyUsage(r.t.Context(), "acme", []ledger.Period{lastDay.Month()}))
+	testrig.Equal(r.t, "the keys' usage", fmt.Sprint(stored), fmt.Sprint(counts))
+}
+
+func (r *ledgerRun) checkAlerts(queue outbox.Queue) {
+	var written []string
+	for _, item := range ok(r.s.ListEvents(r.t.Context(), queue, "", len(r.alerts)+1)) {
+		var entry struct {
+			Type string
+			Body struct {
+				Data struct{ Threshold, Remaining int64 }
+			}
+		}
+		testrig.Must(r.t, json.Unmarshal(item.Value, &entry))
+		written = append(written, fmt.Sprintln(entry.Type, entry.Body.Data.Threshold, entry.Body.Data.Remaining))
+	}
+	testrig.Equal(r.t, "the alerts", strings.Join(written, ""), strings.Join(r.alerts, ""))
+}
+
+func testLedgerProperty(t *testing.T, open Open) {
+	alerts := []outbox.Type{outbox.QuotaLow, outbox.QuotaExhausted, outbox.CreditsLow, outbox.CreditsExhausted}
+	router := new(outbox.Router)
+	router.SetRoutes([]*outbox.Route{{Name: "alerts", Types: alerts}})
+	s := open(router)
+	defer closeStore(t, s)
+
+	r := &ledgerRun{t: t, s: s, rng: rand.New(rand.NewPCG(5, 6)), sums: make(ledger.SumMap), seen: make(map[string]bool)}
+	r.book = ledger.NewBook(r.sums)
+	for step := range 900 {
+		r.today = lastDay - 14 + ledger.Period(step/60)
+		switch choice := r.rng.IntN(12); {
+		case choice == 0:
+			r.grant(fmt.Sprint(step))
+		case step%15 == 0:
+			r.report(fmt.Sprint(step))
+		case choice < 6 || len(r.open) == 0:
+			r.hold()
+		default:
+			r.close(fmt.Sprint(step))
+		}
+		r.checkTotals()
+	}
+	r.checkSums()
+	r.checkAlerts(outbox.Queue{Sink: "alerts", Lane: outbox.Pending})
+
+	testrig.Equal(t, "some usage was reported", r.reported > 0, true)
+	testrig.Equal(t, "what the run has come across", strings.Join(slices.Sorted(maps.Keys(r.seen)), ", "),
+		"count r, count s, count u, credits.exhausted, credits.low, insufficient_credits, key_quota_exhausted, "+
+			"quota.exhausted, quota.low, quota_exhausted, spend_limit_reached, "+
+			"tally c, tally p, tally q, tally s, tally t, tally y")
+}
