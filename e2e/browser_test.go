@@ -48,8 +48,8 @@ func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
 func (b browser) await(text string) (page string) {
 	b.t.Helper()
 	rig.Eventually(b.t, "the page says "+text, func() bool {
-		const text = `document.readyState === "complete" ? document.body.innerText : ""`
-		page, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](text)) // which fails between pages
+		const script = `document.readyState === "complete" ? document.body.innerText : ""`
+		page, _ = chromedp.Run(b.ctx, chromedp.Evaluate[string](script)) // which fails between pages
 		return strings.Contains(page, text)
 	})
 	return page
