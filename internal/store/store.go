@@ -96,6 +96,6 @@ type FormatError struct {
 }
 
 func (e *FormatError) Error() string {
-	return fmt.Sprintf("%s has format version %q, and this Tollgate reads version %d: run the version that wrote it, or a later one",
-		e.Store, e.Found, e.Known)
+	return fmt.Sprintf("%s has format version %q, and this Tollgate reads version %d: "+
+		"run the version that wrote it, or a later one", e.Store, e.Found, e.Known)
 }

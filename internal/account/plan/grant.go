@@ -28,6 +28,8 @@ func (s *Set) Grant(ctx context.Context, store Ledgers, g ledger.Grant) (ledger.
 	if err != nil || acct.Generation.Forbids(ctx) {
 		return ledger.Balance{}, cmp.Or(err, erasure.ErrPending)
 	}
-	g.Generation, g.LowCredits, g.At = acct.Generation, s.Of(acct).Terms.LowCredits, time.Now().UTC().Truncate(time.Millisecond)
+	g.Generation = acct.Generation
+	g.LowCredits = s.Of(acct).Terms.LowCredits
+	g.At = time.Now().UTC().Truncate(time.Millisecond)
 	return store.Grant(ctx, g)
 }

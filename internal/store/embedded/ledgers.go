@@ -155,7 +155,9 @@ func (s *Store) addGrant(b *batch, bk *book, g ledger.Grant, audit func(*batch))
 }
 
 // Usage implements ledger.Balances. It takes a turn at the writer, so as to tell only of what is stored.
-func (s *Store) Usage(ctx context.Context, account string, periods []ledger.Period) (ledger.Balance, []ledger.Tally, error) {
+func (s *Store) Usage(
+	ctx context.Context, account string, periods []ledger.Period,
+) (ledger.Balance, []ledger.Tally, error) {
 	var balance ledger.Balance
 	tallies := make([]ledger.Tally, len(periods))
 	err := s.writer.do(ctx, func(b *batch) error {

@@ -18,8 +18,11 @@ func (s *Store) find(b *batch, id idempotency.ID) (record, error) {
 	var value []byte
 	if expires := max(b.settled[id], s.done.get(id)); expires > b.now {
 		value = b.get(doneBucket, doneKey(id, expires))
-	} else if value = b.get(openBucket, id[:]); value == nil {
-		return record{}, nil
+	} else {
+		value = b.get(openBucket, id[:])
+		if value == nil {
+			return record{}, nil
+		}
 	}
 	r, err := decodeRecord(value)
 	if err != nil || r.expires <= b.now {
@@ -29,7 +32,9 @@ func (s *Store) find(b *batch, id idempotency.ID) (record, error) {
 }
 
 // change runs a job on the live record of a claim's operation. The job stores a response of responseBytes, or none.
-func (s *Store) change(ctx context.Context, c *idempotency.Claim, responseBytes int, run func(*batch, record) error) error {
+func (s *Store) change(
+	ctx context.Context, c *idempotency.Claim, responseBytes int, run func(*batch, record) error,
+) error {
 	return s.writer.doFor(ctx, c.Owner, responseBytes, func(b *batch) error {
 		r, err := s.find(b, c.ID)
 		if err != nil {
@@ -121,7 +126,8 @@ func (s *Store) Settle(ctx context.Context, c *idempotency.Claim, ending idempot
 		case r.state == idempotency.Done || r.state == settled.state || r.state == 0 && b.wasErased(c.Generation):
 			return nil
 		}
-		if told := r.state != 0 && r.leaseEnds == 0; len(b.routes) > 0 && (ending.Response != nil || !told) {
+		lapseWasEmitted := r.state != 0 && r.leaseEnds == 0
+		if len(b.routes) > 0 && (ending.Response != nil || !lapseWasEmitted) {
 			s.emit(b, outbox.OfOperation(c.ID, c.Token, &c.Operation, ending.Response))
 		}
 		settled.expires = b.now + c.TTL.Milliseconds()

@@ -14,8 +14,10 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -85,6 +87,15 @@ func BenchmarkRedisCost(b *testing.B) {
 			}
 			must(s.Claim(b.Context(), c))
 			testrig.Must(b, s.Settle(b.Context(), c, idempotency.Settlement{Response: response}))
+		},
+		"hold and charge": func(s *Store, i string) {
+			account := "account " + i[max(len(i)-3, 0):]
+			h := &ledger.Hold{Account: account, Cost: 1, Day: 20300101, Lease: time.Minute}
+			h.Terms.Quota = ledger.Quota{Amount: 1e9, Per: "month"}
+			h.Origin.KeyID, h.Key.RootKeyID = "key_00000000000000000000", "key_00000000000000000000"
+			copy(h.Token[:], i)
+			testrig.Must(b, s.Reserve(b.Context(), store.Reservation{Hold: h}).HoldErr)
+			testrig.Must(b, s.Charge(b.Context(), ledger.Charge{Hold: h, Cost: 1}))
 		},
 		"key": func(s *Store, i string) {
 			k := auth.Key{Account: "account " + i, Type: auth.Secret, Environment: auth.Live, Scopes: auth.Scopes{"*"}}

@@ -112,7 +112,9 @@ func tallyOf(numbers []int64) (t ledger.Tally) {
 }
 
 // Usage implements ledger.Balances.
-func (s *Store) Usage(ctx context.Context, account string, periods []ledger.Period) (ledger.Balance, []ledger.Tally, error) {
+func (s *Store) Usage(
+	ctx context.Context, account string, periods []ledger.Period,
+) (ledger.Balance, []ledger.Tally, error) {
 	fields := []any{"credits", "held"}
 	for _, p := range periods {
 		for _, field := range tallyFields {

@@ -66,7 +66,8 @@ func (l *link) maintain(ctx context.Context) {
 		recovered, err := l.check(ctx, n%healthyTicks == 0)
 		// A new client needs more than one probe if a Sentinel is silent.
 		if err != nil && ctx.Err() == nil {
-			if failures++; failures%3 == 0 || isReadOnly(err) || l.opts.Mode == Cluster {
+			failures++
+			if failures%3 == 0 || isReadOnly(err) || l.opts.Mode == Cluster {
 				l.forgetPrimaries(ctx)
 			}
 		}
@@ -169,7 +170,8 @@ func (l *link) takeProbe(c *call, asked time.Time) error {
 	}
 	marker, format, micros := reply[0], reply[1], reply[2]
 	if format != strconv.Itoa(formatVersion) {
-		return &store.FormatError{Store: fmt.Sprintf("the Redis prefix %q", l.opts.Prefix), Found: format, Known: formatVersion}
+		name := fmt.Sprintf("the Redis prefix %q", l.opts.Prefix)
+		return &store.FormatError{Store: name, Found: format, Known: formatVersion}
 	}
 	l.continuity.sawMarker(c.shard, marker)
 	if micros == "" {
@@ -190,7 +192,8 @@ func (l *link) describe(err error) error {
 	case isForbidden(err) || isForbiddenInScript(err):
 		return fmt.Errorf("the Redis user lacks a permission that Tollgate needs: %w", err)
 	case isAuthError(err) && l.opts.Mode == Sentinel:
-		return fmt.Errorf("a user or password was refused; the one before the URL's @ is Sentinel's, and ?password= is the data servers': %w", err)
+		return fmt.Errorf("a user or password was refused; "+
+			"the one before the URL's @ is Sentinel's, and ?password= is the data servers': %w", err)
 	case isAuthError(err):
 		return fmt.Errorf("the user or password in the Redis URL was refused: %w", err)
 	case isRedirect(err) && l.opts.Mode != Cluster:
@@ -228,7 +231,8 @@ func (l *link) route(ctx context.Context) (recovered bool, err error) {
 	defer cancel()
 	var clients [shard.Count]*goredis.Client
 	for sh := range clients {
-		if clients[sh], err = cluster.MasterForKey(ctx, l.spaces[sh]); err != nil {
+		clients[sh], err = cluster.MasterForKey(ctx, l.spaces[sh])
+		if err != nil {
 			return false, err
 		}
 	}

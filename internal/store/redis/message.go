@@ -33,7 +33,7 @@ type table struct{ list list }
 
 // start returns the message's own table.
 func (m *message) start() table {
-	const usualSize = 1024
+	const usualSize = 768
 	m.bytes = make([]byte, 0, usualSize)
 	return value{m}.table()
 }
@@ -66,6 +66,14 @@ func (v value) text(s string) {
 func (v value) bytes(b []byte) {
 	v.textLength(len(b))
 	v.m.bytes = append(v.m.bytes, b...)
+}
+
+// nested writes a text that is a message of its own, which a script can decode when it chooses.
+func (v value) nested(write func(table)) {
+	v.m.bytes = append(v.m.bytes, packText, 0, 0, 0, 0)
+	start := len(v.m.bytes)
+	write(v.table())
+	binary.BigEndian.PutUint32(v.m.bytes[start-4:], uint32(len(v.m.bytes)-start))
 }
 
 func (v value) textLength(n int) {

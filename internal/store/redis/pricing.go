@@ -17,28 +17,26 @@ var countsLife = strconv.FormatInt((ledger.KeepKeyUsageFor + 32*24*time.Hour).Mi
 
 // addHold gives a call the keys of a hold, and writes the NewHold of hold.lua.
 func (s *Store) addHold(c *call, t table, h *ledger.Hold) {
-	pricing := h.Pricing()
+	sums := h.Pricing().SumsToHold()
 	keys := s.ledgerKeys(h.Account)
 	c.keys = append(c.keys, keys...)
-
-	sums := pricing.SumsToHold()
-	writeHold(t, h, h.Cost, sums)
-	t.set("lease").number(h.Lease.Milliseconds())
-	counts := t.set("counts").list()
 	if slices.ContainsFunc(sums, isCount) {
 		c.keys = append(c.keys, countsKey(keys[0], h.Day.Month()))
 	}
-	for _, sum := range sums {
-		if isCount(sum) {
-			writeSum(counts.add(), sum)
-		}
-	}
+	writeHold(t, h, h.Cost)
+	t.set("lease").number(h.Lease.Milliseconds())
+	t.set("pricing").nested(func(t table) { writeHoldPricing(t, h, sums) })
+}
+
+func writeHoldPricing(t table, h *ledger.Hold, sums []ledger.Sum) {
+	writeSums(t.set("sums").list(), sums, false)
+	writeSums(t.set("counts").list(), sums, true)
 	buckets := t.set("buckets").list()
-	for _, b := range pricing.Buckets {
+	for _, b := range h.Pricing().Buckets {
 		writeAllowance(buckets.add().table(), &b, b.OnHold)
 	}
 	caps := t.set("caps").list()
-	for _, c := range pricing.Caps {
+	for _, c := range h.Pricing().Caps {
 		writeAllowance(caps.add().table(), &c, c.OnHold)
 	}
 	writeReleasedHold(t.set("released").list(), h)
@@ -47,12 +45,32 @@ func (s *Store) addHold(c *call, t table, h *ledger.Hold) {
 // addCharge gives a call the keys of a charge, and writes the Charge of charge.lua.
 func (s *Store) addCharge(c *call, t table, charge *ledger.Charge, receipt string, serial int64) {
 	h, pricing := charge.Hold, charge.Hold.Pricing()
+	sums := pricing.SumsToCharge()
 	keys := s.ledgerKeys(h.Account)
 	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()))
 
-	sums := pricing.SumsToCharge()
-	writeHold(t, h, charge.Cost, sums)
+	writeHold(t, h, charge.Cost)
 	t.set("serial").text(strconv.FormatInt(serial, 10))
+	t.set("pricing").nested(func(t table) { s.writeChargePricing(t, pricing, sums) })
+	t.set("counts_life").text(countsLife)
+	counters := t.set("counters").list()
+	for _, counter := range pricing.Counters {
+		writeSum(counters.add(), counter.Sum())
+	}
+
+	unreported := ledger.Sum{Kind: ledger.Unreported}
+	if slices.Contains(sums, unreported) {
+		// The charge that opens a report names it, and lists the account: see backlog.lua.
+		const ledgerKey, backlogKey = 0, 4
+		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
+		triggers := t.set("triggers").list()
+		writeTrigger(triggers.add().table(), unreported, "HSET", ledgerKey, "report", openReport(h.Token, time.Now()))
+		writeTrigger(triggers.add().table(), unreported, "SADD", backlogKey, h.Account)
+	}
+}
+
+func (s *Store) writeChargePricing(t table, pricing *ledger.Pricing, sums []ledger.Sum) {
+	writeSums(t.set("sums").list(), sums, false)
 	hasSinks := len(s.router.Routes()) > 0
 	buckets := t.set("buckets").list()
 	for _, b := range pricing.Buckets {
@@ -62,20 +80,6 @@ func (s *Store) addCharge(c *call, t table, charge *ledger.Charge, receipt strin
 			writeAlerts(bucket.set("alerts").list(), b.Alerts)
 		}
 	}
-	counters := t.set("counters").list()
-	for _, counter := range pricing.Counters {
-		writeSum(counters.add(), counter.Sum())
-	}
-	t.set("counts_life").text(countsLife)
-
-	triggers := t.set("triggers").list()
-	if unreported := (ledger.Sum{Kind: ledger.Unreported}); slices.Contains(sums, unreported) {
-		// The charge that opens a report names it, and lists the account: see backlog.lua.
-		const ledgerKey, backlogKey = 0, 4
-		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
-		writeTrigger(triggers.add().table(), unreported, "HSET", ledgerKey, "report", openReport(h.Token, time.Now()))
-		writeTrigger(triggers.add().table(), unreported, "SADD", backlogKey, h.Account)
-	}
 }
 
 func isCount(sum ledger.Sum) bool {
@@ -83,15 +87,18 @@ func isCount(sum ledger.Sum) bool {
 	return ok
 }
 
-// writeHold writes what the Hold of ledger.lua has besides its buckets.
-func writeHold(t table, h *ledger.Hold, cost int64, sums []ledger.Sum) {
+// writeHold writes what the Hold of ledger.lua has besides its pricing.
+func writeHold(t table, h *ledger.Hold, cost int64) {
 	t.set("token").bytes(h.Token[:])
 	t.set("account").text(h.Account)
 	t.set("cost").number(cost)
-	names := t.set("sums").list()
+}
+
+// writeSums writes those of some sums that are counts of a key's usage, or those that are not.
+func writeSums(l list, sums []ledger.Sum, counts bool) {
 	for _, sum := range sums {
-		if !isCount(sum) {
-			writeSum(names.add(), sum)
+		if isCount(sum) == counts {
+			writeSum(l.add(), sum)
 		}
 	}
 }
@@ -152,7 +159,7 @@ func writeReleasedHold(layout list, h *ledger.Hold) {
 	if h.Terms.Quota.ByCycle() {
 		period = h.Terms.Period(h.Day)
 	}
-	rest := packDoubles(nil, int64(period))
+	rest := packDoubles(make([]byte, 0, 64), int64(period))
 	if h.HasKeyQuota() {
 		rest = append(packDoubles(rest, h.Cost), h.Key.RootKeyID...)
 	} else if h.HasSpendLimit() {

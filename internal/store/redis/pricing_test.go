@@ -59,7 +59,9 @@ func TestNewKindOfBucketOrCapNeedsNoScript(t *testing.T) {
 		return ledger.Formula{{Sum: ledger.Sum{Kind: kind}, Sign: 1}}
 	}
 	promotion := ledger.Allowance{
-		Source: 100, Size: 10, Spent: sum("promo"), OnCharge: sum("promo"), Held: sum("promo_h"), OnHold: sum("promo_h"),
+		Source: 100, Size: 10,
+		Spent: sum("promo"), OnCharge: sum("promo"),
+		Held: sum("promo_h"), OnHold: sum("promo_h"),
 	}
 	atOnce := ledger.Allowance{Source: 101, Size: 15, Held: sum("at_once"), OnHold: sum("at_once")}
 	var token byte

@@ -24,7 +24,7 @@ type chargeReceipts struct {
 
 type receiptPlace struct {
 	key string
-	// serial is that of the charge that has the place, or zero.
+	// serial is the number of the charge that has the place, or zero.
 	serial int64
 }
 
@@ -37,10 +37,12 @@ func (s *Store) receiptArgs(h *ledger.Hold) (key string, serial int64) {
 	if h.Receipt.Serial == 0 {
 		place := slices.IndexFunc(r.places, func(p receiptPlace) bool { return p.serial == 0 })
 		if place < 0 {
-			place, r.places = len(r.places), append(r.places, receiptPlace{key: s.key(sh, "c:"+s.id+":"+strconv.Itoa(len(r.places)))})
+			place = len(r.places)
+			r.places = append(r.places, receiptPlace{key: s.key(sh, "c:"+s.id+":"+strconv.Itoa(place))})
 		}
 		r.serial++
-		r.places[place].serial, h.Receipt = r.serial, ledger.Receipt{Place: place, Serial: r.serial}
+		r.places[place].serial = r.serial
+		h.Receipt = ledger.Receipt{Place: place, Serial: r.serial}
 	}
 	if h.Receipt.Serial < 0 { // which no place could take for new
 		return s.key(sh, "c:"+s.id+":0"), h.Receipt.Serial
@@ -53,7 +55,8 @@ func (s *Store) freeReceipt(h *ledger.Hold) {
 	r := &s.charges[shard.Of(h.Account)]
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if place := h.Receipt.Place; h.Receipt.Serial > 0 && r.places[place].serial == h.Receipt.Serial {
+	place := h.Receipt.Place
+	if h.Receipt.Serial > 0 && r.places[place].serial == h.Receipt.Serial {
 		r.places[place].serial = 0
 	}
 }

@@ -108,7 +108,8 @@ func (s *Store) reserveCall(r store.Reservation) *call {
 	spend := cmp.Or(r.Spend, &noSpend)
 	c := newStep(reserveScript, shard.Shard(spend.Counter[0]))
 	c.keys = s.appendWindowKeys(c.keys, spend)
-	c.args = append(c.args, packSpend([]byte{byte(len(spend.Limits))}, spend))
+	packed := append(make([]byte, 0, 9+16*len(spend.Limits)), byte(len(spend.Limits)))
+	c.args = append(c.args, packSpend(packed, spend))
 	if !hasAccountParts(r) {
 		c.spend = spend
 		return c

@@ -31,13 +31,7 @@ type joined struct {
 
 // newStep returns a call with room for the keys and arguments of a usual step.
 func newStep(script *script, sh shard.Shard) *call {
-	step := new(struct {
-		call
-		keyRoom [10]string
-		argRoom [3]any
-	})
-	step.script, step.shard, step.keys, step.args = script, sh, step.keyRoom[:0], step.argRoom[:0]
-	return &step.call
+	return &call{script: script, shard: sh, keys: make([]string, 0, 10), args: make([]any, 0, 3)}
 }
 
 // stepError is Redis's answer to one step.
@@ -77,7 +71,8 @@ func (j *joiner) join(calls []*call, crossSlot bool) (sent []*call, scripts []*j
 			return s.script == c.script && len(s.steps) < maxSteps && (!crossSlot || s.shard == c.shard)
 		})
 		if at < 0 {
-			at, scripts = len(scripts), append(scripts, &joined{call: call{shard: c.shard, script: c.script}})
+			at = len(scripts)
+			scripts = append(scripts, &joined{call: call{shard: c.shard, script: c.script}})
 			sent = append(sent, &scripts[at].call)
 		}
 		scripts[at].add(calls[i : i+1 : i+1])
@@ -97,11 +92,13 @@ func (s *joined) add(step []*call) {
 	c := step[0]
 	for i := 0; c.spend != nil && i < len(s.steps); i++ {
 		if other := s.steps[i][0].spend; other != nil && other.Equal(*c.spend) {
-			c.place, s.steps[i] = int64(len(s.steps[i])), append(s.steps[i], c)
+			c.place = int64(len(s.steps[i]))
+			s.steps[i] = append(s.steps[i], c)
 			return
 		}
 	}
-	c.place, s.steps = 0, append(s.steps, step)
+	c.place = 0
+	s.steps = append(s.steps, step)
 }
 
 func (s *joined) layOut() {
@@ -116,7 +113,9 @@ func (s *joined) layOut() {
 		for _, n := range [...]int{len(c.keys), len(c.args), len(step)} {
 			layout = binary.BigEndian.AppendUint16(layout, uint16(n))
 		}
-		s.keys, s.args, s.durable = append(s.keys, c.keys...), append(s.args, c.args...), s.durable || c.durable
+		s.keys = append(s.keys, c.keys...)
+		s.args = append(s.args, c.args...)
+		s.durable = s.durable || c.durable
 	}
 	s.args[0] = layout
 }
@@ -129,7 +128,8 @@ func (s *joined) share() {
 	}
 	for i, step := range s.steps {
 		for _, c := range step {
-			c.err, c.unreplicated, c.mayHaveRun = s.err, s.unreplicated, c.mayHaveRun || s.mayHaveRun
+			c.err, c.unreplicated = s.err, s.unreplicated
+			c.mayHaveRun = c.mayHaveRun || s.mayHaveRun
 			if s.err != nil {
 				continue
 			}

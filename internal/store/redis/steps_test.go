@@ -60,7 +60,8 @@ func together(s *Store, callers ...string) (results []string) {
 	}
 	s.link.routes[0].Load().send(calls)
 	for _, c := range calls {
-		if _, packed, _ := strings.Cut(c.text(), " "); c.err == nil {
+		if c.err == nil {
+			_, packed, _ := strings.Cut(c.text(), " ")
 			d := decide(c.spend, unpackDoubles(packed), c.place)
 			results = append(results, fmt.Sprint(d.Allowed, d.Remaining))
 		} else {
@@ -86,7 +87,9 @@ func TestStepsGoApartForAServerThatHasSlots(t *testing.T) {
 	t.Parallel()
 	server := testrig.StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", testrig.Port(testrig.FreeAddr(t)))
 	server.Do("cluster", "addslotsrange", 0, 16383)
-	testrig.Eventually(t, "the cluster is up", func() bool { return strings.Contains(server.Do("cluster", "info").String(), "cluster_state:ok") })
+	testrig.Eventually(t, "the cluster is up", func() bool {
+		return strings.Contains(server.Do("cluster", "info").String(), "cluster_state:ok")
+	})
 	s := open(t, optionsFor(server.URL()))
 	defer s.Close()
 	s.crossSlot.Store(false) // as for a proxy that spreads only some commands over its servers
@@ -103,7 +106,8 @@ func TestWindowOutlastsItsLastAdmission(t *testing.T) {
 	key := s.windowKey(spend.Counter, spend.Limits[0])
 	for i := range 60 {
 		at := must(s.Spend(ctx, spend)).At
-		if ends := time.UnixMilli(must(server.Do("pexpiretime", key).Int64())); ends.Before(at.Add(spend.Limits[0].Window)) {
+		ends := time.UnixMilli(must(server.Do("pexpiretime", key).Int64()))
+		if ends.Before(at.Add(spend.Limits[0].Window)) {
 			t.Fatalf("admission %d is forgotten after %s", i, ends.Sub(at))
 		}
 		if i%7 == 0 { // the first release writes a shorter entry, and an expiry for that alone
@@ -138,7 +142,8 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 	})
 	balance, tallies, err := s.Usage(ctx, "acme", []ledger.Period{20300101})
 	testrig.Must(t, err)
-	testrig.Equal(t, "held, used and taken", fmt.Sprint(balance.Held, tallies[0].Used(), tallies[0].QuotaTaken-tallies[0].Quota), "0 400 0")
+	testrig.Equal(t, "held, used and taken",
+		fmt.Sprint(balance.Held, tallies[0].Used(), tallies[0].QuotaTaken-tallies[0].Quota), "0 400 0")
 }
 
 func TestClaimThatLacksItsReplicasStillHasItsLimitDecided(t *testing.T) {

@@ -40,7 +40,9 @@ func all[T any](t *testing.T, page func(cursor string, n int) ([]T, string, erro
 	for cursor := ""; ; {
 		some, next, err := page(cursor, 2)
 		testrig.Must(t, err)
-		if items, cursor = append(items, some...), next; next == "" {
+		items = append(items, some...)
+		cursor = next
+		if next == "" {
 			return items
 		}
 	}
@@ -59,7 +61,9 @@ func testAccounts(t *testing.T, s store.Store) {
 	_, err = s.UpdateAccount(ctx, "acme", func(a *account.Account) error { a.Name = "lost"; return refusal })
 	wantError(t, err, refusal)
 
-	listed := all(t, func(cursor string, n int) ([]account.Account, string, error) { return s.Accounts(ctx, cursor, n) })
+	listed := all(t, func(cursor string, n int) ([]account.Account, string, error) {
+		return s.Accounts(ctx, cursor, n)
+	})
 	testrig.Equal(t, "accounts", len(listed), len(ids))
 	for i, a := range listed {
 		if a.ID != ids[i] || a.Name != "of "+a.ID || a.CreatedAt.IsZero() {
@@ -93,7 +97,9 @@ func testKeys(t *testing.T, s store.Store) {
 		ok(s.Account(ctx, k.Account))
 	}
 	for account, want := range map[string]int{"": 5, "acme": 3, "ac": 1, "a": 0} {
-		listed := all(t, func(cursor string, n int) ([]auth.Key, string, error) { return s.Keys(ctx, account, cursor, n) })
+		listed := all(t, func(cursor string, n int) ([]auth.Key, string, error) {
+			return s.Keys(ctx, account, cursor, n)
+		})
 		testrig.Equal(t, fmt.Sprintf("keys of %q", account), len(listed), want)
 	}
 	_, err := s.KeyByHash(ctx, auth.HashOf("unknown"))
@@ -172,7 +178,10 @@ func testSessions(t *testing.T, s store.Store) {
 	ctx, now := t.Context(), time.Now()
 	var made []auth.StoredSession
 	for hours := range 3 {
-		session := auth.StoredSession{Person: auth.Person{Account: "acme", Subject: "u"}, ExpiresAt: now.Add(time.Duration(1+2*hours) * time.Hour)}
+		session := auth.StoredSession{
+			Person:    auth.Person{Account: "acme", Subject: "u"},
+			ExpiresAt: now.Add(time.Duration(1+2*hours) * time.Hour),
+		}
 		session.Mint()
 		testrig.Must(t, s.CreateSession(ctx, session))
 		testrig.Equal(t, "subject", ok(s.SessionByHash(ctx, session.Hash)).Subject, "u")

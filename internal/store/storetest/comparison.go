@@ -49,7 +49,10 @@ func (r *ledgerRun) maybeTwice(call func() error) {
 func (r *ledgerRun) chance(oneIn int) bool { return r.rng.IntN(oneIn) == 0 }
 
 func (r *ledgerRun) balance() ledger.Balance {
-	return ledger.Balance{Credits: r.sums[ledger.Sum{Kind: ledger.Credits}], Held: r.sums[ledger.Sum{Kind: ledger.HeldCredits}]}
+	return ledger.Balance{
+		Credits: r.sums[ledger.Sum{Kind: ledger.Credits}],
+		Held:    r.sums[ledger.Sum{Kind: ledger.HeldCredits}],
+	}
 }
 
 func (r *ledgerRun) expect(crossings []ledger.Crossing) {
@@ -227,7 +230,8 @@ func testLedgerProperty(t *testing.T, open Open) {
 	s := open(router)
 	defer closeStore(t, s)
 
-	r := &ledgerRun{t: t, s: s, rng: rand.New(rand.NewPCG(5, 6)), sums: make(ledger.SumMap), seen: make(map[string]bool)}
+	r := &ledgerRun{t: t, s: s, rng: rand.New(rand.NewPCG(5, 6)), seen: make(map[string]bool)}
+	r.sums = make(ledger.SumMap)
 	r.book = ledger.NewBook(r.sums)
 	for step := range 900 {
 		r.today = lastDay - 14 + ledger.Period(step/60)

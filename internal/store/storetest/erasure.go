@@ -22,7 +22,8 @@ func always() error { return nil }
 func testErasureAfterItsCheck(t *testing.T, s store.Store) {
 	ctx, checks := t.Context(), 0
 	testrig.Must(t, s.BeginErasure(ctx, "acme", func() error {
-		if checks++; checks <= 2 {
+		checks++
+		if checks <= 2 {
 			ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: fmt.Sprint(checks), Amount: 1}))
 		}
 		return nil
@@ -62,13 +63,15 @@ func testErasure(t *testing.T, s store.Store) {
 		testrig.Must(t, s.EraseRecords(ctx, "acme"))
 		testrig.Must(t, s.FinishErasure(ctx, "acme"))
 	}
-	first, running, late := ok(s.AccountByID(ctx, "acme")).Generation, newHold(1, ledger.Terms{}), newHold(1, ledger.Terms{Postpaid: true})
+	first := ok(s.AccountByID(ctx, "acme")).Generation
+	running, late := newHold(1, ledger.Terms{}), newHold(1, ledger.Terms{Postpaid: true})
 	running.Generation, late.Generation = first, first
 	testrig.Must(t, grant("a", first))
 	testrig.Equal(t, "held", holds(t, s, running), true)
 
 	testrig.Must(t, s.BeginErasure(ctx, "acme", always))
-	testrig.Equal(t, "it is inactive, and listed", ok(s.AccountByID(ctx, "acme")).Inactive && len(ok(s.Erasures(ctx))) == 1, true)
+	testrig.Equal(t, "it is inactive, and listed",
+		ok(s.AccountByID(ctx, "acme")).Inactive && len(ok(s.Erasures(ctx))) == 1, true)
 	_, err := s.UpdateAccount(ctx, "acme", unchanged)
 	wantError(t, err, erasure.ErrPending)
 	finish()
@@ -90,7 +93,8 @@ func testExpiryOfRecords(t *testing.T, s store.Store) {
 		ExpireRecords(context.Context, time.Time) error
 	}).ExpireRecords
 	for _, age := range []time.Duration{0, audit.DefaultRetention - time.Hour} {
-		testrig.Must(t, s.RecordAudit(audit.With(ctx, &audit.Entry{ID: audit.NewID(), Time: now.Add(-age), Account: "other"})))
+		entry := &audit.Entry{ID: audit.NewID(), Time: now.Add(-age), Account: "other"}
+		testrig.Must(t, s.RecordAudit(audit.With(ctx, entry)))
 	}
 	testrig.Must(t, s.BeginErasure(ctx, "acme", always))
 	testrig.Must(t, s.FinishErasure(ctx, "acme"))
@@ -104,7 +108,8 @@ func testExpiryOfRecords(t *testing.T, s store.Store) {
 		}
 		testrig.Equal(t, "the tombstone has gone", ok(s.AccountByID(ctx, "acme")).Generation.At == 0, after == 1)
 	}
-	testrig.Equal(t, "that of an unfinished erasure stays", ok(s.AccountByID(ctx, "unfinished")).Generation.Pending, true)
+	testrig.Equal(t, "the tombstone of an unfinished erasure stays",
+		ok(s.AccountByID(ctx, "unfinished")).Generation.Pending, true)
 }
 
 func testRefusalDuringAnErasure(t *testing.T, s store.Store) {
@@ -115,6 +120,9 @@ func testRefusalDuringAnErasure(t *testing.T, s store.Store) {
 	testrig.Must(t, s.FinishErasure(ctx, "acme"))
 	// A node may hear of an erasure 3 s late. That counts from its end.
 	late, later := began.Add(3*time.Second+time.Millisecond), time.Now().Add(time.Minute)
-	testrig.Must(t, s.SaveRefusals(ctx, []refusal.Record{{Account: "acme", RequestID: "old", Time: late}, {Account: "acme", RequestID: "new", Time: later}}))
+	testrig.Must(t, s.SaveRefusals(ctx, []refusal.Record{
+		{Account: "acme", RequestID: "old", Time: late},
+		{Account: "acme", RequestID: "new", Time: later},
+	}))
 	testrig.Equal(t, "refusals", len(ok(s.ListRefusals(ctx, "acme"))), 1)
 }

@@ -14,7 +14,8 @@ func testKeyQuota(t *testing.T, s store.Store) {
 	ctx := t.Context()
 	hold := func(cost int64, day ledger.Period, per string) *ledger.Hold {
 		h := newHold(cost, monthly(100))
-		h.Day, h.Origin.KeyID, h.Key = day, "key_b", ledger.KeyTerms{RootKeyID: "key_a", Quota: ledger.Quota{Amount: 5, Per: per}}
+		h.Day, h.Origin.KeyID = day, "key_b"
+		h.Key = ledger.KeyTerms{RootKeyID: "key_a", Quota: ledger.Quota{Amount: 5, Per: per}}
 		return h
 	}
 	left := func(day ledger.Period, per string) int64 {

@@ -70,7 +70,8 @@ func testPeriodOfHold(t *testing.T, s store.Store) {
 func testExactAmounts(t *testing.T, s store.Store) {
 	ctx, h := t.Context(), newHold(1, ledger.Terms{})
 	for range 2 {
-		testrig.Equal(t, "credits", ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 1000000000000001})).Credits, 1000000000000001)
+		balance := ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 1000000000000001}))
+		testrig.Equal(t, "credits", balance.Credits, 1000000000000001)
 	}
 	_, err := s.Grant(ctx, ledger.Grant{Account: "acme", ID: "g", Amount: 1000000000000002})
 	wantError(t, err, ledger.ErrGrantDiffers)
@@ -79,7 +80,8 @@ func testExactAmounts(t *testing.T, s store.Store) {
 	wantError(t, err, ledger.ErrOverCap)
 	testrig.Must(t, s.Charge(ctx, ledger.Charge{Hold: h, Cost: 1}))
 	wantUsage(t, s, lastDay, ledger.Balance{Credits: 1000000000000000}, ledger.Tally{Split: ledger.Split{Credits: 1}})
-	testrig.Equal(t, "credits", ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "over", Amount: ledger.MaxCredits - 1000000000000000})).Credits, ledger.MaxCredits)
+	balance := ok(s.Grant(ctx, ledger.Grant{Account: "acme", ID: "over", Amount: ledger.MaxCredits - 1000000000000000}))
+	testrig.Equal(t, "credits", balance.Credits, ledger.MaxCredits)
 }
 
 func testReserve(t *testing.T, s store.Store) {

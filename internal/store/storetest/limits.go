@@ -42,7 +42,9 @@ func (ts timestamps) fits(s limit.Spend, at time.Time, thousandths int64) bool {
 // CheckLimiter makes random requests, with pause between them, and holds each
 // decision against a plain list of timestamps, by the store's own clock. It
 // returns how many were admitted.
-func CheckLimiter(t *testing.T, s limit.Store, rng *rand.Rand, limits []limit.Limit, requests int, pause func()) (admitted int) {
+func CheckLimiter(
+	t *testing.T, s limit.Store, rng *rand.Rand, limits []limit.Limit, requests int, pause func(),
+) (admitted int) {
 	t.Helper()
 	var model timestamps
 	var promised time.Time // when the last refusal said that a request would pass
@@ -91,7 +93,10 @@ func checkRemaining(t *testing.T, model timestamps, limits []limit.Limit, d limi
 
 func testLimiterProperty(t *testing.T, s store.Store) {
 	rng := rand.New(rand.NewPCG(1, 2))
-	limits := []limit.Limit{{Requests: 12, Window: 60 * time.Millisecond}, {Requests: 60, Window: 700 * time.Millisecond}}
+	limits := []limit.Limit{
+		{Requests: 12, Window: 60 * time.Millisecond},
+		{Requests: 60, Window: 700 * time.Millisecond},
+	}
 	const requests = 1500
 	admitted := CheckLimiter(t, s, rng, limits, requests, func() {
 		if rng.IntN(20) == 0 {
@@ -119,14 +124,16 @@ func testLimitConcurrently(t *testing.T, s store.Store) {
 
 func testAllOrNone(t *testing.T, s store.Store) {
 	ctx := t.Context()
-	wide, narrow := limit.Limit{Requests: limit.MaxRequests, Window: limit.MaxWindow}, limit.Limit{Requests: 4, Window: time.Hour}
+	wide := limit.Limit{Requests: limit.MaxRequests, Window: limit.MaxWindow}
+	narrow := limit.Limit{Requests: 4, Window: time.Hour}
 	for i, want := range []bool{true, true, false, false} {
 		d := ok(s.Spend(ctx, spendOf("caller", 2, wide, narrow)))
 		if d.Allowed != want || d.Limit != narrow {
 			t.Fatalf("request %d: %+v", i, d)
 		}
 	}
-	testrig.Equal(t, "left of the wide limit", ok(s.Spend(ctx, spendOf("caller", 0, wide))).Remaining, limit.MaxRequests-4)
+	testrig.Equal(t, "left of the wide limit",
+		ok(s.Spend(ctx, spendOf("caller", 0, wide))).Remaining, limit.MaxRequests-4)
 
 	d := ok(s.Spend(ctx, spendOf("other", 5, narrow)))
 	if d.Allowed || d.Reset != narrow.Window {
@@ -160,7 +167,9 @@ func testSlots(t *testing.T, s store.Store) {
 	wg.Wait()
 	testrig.Equal(t, "slots", len(taken), 3)
 	first, late := <-taken, &limit.Slot{Most: 3, Token: [12]byte{99}, Lease: time.Minute}
-	testrig.Equal(t, "room for a repeat, and for another", [2]bool{ok(s.Occupy(ctx, first)), ok(s.Occupy(ctx, late))}, [2]bool{true, false})
+	testrig.Equal(t, "room for a repeat, and for another",
+		[2]bool{ok(s.Occupy(ctx, first)), ok(s.Occupy(ctx, late))}, [2]bool{true, false})
 	testrig.Must(t, errors.Join(s.RenewSlot(ctx, first), s.Vacate(ctx, first), s.Vacate(ctx, first)))
-	testrig.Equal(t, "room for one more, and for two", [2]bool{ok(s.Occupy(ctx, late)), ok(s.Occupy(ctx, first))}, [2]bool{true, false})
+	testrig.Equal(t, "room for one more, and for two",
+		[2]bool{ok(s.Occupy(ctx, late)), ok(s.Occupy(ctx, first))}, [2]bool{true, false})
 }

@@ -58,8 +58,11 @@ func sampleResponse() *idempotency.Response {
 		body[i] = byte(i)
 	}
 	return &idempotency.Response{
-		Status:  201,
-		Header:  []idempotency.Field{{Name: "X-Latin-1", Values: []string{"caf\xe9", ""}}, {Name: "Server", Replace: true}},
+		Status: 201,
+		Header: []idempotency.Field{
+			{Name: "X-Latin-1", Values: []string{"caf\xe9", ""}},
+			{Name: "Server", Replace: true},
+		},
 		Body:    body,
 		Trailer: []idempotency.Field{{Name: "X-Sum", Replace: true, Values: []string{"1"}}},
 	}
@@ -191,7 +194,9 @@ func testExpiry(t *testing.T, s store.Store) {
 	short("running")
 	testrig.Must(t, s.Settle(ctx, short("done"), idempotency.Settlement{Response: sampleResponse()}))
 	testrig.Must(t, s.Settle(ctx, short("unknown"), idempotency.Settlement{}))
-	testrig.Eventually(t, "both expire", func() bool { return stateOf(t, s, "done") == 0 && stateOf(t, s, "unknown") == 0 })
+	testrig.Eventually(t, "both expire", func() bool {
+		return stateOf(t, s, "done") == 0 && stateOf(t, s, "unknown") == 0
+	})
 	testrig.Equal(t, "a running operation, past its TTL", stateOf(t, s, "running"), idempotency.Running)
 	testrig.Equal(t, "listed", len(ok(s.UnknownOperations(ctx, idempotency.ID{}, 100))), 0)
 

@@ -8,7 +8,7 @@
 ---@field serial string
 ---@field counters string[] sums in the month's counts
 ---@field counts_life string in ms
----@field triggers Trigger[]
+---@field triggers Trigger[]?
 
 ---@class Trigger a command to run when a sum rises from zero
 ---@field sum string
@@ -35,10 +35,10 @@ end
 ---@param book Book
 ---@param outbox Outbox whose last event is the charge's
 local function pay(charge, book, outbox)
-  local draft = outbox.drafts[#outbox.drafts]
+  local buckets, draft = pricing_of(charge).buckets, outbox.drafts[#outbox.drafts]
   emit(outbox, draft)
-  for i, part in ipairs(split(charge.buckets, book.sums, charge.cost)) do
-    local bucket = charge.buckets[i]
+  for i, part in ipairs(split(buckets, book.sums, charge.cost)) do
+    local bucket = buckets[i]
     post(book, bucket.post, part)
     if bucket.alerts then
       emit_crossings(outbox, draft, bucket.alerts, part, bucket.size - total(bucket.spent, book.sums))
@@ -57,7 +57,7 @@ local function record_usage(key, charge, book)
       redis.call('PEXPIRE', counts, charge.counts_life)
     end
   end
-  for _, trigger in ipairs(charge.triggers) do
+  for _, trigger in ipairs(charge.triggers or {}) do
     if book.changes[trigger.sum] == book.sums[trigger.sum] then
       redis.call(trigger.command, KEYS[key + trigger.key], unpack(trigger.args))
     end

@@ -2,8 +2,10 @@
 
 ---@class NewHold: Hold
 ---@field lease number in ms
+
+---@class HoldPricing: Pricing
 ---@field caps Allowance[]
----@field counts string[] the sums in the month's counts that the pricing names
+---@field counts string[] the sums in the month's counts that it names
 ---@field released (string|integer)[] see released_hold.lua
 
 ---@param allowances Allowance[]
@@ -24,18 +26,19 @@ end
 ---@return Book
 ---@return string|false account
 local function read_funds(key, hold)
+  local pricing = pricing_of(hold)
   local book, is_repeat, _, account, leased_at = read_book(KEYS[key], hold)
   rewind_holds(key, leased_at)
   if is_repeat then
     refund(key, hold.token)
   end
-  local reaped = (any_held(hold.buckets, book.sums) or any_held(hold.caps, book.sums)) and reap(key)
+  local reaped = (any_held(pricing.buckets, book.sums) or any_held(pricing.caps, book.sums)) and reap(key)
   if is_repeat or reaped then
     book = read_book(KEYS[key], hold)
   end
-  if #hold.counts > 0 then
-    for i, count in ipairs(redis.call('HMGET', KEYS[key + 3], unpack(hold.counts))) do
-      book.sums[hold.counts[i]] = tonumber(count or 0)
+  if #pricing.counts > 0 then
+    for i, count in ipairs(redis.call('HMGET', KEYS[key + 3], unpack(pricing.counts))) do
+      book.sums[pricing.counts[i]] = tonumber(count or 0)
     end
   end
   return book, account
@@ -47,14 +50,14 @@ end
 ---@return boolean
 ---@return string funds what is left of each bucket and then of each cap, as big-endian doubles
 local function cover(hold, sums)
-  local least = math.max(hold.cost, 1)
+  local pricing, least = pricing_of(hold), math.max(hold.cost, 1)
   local funds, spendable, caps_cover = '', 0, true
-  for _, bucket in ipairs(hold.buckets) do
+  for _, bucket in ipairs(pricing.buckets) do
     local left = left_of(bucket, sums)
     funds = funds .. struct.pack('>d', left)
     spendable = spendable + math.max(left, 0)
   end
-  for _, cap in ipairs(hold.caps) do
+  for _, cap in ipairs(pricing.caps) do
     local left = left_of(cap, sums)
     funds = funds .. struct.pack('>d', left)
     caps_cover = caps_cover and left >= least
@@ -67,11 +70,12 @@ end
 ---@param hold NewHold
 ---@param book Book
 local function take(key, hold, book)
-  local parts = split(hold.buckets, book.sums, hold.cost)
-  for i, bucket in ipairs(hold.buckets) do
+  local pricing = pricing_of(hold)
+  local parts = split(pricing.buckets, book.sums, hold.cost)
+  for i, bucket in ipairs(pricing.buckets) do
     post(book, bucket.post, parts[i])
   end
-  for _, cap in ipairs(hold.caps) do
+  for _, cap in ipairs(pricing.caps) do
     post(book, cap.post, hold.cost)
   end
   if next(book.changes) == nil then
@@ -84,7 +88,7 @@ local function take(key, hold, book)
     'account', hold.account,
     'leased', cached_digits(now),
     'u' .. hold.token, cmsgpack.pack(book.changes),
-    'h' .. hold.token, pack_released_hold(hold.released, parts),
+    'h' .. hold.token, pack_released_hold(pricing.released, parts),
   })
 end
 

@@ -25,12 +25,26 @@ local EXACT_UP_TO = 9e15
 ---@field sums table<string, number> with the changes in them
 ---@field changes table<string, number>
 
----@class Hold as pricing.go writes it
+---@class Pricing as pricing.go writes it
+---@field sums string[] the sums in the hash that it names
+---@field buckets Allowance[]
+
+---@class Hold
 ---@field token string
 ---@field account string
 ---@field cost number
----@field sums string[] those of the hash that the pricing names
----@field buckets Allowance[]
+---@field pricing string a Pricing in MessagePack
+
+---@type table<string, Pricing>
+local pricings = {}
+
+--- Returns a hold's pricing, which must not be changed. The steps of accounts on one plan share it.
+---@param hold Hold
+---@return Pricing
+local function pricing_of(hold)
+  pricings[hold.pricing] = pricings[hold.pricing] or cmsgpack.unpack(hold.pricing)
+  return pricings[hold.pricing]
+end
 
 ---@param formula Formula
 ---@param sums table<string, number>
@@ -90,9 +104,10 @@ end
 ---@return string|false account
 ---@return string|false leased_at
 local function read_book(hash, hold)
-  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'u' .. hold.token, 'account', 'leased', unpack(hold.sums))
+  local names = pricing_of(hold).sums
+  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'u' .. hold.token, 'account', 'leased', unpack(names))
   local sums = {}
-  for i, name in ipairs(hold.sums) do
+  for i, name in ipairs(names) do
     sums[name] = tonumber(values[4 + i] or 0)
   end
   return { sums = sums, changes = {} }, values[1], values[2], values[3], values[4]
