@@ -117,9 +117,9 @@ func (h *Auth) serve(req *request, w http.ResponseWriter, r *http.Request, next 
 	query := req.URL.RawQuery
 	err = req.Identify(w, r, &h.rules, public)
 	switch {
-	case req.ShutOut != nil:
-		req.log("account", req.ShutOut.Account)
-		req.log("key_id", req.ShutOut.KeyID)
+	case req.RejectedCredential != nil:
+		req.log("account", req.RejectedCredential.Account)
+		req.log("key_id", req.RejectedCredential.KeyID)
 	case !wasKnown && req.Caller.Known():
 		req.repl.Delete(userPlaceholder) // another handler's value would hide ours
 		req.log("account", req.Account())

@@ -110,7 +110,8 @@ func TestManyCallersDoNotGrowMemoryPastItsBound(t *testing.T) {
 	for i := range 600_000 {
 		name := strconv.Itoa(i)
 		set.Add(Block{Target: Target{User, true, name}, Until: 1})
-		if _, err := rhythms.Beat(t.Context(), limit.NewCounter("", limit.Subject{Value: name}), 21); err != nil {
+		counter := limit.NewCounter("", limit.Subject{Value: name})
+		if _, err := rhythms.NoteRequest(t.Context(), counter, 21); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -74,7 +74,7 @@ func (f Failures) spend(ctx context.Context, name string, s Suspect, cost int64)
 // Judge returns the verdict on the suspects' past failures.
 func (f Failures) Judge(ctx context.Context, suspects ...Suspect) (v Verdict) {
 	for _, s := range suspects {
-		if left := f.List.Left(s.Target, time.Now()); left > 0 {
+		if left := f.List.BlockedFor(s.Target, time.Now()); left > 0 {
 			return Verdict{Rule: s.Rule(), Refuse: left}
 		}
 		if block := f.spend(ctx, blockWindow, s, 0); block.Remaining == 0 {
@@ -99,7 +99,7 @@ func (f Failures) confirm(ctx context.Context, s Suspect) {
 	}
 	// The block is counted before the others are cleared, so no login slips between.
 	if f.spend(ctx, blockWindow, s, 1).Allowed && !f.Shadow {
-		f.List.Soften(ctx, s.Target, f.BlockFor)
+		f.List.SoftBlock(ctx, s.Target, f.BlockFor)
 	}
 	f.clear(ctx, s, triesWindow, failuresWindow)
 }

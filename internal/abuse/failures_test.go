@@ -106,12 +106,12 @@ func TestBlockReachesOtherNodesAndEndsByItself(t *testing.T) {
 		}
 		time.Sleep(followEvery)
 		synctest.Wait()
-		rig.Equal(t, "left on another node", other.Left(address.Target, time.Now()), time.Hour-followEvery)
+		rig.Equal(t, "left on another node", other.BlockedFor(address.Target, time.Now()), time.Hour-followEvery)
 		time.Sleep(time.Hour - followEvery - time.Second)
 		rig.Equal(t, "in its last second", f.Judge(ctx, address), Verdict{Rule: "ip_failures", Refuse: time.Second})
 		time.Sleep(time.Second)
 		rig.Equal(t, "a login after it", f.logIn(ctx, 0, Passed), "served")
-		rig.Equal(t, "it holds on another node", other.Left(address.Target, time.Now()) > 0, false)
+		rig.Equal(t, "it holds on another node", other.BlockedFor(address.Target, time.Now()) > 0, false)
 	})
 }
 

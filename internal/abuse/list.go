@@ -126,7 +126,7 @@ func (l *List) read(ctx context.Context) (latest int64, err error) {
 func (l *List) Put(ctx context.Context, blocks []Block) error {
 	now, added := time.Now(), make(map[Kind]int)
 	for _, b := range blocks {
-		if l.Left(b.Target, now) <= 0 {
+		if l.BlockedFor(b.Target, now) <= 0 {
 			added[b.Kind]++
 		}
 	}
@@ -147,7 +147,7 @@ func (l *List) Extend(ctx context.Context, blocks []Block) error {
 		return err
 	}
 	return l.Put(ctx, slices.DeleteFunc(slices.Clone(blocks), func(b Block) bool {
-		return b.Until != 0 && l.Left(b.Target, time.UnixMilli(b.Until)) > time.Second
+		return b.Until != 0 && l.BlockedFor(b.Target, time.UnixMilli(b.Until)) > time.Second
 	}))
 }
 
@@ -163,7 +163,7 @@ func (l *List) Lift(ctx context.Context, t Target) error {
 	if err := l.Sync(ctx); err != nil {
 		return err
 	}
-	if l.Left(t, time.Now()) <= 0 {
+	if l.BlockedFor(t, time.Now()) <= 0 {
 		return ErrNotBlocked
 	}
 	return l.write(ctx, Block{Target: t, Lifted: true, Until: time.Now().Add(keepLifted).UnixMilli()})
@@ -192,8 +192,8 @@ func (l *List) ForgetPeople(ctx context.Context, account string) error {
 	return l.write(ctx, ended...) // whose read has the store forget them
 }
 
-// Soften blocks a target for a time: here at once, and elsewhere if the store can be told.
-func (l *List) Soften(ctx context.Context, t Target, length time.Duration) {
+// SoftBlock blocks a target for a time: here at once, and elsewhere if the store can be told.
+func (l *List) SoftBlock(ctx context.Context, t Target, length time.Duration) {
 	b := Block{Target: t, Until: time.Now().Add(length).UnixMilli()}
 	l.add(b)
 	l.save(ctx, b)
@@ -217,9 +217,9 @@ func (l *List) Listed(addr netip.Addr, agent string, now time.Time) Kind {
 	return l.set.Listed(addr, agent, now)
 }
 
-// Left returns how long a target stays blocked, which is not positive if it is not.
-func (l *List) Left(t Target, now time.Time) time.Duration {
+// BlockedFor returns how long a target stays blocked, which is not positive if it is not.
+func (l *List) BlockedFor(t Target, now time.Time) time.Duration {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return l.set.left(t, now)
+	return l.set.blockedFor(t, now)
 }

@@ -20,9 +20,9 @@ const (
 
 // Rhythms keeps the times of callers' latest requests.
 type Rhythms interface {
-	// Beat notes a request, and returns the times of the last keep, in microseconds
-	// by the store's clock. A keep of zero forgets them.
-	Beat(ctx context.Context, c limit.Counter, keep int) ([]int64, error)
+	// NoteRequest returns the times of the latest requests, this one included, in microseconds by the store's
+	// clock. keep is how many times are kept and returned, and zero forgets them all.
+	NoteRequest(ctx context.Context, c limit.Counter, keep int) ([]int64, error)
 }
 
 // LocalRhythms is Rhythms inside this process.
@@ -40,8 +40,8 @@ func NewLocalRhythms() *LocalRhythms {
 	})}
 }
 
-// Beat implements Rhythms.
-func (l *LocalRhythms) Beat(_ context.Context, c limit.Counter, keep int) ([]int64, error) {
+// NoteRequest implements Rhythms.
+func (l *LocalRhythms) NoteRequest(_ context.Context, c limit.Counter, keep int) ([]int64, error) {
 	times, _ := l.times.Compute(c, func(times []int64, _ bool) ([]int64, otter.ComputeOp) {
 		now := l.now().UnixMicro()
 		if keep == 0 {

@@ -30,7 +30,7 @@ func TestScraperIsStoppedAndPeopleBesideItAreServed(t *testing.T) {
 				counter := limit.NewCounter("guard", limit.Subject{Value: who})
 				var seen []string
 				for i := range 30 {
-					times, _ := rhythms.Beat(t.Context(), counter, metronome.Samples+1)
+					times, _ := rhythms.NoteRequest(t.Context(), counter, metronome.Samples+1)
 					seen = append(seen, outcomeOf(metronome.Judge(times)))
 					time.Sleep(time.Duration(tc.gapsInMilliseconds[i%len(tc.gapsInMilliseconds)]) * time.Millisecond)
 				}

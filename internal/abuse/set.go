@@ -114,8 +114,8 @@ func (s *Set) Listed(addr netip.Addr, agent string, now time.Time) Kind {
 	return ""
 }
 
-// left returns how long a target stays blocked, which is not positive if it is not.
-func (s *Set) left(t Target, now time.Time) time.Duration {
+// blockedFor returns how long a target stays blocked, which is not positive if it is not.
+func (s *Set) blockedFor(t Target, now time.Time) time.Duration {
 	var until deadline
 	switch {
 	case t.Soft:

@@ -56,12 +56,12 @@ func (x *Exchange) NeedAdmission(header http.Header, l *Limiter, value string) e
 		return nil
 	}
 	x.needs.admission = &admission{limiter: l, header: header, spend: limit.Spend{
-		Counter:    limit.NewCounter(l.Name, subject),
-		Limits:     limits,
-		Cost:       cost,
-		Owner:      x.Owner(),
-		Expendable: !x.Caller.Known(),
-		Chosen:     value != "",
+		Counter:       limit.NewCounter(l.Name, subject),
+		Limits:        limits,
+		Cost:          cost,
+		Owner:         x.Owner(),
+		Expendable:    !x.Caller.Known(),
+		ByPlaceholder: value != "",
 	}}
 	return nil
 }

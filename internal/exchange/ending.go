@@ -8,8 +8,8 @@ import (
 
 // Evidence is what is known of a request when it ends.
 type Evidence struct {
-	// Left says that the request may have reached an upstream, or a handler that carried it out.
-	Left bool
+	// Sent says that the request may have reached an upstream, or a handler that carried it out.
+	Sent bool
 	// Status is the upstream's own, whatever other directives made of it, or zero if
 	// none came. For gRPC it is the one that the grpc-status stands for.
 	Status int
@@ -84,10 +84,10 @@ func Decide(seen Evidence, terms Terms) Ending {
 	}
 
 	switch {
-	case !seen.Left && seen.Limited:
+	case !seen.Sent && seen.Limited:
 		// Otherwise one caller's refusals could use up a limit that all share.
 		return Ending{Release, Refund, GiveBack}
-	case !seen.Left:
+	case !seen.Sent:
 		return Ending{Release, Refund, Keep}
 	case seen.Status == 0:
 		return Ending{Unknown, Refund, Keep}

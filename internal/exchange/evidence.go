@@ -27,7 +27,7 @@ func (x *Exchange) evidence(result Result) Evidence {
 		written = http.StatusOK
 	}
 	canceled := result.timedOut && written == httpstatus.ClientClosed
-	seen.Left, seen.Abandoned, seen.HeldUp = true, result.timedOut, w.heldUp >= noticeableHoldUp
+	seen.Sent, seen.Abandoned, seen.HeldUp = true, result.timedOut, w.heldUp >= noticeableHoldUp
 	seen.Whole = !result.panicked && !canceled && !w.short() && (result.Err == nil || !x.has(answered))
 	if !x.wasBlank() {
 		seen.Status = x.upstreamStatus(written, w.Header())

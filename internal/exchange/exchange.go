@@ -91,8 +91,8 @@ type Exchange struct {
 	ID     string
 	Caller auth.Caller
 	Plan   *plan.Plan
-	// ShutOut is set if the credential is known, and no longer good.
-	ShutOut *auth.Refusal
+	// RejectedCredential is set if the credential is known, and no longer good.
+	RejectedCredential *auth.Refusal
 	// Node is set between Enter and Leave.
 	Node *node.Node
 	// Budget is the context of the store calls that come before the upstream's.
@@ -217,8 +217,8 @@ func (x *Exchange) describeRefusal(p *problem.Problem) refusal.Record {
 		Time: time.Now().UTC().Truncate(time.Millisecond), RequestID: x.ID, Status: p.Status, Code: p.Code, Message: cut(p.Message, maxMessageBytes),
 		Account: x.Account(), KeyID: x.Caller.KeyID, Subject: x.Caller.Subject, IP: x.ClientIP, Method: cut(x.Method, maxMethodBytes), Path: x.shortPath(),
 	}
-	if x.ShutOut != nil {
-		r.Account, r.KeyID = x.ShutOut.Account, x.ShutOut.KeyID
+	if x.RejectedCredential != nil {
+		r.Account, r.KeyID = x.RejectedCredential.Account, x.RejectedCredential.KeyID
 	}
 	return r
 }

@@ -80,7 +80,7 @@ func (x *Exchange) address(g *abuse.Guard) abuse.Suspect {
 
 func (x *Exchange) softBlock(g *abuse.Guard) abuse.Verdict {
 	address := x.address(g)
-	if left := x.Node.Blocks.Left(address.Target, time.Now()); left > 0 {
+	if left := x.Node.Blocks.BlockedFor(address.Target, time.Now()); left > 0 {
 		return abuse.Verdict{Rule: address.Rule(), Refuse: left}
 	}
 	return abuse.Verdict{}
@@ -127,7 +127,7 @@ func (x *Exchange) logIn(w http.ResponseWriter, r *http.Request, g *abuse.Guard,
 		suspects = append(suspects, address)
 	}
 	if user := route.Username.Read(r); user != "" {
-		if x.Node.Blocks.Left(abuse.Target{Kind: abuse.User, Value: user}, time.Now()) > 0 && !x.onlyRecorded(g.Shadow, "block_user", "refuse") {
+		if x.Node.Blocks.BlockedFor(abuse.Target{Kind: abuse.User, Value: user}, time.Now()) > 0 && !x.onlyRecorded(g.Shadow, "block_user", "refuse") {
 			return problem.Blocked
 		}
 		suspects = append(suspects, g.Suspect(abuse.User, user))
@@ -192,22 +192,22 @@ func (x *Exchange) judgeRhythm(g *abuse.ScraperGuard) abuse.Verdict {
 	case target.Value == "":
 		target = abuse.Person(x.Account(), x.Caller.Subject)
 	}
-	if left := x.Node.Blocks.Left(target, time.Now()); left > 0 {
+	if left := x.Node.Blocks.BlockedFor(target, time.Now()); left > 0 {
 		return abuse.Verdict{Rule: abuse.ScraperRule, Refuse: left}
 	}
 	counter := limit.NewCounter(g.Name, limit.Subject{Kind: abuse.ScraperRule, Value: target.Value})
 	v := g.Metronome.Judge(x.beat(counter, g.Metronome.Samples+1))
 	if v.Refuse > 0 && !x.inShadow(g.Shadow) {
-		x.Node.Blocks.Soften(&x.Budget, target, v.Refuse)
+		x.Node.Blocks.SoftBlock(&x.Budget, target, v.Refuse)
 		x.beat(counter, 0)
 	}
 	return v
 }
 
 func (x *Exchange) beat(counter limit.Counter, keep int) []int64 {
-	times, err := x.store().Beat(&x.Budget, counter, keep)
+	times, err := x.store().NoteRequest(&x.Budget, counter, keep)
 	if err != nil {
-		times, _ = x.Node.Rhythms.Beat(&x.Budget, counter, keep) // which cannot fail
+		times, _ = x.Node.Rhythms.NoteRequest(&x.Budget, counter, keep) // which cannot fail
 	}
 	return times
 }

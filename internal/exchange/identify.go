@@ -72,7 +72,7 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 	}
 	switch {
 	case err != nil:
-		x.ShutOut, _ = errors.AsType[*auth.Refusal](err)
+		x.RejectedCredential, _ = errors.AsType[*auth.Refusal](err)
 		return AsRefusal(err)
 	case !x.Caller.Known():
 		x.Caller, x.Plan, x.identity.reader = caller, x.Settings.Plans.Of(caller.Account), &a.Reader
@@ -119,7 +119,7 @@ func (x *Exchange) withholdKey(r *http.Request, a *Authenticator) {
 		return
 	}
 	first, _ := a.In(r, x.URL)
-	ours := a.Ours(r, x.URL)
+	ours := a.OwnCredentials(r, x.URL)
 	for _, found := range ours[:min(len(ours), maxKeys)] {
 		if found.Value == first.Value {
 			x.take(r, a, first)

@@ -68,14 +68,14 @@ func (x *Exchange) conclude(result Result) error {
 	}
 	seen := x.evidence(result)
 	switch {
-	case !seen.Left || !seen.Whole || x.has(answered):
+	case !seen.Sent || !seen.Whole || x.has(answered):
 	case result.Err == nil:
 		w.WriteHeader(http.StatusOK) // as the server would
 	case w.recording != nil:
 		w.recordFailure(result)
 	}
 	x.findCost(seen)
-	if x.Settings.ForModelSDKs && seen.Left && !x.has(answered) && !x.terms().Keyed {
+	if x.Settings.ForModelSDKs && seen.Sent && !x.has(answered) && !x.terms().Keyed {
 		w.Header().Set("X-Should-Retry", "false") // on the proxy's error, since the request may have run
 	}
 	switch h := x.hold; {

@@ -26,7 +26,7 @@ type slot struct {
 
 // occupy takes a slot, unless the request has it or needs none.
 func (x *Exchange) occupy(l *Limiter, wanted limit.Slot) error {
-	if wanted.Most == 0 || slices.ContainsFunc(x.slots, func(s *slot) bool { return s.Counter == wanted.Counter }) {
+	if wanted.Capacity == 0 || slices.ContainsFunc(x.slots, func(s *slot) bool { return s.Counter == wanted.Counter }) {
 		return nil
 	}
 	s := &slot{Slot: wanted, store: x.store()}
@@ -47,7 +47,7 @@ func (x *Exchange) occupy(l *Limiter, wanted limit.Slot) error {
 		return nil
 	case !room:
 		x.interrupted = limited
-		return problem.TooManyAtOnce(s.Most)
+		return problem.TooManyAtOnce(s.Capacity)
 	}
 	x.slots = append(x.slots, s)
 	s.lease.Start(s.Lease/3, func() {

@@ -48,7 +48,7 @@ func (w *writer) answer(status int) {
 	x.noteHeader(header)
 	x.enter(answered)
 	// How the request ends if the rest of the response is as its header says.
-	seen := Evidence{Left: x.left(Result{}, status), Status: x.upstreamStatus(status, header), Whole: true, Refused: x.interrupted != 0}
+	seen := Evidence{Sent: x.left(Result{}, status), Status: x.upstreamStatus(status, header), Whole: true, Refused: x.interrupted != 0}
 	ending := Decide(seen, x.terms())
 
 	if h := x.hold; h != nil {

@@ -90,8 +90,9 @@ type Spend struct {
 	// Expendable marks a counter of which strangers can make any number. Such counters get
 	// only half of a store's memory, and so cannot shut out known callers.
 	Expendable bool
-	// Chosen marks a counter that a known caller picks, by a placeholder. Such counters get three quarters.
-	Chosen bool
+	// ByPlaceholder marks a counter that a known caller picks through a placeholder's value. Such counters
+	// get three quarters of that memory.
+	ByPlaceholder bool
 	// Owner, unless empty, is whose share of that memory a new counter takes.
 	Owner string
 }

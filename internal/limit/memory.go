@@ -100,7 +100,7 @@ func (s *Spend) room() int {
 	switch {
 	case s.Expendable:
 		return all / 2
-	case s.Chosen:
+	case s.ByPlaceholder:
 		return all * 3 / 4
 	default:
 		return all

@@ -62,14 +62,14 @@ func TestIdleCallerIsSmallAndForgotten(t *testing.T) {
 }
 
 func TestOwnerWithManyWindowsLeavesRoomForOthers(t *testing.T) {
-	for _, kind := range []limit.Spend{{}, {Chosen: true}, {Expendable: true}} {
+	for _, kind := range []limit.Spend{{}, {ByPlaceholder: true}, {Expendable: true}} {
 		now := time.Now()
 		m, made := limit.NewMemory(func() time.Time { return now }), 0
 		open := func(owner string) error {
 			made++
 			spend := spendOf(made, limit.Limit{Requests: 1, Window: time.Minute})
 			spend.Counter[0] = 0 // so that one shard fills
-			spend.Owner, spend.Chosen, spend.Expendable = owner, kind.Chosen, kind.Expendable
+			spend.Owner, spend.ByPlaceholder, spend.Expendable = owner, kind.ByPlaceholder, kind.Expendable
 			_, err := m.Spend(t.Context(), spend)
 			return err
 		}
@@ -83,7 +83,7 @@ func TestOwnerWithManyWindowsLeavesRoomForOthers(t *testing.T) {
 		for range 400 {
 			testrig.Must(t, open("other"))
 		}
-		if kind.Chosen {
+		if kind.ByPlaceholder {
 			kind = limit.Spend{Expendable: true}
 			testrig.Must(t, open("a caller with no account"))
 		}

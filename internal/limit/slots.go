@@ -9,10 +9,11 @@ import (
 // MaxInFlight bounds the number of requests that a limit lets run at once.
 const MaxInFlight = 1_000_000
 
-// Slot is one request's place among the Most that can run at once for a counter.
+// Slot is one request's place among the requests that can run at once for a counter.
 type Slot struct {
 	Counter Counter
-	Most    int64
+	// Capacity is how many requests can run at once.
+	Capacity int64
 	// Owner is whose share of the store's time the slot's calls take.
 	Owner string
 	// Token tells the request from every other.
@@ -47,7 +48,7 @@ func (l *LocalSlots) Occupy(_ context.Context, s *Slot) (bool, error) {
 		l.taken[s.Counter] = make(map[[12]byte]bool)
 	}
 	tokens := l.taken[s.Counter]
-	if int64(len(tokens)) < s.Most {
+	if int64(len(tokens)) < s.Capacity {
 		tokens[s.Token] = true
 	}
 	return tokens[s.Token], nil

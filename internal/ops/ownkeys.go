@@ -81,9 +81,9 @@ func (s *Service) withRoomForKey(ctx context.Context, actor Actor, add func() (K
 			"Only the operator of this API can add a key. You can rotate one, if the old one stops working now.")
 	}
 	slot := &limit.Slot{
-		Counter: limit.NewCounter(portalRule, limit.Subject{Kind: "keys", Value: actor.Account}),
-		Most:    1,
-		Lease:   time.Minute,
+		Counter:  limit.NewCounter(portalRule, limit.Subject{Kind: "keys", Value: actor.Account}),
+		Capacity: 1,
+		Lease:    time.Minute,
 	}
 	rand.Read(slot.Token[:])
 	uncancelable := context.WithoutCancel(ctx)

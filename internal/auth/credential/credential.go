@@ -111,8 +111,9 @@ func (rd *Reader) RemoveCopies(r *http.Request, sent *url.URL, c Credential) {
 	}
 }
 
-// Ours returns the credentials in a request that can be meant only for us, as far as can be told without the store.
-func (rd *Reader) Ours(r *http.Request, sent *url.URL) (ours []Credential) {
+// OwnCredentials returns the credentials in a request that can be meant only for us, as far as can be told
+// without the store.
+func (rd *Reader) OwnCredentials(r *http.Request, sent *url.URL) (ours []Credential) {
 	isKey := func(value string) bool { return auth.HasPrefix(value) || rd.Keyring[auth.HashOf(value)] != nil }
 	add := func(from source, values ...string) {
 		for _, value := range values {

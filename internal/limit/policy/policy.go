@@ -98,7 +98,7 @@ func (r *Rule) Apply(p Party) (limit.Subject, []limit.Limit) {
 // A zero slot is not needed.
 func (r *Rule) Slots(p Party) (slots [2]limit.Slot) {
 	if r.InFlight > 0 {
-		slots[0] = limit.Slot{Counter: limit.NewCounter(r.Name, r.subject(p, false)), Most: r.InFlight}
+		slots[0] = limit.Slot{Counter: limit.NewCounter(r.Name, r.subject(p, false)), Capacity: r.InFlight}
 	}
 	if p.Plan.InFlight > 0 {
 		// The plan's slots are the account's, so all rules share them, and a rule that counts many
@@ -107,7 +107,7 @@ func (r *Rule) Slots(p Party) (slots [2]limit.Slot) {
 		if r.By == ByKey || r.By == ByAccount {
 			ofPlan.By = r.By
 		}
-		slots[1] = limit.Slot{Counter: limit.NewCounter("", ofPlan.subject(p, true)), Most: p.Plan.InFlight}
+		slots[1] = limit.Slot{Counter: limit.NewCounter("", ofPlan.subject(p, true)), Capacity: p.Plan.InFlight}
 	}
 	return slots
 }

@@ -91,8 +91,8 @@ func parseScore(text string) (int64, error) {
 	return int64(score), err
 }
 
-// Beat implements abuse.Rhythms.
-func (s *Store) Beat(ctx context.Context, counter limit.Counter, keep int) ([]int64, error) {
+// NoteRequest implements abuse.Rhythms.
+func (s *Store) NoteRequest(ctx context.Context, counter limit.Counter, keep int) ([]int64, error) {
 	sh := shard.Shard(counter[0])
 	receipt, ttl := s.receipt(sh)
 	keys := []string{receipt, s.idKey(sh, "beats:", counter[1:])}

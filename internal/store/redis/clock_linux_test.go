@@ -55,7 +55,7 @@ func newLeases(token byte, lease time.Duration) leases {
 	l := leases{
 		newClaim(string('a'+token), token),
 		&ledger.Hold{Account: "acme", Token: ledger.Token{token}, Cost: 1, Day: ledger.DayOf(time.Now()), Lease: lease},
-		&limit.Slot{Counter: hourly("a", 1).Counter, Token: [12]byte{token}, Most: 2, Lease: lease},
+		&limit.Slot{Counter: hourly("a", 1).Counter, Token: [12]byte{token}, Capacity: 2, Lease: lease},
 	}
 	l.claim.Lease, l.claim.TTL = lease, 24*time.Hour
 	return l

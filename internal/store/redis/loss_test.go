@@ -93,9 +93,9 @@ func TestBlockDoesNotOutliveAFlushThatANewBlockFollows(t *testing.T) {
 	testrig.Must(t, list.Put(ctx, []abuse.Block{{Target: kept}}))
 	testrig.Eventually(t, "the lost block has gone", func() bool {
 		testrig.Must(t, list.Sync(ctx))
-		return list.Left(lost, time.Now()) <= 0
+		return list.BlockedFor(lost, time.Now()) <= 0
 	})
-	testrig.Equal(t, "the new block holds", list.Left(kept, time.Now()) > 0, true)
+	testrig.Equal(t, "the new block holds", list.BlockedFor(kept, time.Now()) > 0, true)
 }
 
 func TestExportFailsAfterARestartThatInfoCannotTellOf(t *testing.T) {

@@ -32,18 +32,18 @@ const formatVersion = 1
 type Store struct {
 	*catalog.Catalog
 
-	opts     Options
-	log      *zap.Logger
-	link     *link
-	watch    *watcher
-	router   *outbox.Router
-	marks    marks
-	refusals [shard.Count]refusals
-	charges  [shard.Count]chargeReceipts
-	fetches  singleflight.Group
-	holdings holdings
-	recounts recounts
-	chosen   chosenWindows
+	opts          Options
+	log           *zap.Logger
+	link          *link
+	watch         *watcher
+	router        *outbox.Router
+	marks         marks
+	refusals      [shard.Count]refusals
+	charges       [shard.Count]chargeReceipts
+	fetches       singleflight.Group
+	holdings      holdings
+	recounts      recounts
+	byPlaceholder placeholderWindows
 	// gauges holds that of each shard's primary, once it has been measured.
 	gauges [shard.Count]atomic.Pointer[gauge]
 	// occupancy holds an occupancy for each kind of key that is looked for in every shard.

@@ -58,7 +58,7 @@ func (s *Store) reserveAtOnce(ctx context.Context, r store.Reservation) store.Re
 		if decision, refused := s.refusals[r.Spend.Counter[0]].repeat(*r.Spend, asked); refused {
 			return store.StoppedAtSpend(decision, nil)
 		}
-		if err := s.checkChosenWindows(r.Spend, asked); err != nil {
+		if err := s.checkPlaceholderWindows(r.Spend, asked); err != nil {
 			return failed(r, err)
 		}
 	}
@@ -84,7 +84,7 @@ func (s *Store) reserveAtOnce(ctx context.Context, r store.Reservation) store.Re
 			s.refusals[r.Spend.Counter[0]].remember(refusal{Decision: decision, spend: *r.Spend, asked: asked})
 			return store.StoppedAtSpend(decision, nil)
 		}
-		s.chosen.note(r.Spend, reply.spend, c.place, asked)
+		s.byPlaceholder.note(r.Spend, reply.spend, c.place, asked)
 	}
 	if err != nil { // the replicas lack the claim; windows are not waited for
 		return store.Reserved{Decision: decision, ClaimErr: err, HoldErr: err}

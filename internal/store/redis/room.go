@@ -158,7 +158,7 @@ func (s *Store) keepRoom(ctx context.Context) {
 		}
 		if now.Sub(swept) >= sweepHoldingsEvery {
 			_ = s.holdings.sweep(ctx)
-			s.chosen.count.Sweep(now)
+			s.byPlaceholder.count.Sweep(now)
 			swept = now
 		}
 	})

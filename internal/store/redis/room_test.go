@@ -126,7 +126,7 @@ func TestOwnerCannotFillRedisWithWindowsOfItsChoosing(t *testing.T) {
 	spend := func(owner string) error {
 		_, err := s.Spend(t.Context(), limit.Spend{
 			Counter: limit.NewCounter("default", limit.Subject{Value: rand.Text()}),
-			Limits:  []limit.Limit{{Requests: 5, Window: time.Hour}}, Cost: 1, Chosen: true, Owner: owner,
+			Limits:  []limit.Limit{{Requests: 5, Window: time.Hour}}, Cost: 1, ByPlaceholder: true, Owner: owner,
 		})
 		return err
 	}
@@ -144,21 +144,21 @@ func TestOwnerCannotFillRedisWithWindowsOfItsChoosing(t *testing.T) {
 	storeResponse(t, s, "other", 10_000)
 }
 
-func TestChosenWindowIsCountedOnlyWhenItOpens(t *testing.T) {
+func TestPlaceholderWindowIsCountedOnlyWhenItOpens(t *testing.T) {
 	t.Parallel()
 	s := open(t, optionsFor(testrig.StartRedis(t, "--appendonly", "no").URL()))
 	defer s.Close()
 	spend := limit.Spend{
 		Counter: limit.NewCounter("default", limit.Subject{Value: "tenant"}),
 		Limits:  []limit.Limit{{Requests: 5, Window: 10 * time.Millisecond}, {Requests: 1000, Window: 24 * time.Hour}},
-		Cost:    1, Chosen: true, Owner: "acme",
+		Cost:    1, ByPlaceholder: true, Owner: "acme",
 	}
 	later := time.Now().Add(12 * time.Hour)
 	var first int64
 	for range 3 {
 		_, err := s.Spend(t.Context(), spend)
 		testrig.Must(t, err)
-		held := s.chosen.count.Held("acme", later)
+		held := s.byPlaceholder.count.Held("acme", later)
 		first = cmp.Or(first, held)
 		if held == 0 || held != first {
 			t.Fatalf("the day's window counts for %d bytes, and at first for %d", held, first)

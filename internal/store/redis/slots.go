@@ -32,7 +32,7 @@ func (s *Store) occupy(ctx context.Context, slot *limit.Slot, most int64) (bool,
 
 // Occupy implements limit.SlotStore.
 func (s *Store) Occupy(ctx context.Context, slot *limit.Slot) (bool, error) {
-	return s.occupy(ctx, slot, slot.Most)
+	return s.occupy(ctx, slot, slot.Capacity)
 }
 
 // RenewSlot implements limit.SlotStore.

@@ -12,20 +12,20 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// chosenWindows counts the rate windows that each owner has opened through this node by choosing a
+// placeholderWindows counts the rate windows that each owner has opened through this node by choosing a
 // placeholder's value. An owner can open any number of windows, and each takes some of Redis's memory.
-type chosenWindows struct{ count room.Count }
+type placeholderWindows struct{ count room.Count }
 
-// checkChosenWindows refuses an owner who crowds the store with chosen windows.
-func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
-	if !spend.Chosen {
+// checkPlaceholderWindows refuses an owner who crowds the store with such windows.
+func (s *Store) checkPlaceholderWindows(spend *limit.Spend, now time.Time) error {
+	if !spend.ByPlaceholder {
 		return nil
 	}
 	fill := s.Fill(shard.Shard(spend.Counter[0]))
 	if !share.InLastFifth(fill.Used, fill.Size) {
 		return nil
 	}
-	held := s.chosen.count.Held(spend.Owner, now)
+	held := s.byPlaceholder.count.Held(spend.Owner, now)
 	if !share.Crowds(held, fill.Used, fill.Size) {
 		return nil
 	}
@@ -34,8 +34,8 @@ func (s *Store) checkChosenWindows(spend *limit.Spend, now time.Time) error {
 }
 
 // note counts each window of which an admitted spend is the first. numbers and place are as for decide.
-func (w *chosenWindows) note(spend *limit.Spend, numbers []int64, place int64, now time.Time) {
-	if !spend.Chosen || spend.Cost == 0 {
+func (w *placeholderWindows) note(spend *limit.Spend, numbers []int64, place int64, now time.Time) {
+	if !spend.ByPlaceholder || spend.Cost == 0 {
 		return
 	}
 	for i, l := range spend.Limits {
