@@ -166,14 +166,9 @@ func testSlots(t *testing.T, s store.Store) {
 	}
 	wg.Wait()
 	testrig.Equal(t, "slots", len(taken), 3)
-<<<<<<< Updated upstream
-	first, late := <-taken, &limit.Slot{Most: 3, Token: [12]byte{99}, Lease: time.Minute}
+	first, late := <-taken, &limit.Slot{Capacity: 3, Token: [12]byte{99}, Lease: time.Minute}
 	testrig.Equal(t, "room for a repeat, and for another",
 		[2]bool{ok(s.Occupy(ctx, first)), ok(s.Occupy(ctx, late))}, [2]bool{true, false})
-=======
-	first, late := <-taken, &limit.Slot{Capacity: 3, Token: [12]byte{99}, Lease: time.Minute}
-	testrig.Equal(t, "room for a repeat, and for another", [2]bool{ok(s.Occupy(ctx, first)), ok(s.Occupy(ctx, late))}, [2]bool{true, false})
->>>>>>> Stashed changes
 	testrig.Must(t, errors.Join(s.RenewSlot(ctx, first), s.Vacate(ctx, first), s.Vacate(ctx, first)))
 	testrig.Equal(t, "room for one more, and for two",
 		[2]bool{ok(s.Occupy(ctx, late)), ok(s.Occupy(ctx, first))}, [2]bool{true, false})
