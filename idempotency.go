@@ -104,17 +104,22 @@ func (h *Idempotency) compile() error {
 			ForgiveContent: h.OnMismatch == "replay",
 			MismatchStatus: http.StatusUnprocessableEntity,
 		},
-		Required: h.Required, Scope: h.Scope, FailOpen: h.OnStoreError == "allow",
-		Timeout:        cmp.Or(time.Duration(h.Timeout), exchange.DefaultTimeout),
-		MaxRequestSize: cmp.Or(h.MaxRequestSize, 10<<20), MaxResponseSize: cmp.Or(h.MaxResponseSize, 1<<20),
+		Required:        h.Required,
+		Scope:           h.Scope,
+		FailOpen:        h.OnStoreError == "allow",
+		Timeout:         cmp.Or(time.Duration(h.Timeout), exchange.DefaultTimeout),
+		MaxRequestSize:  cmp.Or(h.MaxRequestSize, 10<<20),
+		MaxResponseSize: cmp.Or(h.MaxResponseSize, 1<<20),
 	}
 	if h.OnMismatch == "400" {
 		h.rules.MismatchStatus = http.StatusBadRequest
 	}
+	methods := caddyconf.ListOr(h.Methods, "POST", "PATCH", "DELETE")
+	headers := caddyconf.ListOr(h.Headers, idempotency.KeyHeaders...)
 	var scopeErr, methodErr, headerErr error
 	h.scopeByValue, scopeErr = caddyconf.OneOfOrPlaceholder("scope", h.Scope, "account", "key", "public")
-	h.rules.Methods, methodErr = caddyconf.Each(caddyconf.ListOr(h.Methods, "POST", "PATCH", "DELETE"), caddyconf.Method)
-	h.rules.Headers, headerErr = caddyconf.Each(caddyconf.ListOr(h.Headers, idempotency.KeyHeaders...), caddyconf.RequestHeader)
+	h.rules.Methods, methodErr = caddyconf.Each(methods, caddyconf.Method)
+	h.rules.Headers, headerErr = caddyconf.Each(headers, caddyconf.RequestHeader)
 	return errors.Join(scopeErr, methodErr, headerErr, h.compileReleaseOn(),
 		caddyconf.OneOf("on_mismatch", h.OnMismatch, "422", "400", "replay"),
 		caddyconf.OneOf("on_unknown", h.OnUnknown, "hold", "release"),
@@ -131,7 +136,8 @@ func (h *Idempotency) compileReleaseOn() (err error) {
 	if slices.Equal(h.ReleaseOn, []string{"none"}) {
 		return nil
 	}
-	if h.rules.ReleaseOn, err = httpstatus.Parse(caddyconf.ListOr(h.ReleaseOn, "401", "408", "425", "429", "5xx")); err != nil {
+	h.rules.ReleaseOn, err = httpstatus.Parse(caddyconf.ListOr(h.ReleaseOn, "401", "408", "425", "429", "5xx"))
+	if err != nil {
 		return fmt.Errorf("release_on takes statuses, or none alone: %w", err)
 	}
 	if h.rules.ReleaseOn.HasSuccess() {

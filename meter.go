@@ -20,7 +20,7 @@ import (
 
 // Meter charges each request to its account's quota, and then to its prepaid
 // credits, and answers 402 when neither covers it. It must come after `api_auth`.
-// Anonymous callers pass. Only the first that a request meets applies.
+// Anonymous callers pass. Only the first meter that a request meets applies.
 type Meter struct {
 	// What a request costs, from 0 to 1,000,000,000. Default: 1. With `cost_header` or `cost_field`
 	// it is what is held. With `cost_tokens` it is the least that a request costs, and 0 by default.
@@ -93,9 +93,12 @@ func (h *Meter) Provision(ctx caddy.Context) error {
 
 func (h *Meter) compile() error {
 	h.rules = exchange.HoldRules{
-		Cost: *cmp.Or(h.Cost, new(int64(1))), Lease: cmp.Or(time.Duration(h.Lease), 15*time.Second),
-		FreeSandbox: h.FreeSandbox, FailOpen: h.OnStoreError == "allow",
-		Log: h.log, BadCostWarning: rate.Sometimes{First: 10, Interval: 10 * time.Second},
+		Cost:           *cmp.Or(h.Cost, new(int64(1))),
+		Lease:          cmp.Or(time.Duration(h.Lease), 15*time.Second),
+		FreeSandbox:    h.FreeSandbox,
+		FailOpen:       h.OnStoreError == "allow",
+		Log:            h.log,
+		BadCostWarning: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
 	var statusErr, headerErr error
 	h.rules.ChargeOn, statusErr = httpstatus.Parse(caddyconf.ListOr(h.ChargeOn, "2xx", "101"))
@@ -109,17 +112,20 @@ func (h *Meter) compile() error {
 }
 
 func (h *Meter) compileReading() (err error) {
+	hasHeader := h.CostHeader != ""
+	hasField := h.CostField != ""
+	hasTokens := h.CostTokens != nil
 	timeout := caddyconf.DurationOr(h.Timeout, exchange.DefaultTimeout)
-	if h.Timeout != nil || h.CostField != "" || h.CostTokens != nil {
+	if h.Timeout != nil || hasField || hasTokens {
 		h.rules.Timeout = &timeout
 	}
 	switch {
-	case h.CostHeader != "" && h.CostField != "", h.CostTokens != nil && h.CostHeader+h.CostField != "":
+	case hasHeader && hasField, hasHeader && hasTokens, hasField && hasTokens:
 		return errors.New("give only one of cost_header, cost_field and cost_tokens")
-	case h.CostField != "":
+	case hasField:
 		h.rules.CostField, err = cost.NewField(h.CostField)
-	case h.CostTokens != nil:
-		h.rules.Cost = *cmp.Or(h.Cost, new(int64))
+	case hasTokens:
+		h.rules.Cost = *cmp.Or(h.Cost, new(int64(0)))
 		h.rules.Tokens, err = h.CostTokens.compile(h.rules.Cost)
 	}
 	return errors.Join(err, caddyconf.NotNegative("timeout", timeout))
@@ -128,8 +134,9 @@ func (h *Meter) compileReading() (err error) {
 func (c *TokensConfig) compile(least int64) (*cost.Tokens, error) {
 	tokens := &cost.Tokens{Prices: make(cost.Prices), MaxOutput: cmp.Or(c.MaxOutput, 4096), Least: least}
 	for model, p := range c.Prices {
-		price, err := cost.ParsePrice(p.Input, p.Output, p.CacheRead, p.CacheWrite)
-		if err = cmp.Or(tokens.Prices.Add(model, price), err); err != nil {
+		price, priceErr := cost.ParsePrice(p.Input, p.Output, p.CacheRead, p.CacheWrite)
+		modelErr := tokens.Prices.Add(model, price)
+		if err := cmp.Or(modelErr, priceErr); err != nil {
 			return nil, err
 		}
 	}
@@ -191,14 +198,18 @@ func (h *Meter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 
 func (c *TokensConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	check := caddyconf.Checking(func() (*cost.Tokens, error) { return c.compile(0) })
-	return caddyconf.Block(d, check, caddyconf.Options{"price": c.parsePrice, "max_output": caddyconf.Number(&c.MaxOutput)})
+	return caddyconf.Block(d, check, caddyconf.Options{
+		"price":      c.parsePrice,
+		"max_output": caddyconf.Number(&c.MaxOutput),
+	})
 }
 
 func (c *TokensConfig) parsePrice(d *caddyfile.Dispenser) error {
 	var model string
 	var p PriceConfig
 	if !d.Args(&model, &p.Input, &p.Output) {
-		return errors.New("want a model, and the credits for a token of input and of output, such as: price llama3* 0.2 0.6")
+		return errors.New("want a model, and the credits for a token of input and of output, " +
+			"such as: price llama3* 0.2 0.6")
 	}
 	d.Args(&p.CacheRead, &p.CacheWrite) // as many as there are
 	return caddyconf.Declare(&c.Prices, model, p)

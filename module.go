@@ -99,16 +99,17 @@ type App struct {
 	rules    policy.Rules
 	guards   []*abuse.Guard
 	sites    []*site
-	// keyedMethods are those that any api_idempotency covers.
+	// keyedMethods are the methods that any api_idempotency covers.
 	keyedMethods []string
-	// grace is the shortest of any api_billing.
+	// grace is the shortest grace period of any api_billing.
 	grace *time.Duration
-	// Each is set if there is such a handler: a guard, an intercept, a meter.
+	// guarded, intercepts and metered say that the routes have a guard, an intercept and a meter.
 	guarded, intercepts, metered bool
-	// allowsReplay is set if any api_billing does.
+	// allowsReplay is set if any api_billing has allow_replay.
 	allowsReplay bool
 
-	routesRead, forgeableIP sync.Once
+	routesRead         sync.Once
+	forgeableIPWarning sync.Once
 }
 
 // CaddyModule returns the Caddy module information.
@@ -119,8 +120,12 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the config. It opens nothing, because `caddy validate` runs
 // it beside a live server.
 func (a *App) Provision(ctx caddy.Context) error {
-	a.ctx, a.warnings.Log, a.names, a.settings.Shadow = ctx, ctx.Logger(), make(routes.Names), a.Shadow
-	a.settings.Log, a.settings.Keyring = logs.Lasting(), a.currentKeyring
+	a.ctx = ctx
+	a.warnings.Log = ctx.Logger()
+	a.names = make(routes.Names)
+	a.settings.Shadow = a.Shadow
+	a.settings.Log = logs.Lasting()
+	a.settings.Keyring = a.currentKeyring
 	if err := errors.Join(a.compile(), node.RegisterMetrics(ctx.GetMetricsRegistry(), activeNode)); err != nil {
 		return err
 	}
@@ -138,7 +143,8 @@ func (a *App) Provision(ctx caddy.Context) error {
 
 // compile checks and converts the settings that hold no secret.
 func (a *App) compile() (err error) {
-	if a.format, err = problem.ParseFormat(a.Errors); err != nil {
+	a.format, err = problem.ParseFormat(a.Errors)
+	if err != nil {
 		return err
 	}
 	a.settings.ForModelSDKs = a.format == problem.OpenAI || a.format == problem.Anthropic
@@ -179,7 +185,7 @@ func (a *App) Start() error {
 		return err
 	}
 	// A load can still fail, and must not have sent events to its sinks by then. So
-	// while another config serves from this store, that one's Stop hands it over.
+	// while another config serves from this store, that config's Stop hands the store over.
 	if active := activeApp(); active == nil || active == a || active.node.Spec != a.node.Spec {
 		n.Configure(&a.node)
 	}
@@ -196,8 +202,10 @@ func (a *App) checkRoutes() {
 			"add api_idempotency")
 	}
 	routes.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
-	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), func(p *plan.Plan) bool { return p.Terms.Postpaid }) {
-		a.warnings.Add("stripe has a meter, but no plan is postpaid, so there is no usage to report; add to a plan: postpaid")
+	isPostpaid := func(p *plan.Plan) bool { return p.Terms.Postpaid }
+	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), isPostpaid) {
+		a.warnings.Add("stripe has a meter, but no plan is postpaid, so there is no usage to report; " +
+			"add to a plan: postpaid")
 	}
 }
 
@@ -226,12 +234,13 @@ func (a *App) Stop() error {
 
 // Cleanup lets go of the store, which is closed once no config or request uses it.
 func (a *App) Cleanup() error {
-	if a.node.Spec != nil && caddyconf.WasValidated(a.ctx) {
+	if a.node.Spec == nil { // Provision has failed
+		return nil
+	}
+	if caddyconf.WasValidated(a.ctx) {
 		a.checkRoutes()
 	}
-	if a.node.Spec != nil {
-		a.node.Release()
-	}
+	a.node.Release()
 	return nil
 }
 
@@ -242,7 +251,8 @@ func activeApp() *App {
 	return active
 }
 
-// currentKeyring returns a's keys, or once a reload has replaced a, those of the config being served.
+// currentKeyring returns the app's keys. Once a reload has replaced the app, it returns the keys of the
+// config that is being served.
 func (a *App) currentKeyring() auth.Keyring {
 	if a.ctx.Err() == nil {
 		return a.keyring

@@ -26,7 +26,7 @@ import (
 
 // RateLimit answers 429 to a request that would exceed a limit in any sliding
 // window. With no limits of its own it applies the caller's: the key's, or else the
-// plan's, or else that of the credential's type.
+// plan's, or else the default for the credential's type.
 type RateLimit struct {
 	// Handlers with one name share their counters, and a request spends from them
 	// once, at the highest cost. Default: `default` if no other field is set, or else a name made from
@@ -45,13 +45,14 @@ type RateLimit struct {
 	// minute: `secret` 1000, `jwt` and `session` 500, `publishable` and `anonymous` 100.
 	Defaults map[string][]LimitConfig `json:"defaults,omitempty"`
 
-	// How many requests can run at once, for whoever `by` names. A plan's applies besides. Default: any number.
+	// How many requests can run at once, for whoever `by` names. A plan's `in_flight` applies besides.
+	// Default: any number.
 	InFlight int64 `json:"in_flight,omitempty"`
 
 	// How long after a node dies its requests still count as running, on Redis. Default: 15s.
 	Lease caddy.Duration `json:"lease,omitempty"`
 
-	// How many requests each one counts as. Default: 1.
+	// How many requests a request counts as. Default: 1.
 	Cost int64 `json:"cost,omitempty"`
 
 	// Leave out the `X-RateLimit-*` response headers.
@@ -91,7 +92,7 @@ func (*RateLimit) CaddyModule() caddy.ModuleInfo { return handlerInfo[RateLimit]
 // Provision implements caddy.Provisioner.
 func (h *RateLimit) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, func() error {
-		if h.bare() {
+		if h.hasNoOptions() {
 			h.limiter.Name = "default"
 		} else if h.Name == "" {
 			h.limiter.Name = h.app.names.OfHandler(ctx, h)
@@ -100,13 +101,22 @@ func (h *RateLimit) Provision(ctx caddy.Context) error {
 	})
 }
 
-func (h *RateLimit) bare() bool { return string(caddyconfig.JSON(h, nil)) == "{}" }
+func (h *RateLimit) hasNoOptions() bool { return string(caddyconfig.JSON(h, nil)) == "{}" }
 
 func (h *RateLimit) compile() (err error) {
 	h.limiter = exchange.Limiter{
-		Rule: policy.Rule{Name: h.Name, By: policy.By(h.By), Defaults: make(map[auth.Type][]limit.Limit), InFlight: h.InFlight},
-		Cost: cmp.Or(h.Cost, 1), HideHeaders: h.HideHeaders, Shadow: h.Shadow, Lease: cmp.Or(time.Duration(h.Lease), 15*time.Second),
-		Fallback: cmp.Or(h.OnStoreError, "local") == "local", FailOpen: h.OnStoreError == "allow",
+		Rule: policy.Rule{
+			Name:     h.Name,
+			By:       policy.By(h.By),
+			Defaults: make(map[auth.Type][]limit.Limit),
+			InFlight: h.InFlight,
+		},
+		Cost:        cmp.Or(h.Cost, 1),
+		HideHeaders: h.HideHeaders,
+		Shadow:      h.Shadow,
+		Lease:       cmp.Or(time.Duration(h.Lease), 15*time.Second),
+		Fallback:    cmp.Or(h.OnStoreError, "local") == "local",
+		FailOpen:    h.OnStoreError == "allow",
 	}
 	byValue, byErr := caddyconf.OneOfOrPlaceholder("by", h.By, "key", "account", "ip", "global")
 	if byValue {
@@ -114,7 +124,8 @@ func (h *RateLimit) compile() (err error) {
 		h.limiter.ValueNamesAccount = strings.Contains(h.By, "{"+caddyconf.PlaceholderPrefix+"account}") ||
 			strings.Contains(h.By, "{"+userPlaceholder+"}")
 	}
-	if h.limiter.Limits, err = h.compileLimits(h.Limits); err != nil {
+	h.limiter.Limits, err = h.compileLimits(h.Limits)
+	if err != nil {
 		return err
 	}
 	for name, configs := range h.Defaults {
@@ -124,12 +135,14 @@ func (h *RateLimit) compile() (err error) {
 		case len(h.Limits) > 0:
 			return errors.New("a default would never apply beside a limit, which is for every caller: keep one of them")
 		}
-		if h.limiter.Defaults[auth.Type(name)], err = h.compileLimits(configs); err != nil {
+		h.limiter.Defaults[auth.Type(name)], err = h.compileLimits(configs)
+		if err != nil {
 			return err
 		}
 	}
 	return errors.Join(byErr,
-		caddyconf.Between("in_flight", h.InFlight, 0, limit.MaxInFlight), caddyconf.Lease(h.limiter.Lease),
+		caddyconf.Between("in_flight", h.InFlight, 0, limit.MaxInFlight),
+		caddyconf.Lease(h.limiter.Lease),
 		valid.Text("name", h.Name),
 		caddyconf.Between("cost", h.limiter.Cost, 1, limit.MaxRequests),
 		caddyconf.OneOf("on_store_error", h.OnStoreError, "local", "allow", "deny"))
@@ -137,12 +150,15 @@ func (h *RateLimit) compile() (err error) {
 
 func (h *RateLimit) compileLimits(configs []LimitConfig) ([]limit.Limit, error) {
 	limits, err := compileLimits(configs)
+	if err != nil {
+		return nil, err
+	}
 	for _, l := range limits {
-		if err == nil && h.Cost > l.Requests {
-			err = fmt.Errorf("a cost of %d could never pass a limit of %d", h.Cost, l.Requests)
+		if h.Cost > l.Requests {
+			return nil, fmt.Errorf("a cost of %d could never pass a limit of %d", h.Cost, l.Requests)
 		}
 	}
-	return limits, err
+	return limits, nil
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -224,15 +240,16 @@ func limitOption(dst *[]LimitConfig) caddyconf.Option {
 			return fmt.Errorf("%q is not a number of requests", n)
 		}
 		length, err := caddyconf.ParseDuration(window)
-		*dst = append(*dst, LimitConfig{requests, length})
+		*dst = append(*dst, LimitConfig{Requests: requests, Window: length})
 		return err
 	}
 }
 
 func parseRateLimit(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-	handler, name := new(RateLimit), routes.NameDirective(h)
+	handler := new(RateLimit)
+	name := routes.NameDirective(h)
 	return caddyconf.Route(h, handler, func() {
-		if handler.Name == "" && !handler.bare() {
+		if handler.Name == "" && !handler.hasNoOptions() {
 			handler.Name = name()
 		}
 	})

@@ -23,18 +23,24 @@ const (
 	userPlaceholder = "http.auth.user.id"
 )
 
-// handler is what the type of each directive is.
+// handler is the interface that each directive's type implements.
 type handler interface {
 	caddy.Module
 	caddy.Provisioner
 	caddyconf.Handler
 }
 
-func handlerInfo[T any, P interface {
+// handlerPointer is a pointer to T that is a handler.
+type handlerPointer[T any] interface {
 	*T
 	handler
-}](name string) caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: caddy.ModuleID("http.handlers." + name), New: func() caddy.Module { return P(new(T)) }}
+}
+
+func handlerInfo[T any, P handlerPointer[T]](name string) caddy.ModuleInfo {
+	return caddy.ModuleInfo{
+		ID:  caddy.ModuleID("http.handlers." + name),
+		New: func() caddy.Module { return P(new(T)) },
+	}
 }
 
 // directive is the part that every handler has.
@@ -55,7 +61,9 @@ func (d *directive) provision(ctx caddy.Context, steps ...func() error) error {
 	if err != nil {
 		return err
 	}
-	d.app, d.log, d.decisions = app.(*App), ctx.Logger(), metrics.DecisionsOf(caddy.GetModuleName(ctx.Module()))
+	d.app = app.(*App)
+	d.log = ctx.Logger()
+	d.decisions = metrics.DecisionsOf(caddy.GetModuleName(ctx.Module()))
 	switch ctx.Module().(type) {
 	case *Admin, *Console, *Portal, *StripeWebhook, *Usage:
 		d.carriesOut = true
@@ -89,18 +97,19 @@ type request struct {
 	billing *Billing
 	// forged is set if a proxy before us was sent a Tollgate-* header that is not ours.
 	forged bool
-	// outcome is that of the running handler, unless it allows the request. logged is
-	// set once the access log has one.
+	// outcome is the decision of the running handler, and is empty if that handler allows the request.
 	outcome string
-	logged  bool
+	// logged is set once the access log has a decision.
+	logged bool
 }
 
 // step is a handler's own work. It refuses a request by returning a *problem.Problem.
 type step func(*request, http.ResponseWriter, *http.Request, caddyhttp.Handler) error
 
-// run runs a handler's step, and answers with its refusal, if it comes to one.
+// run runs a handler's step, and answers with the step's refusal, if there is any.
 func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, step step) error {
-	a, req := d.app, d.app.requestOf(w, r)
+	a := d.app
+	req := a.requestOf(w, r)
 	if req.Node == nil {
 		w = req.Enter(a.node.Acquire(), w)
 		defer a.node.Release()
@@ -113,7 +122,8 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 	case a.node.Open(req.Node) != nil: // Start reports why
 		err = problem.StoreUnavailable
 	case req.forged:
-		err, req.forged = problem.HeaderReserved, false
+		err = problem.HeaderReserved
+		req.forged = false
 	case d.carriesOut && req.OnlyReplays():
 		err = exchange.ErrNoReplay
 	default:
@@ -122,7 +132,7 @@ func (d *directive) run(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 	if err != nil {
 		err = cmp.Or(req.ReserveAdmission(), err) // a limit that came first refuses first
 	}
-	switch e := err.(type) { //nolint:errorlint // what an inner handler has wrapped is not this one's
+	switch e := err.(type) { //nolint:errorlint // an error that an inner handler has wrapped is not this handler's
 	case *problem.Problem:
 		return a.refuse(req, w, r, e)
 	case exchange.Misplaced:
@@ -166,22 +176,21 @@ func (req *request) count(d *directive) {
 		req.log("decision", outcome)
 	}
 	req.log("shadowed", req.Shadowed)
-	req.outcome, req.logged = "", true
+	req.outcome = ""
+	req.logged = true
 }
 
 // requestOf returns the request's exchange, which the first of our handlers starts.
 func (a *App) requestOf(w http.ResponseWriter, r *http.Request) *request {
-	if req, ok := exchange.AnswersOf(w).(*request); ok {
-		return req
-	}
 	ctx := r.Context()
-	vars := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any) // once, where each GetVar would look for it
+	vars := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
 	known := vars[requestVar]
 	if req, ok := known.(*request); ok {
 		return req
 	}
 	a.readRoutes()
-	req := &request{repl: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer), forged: known == forgeryMark{}}
+	_, forged := known.(forgeryMark)
+	req := &request{repl: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer), forged: forged}
 	original := ctx.Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
 	arrival := exchange.Arrival{Settings: &a.settings, Method: original.Method, URL: original.URL, Answers: req}
 	arrival.ClientIP, _ = vars[caddyhttp.ClientIPVarKey].(string)
@@ -204,8 +213,9 @@ func serverOf(r *http.Request) *caddyhttp.Server {
 // usesClientIP is called when a request is counted by its address, or let in by it.
 func (a *App) usesClientIP(req *request, r *http.Request) {
 	if req.ViaTrustedProxy && serverOf(r).TrustedProxiesStrict == 0 {
-		a.forgeableIP.Do(func() {
-			a.warnings.Add("clients can choose the address that they are counted or let in by, through X-Forwarded-For; turn on trusted_proxies_strict")
+		a.forgeableIPWarning.Do(func() {
+			a.warnings.Add("clients can choose the address that they are counted or let in by, " +
+				"through X-Forwarded-For; turn on trusted_proxies_strict")
 		})
 	}
 }

@@ -16,7 +16,7 @@ type followed interface{ setFollowers(routes.Followers) }
 func (d *directive) setFollowers(followers routes.Followers) { d.followers = followers }
 
 // proceed passes the request on. If the next handler may add to the request's needs, it is left to that handler
-// to reserve them all, so that they share one call to the store. Otherwise they are reserved now.
+// to reserve all the needs, so that they share one call to the store. Otherwise the needs are reserved now.
 func (d *directive) proceed(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	if last := req.LastNeed(); last == exchange.NoNeed || d.nextMayAddTo(last, r) {
 		return next.ServeHTTP(w, r)
@@ -24,7 +24,7 @@ func (d *directive) proceed(req *request, w http.ResponseWriter, r *http.Request
 	return req.Reserve(w, r, req.then(next))
 }
 
-// nextMayAddTo reports whether the next handler is one of ours whose need can follow the last.
+// nextMayAddTo reports whether the next handler is one of ours whose need can follow the last need.
 func (d *directive) nextMayAddTo(last exchange.Need, r *http.Request) bool {
 	// A route that is given a limit's refusal must find the request untouched.
 	if last == exchange.Admission && (d.app.format == problem.Caddy || d.app.intercepts) {

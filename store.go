@@ -21,7 +21,7 @@ type StoreConfig struct {
 	// A file on this machine, for one Caddy.
 	Embedded *EmbeddedConfig `json:"embedded,omitempty"`
 
-	// Redis, for any number of them.
+	// Redis, for any number of Caddy servers.
 	Redis *RedisConfig `json:"redis,omitempty"`
 }
 
@@ -116,14 +116,18 @@ func (c *RedisConfig) timeout() time.Duration {
 }
 
 // checkRecordSize refuses responses that Redis could not take within its timeout.
-// It does one thing at a time, so other requests' calls would time out meanwhile.
+// Redis does one thing at a time, so other requests' calls would time out meanwhile.
 func (c *StoreConfig) checkRecordSize(bytes int64) error {
-	const alwaysFits, bytesPerSecond = 1 << 20, 16 << 20
+	const (
+		alwaysFits     = 1 << 20
+		bytesPerSecond = 16 << 20
+	)
 	if c == nil || c.Redis == nil || bytes <= alwaysFits {
 		return nil
 	}
 	if needs := time.Duration(bytes) * time.Second / bytesPerSecond; needs > c.Redis.timeout() {
-		return fmt.Errorf("a max_response_size of %d bytes needs the Redis store's timeout to be at least %s", bytes, needs)
+		return fmt.Errorf("a max_response_size of %d bytes needs the Redis store's timeout to be at least %s",
+			bytes, needs)
 	}
 	return nil
 }
@@ -146,7 +150,8 @@ func (c *RedisConfig) staleAuth() time.Duration {
 //		tls           { ... }
 //	}
 func (c *StoreConfig) unmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	switch args := d.RemainingArgs(); {
+	args := d.RemainingArgs()
+	switch {
 	case len(args) > 0 && len(args) <= 2 && args[0] == "embedded":
 		c.Embedded = new(EmbeddedConfig)
 		if len(args) == 2 {

@@ -23,7 +23,7 @@ type Limiter struct {
 	policy.Rule
 	Cost                int64
 	HideHeaders, Shadow bool
-	// Lease is the lease of its slots.
+	// Lease is the lease of the rule's slots.
 	Lease time.Duration
 	// While the store fails, a request is counted on this node if Fallback is set. A request
 	// that cannot be counted is refused, unless FailOpen is set.
@@ -31,7 +31,7 @@ type Limiter struct {
 }
 
 // NeedAdmission gives the request its slots, and adds the spending of a limit to its needs. header is the
-// response's. value is the rule's placeholder, if the rule counts by one.
+// response's header. value is the value of the rule's placeholder, if the rule counts by a placeholder.
 func (x *Exchange) NeedAdmission(header http.Header, l *Limiter, value string) error {
 	if !x.has(identified) {
 		if l.By == policy.ByKey || l.By == policy.ByAccount {
@@ -95,7 +95,8 @@ func (x *Exchange) confirmAdmission(a *admission, d limit.Decision, err error) e
 
 // undecided returns what becomes of a request that a limiter could not count.
 func (x *Exchange) undecided(l *Limiter, err error) error {
-	if l.Shadow || l.FailOpen && isStoreError(err) {
+	failsOpen := l.FailOpen && isStoreError(err)
+	if l.Shadow || failsOpen {
 		return nil
 	}
 	x.interrupted = limited
@@ -106,9 +107,9 @@ func (x *Exchange) undecided(l *Limiter, err error) error {
 type admission struct {
 	limiter *Limiter
 	spend   limit.Spend
-	// header is the response's.
+	// header is the response's header.
 	header http.Header
-	// Once the request is admitted, these say where and when.
+	// Once the request is admitted, store and at say where and when it was counted.
 	store limit.Store
 	at    time.Time
 }
@@ -143,7 +144,8 @@ func (as *admissions) show(h http.Header, d limit.Decision) {
 	if as.shown && !d.TighterThan(as.tightest) {
 		return
 	}
-	as.tightest, as.shown = d, true
+	as.tightest = d
+	as.shown = true
 	reset := time.Now().Add(d.Reset + time.Second - 1) // not from d.At, since the store's clock may be wrong
 	h[limitHeader] = []string{strconv.FormatInt(d.Limit.Requests, 10)}
 	h[remainingHeader] = []string{strconv.FormatInt(d.Remaining, 10)}

@@ -21,21 +21,22 @@ func (x *Exchange) varyByCaller(h http.Header) {
 	}
 }
 
-// keepFromCaches makes a refusal private, and the response to a known caller, before its header is sent.
+// keepFromCaches makes a refusal private, and the response to a known caller too, before the header is sent.
 //
 // It does so wherever the credential was. Even an Authorization header is no sign to a cache: nginx
-// ignores it, and Caddy's cache plugins look for it only after we have taken it off the request.
+// ignores it, and Caddy's cache plugins look for that header only after we have taken it off the request.
 func (w *frontWriter) keepFromCaches() {
 	x := w.x
-	if w.restricted || w != &x.front || !x.Caller.Known() && x.refusal == nil {
+	isForOneCaller := x.Caller.Known() || x.refusal != nil
+	if w.restricted || !w.isOutermost() || !isForOneCaller {
 		return
 	}
 	w.restricted = true
 	h := w.Header()
-	// On a refusal, public is the word of a header directive, which was meant for the upstream's responses.
+	// On a refusal, "public" comes from a header directive that was meant for the upstream's responses.
 	private := x.refusal != nil || !cachecontrol.MayBeShared(h)
 	if private {
-		cachecontrol.Restrict(h, x.values.of(cachecontrol.Private))
+		cachecontrol.Restrict(h)
 	}
 	if !x.Settings.CachePlugin {
 		return
@@ -45,7 +46,8 @@ func (w *frontWriter) keepFromCaches() {
 	if len(h["Vary"]) == 0 {
 		delete(h, "Vary")
 	}
-	// Those plugins store even a private response that varies so, and would file it under no credential at all.
+	// Cache plugins store even a private response that varies by Authorization, and would file it under
+	// no credential at all.
 	if private && httpguts.HeaderValuesContainsToken(h["Vary"], "Authorization") {
 		cachecontrol.ForbidStoring(h)
 	}

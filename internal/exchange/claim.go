@@ -25,7 +25,7 @@ type ClaimRules struct {
 	idempotency.Policy
 	Methods, Headers []string
 	Required         bool
-	// Scope is "account", "key" or "public". Any other counts as "account".
+	// Scope is "account", "key" or "public". Any other value counts as "account".
 	Scope     string
 	ReleaseOn httpstatus.Set
 	// Timeout is how long the upstream call goes on after the client has left.
@@ -42,13 +42,13 @@ type claim struct {
 	request    idempotency.Request
 	body       *buffer.Buffer
 	onlyReplay bool
-	// asking is the request's try at the key. One of the next three fields says how that has gone.
-	asking *idempotency.Attempt
+	// requested is the request's try at the key. Once it is decided, attempt, failedOpen or stored is set.
+	requested *idempotency.Attempt
 	// attempt is nil unless the key is ours, and has yet to be settled.
 	attempt *idempotency.Attempt
 	// failedOpen is set while the request may be sent on with no record.
 	failedOpen bool
-	// stored is the response to replay, and replayed is set once that has begun.
+	// stored is the response to replay, and replayed is set once the replay has begun.
 	stored   *idempotency.Response
 	replayed bool
 }
@@ -57,7 +57,7 @@ type claim struct {
 func (c *claim) open() bool { return c.attempt != nil || c.failedOpen }
 
 // ErrNoScope refuses a key when nothing tells its caller from any other, who could then
-// read this one's responses.
+// read that caller's responses.
 var ErrNoScope = errors.New("the caller of a keyed request is not known")
 
 // Key returns the idempotency key of a request that the rules cover, or "".
@@ -82,7 +82,7 @@ func (x *Exchange) Key(r *http.Request, rules *ClaimRules) (string, error) {
 type Keyed struct {
 	Rules *ClaimRules
 	Key   string
-	// Scope is the value of the rules' placeholder, if they have one.
+	// Scope is the value of the rules' placeholder, if their scope is a placeholder.
 	Scope string
 	// OnlyReplay has Reserve fail with ErrNoReplay if the key is free.
 	OnlyReplay bool
@@ -98,7 +98,7 @@ func (x *Exchange) NeedClaim(w http.ResponseWriter, r *http.Request, k Keyed) (f
 	c := &claim{rules: k.Rules, key: k.Key}
 	x.claim = c
 	x.calls = calls{target: targetOf(r)}
-	x.reached &^= sent // what a hold has seen was not under this key
+	x.revert(sent) // what a hold has seen was not under this key
 	x.enter(claimed)
 
 	c.body, err = x.readBody(w, r, buffer.Requests, k.Rules.MaxRequestSize)
@@ -115,9 +115,9 @@ func (x *Exchange) NeedClaim(w http.ResponseWriter, r *http.Request, k Keyed) (f
 	c.onlyReplay = k.OnlyReplay
 	if k.OnlyReplay {
 		c.body.Free()
-		c.asking = x.Node.Keeper.NewLookup(&k.Rules.Policy, wanted)
+		c.requested = x.Node.Keeper.NewLookup(&k.Rules.Policy, wanted)
 	} else {
-		c.asking = x.Node.Keeper.NewAttempt(&k.Rules.Policy, wanted)
+		c.requested = x.Node.Keeper.NewAttempt(&k.Rules.Policy, wanted)
 	}
 	x.needs.claim = c
 	return c.body.Free, nil
@@ -127,7 +127,7 @@ func (x *Exchange) NeedClaim(w http.ResponseWriter, r *http.Request, k Keyed) (f
 func (x *Exchange) confirmClaim(
 	ctx context.Context, gone <-chan struct{}, c *claim, holder *idempotency.Record, err error,
 ) error {
-	c.stored, err = c.asking.Confirm(ctx, gone, holder, err)
+	c.stored, err = c.requested.Confirm(ctx, gone, holder, err)
 	if errors.Is(err, idempotency.ErrAskAgain) {
 		return nil
 	}
@@ -136,7 +136,7 @@ func (x *Exchange) confirmClaim(
 	case c.stored != nil:
 		x.needs.hold = nil // a replay is free
 	case err == nil:
-		c.attempt = c.asking
+		c.attempt = c.requested
 	case errors.Is(err, idempotency.ErrNothingStored):
 		return ErrNoReplay
 	case c.rules.FailOpen && !c.onlyReplay && isStoreError(err):
@@ -147,10 +147,10 @@ func (x *Exchange) confirmClaim(
 	return nil
 }
 
-// cancel gives up a claim that the store was asked for, and has failed with err. c may be nil.
+// cancel gives up a claim for which the store was asked. err is the store's error, if any. c may be nil.
 func (c *claim) cancel(err error) {
 	if c != nil {
-		c.asking.Cancel(err)
+		c.requested.Cancel(err)
 	}
 }
 
@@ -165,7 +165,7 @@ func (c *claim) release() {
 // useClaim makes the request ready to be sent under its claim.
 func (x *Exchange) useClaim(r *http.Request, c *claim) {
 	if !x.Caller.Known() {
-		// Its replays would never reach api_auth, so nothing may be stored.
+		// The request's replays would never reach api_auth, so nothing may be stored.
 		x.identity.tookForAnonymous = "api_idempotency"
 	}
 	prepareToSend(r, c.key, c.body.Bytes)
@@ -173,7 +173,8 @@ func (x *Exchange) useClaim(r *http.Request, c *claim) {
 
 // operationID places a key in its scope.
 func (x *Exchange) operationID(r *http.Request, rules *ClaimRules, key, value string) (idempotency.ID, bool) {
-	c, account := &x.Caller, x.Account()
+	c := &x.Caller
+	account := x.Account()
 	environment, kind := string(c.Environment), string(c.Type)
 	switch {
 	case rules.Scope == "public":
@@ -212,7 +213,7 @@ func (x *Exchange) describe(r *http.Request, key string, body []byte) idempotenc
 // prepareToSend gives r its buffered body back, in a form that Go's transport will not
 // resend when a reused connection dies before the answer.
 func prepareToSend(r *http.Request, key string, body []byte) {
-	// It resends no request whose body it cannot get again.
+	// The transport resends no request whose body it cannot get again.
 	r.Body, r.GetBody = io.NopCloser(bytes.NewReader(body)), nil
 	r.Header["Tollgate-Idempotency-Key"] = []string{key}
 	if len(body) == 0 || len(r.Trailer) == 0 {
@@ -220,7 +221,7 @@ func prepareToSend(r *http.Request, key string, body []byte) {
 		r.ContentLength, r.TransferEncoding = int64(len(body)), nil
 	}
 	if len(body) == 0 {
-		// It resends one that has no body and either of these.
+		// The transport resends a request that has no body, if it has either of these headers.
 		for _, name := range idempotency.KeyHeaders {
 			delete(r.Header, name)
 		}
@@ -246,8 +247,9 @@ func (f *Failure) Error() string { return f.Message }
 func (x *Exchange) replay(w http.ResponseWriter, r *http.Request, c *claim) error {
 	c.body.Free()
 	stored := c.stored
-	c.stored = nil                                                  // the exchange can outlast the memory that is counted for it
-	free, refusal := buffer.Responses.Adopt(x.Owner(), stored.Body) // the client may be slow to read it
+	c.stored = nil // the exchange can outlast the memory that is counted for the response
+	// The client may be slow to read the body.
+	free, refusal := buffer.Responses.Adopt(x.Owner(), stored.Body)
 	if refusal != nil {
 		return refusal
 	}

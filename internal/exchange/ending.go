@@ -10,8 +10,8 @@ import (
 type Evidence struct {
 	// Sent says that the request may have reached an upstream, or a handler that carried it out.
 	Sent bool
-	// Status is the upstream's own, whatever other directives made of it, or zero if
-	// none came. For gRPC it is the one that the grpc-status stands for.
+	// Status is the upstream's own status, whatever other directives made of it, or zero if
+	// none came. For gRPC it is the HTTP status that the grpc-status stands for.
 	Status int
 	// Whole says that the response came to its end.
 	Whole bool
@@ -86,26 +86,29 @@ func Decide(seen Evidence, terms Terms) Ending {
 	switch {
 	case !seen.Sent && seen.Limited:
 		// Otherwise one caller's refusals could use up a limit that all share.
-		return Ending{Release, Refund, GiveBack}
+		return Ending{Claim: Release, Hold: Refund, Admission: GiveBack}
 	case !seen.Sent:
-		return Ending{Release, Refund, Keep}
+		return Ending{Claim: Release, Hold: Refund, Admission: Keep}
 	case seen.Status == 0:
-		return Ending{Unknown, Refund, Keep}
+		return Ending{Claim: Unknown, Hold: Refund, Admission: Keep}
 	case releases(terms.ReleaseOn, seen.Status):
-		return Ending{Release, byStatus, Keep}
+		return Ending{Claim: Release, Hold: byStatus, Admission: Keep}
 	case !seen.Whole && (seen.Abandoned || seen.HeldUp || terms.ByBody):
-		// Leaving or stalling must not make a stream free, nor a key one that is paid for by its length.
-		return Ending{Unknown, byStatus, Keep}
+		// Leaving or stalling must not make a stream free. Nor must a key, if the stream is paid for by its length.
+		return Ending{Claim: Unknown, Hold: byStatus, Admission: Keep}
 	case !seen.Whole, isGatewayError(seen.Status), seen.Refused:
-		return Ending{Unknown, ifDelivered, Keep}
+		return Ending{Claim: Unknown, Hold: ifDelivered, Admission: Keep}
 	default:
-		return Ending{Store, byStatus, Keep}
+		return Ending{Claim: Store, Hold: byStatus, Admission: Keep}
 	}
 }
 
 // releases reports whether an upstream says, with a status, that the request may be sent again.
 func releases(releaseOn httpstatus.Set, status int) bool {
-	return releaseOn.Names(status) || releaseOn.Match(status) && !isGatewayError(status)
+	if releaseOn.Names(status) {
+		return true
+	}
+	return releaseOn.Match(status) && !isGatewayError(status)
 }
 
 // isGatewayError reports whether a status is from a gateway behind us, which does not

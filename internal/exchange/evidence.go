@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"net/http"
 	"strings"
 	"time"
@@ -12,11 +13,11 @@ import (
 // above what writes to a client that keeps up take on a busy machine.
 const noticeableHoldUp = 200 * time.Millisecond
 
-// evidence gathers what is known of the request, now that the handlers have returned so.
+// evidence gathers what is known of the request, now that the handlers have returned with result.
 func (x *Exchange) evidence(result Result) Evidence {
-	seen := Evidence{Limited: x.interrupted == limited, Refused: x.interrupted == limited || x.interrupted == refused}
+	seen := Evidence{Limited: x.interrupted == limited, Refused: x.isRefused()}
 	w := x.writer
-	if w == nil || !x.left(result, w.status) {
+	if w == nil || !x.maybeSent(result, w.status) {
 		return seen
 	}
 	written := w.status
@@ -27,23 +28,32 @@ func (x *Exchange) evidence(result Result) Evidence {
 		written = http.StatusOK
 	}
 	canceled := result.timedOut && written == httpstatus.ClientClosed
-	seen.Sent, seen.Abandoned, seen.HeldUp = true, result.timedOut, w.heldUp >= noticeableHoldUp
-	seen.Whole = !result.panicked && !canceled && !w.short() && (result.Err == nil || !x.has(answered))
+	failedAfterAnswer := result.Err != nil && x.has(answered)
+	seen.Sent = true
+	seen.Abandoned = result.timedOut
+	seen.HeldUp = w.heldUp >= noticeableHoldUp
+	seen.Whole = !result.panicked && !canceled && !w.short() && !failedAfterAnswer
 	if !x.wasBlank() {
 		seen.Status = x.upstreamStatus(written, w.Header())
 	}
 	return seen
 }
 
-// left reports whether the request may have been carried out. written is the response's status, if it has one.
-func (x *Exchange) left(result Result, written int) bool {
+// maybeSent reports whether the request may have been carried out. written is the response's status, or zero.
+func (x *Exchange) maybeSent(result Result, written int) bool {
 	if call := x.calls.operation; call != nil {
-		return call.status != 0 || call.left.Load() && (x.calls.fetched || !call.failedUnprocessed(result))
+		if call.status != 0 {
+			return true
+		}
+		// After a fetch, the handlers' error may be the fetch's, and proves nothing of the operation.
+		return call.sent.Load() && (x.calls.fetched || !call.failedUnprocessed(result))
 	}
-	if asked := x.calls.permission; x.interrupted != 0 || asked != nil && asked.status/100 != 2 && written/100 != 2 {
+	permission := x.calls.permission
+	wasDenied := permission != nil && permission.status/100 != 2 && written/100 != 2
+	if x.interrupted != notInterrupted || wasDenied {
 		return false
 	}
-	// No proxy that we know of has had it, so some other handler has answered or failed.
+	// No proxy that we know of has had the request, so some other handler has answered or failed.
 	failed := result.Err != nil || result.panicked
 	switch {
 	case !failed && !x.has(answered):
@@ -52,13 +62,14 @@ func (x *Exchange) left(result Result, written int) bool {
 		return x.has(answered) && !isGatewayError(written)
 	case failed:
 		// A plugin that fails may have done the work first, unless it turns the request away.
-		return result.Proxied || result.Status != http.StatusServiceUnavailable && result.Status/100 != 4
+		turnedAway := result.Status == http.StatusServiceUnavailable || result.Status/100 == 4
+		return result.Proxied || !turnedAway
 	default:
 		return true
 	}
 }
 
-// wasBlank reports whether the response is what a FastCGI server that dies leaves.
+// wasBlank reports whether the response is the empty 200 that Caddy makes of a FastCGI server's death.
 func (x *Exchange) wasBlank() bool {
 	call := x.calls.operation
 	return call != nil && call.blank && x.writer.written == 0
@@ -76,10 +87,9 @@ func (x *Exchange) upstreamStatus(written int, header http.Header) int {
 	case !call.grpc:
 		return call.status
 	}
-	for _, code := range [...]string{call.grpcStatus, header.Get(httpstatus.GRPCHeader), strings.Join(header[http.TrailerPrefix+httpstatus.GRPCHeader], ",")} {
-		if code != "" {
-			return httpstatus.OfGRPC(code)
-		}
+	trailer := strings.Join(header[http.TrailerPrefix+httpstatus.GRPCHeader], ",")
+	if code := cmp.Or(call.grpcStatus, header.Get(httpstatus.GRPCHeader), trailer); code != "" {
+		return httpstatus.OfGRPC(code)
 	}
 	return call.status
 }

@@ -33,13 +33,13 @@ import (
 )
 
 // state is a stage that a request has reached. A config can leave stages out, or
-// change their order, so an exchange keeps the set of those that it has entered.
+// change their order, so an exchange keeps the set of stages that it has entered.
 type state uint8
 
 const (
 	identified state = 1 << iota // by Identify, also as anonymous
 	admitted                     // by Reserve: a limit has been spent
-	claimed                      // by NeedClaim: the request has a key, and is sent only under that
+	claimed                      // by NeedClaim: the request has a key, and is sent only under its claim
 	held                         // by Reserve: a meter has taken the request on
 	sent                         // by Send: a proxy has been given the operation
 	answered                     // by the writer: the response has its status
@@ -49,16 +49,16 @@ const (
 // Settings are what a config says of all of its requests.
 type Settings struct {
 	Plans *plan.Set
-	// Readers are those of every api_auth.
+	// Readers has the credential reader of each api_auth.
 	Readers []*credential.Reader
 	// Shadow is the config's value of the shadow switch.
 	Shadow bool
-	// Keyring returns the keys of the config that is being served, which can be a later one.
+	// Keyring returns the keys of the config that is being served, which can be a later config.
 	Keyring func() auth.Keyring
 	Log     *zap.Logger
 	// Plugins says that the routes have a handler which may carry a request out by itself.
 	Plugins bool
-	// CachePlugin says that they have a cache.
+	// CachePlugin says that the routes have a cache.
 	CachePlugin bool
 	// ForModelSDKs says that refusals are in OpenAI's or Anthropic's format.
 	ForModelSDKs bool
@@ -99,8 +99,8 @@ type Exchange struct {
 	Budget store.Budget
 	// Shadowed names the last rule that would have acted, but for shadow mode.
 	Shadowed string
-	// EndedBy is the need for which Reserve has refused or replayed the request. It can be that of an
-	// earlier directive than the one that has called Reserve.
+	// EndedBy is the need for which Reserve has refused or replayed the request. It can belong to a
+	// directive before the one that has called Reserve.
 	EndedBy Need
 
 	reached  state
@@ -119,21 +119,21 @@ type Exchange struct {
 	askedForUsage bool
 	calls         calls
 	stream        stream
-	// refusal is our last. interrupted says that the handlers which are running now
-	// have ended the request, and not the upstream.
-	refusal     *problem.Problem
+	// refusal is the last refusal that one of our directives has given.
+	refusal *problem.Problem
+	// interrupted says why the handlers that are running now, and not the upstream, have ended the request.
 	interrupted interruption
 
 	front  frontWriter
 	writer *writer
-	values headerValues
 }
 
 // interruption is why a request ended at one of our directives.
 type interruption uint8
 
 const (
-	refused interruption = iota + 1
+	notInterrupted interruption = iota
+	refused
 	limited
 	replayed
 )
@@ -141,16 +141,23 @@ const (
 func (x *Exchange) store() requestStore { return x.Node.Store }
 
 func (x *Exchange) enter(s state)    { x.reached |= s }
+func (x *Exchange) revert(s state)   { x.reached &^= s }
 func (x *Exchange) has(s state) bool { return x.reached&s != 0 }
+
+// isRefused reports whether one of our directives, which can be a rate limit, has turned the request away.
+func (x *Exchange) isRefused() bool { return x.interrupted == refused || x.interrupted == limited }
 
 // Arrive starts the exchange. It gives the request its ID, and removes what a client
 // must not send.
 func (x *Exchange) Arrive(w http.ResponseWriter, r *http.Request, a Arrival) {
-	x.Arrival, x.ID = a, requestID(r, a.ViaTrustedProxy)
-	x.Caller, x.Plan = auth.Caller{Type: auth.Anonymous}, a.Settings.Plans.Of(nil)
+	x.Arrival = a
+	x.ID = requestID(r, a.ViaTrustedProxy)
+	x.Caller = auth.Caller{Type: auth.Anonymous}
+	x.Plan = a.Settings.Plans.Of(nil)
 	x.Budget.Owner = x.findOwner()
 	removeForgeries(r)
-	r.Header[requestIDHeader], w.Header()[requestIDHeader] = x.values.of(x.ID), x.values.of(x.ID)
+	r.Header.Set(requestIDHeader, x.ID)
+	w.Header().Set(requestIDHeader, x.ID)
 
 	// HTTP/3 cannot say in its header that no body follows. A preflight has none.
 	if r.ProtoMajor == 3 && r.ContentLength < 0 && asksForCORS(r) {
@@ -160,25 +167,38 @@ func (x *Exchange) Arrive(w http.ResponseWriter, r *http.Request, a Arrival) {
 
 const maxRequestIDLength = 128
 
-// requestID returns the ID that a trusted proxy gave the request, or a new one.
+// requestID returns the ID that a trusted proxy gave the request, or a new ID.
 func requestID(r *http.Request, viaTrustedProxy bool) string {
 	given := r.Header[requestIDHeader]
-	if viaTrustedProxy && len(given) == 1 && given[0] != "" && len(given[0]) <= maxRequestIDLength &&
-		!strings.ContainsFunc(given[0], func(r rune) bool { return r <= ' ' || r > '~' }) {
+	if viaTrustedProxy && len(given) == 1 && isValidRequestID(given[0]) {
 		return given[0]
 	}
-	// A version 4 UUID. It is no secret, and the runtime's generator is much the quicker.
+	return newRequestID()
+}
+
+func isValidRequestID(id string) bool {
+	isNotVisibleASCII := func(r rune) bool { return r <= ' ' || r > '~' }
+	return id != "" && len(id) <= maxRequestIDLength && !strings.ContainsFunc(id, isNotVisibleASCII)
+}
+
+// newRequestID returns a random UUID. The ID is no secret, so it is not worth the system call that
+// crypto/rand can make.
+func newRequestID() string {
 	var id uuid.UUID
-	binary.BigEndian.PutUint64(id[:], rand.Uint64()&^0xf000|0x4000)
-	binary.BigEndian.PutUint64(id[8:], rand.Uint64()>>2|1<<63)
+	binary.BigEndian.PutUint64(id[:8], rand.Uint64())
+	binary.BigEndian.PutUint64(id[8:], rand.Uint64())
+	id[6] = id[6]&0x0f | 0x40 // version 4
+	id[8] = id[8]&0x3f | 0x80 // the variant of RFC 9562
 	return id.String()
 }
 
 // Enter is called by the outermost of our handlers, which must go on with the writer
 // that it returns, and call Leave. An error route can enter again after that.
 func (x *Exchange) Enter(n *node.Node, w http.ResponseWriter) http.ResponseWriter {
-	x.reached &^= settled
-	x.Node, x.interrupted, x.front = n, 0, frontWriter{ResponseWriter: w, x: x}
+	x.revert(settled)
+	x.Node = n
+	x.interrupted = notInterrupted
+	x.front = frontWriter{ResponseWriter: w, x: x}
 	return &x.front
 }
 
@@ -190,7 +210,7 @@ func (x *Exchange) Leave() {
 		x.front.keepFromCaches()
 		x.hideFunds(x.front.Header())
 	}
-	if x.interrupted != 0 {
+	if x.interrupted != notInterrupted {
 		_ = x.settle(x.evidence(Result{})) // only a charge or a response can fail to be stored
 	}
 	x.vacate()
@@ -206,7 +226,7 @@ func (x *Exchange) Refuse(p *problem.Problem) *problem.Problem {
 	x.refusal = nil
 	if p != nil {
 		x.Node.Refusals.Note(x.describeRefusal(p))
-		x.refusal = x.discreet(p)
+		x.refusal = x.redact(p)
 	}
 	return x.refusal
 }
@@ -214,8 +234,17 @@ func (x *Exchange) Refuse(p *problem.Problem) *problem.Problem {
 func (x *Exchange) describeRefusal(p *problem.Problem) refusal.Record {
 	const maxMethodBytes, maxMessageBytes = 32, 400
 	r := refusal.Record{
-		Time: time.Now().UTC().Truncate(time.Millisecond), RequestID: x.ID, Status: p.Status, Code: p.Code, Message: cut(p.Message, maxMessageBytes),
-		Account: x.Account(), KeyID: x.Caller.KeyID, Subject: x.Caller.Subject, IP: x.ClientIP, Method: cut(x.Method, maxMethodBytes), Path: x.shortPath(),
+		Time:      time.Now().UTC().Truncate(time.Millisecond),
+		RequestID: x.ID,
+		Status:    p.Status,
+		Code:      p.Code,
+		Message:   truncate(p.Message, maxMessageBytes),
+		Account:   x.Account(),
+		KeyID:     x.Caller.KeyID,
+		Subject:   x.Caller.Subject,
+		IP:        x.ClientIP,
+		Method:    truncate(x.Method, maxMethodBytes),
+		Path:      x.shortPath(),
 	}
 	if x.RejectedCredential != nil {
 		r.Account, r.KeyID = x.RejectedCredential.Account, x.RejectedCredential.KeyID
@@ -223,7 +252,7 @@ func (x *Exchange) describeRefusal(p *problem.Problem) refusal.Record {
 	return r
 }
 
-func cut(text string, maxBytes int) string { return text[:min(len(text), maxBytes)] }
+func truncate(text string, maxBytes int) string { return text[:min(len(text), maxBytes)] }
 
 // Misplaced fails a request that meets the directives in an order that is not safe.
 type Misplaced string
@@ -233,7 +262,7 @@ func (m Misplaced) Error() string { return string(m) }
 func misplaced(format string, args ...any) error { return Misplaced(fmt.Sprintf(format, args...)) }
 
 // AsRefusal returns the refusal for an error from a rule that uses the store. The store
-// has logged its own failure, and the caller is not told of its details.
+// has logged its own failure, and the caller is not told the details.
 func AsRefusal(err error) *problem.Problem {
 	if p, ok := errors.AsType[*problem.Problem](err); ok {
 		return p
@@ -246,7 +275,7 @@ func isStoreError(err error) bool { return !errors.As(err, new(*problem.Problem)
 // shortPath returns as much as is recorded of the path that the client sent.
 func (x *Exchange) shortPath() string {
 	const maxBytes = 512
-	return cut(x.URL.EscapedPath(), maxBytes)
+	return truncate(x.URL.EscapedPath(), maxBytes)
 }
 
 // String keeps the credential out of anything that prints the exchange.

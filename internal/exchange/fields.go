@@ -9,25 +9,52 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
-// fields are what the config is told of a request, by name, and the upstream, of those
-// that have a header.
-var fields = [...]struct {
-	header, name string
+// fields are the facts about a request that the config reads as placeholders, by name. The upstream is sent
+// each field that has a header.
+var fields = []struct {
+	name, header string
 	value        func(*Exchange) string
 }{
-	{"Tollgate-Account", "account", (*Exchange).Account},
-	{"Tollgate-Key-Id", "key_id", func(x *Exchange) string { return x.Caller.KeyID }},
-	{"Tollgate-Type", "type", func(x *Exchange) string { return string(x.Caller.Type) }},
-	{"Tollgate-Environment", "environment", func(x *Exchange) string { return string(x.Caller.Environment) }},
-	{"Tollgate-Scopes", "scopes", func(x *Exchange) string { return strings.Join(x.Caller.Scopes, " ") }},
-	{"Tollgate-Plan", "plan", func(x *Exchange) string { return x.Plan.Name }},
-	{"Tollgate-Subject", "subject", func(x *Exchange) string { return x.Caller.Subject }},
-	{"Tollgate-Session-Id", "session_id", func(x *Exchange) string { return x.Caller.SessionID }},
-	{"Tollgate-Role", "role", func(x *Exchange) string { return strings.Join(x.Caller.Roles, " ") }},
-	{"", "request_id", func(x *Exchange) string { return x.ID }},
-	{"", "error.code", func(x *Exchange) string { return x.lastRefusal().Code }},
-	{"", "error.message", func(x *Exchange) string { return x.lastRefusal().Message }},
-	{"", "error.dashboard_url", func(x *Exchange) string { return x.lastRefusal().DashboardURL }},
+	{
+		name: "account", header: "Tollgate-Account",
+		value: (*Exchange).Account,
+	},
+	{
+		name: "key_id", header: "Tollgate-Key-Id",
+		value: func(x *Exchange) string { return x.Caller.KeyID },
+	},
+	{
+		name: "type", header: "Tollgate-Type",
+		value: func(x *Exchange) string { return string(x.Caller.Type) },
+	},
+	{
+		name: "environment", header: "Tollgate-Environment",
+		value: func(x *Exchange) string { return string(x.Caller.Environment) },
+	},
+	{
+		name: "scopes", header: "Tollgate-Scopes",
+		value: func(x *Exchange) string { return strings.Join(x.Caller.Scopes, " ") },
+	},
+	{
+		name: "plan", header: "Tollgate-Plan",
+		value: func(x *Exchange) string { return x.Plan.Name },
+	},
+	{
+		name: "subject", header: "Tollgate-Subject",
+		value: func(x *Exchange) string { return x.Caller.Subject },
+	},
+	{
+		name: "session_id", header: "Tollgate-Session-Id",
+		value: func(x *Exchange) string { return x.Caller.SessionID },
+	},
+	{
+		name: "role", header: "Tollgate-Role",
+		value: func(x *Exchange) string { return strings.Join(x.Caller.Roles, " ") },
+	},
+	{name: "request_id", value: func(x *Exchange) string { return x.ID }},
+	{name: "error.code", value: func(x *Exchange) string { return x.lastRefusal().Code }},
+	{name: "error.message", value: func(x *Exchange) string { return x.lastRefusal().Message }},
+	{name: "error.dashboard_url", value: func(x *Exchange) string { return x.lastRefusal().DashboardURL }},
 }
 
 // Field returns the value of a placeholder, by the last part of its name.
@@ -35,7 +62,7 @@ func (x *Exchange) Field(name string) (value string, ok bool) {
 	if name, isMetadata := strings.CutPrefix(name, "meta."); isMetadata {
 		return x.Caller.Metadata()[account.FoldMetadataName(name)], account.IsMetadataName(name)
 	}
-	for _, field := range &fields {
+	for _, field := range fields {
 		if field.name == name {
 			return field.value(x), true
 		}
@@ -65,12 +92,12 @@ func (x *Exchange) lastRefusal() problem.Problem {
 }
 
 func (x *Exchange) setIdentityHeaders(h http.Header) {
-	for _, field := range &fields {
+	for _, field := range fields {
 		if field.header == "" {
 			continue
 		}
 		if value := field.value(x); value != "" {
-			h[field.header] = x.values.of(value)
+			h[field.header] = []string{value}
 		}
 	}
 	for name, value := range x.Caller.Metadata() {

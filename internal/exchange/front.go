@@ -12,13 +12,16 @@ import (
 type frontWriter struct {
 	http.ResponseWriter
 	x *Exchange
-	// status is zero until there is a final one.
+	// status is zero until the response has a final status.
 	status int
 	// written is counted only while the request has a slot.
 	written int64
 	// restricted is set once the response has been kept from caches.
 	restricted bool
 }
+
+// isOutermost reports whether w is the writer that Enter returned. A login's guard adds a second frontWriter.
+func (w *frontWriter) isOutermost() bool { return w == &w.x.front }
 
 func (w *frontWriter) WriteHeader(status int) {
 	// The proxy adds the upstream's values to ours, and many upstreams echo X-Request-Id.
@@ -33,42 +36,55 @@ func (w *frontWriter) WriteHeader(status int) {
 		w.status = status
 		w.keepFromCaches()
 	}
+	if w.isOutermost() {
+		w.noticeStream(status, h)
+	}
+	w.ResponseWriter.WriteHeader(status)
+}
+
+// noticeStream has the caller's credential watched, if a response's status and header start a stream.
+func (w *frontWriter) noticeStream(status int, h http.Header) {
+	isTunnel := status == http.StatusOK && w.x.Method == http.MethodConnect
 	switch {
-	case w != &w.x.front:
-	case status == http.StatusSwitchingProtocols, status == http.StatusOK && w.x.Method == http.MethodConnect:
+	case status == http.StatusSwitchingProtocols || isTunnel:
 		w.answerSubprotocol(h)
 		w.x.watchStream()
 	case status >= http.StatusOK && status != http.StatusNoContent && !w.hasLength(h):
 		w.x.watchStream()
 	}
-	w.ResponseWriter.WriteHeader(status)
 }
 
-// subprotocolHeaders are the two ways in which a response can spell it. The second is the proxy's.
-var subprotocolHeaders = [...]string{credential.SubprotocolHeader, "Sec-WebSocket-Protocol"}
+// proxySubprotocolHeader is credential.SubprotocolHeader as the proxy spells it in a response.
+const proxySubprotocolHeader = "Sec-WebSocket-Protocol"
 
-// answerSubprotocol chooses the subprotocol that carried the credential, unless the upstream
-// has chosen one. A browser that has offered any fails a handshake which chooses none.
+// answerSubprotocol chooses the subprotocol that carried the credential, unless the upstream has chosen
+// a subprotocol. A browser that has offered any fails a handshake which chooses none.
 func (w *frontWriter) answerSubprotocol(h http.Header) {
-	if name := w.x.identity.subprotocol; name != "" && h[subprotocolHeaders[0]] == nil && h[subprotocolHeaders[1]] == nil {
-		h[subprotocolHeaders[0]] = []string{name}
+	name := w.x.identity.subprotocol
+	if name != "" && h[credential.SubprotocolHeader] == nil && h[proxySubprotocolHeader] == nil {
+		h[credential.SubprotocolHeader] = []string{name}
 	}
 }
 
-// hideSubprotocol keeps that choice out of the access log, once the response has been sent.
+// hideSubprotocol keeps that subprotocol out of the access log, once the response has been sent.
 func (w *frontWriter) hideSubprotocol() {
-	if name := w.x.identity.subprotocol; name != "" {
-		for _, header := range subprotocolHeaders {
-			if slices.Contains(w.Header()[header], name) {
-				delete(w.Header(), header)
-			}
+	name := w.x.identity.subprotocol
+	if name == "" {
+		return
+	}
+	for _, header := range []string{credential.SubprotocolHeader, proxySubprotocolHeader} {
+		if slices.Contains(w.Header()[header], name) {
+			delete(w.Header(), header)
 		}
 	}
 }
 
 // hasLength reports whether a response's length is known, or was until encode compressed it.
 func (w *frontWriter) hasLength(h http.Header) bool {
-	return h["Content-Length"] != nil || h["Content-Encoding"] != nil && w.x.Answers.AnswerHeader("Content-Length") != ""
+	if h["Content-Length"] != nil {
+		return true
+	}
+	return h["Content-Encoding"] != nil && w.x.Answers.AnswerHeader("Content-Length") != ""
 }
 
 func (w *frontWriter) Write(p []byte) (int, error) {
@@ -76,7 +92,7 @@ func (w *frontWriter) Write(p []byte) (int, error) {
 		return 0, err
 	}
 	w.keepFromCaches()
-	if w == &w.x.front && w.x.slots != nil {
+	if w.isOutermost() && w.x.slots != nil {
 		w.vacateBeforeEnd(len(p))
 	}
 	return w.ResponseWriter.Write(p)
@@ -89,6 +105,7 @@ func (w *frontWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 func (w *frontWriter) ReadFrom(r io.Reader) (int64, error) {
 	w.keepFromCaches()
 	if w.x.slots != nil {
+		// Write must see each part, to free the slots in time. The struct hides ReadFrom from io.Copy.
 		return io.Copy(struct{ io.Writer }{w}, r)
 	}
 	return io.Copy(w.ResponseWriter, r)
@@ -100,13 +117,4 @@ func (w *frontWriter) Push(target string, opts *http.PushOptions) error {
 		return pusher.Push(target, opts)
 	}
 	return http.ErrNotSupported
-}
-
-// AnswersOf returns the Answers of the exchange that w is from, if Enter returned w.
-// That finds a request's exchange more quickly than its context does.
-func AnswersOf(w http.ResponseWriter) Answers {
-	if front, ok := w.(*frontWriter); ok {
-		return front.x.Answers
-	}
-	return nil
 }

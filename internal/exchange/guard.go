@@ -17,49 +17,55 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
-// guards is which guards have taken a request on. One with the shadow option is tried
-// beside the others, and stands in for none.
-type guards struct{ enforced, tried watch }
+// guards says which guards have taken a request on. A guard with the shadow option runs
+// beside the enforced guards, and stands in for none of them.
+type guards struct{ enforced, shadow guardState }
 
-type watch struct {
-	// guard is the one that counts a bad credential, unless this is a login.
+type guardState struct {
+	// guard is the guard that counts a bad credential, unless the request is a login.
 	guard *abuse.Guard
 	login bool
-	// allowedIP exempts the request from both guards. timed is set once a scraper guard has seen it.
-	allowedIP, timed bool
+	// allowedIP exempts the request from the guard and from the scraper guard.
+	allowedIP bool
+	// rhythmChecked is set once a scraper guard has seen the request.
+	rhythmChecked bool
 }
 
-func (g *guards) of(s *abuse.Sanctions) *watch {
+func (g *guards) of(s *abuse.Sanctions) *guardState {
 	if s.Shadow {
-		return &g.tried
+		return &g.shadow
 	}
 	return &g.enforced
 }
 
 // Guard refuses a blocked caller, or else sends the request on. login is nil unless the
 // request is for one of the guard's login routes.
-func (x *Exchange) Guard(w http.ResponseWriter, r *http.Request, g *abuse.Guard, login *abuse.LoginRoute, next Next) error {
-	watch := x.guards.of(&g.Sanctions)
+func (x *Exchange) Guard(
+	w http.ResponseWriter, r *http.Request, g *abuse.Guard, login *abuse.LoginRoute, next Next,
+) error {
+	guarded := x.guards.of(&g.Sanctions)
 	addr, _ := netip.ParseAddr(x.ClientIP) // there is none on a unix socket
 	addr = addr.Unmap().WithZone("")
 	if g.Allows(addr) {
-		watch.allowedIP, x.guards.tried.allowedIP = true, true
+		guarded.allowedIP = true
+		x.guards.shadow.allowedIP = true
 		return next(w, r).Err
 	}
-	now, agent := time.Now(), r.UserAgent()
-	if kind := cmp.Or(g.Blocked.Listed(addr, agent, now), x.Node.Blocks.Listed(addr, agent, now)); kind != "" &&
-		!x.onlyRecorded(g.Shadow, "block_"+string(kind), "refuse") {
+	now := time.Now()
+	kind := cmp.Or(g.Blocked.Listed(addr, r.UserAgent(), now), x.Node.Blocks.Listed(addr, r.UserAgent(), now))
+	if kind != "" && !x.onlyRecorded(g.Shadow, "block_"+string(kind), "refuse") {
 		return problem.Blocked
 	}
-	// A request's failure is counted once, by the first guard that knows it for a login.
-	if login != nil && !watch.login && !isPreflight(r) {
-		watch.login = true
+	// A request's failure is counted once, by the first guard that knows the request for a login.
+	if login != nil && !guarded.login && !isPreflight(r) {
+		guarded.login = true
 		return x.logIn(w, r, g, login, next)
 	}
-	if watch.guard == nil && addr.IsValid() {
-		// With a credential, api_auth decides: a good one is served from any address.
-		if v := x.softBlock(g); v.Refuse <= 0 || x.presentsCredential(r) || isPreflight(r) {
-			watch.guard = g
+	if guarded.guard == nil && addr.IsValid() {
+		// With a credential, api_auth decides: a good credential is served from any address.
+		v := x.judgeAddress(g)
+		if v.Refuse <= 0 || x.presentsCredential(r) || isPreflight(r) {
+			guarded.guard = g
 		} else if refusal := x.sanction(w, r, &g.Sanctions, v); refusal != nil {
 			return refusal
 		}
@@ -68,7 +74,10 @@ func (x *Exchange) Guard(w http.ResponseWriter, r *http.Request, g *abuse.Guard,
 }
 
 func (x *Exchange) presentsCredential(r *http.Request) bool {
-	return len(r.Header["Authorization"]) > 0 || slices.ContainsFunc(x.Settings.Readers, func(reader *credential.Reader) bool {
+	if len(r.Header["Authorization"]) > 0 {
+		return true
+	}
+	return slices.ContainsFunc(x.Settings.Readers, func(reader *credential.Reader) bool {
 		found, _ := reader.In(r, x.URL)
 		return found.Value != ""
 	})
@@ -78,21 +87,22 @@ func (x *Exchange) address(g *abuse.Guard) abuse.Suspect {
 	return g.Suspect(abuse.IP, policy.Network(x.ClientIP))
 }
 
-func (x *Exchange) softBlock(g *abuse.Guard) abuse.Verdict {
+// judgeAddress returns a refusal for as long as the client's address is blocked for its failures.
+func (x *Exchange) judgeAddress(g *abuse.Guard) abuse.Verdict {
 	address := x.address(g)
-	if left := x.Node.Blocks.BlockedFor(address.Target, time.Now()); left > 0 {
-		return abuse.Verdict{Rule: address.Rule(), Refuse: left}
+	if remaining := x.Node.Blocks.BlockedFor(address.Target, time.Now()); remaining > 0 {
+		return abuse.Verdict{Rule: address.Rule(), Refuse: remaining}
 	}
 	return abuse.Verdict{}
 }
 
 // screenAnonymous refuses a request with no caller, if its address is blocked.
 func (x *Exchange) screenAnonymous(w http.ResponseWriter, r *http.Request) error {
-	for _, g := range [...]*abuse.Guard{x.guards.tried.guard, x.guards.enforced.guard} {
+	for _, g := range []*abuse.Guard{x.guards.shadow.guard, x.guards.enforced.guard} {
 		if g == nil {
 			continue
 		}
-		if refusal := x.sanction(w, r, &g.Sanctions, x.softBlock(g)); refusal != nil {
+		if refusal := x.sanction(w, r, &g.Sanctions, x.judgeAddress(g)); refusal != nil {
 			return refusal
 		}
 	}
@@ -104,15 +114,18 @@ func (x *Exchange) countRefusal(w http.ResponseWriter, r *http.Request, p *probl
 	if !p.IsBadCredential() {
 		return p
 	}
-	for _, watch := range [...]watch{x.guards.tried, x.guards.enforced} {
-		if g := watch.guard; g != nil && !watch.login {
-			failures, address := x.Node.Failures(g, x.inShadow(g.Shadow)), x.address(g)
-			v := failures.Judge(&x.Budget, address)
-			if v.Refuse <= 0 {
-				failures.Fail(&x.Budget, address)
-			}
-			p = cmp.Or(x.sanction(w, r, &g.Sanctions, v), p)
+	for _, guarded := range []guardState{x.guards.shadow, x.guards.enforced} {
+		g := guarded.guard
+		if g == nil || guarded.login {
+			continue
 		}
+		failures := x.Node.Failures(g, x.inShadow(g.Shadow))
+		address := x.address(g)
+		v := failures.Judge(&x.Budget, address)
+		if v.Refuse <= 0 {
+			failures.Fail(&x.Budget, address)
+		}
+		p = cmp.Or(x.sanction(w, r, &g.Sanctions, v), p)
 	}
 	x.identity.badCredential = true
 	return p
@@ -121,23 +134,26 @@ func (x *Exchange) countRefusal(w http.ResponseWriter, r *http.Request, p *probl
 func newBudget() context.Context { return new(store.Budget) }
 
 // logIn sends a login on, once it has its turn, and counts its result.
-func (x *Exchange) logIn(w http.ResponseWriter, r *http.Request, g *abuse.Guard, route *abuse.LoginRoute, next Next) error {
+func (x *Exchange) logIn(
+	w http.ResponseWriter, r *http.Request, g *abuse.Guard, route *abuse.LoginRoute, next Next,
+) error {
 	var suspects []abuse.Suspect
 	if address := x.address(g); address.Value != "" {
 		suspects = append(suspects, address)
 	}
 	if user := route.Username.Read(r); user != "" {
-		if x.Node.Blocks.BlockedFor(abuse.Target{Kind: abuse.User, Value: user}, time.Now()) > 0 && !x.onlyRecorded(g.Shadow, "block_user", "refuse") {
+		isBlocked := x.Node.Blocks.BlockedFor(abuse.Target{Kind: abuse.User, Value: user}, time.Now()) > 0
+		if isBlocked && !x.onlyRecorded(g.Shadow, "block_user", "refuse") {
 			return problem.Blocked
 		}
 		suspects = append(suspects, g.Suspect(abuse.User, user))
 	}
-	// It is throttled before it reserves, or good logins would queue behind its delay.
+	// The login is throttled before it takes its turn, or good logins would queue behind its delay.
 	failures := x.Node.Failures(g, x.inShadow(g.Shadow))
 	failures.Owner = x.Owner()
 	v := failures.Judge(&x.Budget, suspects...)
 	if v.Refuse > 0 && failures.Shadow {
-		v = abuse.Verdict{} // Begin gives it again
+		v = abuse.Verdict{} // Begin gives the verdict again
 	}
 	if refusal := x.sanction(w, r, &g.Sanctions, v); refusal != nil {
 		return refusal
@@ -150,7 +166,8 @@ func (x *Exchange) logIn(w http.ResponseWriter, r *http.Request, g *abuse.Guard,
 		return next(w, r).Err
 	}
 	// The status is read here, where no directive before the guard has changed it.
-	front, client := &frontWriter{ResponseWriter: w, x: x}, r.Context()
+	front := &frontWriter{ResponseWriter: w, x: x}
+	client := r.Context()
 	var result Result
 	defer func() {
 		login.End(newBudget(), x.loginResult(route, cmp.Or(front.status, result.Status), client.Err() != nil))
@@ -163,7 +180,7 @@ func (x *Exchange) loginResult(route *abuse.LoginRoute, status int, clientLeft b
 	switch {
 	case x.identity.badCredential:
 		return abuse.Failed
-	case x.interrupted == refused || x.interrupted == limited:
+	case x.isRefused():
 		return abuse.Passed
 	case clientLeft && (status == 0 || status == httpstatus.ClientClosed):
 		return abuse.Abandoned
@@ -176,11 +193,11 @@ func (x *Exchange) loginResult(route *abuse.LoginRoute, status int, clientLeft b
 
 // CheckRhythm slows or refuses a caller whose requests come too regularly.
 func (x *Exchange) CheckRhythm(w http.ResponseWriter, r *http.Request, g *abuse.ScraperGuard) *problem.Problem {
-	watch := x.guards.of(&g.Sanctions)
-	if watch.allowedIP || watch.timed || x.Preflight() {
+	guarded := x.guards.of(&g.Sanctions)
+	if guarded.allowedIP || guarded.rhythmChecked || x.Preflight() {
 		return nil
 	}
-	watch.timed = true
+	guarded.rhythmChecked = true
 	return x.sanction(w, r, &g.Sanctions, x.judgeRhythm(g))
 }
 
@@ -192,19 +209,19 @@ func (x *Exchange) judgeRhythm(g *abuse.ScraperGuard) abuse.Verdict {
 	case target.Value == "":
 		target = abuse.Person(x.Account(), x.Caller.Subject)
 	}
-	if left := x.Node.Blocks.BlockedFor(target, time.Now()); left > 0 {
-		return abuse.Verdict{Rule: abuse.ScraperRule, Refuse: left}
+	if remaining := x.Node.Blocks.BlockedFor(target, time.Now()); remaining > 0 {
+		return abuse.Verdict{Rule: abuse.ScraperRule, Refuse: remaining}
 	}
 	counter := limit.NewCounter(g.Name, limit.Subject{Kind: abuse.ScraperRule, Value: target.Value})
-	v := g.Metronome.Judge(x.beat(counter, g.Metronome.Samples+1))
+	v := g.Metronome.Judge(x.noteRequest(counter, g.Metronome.Samples+1))
 	if v.Refuse > 0 && !x.inShadow(g.Shadow) {
 		x.Node.Blocks.SoftBlock(&x.Budget, target, v.Refuse)
-		x.beat(counter, 0)
+		x.noteRequest(counter, 0) // the caller starts afresh after the block
 	}
 	return v
 }
 
-func (x *Exchange) beat(counter limit.Counter, keep int) []int64 {
+func (x *Exchange) noteRequest(counter limit.Counter, keep int) []int64 {
 	times, err := x.store().NoteRequest(&x.Budget, counter, keep)
 	if err != nil {
 		times, _ = x.Node.Rhythms.NoteRequest(&x.Budget, counter, keep) // which cannot fail

@@ -17,30 +17,19 @@ func (x *Exchange) ownHeaders() []string {
 	if x.limits.shown {
 		return ownHeaders
 	}
-	return ownHeaders[:1]
-}
-
-// headerValues spares the usual request an allocation for each header that we set. They
-// are not shared between requests, because Caddy edits headers in place.
-type headerValues struct {
-	room [10]string
-	used int
-}
-
-func (v *headerValues) of(value string) []string {
-	if v.used == len(v.room) {
-		return []string{value}
-	}
-	v.room[v.used] = value
-	v.used++
-	return v.room[v.used-1 : v.used : v.used]
+	return ownHeaders[:1] // only the request's ID
 }
 
 // IsOurHeader reports whether an upstream could read name as a Tollgate-* header. CGI
 // and its heirs do not tell a hyphen from an underscore or a dot.
 func IsOurHeader(name string) bool {
 	const prefix = "tollgate"
-	return len(name) > len(prefix) && strings.IndexByte("-_.", name[len(prefix)]) >= 0 && strings.EqualFold(name[:len(prefix)], prefix)
+	if len(name) <= len(prefix) {
+		return false
+	}
+	separator := name[len(prefix)]
+	isSeparator := separator == '-' || separator == '_' || separator == '.'
+	return isSeparator && strings.EqualFold(name[:len(prefix)], prefix)
 }
 
 // HasOurHeader reports whether IsOurHeader is true of a name in h, or in a list of names.
@@ -58,26 +47,30 @@ func HasOurHeader(h http.Header, list string) bool {
 	return false
 }
 
-func deleteOurs(h http.Header) {
+func deleteOurHeaders(h http.Header) {
 	maps.DeleteFunc(h, func(name string, _ []string) bool { return IsOurHeader(name) })
 }
 
 // removeForgeries undoes each way in which a client could set or remove a header of ours.
 func removeForgeries(r *http.Request) {
-	deleteOurs(r.Header)
+	deleteOurHeaders(r.Header)
 	if r.Trailer != nil && r.Body != nil {
-		deleteOurs(r.Trailer)
-		r.Body = trailerFilter{r.Body, r.Trailer}
+		deleteOurHeaders(r.Trailer)
+		r.Body = trailerFilter{ReadCloser: r.Body, trailer: r.Trailer}
 	}
 	// The proxy drops every header that Connection names.
-	removeFromList(r.Header, "Connection", func(name string) bool { return IsOurHeader(name) || strings.EqualFold(name, requestIDHeader) })
+	removeFromList(r.Header, "Connection", func(name string) bool {
+		return IsOurHeader(name) || strings.EqualFold(name, requestIDHeader)
+	})
 }
 
 // removeFromList removes names from a header that lists them, and the header if none is left.
 func removeFromList(h http.Header, header string, unwanted func(name string) bool) {
 	for i, list := range h[header] {
 		if strings.Contains(list, ",") || unwanted(list) {
-			names := slices.DeleteFunc(strings.Split(list, ","), func(name string) bool { return unwanted(strings.TrimSpace(name)) })
+			names := slices.DeleteFunc(strings.Split(list, ","), func(name string) bool {
+				return unwanted(strings.TrimSpace(name))
+			})
 			h[header][i] = strings.Join(names, ",")
 		}
 	}
@@ -95,7 +88,7 @@ type trailerFilter struct {
 func (f trailerFilter) Read(p []byte) (int, error) {
 	n, err := f.ReadCloser.Read(p)
 	if err != nil {
-		deleteOurs(f.trailer)
+		deleteOurHeaders(f.trailer)
 	}
 	return n, err
 }

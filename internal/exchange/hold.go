@@ -29,7 +29,7 @@ type HoldRules struct {
 	ChargeOn httpstatus.Set
 	// CostHeader, unless empty, is where the upstream can name the real cost.
 	CostHeader string
-	// CostField or Tokens, unless nil, finds it in the response's body.
+	// CostField or Tokens, unless nil, finds the real cost in the response's body.
 	CostField *cost.Field
 	Tokens    *cost.Tokens
 	// Timeout, unless nil, is how long the upstream call goes on after the client has left.
@@ -48,7 +48,7 @@ type hold struct {
 	rules *HoldRules
 	// live is nil for a request that is free, or is served while the store fails.
 	live *ledger.LiveHold
-	// refusal is why the store was not asked for it.
+	// refusal is why the store was not asked for the hold.
 	refusal *problem.Problem
 	// dashboardURL is asked where a caller who has nothing left can pay.
 	dashboardURL func() string
@@ -73,7 +73,8 @@ func (x *Exchange) NeedHold(
 	w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string,
 ) (free func(), err error) {
 	// A replay can still meet a meter, in an error route or an intercept.
-	if x.has(held) || x.onlyReplays || x.has(claimed) && x.claim.replayed {
+	wasReplayed := x.has(claimed) && x.claim.replayed
+	if x.has(held) || x.onlyReplays || wasReplayed {
 		return func() {}, nil
 	}
 	h := &hold{
@@ -96,7 +97,8 @@ func onlyReads(method string) bool {
 
 // prepareHold returns the hold to ask the store for, or nil if the request is free, or is refused already.
 func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
-	if !x.Caller.Known() || h.cost == 0 && h.rules.CostHeader == "" && h.reader == nil {
+	costsNothing := h.cost == 0 && h.rules.CostHeader == "" && h.reader == nil
+	if !x.Caller.Known() || costsNothing {
 		return nil
 	}
 	h.refusal = x.Node.Router.Refusal(x.Owner(), x.Account(), outbox.UsageRecorded)
@@ -122,7 +124,7 @@ func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
 	return &h.live.Hold
 }
 
-// confirm takes what the store has answered, and returns the request's refusal, if it comes to one.
+// confirm takes what the store has answered, and returns the request's refusal, if there is any.
 func (h *hold) confirm(before ledger.Funds, covered bool, err error) error {
 	switch {
 	case h.refusal != nil:
@@ -142,7 +144,7 @@ func (h *hold) confirm(before ledger.Funds, covered bool, err error) error {
 	return nil
 }
 
-// cancel gives up a hold that the store was asked for, and has failed with err. h may be nil.
+// cancel gives up a hold for which the store was asked. err is the store's error, if any. h may be nil.
 func (h *hold) cancel(err error) {
 	if h != nil && h.live != nil {
 		h.live.Cancel(err)
@@ -181,7 +183,7 @@ func (x *Exchange) useHold(r *http.Request, h *hold) {
 }
 
 // takeCost reads the cost from the response's header or trailers, and removes it. If
-// another directive has answered in the upstream's place, it is in the upstream's header.
+// another directive has answered in the upstream's place, the cost is in the upstream's header.
 func (x *Exchange) takeCost(header http.Header) {
 	h := x.hold
 	name := h.rules.CostHeader
@@ -209,7 +211,7 @@ func (x *Exchange) takeCost(header http.Header) {
 	})
 }
 
-// showFunds tells the client what it has left if the hold ends so.
+// showFunds tells the client what it has left if the hold has this ending.
 func (h *hold) showFunds(header http.Header, ending HoldEnding) {
 	if h.live == nil {
 		return

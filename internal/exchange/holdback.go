@@ -9,24 +9,24 @@ import (
 
 // holdback streams a response, except for what would complete it, so that no client
 // has a whole response before its record is stored. For a response of known length
-// that is its last write, and its header too if nothing has been sent. Any other is
-// complete only when the handler returns.
+// that is the last write, and the header too if nothing has been sent. Any other response
+// is complete only when the handler returns.
 //
 // After the handler, call finish or discard.
 type holdback struct {
 	w      http.ResponseWriter
-	head   bool
+	isHead bool
 	before http.Header // as it was before the handler ran
 
-	status  int   // zero until there is one
-	length  int64 // that the header gives the body, or -1
-	written int64
-	sent    bool // whether the header has been passed on
-	last    []byte
+	status     int   // zero until there is a final status
+	length     int64 // of the body, as the header declares it, or -1
+	written    int64
+	headerSent bool
+	last       []byte // the write that completes the body
 }
 
 func newHoldback(w http.ResponseWriter, r *http.Request) holdback {
-	return holdback{w: w, head: r.Method == http.MethodHead, before: maps.Clone(w.Header())}
+	return holdback{w: w, isHead: r.Method == http.MethodHead, before: maps.Clone(w.Header())}
 }
 
 // Header implements http.ResponseWriter.
@@ -40,14 +40,17 @@ func (b *holdback) short() bool { return b.written < b.length }
 
 // WriteHeader implements http.ResponseWriter.
 func (b *holdback) WriteHeader(status int) {
+	if b.status != 0 {
+		return
+	}
 	switch {
-	case b.status != 0:
 	case status < http.StatusOK:
 		b.w.WriteHeader(status)
-	case b.head || status == http.StatusNoContent || status == http.StatusNotModified:
+	case b.isHead || status == http.StatusNoContent || status == http.StatusNotModified:
 		b.status = status
 	default:
-		b.status, b.length = status, -1
+		b.status = status
+		b.length = -1
 		if declared := b.Header()["Content-Length"]; len(declared) > 0 {
 			if n, err := strconv.ParseInt(declared[0], 10, 64); err == nil {
 				b.length = n
@@ -64,7 +67,8 @@ func (b *holdback) Write(p []byte) (int, error) {
 	if b.complete() {
 		return len(p), nil // the client would never be sent more
 	}
-	if b.written += int64(len(p)); b.complete() {
+	b.written += int64(len(p))
+	if b.complete() {
 		b.last = append(b.last, p...)
 		return len(p), nil
 	}
@@ -83,8 +87,8 @@ func (b *holdback) FlushError() error {
 }
 
 func (b *holdback) sendHeader() {
-	if !b.sent {
-		b.sent = true
+	if !b.headerSent {
+		b.headerSent = true
 		b.w.WriteHeader(b.status)
 	}
 }
@@ -96,7 +100,8 @@ func (b *holdback) trailers() http.Header {
 	header := b.Header()
 	anyAnnounced := header["Trailer"] != nil
 	for name, values := range header {
-		if strings.HasPrefix(name, http.TrailerPrefix) || anyAnnounced && b.announced(name) {
+		isAnnounced := anyAnnounced && b.announced(name)
+		if isAnnounced || strings.HasPrefix(name, http.TrailerPrefix) {
 			if trailers == nil {
 				trailers = make(http.Header)
 			}
@@ -123,7 +128,7 @@ func (b *holdback) finish() {
 	if b.status == 0 {
 		return
 	}
-	if !b.sent {
+	if !b.headerSent {
 		// The trailers are in the map by now, and must not go out as headers.
 		trailers := b.trailers()
 		for name := range trailers {
@@ -137,11 +142,11 @@ func (b *holdback) finish() {
 	}
 }
 
-// discard drops the response and puts the header back as it was, so that another
-// can be written. It reports false if the client already has a part of this one,
+// discard drops the response and puts the header back as it was, so that another response
+// can be written. It reports false if the client already has a part of the dropped response,
 // which must then be aborted.
 func (b *holdback) discard() bool {
-	if b.sent {
+	if b.headerSent {
 		return false
 	}
 	clear(b.Header())

@@ -21,12 +21,13 @@ type Authenticator struct {
 type identity struct {
 	// credential is what was taken off the request, kept for another api_auth.
 	credential credential.Credential
-	// reader is the one that has accepted it.
+	// reader is the reader that has accepted the credential.
 	reader *credential.Reader
 	source auth.Source
-	// subprotocol is the one that has carried a credential, if any has.
-	subprotocol              string
-	preflight, badCredential bool
+	// subprotocol is the WebSocket subprotocol that has carried a credential, if any has.
+	subprotocol   string
+	preflight     bool
+	badCredential bool
 	// tookForAnonymous names a directive that has acted as if there were no caller.
 	tookForAnonymous string
 }
@@ -50,9 +51,9 @@ func (x *Exchange) Identify(w http.ResponseWriter, r *http.Request, a *Authentic
 		x.withholdKey(r, a)
 		return x.screenAnonymous(w, r)
 	}
-	known := x.Caller.Known()
+	wasKnown := x.Caller.Known()
 	err := x.authenticate(r, a)
-	if !known && x.Caller.Known() {
+	if !wasKnown && x.Caller.Known() {
 		x.varyByCaller(w.Header())
 	}
 	if refusal, ok := errors.AsType[*problem.Problem](err); ok {
@@ -63,7 +64,8 @@ func (x *Exchange) Identify(w http.ResponseWriter, r *http.Request, a *Authentic
 
 func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 	if x.identity.tookForAnonymous != "" && !x.Caller.Known() {
-		return misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: put api_auth before it", x.identity.tookForAnonymous)
+		return misplaced("%s ran before api_auth, and took a caller with a credential for anonymous: "+
+			"put api_auth before it", x.identity.tookForAnonymous)
 	}
 	caller, err := x.callerOf(r, a)
 	if err == nil && !x.Caller.Known() {
@@ -75,12 +77,15 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 		x.RejectedCredential, _ = errors.AsType[*auth.Refusal](err)
 		return AsRefusal(err)
 	case !x.Caller.Known():
-		x.Caller, x.Plan, x.identity.reader = caller, x.Settings.Plans.Of(caller.Account), &a.Reader
+		x.Caller = caller
+		x.Plan = x.Settings.Plans.Of(caller.Account)
+		x.identity.reader = &a.Reader
 		x.Budget.Owner = x.findOwner()
 		x.setIdentityHeaders(r.Header)
 		x.expectStream(r)
-	case caller.Account.ID != x.Account() || !slices.Equal(caller.Roles, x.Caller.Roles) || !slices.Equal(caller.Scopes, x.Caller.Scopes):
-		return misplaced("two api_auth directives read one credential differently: give them the same claims and fields")
+	case !x.agreesWith(&caller):
+		return misplaced("two api_auth directives read one credential differently: " +
+			"give them the same claims and fields")
 	}
 	if caller.Type == auth.Publishable && !a.AllowPublishable {
 		return problem.PublishableRefused
@@ -88,14 +93,22 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 	return nil
 }
 
-// callerOf holds a credential to a's rules, even if an earlier api_auth has taken it.
+// agreesWith reports whether a second api_auth has found the same account, roles and scopes as the first.
+func (x *Exchange) agreesWith(caller *auth.Caller) bool {
+	return caller.Account.ID == x.Account() &&
+		slices.Equal(caller.Roles, x.Caller.Roles) &&
+		slices.Equal(caller.Scopes, x.Caller.Scopes)
+}
+
+// callerOf checks a credential by a's rules, even if an earlier api_auth has taken it off the request.
 func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, error) {
 	if x.identity.credential.Value == "" {
-		switch found, err := a.In(r, x.URL); {
+		found, err := a.In(r, x.URL)
+		switch {
 		case err != nil:
 			return auth.Caller{}, err
 		case found.Value != "":
-			x.take(r, a, found)
+			x.takeCredential(r, a, found)
 		case isPreflight(r):
 			return auth.Caller{}, problem.PreflightRefused
 		}
@@ -105,24 +118,25 @@ func (x *Exchange) callerOf(r *http.Request, a *Authenticator) (auth.Caller, err
 	return a.Authenticate(&x.Budget, x.store(), x.identity.credential, r, x.Method)
 }
 
-func (x *Exchange) take(r *http.Request, a *Authenticator, c credential.Credential) {
-	if x.identity.credential = c; !a.KeepCredentials {
+func (x *Exchange) takeCredential(r *http.Request, a *Authenticator, c credential.Credential) {
+	x.identity.credential = c
+	if !a.KeepCredentials {
 		a.Remove(r, x.URL, c)
 	}
 }
 
 // withholdKey keeps API keys from the upstream on a request that passes as
-// anonymous. Any other token may be one that the upstream needs, to log out say.
+// anonymous. The upstream may need any other token, to log out for example.
 func (x *Exchange) withholdKey(r *http.Request, a *Authenticator) {
-	const maxKeys = 8 // which bounds the work that a request full of them can cause
+	const maxKeys = 8 // which bounds the work that a request full of keys can cause
 	if x.Caller.Known() {
 		return
 	}
 	first, _ := a.In(r, x.URL)
-	ours := a.OwnCredentials(r, x.URL)
-	for _, found := range ours[:min(len(ours), maxKeys)] {
+	own := a.OwnCredentials(r, x.URL)
+	for _, found := range own[:min(len(own), maxKeys)] {
 		if found.Value == first.Value {
-			x.take(r, a, first)
+			x.takeCredential(r, a, first)
 		} else if !a.KeepCredentials {
 			a.Remove(r, x.URL, found)
 		}
@@ -134,7 +148,8 @@ func (x *Exchange) NeedCaller(directive string) error {
 	if x.has(identified) {
 		return nil
 	}
-	return misplaced("%s needs to know the caller, but api_auth has not run for this request: put api_auth before it, with a matcher that covers it", directive)
+	return misplaced("%s needs to know the caller, but api_auth has not run for this request: "+
+		"put api_auth before it, with a matcher that covers it", directive)
 }
 
 // Preflight reports whether the request has been let in as a CORS preflight.
@@ -143,12 +158,14 @@ func (x *Exchange) Preflight() bool { return x.identity.preflight }
 func isPreflight(r *http.Request) bool { return asksForCORS(r) && r.ContentLength == 0 }
 
 func asksForCORS(r *http.Request) bool {
-	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
+	return r.Method == http.MethodOptions &&
+		r.Header.Get("Origin") != "" &&
+		r.Header.Get("Access-Control-Request-Method") != ""
 }
 
 // hasDotSegment reports whether a decoded path has a segment that some server
-// reads as "." or "..". Caddy's matchers see the path with those resolved, and the
-// upstream gets it as it came, so /public/../admin could be two different places.
+// reads as "." or "..". Caddy's matchers see the path with such segments resolved, and the
+// upstream gets the path as it came, so /public/../admin could be two different places.
 func hasDotSegment(path string) bool {
 	if !strings.Contains(path, ".") {
 		return false

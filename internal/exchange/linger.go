@@ -20,13 +20,14 @@ type linger struct {
 
 	mu     sync.Mutex
 	length time.Duration
-	// leftAt is zero while the client is there. timer cancels the request.
+	// leftAt is when the client left, and is zero while the client is there.
 	leftAt time.Time
-	timer  *time.Timer
+	// timer cancels the request.
+	timer *time.Timer
 }
 
-// outliveClient keeps a request going after its client has left, if to cancel it would
-// make its outcome or its cost unknown. reattach has it end with its client again.
+// outliveClient keeps a request going after its client has left, if canceling the request would
+// make its outcome or its cost unknown. After reattach, the request ends with its client again.
 func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
 	if x.linger != nil || !x.mayLinger() {
 		x.adjustLinger()
@@ -41,7 +42,7 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
 		r.Body = &patientBody{ReadCloser: r.Body, client: client, linger: l, closed: make(chan struct{})}
 	}
 	x.linger = l
-	x.Node.Attempts.Add(1)
+	x.Node.Lingering.Add(1)
 	return func() {
 		// intercept and error routes go on with this context. It cannot be put back in r,
 		// which a transport may still be reading.
@@ -50,34 +51,46 @@ func (x *Exchange) outliveClient(r *http.Request) (reattach func()) {
 		l.setLength(0)
 		context.AfterFunc(client, l.cancel)
 		x.linger = nil
-		x.Node.Attempts.Add(-1)
+		x.Node.Lingering.Add(-1)
 	}
 }
 
 // mayLinger reports whether lingerFor can come to more than zero.
 func (x *Exchange) mayLinger() bool {
+	if x.terms().Keyed {
+		return true
+	}
 	h := x.hold
-	return x.terms().Keyed || h.live != nil && (h.rules.Timeout != nil || h.rules.CostHeader != "" || h.hasEffects)
+	return h.live != nil && (h.rules.Timeout != nil || h.rules.CostHeader != "" || h.hasEffects)
 }
 
 // lingerFor returns how long the request should now outlive its client. A key never makes that shorter.
 func (x *Exchange) lingerFor() time.Duration {
-	var forClaim, forHold time.Duration
+	var forClaim time.Duration
 	if x.terms().Keyed {
 		forClaim = x.claim.rules.Timeout
 	}
-	switch h := x.hold; {
+	return max(forClaim, x.lingerForHold())
+}
+
+func (x *Exchange) lingerForHold() time.Duration {
+	h := x.hold
+	switch {
 	case h == nil || h.live == nil:
+		return 0
 	case h.rules.Timeout != nil:
-		forHold = *h.rules.Timeout
-	case h.awaitingCost, h.hasEffects && !x.has(answered):
-		forHold = DefaultTimeout
+		return *h.rules.Timeout
+	case h.awaitingCost:
+		return DefaultTimeout
+	case h.hasEffects && !x.has(answered):
+		return DefaultTimeout
+	default:
+		return 0
 	}
-	return max(forClaim, forHold)
 }
 
 // removeDeadline keeps a client from having the upstream hang up in its place, with a status that is not charged.
-// A client whose deadline passes leaves, and the request then goes on as any other does.
+// A client whose deadline passes leaves, and the request then goes on as after any disconnect.
 func (h *hold) removeDeadline(header http.Header) {
 	if h.live != nil && (h.rules.Timeout == nil || *h.rules.Timeout > 0) {
 		delete(header, "Grpc-Timeout")
@@ -98,7 +111,9 @@ func (x *Exchange) adjustLinger() {
 
 // costFollows reports whether the cost is in the response's body or trailers.
 func (x *Exchange) costFollows() bool {
-	return x.writer != nil && x.writer.reader != nil || x.hold != nil && x.hold.awaitingCost
+	inBody := x.writer != nil && x.writer.reader != nil
+	inTrailer := x.hold != nil && x.hold.awaitingCost
+	return inBody || inTrailer
 }
 
 // timedOut reports whether we have canceled the request, some time after its client left.

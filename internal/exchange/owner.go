@@ -6,7 +6,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/limit/policy"
 )
 
-// Owner returns whose share the request takes of what all requests have in common.
+// Owner returns whose share of the memory, the queues and the store the request uses.
 func (x *Exchange) Owner() string { return x.Budget.Owner }
 
 func (x *Exchange) findOwner() string {

@@ -14,7 +14,8 @@ import (
 const brokenUploadGrace = 2 * time.Second
 
 // patientBody is slow to tell the proxy that an upload has broken off, since the proxy then drops its call.
-// An upstream may act on a part of a body, such as whole JSON that announces a byte more, and its status is then charged.
+// An upstream may act on a part of a body, such as whole JSON whose Content-Length is a byte too long.
+// The upstream's status must then be waited for, so that the work is charged.
 type patientBody struct {
 	io.ReadCloser
 	client context.Context
@@ -26,7 +27,7 @@ type patientBody struct {
 	closed  chan struct{}
 }
 
-// Close ends a Read that is waiting, for which HTTP/2 waits at the end of a response.
+// Close ends a Read that is waiting. HTTP/2 waits for that Read at the end of a response.
 func (b *patientBody) Close() error {
 	b.closing.Do(func() { close(b.closed) })
 	return b.ReadCloser.Close()
@@ -71,7 +72,7 @@ func (b *patientBody) patience() time.Duration {
 	return b.linger.length
 }
 
-// firstValue follows a body until the JSON object or array that it starts with has ended, if it starts with one.
+// firstValue follows a body until the JSON object or array that it starts with has ended, if it starts so.
 type firstValue struct {
 	whole, notJSON    bool
 	depth             int
@@ -79,12 +80,15 @@ type firstValue struct {
 }
 
 func (v *firstValue) follow(p []byte) {
-	for i := 0; i < len(p) && !v.whole && !v.notJSON; i++ {
-		switch c := p[i]; {
+	for _, c := range p {
+		switch {
+		case v.whole || v.notJSON:
+			return
 		case v.escaped:
 			v.escaped = false
 		case v.inString:
-			v.inString, v.escaped = c != '"', c == '\\'
+			v.inString = c != '"'
+			v.escaped = c == '\\'
 		case c == '{' || c == '[':
 			v.depth++
 		case v.depth == 0:

@@ -13,8 +13,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
-// prepareReading gives a hold its reader, if its rules have one for the request. A call to a model is read
-// first, to tell what to hold. Call free once the request has ended.
+// prepareReading gives a hold its reader, if its rules take the cost from the response's body. A call to a
+// model is read first, to tell what to hold. Call free once the request has ended.
 func (x *Exchange) prepareReading(w http.ResponseWriter, r *http.Request, h *hold) (free func(), err error) {
 	if h.rules.CostField != nil {
 		h.reader = h.rules.CostField.Reader(h.cost)
@@ -26,36 +26,40 @@ func (x *Exchange) prepareReading(w http.ResponseWriter, r *http.Request, h *hol
 	if err != nil {
 		return nil, err
 	}
-	sent := &sentBody{buffer: body}
+	outgoing := &outgoingBody{buffer: body}
 	if cost.IsCall(r, body.Bytes) {
-		if h.reader, sent.parts, err = h.rules.Tokens.Reader(r, body.Bytes, x.askedForUsage); err != nil {
-			sent.free()
+		h.reader, outgoing.parts, err = h.rules.Tokens.Reader(r, body.Bytes, x.askedForUsage)
+		if err != nil {
+			outgoing.free()
 			return nil, err
 		}
-		h.cost, x.askedForUsage = h.reader.Held, h.reader.AskedForUsage()
+		h.cost = h.reader.Held
+		x.askedForUsage = h.reader.AskedForUsage()
 	}
 	var length int64
-	for _, part := range sent.parts {
+	for _, part := range outgoing.parts {
 		length += int64(len(part))
 	}
-	r.Body, r.GetBody, r.ContentLength, r.TransferEncoding = sent, nil, length, nil
+	r.Body, r.GetBody = outgoing, nil
+	r.ContentLength, r.TransferEncoding = length, nil
 	if r.Header["Content-Length"] != nil {
 		r.Header.Set("Content-Length", strconv.FormatInt(length, 10))
 	}
 	// The body is here already, and no other protocol could be read.
 	delete(r.Header, "Expect")
 	delete(r.Header, "Upgrade")
-	return sent.free, nil
+	return outgoing.free, nil
 }
 
-// sentBody is a buffered body that gives its room back once it has been sent, and not only when a long answer ends.
-type sentBody struct {
+// outgoingBody is a buffered body that frees its memory once it has been sent, and not only when a long
+// answer ends.
+type outgoingBody struct {
 	mu     sync.Mutex
 	buffer *buffer.Buffer
 	parts  net.Buffers
 }
 
-func (b *sentBody) Read(p []byte) (int, error) {
+func (b *outgoingBody) Read(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	n, err := b.parts.Read(p)
@@ -66,30 +70,42 @@ func (b *sentBody) Read(p []byte) (int, error) {
 }
 
 // Close leaves the body to a proxy's next try.
-func (*sentBody) Close() error { return nil }
+func (*outgoingBody) Close() error { return nil }
 
-func (b *sentBody) free() {
+func (b *outgoingBody) free() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.buffer.Free()
 }
 
-// readCost gives the hold the cost that its response has told, now that this has ended so.
+// readCost gives the hold the cost that its response has told, now that the response has ended.
 func (x *Exchange) readCost(reader *cost.Reader, seen Evidence) {
-	h, ending := x.hold, cost.Whole
-	if !seen.Whole {
-		if ending = cost.Broken; seen.Abandoned {
-			ending = cost.Abandoned
-		}
-	}
-	result := reader.Result(ending)
-	h.cost, h.live.Origin.Usage, h.live.Origin.Estimated = result.Cost, result.Usage, result.Missing != ""
+	h := x.hold
+	result := reader.Result(bodyEnding(seen))
+	h.cost = result.Cost
+	h.live.Origin.Usage = result.Usage
+	h.live.Origin.Estimated = result.Missing != ""
 	if result.Missing == "" {
 		return
 	}
 	metrics.Estimated.WithLabelValues(result.Missing).Inc()
 	h.rules.BadCostWarning.Do(func() {
-		h.rules.Log.Warn("a response did not tell its cost, so an estimate is charged", zap.String("reason", result.Missing),
-			zap.Int64("cost", result.Cost), zap.String("account", x.Account()), zap.String("path", x.shortPath()), zap.String("request_id", x.ID))
+		h.rules.Log.Warn("a response did not tell its cost, so an estimate is charged",
+			zap.String("reason", result.Missing),
+			zap.Int64("cost", result.Cost),
+			zap.String("account", x.Account()),
+			zap.String("path", x.shortPath()),
+			zap.String("request_id", x.ID))
 	})
+}
+
+func bodyEnding(seen Evidence) cost.Ending {
+	switch {
+	case seen.Whole:
+		return cost.Whole
+	case seen.Abandoned:
+		return cost.Abandoned
+	default:
+		return cost.Broken
+	}
 }

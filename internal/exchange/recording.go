@@ -30,13 +30,15 @@ func (rec *recording) expect(length int64) {
 }
 
 func (rec *recording) add(p []byte) {
-	switch size := int64(len(rec.body.Bytes) + len(p)); {
-	case rec.response.Omitted:
-	case size <= rec.limit && rec.body.Grow(context.Background(), size, rec.limit) == nil:
-		rec.body.Bytes = append(rec.body.Bytes, p...)
-	default:
-		rec.omit()
+	if rec.response.Omitted {
+		return
 	}
+	size := int64(len(rec.body.Bytes) + len(p))
+	if size > rec.limit || rec.body.Grow(context.Background(), size, rec.limit) != nil {
+		rec.omit()
+		return
+	}
+	rec.body.Bytes = append(rec.body.Bytes, p...)
 }
 
 func (rec *recording) omit() {
@@ -46,7 +48,8 @@ func (rec *recording) omit() {
 
 // recorded returns the response to store, once the handlers have returned.
 func (w *writer) recorded() *idempotency.Response {
-	x, resp := w.x, &w.recording.response
+	x := w.x
+	resp := &w.recording.response
 	if resp.Omitted {
 		return resp
 	}
@@ -69,6 +72,6 @@ func (w *writer) recordFailure(result Result) {
 	w.recording.response = idempotency.Response{
 		Status:  max(result.Status, http.StatusOK),
 		Header:  idempotency.Changes(w.before, w.Header(), w.x.isPerRequest),
-		Failure: new(cut(result.Message, maxMessageBytes)),
+		Failure: new(truncate(result.Message, maxMessageBytes)),
 	}
 }

@@ -14,22 +14,24 @@ var ErrNoReplay = errors.New("the request may only be replayed, and has no store
 func (x *Exchange) OnlyReplays() bool { return x.onlyReplays }
 
 // PassToReplay runs the next handlers for a request that is to get refusal, unless it has been carried out already.
-// What our directives answer stands, since it can say that the first attempt is running or may have run.
-// Any other answer is dropped.
+// An answer from one of our directives stands, since it can say that the first attempt is running or may have
+// run. Any other answer is dropped.
 func (x *Exchange) PassToReplay(w http.ResponseWriter, r *http.Request, refusal error, next Next) error {
 	if x.has(claimed) {
-		return refusal // its key was free
+		return refusal // the request's key was free
 	}
 	if err := x.ReserveAdmission(); err != nil {
 		return err
 	}
-	outer, header := x.onlyReplays, w.Header().Clone()
+	header := w.Header().Clone()
+	outer := x.onlyReplays
 	x.onlyReplays = true
 	defer func() { x.onlyReplays = outer }()
 
 	gate := &replayGate{ResponseWriter: w, x: x}
-	if err := next(gate, r).Err; gate.isOpen() {
-		return err
+	result := next(gate, r)
+	if gate.isOpen() {
+		return result.Err
 	}
 	clear(w.Header())
 	maps.Copy(w.Header(), header)
@@ -42,7 +44,7 @@ type replayGate struct {
 	x *Exchange
 }
 
-func (g *replayGate) isOpen() bool { return g.x.interrupted != 0 }
+func (g *replayGate) isOpen() bool { return g.x.interrupted != notInterrupted }
 
 func (g *replayGate) WriteHeader(status int) {
 	if g.isOpen() {

@@ -12,7 +12,7 @@ import (
 
 // A request can need an admission, a claim and a hold, in that order. Directives that run one after
 // another each add what they need, and the last calls Reserve, which asks the store for all in one call.
-// Each is taken only if the one before it was, so the request ends as if each had been asked for alone.
+// A need is taken only if the need before it was, so the request ends as if each had been asked for alone.
 
 // Need is something that a directive asks the store for.
 type Need uint8
@@ -25,7 +25,7 @@ const (
 	Hold
 )
 
-// needs are those that have been added, and are not decided yet. Any may be nil.
+// needs holds the needs that have been added, and are not decided yet. Any field may be nil.
 type needs struct {
 	admission *admission
 	claim     *claim
@@ -65,7 +65,8 @@ func (x *Exchange) Reserve(w http.ResponseWriter, r *http.Request, next Next) er
 		x.useHold(r, h)
 	}
 	isKeyed := c != nil && c.attempt != nil
-	if isKeyed || h != nil && x.writer == nil {
+	isUnwatchedHold := h != nil && x.writer == nil
+	if isKeyed || isUnwatchedHold {
 		return x.watch(w, r, next)
 	}
 	if h != nil { // a claim further out is watching already
@@ -81,7 +82,7 @@ func (x *Exchange) ReserveAdmission() error {
 	return x.reserveAll(nil)
 }
 
-// reserveAll asks the store until every need is decided, or one has ended the request. That is once, unless
+// reserveAll asks the store until every need is decided, or a need has ended the request. It asks once, unless
 // the request waits for a duplicate, or goes on without something that it could not have.
 func (x *Exchange) reserveAll(gone <-chan struct{}) error {
 	for x.needs != (needs{}) {
@@ -97,7 +98,7 @@ func (x *Exchange) reserveAll(gone <-chan struct{}) error {
 func (x *Exchange) reserveOnce(gone <-chan struct{}) (endedBy Need, err error) {
 	a, c, h := x.needs.admission, x.needs.claim, x.needs.hold
 	ctx := context.Context(&x.Budget)
-	if c != nil && c.asking.HasWaited() {
+	if c != nil && c.requested.HasWaited() {
 		ctx = newBudget()
 	}
 	result := x.store().Reserve(ctx, x.prepareReservation())
@@ -130,8 +131,8 @@ func (x *Exchange) prepareReservation() (r store.Reservation) {
 		r.Spend = &a.spend
 	}
 	if c := x.needs.claim; c != nil {
-		r.Claim = c.asking.Prepare()
-		if r.Claim == nil { // its key is taken
+		r.Claim = c.requested.Prepare()
+		if r.Claim == nil { // the key is taken
 			return r
 		}
 	}
@@ -161,7 +162,7 @@ const (
 
 var unadmittedUploads atomic.Int32
 
-// readBody buffers a request's body. Past those bounds, the request's admission is decided first.
+// readBody buffers a request's body. Past the bounds above, the request's admission is decided first.
 func (x *Exchange) readBody(
 	w http.ResponseWriter, r *http.Request, memory *buffer.Memory, maxSize int64,
 ) (*buffer.Buffer, error) {

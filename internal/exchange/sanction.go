@@ -10,7 +10,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
-// inShadow reports whether a directive, whose own option is given, is in shadow mode.
+// inShadow reports whether a directive is in shadow mode. option is the directive's own shadow option.
 func (x *Exchange) inShadow(option bool) bool {
 	return option || x.Node.Shadow.Enabled(&x.Budget, x.Settings.Shadow)
 }
@@ -23,14 +23,22 @@ func (x *Exchange) onlyRecorded(option bool, rule, action string) bool {
 	x.Shadowed = rule
 	metrics.Shadowed.WithLabelValues(rule, action).Inc()
 	x.Node.Shadow.Note(abuse.ShadowEvent{
-		Time: time.Now().UTC(), Rule: rule, Action: action,
-		Account: x.Account(), IP: x.ClientIP, Method: x.Method, Path: x.shortPath(), RequestID: x.ID,
+		Time:      time.Now().UTC(),
+		Rule:      rule,
+		Action:    action,
+		Account:   x.Account(),
+		IP:        x.ClientIP,
+		Method:    x.Method,
+		Path:      x.shortPath(),
+		RequestID: x.ID,
 	})
 	return true
 }
 
-// sanction carries out a guard's verdict, and returns the refusal, if it comes to one.
-func (x *Exchange) sanction(w http.ResponseWriter, r *http.Request, s *abuse.Sanctions, v abuse.Verdict) *problem.Problem {
+// sanction carries out a guard's verdict, and returns the refusal, if there is any.
+func (x *Exchange) sanction(
+	w http.ResponseWriter, r *http.Request, s *abuse.Sanctions, v abuse.Verdict,
+) *problem.Problem {
 	switch {
 	case v.Refuse > 0 && !x.onlyRecorded(s.Shadow, v.Rule, "refuse"):
 		return problem.TemporarilyBlocked(v.Refuse)

@@ -12,10 +12,10 @@ import (
 // Next runs the handlers after ours.
 type Next func(http.ResponseWriter, *http.Request) Result
 
-// Result is how those returned.
+// Result is how the handlers after ours have returned.
 type Result struct {
 	Err error
-	// Status and Message are those of Err.
+	// Status and Message are the status and the message of Err.
 	Status  int
 	Message string
 	// Unhandled says that the request went past the last handler.
@@ -23,12 +23,16 @@ type Result struct {
 	// Proxied says that a proxy chose an upstream, whether or not Send was told.
 	Proxied bool
 
-	// panicked is how a proxy breaks a response off. timedOut says that we canceled the
-	// request, some time after its client had left.
-	panicked, timedOut bool
+	// panicked says that a handler panicked, which is how a proxy breaks a response off.
+	panicked bool
+	// timedOut says that we canceled the request, some time after its client had left.
+	timedOut bool
 }
 
-var errNoAnswer = &Failure{http.StatusBadGateway, "the FastCGI server closed the connection without an answer"}
+var errNoAnswer = &Failure{
+	Status:  http.StatusBadGateway,
+	Message: "the FastCGI server closed the connection without an answer",
+}
 
 // watch sends a claimed or held request on, and settles it when the handlers are done.
 func (x *Exchange) watch(w http.ResponseWriter, r *http.Request, next Next) (err error) {
@@ -39,7 +43,7 @@ func (x *Exchange) watch(w http.ResponseWriter, r *http.Request, next Next) (err
 	if x.terms().Keyed {
 		writer.recording = &recording{limit: x.claim.rules.MaxResponseSize, body: buffer.Responses.For(x.Owner())}
 	}
-	x.reached &^= answered | settled
+	x.revert(answered | settled)
 	x.Answers.ForgetAnswer()
 	reattach := x.outliveClient(r)
 	defer reattach()
@@ -67,20 +71,22 @@ func (x *Exchange) conclude(result Result) error {
 		w.reader.End(w.sendAnyway)
 	}
 	seen := x.evidence(result)
-	switch {
-	case !seen.Sent || !seen.Whole || x.has(answered):
-	case result.Err == nil:
-		w.WriteHeader(http.StatusOK) // as the server would
-	case w.recording != nil:
-		w.recordFailure(result)
+	if seen.Sent && seen.Whole && !x.has(answered) {
+		if result.Err == nil {
+			w.WriteHeader(http.StatusOK) // as the server would
+		} else if w.recording != nil {
+			w.recordFailure(result)
+		}
 	}
 	x.findCost(seen)
 	if x.Settings.ForModelSDKs && seen.Sent && !x.has(answered) && !x.terms().Keyed {
 		w.Header().Set("X-Should-Retry", "false") // on the proxy's error, since the request may have run
 	}
-	switch h := x.hold; {
-	case x.settle(seen) != nil:
+	h := x.hold
+	if x.settle(seen) != nil {
 		return problem.NotRecorded
+	}
+	switch {
 	case h != nil && h.err != nil && !h.rules.FailOpen && !w.upgraded:
 		return problem.NotCharged
 	case x.wasBlank() && result.Err == nil:
@@ -100,22 +106,25 @@ func (x *Exchange) findCost(seen Evidence) {
 	if h.reader == nil || h.live == nil || x.has(settled) || Decide(seen, x.terms()).Hold != Charge {
 		return
 	}
-	if x.readCost(h.reader, seen); !w.sent {
+	x.readCost(h.reader, seen)
+	if !w.headerSent {
 		h.showFunds(w.Header(), Charge)
 	}
 }
 
 func (x *Exchange) terms() (t Terms) {
 	if x.claim != nil {
-		t.Keyed, t.ReleaseOn = x.claim.attempt != nil, x.claim.rules.ReleaseOn
+		t.Keyed = x.claim.attempt != nil
+		t.ReleaseOn = x.claim.rules.ReleaseOn
 	}
 	if x.hold != nil {
-		t.ChargeOn, t.ByBody = x.hold.rules.ChargeOn, x.hold.reader != nil
+		t.ChargeOn = x.hold.rules.ChargeOn
+		t.ByBody = x.hold.reader != nil
 	}
 	return t
 }
 
-// settle decides how the request ends, once, and commits that. It fails if a response
+// settle decides how the request ends, once, and commits the ending. It fails if a response
 // is to be stored and has not been yet.
 func (x *Exchange) settle(seen Evidence) error {
 	if x.has(settled) {
@@ -126,19 +135,25 @@ func (x *Exchange) settle(seen Evidence) error {
 	if ending.Admission == GiveBack && x.has(admitted) {
 		x.limits.takeBack(&x.Budget)
 	}
-	return x.settleClaim(ending.Claim, x.settleHold(ending))
+	charge := x.settleHold(ending)
+	return x.settleClaim(ending.Claim, charge)
 }
 
-// settleHold closes the hold, or returns its charge if that must commit with the claim.
+// settleHold closes the hold. If the charge must commit with the claim, it returns the charge instead.
 func (x *Exchange) settleHold(ending Ending) *ledger.Charge {
-	switch h := x.hold; {
-	case h == nil:
+	h := x.hold
+	if h == nil {
+		return nil
+	}
+	if ending.Hold == Refund {
+		x.revert(held) // an error route that serves the request may charge for it
+	}
+	if h.live == nil {
+		return nil
+	}
+	switch {
 	case ending.Hold == Refund:
-		x.reached &^= held // an error route that serves the request may charge for it
-		if h.live != nil {
-			h.live.Refund()
-		}
-	case h.live == nil:
+		h.live.Refund()
 	case ending.Claim != Release && x.terms().Keyed:
 		return h.live.HandOver(h.cost)
 	default:
@@ -151,7 +166,8 @@ func (x *Exchange) settleClaim(ending ClaimEnding, charge *ledger.Charge) error 
 	if !x.terms().Keyed {
 		return nil
 	}
-	attempt, body := x.claim.attempt, &x.writer.recording.body
+	body := &x.writer.recording.body
+	attempt := x.claim.attempt
 	x.claim.attempt = nil
 	switch ending {
 	case Store:
@@ -166,7 +182,7 @@ func (x *Exchange) settleClaim(ending ClaimEnding, charge *ledger.Charge) error 
 }
 
 // deliver sends the end of the response, and returns the handlers' error. If there is an
-// error to give instead, it takes the response back, or else breaks it off.
+// error to give instead, it takes the response back, or else breaks the response off.
 func (w *writer) deliver(handlerErr, instead error) error {
 	switch {
 	case instead == nil:

@@ -14,7 +14,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
-// slot is one that the request occupies.
+// slot is a place among the requests that may run at once, which this request occupies.
 type slot struct {
 	limit.Slot
 	store limit.SlotStore
@@ -24,28 +24,30 @@ type slot struct {
 	vacated bool
 }
 
-// occupy takes a slot, unless the request has it or needs none.
+// occupy takes a slot, unless the request has that slot already or needs none.
 func (x *Exchange) occupy(l *Limiter, wanted limit.Slot) error {
-	if wanted.Capacity == 0 || slices.ContainsFunc(x.slots, func(s *slot) bool { return s.Counter == wanted.Counter }) {
+	isSame := func(s *slot) bool { return s.Counter == wanted.Counter }
+	if wanted.Capacity == 0 || slices.ContainsFunc(x.slots, isSame) {
 		return nil
 	}
 	s := &slot{Slot: wanted, store: x.store()}
-	s.Owner, s.Lease = x.Owner(), l.Lease
+	s.Owner = x.Owner()
+	s.Lease = l.Lease
 	rand.Read(s.Token[:])
-	room, err := s.store.Occupy(&x.Budget, &s.Slot)
+	occupied, err := s.store.Occupy(&x.Budget, &s.Slot)
 	if err != nil && !storeerr.NotSent(err) {
 		x.vacateLater(s.Slot)
 	}
 	if err != nil && l.Fallback && isStoreError(err) {
 		s.store = &x.Node.Slots
-		room, err = s.store.Occupy(&x.Budget, &s.Slot)
+		occupied, err = s.store.Occupy(&x.Budget, &s.Slot)
 	}
 	switch {
 	case err != nil:
 		return x.undecided(l, err)
-	case !room && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
+	case !occupied && x.onlyRecorded(l.Shadow, abuse.LimitRule(l.Name), "refuse"):
 		return nil
-	case !room:
+	case !occupied:
 		x.interrupted = limited
 		return problem.TooManyAtOnce(s.Capacity)
 	}
@@ -76,17 +78,20 @@ func (x *Exchange) vacate() {
 
 // vacateLater tries for as long as the lease lasts, after which the store frees the slot by itself.
 func (x *Exchange) vacateLater(s limit.Slot) {
-	store, retrier := x.store(), x.Node.Retrier
-	if retrier.Refusal(s.Owner) == nil {
-		retrier.Go(s.Owner, s.Lease, func(ctx context.Context) error { return store.Vacate(ctx, &s) }, func(bool) {})
+	if x.Node.Retrier.Refusal(s.Owner) != nil {
+		return
 	}
+	store := x.store()
+	vacate := func(ctx context.Context) error { return store.Vacate(ctx, &s) }
+	x.Node.Retrier.Go(s.Owner, s.Lease, vacate, func(bool) {})
 }
 
 // vacateBeforeEnd is told of each part of the response before it is sent. A client that has a whole response must
-// find its slot free, and one of known length is whole before the handlers have returned.
+// find its slot free, and a response of known length is whole before the handlers have returned.
 func (w *frontWriter) vacateBeforeEnd(n int) {
 	w.written += int64(n)
-	if length, err := strconv.ParseInt(w.Header().Get("Content-Length"), 10, 64); err == nil && w.written >= length {
+	length, err := strconv.ParseInt(w.Header().Get("Content-Length"), 10, 64)
+	if err == nil && w.written >= length {
 		w.x.vacate()
 	}
 }

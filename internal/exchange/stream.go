@@ -20,13 +20,13 @@ import (
 )
 
 // How often a stream's credential is checked again. A check is answered from a cache,
-// unless it is of another application's session.
+// unless the credential is another application's session.
 const (
 	recheckEvery        = time.Second
 	recheckForeignEvery = 5 * time.Second
 )
 
-var errShutOut = errors.New("the caller's credential is no longer good")
+var errCredentialRejected = errors.New("the caller's credential is no longer good")
 
 // stream is a WebSocket, a gRPC call or a response of unknown length. It can last for hours,
 // so we hang up on its client if the credential stops being good. To the handlers, the client has left.
@@ -55,7 +55,9 @@ func WithConn(ctx context.Context, conn net.Conn) context.Context {
 // expectStream is called once the caller is known.
 func (x *Exchange) expectStream(r *http.Request) {
 	s := &x.stream
-	if s.client, s.protoMajor = r.Context(), r.ProtoMajor; r.ProtoMajor == 3 {
+	s.client = r.Context()
+	s.protoMajor = r.ProtoMajor
+	if r.ProtoMajor == 3 {
 		s.client, s.cancel = context.WithCancel(s.client)
 		*r = *r.WithContext(s.client)
 	}
@@ -74,12 +76,19 @@ func (x *Exchange) watchStream() {
 	if x.Caller.Type == auth.Session && x.Caller.SessionID == "" {
 		interval = recheckForeignEvery
 	}
-	st, w, presented := x.store(), x.front.ResponseWriter, x.identity.credential
+	// The checks run on another goroutine, so they use copies of the fields that can still change.
+	st := x.store()
+	w := x.front.ResponseWriter
+	presented := x.identity.credential
 	s.rechecks = new(background.Repeater)
 	s.rechecks.Start(interval, func() {
-		if refusal := x.recheck(st, presented); refusal != nil && s.hangUp(w) {
-			x.Settings.Log.Info("ended a stream, since its credential is no longer good", zap.String("request_id", x.ID),
-				zap.String("account", x.Account()), zap.String("key_id", x.Caller.KeyID), zap.String("code", refusal.Code))
+		refusal := x.recheck(st, presented)
+		if refusal != nil && s.hangUp(w) {
+			x.Settings.Log.Info("ended a stream, since its credential is no longer good",
+				zap.String("request_id", x.ID),
+				zap.String("account", x.Account()),
+				zap.String("key_id", x.Caller.KeyID),
+				zap.String("code", refusal.Code))
 		}
 	})
 }
@@ -100,12 +109,14 @@ func (x *Exchange) recheck(st credential.Store, presented credential.Credential)
 }
 
 func (x *Exchange) stopWatchingStream() {
-	if s := &x.stream; s.rechecks != nil {
-		s.rechecks.Stop()
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.stopped = true
+	s := &x.stream
+	if s.rechecks == nil {
+		return
 	}
+	s.rechecks.Stop()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stopped = true
 }
 
 // hangUp reports false if the stream has ended already.
@@ -120,15 +131,17 @@ func (s *stream) hangUp(w http.ResponseWriter) bool {
 		_ = conn.Close() // fails only if the client has left
 		return true
 	}
-	// The connection may carry other callers' requests. On HTTP/2 this resets the one stream.
-	_ = http.NewResponseController(innermost(w)).SetWriteDeadline(time.Unix(1, 0)) // which both protocols support
+	// The connection may carry other callers' requests. On HTTP/2, a deadline in the past resets only
+	// this stream.
+	_ = http.NewResponseController(innermost(w)).SetWriteDeadline(time.Unix(1, 0)) // HTTP/2 and HTTP/3 support it
 	if s.cancel != nil {
 		s.cancel()
 	}
 	return true
 }
 
-// refuseWrite fails after a hang-up. It resets an HTTP/3 stream whose handler goes on, as a keyed request's does.
+// refuseWrite fails after a hang-up. It resets an HTTP/3 stream whose handler goes on, as a keyed request's
+// handler does.
 func (x *Exchange) refuseWrite() error {
 	if !x.stream.hungUp.Load() {
 		return nil
@@ -136,7 +149,7 @@ func (x *Exchange) refuseWrite() error {
 	if w, ok := innermost(x.front.ResponseWriter).(http3.HTTPStreamer); ok {
 		w.HTTPStream().CancelWrite(quic.StreamErrorCode(http3.ErrCodeRequestCanceled))
 	}
-	return errShutOut
+	return errCredentialRejected
 }
 
 func innermost(w http.ResponseWriter) http.ResponseWriter {

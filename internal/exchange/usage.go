@@ -12,7 +12,7 @@ import (
 var usageLimit = []limit.Limit{{Requests: 1000, Window: time.Minute}}
 
 // AdmitToUsage refuses a caller who may not read its account's usage now. That read is free, and
-// is never cached, so it has a limit on each node whether or not the config has an api_limit.
+// is never cached, so the read has a limit on each node whether or not the config has an api_limit.
 func (x *Exchange) AdmitToUsage() error {
 	if !x.seesFinances() {
 		return problem.PublishableRefused

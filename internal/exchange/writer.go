@@ -20,21 +20,24 @@ type writer struct {
 	recording *recording
 	// reader is nil unless the response is being read for its cost.
 	reader *cost.Reader
-	// heldUp is how long a recorded response has waited for its client, or for room that the owner's other clients had.
+	// heldUp is how long a recorded response has waited for its client, or for memory that the owner's other
+	// clients were using.
 	heldUp time.Duration
 }
 
 // WriteHeader implements http.ResponseWriter.
 func (w *writer) WriteHeader(status int) {
+	if w.status != 0 || w.upgraded {
+		return
+	}
 	x := w.x
 	switch {
-	case w.status != 0 || w.upgraded:
 	case status < http.StatusOK && status != http.StatusSwitchingProtocols:
 		if x.hold != nil {
 			delete(w.Header(), x.hold.rules.CostHeader)
 		}
 		w.holdback.WriteHeader(status)
-	case x.writer != w: // a claim further in has seen to it
+	case x.writer != w: // a claim further in has watched the response
 		w.holdback.WriteHeader(status)
 	default:
 		w.answer(status)
@@ -43,12 +46,18 @@ func (w *writer) WriteHeader(status int) {
 
 // answer starts the response.
 func (w *writer) answer(status int) {
-	x, header := w.x, w.Header()
+	x := w.x
+	header := w.Header()
 	x.readAnswer()
-	x.noteHeader(header)
+	x.confirmBlank(header)
 	x.enter(answered)
 	// How the request ends if the rest of the response is as its header says.
-	seen := Evidence{Sent: x.left(Result{}, status), Status: x.upstreamStatus(status, header), Whole: true, Refused: x.interrupted != 0}
+	seen := Evidence{
+		Sent:    x.maybeSent(Result{}, status),
+		Status:  x.upstreamStatus(status, header),
+		Whole:   true,
+		Refused: x.interrupted != notInterrupted,
+	}
 	ending := Decide(seen, x.terms())
 
 	if h := x.hold; h != nil {
@@ -63,7 +72,10 @@ func (w *writer) answer(status int) {
 	}
 	x.adjustLinger()
 	if w.recording != nil {
-		w.recording.response = idempotency.Response{Status: status, Header: idempotency.Changes(w.before, header, x.isPerRequest)}
+		w.recording.response = idempotency.Response{
+			Status: status,
+			Header: idempotency.Changes(w.before, header, x.isPerRequest),
+		}
 		idempotency.GuessNoContentType(header)
 	}
 	w.upgraded = status == http.StatusSwitchingProtocols
@@ -73,28 +85,39 @@ func (w *writer) answer(status int) {
 	case w.recording != nil:
 		defer w.countHoldUp(time.Now())
 		w.recording.expect(w.length)
-	case ending.Hold == Charge && (w.upgraded || w.length < 0 && x.endIsForegone()):
+	case ending.Hold == Charge && w.isStreamOfKnownCost():
 		// A stream can last for hours, so it is charged as it starts.
 		_ = x.settle(seen) // the hold keeps the error until the response ends
 	}
 }
 
-// endIsForegone reports whether nothing later in a response can change its charge.
-func (x *Exchange) endIsForegone() bool {
-	call := x.calls.operation
-	return x.hold.reader == nil && (x.hold.priced || x.hold.rules.CostHeader == "") && (call == nil || !call.grpc && !call.blank)
+// isStreamOfKnownCost reports whether the response is a stream, and nothing later in it can change its charge.
+func (w *writer) isStreamOfKnownCost() bool {
+	if w.upgraded {
+		return true
+	}
+	if w.length >= 0 {
+		return false
+	}
+	h := w.x.hold
+	costIsKnown := h.reader == nil && (h.priced || h.rules.CostHeader == "")
+	call := w.x.calls.operation
+	statusMayChange := call != nil && (call.grpc || call.blank)
+	return costIsKnown && !statusMayChange
 }
 
 // Write implements http.ResponseWriter.
 func (w *writer) Write(p []byte) (int, error) {
-	if w.WriteHeader(http.StatusOK); w.reader != nil {
+	w.WriteHeader(http.StatusOK)
+	if w.reader != nil {
 		w.reader.Pass(p, w.sendAnyway)
 		return len(p), nil
 	}
-	if n, err := w.send(p); !w.outlivesClient() {
-		return n, err
+	n, err := w.send(p)
+	if w.outlivesClient() {
+		return len(p), nil
 	}
-	return len(p), nil
+	return n, err
 }
 
 func (w *writer) send(p []byte) (int, error) {
@@ -105,7 +128,7 @@ func (w *writer) send(p []byte) (int, error) {
 	return w.holdback.Write(p)
 }
 
-// countHoldUp leaves out a write that has not had to wait, since those of a long stream add up too.
+// countHoldUp leaves out a write that has not had to wait, since even prompt writes add up over a long stream.
 func (w *writer) countHoldUp(since time.Time) {
 	const promptWrite = time.Millisecond
 	if took := time.Since(since); took > promptWrite {
@@ -122,15 +145,23 @@ func (w *writer) FlushError() error {
 	if w.recording != nil {
 		defer w.countHoldUp(time.Now())
 	}
-	if err := w.holdback.FlushError(); !w.outlivesClient() {
-		return err
+	err := w.holdback.FlushError()
+	if w.outlivesClient() {
+		return nil
 	}
-	return nil
+	return err
 }
 
 // outlivesClient reports whether the client's leaving is to be hidden from the handler,
 // which would otherwise stop reading the upstream's answer.
 func (w *writer) outlivesClient() bool {
+	if w.recording != nil {
+		return true
+	}
 	h := w.x.hold
-	return w.recording != nil || h != nil && (h.awaitingCost || h.rules.Timeout != nil && h.live != nil)
+	if h == nil {
+		return false
+	}
+	hasTimeout := h.rules.Timeout != nil && h.live != nil
+	return h.awaitingCost || hasTimeout
 }

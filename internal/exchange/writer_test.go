@@ -27,12 +27,12 @@ func TestOnlyAClientThatFallsBehindHoldsAStreamUp(t *testing.T) {
 		pace   time.Duration
 		want   bool
 	}{
-		"keeps up with a long stream": {10_000, 50 * time.Microsecond, false},
-		"stalls once":                 {1, time.Second, true},
-		"reads slowly":                {100, 5 * time.Millisecond, true},
+		"keeps up with a long stream": {events: 10_000, pace: 50 * time.Microsecond, want: false},
+		"stalls once":                 {events: 1, pace: time.Second, want: true},
+		"reads slowly":                {events: 100, pace: 5 * time.Millisecond, want: true},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			client := pacedClient{httptest.NewRecorder(), c.pace}
+			client := pacedClient{ResponseWriter: httptest.NewRecorder(), pace: c.pace}
 			w := &writer{holdback: holdback{w: client}}
 			w.holdback.WriteHeader(http.StatusOK)
 			w.recording = &recording{limit: 1 << 20, body: buffer.Responses.For("acme")}

@@ -16,12 +16,12 @@ import (
 // Attempt is a request's try at an operation. Once its claim is confirmed, it is the right to send the
 // operation upstream, once.
 type Attempt struct {
-	keeper *Keeper
-	policy *Policy
-	claim  Claim
-	asking asking
-	lease  background.Repeater
-	ticket room.Ticket
+	keeper  *Keeper
+	policy  *Policy
+	claim   Claim
+	pending pendingClaim
+	lease   background.Repeater
+	ticket  room.Ticket
 	// ended is made for the first duplicate that waits, and is guarded by the keeper's mu.
 	ended chan struct{}
 }
@@ -39,21 +39,23 @@ func (a *Attempt) Release() { _ = a.end(a.release, false, 0, func() {}) }
 // the same commit and noted on the record, so that an operator who gives the response does not charge again.
 func (a *Attempt) LeaveUnknown(charge *ledger.Charge) {
 	a.logger().Warn("the outcome of an operation is unknown")
-	claim, atLeast := &a.claim, time.Duration(0)
+	claim := &a.claim
+	var retryAtLeast time.Duration
 	if charge != nil {
-		atLeast = ledger.KeepLapsedFor
+		retryAtLeast = ledger.KeepLapsedFor
 		claim = new(a.claim)
 		claim.Operation.Charged = charge.Cost
 		claim.encoded = nil
 	}
-	_ = a.end(a.settle(claim, Settlement{Charge: charge}), true, atLeast, func() {})
+	_ = a.end(a.settle(claim, Settlement{Charge: charge}), true, retryAtLeast, func() {})
 }
 
 // Store ends the attempt with a response, and any charge, in one commit. It calls
 // free once it is done with the response, which after an error can be much later.
 func (a *Attempt) Store(s Settlement, free func()) error {
 	if s.Response.Omitted {
-		a.logger().Warn("a response was not kept for replay: it is over max_response_size, or there was no memory for it")
+		a.logger().Warn("a response was not kept for replay: " +
+			"it is over max_response_size, or there was no memory for it")
 	}
 	if !a.ticket.Fits(s.Response.length(), a.keeper.store.Fill(a.claim.ID.Shard()), time.Now()) {
 		a.logger().Warn("a response was not kept for replay: its account is far over its share of the store")
@@ -64,22 +66,24 @@ func (a *Attempt) Store(s Settlement, free func()) error {
 	if s.Response.Redirect != nil {
 		claim = a.redirectClaim()
 	}
-	var atLeast time.Duration
+	var retryAtLeast time.Duration
 	if s.Charge != nil {
-		atLeast = ledger.KeepLapsedFor
+		retryAtLeast = ledger.KeepLapsedFor
 	}
-	return a.end(a.settle(claim, s), true, atLeast, free)
+	return a.end(a.settle(claim, s), true, retryAtLeast, free)
 }
 
-// end commits an ending, which holdsKey or else frees it. If the store fails, that is tried
-// again in the background, for as long as the record could last, or atLeast.
-func (a *Attempt) end(commit func(context.Context) error, holdsKey bool, atLeast time.Duration, free func()) error {
+// end commits an ending, which holds the key if holdsKey is set, and otherwise frees the key. If the store fails,
+// the commit is tried again in the background, for as long as the record could last, or for retryAtLeast.
+func (a *Attempt) end(
+	commit func(context.Context) error, holdsKey bool, retryAtLeast time.Duration, free func(),
+) error {
 	err := commit(context.Background())
-	if final(err) {
+	if isFinal(err) {
 		a.finish(free)
 	} else {
 		a.keeper.remember(a, holdsKey)
-		a.persist(commit, atLeast, func() { a.finish(free) })
+		a.retryInBackground(commit, retryAtLeast, func() { a.finish(free) })
 	}
 	return err
 }
@@ -101,13 +105,13 @@ func (a *Attempt) settle(claim *Claim, s Settlement) func(context.Context) error
 	}
 }
 
-// final reports whether a commit need not be tried again.
-func final(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
+// isFinal reports whether a commit need not be tried again.
+func isFinal(err error) bool { return err == nil || errors.Is(err, ErrNotOwner) }
 
-func (a *Attempt) persist(commit func(context.Context) error, atLeast time.Duration, done func()) {
-	a.keeper.retrier.Go(a.claim.Owner, max(a.claim.Lease+a.claim.TTL, atLeast),
+func (a *Attempt) retryInBackground(commit func(context.Context) error, retryAtLeast time.Duration, done func()) {
+	a.keeper.retrier.Go(a.claim.Owner, max(a.claim.Lease+a.claim.TTL, retryAtLeast),
 		func(ctx context.Context) error {
-			if err := commit(ctx); !final(err) {
+			if err := commit(ctx); !isFinal(err) {
 				return err
 			}
 			return nil
@@ -123,5 +127,7 @@ func (a *Attempt) persist(commit func(context.Context) error, atLeast time.Durat
 func (a *Attempt) logger() *zap.Logger {
 	op := &a.claim.Operation
 	return a.keeper.log.With(
-		zap.Stringer("operation", a.claim.ID), zap.String("account", op.Account), zap.String("request_id", op.RequestID))
+		zap.Stringer("operation", a.claim.ID),
+		zap.String("account", op.Account),
+		zap.String("request_id", op.RequestID))
 }

@@ -27,15 +27,17 @@ var (
 	ErrNothingStored = errors.New("no response is stored for the request")
 )
 
-// asking is the state of an attempt until its claim is decided.
-type asking struct {
-	// onlyLooks is set for a request that must not run.
-	onlyLooks bool
-	// refusal is why the claim only reads the operation's record, and noRoom is set if that is for lack of room.
-	refusal, noRoom *problem.Problem
+// pendingClaim is the state of an attempt until its claim is decided.
+type pendingClaim struct {
+	// isLookup is set for a request that must not run.
+	isLookup bool
+	// refusal is why the claim only reads the operation's record.
+	refusal *problem.Problem
+	// noRoom is the refusal, if it is for lack of room in the store.
+	noRoom *problem.Problem
 	// earlier is the record of an attempt that has run here, and whose ending the store lacks.
 	earlier *Record
-	// A duplicate waits until waitEnds. poll is zero until it has waited.
+	// A duplicate waits until waitEnds. poll is zero until the duplicate has waited.
 	waitEnds time.Time
 	poll     time.Duration
 }
@@ -45,7 +47,8 @@ type asking struct {
 func (k *Keeper) NewAttempt(p *Policy, claim Claim) *Attempt {
 	claim.Lease, claim.TTL = p.Lease, p.TTL
 	claim.noteOwner()
-	a := &Attempt{keeper: k, policy: p, claim: claim, asking: asking{waitEnds: time.Now().Add(p.Wait)}}
+	a := &Attempt{keeper: k, policy: p, claim: claim}
+	a.pending.waitEnds = time.Now().Add(p.Wait)
 	rand.Read(a.claim.Token[:])
 	return a
 }
@@ -54,26 +57,33 @@ func (k *Keeper) NewAttempt(p *Policy, claim Claim) *Attempt {
 // outcome, whatever the policy says. If the key is free, Confirm fails with ErrNothingStored.
 func (k *Keeper) NewLookup(p *Policy, claim Claim) *Attempt {
 	a := k.NewAttempt(p, claim)
-	a.asking.onlyLooks = true
+	a.pending.isLookup = true
 	return a
 }
 
 // Prepare returns the claim to make, or nil if the store need not be asked.
 func (a *Attempt) Prepare() *Claim {
-	k, c, asking := a.keeper, &a.claim, &a.asking
+	k := a.keeper
+	c := &a.claim
+	pending := &a.pending
 	// An earlier attempt's record may have expired or been lost meanwhile, and the key would then look free.
-	asking.earlier = nil
+	pending.earlier = nil
 	if earlier := k.unstoredAttempt(c.ID); earlier != nil {
-		asking.earlier = &Record{ID: c.ID, Token: earlier.claim.Token, State: Running, Operation: earlier.claim.Operation}
+		pending.earlier = &Record{
+			ID:        c.ID,
+			Token:     earlier.claim.Token,
+			State:     Running,
+			Operation: earlier.claim.Operation,
+		}
 		return nil
 	}
-	if !asking.onlyLooks {
+	if !pending.isLookup {
 		// With no room for more work, what has been done is still replayed.
 		applicant := room.Applicant{Owner: c.Owner, Account: c.Operation.Account, MaxStored: c.MaxStored}
-		a.ticket, asking.noRoom = k.store.Holdings().Admit(applicant, k.store.Fill(c.ID.Shard()), time.Now())
-		asking.refusal = cmp.Or(asking.noRoom, k.retrier.Refusal(c.Owner), k.refusal(c))
+		a.ticket, pending.noRoom = k.store.Holdings().Admit(applicant, k.store.Fill(c.ID.Shard()), time.Now())
+		pending.refusal = cmp.Or(pending.noRoom, k.retrier.Refusal(c.Owner), k.refusal(c))
 	}
-	c.OnlyRead = asking.onlyLooks || asking.refusal != nil
+	c.OnlyRead = pending.isLookup || pending.refusal != nil
 	return c
 }
 
@@ -81,12 +91,12 @@ func (a *Attempt) Prepare() *Claim {
 func (a *Attempt) Cancel(err error) {
 	a.ticket.Return()
 	isAnswer := err == nil || errors.Is(err, ErrNotFetched)
-	if isAnswer || storeerr.NotSent(err) || a.claim.OnlyRead || a.asking.earlier != nil {
+	if isAnswer || storeerr.NotSent(err) || a.claim.OnlyRead || a.pending.earlier != nil {
 		return
 	}
 	// The claim may have landed. Nothing will run under it, so it must not be left to lapse into an unknown outcome.
 	a.keeper.remember(a, false)
-	a.persist(a.release, 0, func() { a.keeper.drop(a) })
+	a.retryInBackground(a.release, 0, func() { a.keeper.drop(a) })
 }
 
 // Confirm takes the store's answer to the claim that was prepared. It returns the response to replay, or nil if
@@ -95,8 +105,8 @@ func (a *Attempt) Cancel(err error) {
 //
 // A duplicate of a running request waits here, but not after gone is closed.
 func (a *Attempt) Confirm(ctx context.Context, gone <-chan struct{}, holder *Record, err error) (*Response, error) {
-	if a.asking.earlier != nil {
-		holder, err = a.asking.earlier, nil
+	if a.pending.earlier != nil {
+		holder, err = a.pending.earlier, nil
 	}
 	if holder == nil && err == nil {
 		a.keeper.remember(a, false)
@@ -110,16 +120,16 @@ func (a *Attempt) Confirm(ctx context.Context, gone <-chan struct{}, holder *Rec
 	if err != nil {
 		return nil, a.explain(err)
 	}
-	return a.meet(holder, gone)
+	return a.answerDuplicate(holder, gone)
 }
 
-// HasWaited reports whether the attempt has waited for another with the same key.
-func (a *Attempt) HasWaited() bool { return a.asking.poll > 0 }
+// HasWaited reports whether the attempt has waited for another attempt with the same key.
+func (a *Attempt) HasWaited() bool { return a.pending.poll > 0 }
 
 // explain returns what the caller is to make of a claim's error.
 func (a *Attempt) explain(err error) error {
 	isFree := errors.Is(err, ErrNoOperation)
-	if isFree && a.asking.noRoom != nil {
+	if isFree && a.pending.noRoom != nil {
 		share.Over(room.Pool, a.claim.Owner)
 	}
 	switch {
@@ -128,8 +138,8 @@ func (a *Attempt) explain(err error) error {
 	case a.HasWaited():
 		// Not a store error, which on_store_error could let through beside the first request.
 		return problem.OperationInProgress
-	case isFree && a.asking.refusal != nil:
-		return a.asking.refusal
+	case isFree && a.pending.refusal != nil:
+		return a.pending.refusal
 	case isFree:
 		return ErrNothingStored
 	case errors.Is(err, ErrNotFetched):
@@ -141,24 +151,24 @@ func (a *Attempt) explain(err error) error {
 	}
 }
 
-// meet returns what becomes of an attempt whose key another attempt has.
-func (a *Attempt) meet(holder *Record, gone <-chan struct{}) (*Response, error) {
+// answerDuplicate returns what becomes of an attempt whose key another attempt has.
+func (a *Attempt) answerDuplicate(holder *Record, gone <-chan struct{}) (*Response, error) {
 	if refusal := a.policy.compare(holder.Operation.Fingerprint, a.claim.Operation.Fingerprint); refusal != nil {
 		return nil, refusal
 	}
 	// An attempt of this process is not over while the process lives, whatever its lease says.
-	ended, ours := a.keeper.endOf(holder.Token)
+	ended, isLocal := a.keeper.endOf(holder.Token)
 	switch {
 	case holder.State == Done && holder.Response.Omitted:
 		return nil, problem.ResponseNotStored(holder.Response.Status)
 	case holder.State == Done:
 		return holder.Response, nil
-	case holder.State == Running || ours:
+	case holder.State == Running || isLocal:
 		if !a.await(ended, gone) {
 			return nil, problem.OperationInProgress
 		}
 		return nil, ErrAskAgain
-	case a.policy.ReleaseUnknown && !a.asking.onlyLooks && a.claim.Replaces != holder.Token:
+	case a.policy.ReleaseUnknown && !a.pending.isLookup && a.claim.Replaces != holder.Token:
 		a.claim.Replaces = holder.Token
 		return nil, ErrAskAgain
 	default:
@@ -176,20 +186,20 @@ func (p *Policy) compare(first, retry Fingerprint) *problem.Problem {
 	return nil
 }
 
-// await waits until it is worth asking the store again, and reports whether it
-// is. ended is nil for an attempt of another process, which is polled for.
+// await waits until it is worth asking the store again, and reports false if the duplicate is to
+// give up instead. ended is nil for an attempt of another process, which is polled for.
 func (a *Attempt) await(ended, gone <-chan struct{}) bool {
-	left := time.Until(a.asking.waitEnds)
-	if left <= 0 {
+	wait := time.Until(a.pending.waitEnds)
+	if wait <= 0 {
 		return false
 	}
-	a.asking.poll = min(max(2*a.asking.poll, firstPoll), lastPoll)
+	a.pending.poll = min(max(2*a.pending.poll, firstPoll), lastPoll)
 	if ended == nil {
-		left = min(left, a.asking.poll)
+		wait = min(wait, a.pending.poll)
 	}
 	select {
 	case <-ended:
-	case <-time.After(left):
+	case <-time.After(wait):
 	case <-gone:
 		return false
 	}

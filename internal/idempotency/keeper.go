@@ -21,8 +21,8 @@ type Policy struct {
 	ForgiveContent bool
 }
 
-// Keeper sees attempts through from claim to settlement. There is one for each
-// store in a process, so it outlives a reload.
+// Keeper sees attempts through from claim to settlement. A process has one Keeper for each
+// store, so a Keeper outlives a reload.
 type Keeper struct {
 	store   Store
 	retrier *background.Retrier
@@ -42,13 +42,17 @@ func NewKeeper(
 	store Store, retrier *background.Retrier, log *zap.Logger, refusal func(*Claim) *problem.Problem,
 ) *Keeper {
 	return &Keeper{
-		store: store, retrier: retrier, log: log, refusal: refusal,
-		attempts: make(map[Token]*Attempt), unstored: make(map[ID]*Attempt),
+		store:    store,
+		retrier:  retrier,
+		log:      log,
+		refusal:  refusal,
+		attempts: make(map[Token]*Attempt),
+		unstored: make(map[ID]*Attempt),
 	}
 }
 
 // endOf returns a channel that is closed when an attempt ends, if the attempt is of this process.
-func (k *Keeper) endOf(token Token) (ended chan struct{}, ours bool) {
+func (k *Keeper) endOf(token Token) (ended chan struct{}, isLocal bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	a := k.attempts[token]
@@ -61,7 +65,8 @@ func (k *Keeper) endOf(token Token) (ended chan struct{}, ours bool) {
 	return a.ended, true
 }
 
-// remember notes an attempt that the store may have. With unstored, it has run and the store lacks its ending.
+// remember notes an attempt that the store may have. unstored says that the attempt has run, and that
+// the store lacks its ending.
 func (k *Keeper) remember(a *Attempt, unstored bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -80,11 +80,11 @@ type Operation struct {
 	RequestID   string      `cbor:"6,keyasint"`
 	// StartedAt is in Unix milliseconds.
 	StartedAt int64 `cbor:"7,keyasint"`
-	// KeyID is the ID of the caller's API key, if the caller has one.
+	// KeyID is the ID of the caller's API key, if the caller has a key.
 	KeyID string `cbor:"8,keyasint,omitempty"`
 	// Charged is what a request was charged although its outcome is unknown.
 	Charged int64 `cbor:"9,keyasint,omitempty"`
-	// Owner is whose share of the store the record takes, if that is not the account's own.
+	// Owner is whose share of the store the record takes, if the share is not the account's own.
 	Owner string `cbor:"10,keyasint,omitempty"`
 }
 
@@ -115,7 +115,7 @@ type Claim struct {
 	ID        ID
 	Token     Token
 	Operation Operation
-	// Owner is whose share the claim takes of what all have in common.
+	// Owner is whose share of the store and the retrier the claim uses.
 	Owner string
 	// MaxStored is the bound of the account's plan on what it stores, or zero.
 	MaxStored int64
@@ -146,6 +146,6 @@ func (c *Claim) EncodedOperation() []byte {
 type Settlement struct {
 	// Response is nil if the outcome is unknown.
 	Response *Response
-	// Charge, if any, is the operation's account's, and commits with the ending.
+	// Charge, if any, is made to the operation's account, and commits with the ending.
 	Charge *ledger.Charge
 }

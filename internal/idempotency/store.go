@@ -16,7 +16,8 @@ var (
 	// ErrNotFetched means that an operation is done, but its response could not be read.
 	ErrNotFetched = errors.New("the stored response could not be fetched")
 	// ErrOutcomeKnown means that an operation is running, or has its response.
-	ErrOutcomeKnown = errors.New("the operation is running or has finished; only one whose outcome is unknown can be changed")
+	ErrOutcomeKnown = errors.New(
+		"the operation is running or has finished; only one whose outcome is unknown can be changed")
 )
 
 // Store keeps operations, for a Keeper. Each call is atomic, durable once it returns nil, and

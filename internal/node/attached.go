@@ -3,7 +3,7 @@ package node
 import "reflect"
 
 // Attached returns the node's one value of a type, which starts as the zero value. The packages
-// above this one keep there what must outlive a reload, and go when the store is closed.
+// that import node keep in it what must outlive a reload. The value goes when the store is closed.
 func Attached[T any](n *Node) *T {
 	key := reflect.TypeFor[T]()
 	value, ok := n.attached.Load(key)

@@ -37,11 +37,11 @@ var (
 		"Reports of that usage which will not reach Stripe without an operator.")
 )
 
-// RegisterMetrics adds ours to the registry of a config, which is new at each load.
+// RegisterMetrics adds our metrics to the registry of a config, which is new at each load.
 // active returns the Ref of the config that is being served, or nil: after a failed
 // reload, the admin endpoint has the registry of the config that failed.
 func RegisterMetrics(registry *prometheus.Registry, active func() *Ref) (err error) {
-	for _, collector := range append(metrics.Counters(), gauges{active}) {
+	for _, collector := range append(metrics.Counters(), gauges{active: active}) {
 		err = errors.Join(err, registry.Register(collector))
 	}
 	return err
@@ -68,7 +68,7 @@ func (g gauges) Collect(samples chan<- prometheus.Metric) {
 	for _, excess := range share.Recent() {
 		set(overShare, 1, excess.Pool, excess.Owner)
 	}
-	ref, ctx := g.active(), context.Background()
+	ref := g.active()
 	if ref == nil {
 		return
 	}
@@ -78,6 +78,7 @@ func (g gauges) Collect(samples chan<- prometheus.Metric) {
 		set(storeUp, 0)
 		return
 	}
+	ctx := context.Background()
 	health := n.Store.Health(ctx)
 	if health.Err == nil {
 		set(storeUp, 1)

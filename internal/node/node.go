@@ -54,14 +54,14 @@ type Node struct {
 	Refusals refusal.Log
 	// Census is the census of the config in force.
 	Census atomic.Pointer[plan.Census]
-	// Unreported is nil unless that config reports usage to Stripe.
+	// Unreported is nil unless the config in force reports usage to Stripe.
 	Unreported atomic.Pointer[stripe.Summarizer]
 	// Fallback, Slots and Rhythms count requests while the store cannot.
-	Slots    limit.LocalSlots
 	Fallback *limit.Memory
+	Slots    limit.LocalSlots
 	Rhythms  *abuse.LocalRhythms
-	// Attempts counts the requests with the upstream that go on if their clients leave.
-	Attempts atomic.Int64
+	// Lingering counts the running upstream calls that go on if their clients leave.
+	Lingering atomic.Int64
 
 	log         *zap.Logger
 	refs        int // guarded by the pool
@@ -75,10 +75,12 @@ type Node struct {
 	inForce      *Ref
 	relays       *outbox.Relays
 	followBlocks func()
-	// ctx ends with stop, and the work for one config with stopConfigWork too.
-	ctx                  context.Context
-	stop, stopConfigWork context.CancelFunc
-	workers              sync.WaitGroup
+	// ctx is the context of the workers, and stop cancels it.
+	ctx  context.Context
+	stop context.CancelFunc
+	// stopConfigWork stops only the workers of the config in force.
+	stopConfigWork context.CancelFunc
+	workers        sync.WaitGroup
 }
 
 func (n *Node) open(ref *Ref) error {
@@ -175,15 +177,15 @@ func (n *Node) refuseOperations(c *idempotency.Claim) *problem.Problem {
 	return n.Router.Refusal(c.Owner, c.Operation.Account, outbox.OperationCompleted, outbox.OperationUnknown)
 }
 
-// awaitAttempts waits for requests whose clients have left. The server has
+// awaitLingering waits for requests whose clients have left. The server has
 // waited only for the requests that came over HTTP/1.
-func (n *Node) awaitAttempts() {
+func (n *Node) awaitLingering() {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(n.gracePeriod.Load()))
 	defer cancel()
-	background.Retry(ctx, func(context.Context) bool { return n.Attempts.Load() == 0 })
+	background.Retry(ctx, func(context.Context) bool { return n.Lingering.Load() == 0 })
 }
 
-// close closes the store, after waiting up to drain for writes that it has not taken yet.
+// close closes the store, after waiting up to drain for writes that the store has not taken yet.
 func (n *Node) close(drain time.Duration) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -208,6 +210,11 @@ func (n *Node) close(drain time.Duration) {
 // Failures returns a guard's count of failures on this node.
 func (n *Node) Failures(g *abuse.Guard, shadow bool) abuse.Failures {
 	return abuse.Failures{
-		Store: n.Store, Fallback: n.Fallback, List: n.Blocks, Window: g.Window, BlockFor: g.BlockFor, Shadow: shadow,
+		Store:    n.Store,
+		Fallback: n.Fallback,
+		List:     n.Blocks,
+		Window:   g.Window,
+		BlockFor: g.BlockFor,
+		Shadow:   shadow,
 	}
 }

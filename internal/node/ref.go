@@ -24,7 +24,7 @@ var pool = struct {
 }{nodes: make(map[store.Spec]*Node)}
 
 // Ref is one config's use of a Node. The config counts as a user until it is cleaned
-// up, and each request while it runs, which can be long after that.
+// up. Each request counts as a user while it runs, which can be long after the cleanup.
 type Ref struct {
 	Spec store.Spec
 	// Settings is asked once the whole config has been provisioned.
@@ -68,9 +68,10 @@ func (ref *Ref) Open(n *Node) error {
 func (ref *Ref) Release() {
 	ref.mu.Lock()
 	ref.users--
-	n, last := ref.node, ref.users == 0
+	n := ref.node
+	wasLast := ref.users == 0
 	ref.mu.Unlock()
-	if !last || !ref.leavePool(n) {
+	if !wasLast || !ref.leavePool(n) {
 		return
 	}
 	if n.opened.Load() && n.Retrier.Pending() > 0 && !ref.Exiting() {
@@ -97,7 +98,7 @@ func CloseAll() {
 	nodes := maps.Clone(pool.nodes)
 	pool.Unlock()
 	for _, n := range nodes {
-		n.awaitAttempts()
+		n.awaitLingering()
 		n.close(drainOnExit)
 	}
 }

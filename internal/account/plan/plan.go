@@ -13,7 +13,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
-// Default is the plan of an account that names none that is declared.
+// Default is the plan of an account that names no declared plan.
 const Default = "default"
 
 // Plan is what a group of accounts is entitled to.
@@ -26,7 +26,7 @@ type Plan struct {
 	MaxStored int64
 	// Terms lack the account's cycle, which Set.TermsOf adds.
 	Terms ledger.Terms
-	// Prices are the IDs and lookup keys of its prices in Stripe. The first is the one that is sold.
+	// Prices are the IDs and lookup keys of its prices in Stripe. The first price is sold.
 	Prices []string
 }
 
@@ -47,17 +47,20 @@ type Set struct {
 }
 
 // IndexPrices is called once all the plans are in the set. A price that several plans name, such as
-// one for metered usage, is sold with each of them, and decides for none.
+// a price for metered usage, is sold with each of those plans, and puts an account on none of them.
 func (s *Set) IndexPrices() error {
 	s.byPrice = make(map[string]*Plan)
-	first := make(map[string]*Plan)
+	firstPlanOf := make(map[string]*Plan)
 	for _, plan := range s.All() {
 		for _, price := range plan.Prices {
-			switch other := cmp.Or(first[price], plan); {
+			other := cmp.Or(firstPlanOf[price], plan)
+			switch {
 			case other == plan:
-				first[price], s.byPrice[price] = plan, plan
+				firstPlanOf[price] = plan
+				s.byPrice[price] = plan
 			case price == plan.Prices[0] || price == other.Prices[0]:
-				return fmt.Errorf("the plans %s and %s both have stripe_price %s; a plan's first price must be its own", other.Name, plan.Name, price)
+				return fmt.Errorf("the plans %s and %s both have stripe_price %s; a plan's first price must be its own",
+					other.Name, plan.Name, price)
 			default:
 				delete(s.byPrice, price)
 			}
@@ -76,7 +79,7 @@ func (s *Set) All() (plans []*Plan) {
 	return plans
 }
 
-// LeastMaxStored returns the smallest MaxStored of any plan that has one, or else zero.
+// LeastMaxStored returns the smallest MaxStored of any plan that sets it, or else zero.
 func (s *Set) LeastMaxStored() (least int64) {
 	for _, plan := range s.ByName {
 		if plan.MaxStored > 0 && (least == 0 || plan.MaxStored < least) {
@@ -86,7 +89,7 @@ func (s *Set) LeastMaxStored() (least int64) {
 	return least
 }
 
-// NamesPrice is the set's billing.Prices.
+// NamesPrice reports whether a price's ID or lookup key puts an account on a plan. It serves as billing.Prices.
 func (s *Set) NamesPrice(name string) bool { return s.byPrice[name] != nil }
 
 // NameOf returns the present name of a plan.
@@ -99,8 +102,8 @@ func (s *Set) NameOf(name string) string {
 
 var noPlan Plan
 
-// Of returns the plan of an account, which may be nil: that of its subscription, or else its own, or else
-// the default. With no plan to apply, it returns one with no name that grants and limits nothing.
+// Of returns the plan of an account, which may be nil: its subscription's plan, or else the plan that it names, or
+// else the default. With no plan to apply, it returns a plan with no name that grants and limits nothing.
 func (s *Set) Of(account *account.Account) *Plan {
 	if account == nil {
 		return &noPlan
@@ -119,7 +122,8 @@ func (s *Set) Of(account *account.Account) *Plan {
 // TermsOf returns how an account, which is on the plan, pays at a time.
 func (s *Set) TermsOf(account *account.Account, plan *Plan, now time.Time) ledger.Terms {
 	terms := plan.Terms
-	if terms.SpendLimit = cmp.Or(account.SpendLimit, terms.SpendLimit); !terms.Quota.ByCycle() {
+	terms.SpendLimit = cmp.Or(account.SpendLimit, terms.SpendLimit)
+	if !terms.Quota.ByCycle() {
 		return terms
 	}
 	if item, _ := account.Stripe.Current(s.NamesPrice); item.Valid() {

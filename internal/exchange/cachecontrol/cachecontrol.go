@@ -17,16 +17,10 @@ const Private = "private"
 func MayBeShared(h http.Header) bool { return allowSharing(parse(h[Header])) }
 
 // Restrict makes a response private. It keeps the directives that are for the client's own cache.
-//
-// alone must hold only Private. It becomes the header of a response that has none, to spare an allocation.
-func Restrict(h http.Header, alone []string) {
+func Restrict(h http.Header) {
 	directives := parse(h[Header])
-	switch {
-	case len(directives) == 0:
-		h[Header] = alone
-	case len(directives) == 1 && is(directives[0], "no-store"):
-		// No cache stores it already.
-	default:
+	isNeverStored := len(directives) == 1 && is(directives[0], "no-store")
+	if !isNeverStored {
 		// In one line, since some caches read only the first.
 		// A private that names fields forbids only those fields.
 		others := slices.DeleteFunc(directives, func(d string) bool { return isNamed(d, Private) || shares(d) })

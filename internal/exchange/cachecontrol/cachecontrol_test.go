@@ -10,7 +10,7 @@ import (
 
 func restrictUnlessShared(h http.Header) {
 	if !MayBeShared(h) {
-		Restrict(h, []string{Private})
+		Restrict(h)
 	}
 }
 
@@ -56,10 +56,8 @@ func TestNoOtherHeaderOverridesPrivate(t *testing.T) {
 	}
 }
 
-func TestResponseWithNoSuchHeaderCostsNoAllocation(t *testing.T) {
-	h, alone := http.Header{"Content-Type": {"application/json"}}, []string{Private}
-	rig.Equal(t, "allocations", testing.AllocsPerRun(10, func() {
-		delete(h, Header)
-		Restrict(h, alone)
-	}), 0)
+func TestResponseWithNoSuchHeaderIsMadePrivate(t *testing.T) {
+	h := http.Header{"Content-Type": {"application/json"}}
+	Restrict(h)
+	rig.Equal(t, Header, strings.Join(h[Header], "\n"), "private")
 }
