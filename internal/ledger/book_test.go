@@ -44,7 +44,7 @@ func (b *testBook) charge(h *Hold, cost int64) []Crossing {
 func (b *testBook) String() string {
 	var sums []string
 	for sum, amount := range b.sums {
-		sums = append(sums, fmt.Sprintf("%s=%d", sum.AppendName(nil), amount))
+		sums = append(sums, fmt.Sprintf("%s=%d", sum, amount))
 	}
 	slices.Sort(sums)
 	return strings.Join(sums, " ")

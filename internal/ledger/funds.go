@@ -18,8 +18,8 @@ type Fund struct {
 }
 
 // Funds returns the funds that some sums leave.
-func (p *Pricing) Funds(sums Sums) Funds {
-	return Funds{Buckets: fundsOf(p.Buckets, sums), Caps: fundsOf(p.Caps, sums)}
+func (all *Allowances) Funds(sums Sums) Funds {
+	return Funds{Buckets: fundsOf(all.Buckets, sums), Caps: fundsOf(all.Caps, sums)}
 }
 
 func fundsOf(allowances []Allowance, sums Sums) []Fund {
@@ -77,11 +77,9 @@ func (f Funds) After(cost int64) Funds {
 
 // Left returns what a caller is told is left of a source. Only credits are shown as overdrawn.
 func (f Funds) Left(source Source) (left int64) {
-	for _, funds := range [][]Fund{f.Buckets, f.Caps} {
-		for _, fund := range funds {
-			if fund.Source == source {
-				left += fund.Left
-			}
+	for _, fund := range slices.Concat(f.Buckets, f.Caps) {
+		if fund.Source == source {
+			left += fund.Left
 		}
 	}
 	if source == CreditsBucket {

@@ -39,11 +39,8 @@ type Hold struct {
 	// Receipt belongs to the store, which can use it to know the hold's charge again.
 	Receipt Receipt
 
-	pricing *Pricing
+	pricing Pricing
 }
-
-// HasKeyQuota reports whether the key's own quota applies to the hold.
-func (h *Hold) HasKeyQuota() bool { return h.Key.Quota.Declared() && !h.Free }
 
 // HasSpendLimit reports whether a spend limit applies to the hold.
 func (h *Hold) HasSpendLimit() bool { return h.Terms.SpendLimit != nil && h.Terms.Postpaid && !h.Free }

@@ -1,16 +1,37 @@
 package ledger
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/caddy-tollgate/tollgate/internal/background/cached"
+)
 
 // Pricing is how a hold is paid for, as data. Book and the Redis store's scripts each run the same
 // small loop over it, and know nothing of plans, cycles or keys.
 type Pricing struct {
+	*Allowances
+	// Counters only record. A charge adds its whole cost to each.
+	Counters []KeyCount
+}
+
+// Allowances are shared by the holds that have the same Basis, and must not be changed.
+type Allowances struct {
+	Basis
 	// Buckets pay in order, each as much as it has left. The last pays the rest, even if that overdraws it.
 	Buckets []Allowance
 	// Caps pay nothing, but each must have room for the whole cost.
 	Caps []Allowance
-	// Counters only record. A charge adds its whole cost to each.
-	Counters []KeyCount
+	// SumsToHold are the sums that a hold reads or changes, and SumsToCharge those of a charge's buckets.
+	SumsToHold, SumsToCharge []Sum
+}
+
+// Basis is all of a hold that its allowances depend on.
+type Basis struct {
+	Terms Terms
+	// Key is zero unless the key's quota applies.
+	Key  KeyTerms
+	Day  Period
+	Free bool
 }
 
 // Allowance is a bucket or a cap. What is left of it is Size, less Spent and Held.
@@ -39,48 +60,73 @@ const (
 // unlimited is the size of a bucket that covers any cost.
 const unlimited = MaxQuota
 
-// Pricing turns the hold's terms into buckets, caps and counters. The terms must not change afterwards.
+// MaxSharedAllowances bounds those that are kept for the next hold.
+const MaxSharedAllowances = 1024
+
+var sharedAllowances = cached.Memo[Basis, *Allowances]{Find: Basis.allowances, Max: MaxSharedAllowances}
+
+// Pricing returns how the hold is paid for. The hold's terms must not change afterwards.
 func (h *Hold) Pricing() *Pricing {
-	if h.pricing != nil {
-		return h.pricing
+	if h.pricing.Allowances == nil {
+		basis := Basis{Terms: h.Terms, Day: h.Day, Free: h.Free}
+		if h.Key.Quota.Declared() && !h.Free {
+			basis.Key = h.Key
+		}
+		h.pricing = Pricing{Allowances: sharedAllowances.Get(basis), Counters: h.keyCounters()}
 	}
-	periods := []Period{h.Day, h.Day.Month()}
-	if h.Terms.Quota.ByCycle() {
-		periods = append(periods, h.Terms.Period(h.Day))
+	return &h.pricing
+}
+
+// allowances turns terms into buckets and caps.
+func (b Basis) allowances() *Allowances {
+	periods := []Period{b.Day, b.Day.Month()}
+	if b.Terms.Quota.ByCycle() {
+		periods = append(periods, b.Terms.Period(b.Day))
 	}
-	p := &Pricing{Buckets: make([]Allowance, 0, 3), Counters: h.keyCounters()}
-	if h.Free { // the buckets after this one pay nothing, and tell the caller what is left
-		p.Buckets = append(p.Buckets, sandboxBucket(periods))
+	var buckets, caps []Allowance
+	if b.Free { // the buckets after this one pay nothing, and tell the caller what is left
+		buckets = append(buckets, sandboxBucket(periods))
 	}
-	if h.Terms.Quota.Declared() {
-		p.Buckets = append(p.Buckets, h.quotaBucket())
+	if b.Terms.Quota.Declared() {
+		buckets = append(buckets, b.quotaBucket())
 	}
-	p.Buckets = append(p.Buckets, h.creditsBucket(periods))
-	if h.Terms.Postpaid && !h.Free {
-		p.Buckets = append(p.Buckets, h.postpaidBucket(periods))
+	buckets = append(buckets, b.creditsBucket(periods))
+	if b.Terms.Postpaid && !b.Free {
+		buckets = append(buckets, b.postpaidBucket(periods))
 	}
-	if h.HasKeyQuota() {
-		p.Caps = append(p.Caps, h.keyQuotaCap())
+	if b.Key.Quota.Declared() {
+		caps = append(caps, b.keyQuotaCap())
 	}
-	h.pricing = p
-	return p
+	return NewAllowances(b, buckets, caps)
+}
+
+// NewAllowances lists the sums of some buckets and caps.
+func NewAllowances(basis Basis, buckets, caps []Allowance) *Allowances {
+	all := &Allowances{Basis: basis, Buckets: buckets, Caps: caps}
+	for _, a := range slices.Concat(buckets, caps) {
+		all.SumsToHold = appendSums(all.SumsToHold, a.Spent, a.Held, a.OnHold)
+	}
+	for _, b := range buckets {
+		all.SumsToCharge = appendSums(all.SumsToCharge, b.Spent, b.Held, b.OnCharge)
+	}
+	return all
 }
 
 func sandboxBucket(periods []Period) Allowance {
 	return Allowance{Source: SandboxBucket, Size: unlimited, OnCharge: inEach(Sandbox, periods...)}
 }
 
-func (h *Hold) quotaBucket() Allowance {
-	period, calendar := h.Terms.Period(h.Day), []Period{h.Day, h.Day.Month()}
+func (b Basis) quotaBucket() Allowance {
+	period, calendar := b.Terms.Period(b.Day), []Period{b.Day, b.Day.Month()}
 	charged, taken := Sum{Period: period, Kind: FromQuota}, Sum{Period: period, Kind: QuotaTaken}
 	quota := Allowance{
 		Source: QuotaBucket,
-		Size:   h.Terms.Quota.Amount,
+		Size:   b.Terms.Quota.Amount,
 		Spent:  Formula{plus(charged)},
 		Held:   Formula{plus(taken), minus(charged)},
-		Alerts: alerts(QuotaLow, h.Terms.LowQuota, QuotaExhausted),
+		Alerts: alerts(QuotaLow, b.Terms.LowQuota, QuotaExhausted),
 	}
-	if h.Terms.Quota.ByCycle() {
+	if b.Terms.Quota.ByCycle() {
 		quota.OnHold = Formula{plus(taken)}
 		quota.OnCharge = append(inEach(FromCycleQuota, calendar...), plus(taken), plus(charged))
 	} else {
@@ -92,7 +138,7 @@ func (h *Hold) quotaBucket() Allowance {
 }
 
 // creditsBucket has no size: a grant counts as spending less than nothing.
-func (h *Hold) creditsBucket(periods []Period) Allowance {
+func (b Basis) creditsBucket(periods []Period) Allowance {
 	credits, held := Sum{Kind: Credits}, Sum{Kind: HeldCredits}
 	return Allowance{
 		Source:   CreditsBucket,
@@ -100,33 +146,33 @@ func (h *Hold) creditsBucket(periods []Period) Allowance {
 		Held:     Formula{plus(held)},
 		OnHold:   Formula{minus(credits), plus(held)},
 		OnCharge: append(inEach(FromCredits, periods...), minus(credits)),
-		Alerts:   alerts(CreditsLow, h.Terms.LowCredits, CreditsExhausted),
+		Alerts:   alerts(CreditsLow, b.Terms.LowCredits, CreditsExhausted),
 	}
 }
 
 // postpaidBucket has the spend limit as its size.
-func (h *Hold) postpaidBucket(periods []Period) Allowance {
+func (b Basis) postpaidBucket(periods []Period) Allowance {
 	postpaid := Allowance{Source: PostpaidBucket, Size: unlimited, OnCharge: inEach(Postpaid, periods...)}
-	if h.HasSpendLimit() {
-		postpaid.Size = *h.Terms.SpendLimit
-		postpaid.Spent = inEach(Postpaid, h.Terms.Period(h.Day))
+	if b.Terms.SpendLimit != nil {
+		postpaid.Size = *b.Terms.SpendLimit
+		postpaid.Spent = inEach(Postpaid, b.Terms.Period(b.Day))
 		postpaid.Held = Formula{plus(Sum{Kind: HeldOfLimit})}
 		postpaid.OnHold = postpaid.Held
 	}
-	if h.Terms.Reported {
+	if b.Terms.Reported {
 		postpaid.OnCharge = append(postpaid.OnCharge, plus(Sum{Kind: Unreported}))
 	}
 	return postpaid
 }
 
 // keyQuotaCap adds up the counters of the root key and its successors, for the day or for each day of the month.
-func (h *Hold) keyQuotaCap() Allowance {
-	root := h.Key.RootKeyID
+func (b Basis) keyQuotaCap() Allowance {
+	root := b.Key.RootKeyID
 	held := Formula{plus(Sum{Kind: HeldOfLimit, Key: root})}
-	quota := Allowance{Source: KeyQuotaCap, Size: h.Key.Quota.Amount, Held: held, OnHold: held}
-	first, last := h.Day, h.Day
-	if h.Key.Quota.Per != "day" {
-		first, last = h.Day.Month()*100+1, h.Day.Month()*100+31
+	quota := Allowance{Source: KeyQuotaCap, Size: b.Key.Quota.Amount, Held: held, OnHold: held}
+	first, last := b.Day, b.Day
+	if b.Key.Quota.Per != "day" {
+		first, last = b.Day.Month()*100+1, b.Day.Month()*100+31
 	}
 	for day := first; day <= last; day++ {
 		for _, kind := range []CountKind{Spent, BySuccessors} {
@@ -149,33 +195,12 @@ func (h *Hold) keyCounters() []KeyCount {
 	return []KeyCount{own}
 }
 
-// SumsToHold returns, once each, the sums that a hold reads or changes.
-func (p *Pricing) SumsToHold() []Sum {
-	sums := make([]Sum, 0, 8)
-	for _, allowances := range [][]Allowance{p.Buckets, p.Caps} {
-		for _, a := range allowances {
-			sums = appendSums(sums, a.Spent, a.Held, a.OnHold)
-		}
-	}
-	return sums
-}
-
-// SumsToCharge returns, once each, the sums that the buckets read or change in a charge.
-func (p *Pricing) SumsToCharge() []Sum {
-	sums := make([]Sum, 0, 12)
-	for _, b := range p.Buckets {
-		sums = appendSums(sums, b.Spent, b.Held, b.OnCharge)
-	}
-	return sums
-}
-
+// appendSums appends the sums of some formulas, but for those that are there already.
 func appendSums(sums []Sum, formulas ...Formula) []Sum {
-	for _, f := range formulas {
-		for _, a := range f {
-			if !slices.Contains(sums, a.Sum) {
-				sums = append(sums, a.Sum)
-			}
+	for _, a := range slices.Concat(formulas...) {
+		if !slices.Contains(sums, a.Sum) {
+			sums = append(sums, a.Sum)
 		}
 	}
-	return sums
+	return slices.Clip(sums)
 }

@@ -35,13 +35,12 @@ type Sum struct {
 	Key    string
 }
 
-// AppendName appends the name that the sum is stored under, such as 203001q.
-func (s Sum) AppendName(b []byte) []byte {
-	if s.Period != 0 {
-		b = strconv.AppendInt(b, int64(s.Period), 10)
+// String returns the name that the sum is stored under, such as 203001q.
+func (s Sum) String() string {
+	if s.Period == 0 {
+		return string(s.Kind) + s.Key
 	}
-	b = append(b, s.Kind...)
-	return append(b, s.Key...)
+	return strconv.Itoa(int(s.Period)) + string(s.Kind) + s.Key
 }
 
 // KeyCount returns the count of a key's usage that the sum is, if it is one.

@@ -43,7 +43,7 @@ func (s *Store) hold(ctx context.Context, h *ledger.Hold) (before ledger.Funds, 
 		}
 	}
 	var refusal error
-	err = s.withBook(h.Account, h.Pricing().SumsToHold(), func(bk *book, now int64) {
+	err = s.withBook(h.Account, h.Pricing().SumsToHold, func(bk *book, now int64) {
 		if h.Generation.TombstoneKey != "" && h.Generation.EndedBy(bk.tombstone) {
 			refusal = erasure.Refusal()
 		} else {
@@ -75,7 +75,7 @@ func (s *Store) Charge(ctx context.Context, c ledger.Charge) error {
 // is neither open nor lapsed has been closed already, or its account erased.
 func (s *Store) charge(b *batch, c ledger.Charge) {
 	h := c.Hold
-	sums := h.Pricing().SumsToCharge()
+	sums := h.Pricing().SumsToCharge
 	for _, counter := range h.Pricing().Counters {
 		sums = append(sums, counter.Sum())
 	}

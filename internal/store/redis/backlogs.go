@@ -99,10 +99,7 @@ func (s *Store) tryUpdateBacklog(
 	}
 
 	keys := []string{s.ledgerKeys(account)[0], s.key(read.shard, backlogSet)}
-	var token ledger.Token
-	rand.Read(token[:])
-	next := openReport(token, time.Now())
-	c := backlogScript.call(read.shard, keys, account, stored.fixed, fixed, stored.open, taken, next)
+	c := backlogScript.call(read.shard, keys, account, stored.fixed, fixed, stored.open, taken, newOpenReport())
 	c.durable = true
 	if err := s.audited(ctx, c, s.write); err != nil {
 		return false, err
@@ -110,9 +107,11 @@ func (s *Store) tryUpdateBacklog(
 	return c.text() == "ok", nil
 }
 
-// openReport returns the field that names an open report, and says when it began.
-func openReport(token ledger.Token, began time.Time) string {
-	return string(token[:]) + strconv.FormatInt(began.UnixMilli(), 10)
+// newOpenReport returns the stored form of a report that begins now: a new token, and then the time.
+func newOpenReport() []byte {
+	var token ledger.Token
+	rand.Read(token[:])
+	return strconv.AppendInt(token[:], time.Now().UnixMilli(), 10)
 }
 
 // EachBacklog implements ledger.Backlogs. While a Cluster's primary is out, it gives the backlogs that the other

@@ -14,10 +14,9 @@ import (
 
 var eraseScript = loadScript("erase")
 
-// writeGeneration writes the Generation of generation.lua.
-func writeGeneration(t table, generation erasure.AccountGeneration) {
-	t.set("tombstone").text(generation.TombstoneKey)
-	t.set("at").number(generation.At)
+// packGeneration returns an account's generation as generation.lua takes it.
+func packGeneration(generation erasure.AccountGeneration) []byte {
+	return append(packDoubles(make([]byte, 0, 64), generation.At), generation.TombstoneKey...)
 }
 
 // ownedBy returns the operations among ids that belong to an account.

@@ -31,6 +31,53 @@ func countsKey(ledgerKey string, month ledger.Period) string {
 	return ledgerKey + ":" + strconv.Itoa(int(month))
 }
 
+// addHold gives a step the keys and the two arguments of a hold, as hold.lua takes them.
+func (s *Store) addHold(c *call, h *ledger.Hold) {
+	pricing := encodedPricings.Get(h.Pricing().Allowances)
+	keys := s.ledgerKeys(h.Account)
+	c.keys = append(c.keys, keys...)
+	if pricing.hasCounts {
+		c.keys = append(c.keys, countsKey(keys[0], h.Day.Month()))
+	}
+	c.args = append(c.args, packHold(h, h.Cost, h.Lease.Milliseconds()), pricing.hold)
+}
+
+// addCharge gives a call the keys and the two arguments of a charge, as charge.lua takes them.
+func (s *Store) addCharge(c *call, charge *ledger.Charge, receipt string, serial int64) {
+	h := charge.Hold
+	pricing := encodedPricings.Get(h.Pricing().Allowances)
+	keys := s.ledgerKeys(h.Account)
+	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()))
+	if pricing.lists {
+		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
+	}
+	packed := packHold(h, charge.Cost, serial)
+	for _, counter := range h.Pricing().Counters {
+		packed = append(packed, counter.Sum().String()+"\x00"...)
+	}
+	c.args = append(c.args, packed, pricing.charge)
+}
+
+// packHold returns the form HOLD of ledger.lua. The number is a hold's lease, or a charge's serial number.
+func packHold(h *ledger.Hold, cost, number int64) []byte {
+	b := append(make([]byte, 0, 128), h.Token[:]...)
+	b = packDoubles(b, cost, number)
+	return packText(b, h.Account)
+}
+
+// readFunds returns a hold's funds, from what is left of each of its buckets and then of each of its caps.
+func readFunds(pricing *ledger.Pricing, left []int64) ledger.Funds {
+	funds := make([]ledger.Fund, len(left))
+	for i, a := range pricing.Buckets {
+		funds[i] = ledger.Fund{Source: a.Source, Left: left[i]}
+	}
+	buckets, caps := funds[:len(pricing.Buckets)], funds[len(pricing.Buckets):]
+	for i, a := range pricing.Caps {
+		caps[i] = ledger.Fund{Source: a.Source, Left: left[len(buckets)+i]}
+	}
+	return ledger.Funds{Buckets: buckets, Caps: caps}
+}
+
 // numbers returns a reply that is a list of n integers, each of which may be text or nil.
 func (c *call) numbers(n int) ([]int64, error) {
 	items, _ := c.reply.([]any)
@@ -71,19 +118,10 @@ func (s *Store) Refund(ctx context.Context, h *ledger.Hold) error {
 // Grant implements ledger.Balances.
 func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
 	sh := shard.Of(g.Account)
-	var m message
-	t := m.start()
-	t.set("account").text(g.Account)
-	writeGeneration(t.set("generation").table(), g.Generation)
-	t.set("id").text(g.ID)
-	t.set("amount").number(g.Amount)
-	t.set("note").bytes(g.Encode())
-	t.set("most").number(ledger.MaxCredits)
-	writeAlerts(t.set("alerts").list(), g.Alerts())
-	t.set("last_grant").text(catalog.LastGrantOf(g.Account).Name)
-	t.set("stamp").text(strconv.Quote(s.token()))
 	keys := []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))}
-	c := grantScript.call(sh, keys, m.bytes)
+	c := grantScript.call(sh, keys,
+		g.Account, packGeneration(g.Generation), g.ID, g.Amount, g.Encode(), int64(ledger.MaxCredits),
+		packMessage(scriptAlerts(g.Alerts())), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
 	c.durable = true
 	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {

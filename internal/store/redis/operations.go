@@ -32,14 +32,19 @@ func (s *Store) voidKey(c *idempotency.Claim) string {
 	return s.idKey(c.ID.Shard(), "void:", c.Token[:])
 }
 
-// writeClaim writes the Claim of operation.lua.
-func writeClaim(t table, c *idempotency.Claim) {
-	t.set("id").bytes(c.ID[:])
-	t.set("token").bytes(c.Token[:])
-	t.set("replaces").bytes(c.Replaces[:])
-	t.set("lease").number(c.Lease.Milliseconds())
-	t.set("ttl").number(c.TTL.Milliseconds())
-	t.set("operation").bytes(c.EncodedOperation())
+// packClaim returns a claim as read_claim in operation.lua takes it, with a flag that is its script's own.
+func packClaim(c *idempotency.Claim, flag bool) []byte {
+	var flagByte byte
+	if flag {
+		flagByte = 1
+	}
+	b := make([]byte, 0, 64+len(c.EncodedOperation()))
+	b = append(b, c.ID[:]...)
+	b = append(b, c.Token[:]...)
+	b = append(b, c.Replaces[:]...)
+	b = append(b, flagByte)
+	b = packDoubles(b, c.Lease.Milliseconds(), c.TTL.Milliseconds())
+	return packText(b, c.EncodedOperation())
 }
 
 var errExpired = errors.New("the record expired as it was read")

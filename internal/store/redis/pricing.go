@@ -1,184 +1,159 @@
 package redis
 
 import (
+	"maps"
 	"slices"
 	"strconv"
 	"time"
 
-	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/caddy-tollgate/tollgate/internal/background/cached"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
-// This file writes a hold's ledger.Pricing as the scripts take it. A sum is a field of the ledger's hash, or
-// if it is a count of a key's usage, of the month's counts.
+// This file gives the scripts a hold's ledger.Pricing. A sum is a field of the ledger's hash, or if it is
+// a count of a key's usage, of the month's counts.
+
+// scriptPricing is the Pricing of ledger.lua, for a hold or for a charge.
+type scriptPricing struct {
+	Sums    []string          `msgpack:"sums"`
+	Buckets []scriptAllowance `msgpack:"buckets"`
+
+	Counts   []string          `msgpack:"counts,omitempty"`
+	Caps     []scriptAllowance `msgpack:"caps,omitempty"`
+	Held     map[string]int64  `msgpack:"held,omitempty"`
+	Released []releasedPiece   `msgpack:"released,omitempty"`
+
+	CountsLife string `msgpack:"counts_life,omitempty"`
+	// When ListedSum rises from zero, ListedStamp gets the charge's token and time, and the account is listed.
+	ListedSum   string `msgpack:"listed_sum,omitempty"`
+	ListedStamp string `msgpack:"listed_stamp,omitempty"`
+}
+
+type scriptAllowance struct {
+	Size   int64            `msgpack:"size"`
+	Taken  map[string]int64 `msgpack:"taken"`
+	Post   map[string]int64 `msgpack:"post"`
+	Spent  map[string]int64 `msgpack:"spent,omitempty"`
+	Alerts []scriptAlert    `msgpack:"alerts,omitempty"`
+}
+
+type scriptAlert struct {
+	Event     string `msgpack:"event"`
+	Threshold int64  `msgpack:"threshold"`
+}
+
+// encodedPricing holds the two forms of some allowances, each as an argument of a script.
+type encodedPricing struct {
+	hold, charge any
+	// hasCounts and lists say that a hold needs the key of the month's counts, and a charge that of backlogSet.
+	hasCounts, lists bool
+}
+
+var encodedPricings = cached.Memo[*ledger.Allowances, encodedPricing]{
+	Find: encodePricing,
+	Max:  ledger.MaxSharedAllowances,
+}
 
 // countsLife is ledger.KeepKeyUsageFor from the end of any month, in milliseconds.
 var countsLife = strconv.FormatInt((ledger.KeepKeyUsageFor + 32*24*time.Hour).Milliseconds(), 10)
 
-// addHold gives a call the keys of a hold, and writes the NewHold of hold.lua.
-func (s *Store) addHold(c *call, t table, h *ledger.Hold) {
-	sums := h.Pricing().SumsToHold()
-	keys := s.ledgerKeys(h.Account)
-	c.keys = append(c.keys, keys...)
-	if slices.ContainsFunc(sums, isCount) {
-		c.keys = append(c.keys, countsKey(keys[0], h.Day.Month()))
-	}
-	writeHold(t, h, h.Cost)
-	t.set("lease").number(h.Lease.Milliseconds())
-	t.set("pricing").nested(func(t table) { writeHoldPricing(t, h, sums) })
-}
+func encodePricing(all *ledger.Allowances) encodedPricing {
+	hold := scriptPricing{Released: releasedLayout(all)}
+	charge := scriptPricing{CountsLife: countsLife}
+	hold.Sums, hold.Counts = sumNames(all.SumsToHold)
+	charge.Sums, _ = sumNames(all.SumsToCharge)
 
-func writeHoldPricing(t table, h *ledger.Hold, sums []ledger.Sum) {
-	writeSums(t.set("sums").list(), sums, false)
-	writeSums(t.set("counts").list(), sums, true)
-	buckets := t.set("buckets").list()
-	for _, b := range h.Pricing().Buckets {
-		writeAllowance(buckets.add().table(), &b, b.OnHold)
+	var held []ledger.Formula
+	for _, b := range all.Buckets {
+		held = append(held, b.Held)
+		hold.Buckets = append(hold.Buckets, toTake(b, b.OnHold))
+		paying := toTake(b, b.OnCharge)
+		paying.Spent, paying.Alerts = signsOf(b.Spent), scriptAlerts(b.Alerts)
+		charge.Buckets = append(charge.Buckets, paying)
 	}
-	caps := t.set("caps").list()
-	for _, c := range h.Pricing().Caps {
-		writeAllowance(caps.add().table(), &c, c.OnHold)
+	for _, c := range all.Caps {
+		held = append(held, c.Held)
+		hold.Caps = append(hold.Caps, toTake(c, c.OnHold))
 	}
-	writeReleasedHold(t.set("released").list(), h)
-}
-
-// addCharge gives a call the keys of a charge, and writes the Charge of charge.lua.
-func (s *Store) addCharge(c *call, t table, charge *ledger.Charge, receipt string, serial int64) {
-	h, pricing := charge.Hold, charge.Hold.Pricing()
-	sums := pricing.SumsToCharge()
-	keys := s.ledgerKeys(h.Account)
-	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()))
-
-	writeHold(t, h, charge.Cost)
-	t.set("serial").text(strconv.FormatInt(serial, 10))
-	t.set("pricing").nested(func(t table) { s.writeChargePricing(t, pricing, sums) })
-	t.set("counts_life").text(countsLife)
-	counters := t.set("counters").list()
-	for _, counter := range pricing.Counters {
-		writeSum(counters.add(), counter.Sum())
+	hold.Held = signsOf(held...)
+	if slices.Contains(charge.Sums, string(ledger.Unreported)) { // see backlog.lua
+		charge.ListedSum, charge.ListedStamp = string(ledger.Unreported), "report"
 	}
-
-	unreported := ledger.Sum{Kind: ledger.Unreported}
-	if slices.Contains(sums, unreported) {
-		// The charge that opens a report names it, and lists the account: see backlog.lua.
-		const ledgerKey, backlogKey = 0, 4
-		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
-		triggers := t.set("triggers").list()
-		writeTrigger(triggers.add().table(), unreported, "HSET", ledgerKey, "report", openReport(h.Token, time.Now()))
-		writeTrigger(triggers.add().table(), unreported, "SADD", backlogKey, h.Account)
+	return encodedPricing{
+		hold: packMessage(hold), charge: packMessage(charge),
+		hasCounts: len(hold.Counts) > 0, lists: charge.ListedSum != "",
 	}
 }
 
-func (s *Store) writeChargePricing(t table, pricing *ledger.Pricing, sums []ledger.Sum) {
-	writeSums(t.set("sums").list(), sums, false)
-	hasSinks := len(s.router.Routes()) > 0
-	buckets := t.set("buckets").list()
-	for _, b := range pricing.Buckets {
-		bucket := buckets.add().table()
-		writeAllowance(bucket, &b, b.OnCharge)
-		if hasSinks {
-			writeAlerts(bucket.set("alerts").list(), b.Alerts)
-		}
-	}
+// packMessage returns a value as MessagePack, which Redis decodes into Lua tables.
+func packMessage(v any) string {
+	packed, _ := msgpack.Marshal(v) // which cannot fail for this file's types
+	return string(packed)
 }
 
-func isCount(sum ledger.Sum) bool {
-	_, ok := sum.KeyCount()
-	return ok
-}
-
-// writeHold writes what the Hold of ledger.lua has besides its pricing.
-func writeHold(t table, h *ledger.Hold, cost int64) {
-	t.set("token").bytes(h.Token[:])
-	t.set("account").text(h.Account)
-	t.set("cost").number(cost)
-}
-
-// writeSums writes those of some sums that are counts of a key's usage, or those that are not.
-func writeSums(l list, sums []ledger.Sum, counts bool) {
+// sumNames returns the names of the sums that are in the ledger's hash, and of those in the month's counts.
+func sumNames(sums []ledger.Sum) (inLedger, inCounts []string) {
 	for _, sum := range sums {
-		if isCount(sum) == counts {
-			writeSum(l.add(), sum)
-		}
-	}
-}
-
-func writeSum(v value, sum ledger.Sum) {
-	var room [keyRoom]byte
-	v.bytes(sum.AppendName(room[:0]))
-}
-
-func writeAllowance(t table, a *ledger.Allowance, post ledger.Formula) {
-	t.set("size").number(a.Size)
-	writeFormula(t.set("spent").table(), a.Spent)
-	writeFormula(t.set("held").table(), a.Held)
-	writeFormula(t.set("post").table(), post)
-}
-
-func writeFormula(t table, f ledger.Formula) {
-	for _, addend := range f {
-		member := t.list.add()
-		writeSum(member, addend.Sum)
-		member.number(addend.Sign)
-	}
-}
-
-func writeAlerts(l list, alerts []ledger.Alert) {
-	for _, alert := range alerts {
-		t := l.add().table()
-		t.set("event").text(alert.Event)
-		t.set("threshold").number(alert.Threshold)
-	}
-}
-
-func writeTrigger(t table, sum ledger.Sum, command string, key int64, args ...string) {
-	writeSum(t.set("sum"), sum)
-	t.set("command").text(command)
-	t.set("key").number(key)
-	l := t.set("args").list()
-	for _, arg := range args {
-		l.add().text(arg)
-	}
-}
-
-// writeReleasedHold lays out a hold as released_hold.lua describes it, so that a node of an earlier release can
-// refund it. That is: its parts from quota and from credits; its day, or else its cycle; what it has taken of a
-// key's quota, and the root key's ID; and what it has taken of the spend limit.
-func writeReleasedHold(layout list, h *ledger.Hold) {
-	partFrom := func(source ledger.Source) {
-		i := slices.IndexFunc(h.Pricing().Buckets, func(b ledger.Allowance) bool { return b.Source == source })
-		if i < 0 {
-			layout.add().bytes(packDoubles(nil, 0))
+		if _, isCount := sum.KeyCount(); isCount {
+			inCounts = append(inCounts, sum.String())
 		} else {
-			layout.add().number(int64(i + 1))
+			inLedger = append(inLedger, sum.String())
 		}
 	}
-	partFrom(ledger.QuotaBucket)
-	partFrom(ledger.CreditsBucket)
-	period := h.Day
-	if h.Terms.Quota.ByCycle() {
-		period = h.Terms.Period(h.Day)
-	}
-	rest := packDoubles(make([]byte, 0, 64), int64(period))
-	if h.HasKeyQuota() {
-		rest = append(packDoubles(rest, h.Cost), h.Key.RootKeyID...)
-	} else if h.HasSpendLimit() {
-		rest = packDoubles(rest, 0)
-	}
-	layout.add().bytes(rest)
-	if h.HasSpendLimit() {
-		layout.add().text("\x00")
-		partFrom(ledger.PostpaidBucket)
-	}
+	return inLedger, inCounts
 }
 
-// readFunds returns a hold's funds, from what is left of each of its buckets and then of each of its caps.
-func readFunds(pricing *ledger.Pricing, left []int64) ledger.Funds {
-	funds := make([]ledger.Fund, 0, len(left))
-	for _, allowances := range [][]ledger.Allowance{pricing.Buckets, pricing.Caps} {
-		for _, a := range allowances {
-			funds = append(funds, ledger.Fund{Source: a.Source, Left: left[len(funds)]})
-		}
+func toTake(a ledger.Allowance, post ledger.Formula) scriptAllowance {
+	return scriptAllowance{Size: a.Size, Taken: signsOf(a.Spent, a.Held), Post: signsOf(post)}
+}
+
+// signsOf adds formulas together, as the Formula of ledger.lua.
+func signsOf(formulas ...ledger.Formula) map[string]int64 {
+	signs := make(map[string]int64)
+	for _, addend := range slices.Concat(formulas...) {
+		signs[addend.Sum.String()] += addend.Sign
 	}
-	return ledger.Funds{Buckets: funds[:len(pricing.Buckets)], Caps: funds[len(pricing.Buckets):]}
+	maps.DeleteFunc(signs, func(_ string, sign int64) bool { return sign == 0 })
+	return signs
+}
+
+func scriptAlerts(alerts []ledger.Alert) []scriptAlert {
+	converted := make([]scriptAlert, len(alerts))
+	for i, alert := range alerts {
+		converted[i] = scriptAlert(alert)
+	}
+	return converted
+}
+
+// releasedPiece is some bytes of a hold as released_hold.lua describes it, and then a double: what the hold
+// has taken of the allowance with a number. The buckets count from 1, and the caps follow. 0 gives a zero.
+type releasedPiece struct {
+	Bytes     string `msgpack:"bytes"`
+	Allowance int    `msgpack:"allowance"`
+}
+
+// releasedLayout lays a hold out so that a node of an earlier release can refund it: its parts from quota and
+// from credits; its day, or else its cycle; what it has taken of a key's quota, and the root key's ID; and
+// what it has taken of the spend limit.
+func releasedLayout(all *ledger.Allowances) []releasedPiece {
+	numberOf := func(source ledger.Source) int {
+		hasSource := func(a ledger.Allowance) bool { return a.Source == source }
+		return 1 + slices.IndexFunc(slices.Concat(all.Buckets, all.Caps), hasSource)
+	}
+	ofSpendLimit := 0
+	if all.Terms.SpendLimit != nil {
+		ofSpendLimit = numberOf(ledger.PostpaidBucket)
+	}
+	period := all.Day
+	if all.Terms.Quota.ByCycle() {
+		period = all.Terms.Period(all.Day)
+	}
+	return []releasedPiece{
+		{Allowance: numberOf(ledger.QuotaBucket)},
+		{Allowance: numberOf(ledger.CreditsBucket)},
+		{Bytes: string(packDoubles(nil, int64(period))), Allowance: numberOf(ledger.KeyQuotaCap)},
+		{Bytes: all.Key.RootKeyID + "\x00", Allowance: ofSpendLimit},
+	}
 }

@@ -2,7 +2,7 @@ package redis
 
 import (
 	"fmt"
-	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -25,25 +25,34 @@ func TestHoldIsStoredAsTheReleasesRefundItAndTheirsAreRefunded(t *testing.T) {
 	}
 	before := sums()
 
-	doubles := func(numbers ...int64) string { return string(packDoubles(nil, numbers...)) }
-	daily, byCycle := ledger.Quota{Amount: 2, Per: "day"}, ledger.Quota{Amount: 2, Per: "cycle"}
+	released := func(quota, credits, period, ofKey int64, key string, ofLimit int64) string {
+		return string(packDoubles(nil, quota, credits, period, ofKey)) + key + "\x00" + string(packDoubles(nil, ofLimit))
+	}
+	daily := ledger.Quota{Amount: 2, Per: "day"}
+	byCycle := ledger.Terms{Quota: ledger.Quota{Amount: 2, Per: "cycle"}, Cycle: ledger.Cycle{Start: 3e9}}
 	key := ledger.KeyTerms{RootKeyID: "key_a", Quota: ledger.Quota{Amount: 50, Per: "month"}}
 	limited := ledger.Terms{Quota: daily, Postpaid: true, SpendLimit: new(int64(50))}
 	for want, h := range map[string]*ledger.Hold{
-		doubles(0, 3, 20300101):      {Cost: 3},
-		doubles(2, 1, 20300101):      {Cost: 3, Terms: ledger.Terms{Quota: daily}},
-		doubles(2, 1, 3_000_000_000): {Cost: 3, Terms: ledger.Terms{Quota: byCycle, Cycle: ledger.Cycle{Start: 3e9}}},
-
-		doubles(0, 3, 20300101, 3) + "key_a":                  {Cost: 3, Key: key},
-		doubles(2, 3, 20300101, 0) + "\x00" + doubles(4):      {Cost: 9, Terms: limited},
-		doubles(2, 3, 20300101, 9) + "key_a\x00" + doubles(4): {Cost: 9, Terms: limited, Key: key},
+		released(0, 3, 20300101, 0, "", 0):      {Cost: 3},
+		released(2, 1, 20300101, 0, "", 0):      {Cost: 3, Terms: ledger.Terms{Quota: daily}},
+		released(2, 1, 3e9, 0, "", 0):           {Cost: 3, Terms: byCycle},
+		released(2, 3, 20300101, 0, "", 0):      {Cost: 9, Terms: ledger.Terms{Quota: daily, Postpaid: true}},
+		released(0, 3, 20300101, 3, "key_a", 0): {Cost: 3, Key: key},
+		released(2, 3, 20300101, 0, "", 4):      {Cost: 9, Terms: limited},
+		released(2, 3, 20300101, 9, "key_a", 4): {Cost: 9, Terms: limited, Key: key},
 	} {
 		h.Account, h.Day, h.Lease = "acme", 20300101, time.Hour
 		token := string(h.Token[:])
 		testrig.Equal(t, "held", mustReserve(t, s, store.Reservation{Hold: h}).Held, true)
 		testrig.Equal(t, "the stored hold", server.Client.HGet(ctx, hash, "h"+token).Val(), want)
 
-		server.Do("hdel", hash, "u"+token) // which leaves the hold as a release makes it
+		// The releases write no list of postings, and leave out the end of a hold that has nothing to say.
+		short := strings.TrimSuffix(want, "\x00"+string(packDoubles(nil, 0)))
+		if len(short) == 32 {
+			short = short[:24]
+		}
+		server.Do("hset", hash, "h"+token, short)
+		server.Do("hdel", hash, "u"+token)
 		testrig.Must(t, s.Refund(ctx, h))
 		testrig.Equal(t, "the ledger after the refund", sums(), before)
 	}
@@ -69,8 +78,8 @@ func TestNewKindOfBucketOrCapNeedsNoScript(t *testing.T) {
 		token++
 		h := &ledger.Hold{Account: "acme", Token: ledger.Token{token}, Cost: cost, Day: 20300101, Lease: lease}
 		pricing := h.Pricing()
-		pricing.Buckets = slices.Insert(pricing.Buckets, 0, promotion)
-		pricing.Caps = append(pricing.Caps, atOnce)
+		buckets := append([]ledger.Allowance{promotion}, pricing.Buckets...)
+		pricing.Allowances = ledger.NewAllowances(pricing.Basis, buckets, []ledger.Allowance{atOnce})
 		result := mustReserve(t, s, store.Reservation{Hold: h})
 		left := result.Before.Left
 		return h, fmt.Sprint(result.Held, left(promotion.Source), left(ledger.CreditsBucket), left(atOnce.Source))

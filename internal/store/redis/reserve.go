@@ -114,33 +114,31 @@ func (s *Store) reserveCall(r store.Reservation) *call {
 		c.spend = spend
 		return c
 	}
-	var m message
-	request := m.start()
-	s.addAccount(c, request, r.Claim, r.Hold)
-	if r.Claim != nil {
+	s.addAccount(c, r.Claim, r.Hold)
+	if r.Claim == nil {
+		c.args = append(c.args, "")
+	} else {
 		r.Claim.ClaimedTTL = r.Claim.TTL
 		c.durable = true
 		c.keys = append(s.appendRecordKeys(c.keys, r.Claim.ID), s.voidKey(r.Claim))
-		writeClaim(request.set("claim").table(), r.Claim)
-		request.set("only_read").flag(r.Claim.OnlyRead)
+		c.args = append(c.args, packClaim(r.Claim, r.Claim.OnlyRead))
 	}
 	if r.Hold != nil {
-		s.addHold(c, request.set("hold").table(), r.Hold)
+		s.addHold(c, r.Hold)
 	}
-	c.args = append(c.args, m.bytes)
 	return c
 }
 
 var noSpend limit.Spend
 
 // addAccount gives a step the shard, the owner and the generation of the account of a claim, a hold, or both.
-func (s *Store) addAccount(c *call, t table, claim *idempotency.Claim, h *ledger.Hold) {
+func (s *Store) addAccount(c *call, claim *idempotency.Claim, h *ledger.Hold) {
 	if claim != nil {
 		c.shard, c.owner = claim.ID.Shard(), claim.Owner
-		writeGeneration(t.set("generation").table(), claim.Generation)
+		c.args = append(c.args, packGeneration(claim.Generation))
 	} else {
 		c.shard, c.owner = shard.Of(h.Account), h.Owner
-		writeGeneration(t.set("generation").table(), h.Generation)
+		c.args = append(c.args, packGeneration(h.Generation))
 	}
 	c.keys = append(c.keys, s.tombstoneKeys[c.shard])
 }

@@ -116,3 +116,8 @@ func unpackDoubles(packed string) []int64 {
 	}
 	return numbers
 }
+
+// packText appends a text after its length, which struct.unpack reads as I4c0.
+func packText[T string | []byte](b []byte, text T) []byte {
+	return append(binary.BigEndian.AppendUint32(b, uint32(len(text))), text...)
+}

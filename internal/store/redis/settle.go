@@ -44,27 +44,25 @@ func (s *Store) settleCall(claim *idempotency.Claim, ending idempotency.Settleme
 	}
 	c := newStep(settleScript, 0)
 	c.durable = true
-	var m message
-	t := m.start()
-	s.addAccount(c, t, claim, hold)
-	if claim != nil {
-		c.keys = s.appendRecordKeys(c.keys, claim.ID)
-		writeClaim(t.set("claim").table(), claim)
-		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
-		t.set("keeps_expiry").flag(claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000)
-	}
-	if hold != nil {
-		receipt, serial := s.receiptArgs(hold)
-		s.addCharge(c, t.set("charge").table(), ending.Charge, receipt, serial)
-	}
-	c.args = append(c.args, m.bytes)
-	if claim != nil {
+	s.addAccount(c, claim, hold)
+	if claim == nil {
+		c.args = append(c.args, "", "")
+	} else {
 		var response []byte
 		if ending.Response != nil {
 			response = ending.Response.Encode()
 		}
-		c.args = append(c.args, response)
+		// A running record lasts for its lease and the TTL. That will do, if it is at most a thousandth too long.
+		keepsExpiry := claim.ClaimedTTL == claim.TTL && claim.Lease <= claim.TTL/1000
+		c.keys = s.appendRecordKeys(c.keys, claim.ID)
+		c.args = append(c.args, packClaim(claim, keepsExpiry), response)
 		c.responseBytes = len(response)
+	}
+	if hold == nil {
+		c.args = append(c.args, "")
+	} else {
+		receipt, serial := s.receiptArgs(hold)
+		s.addCharge(c, ending.Charge, receipt, serial)
 	}
 	return s.withEndingEvents(c, claim, ending)
 }
@@ -83,15 +81,14 @@ func (s *Store) withEndingEvents(c *call, claim *idempotency.Claim, ending idemp
 
 // ResolveOperation implements idempotency.Store.
 func (s *Store) ResolveOperation(ctx context.Context, claim *idempotency.Claim, ending idempotency.Settlement) error {
-	c := resolveScript.call(claim.ID.Shard(), s.appendRecordKeys(nil, claim.ID))
+	c := resolveScript.call(claim.ID.Shard(), s.appendRecordKeys(nil, claim.ID),
+		packClaim(claim, false), ending.Response.Encode())
 	c.durable = true
-	var m message
-	t := m.start()
-	writeClaim(t.set("claim").table(), claim)
-	if ending.Charge != nil {
+	if ending.Charge == nil {
+		c.args = append(c.args, "")
+	} else {
 		receipt, _ := s.receipt(c.shard)
-		s.addCharge(c, t.set("charge").table(), ending.Charge, receipt, 1)
+		s.addCharge(c, ending.Charge, receipt, 1)
 	}
-	c.args = append(c.args, m.bytes, ending.Response.Encode())
 	return s.audited(ctx, s.withEndingEvents(c, claim, ending), s.operate)
 }

@@ -1,17 +1,12 @@
 -- Library: whether an account has been erased since a request read it. See the erasure package.
 
----@class Generation as writeGeneration in erase.go writes it
----@field tombstone string the name of the account's tombstone, or '' for an account that is never erased
----@field at number the time in the tombstone when the account was read
-
 ---@param tombstones string the key of the shard's tombstones
----@param generation Generation
+---@param generation string a big-endian double, which is the time that the account's tombstone had when the account
+---       was read, and then the tombstone's name. With no name, the account is never erased
 ---@return boolean
 local function was_erased(tombstones, generation)
-  if generation.tombstone == '' then
-    return false
-  end
-  local tombstone = redis.call('HGET', tombstones, generation.tombstone)
-  return tombstone and tonumber(string.match(tombstone, '%d+')) > generation.at
+  local name = string.sub(generation, 9)
+  local tombstone = name ~= '' and redis.call('HGET', tombstones, name)
+  return tombstone and tonumber(string.match(tombstone, '%d+')) > struct.unpack('>d', generation)
 end
 

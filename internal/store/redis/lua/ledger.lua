@@ -16,9 +16,9 @@ local EXACT_UP_TO = 9e15
 
 ---@class Allowance a bucket or a cap, as in the ledger package
 ---@field size number
----@field spent Formula
----@field held Formula
+---@field taken Formula what has been spent of it, or is held
 ---@field post Formula where what is taken of it is posted
+---@field spent Formula? in a charge
 ---@field alerts Alert[]? in a charge
 
 ---@class Book what a script has read of a ledger, and is changing
@@ -29,21 +29,24 @@ local EXACT_UP_TO = 9e15
 ---@field sums string[] the sums in the hash that it names
 ---@field buckets Allowance[]
 
+-- A hold is its token, its cost, its lease in ms or its charge's serial number, and its account.
+local HOLD = '>c12ddI4c0'
+
 ---@class Hold
 ---@field token string
----@field account string
 ---@field cost number
----@field pricing string a Pricing in MessagePack
+---@field account string
+---@field pricing Pricing
 
 ---@type table<string, Pricing>
 local pricings = {}
 
---- Returns a hold's pricing, which must not be changed. The steps of accounts on one plan share it.
----@param hold Hold
+--- Decodes a pricing, which must not be changed. The steps of accounts on one plan share it.
+---@param packed string in MessagePack
 ---@return Pricing
-local function pricing_of(hold)
-  pricings[hold.pricing] = pricings[hold.pricing] or cmsgpack.unpack(hold.pricing)
-  return pricings[hold.pricing]
+local function read_pricing(packed)
+  pricings[packed] = pricings[packed] or cmsgpack.unpack(packed)
+  return pricings[packed]
 end
 
 ---@param formula Formula
@@ -57,25 +60,29 @@ local function total(formula, sums)
   return n
 end
 
----@param allowance Allowance
+--- Returns what is left of each allowance.
+---@param allowances Allowance[]
 ---@param sums table<string, number>
----@return number
-local function left_of(allowance, sums)
-  return allowance.size - total(allowance.spent, sums) - total(allowance.held, sums)
+---@return number[]
+local function funds_of(allowances, sums)
+  local funds = {}
+  for i = 1, #allowances do
+    funds[i] = allowances[i].size - total(allowances[i].taken, sums)
+  end
+  return funds
 end
 
 --- Returns the part of a cost that each bucket pays.
----@param buckets Allowance[]
----@param sums table<string, number>
+---@param funds number[] the buckets'
 ---@param cost number
 ---@return number[]
-local function split(buckets, sums, cost)
+local function split(funds, cost)
   local parts = {}
-  for i = 1, #buckets - 1 do
-    parts[i] = math.min(cost, math.max(left_of(buckets[i], sums), 0))
+  for i = 1, #funds - 1 do
+    parts[i] = math.min(cost, math.max(funds[i], 0))
     cost = cost - parts[i]
   end
-  parts[#buckets] = cost
+  parts[#funds] = cost
   return parts
 end
 
@@ -87,11 +94,10 @@ local function post(book, formula, amount)
   if amount == 0 then
     return
   end
+  local sums, changes = book.sums, book.changes
   for name, sign in pairs(formula) do
-    book.changes[name] = (book.changes[name] or 0) + sign * amount
-    if book.sums[name] then
-      book.sums[name] = book.sums[name] + sign * amount
-    end
+    changes[name] = (changes[name] or 0) + sign * amount
+    sums[name] = sums[name] and sums[name] + sign * amount
   end
 end
 
@@ -104,11 +110,11 @@ end
 ---@return string|false account
 ---@return string|false leased_at
 local function read_book(hash, hold)
-  local names = pricing_of(hold).sums
+  local names = hold.pricing.sums
   local values = redis.call('HMGET', hash, 'h' .. hold.token, 'u' .. hold.token, 'account', 'leased', unpack(names))
   local sums = {}
-  for i, name in ipairs(names) do
-    sums[name] = tonumber(values[4 + i] or 0)
+  for i = 1, #names do
+    sums[names[i]] = tonumber(values[4 + i] or 0)
   end
   return { sums = sums, changes = {} }, values[1], values[2], values[3], values[4]
 end

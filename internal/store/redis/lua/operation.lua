@@ -10,10 +10,11 @@
 local RUNNING, DONE, UNKNOWN = '1', '2', '3'
 local UNKNOWN_FROM = 1e13
 
----@class Claim as writeClaim in operations.go writes it
+---@class Claim
 ---@field id string
 ---@field token string
 ---@field replaces string the token of an unknown record to take over
+---@field flag boolean which each script has its own use for
 ---@field lease number in ms
 ---@field ttl number in ms
 ---@field operation string
@@ -26,6 +27,15 @@ local UNKNOWN_FROM = 1e13
 ---@field token string|false|nil
 ---@field lease_ends string|false|nil
 ---@field unknown boolean? whether its outcome is unknown, as it is once its lease has lapsed
+
+---@param packed string as packClaim in operations.go writes it
+---@return Claim
+local function read_claim(packed)
+  local id, token, replaces, flag, lease, ttl, operation = struct.unpack('>c16c12c12BddI4c0', packed)
+  return {
+    id = id, token = token, replaces = replaces, flag = flag == 1, lease = lease, ttl = ttl, operation = operation,
+  }
+end
 
 --- Returns a record that has not been read.
 ---@param key integer where the record's keys start

@@ -2,7 +2,7 @@
 -- or can have died with holds open. The form is fixed, and nothing is to be added to it.
 --
 -- It is three big-endian doubles: two amounts, and a period. A double and a name may follow, and after
--- those a NUL and one more double. writeReleasedHold in pricing.go says what each stands for.
+-- those a NUL and one more double. releasedLayout in pricing.go says what each stands for.
 
 --- Returns what such a hold has added to each sum.
 ---@param released string
@@ -24,13 +24,13 @@ local function posted_by_released_hold(released)
 end
 
 --- Returns a hold in that form.
----@param layout (string|integer)[] its bytes, with the number of a bucket in place of that bucket's part
----@param parts number[]
+---@param layout { bytes: string, allowance: integer }[]
+---@param taken number[] of each allowance
 ---@return string
-local function pack_released_hold(layout, parts)
+local function pack_released_hold(layout, taken)
   local packed = ''
-  for _, piece in ipairs(layout) do
-    packed = packed .. (parts[piece] and struct.pack('>d', parts[piece]) or piece)
+  for i = 1, #layout do
+    packed = packed .. layout[i].bytes .. struct.pack('>d', taken[layout[i].allowance] or 0)
   end
   return packed
 end

@@ -3,21 +3,16 @@
 --
 -- KEYS:  see steps.lua, with a receipt. A step has a log for each limit; with a claim or a hold, its
 --        shard's tombstones; with a claim, the keys of its record and the key that voids it; with a hold,
---        the keys of its ledger, and the month's counts if it names any
+--        the keys that hold.lua names
 -- ARGV:  see steps.lua, with the receipt's life in ms. A step has a byte for its number of limits, with its
---        spend after that; and with a claim or a hold, a Request in MessagePack
+--        spend after that. With a claim or a hold, it then has: the account's generation; the claim, whose flag
+--        says that it only reads, or ''; and with a hold, the arguments that hold.lua names
 -- Reply: for each step a word, a space and big-endian doubles. The word is 'ok' for a claim, 'absent'
 --        for a claim that only reads, 'void' for a claim that arrives after its own release, 'erased' for
 --        a claim or a hold whose account has been erased, or else 'none'.
 --        With a spend, the doubles are how many are admitted, the time, and the states of spend.lua;
 --        with a hold, then those that set_aside in hold.lua returns.
 --        If another attempt has the record, the reply is a list: that text, and what describe gives.
-
----@class Request
----@field generation Generation
----@field claim Claim?
----@field only_read boolean? that the claim is not to be made
----@field hold NewHold?
 
 --- Reports, with one command or two, that there is no record, no void key and no tombstone, as is usual.
 ---@param record Record
@@ -37,12 +32,13 @@ end
 
 --- Claims an operation, unless another attempt has it.
 ---@param key integer where the claim's keys start
----@param request Request
+---@param claim Claim
 ---@param tombstones string
+---@param generation string
 ---@return string word
 ---@return string[]? holder
-local function make_claim(key, request, tombstones)
-  local claim, void = request.claim, KEYS[key + 2]
+local function make_claim(key, claim, tombstones, generation)
+  local only_reads, void = claim.flag, KEYS[key + 2]
   local record = record_at(key, claim.id)
   local untouched, open_life = is_untouched(record, void, tombstones)
   if not untouched then
@@ -52,11 +48,11 @@ local function make_claim(key, request, tombstones)
   local takes_over = record.unknown and record.token == claim.replaces
   if record.state and not is_repeat and not takes_over then
     return 'none', describe(record)
-  elseif request.only_read then
+  elseif only_reads then
     return 'absent'
   elseif not untouched and redis.call('EXISTS', void) == 1 then
     return 'void'
-  elseif not untouched and was_erased(tombstones, request.generation) then
+  elseif not untouched and was_erased(tombstones, generation) then
     return 'erased'
   end
   redis.call('HSET', record.key, 's', RUNNING, 't', claim.token, 'o', claim.operation,
@@ -97,15 +93,17 @@ end
 
 --- Makes a request's claim and then its hold, and returns the step's reply.
 ---@param key integer where their keys start
----@param request Request
+---@param arg integer where their arguments start
+---@param has_hold boolean
 ---@param decision string
 ---@return string|string[]
-local function claim_and_hold(key, request, decision)
-  local tombstones, word = KEYS[key], 'none'
+local function claim_and_hold(key, arg, has_hold, decision)
+  local tombstones, generation, claim = KEYS[key], ARGV[arg], ARGV[arg + 1]
+  local word = 'none'
   key = key + 1
-  if request.claim then
+  if claim ~= '' then
     local holder
-    word, holder = make_claim(key, request, tombstones)
+    word, holder = make_claim(key, read_claim(claim), tombstones, generation)
     if holder then
       return { 'none ' .. decision, unpack(holder) }
     elseif word ~= 'ok' then
@@ -114,8 +112,8 @@ local function claim_and_hold(key, request, decision)
     key = key + 3
   end
   local funds = ''
-  if request.hold then
-    funds = set_aside(key, request.hold, tombstones, request.generation)
+  if has_hold then
+    funds = set_aside(key, arg + 2, tombstones, generation)
   end
   if not funds then
     return 'erased ' .. decision
@@ -131,7 +129,7 @@ local replies = each_step(function(key, arg, _, last_arg, requests)
     decision, admitted = decide(receipt, key, ARGV[arg], requests)
   end
   if admitted and last_arg > arg then
-    return claim_and_hold(key + limits, cmsgpack.unpack(ARGV[last_arg]), decision)
+    return claim_and_hold(key + limits, arg + 1, last_arg > arg + 2, decision)
   end
   return 'none ' .. decision
 end)

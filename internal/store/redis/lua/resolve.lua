@@ -1,12 +1,11 @@
 -- Gives an operation whose outcome is unknown the response that an operator has written, and makes its charge.
 --
 -- KEYS:  a record's; with a charge, the keys that charge.lua names; then see outbox.lua and audit.lua
--- ARGV:  a table of the claim and any charge, in MessagePack; the response; then see outbox.lua and audit.lua,
---        with the operation's event and the charge's
+-- ARGV:  the claim; the response; the arguments that charge.lua names, or ''; then see outbox.lua and
+--        audit.lua, with the operation's event and the charge's
 -- Reply: 'ok', 'absent' or 'known'
 
-local ending, response = cmsgpack.unpack(ARGV[1]), ARGV[2]
-local claim = ending.claim
+local claim, response, charge = read_claim(ARGV[1]), ARGV[2], ARGV[3]
 local outbox = read_outbox(#KEYS, #ARGV)
 
 local record = read_record(1, claim.id)
@@ -20,9 +19,9 @@ end
 redis.call('ZREM', record.open, record.id)
 redis.call('HSET', record.key, 's', DONE, 't', claim.token, 'l', micros, 'r', response)
 emit(outbox, outbox.drafts[1])
-if ending.charge then
+if charge ~= '' then
   -- The account has not been erased, since an erasure deletes the record before the ledger.
-  make_charge(3, ending.charge, outbox)
+  make_charge(3, 3, outbox)
 end
 audit()
 return 'ok'

@@ -3,33 +3,29 @@
 --
 -- KEYS:  see steps.lua. A step has its shard's tombstones; with a claim, the keys of its record;
 --        with a charge, the keys that charge.lua names; then see outbox.lua
--- ARGV:  see steps.lua. A step has an Ending in MessagePack; with a claim, its response
---        or ''; then see outbox.lua, with the operation's event and the charge's
+-- ARGV:  see steps.lua. A step has the account's generation; the claim or '', whose flag says that a running
+--        record's expiry will do; the response or ''; the arguments that charge.lua names, or ''; then
+--        see outbox.lua, with the operation's event and the charge's
 -- Reply: for each step, 'ok' or 'not_owner'
 --
 -- A script that has begun to write is let past maxmemory. So, by starting with a
 -- deletion, what has been carried out is stored even when no new claim would be.
 
----@class Ending
----@field generation Generation
----@field claim Claim?
----@field keeps_expiry boolean? that a running record's expiry will do for the response
----@field charge Charge?
-
 --- Stores an operation's response, or marks its outcome unknown.
 ---@param key integer where the record's keys start
----@param ending Ending
+---@param claim Claim
 ---@param response string
----@param tombstones string
 ---@param outbox Outbox whose first event is the operation's
+---@param tombstones string
+---@param generation string
 ---@return string word
 ---@return boolean? is_new whether this call has settled the operation
-local function settle(key, ending, response, tombstones, outbox)
-  local claim = ending.claim
+local function settle(key, claim, response, outbox, tombstones, generation)
+  local keeps_expiry = claim.flag
   local record = read_record(key, claim.id)
   if record.state and record.token ~= claim.token then
     return 'not_owner'
-  elseif not record.state and was_erased(tombstones, ending.generation) then
+  elseif not record.state and was_erased(tombstones, generation) then
     return 'ok'
   end
   local settled = response == '' and UNKNOWN or DONE
@@ -52,23 +48,24 @@ local function settle(key, ending, response, tombstones, outbox)
     return 'ok', true
   end
   redis.call('HSET', record.key, 's', DONE, 'l', micros, 'r', response)
-  if not ending.keeps_expiry or record.unknown or not record.state then
+  if not keeps_expiry or record.unknown or not record.state then
     redis.call('PEXPIRE', record.key, cached_digits(claim.ttl))
   end
   return 'ok', true
 end
 
 return each_step(function(key, arg, last_key, last_arg)
-  local tombstones, ending = KEYS[key], cmsgpack.unpack(ARGV[arg])
+  local tombstones = KEYS[key]
+  local generation, claim, response, charge = unpack(ARGV, arg, arg + 3)
   local outbox = read_outbox(last_key, last_arg)
   local word, is_new = 'ok', true
   key = key + 1
-  if ending.claim then
-    word, is_new = settle(key, ending, ARGV[arg + 1], tombstones, outbox)
+  if claim ~= '' then
+    word, is_new = settle(key, read_claim(claim), response, outbox, tombstones, generation)
     key = key + 2
   end
-  if is_new and ending.charge then
-    make_charge(key, ending.charge, outbox, tombstones, ending.generation)
+  if is_new and charge ~= '' then
+    make_charge(key, arg + 3, outbox, tombstones, generation)
   end
   return word
 end)
