@@ -139,7 +139,10 @@ func TestBadExportIsRefusedBeforeAnythingIsWritten(t *testing.T) {
 	from.populate(t)
 	export := from.Tollgate("export")
 	lines := strings.SplitAfter(export, "\n")
-	resealed := lines[0] + `{"document":{"table":"meta","name":"format","value":2}}` + "\n"
+	sealed := func(item string) string {
+		content := lines[0] + item + "\n"
+		return content + fmt.Sprintf(`{"sha256":"%x"}`, sha256.Sum256([]byte(content)))
+	}
 	for bad, cause := range map[string]string{
 		"":                                       "cut short",
 		export[:len(export)/2]:                   "cut short",
@@ -149,7 +152,11 @@ func TestBadExportIsRefusedBeforeAnythingIsWritten(t *testing.T) {
 		export + export:                          "after its end",
 		"key,account\n":                          "does not start as one",
 		strings.Replace(export, ":1,", ":2,", 1): "format version 2",
-		resealed + fmt.Sprintf(`{"sha256":"%x"}`, sha256.Sum256([]byte(resealed))): `the table "meta"`,
+
+		sealed(`{"document":{"table":"meta","name":"format","value":2}}`):     `the table "meta"`,
+		sealed(`{"ledger":{"account":"a","usage":{"0":{"quota":1}}}}`):        "usage of the period 0",
+		sealed(`{"key_usage":{"account":"a","counts":{"20300101u":1}}}`):      `the count "20300101u"`,
+		sealed(`{"key_usage":{"account":"a","counts":{"20300101xkey_a":1}}}`): `the count "20300101xkey_a"`,
 	} {
 		_, err := to.Pipe(bad, "tollgate", "import")
 		rig.Fails(t, err, cause, "Nothing was imported")

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 )
@@ -25,6 +26,11 @@ type KeyCount struct {
 	Day  Period
 	Kind CountKind
 	Key  string
+}
+
+// Valid reports whether the count has a day, one of the kinds, and a key.
+func (c KeyCount) Valid() bool {
+	return c.Day != 0 && c.Key != "" && slices.Contains([]CountKind{Spent, InSandbox, BySuccessors}, c.Kind)
 }
 
 // AppendText appends the count's name, by which counts sort by their days.

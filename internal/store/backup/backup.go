@@ -61,10 +61,26 @@ type Ledger struct {
 	Reports []ledger.Report `json:"reports,omitempty"`
 }
 
+func (l *Ledger) validate() error {
+	if _, found := l.Usage[0]; found {
+		return errors.New("usage of the period 0 cannot be stored")
+	}
+	return valid.ID("account", l.Account)
+}
+
 // KeyUsage is what an account's keys have used in one month.
 type KeyUsage struct {
 	Account string                    `json:"account"`
 	Counts  map[ledger.KeyCount]int64 `json:"counts"`
+}
+
+func (u *KeyUsage) validate() error {
+	for count := range u.Counts {
+		if !count.Valid() {
+			return fmt.Errorf("the count %q cannot be stored", count.Sum())
+		}
+	}
+	return valid.ID("account", u.Account)
 }
 
 // Usage is what was charged in a period.
@@ -183,9 +199,9 @@ func (item Item) validate() error {
 		}
 		return nil
 	case Item{Ledger: item.Ledger}:
-		return valid.ID("account", item.Ledger.Account)
+		return item.Ledger.validate()
 	case Item{KeyUsage: item.KeyUsage}:
-		return valid.ID("account", item.KeyUsage.Account)
+		return item.KeyUsage.validate()
 	case Item{Operation: item.Operation}:
 		op := item.Operation
 		_, err := idempotency.DecodeRecord(op.ID, op.Token, op.State(), op.Request, op.Response)

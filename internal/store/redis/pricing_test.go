@@ -26,7 +26,8 @@ func TestHoldIsStoredAsTheReleasesRefundItAndTheirsAreRefunded(t *testing.T) {
 	before := sums()
 
 	released := func(quota, credits, period, ofKey int64, key string, ofLimit int64) string {
-		return string(packDoubles(nil, quota, credits, period, ofKey)) + key + "\x00" + string(packDoubles(nil, ofLimit))
+		start := append(packDoubles(nil, quota, credits, period, ofKey), key+"\x00"...)
+		return string(packDoubles(start, ofLimit))
 	}
 	daily := ledger.Quota{Amount: 2, Per: "day"}
 	byCycle := ledger.Terms{Quota: ledger.Quota{Amount: 2, Per: "cycle"}, Cycle: ledger.Cycle{Start: 3e9}}
