@@ -54,14 +54,15 @@ func (w *frontWriter) noticeStream(status int, h http.Header) {
 	}
 }
 
-// proxySubprotocolHeader is credential.SubprotocolHeader as the proxy spells it in a response.
-const proxySubprotocolHeader = "Sec-WebSocket-Protocol"
+// subprotocolHeaders are the two spellings that a response can have. The proxy uses the second.
+var subprotocolHeaders = []string{credential.SubprotocolHeader, "Sec-WebSocket-Protocol"}
 
 // answerSubprotocol chooses the subprotocol that carried the credential, unless the upstream has chosen
 // a subprotocol. A browser that has offered any fails a handshake which chooses none.
 func (w *frontWriter) answerSubprotocol(h http.Header) {
 	name := w.x.identity.subprotocol
-	if name != "" && h[credential.SubprotocolHeader] == nil && h[proxySubprotocolHeader] == nil {
+	upstreamChose := slices.ContainsFunc(subprotocolHeaders, func(header string) bool { return h[header] != nil })
+	if name != "" && !upstreamChose {
 		h[credential.SubprotocolHeader] = []string{name}
 	}
 }
@@ -72,7 +73,7 @@ func (w *frontWriter) hideSubprotocol() {
 	if name == "" {
 		return
 	}
-	for _, header := range []string{credential.SubprotocolHeader, proxySubprotocolHeader} {
+	for _, header := range subprotocolHeaders {
 		if slices.Contains(w.Header()[header], name) {
 			delete(w.Header(), header)
 		}
