@@ -111,6 +111,14 @@ func (s *Service) checkExistsWithoutRecord(ctx context.Context, id string) error
 	return notFound("account")
 }
 
+// accountFor returns an account that exists, to an actor who has at least some access to it.
+func (s *Service) accountFor(ctx context.Context, actor Actor, id string, least Access) (account.Account, error) {
+	if err := actor.requireOn(id, least); err != nil {
+		return account.Account{}, err
+	}
+	return s.account(ctx, id)
+}
+
 // pinAccount returns an account that exists, and a context for changing it. If the account is
 // erased meanwhile, a change under that context fails, where it would have created the account again.
 func (s *Service) pinAccount(ctx context.Context, id string) (context.Context, account.Account, error) {
@@ -129,10 +137,7 @@ type GetAccountInput struct {
 
 // GetAccount shows an account.
 func (s *Service) GetAccount(ctx context.Context, actor Actor, in GetAccountInput) (Account, error) {
-	if err := actor.requireOn(in.Account, KeyHolder); err != nil {
-		return Account{}, err
-	}
-	acct, err := s.account(ctx, in.Account)
+	acct, err := s.accountFor(ctx, actor, in.Account, KeyHolder)
 	return s.viewAccount(actor, acct), err
 }
 

@@ -3,7 +3,6 @@ package ops
 import (
 	"cmp"
 	"context"
-	"errors"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
@@ -68,14 +67,7 @@ func (s *Service) GrantCredits(ctx context.Context, actor Actor, in GrantCredits
 		Source:    "admin",
 		GrantNote: ledger.GrantNote{Note: in.Grant.Note},
 	})
-	switch {
-	case errors.Is(err, ledger.ErrGrantDiffers):
-		return Granted{}, refuse(Conflict, "%v", err)
-	case errors.Is(err, ledger.ErrOverCap):
-		return Granted{}, check(err)
-	default:
-		return Granted{Account: in.Account, Grant: in.Grant, Balance: Balance(balance)}, err
-	}
+	return Granted{Account: in.Account, Grant: in.Grant, Balance: Balance(balance)}, explain(err)
 }
 
 // PastGrant is a grant in an account's list.

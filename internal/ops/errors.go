@@ -1,13 +1,18 @@
 package ops
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
 	"time"
 
+	"github.com/caddy-tollgate/tollgate/internal/auth/signin"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
+	"github.com/caddy-tollgate/tollgate/internal/stripe"
 )
 
 // Code says why an operation was refused. Clients see it.
@@ -68,6 +73,37 @@ func isNotFound(err error) bool {
 func orNotFound(what string, err error) error {
 	if errors.Is(err, storeerr.ErrNotFound) {
 		return notFound(what)
+	}
+	return err
+}
+
+// ruleRefusals says which of the rules' errors are the caller's doing, and how each is refused.
+var ruleRefusals = []struct {
+	cause error
+	code  Code
+	// message, if empty, is the error's own text.
+	message string
+}{
+	{idempotency.ErrNoOperation, NotFound, "There is no such operation."},
+	{idempotency.ErrOutcomeKnown, Conflict, "This operation is running or has finished. " +
+		"Only one whose outcome is unknown can be freed, or given a response."},
+	{ledger.ErrGrantDiffers, Conflict, ""},
+	{ledger.ErrOverCap, Invalid, ""},
+	{signin.ErrFormSent, Conflict, "That form had been sent already, so nothing was done a second time."},
+	{signin.ErrFormStale, Forbidden, "That page was too old, so nothing was done. Try again."},
+	{stripe.ErrBadCursor, Invalid, ""},
+	{stripe.ErrBusy, Conflict, ""},
+	{stripe.ErrOnlyUsage, Invalid, ""},
+	{stripe.ErrSubscribes, Conflict,
+		"This account has a subscription already. It can change that in the billing portal."},
+}
+
+// explain turns an error that ruleRefusals lists into its refusal, and returns any other error as it is.
+func explain(err error) error {
+	for _, r := range ruleRefusals {
+		if errors.Is(err, r.cause) {
+			return &Error{Code: r.code, Message: cmp.Or(r.message, err.Error())}
+		}
 	}
 	return err
 }

@@ -120,22 +120,24 @@ func (s *Service) RedriveEvents(ctx context.Context, actor Actor, in RedriveEven
 	if err := actor.Require(Operator); err != nil {
 		return Redriven{}, err
 	}
-	if in.Sink != "" && !slices.Contains(s.Sinks, in.Sink) {
-		return Redriven{}, notFound("sink")
+	sinks := s.Sinks
+	if in.Sink != "" {
+		if !slices.Contains(sinks, in.Sink) {
+			return Redriven{}, notFound("sink")
+		}
+		sinks = []string{in.Sink}
 	}
 	ctx = longwork.Context(ctx)
 	if err := s.auditAhead(ctx, actor, in, change{target: in.ID, details: in.Redrive}); err != nil {
 		return Redriven{}, err
 	}
 	var result Redriven
-	for _, sink := range s.Sinks {
-		if in.Sink == "" || in.Sink == sink {
-			moved, err := outbox.Redrive(ctx, s.events, sink, in.ID)
-			if err != nil {
-				return Redriven{}, err
-			}
-			result.Redriven += moved
+	for _, sink := range sinks {
+		moved, err := outbox.Redrive(ctx, s.events, sink, in.ID)
+		if err != nil {
+			return Redriven{}, err
 		}
+		result.Redriven += moved
 	}
 	return result, nil
 }

@@ -30,10 +30,7 @@ type CreatePortalLinkInput struct {
 
 // CreatePortalLink makes a link into an account's portal.
 func (s *Service) CreatePortalLink(ctx context.Context, actor Actor, in CreatePortalLinkInput) (Link, error) {
-	if err := actor.requireOn(in.Account, Operator); err != nil {
-		return Link{}, err
-	}
-	if _, err := s.account(ctx, in.Account); err != nil {
+	if _, err := s.accountFor(ctx, actor, in.Account, Operator); err != nil {
 		return Link{}, err
 	}
 	if err := s.checkRoom(ctx, in.Account); err != nil {

@@ -3,7 +3,6 @@ package ops
 import (
 	"cmp"
 	"context"
-	"errors"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
@@ -66,11 +65,7 @@ func (s *Service) ListOperations(ctx context.Context, actor Actor, in ListOperat
 		return Page[Operation]{}, errBadCursor
 	}
 	records, err := s.operations.UnknownOperations(longwork.Context(ctx), after, in.size()+1)
-	var next string
-	if len(records) > in.size() {
-		records = records[:in.size()]
-		next = records[len(records)-1].ID.String()
-	}
+	records, next := firstPage(records, in.Paging, func(rec idempotency.Record) string { return rec.ID.String() })
 	return newPage(mapped(records, viewOperation), next), err
 }
 
@@ -84,19 +79,7 @@ func (s *Service) operationToChange(ctx context.Context, actor Actor, id string)
 		return nil, notFound("operation")
 	}
 	rec, err := s.operations.UnknownOperation(ctx, parsed)
-	return rec, explainOperation(err)
-}
-
-func explainOperation(err error) error {
-	switch {
-	case errors.Is(err, idempotency.ErrNoOperation):
-		return notFound("operation")
-	case errors.Is(err, idempotency.ErrOutcomeKnown):
-		return refuse(Conflict, "This operation is running or has finished. "+
-			"Only one whose outcome is unknown can be freed, or given a response.")
-	default:
-		return err
-	}
+	return rec, explain(err)
 }
 
 // FreeOperationInput is the input of FreeOperation.
@@ -111,5 +94,5 @@ func (s *Service) FreeOperation(ctx context.Context, actor Actor, in FreeOperati
 		return Deleted{}, err
 	}
 	ctx = s.audited(ctx, actor, in, change{account: rec.Operation.Account, target: rec.ID.String()})
-	return deleted(rec.ID.String()), explainOperation(s.node.Keeper.Forget(ctx, rec.ID))
+	return deleted(rec.ID.String()), explain(s.node.Keeper.Forget(ctx, rec.ID))
 }

@@ -81,12 +81,17 @@ func cutPage[T any](all []T, p Paging, positionOf func(T) string) (page []T, nex
 			byPosition[position] = item
 		}
 	}
-	positions := slices.Sorted(maps.Keys(byPosition))
-	if len(positions) > p.size() {
-		positions = positions[:p.size()]
-		next = positions[p.size()-1]
+	sorted := mapped(slices.Sorted(maps.Keys(byPosition)), func(position string) T { return byPosition[position] })
+	return firstPage(sorted, p, positionOf)
+}
+
+// firstPage returns as many of a list's items as a page has room for. If more follow, next is the
+// position of the page's last item.
+func firstPage[T any](items []T, p Paging, positionOf func(T) string) (page []T, next string) {
+	if len(items) <= p.size() {
+		return items, ""
 	}
-	return mapped(positions, func(position string) T { return byPosition[position] }), next
+	return items[:p.size()], positionOf(items[p.size()-1])
 }
 
 // latestFirst returns a position for a time. The zero time comes last.

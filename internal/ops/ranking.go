@@ -69,11 +69,9 @@ func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput)
 	if in.Cursor != "" {
 		rows = rows[sort.Search(len(rows), func(i int) bool { return rows[i].Compare(last) > 0 }):]
 	}
-	var next string
-	if len(rows) > in.size() {
-		rows = rows[:in.size()]
-		next = fmt.Sprint(id, " ", rows[len(rows)-1].Used(), " ", rows[len(rows)-1].Account)
-	}
+	rows, next := firstPage(rows, in.Paging, func(row ledger.Ranked) string {
+		return fmt.Sprint(id, " ", row.Used(), " ", row.Account)
+	})
 	views, err := s.viewRanked(ctx, rows)
 	return newPage(views, next), err
 }

@@ -73,7 +73,7 @@ func (s *Service) ResolveOperation(ctx context.Context, actor Actor, in ResolveO
 	details := Resolution{Status: in.Status, Cost: in.Cost} // the headers and the body can hold secrets
 	ctx = s.audited(ctx, actor, in, change{account: view.Account, target: view.ID, details: details})
 	err = s.node.Keeper.Resolve(ctx, rec, idempotency.Settlement{Response: response, Charge: charge})
-	return view, explainOperation(err)
+	return view, explain(err)
 }
 
 // lateCharge returns the charge for an operation, on the day that it began, or nil for no cost.

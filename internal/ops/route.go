@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"reflect"
 )
@@ -46,12 +47,16 @@ func funcOf[I, O any](operation func(*Service, context.Context, Actor, I) (O, er
 	}
 }
 
-// The operations look their routes up here. If they read Routes, which lists them, it could not be initialized.
-var routesByInput = make(map[reflect.Type]*Route)
+var (
+	// The operations look their routes up here. If they read Routes, which lists them, it could not be initialized.
+	routesByInput = make(map[reflect.Type]*Route)
+	auditNames    = make(map[string]string)
+)
 
 func init() {
 	for i, route := range Routes {
 		routesByInput[route.Input] = &Routes[i]
+		auditNames[route.Pattern()] = route.AuditName
 	}
 }
 
@@ -59,11 +64,4 @@ func init() {
 func RouteOf(input reflect.Type) *Route { return routesByInput[input] }
 
 // AuditName returns an action of the audit in words. An action of a later version is returned as it is.
-func AuditName(action string) string {
-	for _, route := range Routes {
-		if route.Pattern() == action {
-			return route.AuditName
-		}
-	}
-	return action
-}
+func AuditName(action string) string { return cmp.Or(auditNames[action], action) }

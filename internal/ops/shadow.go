@@ -78,10 +78,8 @@ func (s *Service) ListShadowEvents(
 	events = slices.DeleteFunc(events, func(e abuse.ShadowEvent) bool {
 		return in.Cursor != "" && !e.Time.Before(before)
 	})
-	var next string
-	if len(events) > in.size() {
-		events = events[:in.size()]
-		next = events[len(events)-1].Time.Format(time.RFC3339Nano)
-	}
+	events, next := firstPage(events, in.Paging, func(e abuse.ShadowEvent) string {
+		return e.Time.Format(time.RFC3339Nano)
+	})
 	return newPage(events, next), err
 }

@@ -3,7 +3,6 @@ package ops
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -68,18 +67,9 @@ func (s *Service) CreateCheckout(ctx context.Context, actor Actor, in CreateChec
 	}
 	details := map[string]string{"price": order.Price} // a URL can hold a secret
 	ctx = s.audited(ctx, actor, in, change{account: in.Account, target: cmp.Or(in.Plan, in.Pack), details: details})
-	page, err := s.visitShop(ctx, actor, in.Account, func(ctx context.Context, shop *stripe.Shop) (string, error) {
+	return s.visitShop(ctx, actor, in.Account, func(ctx context.Context, shop *stripe.Shop) (string, error) {
 		return shop.Checkout(ctx, order)
 	})
-	switch {
-	case errors.Is(err, stripe.ErrSubscribes):
-		return page, refuse(Conflict,
-			"This account has a subscription already. It can change that in the billing portal.")
-	case errors.Is(err, stripe.ErrOnlyUsage):
-		return page, check(err)
-	default:
-		return page, err
-	}
 }
 
 func (s *Service) order(in CreateCheckoutInput) (stripe.Order, error) {
@@ -168,10 +158,7 @@ func (s *Service) visitShop(
 		return StripePage{}, err
 	}
 	url, err := makePage(ctx, &stripe.Shop{Store: s.shop, Client: s.node.Stripe.Client, Warn: s.node.Stripe.Warn})
-	if errors.Is(err, stripe.ErrBusy) {
-		return StripePage{}, refuse(Conflict, "%v", err)
-	}
-	return StripePage{URL: url}, err
+	return StripePage{URL: url}, explain(err)
 }
 
 // Sync says where a sync starts, and what it may do.
@@ -199,8 +186,5 @@ func (s *Service) SyncStripe(ctx context.Context, actor Actor, in SyncStripeInpu
 		}
 	}
 	synced, err := s.node.Stripe.Sync(ctx, in.Cursor, in.CreateAccounts)
-	if errors.Is(err, stripe.ErrBadCursor) {
-		return synced, check(err)
-	}
-	return synced, err
+	return synced, explain(err)
 }

@@ -28,10 +28,8 @@ var (
 )
 
 var (
-	errBadLink   = refuse(BadLink, "This link has been used, or has expired. Ask for a new one.")
-	errBadKey    = refuse(BadKey, "That is not a secret key that works. Check that it was copied whole.")
-	errFormSent  = refuse(Conflict, "That form had been sent already, so nothing was done a second time.")
-	errFormStale = refuse(Forbidden, "That page was too old, so nothing was done. Try again.")
+	errBadLink = refuse(BadLink, "This link has been used, or has expired. Ask for a new one.")
+	errBadKey  = refuse(BadKey, "That is not a secret key that works. Check that it was copied whole.")
 )
 
 // SignIn is someone who has signed in to the console or the portal.
@@ -161,12 +159,5 @@ func (s *Service) SpendForm(ctx context.Context, signIn *SignIn, token string) e
 			return err
 		}
 	}
-	switch err := signIn.session.SpendForm(ctx, token); {
-	case errors.Is(err, signin.ErrFormSent):
-		return errFormSent
-	case errors.Is(err, signin.ErrFormStale):
-		return errFormStale
-	default:
-		return err
-	}
+	return explain(signIn.session.SpendForm(ctx, token))
 }

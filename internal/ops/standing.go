@@ -19,10 +19,7 @@ type Standing struct {
 
 // GetStanding shows an account's standing.
 func (s *Service) GetStanding(ctx context.Context, actor Actor, in GetAccountInput) (Standing, error) {
-	if err := actor.requireOn(in.Account, KeyHolder); err != nil {
-		return Standing{}, err
-	}
-	acct, err := s.account(ctx, in.Account)
+	acct, err := s.accountFor(ctx, actor, in.Account, KeyHolder)
 	if err != nil {
 		return Standing{}, err
 	}
