@@ -96,6 +96,10 @@ func (v *visit) rotateKey() {
 	v.showSecret(call(v, v.ops.RotateKey, ops.RotateKeyInput{ID: v.r.PathValue("id"), Rotation: rotation}))
 }
 
+func (v *visit) revokeKey() {
+	call(v, v.ops.RevokeKey, ops.RevokeKeyInput{ID: v.r.PathValue("id")})
+}
+
 // showSecret answers the form that has made a key. No other page ever has the key's secret.
 func (v *visit) showSecret(k ops.Key) {
 	name := "keys.made"

@@ -74,13 +74,8 @@ func (v *visit) grantID() string {
 	return "console-" + strings.ToLower(rand.Text()[:10])
 }
 
-func (v *visit) backToAccount(notice string) {
-	v.redirect("/account", url.Values{"id": {v.Query("id")}, "done": {notice}})
-}
-
 func (v *visit) updateAccount(change ops.AccountChange) {
 	call(v, v.ops.UpdateAccount, ops.UpdateAccountInput{Account: v.Query("id"), Change: change})
-	v.backToAccount("saved")
 }
 
 // changeSettings sends only the fields that were edited, so that it
@@ -113,7 +108,6 @@ func (v *visit) grant() {
 		Grant:     ops.Grant{ID: v.Field("grant"), Amount: v.number("amount", "The amount"), Note: v.Field("note")},
 		MustExist: true, // or an old page would bring an erased account back
 	})
-	v.backToAccount("granted")
 }
 
 func (v *visit) makePortalLink() {
@@ -123,7 +117,6 @@ func (v *visit) makePortalLink() {
 
 func (v *visit) dropResponses() {
 	call(v, v.ops.DropResponses, ops.DropResponsesInput{Account: v.Query("id")})
-	v.backToAccount("dropped")
 }
 
 func (v *visit) erase() {
@@ -174,9 +167,4 @@ func (v *visit) metadata() ops.Nullable[account.Metadata] {
 		}
 	}
 	return ops.Nullable[account.Metadata]{Set: len(metadata) > 0, Value: metadata}
-}
-
-func (v *visit) revokeKey() {
-	call(v, v.ops.RevokeKey, ops.RevokeKeyInput{ID: v.r.PathValue("id")})
-	v.backToAccount("revoked")
 }

@@ -30,18 +30,15 @@ func (v *visit) resolveOperation() {
 		resolution.Headers = map[string]ops.HeaderValues{"Content-Type": {mediaType}}
 	}
 	call(v, v.ops.ResolveOperation, ops.ResolveOperationInput{ID: v.r.PathValue("id"), Resolution: resolution})
-	v.redirect("/attention", done("resolved"))
 }
 
 func (v *visit) freeOperation() {
 	call(v, v.ops.FreeOperation, ops.FreeOperationInput{ID: v.r.PathValue("id")})
-	v.redirect("/attention", done("resolved"))
 }
 
 func (v *visit) redrive() {
 	chosen := ops.Redrive{Sink: v.Field("sink"), ID: v.Field("event")}
 	call(v, v.ops.RedriveEvents, ops.RedriveEventsInput{Redrive: chosen})
-	v.redirect("/attention", done("redriven"))
 }
 
 func (v *visit) report() ops.ReportRef {
@@ -50,10 +47,8 @@ func (v *visit) report() ops.ReportRef {
 
 func (v *visit) resendReport() {
 	call(v, v.ops.ResendReport, ops.ResendReportInput{ReportRef: v.report()})
-	v.redirect("/attention", done("saved"))
 }
 
 func (v *visit) dismissReport() {
 	call(v, v.ops.DismissReport, ops.DismissReportInput{ReportRef: v.report(), Amount: v.Field("amount")})
-	v.redirect("/attention", done("saved"))
 }

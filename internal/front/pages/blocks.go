@@ -23,16 +23,13 @@ func (v *visit) addBlock() {
 		block.TTL = new(parseField(v, "For how long", text, ops.ParseDuration))
 	}
 	call(v, v.ops.AddBlocks, ops.AddBlocksInput{NewBlock: block})
-	v.redirect("/blocks", done("saved"))
 }
 
 func (v *visit) liftBlock() {
 	call(v, v.ops.LiftBlock, ops.LiftBlockInput{ID: v.Field("block")})
-	v.redirect("/blocks", done("saved"))
 }
 
 func (v *visit) switchShadow() {
 	change := ops.ShadowChange{Enabled: new(v.Field("enabled") == "true")}
 	call(v, v.ops.SwitchShadow, ops.SwitchShadowInput{ShadowChange: change})
-	v.redirect("/blocks", done("saved"))
 }

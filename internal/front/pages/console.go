@@ -7,36 +7,43 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
+var (
+	onAccounts  = &formPage{"/accounts", (*visit).accounts}
+	onAccount   = &formPage{"/account", (*visit).account}
+	onAttention = &formPage{"/attention", (*visit).attention}
+	onBlocks    = &formPage{"/blocks", (*visit).blocks}
+)
+
 // consoleRoutes have an account's ID in the query, since an ID can be any text.
 var consoleRoutes = []route{
-	{"GET /{$}", ops.Operator, (*visit).home, nil},
+	{"GET /{$}", ops.Operator, (*visit).home, nil, ""},
 
-	{"GET /accounts", ops.Operator, (*visit).accounts, nil},
-	{"POST /accounts", ops.Operator, (*visit).createAccount, (*visit).accounts},
-	{"GET /account", ops.Operator, (*visit).account, nil},
-	{"GET /account/usage.csv", ops.Operator, func(v *visit) { v.sendUsage(v.Query("id")) }, nil},
-	{"POST /account/settings", ops.Operator, (*visit).changeSettings, (*visit).account},
-	{"POST /account/suspend", ops.Operator, (*visit).suspend, (*visit).account},
-	{"POST /account/grant", ops.Operator, (*visit).grant, (*visit).account},
-	{"POST /account/link", ops.Operator, (*visit).makePortalLink, (*visit).account},
-	{"POST /account/responses", ops.Operator, (*visit).dropResponses, (*visit).account},
-	{"POST /account/erase", ops.Operator, (*visit).erase, (*visit).account},
-	{"POST /account/keys", ops.Operator, (*visit).createKey, (*visit).account},
-	{"POST /keys/{id}/rotate", ops.Operator, (*visit).rotateKey, (*visit).account},
-	{"POST /keys/{id}/revoke", ops.Operator, (*visit).revokeKey, (*visit).account},
+	{"GET /accounts", ops.Operator, (*visit).accounts, nil, ""},
+	{"POST /accounts", ops.Operator, (*visit).createAccount, onAccounts, ""},
+	{"GET /account", ops.Operator, (*visit).account, nil, ""},
+	{"GET /account/usage.csv", ops.Operator, func(v *visit) { v.sendUsage(v.Query("id")) }, nil, ""},
+	{"POST /account/settings", ops.Operator, (*visit).changeSettings, onAccount, "saved"},
+	{"POST /account/suspend", ops.Operator, (*visit).suspend, onAccount, "saved"},
+	{"POST /account/grant", ops.Operator, (*visit).grant, onAccount, "granted"},
+	{"POST /account/link", ops.Operator, (*visit).makePortalLink, onAccount, ""},
+	{"POST /account/responses", ops.Operator, (*visit).dropResponses, onAccount, "dropped"},
+	{"POST /account/erase", ops.Operator, (*visit).erase, onAccount, ""},
+	{"POST /account/keys", ops.Operator, (*visit).createKey, onAccount, ""},
+	{"POST /keys/{id}/rotate", ops.Operator, (*visit).rotateKey, onAccount, ""},
+	{"POST /keys/{id}/revoke", ops.Operator, (*visit).revokeKey, onAccount, "revoked"},
 
-	{"GET /refusals", ops.Operator, (*visit).refusals, nil},
-	{"GET /attention", ops.Operator, (*visit).attention, nil},
-	{"POST /operations/{id}/resolve", ops.Operator, (*visit).resolveOperation, (*visit).attention},
-	{"POST /operations/{id}/free", ops.Operator, (*visit).freeOperation, (*visit).attention},
-	{"POST /redrive", ops.Operator, (*visit).redrive, (*visit).attention},
-	{"POST /reports/{id}/resend", ops.Operator, (*visit).resendReport, (*visit).attention},
-	{"POST /reports/{id}/dismiss", ops.Operator, (*visit).dismissReport, (*visit).attention},
-	{"GET /blocks", ops.Operator, (*visit).blocks, nil},
-	{"POST /blocks", ops.Operator, (*visit).addBlock, (*visit).blocks},
-	{"POST /blocks/lift", ops.Operator, (*visit).liftBlock, (*visit).blocks},
-	{"POST /shadow", ops.Operator, (*visit).switchShadow, (*visit).blocks},
-	{"GET /audit", ops.Operator, (*visit).audit, nil},
+	{"GET /refusals", ops.Operator, (*visit).refusals, nil, ""},
+	{"GET /attention", ops.Operator, (*visit).attention, nil, ""},
+	{"POST /operations/{id}/resolve", ops.Operator, (*visit).resolveOperation, onAttention, "resolved"},
+	{"POST /operations/{id}/free", ops.Operator, (*visit).freeOperation, onAttention, "resolved"},
+	{"POST /redrive", ops.Operator, (*visit).redrive, onAttention, "redriven"},
+	{"POST /reports/{id}/resend", ops.Operator, (*visit).resendReport, onAttention, "saved"},
+	{"POST /reports/{id}/dismiss", ops.Operator, (*visit).dismissReport, onAttention, "saved"},
+	{"GET /blocks", ops.Operator, (*visit).blocks, nil, ""},
+	{"POST /blocks", ops.Operator, (*visit).addBlock, onBlocks, "saved"},
+	{"POST /blocks/lift", ops.Operator, (*visit).liftBlock, onBlocks, "saved"},
+	{"POST /shadow", ops.Operator, (*visit).switchShadow, onBlocks, "saved"},
+	{"GET /audit", ops.Operator, (*visit).audit, nil, ""},
 }
 
 func (v *visit) home() {

@@ -1,6 +1,7 @@
 package pages
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"strconv"
@@ -52,8 +53,8 @@ func (v *visit) words(name string) []string {
 
 // number reads a field, and takes an empty field for zero.
 func (v *visit) number(name, label string) int64 {
-	n, err := strconv.ParseInt(v.Field(name), 10, 64)
-	if err != nil && v.Field(name) != "" {
+	n, err := strconv.ParseInt(cmp.Or(v.Field(name), "0"), 10, 64)
+	if err != nil {
 		v.fail(ops.Invalidf("%s must be a whole number, with no separator.", label))
 	}
 	return n

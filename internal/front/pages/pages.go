@@ -59,18 +59,28 @@ type route struct {
 	// access is the least with which a visitor gets as far as serve. Each operation checks again for itself.
 	access ops.Access
 	serve  func(*visit)
-	// formPage shows a form again, with why the form has failed.
-	formPage func(*visit)
+	// from is the page that has the form. It is shown again if the form fails.
+	from *formPage
+	// notice, unless empty, leads back to that page once the form has succeeded, and names what the page then says.
+	notice string
+}
+
+// formPage is a page that has forms. Each form's URL has the query that the page needs.
+type formPage struct {
+	path string
+	show func(*visit)
 }
 
 type visitKey struct{}
 
+var onSignIn = &formPage{"/sign-in", (*visit).signInPage}
+
 var sharedRoutes = []route{
-	{"GET /sign-in", ops.Stranger, (*visit).signInPage, nil},
-	{"POST /sign-in", ops.Stranger, (*visit).beginSignIn, (*visit).signInPage},
-	{"POST /sign-out", ops.KeyHolder, (*visit).signOut, nil},
-	{"GET /static/{name}", ops.Stranger, (*visit).static, nil},
-	{"/", ops.Stranger, func(v *visit) { v.fail(errNotFound) }, nil},
+	{"GET /sign-in", ops.Stranger, (*visit).signInPage, nil, ""},
+	{"POST /sign-in", ops.Stranger, (*visit).beginSignIn, onSignIn, ""},
+	{"POST /sign-out", ops.KeyHolder, (*visit).signOut, nil, ""},
+	{"GET /static/{name}", ops.Stranger, (*visit).static, nil, ""},
+	{"/", ops.Stranger, func(v *visit) { v.fail(errNotFound) }, nil, ""},
 }
 
 var routesOf = map[signin.Site][]route{signin.Portal: portalRoutes, signin.Console: consoleRoutes}

@@ -1,6 +1,7 @@
 package pages
 
 import (
+	"cmp"
 	"net/url"
 	"strconv"
 
@@ -73,13 +74,10 @@ func (v *visit) accountPage(inPortal string) string {
 
 // cutPage returns up to size items from an offset, which may be empty, and the offset of the rest, or "".
 func cutPage[T any](v *visit, all []T, offset string, size int) (page []T, next string) {
-	var start uint64
-	if offset != "" {
-		var err error
-		if start, err = strconv.ParseUint(offset, 10, 31); err != nil {
-			v.fail(errBadPage)
-			return nil, ""
-		}
+	start, err := strconv.ParseUint(cmp.Or(offset, "0"), 10, 31)
+	if err != nil {
+		v.fail(errBadPage)
+		return nil, ""
 	}
 	page = all[min(int(start), len(all)):]
 	if len(page) <= size {

@@ -73,7 +73,11 @@ func (v *visit) follow(route route) {
 		v.redirect("/sign-in", nil)
 	case v.failure != nil && v.showsFormAgain(route):
 		v.explainFailure()
-		route.formPage(v)
+		route.from.show(v)
+	case v.failure == nil && route.notice != "":
+		query := v.r.URL.Query()
+		query.Set("done", route.notice)
+		v.redirect(route.from.path, query)
 	}
 	if v.failure != nil {
 		v.showFailure()
@@ -82,7 +86,7 @@ func (v *visit) follow(route route) {
 
 // showsFormAgain reports whether a failure is shown on its form's own page.
 func (v *visit) showsFormAgain(route route) bool {
-	if route.formPage == nil || v.Actor.Access < route.access {
+	if route.from == nil || v.Actor.Access < route.access {
 		return false
 	}
 	status := api.AsProblem(v.failure).Status
