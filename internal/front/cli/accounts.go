@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -23,38 +22,30 @@ var accounts = table[ops.Account]{
 }
 
 func (c *client) accountCommands() *cobra.Command {
-	update := func(change *ops.AccountChange) func(*cobra.Command, []string) error {
-		return func(cmd *cobra.Command, args []string) error {
-			return accounts.show(cmd, c, ops.UpdateAccountInput{Account: args[0], Change: *change})
-		}
-	}
 	var change ops.AccountChange
+	var update ops.UpdateAccountInput
 	return group("accounts", "Lists, finds, changes and erases accounts",
 		c.eraseCommand(), c.dropResponsesCommand(), c.checkoutCommand(), c.billingPortalCommand(),
 		c.portalLinkCommand(),
 		c.withCSV(command("list", "Lists the stored accounts", "accounts list",
-			func(cmd *cobra.Command, _ []string) error {
-				return accounts.list(cmd, c, ops.ListAccountsInput{Paging: longPages})
-			})),
+			c.operation(accounts.list, &ops.ListAccountsInput{Paging: longPages}))),
 		c.withCSV(command("find <text>", "Finds accounts by a part of their ID, name or Stripe customer",
 			"accounts find acme", func(cmd *cobra.Command, args []string) error {
 				return accounts.list(cmd, c, ops.ListAccountsInput{Search: &args[0], Paging: longPages})
 			})),
 		command("get <account>", "Shows an account", "accounts get acme",
-			func(cmd *cobra.Command, args []string) error {
-				return accounts.show(cmd, c, ops.GetAccountInput{Account: args[0]})
-			}),
+			c.operation(accounts.show, &ops.GetAccountInput{})),
 		accountFlags(&change, command("put <account>",
 			"Creates or replaces an account; what is not given goes back to its default",
 			`accounts put acme --name "Acme Ltd" --plan pro`, func(cmd *cobra.Command, args []string) error {
 				return accounts.showCreating(cmd, c, args[0], ops.PutAccountInput{Account: args[0], Change: change})
 			})),
-		accountFlags(&change, command("update <account>", "Changes what is given of an account",
-			"accounts update acme --plan pro", update(&change))),
+		accountFlags(&update.Change, command("update <account>", "Changes what is given of an account",
+			"accounts update acme --plan pro", c.operation(accounts.show, &update))),
 		command("suspend <account>", "Makes an account's callers get 402", "accounts suspend acme",
-			update(&ops.AccountChange{Suspended: new(true)})),
+			c.operation(accounts.show, &ops.UpdateAccountInput{Change: ops.AccountChange{Suspended: new(true)}})),
 		command("restore <account>", "Lifts a suspension made by hand", "accounts restore acme",
-			update(&ops.AccountChange{Suspended: new(false)})),
+			c.operation(accounts.show, &ops.UpdateAccountInput{Change: ops.AccountChange{Suspended: new(false)}})),
 	)
 }
 
@@ -64,19 +55,12 @@ func accountFlags(change *ops.AccountChange, cmd *cobra.Command) *cobra.Command 
 	boolFlag(cmd, &change.Active, "active", "With --active=false, the account's callers get 401")
 	boolFlag(cmd, &change.Suspended, "suspended", "Whether the account's callers get 402")
 	metadataFlag(cmd, &change.Metadata)
-	cmd.Flags().Var(nullable("int", &change.SpendLimit, "none", parseSpendLimit),
+	parseLimit := optional(whole("want a whole number, or none for the plan's"))
+	cmd.Flags().Var(nullable("int", &change.SpendLimit, "none", parseLimit),
 		"spend-limit", "The most postpaid usage in a period; or none, for the plan's")
 	cmd.Flags().Var(parsedInto("string", &change.StripeCustomer, parseCustomer),
 		"stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
 	return cmd
-}
-
-func parseSpendLimit(text string) (*int64, error) {
-	n, err := strconv.ParseInt(text, 10, 64)
-	if err != nil {
-		return nil, errors.New("want a whole number, or none for the plan's")
-	}
-	return &n, nil
 }
 
 func parseCustomer(text string) (*string, error) {
@@ -88,13 +72,11 @@ func parseCustomer(text string) (*string, error) {
 }
 
 func (c *client) eraseCommand() *cobra.Command {
-	var force bool
+	var input ops.EraseAccountInput
 	cmd := command("delete <account>", "Erases an account and all that is stored of it, for good",
-		"accounts delete acme", func(cmd *cobra.Command, args []string) error {
-			return deletions.show(cmd, c, ops.EraseAccountInput{Account: args[0], Force: force})
-		})
+		"accounts delete acme", c.operation(deletions.show, &input))
 	cmd.Aliases = []string{"erase"}
-	cmd.Flags().BoolVar(&force, "force", false,
+	cmd.Flags().BoolVar(&input.Force, "force", false,
 		"Erase it even if it has credits, debt, a subscription or open operations")
 	return cmd
 }
@@ -102,7 +84,7 @@ func (c *client) eraseCommand() *cobra.Command {
 // showCreating is show for an operation that creates its account if the account
 // is new. It says when that has happened, since a typo creates an account too.
 func (t table[T]) showCreating(cmd *cobra.Command, c *client, account string, input any) error {
-	_, err := c.call(ops.GetAccountInput{Account: account})
+	_, err := call[ops.Account](c, ops.GetAccountInput{Account: account})
 	answer, answered := errors.AsType[failure](err) // any other error is the operation's to report
 	if err := t.show(cmd, c, input); err != nil {
 		return err
@@ -135,8 +117,6 @@ func (c *client) invoiceCommands() *cobra.Command {
 
 	return group("invoices", "Lists and records an account's invoices", put,
 		c.withCSV(command("list <account>", "Lists an account's invoices", "invoices list acme",
-			func(cmd *cobra.Command, args []string) error {
-				return invoices.list(cmd, c, ops.ListInvoicesInput{Account: args[0], Paging: longPages})
-			})),
+			c.operation(invoices.list, &ops.ListInvoicesInput{Paging: longPages}))),
 	)
 }

@@ -37,18 +37,15 @@ func (c *client) blockCommands() *cobra.Command {
 	importList.Flags().BoolVar(&includePrivate, "include-private", false,
 		"Also block ranges that cover all of loopback or of a private block, such as 10.0.0.0/8")
 	return group("blocks", "Lists, adds and lifts blocks", importList,
-		command("list", "Lists the blocks, soft ones too", "blocks list", func(cmd *cobra.Command, _ []string) error {
-			return blocks.list(cmd, c, ops.ListBlocksInput{Paging: longPages})
-		}),
+		command("list", "Lists the blocks, soft ones too", "blocks list",
+			c.operation(blocks.list, &ops.ListBlocksInput{Paging: longPages})),
 		withFlags(command("add <value>", "Blocks an address or range, an agent or a user",
 			"blocks add 203.0.113.0/24 --ttl 7d", func(cmd *cobra.Command, args []string) error {
 				block.Value = args[0]
 				return blocks.show(cmd, c, ops.AddBlocksInput{NewBlock: block})
 			})),
 		command("delete <block-id>", "Lifts a block", "blocks delete blk_aXA6MjAzLjAuMTEzLjc",
-			func(cmd *cobra.Command, args []string) error {
-				return deletions.show(cmd, c, ops.LiftBlockInput{ID: args[0]})
-			}),
+			c.operation(deletions.show, &ops.LiftBlockInput{})),
 	)
 }
 
@@ -69,7 +66,7 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block ops.NewBloc
 	var total ops.Added
 	progress := newProgressLine(cmd, "Importing")
 	for block.Values = range slices.Chunk(values, ops.MaxBlockValues) {
-		if _, err := c.call(ops.AddBlocksInput{NewBlock: block}); err != nil {
+		if _, err := call[ops.Added](c, ops.AddBlocksInput{NewBlock: block}); err != nil {
 			return fmt.Errorf("after %d blocks: %w", total.Added, err)
 		}
 		total.Added += len(block.Values)
@@ -81,16 +78,11 @@ func (c *client) importBlocks(cmd *cobra.Command, file string, block ops.NewBloc
 
 // reportOnFeed says what a file lists that is not imported.
 func reportOnFeed(cmd *cobra.Command, list feed.List) {
-	const named = 10
-	if n := len(list.Private); n > 0 {
-		warn(cmd, fmt.Sprintf("left out %d ranges that cover all of loopback or of a private block, "+
-			"where your own load balancer may be (%s); --include-private imports them too",
-			n, strings.Join(list.Private[:min(n, named)], ", ")))
-	}
-	if list.Exceptions > 0 {
-		warn(cmd, fmt.Sprintf("lines that allow an address, and are not imported: %d; api_guard's allow_ip exempts one",
-			list.Exceptions))
-	}
+	named := list.Private[:min(len(list.Private), 10)]
+	tellCount(cmd, warn, len(list.Private), "left out %d ranges that cover all of loopback or of a private block, "+
+		"where your own load balancer may be (%s); --include-private imports them too", strings.Join(named, ", "))
+	tellCount(cmd, warn, list.Exceptions,
+		"lines that allow an address, and are not imported: %d; api_guard's allow_ip exempts one")
 }
 
 var shadowEvents = table[abuse.ShadowEvent]{
@@ -100,7 +92,7 @@ var shadowEvents = table[abuse.ShadowEvent]{
 	},
 }
 
-func shadowRows(s ops.Shadow) [][]string {
+var shadowState layout[ops.Shadow] = func(s ops.Shadow) [][]string {
 	rows := [][]string{{"SHADOW MODE", formatBool(s.Enabled)}, {"RULE", "LAST 24 HOURS"}}
 	for _, rule := range slices.Sorted(maps.Keys(s.Counts)) {
 		rows = append(rows, []string{rule, formatInt(s.Counts[rule])})
@@ -109,18 +101,14 @@ func shadowRows(s ops.Shadow) [][]string {
 }
 
 func (c *client) shadowCommands() *cobra.Command {
-	show := func(input any) func(*cobra.Command, []string) error {
-		return func(cmd *cobra.Command, _ []string) error { return showRows(cmd, c, input, shadowRows) }
-	}
 	return group("shadow", "Switches shadow mode, and shows what it has let through",
-		command("status", "Shows the switch, and counts by rule", "shadow status", show(ops.GetShadowInput{})),
+		command("status", "Shows the switch, and counts by rule", "shadow status",
+			c.operation(shadowState.show, &ops.GetShadowInput{})),
 		command("on", "Makes the guards and limits only record what they would do", "shadow on",
-			show(ops.SwitchShadowInput{ShadowChange: ops.ShadowChange{Enabled: new(true)}})),
+			c.operation(shadowState.show, &ops.SwitchShadowInput{ShadowChange: ops.ShadowChange{Enabled: new(true)}})),
 		command("off", "Makes them act again", "shadow off",
-			show(ops.SwitchShadowInput{ShadowChange: ops.ShadowChange{Enabled: new(false)}})),
+			c.operation(shadowState.show, &ops.SwitchShadowInput{ShadowChange: ops.ShadowChange{Enabled: new(false)}})),
 		command("events", "Lists the latest requests that it let through", "shadow events",
-			func(cmd *cobra.Command, _ []string) error {
-				return shadowEvents.list(cmd, c, ops.ListShadowEventsInput{Paging: longPages})
-			}),
+			c.operation(shadowEvents.list, &ops.ListShadowEventsInput{Paging: longPages})),
 	)
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"reflect"
 	"strings"
 	"time"
 
@@ -58,7 +59,7 @@ func asGroup(cmd *cobra.Command, commands ...*cobra.Command) *cobra.Command {
 }
 
 // command returns a command that takes the arguments named in use.
-func command(use, short, example string, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
+func command(use, short, example string, run action) *cobra.Command {
 	return &cobra.Command{
 		Use:     use,
 		Short:   short,
@@ -73,40 +74,78 @@ func command(use, short, example string, run func(cmd *cobra.Command, args []str
 	}
 }
 
-// call carries out the operation that takes an input, and returns the operation's answer in JSON.
-func (c *client) call(input any) ([]byte, error) {
-	request, err := api.NewRequest(input)
-	if err != nil {
-		return nil, err
+// action is what a command does, with its arguments.
+type action = func(cmd *cobra.Command, args []string) error
+
+// operation returns the action of a command that only calls an operation, and has show print the answer. input
+// points to what the command's flags fill in. The command's arguments are the parameters of the route's path.
+func (c *client) operation(show func(*cobra.Command, *client, any) error, input any) action {
+	return func(cmd *cobra.Command, args []string) error {
+		fields := reflect.ValueOf(input).Elem()
+		for i, field := range api.FieldsIn(api.InPath, fields.Type()) {
+			fields.FieldByIndex(field.Index).SetString(args[i])
+		}
+		return show(cmd, c, fields.Interface())
 	}
-	return c.exchangeInTime(request)
 }
 
-func (c *client) exchangeInTime(request api.Request) ([]byte, error) {
+// reply is an operation's answer. --json prints the JSON as it came, with any fields that a T lacks.
+type reply[T any] struct {
+	value T
+	json  []byte
+}
+
+// call carries out the operation that takes an input, and that answers with a T.
+func call[T any](c *client, input any) (reply[T], error) { return callForPage[T](c, input, "") }
+
+// callForPage takes the cursor of a list's page, or "".
+func callForPage[T any](c *client, input any, cursor string) (reply[T], error) {
 	type result struct {
-		answer []byte
+		answer reply[T]
 		err    error
 	}
 	done := make(chan result, 1)
 	go func() {
-		answer, err := c.exchange(request)
+		answer, err := exchange[T](c, input, cursor)
 		done <- result{answer, err}
 	}()
 	select {
 	case r := <-done:
 		return r.answer, r.err
 	case <-time.After(callTimeout):
-		return nil, fmt.Errorf("no answer from Caddy in %s; a change may or may not have been made", callTimeout)
+		return reply[T]{}, fmt.Errorf("no answer from Caddy in %s; a change may or may not have been made", callTimeout)
 	}
 }
 
-func (c *client) exchange(request api.Request) ([]byte, error) {
+// exchange is callForPage with no bound on its time.
+func exchange[T any](c *client, input any, cursor string) (answer reply[T], err error) {
+	body, err := c.open(input, cursor)
+	if err != nil {
+		return answer, err
+	}
+	defer body.Close()
+	answer.json, err = io.ReadAll(io.LimitReader(body, maxAnswerSize))
+	if err != nil {
+		return answer, err
+	}
+	err = json.Unmarshal(answer.json, &answer.value)
+	return answer, err
+}
+
+// open sends an operation its input, and returns the body of a success.
+func (c *client) open(input any, cursor string) (io.ReadCloser, error) {
+	request, err := api.NewRequest(input)
+	if err != nil {
+		return nil, err
+	}
+	if cursor != "" {
+		request.Query.Set("cursor", cursor)
+	}
 	resp, err := c.send(request.Method, request.Target(), request.Body)
 	if err != nil {
 		return nil, explain(err)
 	}
-	defer resp.Body.Close()
-	return io.ReadAll(io.LimitReader(resp.Body, maxAnswerSize))
+	return resp.Body, nil
 }
 
 // failure is the JSON body of an answer that is not a success.

@@ -42,9 +42,7 @@ func (c *client) creditCommands() *cobra.Command {
 	add.Flags().StringVar(&grant.Note, "note", "", "Why the credits were given, for people to read")
 	return group("credits", "Grants prepaid credits, and lists the grants", add,
 		c.withCSV(command("list <account>", "Lists an account's grants, latest first", "credits list acme --csv",
-			func(cmd *cobra.Command, args []string) error {
-				return pastGrants.list(cmd, c, ops.ListGrantsInput{Account: args[0], Paging: longPages})
-			})),
+			c.operation(pastGrants.list, &ops.ListGrantsInput{Paging: longPages}))),
 	)
 }
 

@@ -18,7 +18,7 @@ var redrives = table[ops.Redriven]{
 	func(r ops.Redriven) []string { return numbers(r.Redriven) },
 }
 
-func backlogRows(events ops.Events) [][]string {
+var backlogs layout[ops.Events] = func(events ops.Events) [][]string {
 	rows := [][]string{{"SINK", "PENDING", "OLDEST", "DEAD"}}
 	for _, s := range events.Sinks {
 		rows = append(rows, []string{s.Name, formatInt(s.Pending), s.OldestAge.String(), formatInt(s.Dead)})
@@ -29,17 +29,14 @@ func backlogRows(events ops.Events) [][]string {
 func (c *client) eventCommands() *cobra.Command {
 	var input ops.RedriveEventsInput
 	redrive := command("redrive", "Sends dead letters again", "events redrive --sink webhook",
-		func(cmd *cobra.Command, _ []string) error { return redrives.show(cmd, c, input) })
+		c.operation(redrives.show, &input))
 	redrive.Flags().StringVar(&input.Sink, "sink", "", "Only this sink's")
 	redrive.Flags().StringVar(&input.ID, "id", "", "Only the event with this ID")
 
 	return group("events", "Shows the outbox, and redrives dead letters", redrive,
-		command("status", "Shows each sink's backlog", "events status", func(cmd *cobra.Command, _ []string) error {
-			return showRows(cmd, c, ops.GetEventsInput{}, backlogRows)
-		}),
+		command("status", "Shows each sink's backlog", "events status",
+			c.operation(backlogs.show, &ops.GetEventsInput{})),
 		command("dead", "Lists the events that a sink has rejected for good", "events dead",
-			func(cmd *cobra.Command, _ []string) error {
-				return deadLetters.list(cmd, c, ops.ListDeadLettersInput{Paging: longPages})
-			}),
+			c.operation(deadLetters.list, &ops.ListDeadLettersInput{Paging: longPages})),
 	)
 }

@@ -38,6 +38,17 @@ func optional[T any](parse func(string) (T, error)) func(string) (*T, error) {
 	}
 }
 
+// whole returns a parser of whole numbers, which fails with a message.
+func whole(message string) func(string) (int64, error) {
+	return func(text string) (int64, error) {
+		n, err := strconv.ParseInt(text, 10, 64)
+		if err != nil {
+			return 0, errors.New(message)
+		}
+		return n, nil
+	}
+}
+
 // nullable is parsedInto for a field that a word, such as none, clears.
 func nullable[T any](kind string, dst *ops.Nullable[T], clearWord string, parse func(string) (T, error)) parsed {
 	return parsed{kind, func(text string) (err error) {

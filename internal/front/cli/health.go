@@ -27,24 +27,24 @@ func (c *client) healthCommand() *cobra.Command {
 }
 
 func (c *client) showHealth(cmd *cobra.Command, _ []string) error {
-	answer, err := c.call(ops.GetHealthInput{})
+	answer, err := call[json.RawMessage](c, ops.GetHealthInput{})
 	if body, ok := errors.AsType[failure](err); ok {
-		answer = body
+		answer.json = body
 	}
 	var health ops.Health
-	if json.Unmarshal(answer, &health) != nil || health.Store == "" {
+	if json.Unmarshal(answer.json, &health) != nil || health.Store == "" {
 		return errors.Join(errors.New("could not get the store's health"), err)
 	}
-	if err := healthTable.printOne(cmd, c, answer); err != nil {
+	if err := healthTable.printOne(cmd, c, reply[ops.Health]{health, answer.json}); err != nil {
 		return err
 	}
-	if u := health.Unreported; u != nil && u.Reports > 0 && !c.asJSON {
-		note(cmd, fmt.Sprintf("usage of %d waits for Stripe, and the oldest is %s old", u.Amount, u.OldestAge))
-	}
 	if !c.asJSON {
+		if u := health.Unreported; u != nil && u.Reports > 0 {
+			note(cmd, fmt.Sprintf("usage of %d waits for Stripe, and the oldest is %s old", u.Amount, u.OldestAge))
+		}
 		noteHolders(cmd, health.Room.Largest)
 	}
-	warn(cmd, health.Warnings...)
+	warnOfEach(cmd, health.Warnings)
 	if health.Error != "" {
 		return errors.New(printable(health.Error))
 	}

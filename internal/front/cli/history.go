@@ -25,8 +25,7 @@ var refusals = table[refusal.Record]{
 func (c *client) refusalsCommand() *cobra.Command {
 	input := ops.ListRefusalsInput{Paging: longPages}
 	cmd := c.withCSV(command("refusals", "Lists refused requests and why they were, latest first",
-		"refusals --account acme --last 20",
-		func(cmd *cobra.Command, _ []string) error { return refusals.list(cmd, c, input) }))
+		"refusals --account acme --last 20", c.operation(refusals.list, &input)))
 	textFlag(cmd, &input.Account, "account", "List only this account's")
 	textFlag(cmd, &input.RequestID, "request-id", "Show the request that had this X-Request-Id")
 	c.mostFlag(cmd, "last", "List only this many")
@@ -50,8 +49,7 @@ var auditEntries = table[audit.Entry]{
 func (c *client) auditCommand() *cobra.Command {
 	input := ops.ListAuditInput{Paging: longPages}
 	cmd := c.withCSV(command("audit", "Lists admin changes and who made them, latest first",
-		"audit --account acme --last 20",
-		func(cmd *cobra.Command, _ []string) error { return auditEntries.list(cmd, c, input) }))
+		"audit --account acme --last 20", c.operation(auditEntries.list, &input)))
 	textFlag(cmd, &input.Account, "account", "List only the changes to this account")
 	c.mostFlag(cmd, "last", "List only this many")
 	return cmd

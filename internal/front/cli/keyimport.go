@@ -30,19 +30,14 @@ func (c *client) importKeysCommand() *cobra.Command {
 	var dryRun bool
 	cmd := command("import [file]", "Brings in keys from a file, or from standard input",
 		"keys import keys.csv --dry-run", func(cmd *cobra.Command, args []string) error {
-			answer, err := c.importKeys(cmd, fileArg(args), options, dryRun)
-			var imported ops.KeysImported
-			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
+			imported, err := c.importKeys(cmd, fileArg(args), options, dryRun)
+			if err != nil {
 				return err
 			}
-			if imported.Differing > 0 {
-				warn(cmd, fmt.Sprintf("keys that keep other scopes or another expiry than their rows have: %d; "+
-					`"keys update" changes one`, imported.Differing))
-			}
-			if imported.NewAccounts > 0 {
-				note(cmd, fmt.Sprintf("accounts that are new, and that this import creates: %d", imported.NewAccounts))
-			}
-			return keyImports.printOne(cmd, c, answer)
+			tellCount(cmd, warn, imported.value.Differing,
+				`keys that keep other scopes or another expiry than their rows have: %d; "keys update" changes one`)
+			tellCount(cmd, note, imported.value.NewAccounts, "accounts that are new, and that this import creates: %d")
+			return keyImports.printOne(cmd, c, imported)
 		})
 	cmd.Long = cmd.Short + `.
 
@@ -69,10 +64,12 @@ revoked if its row is not active.`
 
 // importKeys sends a file's keys as it reads them. At a bad row it breaks the request
 // off, and Caddy writes nothing until it has seen the request's end.
-func (c *client) importKeys(cmd *cobra.Command, file string, options keyfile.Options, dryRun bool) ([]byte, error) {
+func (c *client) importKeys(
+	cmd *cobra.Command, file string, options keyfile.Options, dryRun bool,
+) (answer reply[ops.KeysImported], err error) {
 	text, err := readText(cmd, file)
 	if err != nil {
-		return nil, err
+		return answer, err
 	}
 	body, rows := io.Pipe()
 	read := make(chan error, 1)
@@ -81,10 +78,10 @@ func (c *client) importKeys(cmd *cobra.Command, file string, options keyfile.Opt
 		read <- err
 		rows.CloseWithError(err)
 	}()
-	answer, err := c.upload(cmd, ops.ImportKeysInput{DryRun: dryRun, Rows: body})
+	answer, err = upload[ops.KeysImported](cmd, c, ops.ImportKeysInput{DryRun: dryRun, Rows: body})
 	body.Close()
 	if bad := <-read; bad != nil && !errors.Is(bad, io.ErrClosedPipe) {
-		return nil, fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(bad.Error(), "\n", "; ")))
+		return answer, fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(bad.Error(), "\n", "; ")))
 	}
 	return answer, err
 }
@@ -127,23 +124,13 @@ func writeKeyRows(cmd *cobra.Command, w io.Writer, text string, options keyfile.
 
 // reportOnKeys tells of each way in which an imported key could be refused, or allowed too much.
 func reportOnKeys(cmd *cobra.Command, report keyfile.Report, scopeless, unusable int) {
-	if report.LikeHashes > 0 {
-		warn(cmd, fmt.Sprintf("keys that look like hashes, and are taken for keys: %[1]d; "+
-			"if they are hashes, their owners get 401, so import with --column key_hash=%[2]s, "+
-			"and revoke what was added without it; if they are keys, --column key=%[2]s says so",
-			report.LikeHashes, report.KeyColumn))
-	}
-	if report.SharedNames > 0 {
-		warn(cmd, fmt.Sprintf("keys that have an earlier key's name, and so share its account: %d; "+
-			"if they are different customers', name a column that tells them apart, as in --column account=id",
-			report.SharedNames))
-	}
-	if scopeless > 0 {
-		warn(cmd, fmt.Sprintf("secret keys that name no scopes, and get default_scopes, or else all: %d", scopeless))
-	}
-	if unusable > 0 {
-		note(cmd, fmt.Sprintf("keys that are disabled or expired, and get 401: %d", unusable))
-	}
+	tellCount(cmd, warn, report.LikeHashes, "keys that look like hashes, and are taken for keys: %[1]d; "+
+		"if they are hashes, their owners get 401, so import with --column key_hash=%[2]s, "+
+		"and revoke what was added without it; if they are keys, --column key=%[2]s says so", report.KeyColumn)
+	tellCount(cmd, warn, report.SharedNames, "keys that have an earlier key's name, and so share its account: %d; "+
+		"if they are different customers', name a column that tells them apart, as in --column account=id")
+	tellCount(cmd, warn, scopeless, "secret keys that name no scopes, and get default_scopes, or else all: %d")
+	tellCount(cmd, note, unusable, "keys that are disabled or expired, and get 401: %d")
 	if report.Advice != "" {
 		note(cmd, report.Advice)
 	}

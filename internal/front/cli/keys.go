@@ -51,13 +51,13 @@ func checkKeyID(id string) error {
 	return nil
 }
 
-// showKey calls an operation on the key that a command's argument names.
-func (c *client) showKey(t table[ops.Key], inputFor func(id string) any) func(*cobra.Command, []string) error {
+// onKey checks a command's argument, which is a key's ID, before the command's action.
+func onKey(run action) action {
 	return func(cmd *cobra.Command, args []string) error {
 		if err := checkKeyID(args[0]); err != nil {
 			return err
 		}
-		return t.show(cmd, c, inputFor(args[0]))
+		return run(cmd, args)
 	}
 }
 
@@ -76,25 +76,25 @@ func (c *client) keyCommands() *cobra.Command {
 	textFlag(create, &change.Environment, "environment", "live (the default) or sandbox")
 
 	filter := ops.ListKeysInput{Paging: longPages}
-	list := command("list", "Lists keys", "keys list --account acme",
-		func(cmd *cobra.Command, _ []string) error { return keys.list(cmd, c, filter) })
+	list := command("list", "Lists keys", "keys list --account acme", c.operation(keys.list, &filter))
 	textFlag(list, &filter.Account, "account", "List only this account's keys")
 
-	var rotation ops.Rotation
+	var rotation ops.RotateKeyInput
 	rotate := command("rotate <key-id>", "Makes a key's successor, and sets the key to expire",
 		"keys rotate key_0123456789abcdef0123 --overlap 24h",
-		c.showKey(newKeys, func(id string) any { return ops.RotateKeyInput{ID: id, Rotation: rotation} }))
-	rotate.Flags().Var(parsedInto("duration", &rotation.Overlap, ops.ParseDuration),
+		onKey(c.operation(newKeys.show, &rotation)))
+	rotate.Flags().Var(parsedInto("duration", &rotation.Rotation.Overlap, ops.ParseDuration),
 		"overlap", "How long the old key goes on working (default: it stops now)")
 
+	var update ops.UpdateKeyInput
 	return group("keys", "Makes, lists, changes and revokes API keys", create, list, rotate, c.importKeysCommand(),
 		command("get <key-id>", "Shows a key", "keys get key_0123456789abcdef0123",
-			c.showKey(keys, func(id string) any { return ops.GetKeyInput{ID: id} })),
-		keyFlags(&change, command("update <key-id>", "Changes what is given of a key",
+			onKey(c.operation(keys.show, &ops.GetKeyInput{}))),
+		keyFlags(&update.Change, command("update <key-id>", "Changes what is given of a key",
 			"keys update key_0123456789abcdef0123 --limit 10/1s --limit 1000/1h",
-			c.showKey(keys, func(id string) any { return ops.UpdateKeyInput{ID: id, Change: change} }))),
+			onKey(c.operation(keys.show, &update)))),
 		command("revoke <key-id>", "Revokes a key, for good", "keys revoke key_0123456789abcdef0123",
-			c.showKey(keys, func(id string) any { return ops.RevokeKeyInput{ID: id} })),
+			onKey(c.operation(keys.show, &ops.RevokeKeyInput{}))),
 	)
 }
 

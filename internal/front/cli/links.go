@@ -17,18 +17,14 @@ func linkFlags(link *ops.NewLink, cmd *cobra.Command) *cobra.Command {
 }
 
 func (c *client) portalLinkCommand() *cobra.Command {
-	var link ops.NewLink
-	return linkFlags(&link, command("portal-link <account>",
+	var input ops.CreatePortalLinkInput
+	return linkFlags(&input.NewLink, command("portal-link <account>",
 		"Makes a link that signs one person in to an account's portal",
-		"accounts portal-link acme", func(cmd *cobra.Command, args []string) error {
-			return links.show(cmd, c, ops.CreatePortalLinkInput{Account: args[0], NewLink: link})
-		}))
+		"accounts portal-link acme", c.operation(links.show, &input)))
 }
 
 func (c *client) consoleLinkCommand() *cobra.Command {
-	var link ops.NewLink
-	return linkFlags(&link, command("console-link", "Makes a link that signs one person in to the console",
-		"console-link --subject support", func(cmd *cobra.Command, _ []string) error {
-			return links.show(cmd, c, ops.CreateConsoleLinkInput{NewLink: link})
-		}))
+	var input ops.CreateConsoleLinkInput
+	return linkFlags(&input.NewLink, command("console-link", "Makes a link that signs one person in to the console",
+		"console-link --subject support", c.operation(links.show, &input)))
 }

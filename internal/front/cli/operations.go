@@ -3,7 +3,6 @@ package cli
 import (
 	"errors"
 	"os"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -30,13 +29,10 @@ var deletions = table[ops.Deleted]{
 func (c *client) operationCommands() *cobra.Command {
 	return group("operations", "Lists, answers and frees keyed requests whose outcome is unknown", c.resolveCommand(),
 		command("list", "Lists the operations whose outcome is unknown", "operations list",
-			func(cmd *cobra.Command, _ []string) error {
-				return operations.list(cmd, c, ops.ListOperationsInput{State: ops.StateUnknown, Paging: longPages})
-			}),
+			c.operation(operations.list, &ops.ListOperationsInput{State: ops.StateUnknown, Paging: longPages})),
 		command("delete <operation-id>", "Frees an operation's key, so that its next retry runs again",
-			"operations delete op_0123456789abcdef0123456789abcdef", func(cmd *cobra.Command, args []string) error {
-				return deletions.show(cmd, c, ops.FreeOperationInput{ID: args[0]})
-			}),
+			"operations delete op_0123456789abcdef0123456789abcdef",
+			c.operation(deletions.show, &ops.FreeOperationInput{})),
 	)
 }
 
@@ -70,12 +66,7 @@ func (c *client) resolveCommand() *cobra.Command {
 		response.Headers[name] = append(response.Headers[name], strings.TrimSpace(value))
 		return nil
 	}}, "header", `A header such as "Location: /charges/7", repeated for more`)
-	flags.Var(parsed{"int", func(text string) (err error) {
-		response.Cost, err = strconv.ParseInt(text, 10, 64)
-		if err != nil {
-			return errors.New("a cost is a whole number")
-		}
-		return nil
-	}}, "cost", "What to charge the account (default: nothing)")
+	flags.Var(parsedInto("int", &response.Cost, whole("a cost is a whole number")),
+		"cost", "What to charge the account (default: nothing)")
 	return cmd
 }

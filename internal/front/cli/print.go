@@ -13,7 +13,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
@@ -26,34 +25,31 @@ type table[T any] struct {
 
 // show calls an operation that answers with one T, and prints the answer.
 func (t table[T]) show(cmd *cobra.Command, c *client, input any) error {
-	answer, err := c.call(input)
+	return layout[T](t.linesOf).show(cmd, c, input)
+}
+
+func (t table[T]) printOne(cmd *cobra.Command, c *client, answer reply[T]) error {
+	return layout[T](t.linesOf).print(cmd, c, answer)
+}
+
+func (t table[T]) linesOf(v T) [][]string { return [][]string{t.columns, t.row(v)} }
+
+// layout makes the lines, each of cells, in which a whole answer is printed.
+type layout[T any] func(T) [][]string
+
+func (lines layout[T]) show(cmd *cobra.Command, c *client, input any) error {
+	answer, err := call[T](c, input)
 	if err != nil {
 		return err
 	}
-	return t.printOne(cmd, c, answer)
+	return lines.print(cmd, c, answer)
 }
 
-// showRows prints an operation's answer as the lines that rows makes of it.
-func showRows[T any](cmd *cobra.Command, c *client, input any, rows func(T) [][]string) error {
-	answer, err := c.call(input)
-	if err != nil {
-		return err
-	}
+func (lines layout[T]) print(cmd *cobra.Command, c *client, answer reply[T]) error {
 	if c.asJSON {
-		return printJSON(cmd.OutOrStdout(), answer)
+		return printJSON(cmd.OutOrStdout(), answer.json)
 	}
-	var v T
-	if err := json.Unmarshal(answer, &v); err != nil {
-		return err
-	}
-	return printLines(cmd.OutOrStdout(), rows(v))
-}
-
-func (t table[T]) printOne(cmd *cobra.Command, c *client, answer []byte) error {
-	if c.asJSON {
-		return printJSON(cmd.OutOrStdout(), answer)
-	}
-	return t.print(cmd.OutOrStdout(), c, true, answer)
+	return printLines(cmd.OutOrStdout(), lines(answer.value))
 }
 
 func (t table[T]) printValue(cmd *cobra.Command, c *client, v T) error {
@@ -61,16 +57,27 @@ func (t table[T]) printValue(cmd *cobra.Command, c *client, v T) error {
 	if err != nil {
 		return err
 	}
-	return t.printOne(cmd, c, append(answer, '\n'))
+	return t.printOne(cmd, c, reply[T]{v, append(answer, '\n')})
 }
 
-func warn(cmd *cobra.Command, warnings ...string) {
+func warn(cmd *cobra.Command, text string) {
+	fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(text))
+}
+
+func warnOfEach(cmd *cobra.Command, warnings []string) {
 	for _, warning := range warnings {
-		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(warning))
+		warn(cmd, warning)
 	}
 }
 
 func note(cmd *cobra.Command, text string) { fmt.Fprintln(cmd.ErrOrStderr(), "Note:", printable(text)) }
+
+// tellCount warns, or notes, that there are n of something, unless there are none. n is the format's first value.
+func tellCount(cmd *cobra.Command, tell func(*cobra.Command, string), n int, format string, args ...any) {
+	if n > 0 {
+		tell(cmd, fmt.Sprintf(format, append([]any{n}, args...)...))
+	}
+}
 
 // longPages asks for a list in as few calls as can be.
 var longPages = ops.Paging{Limit: ops.MaxPageSize}
@@ -78,34 +85,30 @@ var longPages = ops.Paging{Limit: ops.MaxPageSize}
 // list calls an operation that answers with a list of T, and prints every page. Pages
 // are printed as they come, so that a list of any length fits in memory.
 func (t table[T]) list(cmd *cobra.Command, c *client, input any) error {
-	request, err := api.NewRequest(input)
-	if err != nil {
-		return err
-	}
 	out, count := cmd.OutOrStdout(), 0
-	for first := true; ; first = false {
-		answer, err := c.exchangeInTime(request)
-		var page ops.Page[json.RawMessage]
-		if err := cmp.Or(err, json.Unmarshal(answer, &page)); err != nil {
+	for cursor := ""; ; {
+		answer, err := callForPage[ops.Page[json.RawMessage]](c, input, cursor)
+		if err != nil {
 			return err
 		}
+		page := answer.value
 		if c.most > 0 && count+len(page.Items) >= c.most {
 			page.Items, page.Next = page.Items[:c.most-count], ""
 		}
 		if c.asJSON {
-			err = printItems(out, page, first, count)
+			err = printItems(out, page, cursor == "", count)
 		} else {
-			err = t.print(out, c, first, page.Items...)
+			err = t.print(out, c, cursor == "", page.Items)
 		}
 		if err != nil || page.Next == "" {
 			return err
 		}
 		count += len(page.Items)
-		request.Query.Set("cursor", page.Next)
+		cursor = page.Next
 	}
 }
 
-func (t table[T]) print(out io.Writer, c *client, heading bool, items ...json.RawMessage) error {
+func (t table[T]) print(out io.Writer, c *client, heading bool, items []json.RawMessage) error {
 	values := make([]T, len(items))
 	for i, item := range items {
 		if err := json.Unmarshal(item, &values[i]); err != nil {

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 	"os"
@@ -11,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
@@ -55,23 +53,17 @@ func (p *progressLine) clear() {
 }
 
 // upload calls an import, which takes as long as it takes, and shows its progress.
-func (c *client) upload(cmd *cobra.Command, input any) (answer []byte, err error) {
-	request, err := api.NewRequest(input)
-	if err != nil {
-		return nil, err
-	}
+func upload[T any](cmd *cobra.Command, c *client, input any) (answer reply[T], err error) {
 	uploading, finished := context.WithCancel(context.Background())
 	go func() {
 		defer finished()
-		answer, err = c.exchange(request)
+		answer, err = exchange[T](c, input, "")
 	}()
 	progress := newProgressLine(cmd, "Importing")
 	defer progress.clear()
 	background.Every(uploading, progress.every+progress.every/10, func() {
-		var health ops.Health
-		state, err := c.call(ops.GetHealthInput{})
-		if err == nil && json.Unmarshal(state, &health) == nil && health.Import != nil {
-			progress.show(health.Import.Done, health.Import.Total)
+		if health, err := call[ops.Health](c, ops.GetHealthInput{}); err == nil && health.value.Import != nil {
+			progress.show(health.value.Import.Done, health.value.Import.Total)
 		}
 	})
 	return answer, err

@@ -20,9 +20,7 @@ var droppedResponses = table[ops.ResponsesDropped]{
 func (c *client) dropResponsesCommand() *cobra.Command {
 	return command("drop-responses <account>",
 		"Drops the bodies of an account's stored responses; their idempotency keys stay taken",
-		"accounts drop-responses acme", func(cmd *cobra.Command, args []string) error {
-			return droppedResponses.show(cmd, c, ops.DropResponsesInput{Account: args[0]})
-		})
+		"accounts drop-responses acme", c.operation(droppedResponses.show, &ops.DropResponsesInput{}))
 }
 
 func formatSize(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"cmp"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -30,54 +28,48 @@ var syncs = table[stripe.Synced]{
 }
 
 func (c *client) checkoutCommand() *cobra.Command {
-	var body ops.Checkout
+	var input ops.CreateCheckoutInput
 	cmd := command("checkout <account>", "Makes a page in Stripe on which an account can buy a plan or a pack",
 		"accounts checkout acme --plan pro --success-url https://example.com/thanks",
-		func(cmd *cobra.Command, args []string) error {
-			return stripePages.show(cmd, c, ops.CreateCheckoutInput{Account: args[0], Checkout: body})
-		})
-	cmd.Flags().StringVar(&body.Plan, "plan", "", "The plan to subscribe to")
-	cmd.Flags().StringVar(&body.Pack, "pack", "", "The pack of credits to buy")
-	cmd.Flags().StringVar(&body.Price, "price", "", "One of the plan's prices (default: its first)")
-	cmd.Flags().BoolVar(&body.Guest, "guest", false,
+		c.operation(stripePages.show, &input))
+	cmd.Flags().StringVar(&input.Plan, "plan", "", "The plan to subscribe to")
+	cmd.Flags().StringVar(&input.Pack, "pack", "", "The pack of credits to buy")
+	cmd.Flags().StringVar(&input.Price, "price", "", "One of the plan's prices (default: its first)")
+	cmd.Flags().BoolVar(&input.Guest, "guest", false,
 		"Sell the pack on a page that shows nothing of the account's customer")
-	cmd.Flags().StringVar(&body.SuccessURL, "success-url", "", "Where the buyer goes after paying (required)")
-	cmd.Flags().StringVar(&body.CancelURL, "cancel-url", "", "Where the page's back button leads")
+	cmd.Flags().StringVar(&input.SuccessURL, "success-url", "", "Where the buyer goes after paying (required)")
+	cmd.Flags().StringVar(&input.CancelURL, "cancel-url", "", "Where the page's back button leads")
 	return cmd
 }
 
 func (c *client) billingPortalCommand() *cobra.Command {
-	var body ops.BillingPortal
+	var input ops.OpenBillingPortalInput
 	cmd := command("billing-portal <account>",
 		"Makes a page in Stripe for an account's cards, invoices and subscription",
 		"accounts billing-portal acme --return-url https://example.com/account",
-		func(cmd *cobra.Command, args []string) error {
-			return stripePages.show(cmd, c, ops.OpenBillingPortalInput{Account: args[0], BillingPortal: body})
-		})
-	cmd.Flags().StringVar(&body.ReturnURL, "return-url", "", "Where the page's back button leads (required)")
+		c.operation(stripePages.show, &input))
+	cmd.Flags().StringVar(&input.ReturnURL, "return-url", "", "Where the page's back button leads (required)")
 	return cmd
 }
 
 func (c *client) stripeCommands() *cobra.Command {
 	filter := ops.ListReportsInput{Paging: longPages}
 	list := c.withCSV(command("reports", "Lists the postpaid usage that Stripe is not known to have", "stripe reports",
-		func(cmd *cobra.Command, _ []string) error { return reports.list(cmd, c, filter) }))
+		c.operation(reports.list, &filter)))
 	textFlag(list, &filter.Account, "account", "Only this account's")
 	return group("stripe", "Syncs with Stripe, and shows the usage that waits for it", c.syncCommand(), list,
 		command("resend <account> <report>", "Sends a report again, once you have seen that Stripe does not have it",
-			"stripe resend acme tollgate_5c1d0e6f3b8a4d27905e1f6a", func(cmd *cobra.Command, args []string) error {
-				return reports.show(cmd, c, ops.ResendReportInput{ReportRef: reportRef(args)})
-			}),
+			"stripe resend acme tollgate_5c1d0e6f3b8a4d27905e1f6a",
+			c.operation(reports.show, &ops.ResendReportInput{})),
 		command("dismiss <account> <report> <amount>",
 			"Forgets a report that Stripe has, or that you have billed another way",
 			"stripe dismiss acme tollgate_5c1d0e6f3b8a4d27905e1f6a 1200",
 			func(cmd *cobra.Command, args []string) error {
-				return deletions.show(cmd, c, ops.DismissReportInput{ReportRef: reportRef(args), Amount: args[2]})
+				report := ops.ReportRef{Account: args[0], Report: args[1]}
+				return deletions.show(cmd, c, ops.DismissReportInput{ReportRef: report, Amount: args[2]})
 			}),
 	)
 }
-
-func reportRef(args []string) ops.ReportRef { return ops.ReportRef{Account: args[0], Report: args[1]} }
 
 func (c *client) syncCommand() *cobra.Command {
 	var input ops.SyncStripeInput
@@ -85,7 +77,7 @@ func (c *client) syncCommand() *cobra.Command {
 		"Reads customers, subscriptions, invoices and payments from Stripe, and mends what was missed",
 		"stripe sync", func(cmd *cobra.Command, _ []string) error {
 			all, err := c.sync(input)
-			warn(cmd, all.Warnings...)
+			warnOfEach(cmd, all.Warnings)
 			if err != nil {
 				return fmt.Errorf("%w; what was mended so far stays, and the command is safe to run again", err)
 			}
@@ -105,11 +97,11 @@ func (c *client) syncCommand() *cobra.Command {
 func (c *client) sync(input ops.SyncStripeInput) (stripe.Synced, error) {
 	all := stripe.Synced{Unlinked: []string{}, Warnings: []string{}}
 	for {
-		var part stripe.Synced
-		answer, err := c.call(input)
-		if err := cmp.Or(err, json.Unmarshal(answer, &part)); err != nil {
+		answer, err := call[stripe.Synced](c, input)
+		if err != nil {
 			return all, err
 		}
+		part := answer.value
 		all.Read += part.Read
 		all.Mended += part.Mended
 		all.Linked += part.Linked

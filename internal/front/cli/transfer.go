@@ -2,7 +2,6 @@ package cli
 
 import (
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"io"
 	"os"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddy-tollgate/tollgate/internal/front/api"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 	"github.com/caddy-tollgate/tollgate/internal/store/backup"
 )
@@ -43,16 +41,12 @@ func (c *client) exportCommand() *cobra.Command {
 
 // export fails unless what it has written is whole.
 func (c *client) export(w io.Writer) (backup.Counts, error) {
-	request, err := api.NewRequest(ops.ExportInput{})
+	body, err := c.open(ops.ExportInput{}, "")
 	if err != nil {
 		return backup.Counts{}, err
 	}
-	resp, err := c.send(request.Method, request.Target(), request.Body)
-	if err != nil {
-		return backup.Counts{}, explain(err)
-	}
-	defer resp.Body.Close()
-	summary, err := backup.Verify(io.TeeReader(resp.Body, w))
+	defer body.Close()
+	summary, err := backup.Verify(io.TeeReader(body, w))
 	if err != nil {
 		return backup.Counts{}, fmt.Errorf("the export failed: %w", err)
 	}
@@ -84,16 +78,14 @@ func (c *client) importCommand() *cobra.Command {
 				return err
 			}
 			defer in.Close()
-			answer, err := c.upload(cmd, ops.ImportInput{Export: in})
-			var imported ops.Imported
-			if err := cmp.Or(err, json.Unmarshal(answer, &imported)); err != nil {
+			imported, err := upload[ops.Imported](cmd, c, ops.ImportInput{Export: in})
+			if err != nil {
 				return err
 			}
-			if !imported.Written {
-				imported.Warnings = append(imported.Warnings,
-					"the store has taken this export before, so nothing was changed")
+			warnOfEach(cmd, imported.value.Warnings)
+			if !imported.value.Written {
+				warn(cmd, "the store has taken this export before, so nothing was changed")
 			}
-			warn(cmd, imported.Warnings...)
-			return contents.printOne(cmd, c, answer)
+			return contents.printOne(cmd, c, reply[backup.Counts]{imported.value.Counts, imported.json})
 		})
 }

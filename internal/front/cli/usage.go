@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -72,21 +70,20 @@ func (c *client) usageCommand() *cobra.Command {
 }
 
 func (c *client) showUsage(cmd *cobra.Command, input ops.GetUsageInput) error {
-	answer, err := c.call(input)
-	var usage ops.Usage
-	if err := cmp.Or(err, json.Unmarshal(answer, &usage)); err != nil {
+	usage, err := call[ops.Usage](c, input)
+	if err != nil {
 		return err
 	}
 	if !c.asCSV {
-		if err := usageSummary.printOne(cmd, c, answer); err != nil || c.asJSON {
+		if err := usageSummary.printOne(cmd, c, usage); err != nil || c.asJSON {
 			return err
 		}
 		fmt.Fprintln(cmd.OutOrStdout())
 	}
-	if usage.Keys != nil {
-		return printUsageRows(cmd.OutOrStdout(), c, input.Account, keyUsage, usage.Keys)
+	if usage.value.Keys != nil {
+		return printUsageRows(cmd.OutOrStdout(), c, input.Account, keyUsage, usage.value.Keys)
 	}
-	return printUsageRows(cmd.OutOrStdout(), c, input.Account, days, usage.Days)
+	return printUsageRows(cmd.OutOrStdout(), c, input.Account, days, usage.value.Days)
 }
 
 // printUsageRows has each row of CSV name its account, since no summary stands above them.
@@ -103,12 +100,10 @@ func printUsageRows[T any](out io.Writer, c *client, account string, t table[T],
 
 func (c *client) summaryCommand() *cobra.Command {
 	return command("summary", "Shows the usage of all accounts together on each of the last 30 days", "summary",
-		func(cmd *cobra.Command, _ []string) error {
-			return showRows(cmd, c, ops.SummarizeUsageInput{}, summaryRows)
-		})
+		c.operation(summaryDays.show, &ops.SummarizeUsageInput{}))
 }
 
-func summaryRows(summary ops.Summary) [][]string {
+var summaryDays layout[ops.Summary] = func(summary ops.Summary) [][]string {
 	rows := [][]string{days.columns}
 	for _, day := range summary.Days {
 		rows = append(rows, days.row(day))
