@@ -179,6 +179,7 @@ func TestBadAdminInputChangesNothing(t *testing.T) {
 		{"POST", "keys", `{"account": "a", "limits": [{"limit": 1, "window": "1m"}]}`, 400, "unknown field"},
 		{"POST", "keys", `{"account": "a", "expires_at": "tomorrow"}`, 400, "RFC 3339"},
 		{"POST", "keys", `{"account": "a", "expires_at": "0001-01-01T00:00:00Z"}`, 400, "year 1970"},
+		{"POST", "keys", `{"account": "a", "expires_at": "2099-01-01T00:00:00+24:00"}`, 400, "time zone"},
 		{"POST", "keys", `{"name": "` + strings.Repeat("a", 1<<20) + `"}`, 413, "request_too_large"},
 		{"PATCH", key, `{"quota": {"per": "day"}}`, 400, "quota must be such as"},
 		{"PATCH", key, `{"quota": {"amount": 1, "per": "week"}}`, 400, "day or month"},

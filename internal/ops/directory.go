@@ -65,8 +65,8 @@ func (s *Service) eachWithoutRecord(ctx context.Context, each func(*account.Acco
 
 // SearchAccountsInput is the input of SearchAccounts.
 type SearchAccountsInput struct {
-	Text string
-	Most int
+	Text  string
+	Limit int
 	// Wait bounds the wait for the directory to be read.
 	Wait time.Duration
 }
@@ -93,7 +93,7 @@ func (s *Service) SearchAccounts(ctx context.Context, actor Actor, in SearchAcco
 	}
 	ids, lower := []string{in.Text}, strings.ToLower(in.Text)
 	for _, entry := range directory {
-		if len(ids) <= in.Most && entry.id != in.Text && strings.Contains(entry.searchText, lower) {
+		if len(ids) <= in.Limit && entry.id != in.Text && strings.Contains(entry.searchText, lower) {
 			ids = append(ids, entry.id)
 		}
 	}
@@ -102,7 +102,7 @@ func (s *Service) SearchAccounts(ctx context.Context, actor Actor, in SearchAcco
 		if err != nil && !isNotFound(err) {
 			return FoundAccounts{}, err
 		}
-		if err == nil && len(found.Accounts) < in.Most {
+		if err == nil && len(found.Accounts) < in.Limit {
 			found.Accounts = append(found.Accounts, s.viewAccount(actor, acct))
 		}
 	}

@@ -102,6 +102,9 @@ func storedTime(name string, t *time.Time) (time.Time, error) {
 	if year := t.UTC().Year(); year < 1970 || year > 9999 {
 		return time.Time{}, fmt.Errorf("%s must be from the year 1970 to 9999", name)
 	}
+	if _, err := t.MarshalJSON(); err != nil { // so that the audit could not record it
+		return time.Time{}, fmt.Errorf("%s must have a time zone that is less than 24 hours from UTC", name)
+	}
 	return t.UTC(), nil
 }
 

@@ -49,6 +49,8 @@ func TestCursorOfTheRankingFollowsFromAndTo(t *testing.T) {
 	first, cursor := rank("2020-01-01", "")
 	second, _ := rank("2020-01-01", cursor)
 	rig.Equal(t, "the first day", first+", "+second, "a 90, b 80")
+	alone := must(f, f.RankUsage, operator, ops.RankUsageInput{Paging: ops.Paging{Cursor: cursor}})
+	rig.Equal(t, "with the cursor alone", fmt.Sprint(len(alone.Items), " rows"), "2 rows")
 	row, _ := rank("2020-01-02", cursor)
 	rig.Equal(t, "the second day, under 90", row, "c 3")
 }

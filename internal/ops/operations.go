@@ -61,7 +61,7 @@ func (s *Service) ListOperations(ctx context.Context, actor Actor, in ListOperat
 		return Page[Operation]{}, err
 	case in.State != StateUnknown:
 		return Page[Operation]{}, Invalidf("give state=unknown: only those operations can be listed")
-	case !isID && in.Cursor != "":
+	case !isID && in.position() != "":
 		return Page[Operation]{}, errBadCursor
 	}
 	records, err := s.operations.UnknownOperations(longwork.Context(ctx), after, in.size()+1)

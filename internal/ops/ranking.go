@@ -44,18 +44,19 @@ type RankUsageInput struct {
 
 // RankUsage lists the accounts that have usage on some days, most used first.
 //
-// Its cursor has the ID of a ranking, and the amount and the account of the last row. A node that does
-// not have that ranking for those days makes a new ranking, and goes on in it after that row.
+// Its cursor has the ID of a ranking, the ranking's days, and the amount and the account of the last row. The
+// days apply unless the input names others. A node that does not have that ranking for those days makes a new
+// ranking, and goes on in it after that row.
 func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput) (Page[AccountUsage], error) {
 	now := s.now()
-	days, daysErr := in.days(now)
-	id, last, cursorErr := parseRankPosition(in.position())
+	cursor, cursorErr := parseRankCursor(in.position())
+	days, daysErr := cmp.Or(in.DateRange, cursor.dates).days(now)
 	if err := cmp.Or(actor.Require(Operator), in.validate(), daysErr, cursorErr); err != nil {
 		return Page[AccountUsage]{}, err
 	}
 	ctx = longwork.Context(ctx)
 	periods := ledger.Condense(days, ledger.DayOf(now))
-	rows := s.node.Memory.rankings.find(id, periods)
+	rows := s.node.Memory.rankings.find(cursor.ranking, periods)
 	if rows == nil {
 		var err error
 		rows, err = ledger.Rank(ctx, s.usage, periods)
@@ -63,28 +64,40 @@ func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput)
 			return Page[AccountUsage]{}, err
 		}
 		if len(rows) > in.size() {
-			id = s.node.Memory.rankings.add(periods, rows)
+			cursor.ranking = s.node.Memory.rankings.add(periods, rows)
 		}
 	}
-	if in.Cursor != "" {
-		rows = rows[sort.Search(len(rows), func(i int) bool { return rows[i].Compare(last) > 0 }):]
+	if in.position() != "" {
+		rows = rows[sort.Search(len(rows), func(i int) bool { return rows[i].Compare(cursor.last) > 0 }):]
 	}
 	rows, next := firstPage(rows, in.Paging, func(row ledger.Ranked) string {
-		return fmt.Sprint(id, " ", row.Used(), " ", row.Account)
+		from, to := days[0].Start().Format(time.DateOnly), days[len(days)-1].Start().Format(time.DateOnly)
+		return fmt.Sprintf("%s,%s,%s %d %s", cursor.ranking, from, to, row.Used(), row.Account)
 	})
 	views, err := s.viewRanked(ctx, rows)
 	return newPage(views, next), err
 }
 
-func parseRankPosition(position string) (rankingID string, last ledger.Ranked, err error) {
-	rankingID, rest, _ := strings.Cut(position, " ")
+type rankCursor struct {
+	ranking string
+	// dates is zero in the cursor of an earlier release.
+	dates DateRange
+	last  ledger.Ranked
+}
+
+func parseRankCursor(position string) (cursor rankCursor, err error) {
+	head, rest, _ := strings.Cut(position, " ")
+	ranking, dates, _ := strings.Cut(head, ",")
 	used, account, _ := strings.Cut(rest, " ")
-	last.Account = account
-	last.Quota, err = strconv.ParseInt(used, 10, 64)
-	if err != nil && position != "" {
-		return "", last, errBadCursor
+	cursor = rankCursor{ranking: ranking, last: ledger.Ranked{Account: account}}
+	if from, to, hasDates := strings.Cut(dates, ","); hasDates {
+		cursor.dates = DateRange{From: &from, To: &to}
 	}
-	return rankingID, last, nil
+	cursor.last.Quota, err = strconv.ParseInt(used, 10, 64)
+	if err != nil && position != "" {
+		return cursor, errBadCursor
+	}
+	return cursor, nil
 }
 
 // Bounds on the rankings that are kept for their later pages.

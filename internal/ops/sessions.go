@@ -143,7 +143,7 @@ type ListSessionsInput struct {
 
 // ListSessions lists an account's sessions.
 func (s *Service) ListSessions(ctx context.Context, actor Actor, in ListSessionsInput) (Page[OpenSession], error) {
-	if err := in.validate(); err != nil {
+	if err := cmp.Or(actor.Require(Operator), in.validate()); err != nil {
 		return Page[OpenSession]{}, err
 	}
 	all, err := s.openSessions(longwork.Context(ctx), actor, in.SessionFilter)

@@ -71,12 +71,12 @@ func (s *Service) ListShadowEvents(
 		return Page[abuse.ShadowEvent]{}, err
 	}
 	before, err := time.Parse(time.RFC3339Nano, in.position())
-	if err != nil && in.Cursor != "" {
+	if err != nil && in.position() != "" {
 		return Page[abuse.ShadowEvent]{}, errBadCursor
 	}
 	events, err := s.node.Shadow.Events(longwork.Context(ctx))
 	events = slices.DeleteFunc(events, func(e abuse.ShadowEvent) bool {
-		return in.Cursor != "" && !e.Time.Before(before)
+		return in.position() != "" && !e.Time.Before(before)
 	})
 	events, next := firstPage(events, in.Paging, func(e abuse.ShadowEvent) string {
 		return e.Time.Format(time.RFC3339Nano)

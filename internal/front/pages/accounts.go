@@ -22,7 +22,7 @@ func (v *visit) accounts() {
 		v.show("accounts", "Accounts", page)
 		return
 	}
-	search := ops.SearchAccountsInput{Text: v.Query("q"), Most: maxFound, Wait: maxPartWait}
+	search := ops.SearchAccountsInput{Text: v.Query("q"), Limit: maxFound, Wait: maxPartWait}
 	found := call(v, v.ops.SearchAccounts, search)
 	v.Loading = found.Partial
 	v.show("accounts", "Accounts", ops.Page[ops.Account]{Items: found.Accounts})
