@@ -57,7 +57,7 @@ func (h *Admin) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 }
 
 func (h *Admin) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.NeedCaller("api_admin"); err != nil {
+	if err := req.RequireCaller("api_admin"); err != nil {
 		return err
 	}
 	if req.Preflight() {

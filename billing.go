@@ -60,7 +60,7 @@ func (h *Billing) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 }
 
 func (h *Billing) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.NeedCaller("api_billing"); err != nil {
+	if err := req.RequireCaller("api_billing"); err != nil {
 		return err
 	}
 	req.billing = h

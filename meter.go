@@ -149,7 +149,7 @@ func (h *Meter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 }
 
 func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.NeedCaller("api_meter"); err != nil {
+	if err := req.RequireCaller("api_meter"); err != nil {
 		return err
 	}
 	free, err := req.NeedHold(w, r, &h.rules, req.dashboardURL)

@@ -51,7 +51,7 @@ func (h *Require) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 }
 
 func (h *Require) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := req.NeedCaller("api_require"); err != nil {
+	if err := req.RequireCaller("api_require"); err != nil {
 		return err
 	}
 	if refusal := h.requirement.Check(&req.Caller); refusal != nil && !req.Preflight() {

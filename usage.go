@@ -34,7 +34,7 @@ func (h *Usage) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 }
 
 func (h *Usage) serve(req *request, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	switch err := req.NeedCaller("api_usage"); {
+	switch err := req.RequireCaller("api_usage"); {
 	case err != nil:
 		return err
 	case req.Preflight():

@@ -35,7 +35,7 @@ type Limiter struct {
 func (x *Exchange) NeedAdmission(header http.Header, l *Limiter, value string) error {
 	if !x.has(identified) {
 		if l.By == policy.ByKey || l.By == policy.ByAccount {
-			return x.NeedCaller("api_limit by " + string(l.By))
+			return x.RequireCaller("api_limit by " + string(l.By))
 		}
 		if l.NeedsCaller() {
 			x.identity.tookForAnonymous = "api_limit"

@@ -143,8 +143,8 @@ func (x *Exchange) withholdKey(r *http.Request, a *Authenticator) {
 	}
 }
 
-// NeedCaller fails a request that reaches the named directive before api_auth.
-func (x *Exchange) NeedCaller(directive string) error {
+// RequireCaller fails a request that reaches the named directive before api_auth.
+func (x *Exchange) RequireCaller(directive string) error {
 	if x.has(identified) {
 		return nil
 	}

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
+	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 )
 
@@ -67,7 +68,11 @@ func (x *Exchange) Reserve(w http.ResponseWriter, r *http.Request, next Next) er
 	isKeyed := c != nil && c.attempt != nil
 	isUnwatchedHold := h != nil && x.writer == nil
 	if isKeyed || isUnwatchedHold {
-		return x.watch(w, r, next)
+		err := x.watch(w, r, next)
+		if isKeyed && errors.Is(err, problem.NotRecorded) {
+			x.EndedBy = Claim
+		}
+		return err
 	}
 	if h != nil { // a claim further out is watching already
 		x.adjustLinger()
@@ -95,6 +100,8 @@ func (x *Exchange) reserveAll(gone <-chan struct{}) error {
 	return nil
 }
 
+// reserveOnce makes one call to the store, and takes each need that the call has decided off the list. A need
+// stays if the call stopped before it. endedBy means something only with an error, which ends the request.
 func (x *Exchange) reserveOnce(gone <-chan struct{}) (endedBy Need, err error) {
 	a, c, h := x.needs.admission, x.needs.claim, x.needs.hold
 	ctx := context.Context(&x.Budget)
@@ -106,7 +113,7 @@ func (x *Exchange) reserveOnce(gone <-chan struct{}) (endedBy Need, err error) {
 	if a != nil {
 		x.needs.admission = nil
 		err := x.confirmAdmission(a, result.Decision, result.SpendErr)
-		if err != nil || errors.Is(result.ClaimErr, store.ErrNotReached) {
+		if err != nil || result.StoppedAtSpend() {
 			c.cancel(result.ClaimErr)
 			h.cancel(result.HoldErr)
 			return Admission, err

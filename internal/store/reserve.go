@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/caddy-tollgate/tollgate/internal/idempotency"
@@ -41,6 +42,9 @@ type Reserved struct {
 
 // ErrNotReached is the error of a part that was not tried, because of what became of an earlier part.
 var ErrNotReached = fmt.Errorf("an earlier part of the reservation was not taken: %w", storeerr.ErrNotSent)
+
+// StoppedAtSpend reports whether nothing after the spend was tried.
+func (r Reserved) StoppedAtSpend() bool { return errors.Is(r.ClaimErr, ErrNotReached) }
 
 // StoppedAtSpend is the result of a reservation whose spend was refused, or failed by itself.
 func StoppedAtSpend(d limit.Decision, err error) Reserved {
