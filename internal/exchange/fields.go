@@ -92,12 +92,14 @@ func (x *Exchange) lastRefusal() problem.Problem {
 }
 
 func (x *Exchange) setIdentityHeaders(h http.Header) {
-	for _, field := range fields {
+	values := make([]string, len(fields)) // one allocation for all, as in http.Header.Clone
+	for i, field := range fields {
 		if field.header == "" {
 			continue
 		}
-		if value := field.value(x); value != "" {
-			h[field.header] = []string{value}
+		values[i] = field.value(x)
+		if values[i] != "" {
+			h[field.header] = values[i : i+1 : i+1]
 		}
 	}
 	for name, value := range x.Caller.Metadata() {

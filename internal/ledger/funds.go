@@ -77,7 +77,7 @@ func (f Funds) After(cost int64) Funds {
 
 // Left returns what a caller is told is left of a source. Only credits are shown as overdrawn.
 func (f Funds) Left(source Source) (left int64) {
-	for _, fund := range slices.Concat(f.Buckets, f.Caps) {
+	for _, fund := range append(slices.Clip(f.Buckets), f.Caps...) {
 		if fund.Source == source {
 			left += fund.Left
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -49,14 +50,15 @@ func (fullError) Unwrap() error       { return storeerr.ErrNotSent }
 // commit shares the next, so the cost of syncing is spread under load, and a lone
 // change never waits for a batch to fill.
 type writer struct {
-	db      *database
-	books   *books
-	router  *outbox.Router
-	jobs    chan *job
-	turns   *store.Turns
-	closing chan struct{}
-	closed  chan struct{}
-	maxSize atomic.Int64
+	db        *database
+	books     *books
+	router    *outbox.Router
+	jobs      chan *job
+	turns     *store.Turns
+	deadlines store.Deadlines
+	closing   chan struct{}
+	closed    chan struct{}
+	maxSize   atomic.Int64
 	// refusing says that the last commit found no room even for small work. busySince is
 	// when the writer began what it is doing, in Unix milliseconds, or zero.
 	refusing  atomic.Bool
@@ -139,27 +141,26 @@ func (w *writer) do(ctx context.Context, run func(*batch) error) error {
 	budget := store.BudgetOf(ctx)
 	start := time.Now()
 	defer func() { budget.Spend(time.Since(start)) }()
-	expired := time.NewTimer(budget.Left(timeout))
-	defer expired.Stop()
+	expired := w.deadlines.After(start, max(budget.Left(timeout), 0))
 
 	j := &job{run: run, done: make(chan struct{})}
 	// If there is room the job is queued, even with no time left.
 	select {
 	case w.jobs <- j:
-		return w.await(j, expired.C)
+		return w.await(j, expired)
 	default:
 	}
 	select {
 	case w.jobs <- j:
-		return w.await(j, expired.C)
+		return w.await(j, expired)
 	case <-w.closed:
 		return errClosed
-	case <-expired.C:
+	case <-expired:
 		return w.report(errors.Join(errTimeout, storeerr.ErrNotSent))
 	}
 }
 
-func (w *writer) await(j *job, expired <-chan time.Time) error {
+func (w *writer) await(j *job, expired <-chan struct{}) error {
 	select {
 	case <-j.done:
 		return j.err
@@ -198,8 +199,18 @@ func (w *writer) loop() {
 	}
 }
 
-// gather returns a job and the jobs that are queued behind it.
+// gather returns a job and the jobs that are queued behind it. It first lets the requests that are ready to run
+// queue theirs, for as long as more come: they then share one sync of the disk. An idle node does not wait.
 func (w *writer) gather(first *job) []*job {
+	const maxYields, maxWait = 4, 5 * time.Millisecond
+	start := time.Now()
+	for range maxYields {
+		queued := len(w.jobs)
+		runtime.Gosched()
+		if len(w.jobs) == queued || time.Since(start) > maxWait {
+			break
+		}
+	}
 	jobs := append(make([]*job, 0, 1+len(w.jobs)), first)
 	for len(jobs) < maxBatch && len(w.jobs) > 0 {
 		jobs = append(jobs, <-w.jobs)

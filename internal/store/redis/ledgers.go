@@ -55,7 +55,11 @@ func (s *Store) addCharge(c *call, charge *ledger.Charge, receipt string, serial
 	for _, counter := range h.Pricing().Counters {
 		packed = append(packed, counter.Sum().String()+"\x00"...)
 	}
-	c.args = append(c.args, packed, pricing.charge)
+	if len(s.router.Routes()) == 0 {
+		c.args = append(c.args, packed, pricing.charge)
+	} else {
+		c.args = append(c.args, packed, pricing.chargeWithAlerts)
+	}
 }
 
 // packHold returns the form HOLD of ledger.lua. The number is a hold's lease, or a charge's serial number.

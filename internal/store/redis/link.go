@@ -45,8 +45,9 @@ type link struct {
 	continuity  continuity
 	permissions permissions
 
-	client atomic.Pointer[goredis.UniversalClient]
-	routes [shard.Count]atomic.Pointer[server]
+	client    atomic.Pointer[goredis.UniversalClient]
+	routes    [shard.Count]atomic.Pointer[server]
+	deadlines store.Deadlines
 	// moved wakes maintain when a route is out of date.
 	moved chan struct{}
 
@@ -91,10 +92,9 @@ func (l *link) do(ctx context.Context, calls ...*call) error {
 		metrics.StoreErrors.Inc()
 		return errNeverQueued
 	}
-	// Not derived from ctx: a call is not abandoned because its caller has left.
-	timeout, cancel := context.WithTimeout(context.Background(), left)
-	defer cancel()
-	err = l.sendFollowingSlots(calls, timeout.Done(), start.Add(left+maxExtension))
+	// The timeout is not that of ctx: a call is not abandoned because its caller has left.
+	timeout := l.deadlines.After(start, max(left, 0))
+	err = l.sendFollowingSlots(calls, timeout, start.Add(left+maxExtension))
 	if err != nil {
 		metrics.StoreErrors.Inc()
 	}

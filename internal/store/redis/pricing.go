@@ -44,9 +44,9 @@ type scriptAlert struct {
 	Threshold int64  `msgpack:"threshold"`
 }
 
-// encodedPricing holds the two forms of some allowances, each as an argument of a script.
+// encodedPricing holds the forms of some allowances, each as an argument of a script.
 type encodedPricing struct {
-	hold, charge any
+	hold, charge, chargeWithAlerts any
 	// hasCounts and lists say that a hold needs the key of the month's counts, and a charge that of backlogSet.
 	hasCounts, lists bool
 }
@@ -69,9 +69,7 @@ func encodePricing(all *ledger.Allowances) encodedPricing {
 	for _, b := range all.Buckets {
 		held = append(held, b.Held)
 		hold.Buckets = append(hold.Buckets, toTake(b, b.OnHold))
-		paying := toTake(b, b.OnCharge)
-		paying.Spent, paying.Alerts = signsOf(b.Spent), scriptAlerts(b.Alerts)
-		charge.Buckets = append(charge.Buckets, paying)
+		charge.Buckets = append(charge.Buckets, toTake(b, b.OnCharge))
 	}
 	for _, c := range all.Caps {
 		held = append(held, c.Held)
@@ -81,10 +79,15 @@ func encodePricing(all *ledger.Allowances) encodedPricing {
 	if slices.Contains(charge.Sums, string(ledger.Unreported)) { // see backlog.lua
 		charge.ListedSum, charge.ListedStamp = string(ledger.Unreported), "report"
 	}
-	return encodedPricing{
+	encoded := encodedPricing{
 		hold: packMessage(hold), charge: packMessage(charge),
 		hasCounts: len(hold.Counts) > 0, lists: charge.ListedSum != "",
 	}
+	for i, b := range all.Buckets {
+		charge.Buckets[i].Spent, charge.Buckets[i].Alerts = signsOf(b.Spent), scriptAlerts(b.Alerts)
+	}
+	encoded.chargeWithAlerts = packMessage(charge)
+	return encoded
 }
 
 // packMessage returns a value as MessagePack, which Redis decodes into Lua tables.

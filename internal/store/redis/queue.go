@@ -12,7 +12,7 @@ const (
 	// headStart, or once it has worthOverlap keys: Redis then works while the node does, where
 	// all requests would otherwise wait for each in turn. Less work would not pay for a round trip.
 	headStart    = 10 * time.Millisecond
-	worthOverlap = 16
+	worthOverlap = 48
 
 	queueLength = 4096
 	// A pipeline is cut at whichever of these it reaches first.

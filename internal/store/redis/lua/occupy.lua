@@ -6,7 +6,7 @@
 -- Reply: 1, or 0 if there is no room
 
 local slots = KEYS[1]
-local token, lease, most = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local token, lease, capacity = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
 local TOKEN_LENGTH = 12
 
 --- Cuts the leases that end after a time to their own length, as is needed once the clock has stepped back.
@@ -21,7 +21,7 @@ local function cut_leases(key, after)
   end
 end
 
-local is_full = most > 0 and redis.call('ZCOUNT', slots, '(' .. digits(now), '+inf') >= most
+local is_full = capacity > 0 and redis.call('ZCOUNT', slots, '(' .. digits(now), '+inf') >= capacity
 if is_full then
   local has_slot = tonumber(redis.call('ZSCORE', slots, token) or 0) > now
   if not has_slot then
