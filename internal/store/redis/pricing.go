@@ -23,7 +23,7 @@ type scriptPricing struct {
 	Counts   []string          `msgpack:"counts,omitempty"`
 	Caps     []scriptAllowance `msgpack:"caps,omitempty"`
 	Held     map[string]int64  `msgpack:"held,omitempty"`
-	Released []releasedPiece   `msgpack:"released,omitempty"`
+	Released *releasedLayout   `msgpack:"released,omitempty"`
 
 	CountsLife string `msgpack:"counts_life,omitempty"`
 	// When ListedSum rises from zero, ListedStamp gets the charge's token and time, and the account is listed.
@@ -60,7 +60,7 @@ var encodedPricings = cached.Memo[*ledger.Allowances, encodedPricing]{
 var countsLife = strconv.FormatInt((ledger.KeepKeyUsageFor + 32*24*time.Hour).Milliseconds(), 10)
 
 func encodePricing(all *ledger.Allowances) encodedPricing {
-	hold := scriptPricing{Released: releasedLayout(all)}
+	hold := scriptPricing{Released: releasedLayoutOf(all)}
 	charge := scriptPricing{CountsLife: countsLife}
 	hold.Sums, hold.Counts = sumNames(all.SumsToHold)
 	charge.Sums, _ = sumNames(all.SumsToCharge)
@@ -130,33 +130,36 @@ func scriptAlerts(alerts []ledger.Alert) []scriptAlert {
 	return converted
 }
 
-// releasedPiece is some bytes of a hold as released_hold.lua describes it, and then a double: what the hold
-// has taken of the allowance with a number. The buckets count from 1, and the caps follow. 0 gives a zero.
-type releasedPiece struct {
-	Bytes     string `msgpack:"bytes"`
-	Allowance int    `msgpack:"allowance"`
+// releasedLayout tells released_hold.lua how to write a hold so that a node of an earlier release can refund it.
+// An allowance is named by its number: the buckets count from 1, and the caps follow. 0 names none.
+type releasedLayout struct {
+	_msgpack struct{} `msgpack:",as_array"` //nolint:unused // the encoder reads its tag
+
+	Quota, Credits int
+	// Period is the hold's day, or else its cycle.
+	Period     ledger.Period
+	KeyQuota   int
+	RootKeyID  string
+	SpendLimit int
 }
 
-// releasedLayout lays a hold out so that a node of an earlier release can refund it: its parts from quota and
-// from credits; its day, or else its cycle; what it has taken of a key's quota, and the root key's ID; and
-// what it has taken of the spend limit.
-func releasedLayout(all *ledger.Allowances) []releasedPiece {
+func releasedLayoutOf(all *ledger.Allowances) *releasedLayout {
 	numberOf := func(source ledger.Source) int {
 		hasSource := func(a ledger.Allowance) bool { return a.Source == source }
 		return 1 + slices.IndexFunc(slices.Concat(all.Buckets, all.Caps), hasSource)
 	}
-	ofSpendLimit := 0
-	if all.Terms.SpendLimit != nil {
-		ofSpendLimit = numberOf(ledger.PostpaidBucket)
+	layout := &releasedLayout{
+		Quota:     numberOf(ledger.QuotaBucket),
+		Credits:   numberOf(ledger.CreditsBucket),
+		Period:    all.Day,
+		KeyQuota:  numberOf(ledger.KeyQuotaCap),
+		RootKeyID: all.Key.RootKeyID,
 	}
-	period := all.Day
 	if all.Terms.Quota.ByCycle() {
-		period = all.Terms.Period(all.Day)
+		layout.Period = all.Terms.Period(all.Day)
 	}
-	return []releasedPiece{
-		{Allowance: numberOf(ledger.QuotaBucket)},
-		{Allowance: numberOf(ledger.CreditsBucket)},
-		{Bytes: string(packDoubles(nil, int64(period))), Allowance: numberOf(ledger.KeyQuotaCap)},
-		{Bytes: all.Key.RootKeyID + "\x00", Allowance: ofSpendLimit},
+	if all.Terms.SpendLimit != nil {
+		layout.SpendLimit = numberOf(ledger.PostpaidBucket)
 	}
+	return layout
 }

@@ -11,6 +11,12 @@
 
 local NO_CAPS = {}
 
+---@param ... number
+---@return string
+local function pack_doubles(...)
+  return struct.pack('>' .. string.rep('d', select('#', ...)), ...)
+end
+
 --- Reads a hold's sums, once the lapsed holds and an earlier run of this hold are refunded.
 ---@param key integer where the hold's keys start
 ---@param hold Hold
@@ -96,7 +102,6 @@ local function set_aside(key, arg, tombstones, generation)
   if covered then
     take(key, hold, book, split(buckets, cost), lease)
   end
-  return struct.pack('>d' .. string.rep('d', #buckets), covered and 1 or 0, unpack(buckets))
-    .. struct.pack('>' .. string.rep('d', #caps), unpack(caps))
+  return pack_doubles(covered and 1 or 0, unpack(buckets)) .. pack_doubles(unpack(caps))
 end
 

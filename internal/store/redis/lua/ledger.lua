@@ -28,6 +28,7 @@ local EXACT_UP_TO = 9e15
 ---@class Pricing as pricing.go writes it
 ---@field sums string[] the sums in the hash that it names
 ---@field buckets Allowance[]
+---@field values table<string, number> which each step fills anew with its sums: a table is slow to grow
 
 -- A hold is its token, its cost, its lease in ms or its charge's serial number, and its account.
 local HOLD = '>c12ddI4c0'
@@ -41,12 +42,17 @@ local HOLD = '>c12ddI4c0'
 ---@type table<string, Pricing>
 local pricings = {}
 
---- Decodes a pricing, which must not be changed. The steps of accounts on one plan share it.
+--- Decodes a pricing. The steps of accounts on one plan share it.
 ---@param packed string in MessagePack
 ---@return Pricing
 local function read_pricing(packed)
-  pricings[packed] = pricings[packed] or cmsgpack.unpack(packed)
-  return pricings[packed]
+  local pricing = pricings[packed]
+  if not pricing then
+    pricing = cmsgpack.unpack(packed)
+    pricing.values = {}
+    pricings[packed] = pricing
+  end
+  return pricing
 end
 
 ---@param formula Formula
@@ -110,9 +116,8 @@ end
 ---@return string|false account
 ---@return string|false leased_at
 local function read_book(hash, hold)
-  local names = hold.pricing.sums
+  local names, sums = hold.pricing.sums, hold.pricing.values
   local values = redis.call('HMGET', hash, 'h' .. hold.token, 'u' .. hold.token, 'account', 'leased', unpack(names))
-  local sums = {}
   for i = 1, #names do
     sums[names[i]] = tonumber(values[4 + i] or 0)
   end

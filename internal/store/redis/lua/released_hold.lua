@@ -23,15 +23,13 @@ local function posted_by_released_hold(released)
   return posted
 end
 
---- Returns a hold in that form.
----@param layout { bytes: string, allowance: integer }[]
+--- Returns a hold in that form, with all its parts.
+---@param layout table as releasedLayout has it
 ---@param taken number[] of each allowance
 ---@return string
 local function pack_released_hold(layout, taken)
-  local packed = ''
-  for i = 1, #layout do
-    packed = packed .. layout[i].bytes .. struct.pack('>d', taken[layout[i].allowance] or 0)
-  end
-  return packed
+  local first, second, period, third, name, fourth = unpack(layout)
+  return struct.pack('>ddddsd',
+    taken[first] or 0, taken[second] or 0, period, taken[third] or 0, name, taken[fourth] or 0)
 end
 
