@@ -60,10 +60,10 @@ const (
 // unlimited is the size of a bucket that covers any cost.
 const unlimited = MaxQuota
 
-// MaxSharedAllowances bounds those that are kept for the next hold.
-const MaxSharedAllowances = 1024
+// MaxSharedAllowances bounds the Allowances that are kept for later holds.
+const MaxSharedAllowances = 10_000
 
-var sharedAllowances = cached.Memo[Basis, *Allowances]{Find: Basis.allowances, Max: MaxSharedAllowances}
+var sharedAllowances = cached.NewMemo(MaxSharedAllowances, Basis.allowances)
 
 // Pricing returns how the hold is paid for. The hold's terms must not change afterwards.
 func (h *Hold) Pricing() *Pricing {

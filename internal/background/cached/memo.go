@@ -1,32 +1,25 @@
 package cached
 
-import "sync"
+import "github.com/maypok86/otter/v2"
 
-// Memo remembers the results of a function that depends only on its argument. It forgets them
-// all once it has Max, which only costs the work of finding them again.
+// Memo remembers the results of a function that depends only on its argument.
 type Memo[K comparable, V any] struct {
-	Find func(K) V
-	Max  int
+	find    func(K) V
+	results *otter.Cache[K, V]
+}
 
-	mu      sync.Mutex
-	results map[K]V
+// NewMemo returns a memo of about size results. It keeps those that are asked for most often, so a flood
+// of new arguments does not push them out.
+func NewMemo[K comparable, V any](size int, find func(K) V) *Memo[K, V] {
+	return &Memo[K, V]{find: find, results: otter.Must(&otter.Options[K, V]{MaximumSize: size})}
 }
 
 // Get returns the result for an argument.
 func (m *Memo[K, V]) Get(key K) V {
-	m.mu.Lock()
-	result, known := m.results[key]
-	m.mu.Unlock()
-	if known {
-		return result
+	result, known := m.results.GetIfPresent(key)
+	if !known {
+		result = m.find(key)
+		m.results.Set(key, result)
 	}
-	result = m.Find(key)
-
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.results == nil || len(m.results) >= m.Max {
-		m.results = make(map[K]V)
-	}
-	m.results[key] = result
 	return result
 }

@@ -1,20 +1,23 @@
 package cached
 
-import (
-	"fmt"
-	"testing"
-)
+import "testing"
 
-func TestMemoFindsEachResultOnceUntilItIsFull(t *testing.T) {
-	var found, results []int
-	memo := Memo[int, int]{Max: 2, Find: func(n int) int {
-		found = append(found, n)
+func TestMemoKeepsAResultInUseThroughAFloodOfOthers(t *testing.T) {
+	const size, inUse = 100, -1
+	var found int
+	memo := NewMemo(size, func(n int) int {
+		if n == inUse {
+			found++
+		}
 		return 10 * n
-	}}
-	for _, n := range []int{1, 2, 1, 2, 3, 3, 1} {
-		results = append(results, memo.Get(n))
+	})
+	for n := range 20 * size {
+		if memo.Get(inUse) != 10*inUse || memo.Get(n) != 10*n {
+			t.Fatalf("a wrong result at %d", n)
+		}
+		memo.results.CleanUp()
 	}
-	if got, want := fmt.Sprint(results, found), "[10 20 10 20 30 30 10] [1 2 3 1]"; got != want {
-		t.Errorf("got %s, want %s", got, want)
+	if kept := memo.results.EstimatedSize(); found != 1 || kept > size {
+		t.Errorf("the result in use was found %d times, and %d results are kept", found, kept)
 	}
 }

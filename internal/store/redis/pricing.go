@@ -51,10 +51,7 @@ type encodedPricing struct {
 	hasCounts, lists bool
 }
 
-var encodedPricings = cached.Memo[*ledger.Allowances, encodedPricing]{
-	Find: encodePricing,
-	Max:  ledger.MaxSharedAllowances,
-}
+var encodedPricings = cached.NewMemo(ledger.MaxSharedAllowances, encodePricing)
 
 // countsLife is ledger.KeepKeyUsageFor from the end of any month, in milliseconds.
 var countsLife = strconv.FormatInt((ledger.KeepKeyUsageFor + 32*24*time.Hour).Milliseconds(), 10)
@@ -116,7 +113,7 @@ func toTake(a ledger.Allowance, post ledger.Formula) scriptAllowance {
 func signsOf(formulas ...ledger.Formula) map[string]int64 {
 	signs := make(map[string]int64)
 	for _, addend := range slices.Concat(formulas...) {
-		signs[addend.Sum.String()] += addend.Sign
+		signs[addend.String()] += addend.Sign
 	}
 	maps.DeleteFunc(signs, func(_ string, sign int64) bool { return sign == 0 })
 	return signs
