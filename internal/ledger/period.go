@@ -14,9 +14,6 @@ func DayOf(t time.Time) Period {
 // IsMonth reports whether the period is a month, and not a day.
 func (p Period) IsMonth() bool { return p < 1000000 }
 
-// IsCycle reports whether the period is a cycle.
-func (p Period) IsCycle() bool { return p >= firstCycle }
-
 // Month returns the month of a day.
 func (p Period) Month() Period { return p / 100 }
 

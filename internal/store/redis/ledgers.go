@@ -159,8 +159,8 @@ func (s *Store) Usage(
 ) (ledger.Balance, []ledger.Tally, error) {
 	fields := []any{"credits", "held"}
 	for _, p := range periods {
-		for _, field := range tallyFields {
-			fields = append(fields, strconv.Itoa(int(p))+string(field))
+		for _, kind := range ledger.TallyKinds {
+			fields = append(fields, ledger.Sum{Period: p, Kind: kind}.String())
 		}
 	}
 	c := usageScript.call(shard.Of(account), s.ledgerKeys(account), fields...)
@@ -173,7 +173,7 @@ func (s *Store) Usage(
 	}
 	tallies := make([]ledger.Tally, len(periods))
 	for i := range tallies {
-		tallies[i] = tallyOf(n[2+i*len(tallyFields):])
+		tallies[i] = tallyOf(n[2+i*len(ledger.TallyKinds):])
 	}
 	return ledger.Balance{Credits: n[0], Held: n[1]}, tallies, nil
 }

@@ -2,7 +2,6 @@ package redis
 
 import (
 	"context"
-	"strconv"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
@@ -25,9 +24,9 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		args := []any{l.Account, "g" + receipt, "credits", l.Credits}
 		for period, usage := range l.Usage {
 			t := usage.Tally()
-			for j, n := range []int64{t.Quota, t.Credits, t.Postpaid, t.Sandbox, t.QuotaTaken, t.CycleQuota} {
-				if n != 0 {
-					args = append(args, strconv.Itoa(int(period))+tallyFields[j:j+1], n)
+			for _, kind := range ledger.TallyKinds {
+				if n := *t.Of(kind); n != 0 {
+					args = append(args, ledger.Sum{Period: period, Kind: kind}.String(), n)
 				}
 			}
 		}
