@@ -19,13 +19,17 @@ type Balance struct {
 	Held    int64 `cbor:"2,keyasint,omitempty"`
 }
 
-// Grant adds credits, or takes some away.
-func (b *Balance) Grant(amount int64) error {
-	if b.Credits+b.Held+amount > MaxCredits || b.Credits+amount < -MaxCredits {
-		return ErrOverCap
-	}
-	b.Credits += amount
-	return nil
+// BalanceSums are the sums of a Balance.
+var BalanceSums = []Sum{{Kind: Credits}, {Kind: HeldCredits}}
+
+// BalanceOf returns the balance that some sums have.
+func BalanceOf(sums func(Sum) int64) Balance {
+	return Balance{Credits: sums(Sum{Kind: Credits}), Held: sums(Sum{Kind: HeldCredits})}
+}
+
+// CanTake reports whether a grant of an amount would leave the balance within MaxCredits of zero.
+func (b Balance) CanTake(amount int64) bool {
+	return b.Credits+b.Held+amount <= MaxCredits && b.Credits+amount >= -MaxCredits
 }
 
 // Split is what has been charged to each way of paying.
@@ -49,6 +53,27 @@ type Tally struct {
 
 // TallyKinds are the kinds of sum in a Tally.
 var TallyKinds = []SumKind{FromQuota, FromCredits, Postpaid, Sandbox, QuotaTaken, FromCycleQuota}
+
+// TallySums returns the sums of the tallies of some periods.
+func TallySums(periods ...Period) (sums []Sum) {
+	for _, p := range periods {
+		for _, kind := range TallyKinds {
+			sums = append(sums, Sum{Period: p, Kind: kind})
+		}
+	}
+	return sums
+}
+
+// TallyOf returns the tally that some sums have for a period.
+func TallyOf(sums func(Sum) int64, p Period) Tally {
+	of := func(kind SumKind) int64 { return sums(Sum{Period: p, Kind: kind}) }
+	return Tally{
+		Split:      Split{Quota: of(FromQuota), Credits: of(FromCredits), Postpaid: of(Postpaid)},
+		Sandbox:    of(Sandbox),
+		QuotaTaken: of(QuotaTaken),
+		CycleQuota: of(FromCycleQuota),
+	}
+}
 
 // Of returns the tally's sum of one of the TallyKinds.
 func (t *Tally) Of(kind SumKind) *int64 {
@@ -75,19 +100,16 @@ func (t Tally) Used() int64 { return t.Quota + t.CycleQuota + t.Credits + t.Post
 
 // Add counts another tally in.
 func (t *Tally) Add(other Tally) {
-	t.Quota += other.Quota
-	t.Credits += other.Credits
-	t.Postpaid += other.Postpaid
-	t.Sandbox += other.Sandbox
-	t.QuotaTaken += other.QuotaTaken
-	t.CycleQuota += other.CycleQuota
+	for _, kind := range TallyKinds {
+		*t.Of(kind) += *other.Of(kind)
+	}
 }
 
 // Balances keeps each account's credits and tallies. Each call is atomic, durable and safe to repeat.
 type Balances interface {
 	// Grant adds credits, once for each ID.
 	Grant(ctx context.Context, g Grant) (Balance, error)
-	// Usage returns an account's balance, and its tally for each period. It first refunds the
+	// Sums returns some of an account's sums, none of which is a KeyCount. It first refunds the
 	// account's holds whose leases have lapsed.
-	Usage(ctx context.Context, account string, periods []Period) (Balance, []Tally, error)
+	Sums(ctx context.Context, account string, names []Sum) (SumMap, error)
 }

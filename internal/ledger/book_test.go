@@ -3,6 +3,7 @@ package ledger
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -35,15 +36,24 @@ func (b *testBook) hold(h *Hold) (refusal string) {
 	return ""
 }
 
+func (b *testBook) refund(h *Hold) bool {
+	_, wasOpen := b.Close(h.Token)
+	return wasOpen
+}
+
 func (b *testBook) charge(h *Hold, cost int64) []Crossing {
-	b.Refund(h)
+	b.refund(h)
 	return b.Charge(Charge{Hold: h, Cost: cost})
 }
 
 // String lists the sums that are not zero, by their stored names.
 func (b *testBook) String() string {
 	var sums []string
-	for sum, amount := range b.sums {
+	all := maps.Clone(b.sums)
+	for sum, amount := range b.Held {
+		all.Add(sum, amount)
+	}
+	for sum, amount := range all {
 		sums = append(sums, fmt.Sprintf("%s=%d", sum, amount))
 	}
 	slices.Sort(sums)
@@ -96,7 +106,7 @@ func TestEachKindOfTermsHoldsAndChargesItsSums(t *testing.T) {
 			h.Cost = 30
 			want(t, "the refusal", b.hold(h), "")
 			want(t, "while it is held", b, tc.held)
-			b.Refund(h)
+			b.refund(h)
 			want(t, "after a refund", b, "credits=100")
 			b.charge(h, tc.cost)
 			want(t, "after the charge", b, tc.charged)
@@ -165,9 +175,9 @@ func TestLapsedHoldIsRefundedAndCanBeChargedForADay(t *testing.T) {
 	want(t, "once two have ended", b, "credits=99 held=1")
 
 	pass(KeepLapsedFor - time.Second)
-	want(t, "a charge within a day counts, once", fmt.Sprint(b.Refund(late), b.Refund(late)), "true false")
+	want(t, "a charge within a day counts, once", fmt.Sprint(b.refund(late), b.refund(late)), "true false")
 	pass(time.Second)
-	want(t, "a charge after a day counts", b.Refund(tooLate), "false")
+	want(t, "a charge after a day counts", b.refund(tooLate), "false")
 }
 
 func TestAlertsGoOffOnceAsTheirThresholdsAreCrossed(t *testing.T) {
@@ -184,7 +194,11 @@ func TestAlertsGoOffOnceAsTheirThresholdsAreCrossed(t *testing.T) {
 
 func TestCallerIsToldWhatAChargeWillLeave(t *testing.T) {
 	h := &Hold{Day: today, Terms: Terms{Quota: Quota{Amount: 10, Per: "month"}}}
-	funds := h.FundsOfAccount(Balance{Credits: 5, Held: 50}, Tally{Split: Split{Quota: 4}, QuotaTaken: 7})
+	month := today.Month()
+	funds := h.Pricing().Funds(SumMap{
+		{Kind: Credits}: 5, {Kind: HeldCredits}: 50,
+		{Period: month, Kind: FromQuota}: 4, {Period: month, Kind: QuotaTaken}: 7,
+	}.Get)
 	left := func(f Funds) string { return fmt.Sprint(f.Left(QuotaBucket), f.Left(CreditsBucket)) }
 	want(t, "before", left(funds), "3 5")
 	want(t, "after 4", left(funds.After(4)), "0 4")

@@ -6,10 +6,8 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
-// Funds are what is left of each bucket and cap of a Pricing, holds taken off.
-type Funds struct {
-	Buckets, Caps []Fund
-}
+// Funds are what is left of each allowance of a Pricing, holds taken off.
+type Funds []Fund
 
 // Fund is what is left of one allowance. It is negative if the allowance is overdrawn.
 type Fund struct {
@@ -18,86 +16,78 @@ type Fund struct {
 }
 
 // Funds returns the funds that some sums leave.
-func (all *Allowances) Funds(sums Sums) Funds {
-	return Funds{Buckets: fundsOf(all.Buckets, sums), Caps: fundsOf(all.Caps, sums)}
-}
-
-func fundsOf(allowances []Allowance, sums Sums) []Fund {
-	funds := make([]Fund, len(allowances))
-	for i, a := range allowances {
+func (all *Allowances) Funds(sums func(Sum) int64) Funds {
+	funds := make(Funds, len(all.All))
+	for i, a := range all.All {
 		funds[i] = Fund{Source: a.Source, Left: a.Size - a.Spent.total(sums) - a.Held.total(sums)}
 	}
 	return funds
 }
 
-// FundsOfAccount returns the funds of a hold with no key, from what Balances.Usage tells: the balance, and
-// the tally of the hold's Terms.Period.
-func (h *Hold) FundsOfAccount(balance Balance, tally Tally) Funds {
-	sums := SumMap{{Kind: Credits}: balance.Credits, {Kind: HeldCredits}: balance.Held}
-	for _, kind := range TallyKinds {
-		sums[Sum{Period: h.Terms.Period(h.Day), Kind: kind}] = *tally.Of(kind)
-	}
-	return h.Pricing().Funds(sums)
-}
-
-// Cover reports whether a hold may be made. A hold that costs nothing, until the upstream names
-// its price, still needs something to be left.
-func (f Funds) Cover(cost int64) bool { return f.capsCover(cost) && f.spendable() >= max(cost, 1) }
-
-func (f Funds) capsCover(cost int64) bool {
-	return !slices.ContainsFunc(f.Caps, func(c Fund) bool { return c.Left < max(cost, 1) })
-}
-
-func (f Funds) spendable() (total int64) {
-	for _, b := range f.Buckets {
-		total += max(b.Left, 0)
-	}
-	return total
-}
-
-// split returns the part of a cost that each bucket pays.
+// split returns the part of a cost that each allowance takes. A cap takes all of it. The buckets pay in
+// order, each as much as it has left, and the last pays the rest, even if that overdraws it.
 func (f Funds) split(cost int64) []int64 {
-	parts := make([]int64, len(f.Buckets))
-	for i, b := range f.Buckets {
-		parts[i] = min(cost, max(b.Left, 0))
-		cost -= parts[i]
+	parts := make([]int64, len(f))
+	unpaid := cost
+	for i, fund := range f {
+		if fund.Source.IsCap() {
+			parts[i] = cost
+			continue
+		}
+		parts[i] = min(unpaid, max(fund.Left, 0))
+		unpaid -= parts[i]
 	}
-	parts[len(parts)-1] += cost
+	parts[len(parts)-1] += unpaid
 	return parts
 }
 
-// After returns what is left of the buckets once they have paid a cost.
+// shortOf returns the index of the first allowance that a cost would overdraw, or -1. A hold that
+// costs nothing, until the upstream names its price, still needs something to be left.
+func (f Funds) shortOf(cost int64) int {
+	for i, part := range f.split(max(cost, 1)) {
+		if part > max(f[i].Left, 0) {
+			return i
+		}
+	}
+	return -1
+}
+
+// Cover reports whether a hold may be made.
+func (f Funds) Cover(cost int64) bool { return f.shortOf(cost) < 0 }
+
+// After returns what is left once a cost has been paid.
 func (f Funds) After(cost int64) Funds {
-	after := Funds{Buckets: slices.Clone(f.Buckets)}
+	after := slices.Clone(f)
 	for i, part := range f.split(cost) {
-		after.Buckets[i].Left -= part
+		after[i].Left -= part
 	}
 	return after
 }
 
 // Left returns what a caller is told is left of a source. Only credits are shown as overdrawn.
-func (f Funds) Left(source Source) (left int64) {
-	for _, fund := range append(slices.Clip(f.Buckets), f.Caps...) {
-		if fund.Source == source {
-			left += fund.Left
-		}
+func (f Funds) Left(source Source) int64 {
+	i := slices.IndexFunc(f, func(fund Fund) bool { return fund.Source == source })
+	switch {
+	case i < 0:
+		return 0
+	case source == CreditsBucket:
+		return f[i].Left
+	default:
+		return max(f[i].Left, 0)
 	}
-	if source == CreditsBucket {
-		return left
-	}
-	return max(left, 0)
 }
 
 // Refusal returns the 402 for a hold that the funds do not cover.
 func (h *Hold) Refusal(f Funds) *problem.Problem {
 	_, periodEnd := h.Terms.Span(h.Day)
 	quota, credits := f.Left(QuotaBucket), f.Left(CreditsBucket)
-	switch {
-	case !f.capsCover(h.Cost):
+	switch short := f[f.shortOf(h.Cost)].Source; {
+	case short == KeyQuotaCap:
 		_, keyPeriodEnd := h.Key.Quota.Span(h.Day)
 		return problem.KeyQuotaExhausted(h.Cost, f.Left(KeyQuotaCap), keyPeriodEnd)
-	case h.HasSpendLimit():
-		return problem.SpendLimitReached(h.Cost, f.spendable(), *h.Terms.SpendLimit, periodEnd)
+	case short == PostpaidBucket:
+		spendable := quota + max(credits, 0) + f.Left(PostpaidBucket)
+		return problem.SpendLimitReached(h.Cost, spendable, *h.Terms.SpendLimit, periodEnd)
 	case h.Terms.Quota.Declared() && credits == 0:
 		return problem.QuotaExhausted(h.Cost, quota, periodEnd)
 	default:

@@ -42,9 +42,6 @@ type Hold struct {
 	pricing Pricing
 }
 
-// HasSpendLimit reports whether a spend limit applies to the hold.
-func (h *Hold) HasSpendLimit() bool { return h.Terms.SpendLimit != nil && h.Terms.Postpaid && !h.Free }
-
 // Token tells a hold from every other.
 type Token [12]byte
 

@@ -33,15 +33,8 @@ func (c KeyCount) Valid() bool {
 	return c.Day != 0 && c.Key != "" && slices.Contains([]CountKind{Spent, InSandbox, BySuccessors}, c.Kind)
 }
 
-// AppendText appends the count's name, by which counts sort by their days.
-func (c KeyCount) AppendText(b []byte) ([]byte, error) {
-	b = strconv.AppendInt(b, int64(c.Day), 10)
-	b = append(b, byte(c.Kind))
-	return append(b, c.Key...), nil
-}
-
-// MarshalText implements encoding.TextMarshaler.
-func (c KeyCount) MarshalText() ([]byte, error) { return c.AppendText(nil) }
+// MarshalText returns the count's name, by which counts sort by their days.
+func (c KeyCount) MarshalText() ([]byte, error) { return []byte(c.Sum().String()), nil }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (c *KeyCount) UnmarshalText(text []byte) error {

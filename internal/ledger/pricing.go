@@ -10,19 +10,16 @@ import (
 // small loop over it, and know nothing of plans, cycles or keys.
 type Pricing struct {
 	*Allowances
-	// Counters only record. A charge adds its whole cost to each.
-	Counters []KeyCount
+	// Counters only record. A charge posts its whole cost to them.
+	Counters Formula
 }
 
 // Allowances are shared by the holds that have the same Basis, and must not be changed.
 type Allowances struct {
 	Basis
-	// Buckets pay in order, each as much as it has left. The last pays the rest, even if that overdraws it.
-	Buckets []Allowance
-	// Caps pay nothing, but each must have room for the whole cost.
-	Caps []Allowance
-	// SumsToHold are the sums that a hold reads or changes, and SumsToCharge those of a charge's buckets.
-	SumsToHold, SumsToCharge []Sum
+	// All has the caps, which pay nothing but must each have room for the whole cost. Then it has the
+	// buckets, in the order in which they pay.
+	All []Allowance
 }
 
 // Basis is all of a hold that its allowances depend on.
@@ -39,7 +36,7 @@ type Allowance struct {
 	Source      Source
 	Size        int64
 	Spent, Held Formula
-	// What a hold takes of it is posted to OnHold, until the hold ends. What a bucket pays of a charge
+	// What a hold takes of it is posted to OnHold, until the hold ends. What a charge takes of it
 	// is posted to OnCharge.
 	OnHold, OnCharge Formula
 	Alerts           []Alert
@@ -48,14 +45,17 @@ type Allowance struct {
 // Source says which allowance a caller is being told of.
 type Source uint8
 
-// The sources.
+// The sources: first the buckets, and then the caps.
 const (
 	QuotaBucket Source = iota + 1
 	CreditsBucket
 	PostpaidBucket
 	SandboxBucket
-	KeyQuotaCap
+	KeyQuotaCap Source = iota + 128
 )
+
+// IsCap reports whether the allowance is a cap, and not a bucket.
+func (s Source) IsCap() bool { return s >= KeyQuotaCap }
 
 // unlimited is the size of a bucket that covers any cost.
 const unlimited = MaxQuota
@@ -83,37 +83,31 @@ func (b Basis) allowances() *Allowances {
 	if b.Terms.Quota.ByCycle() {
 		periods = append(periods, b.Terms.Period(b.Day))
 	}
-	var buckets, caps []Allowance
+	var all []Allowance
+	if b.Key.Quota.Declared() {
+		all = append(all, b.keyQuotaCap())
+	}
 	if b.Free { // the buckets after this one pay nothing, and tell the caller what is left
-		buckets = append(buckets, sandboxBucket(periods))
+		all = append(all, Allowance{Source: SandboxBucket, Size: unlimited, OnCharge: inEach(Sandbox, periods...)})
 	}
 	if b.Terms.Quota.Declared() {
-		buckets = append(buckets, b.quotaBucket())
+		all = append(all, b.quotaBucket())
 	}
-	buckets = append(buckets, b.creditsBucket(periods))
+	all = append(all, b.creditsBucket(periods))
 	if b.Terms.Postpaid && !b.Free {
-		buckets = append(buckets, b.postpaidBucket(periods))
+		all = append(all, b.postpaidBucket(periods))
 	}
-	if b.Key.Quota.Declared() {
-		caps = append(caps, b.keyQuotaCap())
-	}
-	return NewAllowances(b, buckets, caps)
+	return &Allowances{Basis: b, All: all}
 }
 
-// NewAllowances lists the sums of some buckets and caps.
-func NewAllowances(basis Basis, buckets, caps []Allowance) *Allowances {
-	all := &Allowances{Basis: basis, Buckets: buckets, Caps: caps}
-	for _, a := range slices.Concat(buckets, caps) {
-		all.SumsToHold = appendSums(all.SumsToHold, a.Spent, a.Held, a.OnHold)
+// SumsOfFunds returns the sums from which Funds works out what is left. Some come twice.
+func (all *Allowances) SumsOfFunds() (sums []Sum) {
+	for _, a := range all.All {
+		for _, addend := range slices.Concat(a.Spent, a.Held) {
+			sums = append(sums, addend.Sum)
+		}
 	}
-	for _, b := range buckets {
-		all.SumsToCharge = appendSums(all.SumsToCharge, b.Spent, b.Held, b.OnCharge)
-	}
-	return all
-}
-
-func sandboxBucket(periods []Period) Allowance {
-	return Allowance{Source: SandboxBucket, Size: unlimited, OnCharge: inEach(Sandbox, periods...)}
+	return sums
 }
 
 func (b Basis) quotaBucket() Allowance {
@@ -175,32 +169,24 @@ func (b Basis) keyQuotaCap() Allowance {
 		first, last = b.Day.Month()*100+1, b.Day.Month()*100+31
 	}
 	for day := first; day <= last; day++ {
-		for _, kind := range []CountKind{Spent, BySuccessors} {
-			quota.Spent = append(quota.Spent, plus(KeyCount{Day: day, Kind: kind, Key: root}.Sum()))
-		}
+		quota.Spent = append(quota.Spent, countOf(day, Spent, root), countOf(day, BySuccessors, root))
 	}
 	return quota
 }
 
-func (h *Hold) keyCounters() []KeyCount {
-	own := KeyCount{Day: h.Day, Kind: Spent, Key: h.Origin.KeyID}
-	switch {
-	case own.Key == "":
+func (h *Hold) keyCounters() Formula {
+	switch key := h.Origin.KeyID; {
+	case key == "":
 		return nil
 	case h.Free:
-		own.Kind = InSandbox
-	case own.Key != h.Key.RootKeyID:
-		return []KeyCount{own, {Day: h.Day, Kind: BySuccessors, Key: h.Key.RootKeyID}}
+		return Formula{countOf(h.Day, InSandbox, key)}
+	case key == h.Key.RootKeyID:
+		return Formula{countOf(h.Day, Spent, key)}
+	default:
+		return Formula{countOf(h.Day, Spent, key), countOf(h.Day, BySuccessors, h.Key.RootKeyID)}
 	}
-	return []KeyCount{own}
 }
 
-// appendSums appends the sums of some formulas, but for those that are there already.
-func appendSums(sums []Sum, formulas ...Formula) []Sum {
-	for _, a := range slices.Concat(formulas...) {
-		if !slices.Contains(sums, a.Sum) {
-			sums = append(sums, a.Sum)
-		}
-	}
-	return slices.Clip(sums)
+func countOf(day Period, kind CountKind, key string) Addend {
+	return plus(KeyCount{Day: day, Kind: kind, Key: key}.Sum())
 }

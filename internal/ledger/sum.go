@@ -43,10 +43,8 @@ func (s Sum) String() string {
 	return strconv.Itoa(int(s.Period)) + string(s.Kind) + s.Key
 }
 
-// KeyCount returns the count of a key's usage that the sum is, if it is one.
-func (s Sum) KeyCount() (KeyCount, bool) {
-	return KeyCount{Day: s.Period, Kind: CountKind(s.Kind[0]), Key: s.Key}, s.Period != 0 && s.Key != ""
-}
+// IsCount reports whether the sum is a KeyCount.
+func (s Sum) IsCount() bool { return s.Period != 0 && s.Key != "" }
 
 // Sum returns the sum that the count is.
 func (c KeyCount) Sum() Sum { return Sum{Period: c.Day, Kind: SumKind(rune(c.Kind)), Key: c.Key} }
@@ -92,14 +90,17 @@ func inEach(kind SumKind, periods ...Period) Formula {
 	return f
 }
 
-func (f Formula) total(sums Sums) (total int64) {
+func (f Formula) total(sums func(Sum) int64) (total int64) {
 	for _, a := range f {
-		total += a.Sign * sums.Get(a.Sum)
+		total += a.Sign * sums(a.Sum)
 	}
 	return total
 }
 
 func (f Formula) post(sums Sums, amount int64) {
+	if amount == 0 {
+		return
+	}
 	for _, a := range f {
 		sums.Add(a.Sum, a.Sign*amount)
 	}

@@ -81,10 +81,11 @@ func (s *Service) checkErasable(ctx context.Context, id string) error {
 	if err != nil && !errors.Is(err, storeerr.ErrNotFound) {
 		return err
 	}
-	balance, _, err := s.usage.Usage(ctx, id, nil)
+	sums, err := s.usage.Sums(ctx, id, ledger.BalanceSums)
 	if err != nil {
 		return err
 	}
+	balance := ledger.BalanceOf(sums.Get)
 	open, err := s.erasures.CountOpen(ctx, id)
 	if err != nil {
 		return err

@@ -16,7 +16,7 @@ import (
 
 type usageStore interface {
 	ledger.Reports
-	Usage(ctx context.Context, account string, periods []ledger.Period) (ledger.Balance, []ledger.Tally, error)
+	Sums(ctx context.Context, account string, names []ledger.Sum) (ledger.SumMap, error)
 }
 
 // Usage is what an account has used and has left. The period is the quota's, or else the month.
@@ -108,18 +108,21 @@ func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []led
 	now := s.now()
 	plan := s.Plans.Of(acct)
 	terms, today := s.Plans.TermsOf(acct, plan, now), ledger.DayOf(now)
-	balance, tallies, err := s.usage.Usage(ctx, acct.ID, append(slices.Clip(days), terms.Period(today)))
+	next := &ledger.Hold{Cost: 1, Terms: terms, Day: today}
+	tallied := ledger.TallySums(append(slices.Clip(days), terms.Period(today))...)
+	sums, err := s.usage.Sums(ctx, acct.ID, slices.Concat(tallied, next.Pricing().SumsOfFunds()))
 	if err != nil {
 		return Usage{}, err
 	}
-	period := tallies[len(days)]
+	period := ledger.TallyOf(sums.Get, terms.Period(today))
+	tallies := mapped(days, func(day ledger.Period) ledger.Tally { return ledger.TallyOf(sums.Get, day) })
 	usage := Usage{
 		Account:      acct.ID,
 		Plan:         plan.Name,
 		Postpaid:     plan.Terms.Postpaid,
 		Used:         period.Used(),
 		SandboxUsed:  period.Sandbox,
-		Balance:      Balance(balance),
+		Balance:      Balance(ledger.BalanceOf(sums.Get)),
 		Debt:         s.debtOf(acct),
 		PostpaidUsed: period.Postpaid,
 		Days:         viewDays(days, tallies),
@@ -128,8 +131,7 @@ func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []led
 	if terms.Postpaid {
 		usage.SpendLimit = terms.SpendLimit
 	}
-	next := &ledger.Hold{Cost: 1, Terms: terms, Day: today}
-	funds := next.FundsOfAccount(balance, period)
+	funds := next.Pricing().Funds(sums.Get)
 	if terms.Quota.Declared() {
 		usage.Quota = &terms.Quota.Amount
 		usage.QuotaRemaining = new(funds.Left(ledger.QuotaBucket))

@@ -62,17 +62,18 @@ func OfCharge(c ledger.Charge) Draft {
 	return Draft{UsageRecorded, h.Token[:], h.Account, data}
 }
 
-// Crossings returns the events of the alerts that have gone off because of what d tells of. Each has d's data,
-// and an alert with a threshold adds two members. The Redis store's alerts.lua is its twin.
-func (d Draft) Crossings(crossings []ledger.Crossing) []Draft {
-	drafts := make([]Draft, len(crossings))
-	for i, c := range crossings {
-		drafts[i] = d
-		drafts[i].Type = Type(c.Event)
+// AndCrossings returns d, and the events of the alerts that have gone off because of what d tells of. Each has d's
+// data, and an alert with a threshold adds two members. The Redis store's alerts.lua is its twin.
+func (d Draft) AndCrossings(crossings []ledger.Crossing) []Draft {
+	drafts := []Draft{d}
+	for _, c := range crossings {
+		alert := d
+		alert.Type = Type(c.Event)
 		if c.Threshold > 0 {
 			data := bytes.TrimSuffix(encode(d.data), []byte("}"))
-			drafts[i].data = json.RawMessage(fmt.Appendf(data, `,"remaining":%d,"threshold":%d}`, c.Left, c.Threshold))
+			alert.data = json.RawMessage(fmt.Appendf(data, `,"remaining":%d,"threshold":%d}`, c.Left, c.Threshold))
 		}
+		drafts = append(drafts, alert)
 	}
 	return drafts
 }

@@ -128,7 +128,8 @@ func deliver(ctx context.Context, m *stripe.Mirror, account string, n int, e eve
 // returns all that is stored of its customer.
 func describe(ctx context.Context, m *stripe.Mirror, id string) (standing, stored string, err error) {
 	account, err := m.Store.Account(ctx, id)
-	balance, _, usageErr := m.Store.(*embedded.Store).Usage(ctx, id, nil)
+	sums, usageErr := m.Store.Sums(ctx, id, ledger.BalanceSums)
+	balance := ledger.BalanceOf(sums.Get)
 	standing = m.Plans.Of(&account).Name
 	if balance.Credits != 0 {
 		standing += fmt.Sprint(" ", balance.Credits)

@@ -141,14 +141,19 @@ func (l *Ledger) NoteBacklog(b ledger.Backlog, now time.Time) {
 // Empty reports whether the ledger says nothing.
 func (l *Ledger) Empty() bool { return l.Credits == 0 && len(l.Usage)+len(l.Grants) == 0 }
 
-// Tally returns the usage as a store keeps it.
-func (u Usage) Tally() ledger.Tally {
-	return ledger.Tally{
-		Split:      ledger.Split{Quota: u.Quota, Credits: u.Credits, Postpaid: u.Postpaid},
-		Sandbox:    u.Sandbox,
-		QuotaTaken: u.Quota,
-		CycleQuota: u.CycleQuota,
+// Sums returns what the ledger adds to a store's sums.
+func (l *Ledger) Sums() ledger.SumMap {
+	sums := make(ledger.SumMap)
+	sums.Add(ledger.Sum{Kind: ledger.Credits}, l.Credits)
+	for period, u := range l.Usage {
+		for kind, amount := range map[ledger.SumKind]int64{
+			ledger.FromQuota: u.Quota, ledger.QuotaTaken: u.Quota, ledger.FromCycleQuota: u.CycleQuota,
+			ledger.FromCredits: u.Credits, ledger.Postpaid: u.Postpaid, ledger.Sandbox: u.Sandbox,
+		} {
+			sums.Add(ledger.Sum{Period: period, Kind: kind}, amount)
+		}
 	}
+	return sums
 }
 
 // Operation is the record of a keyed request. A request that was running has no response,

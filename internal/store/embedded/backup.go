@@ -161,14 +161,9 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 			return
 		}
 		b.save(grantBucket, grantKey(l.Account, receipt), 1)
-		var sums []ledger.Sum
-		for period := range l.Usage {
-			sums = append(sums, ledger.Sum{Period: period, Kind: ledger.FromQuota}) // which reads the whole tally
-		}
-		s.books.change(b, l.Account, sums, func(bk *book) {
-			bk.Credits += l.Credits
-			for period, usage := range l.Usage {
-				bk.find(period).Add(usage.Tally())
+		s.books.change(b, l.Account, func(bk *book) {
+			for sum, amount := range l.Sums() {
+				bk.Stored.Add(sum, amount)
 			}
 		})
 		for _, id := range slices.Sorted(maps.Keys(l.Grants)) {

@@ -124,7 +124,7 @@ func (s *Store) eraseLedger(b *batch, account string) (more bool) {
 	}
 	drop()
 	b.onCommit(drop)
-	b.books = slices.DeleteFunc(b.books, func(bk *book) bool { return bk.account == account })
+	b.books = slices.DeleteFunc(b.books, func(bk *book) bool { return bk.stored.account == account })
 
 	b.delete(ledgerBucket, []byte(account))
 	b.delete(backlogBucket, []byte(account))

@@ -22,29 +22,8 @@ const (
 	maxExpiredCounts  = 1_000_000
 )
 
-// count is a count of a key's usage that a book has read.
-type count struct {
-	key           []byte
-	value, stored int64
-}
-
-func countKey(account string, c ledger.KeyCount) []byte {
-	key, _ := c.AppendText(append([]byte(account), 0)) // which cannot fail
-	return key
-}
-
-// readCount has a book read a count, unless it has. mu must be held.
-func (bs *books) readCount(bk *book, name ledger.KeyCount) error {
-	if bk.counts[name] != nil {
-		return nil
-	}
-	c := &count{key: countKey(bk.account, name)}
-	if err := bs.db.read(func(v *view) error { return v.load(countBucket, c.key, &c.stored) }); err != nil {
-		return err
-	}
-	c.value = c.stored
-	bk.counts[name] = c
-	return nil
+func countKey(account string, count ledger.Sum) []byte {
+	return []byte(account + "\x00" + count.String())
 }
 
 // readCounts returns an account's counts, by month.
@@ -97,13 +76,9 @@ func exportKeyUsage(v *view, emit func(backup.Item) error) error {
 // RestoreKeyUsage implements backup.Store.
 func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) error {
 	return restore(ctx, s, usage, func(b *batch, u *backup.KeyUsage) {
-		var sums []ledger.Sum
-		for name := range u.Counts {
-			sums = append(sums, name.Sum())
-		}
-		s.books.change(b, u.Account, sums, func(bk *book) {
+		s.books.change(b, u.Account, func(bk *book) {
 			for name, n := range u.Counts {
-				bk.counts[name].value = max(bk.counts[name].value, n)
+				bk.Stored.Add(name.Sum(), max(n-bk.Stored.Get(name.Sum()), 0))
 			}
 		})
 	})
@@ -112,7 +87,7 @@ func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) e
 // expireCounts deletes the counts of the days that had been kept long enough by a time. It leaves
 // what it cannot do to its next run.
 func (s *Store) expireCounts(ctx context.Context, now time.Time) {
-	oldest := ledger.KeyCount{Day: ledger.DayOf(now.Add(-ledger.KeepKeyUsageFor))}
+	oldest := ledger.Sum{Period: ledger.DayOf(now.Add(-ledger.KeepKeyUsageFor))}
 	var expired [][]byte
 	_ = s.db.snapshot(func(v *view) error { // which fails only if the store is closed
 		for account := range v.accounts(countBucket) {

@@ -21,16 +21,12 @@ const (
 
 func grantKey(account, id string) []byte { return []byte(account + "\x00" + id) }
 
-// withBook calls f, at once and with no commit, on an account's book, which has read some sums.
-func (s *Store) withBook(account string, sums []ledger.Sum, f func(bk *book, now int64)) error {
+// withBook calls f on an account's book, at once and with no commit.
+func (s *Store) withBook(account string, f func(bk *book, now int64)) error {
 	now := time.Now().UnixMilli()
-	s.books.mu.Lock()
-	defer s.books.mu.Unlock()
-	bk, err := s.books.open(account, now, sums)
-	if err != nil {
+	if err := s.books.with(account, now, func(bk *book) { f(bk, now) }); err != nil {
 		return s.writer.report(err)
 	}
-	f(bk, now)
 	return nil
 }
 
@@ -43,7 +39,7 @@ func (s *Store) hold(ctx context.Context, h *ledger.Hold) (before ledger.Funds, 
 		}
 	}
 	var refusal error
-	err = s.withBook(h.Account, h.Pricing().SumsToHold, func(bk *book, now int64) {
+	err = s.withBook(h.Account, func(bk *book, now int64) {
 		if h.Generation.TombstoneKey != "" && h.Generation.EndedBy(bk.tombstone) {
 			refusal = erasure.Refusal()
 		} else {
@@ -55,12 +51,12 @@ func (s *Store) hold(ctx context.Context, h *ledger.Hold) (before ledger.Funds, 
 
 // RenewHold implements ledger.Meter.
 func (s *Store) RenewHold(_ context.Context, h *ledger.Hold) error {
-	return s.withBook(h.Account, nil, func(bk *book, now int64) { bk.Renew(h, now) })
+	return s.withBook(h.Account, func(bk *book, now int64) { bk.Renew(h, now) })
 }
 
 // Refund implements ledger.Meter.
 func (s *Store) Refund(_ context.Context, h *ledger.Hold) error {
-	return s.withBook(h.Account, nil, func(bk *book, _ int64) { bk.Refund(h) })
+	return s.withBook(h.Account, func(bk *book, _ int64) { bk.Close(h.Token) })
 }
 
 // Charge implements ledger.Meter.
@@ -75,38 +71,24 @@ func (s *Store) Charge(ctx context.Context, c ledger.Charge) error {
 // is neither open nor lapsed has been closed already, or its account erased.
 func (s *Store) charge(b *batch, c ledger.Charge) {
 	h := c.Hold
-	sums := h.Pricing().SumsToCharge
-	for _, counter := range h.Pricing().Counters {
-		sums = append(sums, counter.Sum())
-	}
-	var charged bool
-	var crossings []ledger.Crossing
-	var unreported int64
-	s.books.change(b, h.Account, sums, func(bk *book) {
-		open := bk.Open(h)
-		charged = bk.Refund(h)
-		if !charged {
+	s.books.change(b, h.Account, func(bk *book) {
+		open, wasOpen := bk.Close(h.Token)
+		if !wasOpen {
 			return
 		}
-		crossings = bk.Charge(c)
-		unreported = bk.takeUnreported()
-		b.onFailure(func() {
-			s.books.mu.Lock()
-			defer s.books.mu.Unlock()
-			bk.Reopen(h, open)
-		})
+		b.onFailure(func() { _ = s.withBook(h.Account, func(*book, int64) { bk.Open(h.Token, open) }) })
+		bk.stored.unreported = 0
+		crossings := bk.Charge(c)
+		if unreported := bk.stored.unreported; unreported > 0 {
+			b.fail(b.updateBacklog(h.Account, func(backlog *ledger.Backlog) error {
+				backlog.Add(h.Token, unreported, time.UnixMilli(b.now))
+				return nil
+			}))
+		}
+		if len(b.routes) > 0 {
+			s.emit(b, outbox.OfCharge(c).AndCrossings(crossings)...)
+		}
 	})
-	if unreported > 0 {
-		b.fail(b.updateBacklog(h.Account, func(backlog *ledger.Backlog) error {
-			backlog.Add(h.Token, unreported, time.UnixMilli(b.now))
-			return nil
-		}))
-	}
-	if charged && len(b.routes) > 0 {
-		draft := outbox.OfCharge(c)
-		s.emit(b, draft)
-		s.emit(b, draft.Crossings(crossings)...)
-	}
 }
 
 // Grant implements ledger.Balances.
@@ -124,11 +106,11 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 		if earlier != 0 && earlier != g.Amount {
 			return ledger.ErrGrantDiffers
 		}
-		s.books.change(b, g.Account, nil, func(bk *book) {
+		s.books.change(b, g.Account, func(bk *book) {
 			if earlier != g.Amount {
 				err = s.addGrant(b, bk, g, audit)
 			}
-			balance = bk.Balance
+			balance = ledger.BalanceOf(bk.Get)
 		})
 		return err
 	})
@@ -139,44 +121,35 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 }
 
 func (s *Store) addGrant(b *batch, bk *book, g ledger.Grant, audit func(*batch)) error {
-	if err := bk.Grant(g.Amount); err != nil {
-		return err
+	if !ledger.BalanceOf(bk.Get).CanTake(g.Amount) {
+		return ledger.ErrOverCap
 	}
+	credits := ledger.Sum{Kind: ledger.Credits}
+	bk.Stored.Add(credits, g.Amount)
 	key := grantKey(g.Account, g.ID)
 	b.save(grantBucket, key, g.Amount)
 	b.put(noteBucket, key, g.Encode())
 	lastGrant := []byte(catalog.LastGrantOf(g.Account).Name)
 	b.put(bucket(catalog.LastGrants), lastGrant, strconv.AppendQuote(nil, rand.Text()))
 	audit(b)
-	draft := outbox.OfGrant(g)
-	s.emit(b, draft)
-	s.emit(b, draft.Crossings(ledger.Crossings(g.Alerts(), -g.Amount, bk.Credits+bk.Held))...)
+	crossings := ledger.Crossings(g.Alerts(), -g.Amount, bk.Stored.Get(credits))
+	s.emit(b, outbox.OfGrant(g).AndCrossings(crossings)...)
 	return nil
 }
 
-// Usage implements ledger.Balances. It takes a turn at the writer, so as to tell only of what is stored.
-func (s *Store) Usage(
-	ctx context.Context, account string, periods []ledger.Period,
-) (ledger.Balance, []ledger.Tally, error) {
-	var balance ledger.Balance
-	tallies := make([]ledger.Tally, len(periods))
+// Sums implements ledger.Balances. It takes a turn at the writer, so as to tell only of what is stored.
+func (s *Store) Sums(ctx context.Context, account string, names []ledger.Sum) (ledger.SumMap, error) {
+	sums := make(ledger.SumMap)
 	err := s.writer.do(ctx, func(b *batch) error {
-		s.books.change(b, account, nil, func(bk *book) {
-			balance = bk.Balance
-			for i, p := range periods {
-				if t := bk.find(p); t != nil {
-					tallies[i] = t.Tally
-					continue
-				}
-				stored, err := b.loadTally(account, p)
-				b.fail(err)
-				tallies[i] = stored
+		s.books.change(b, account, func(bk *book) {
+			for _, name := range names {
+				sums[name] = bk.Get(name)
 			}
 		})
 		return nil
 	})
 	if err != nil {
-		return ledger.Balance{}, nil, err
+		return nil, err
 	}
-	return balance, tallies, nil
+	return sums, nil
 }

@@ -15,6 +15,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -105,7 +106,7 @@ func creditsIn(t *testing.T, dir string) (credits int64, warnings string) {
 	t.Helper()
 	s := open(t, dir)
 	warnings = strings.Join(s.Health(t.Context()).Warnings, "")
-	balance, _, err := s.Usage(t.Context(), "acme", nil)
+	balance, _, err := storetest.Usage(t.Context(), s, "acme", nil)
 	testrig.Must(t, errors.Join(err, s.Close()))
 	return balance.Credits, warnings
 }
@@ -231,7 +232,7 @@ func TestFailedCommitLeavesTheLedgerAsItWas(t *testing.T) {
 	_, _, err = s.hold(t.Context(), h)
 	testrig.Must(t, err)
 	usage := func() string {
-		balance, tallies, err := s.Usage(t.Context(), "acme", []ledger.Period{h.Day})
+		balance, tallies, err := storetest.Usage(t.Context(), s, "acme", []ledger.Period{h.Day})
 		testrig.Must(t, err)
 		return fmt.Sprint(balance, tallies)
 	}

@@ -67,7 +67,7 @@ func (s *Store) ResolveOperation(ctx context.Context, c *idempotency.Claim, endi
 		if charge := ending.Charge; charge != nil {
 			// Only a hold can be charged, so the account gets a hold that takes nothing.
 			h := charge.Hold
-			s.books.change(b, h.Account, nil, func(bk *book) { bk.Reopen(h, ledger.OpenHold{}) })
+			s.books.change(b, h.Account, func(bk *book) { bk.Open(h.Token, ledger.OpenHold{}) })
 			s.charge(b, *charge)
 		}
 		audit(b)

@@ -277,6 +277,7 @@ func (w *writer) commit(jobs []*job) error {
 	for _, f := range after {
 		f()
 	}
+	w.books.leave(b, inForce)
 	return err
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
 	"github.com/caddy-tollgate/tollgate/internal/store/backup"
+	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -72,7 +73,7 @@ func TestLeasesKeepTheirLengthsWhenTheClockStepsBack(t *testing.T) {
 	}
 	must(s.Lead(ctx, "books", "dead", time.Minute))
 	state := func() string {
-		balance, _, err := s.Usage(ctx, "acme", nil)
+		balance, _, err := storetest.Usage(ctx, s, "acme", nil)
 		testrig.Must(t, err)
 		isRunning := func(key string) bool { return must(s.Claim(ctx, newClaim(key, 9))).State == idempotency.Running }
 		return fmt.Sprintf("running: %t %t, held: %d, a slot is free: %t, a relay can lead: %t",
@@ -95,7 +96,7 @@ func TestHoldThatIsRenewedAfterTheClockStepsBackIsKept(t *testing.T) {
 	mustReserve(t, s, store.Reservation{Hold: l.hold})
 	setClock(-time.Hour)
 	testrig.Must(t, s.RenewHold(ctx, l.hold))
-	balance, _, err := s.Usage(ctx, "acme", nil)
+	balance, _, err := storetest.Usage(ctx, s, "acme", nil)
 	testrig.Must(t, err)
 	testrig.Equal(t, "held", balance.Held, 1)
 }
@@ -109,7 +110,7 @@ func TestHoldThatAnEarlierReleaseTakesAfterTheClockStepsBackIsKept(t *testing.T)
 	// An earlier release leaves this as the last hold before the step has.
 	leased := command(shard.Of("acme"), "hset", s.ledgerKeys("acme")[0], "leased", before.UnixMilli())
 	testrig.Must(t, s.link.do(ctx, leased))
-	balance, _, err := s.Usage(ctx, "acme", nil)
+	balance, _, err := storetest.Usage(ctx, s, "acme", nil)
 	testrig.Must(t, err)
 	testrig.Equal(t, "held", balance.Held, 1)
 }

@@ -230,19 +230,16 @@ func (x *export) ledgers(ctx context.Context) error {
 
 // parseLedger reads the fields that ledger.lua describes.
 func parseLedger(fields map[string]string) (*backup.Ledger, error) {
-	balance := ledger.Balance{Credits: integer(fields["credits"]), Held: integer(fields["held"])}
-	book := backup.NewLedger(fields["account"], balance)
+	sums := func(sum ledger.Sum) int64 { return integer(fields[sum.String()]) }
+	book := backup.NewLedger(fields["account"], ledger.BalanceOf(sums))
 	for field := range fields {
 		// A tally's field is a period and one letter.
 		period := field[:len(field)-1]
 		if integer(period) <= 0 {
 			continue
 		}
-		var numbers []int64
-		for _, letter := range tallyFields {
-			numbers = append(numbers, integer(fields[period+string(letter)]))
-		}
-		book.NoteTally(ledger.Period(integer(period)), tallyOf(numbers))
+		p := ledger.Period(integer(period))
+		book.NoteTally(p, ledger.TallyOf(sums, p))
 	}
 
 	grants, err := parseGrants(book.Account, fields)

@@ -53,55 +53,16 @@ func (s *Store) addCharge(c *call, charge *ledger.Charge, receipt string, serial
 	}
 	packed := packHold(h, charge.Cost, serial)
 	for _, counter := range h.Pricing().Counters {
-		packed = append(packed, counter.Sum().String()+"\x00"...)
+		packed = append(packed, counter.String()+"\x00"...)
 	}
-	if len(s.router.Routes()) == 0 {
-		c.args = append(c.args, packed, pricing.charge)
-	} else {
-		c.args = append(c.args, packed, pricing.chargeWithAlerts)
-	}
+	c.args = append(c.args, packed, pricing.charge)
 }
 
-// packHold returns the form HOLD of ledger.lua. The number is a hold's lease, or a charge's serial number.
+// packHold returns a hold as read_hold in ledger.lua takes it. The number is a hold's lease, or a charge's serial number.
 func packHold(h *ledger.Hold, cost, number int64) []byte {
 	b := append(make([]byte, 0, 128), h.Token[:]...)
 	b = packDoubles(b, cost, number)
 	return packText(b, h.Account)
-}
-
-// readFunds returns a hold's funds, from what is left of each of its buckets and then of each of its caps.
-func readFunds(pricing *ledger.Pricing, left []int64) ledger.Funds {
-	funds := make([]ledger.Fund, len(left))
-	for i, a := range pricing.Buckets {
-		funds[i] = ledger.Fund{Source: a.Source, Left: left[i]}
-	}
-	buckets, caps := funds[:len(pricing.Buckets)], funds[len(pricing.Buckets):]
-	for i, a := range pricing.Caps {
-		caps[i] = ledger.Fund{Source: a.Source, Left: left[len(buckets)+i]}
-	}
-	return ledger.Funds{Buckets: buckets, Caps: caps}
-}
-
-// numbers returns a reply that is a list of n integers, each of which may be text or nil.
-func (c *call) numbers(n int) ([]int64, error) {
-	items, _ := c.reply.([]any)
-	if len(items) != n {
-		return nil, c.unexpected()
-	}
-	numbers := make([]int64, n)
-	for i, item := range items {
-		var err error
-		switch item := item.(type) {
-		case int64:
-			numbers[i] = item
-		case string:
-			numbers[i], err = strconv.ParseInt(item, 10, 64)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return numbers, nil
 }
 
 // RenewHold implements ledger.Meter.
@@ -125,7 +86,7 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 	keys := []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))}
 	c := grantScript.call(sh, keys,
 		g.Account, packGeneration(g.Generation), g.ID, g.Amount, g.Encode(), int64(ledger.MaxCredits),
-		packMessage(scriptAlerts(g.Alerts())), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
+		packMessage(g.Alerts()), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
 	c.durable = true
 	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {
@@ -139,41 +100,23 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 	case "over_cap":
 		return ledger.Balance{}, ledger.ErrOverCap
 	}
-	balance, _, err := s.Usage(ctx, g.Account, nil)
-	return balance, err
+	sums, err := s.Sums(ctx, g.Account, ledger.BalanceSums)
+	return ledger.BalanceOf(sums.Get), err
 }
 
-// tallyFields are the ends of a period's fields in a ledger: the letters of ledger.TallyKinds, in their order.
-const tallyFields = "qcpsty"
-
-func tallyOf(numbers []int64) (t ledger.Tally) {
-	for i, kind := range ledger.TallyKinds {
-		*t.Of(kind) = numbers[i]
+// Sums implements ledger.Balances.
+func (s *Store) Sums(ctx context.Context, account string, names []ledger.Sum) (ledger.SumMap, error) {
+	c := usageScript.call(shard.Of(account), s.ledgerKeys(account))
+	for _, name := range names {
+		c.args = append(c.args, name.String())
 	}
-	return t
-}
-
-// Usage implements ledger.Balances.
-func (s *Store) Usage(
-	ctx context.Context, account string, periods []ledger.Period,
-) (ledger.Balance, []ledger.Tally, error) {
-	fields := []any{"credits", "held"}
-	for _, p := range periods {
-		for _, kind := range ledger.TallyKinds {
-			fields = append(fields, ledger.Sum{Period: p, Kind: kind}.String())
-		}
-	}
-	c := usageScript.call(shard.Of(account), s.ledgerKeys(account), fields...)
 	if err := s.link.do(ctx, c); err != nil {
-		return ledger.Balance{}, nil, err
+		return nil, err
 	}
-	n, err := c.numbers(len(fields))
-	if err != nil {
-		return ledger.Balance{}, nil, err
+	numbers, err := c.numbers(len(names))
+	sums := make(ledger.SumMap)
+	for i, n := range numbers {
+		sums[names[i]] = n
 	}
-	tallies := make([]ledger.Tally, len(periods))
-	for i := range tallies {
-		tallies[i] = tallyOf(n[2+i*len(ledger.TallyKinds):])
-	}
-	return ledger.Balance{Credits: n[0], Held: n[1]}, tallies, nil
+	return sums, err
 }

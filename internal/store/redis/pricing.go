@@ -17,13 +17,12 @@ import (
 
 // scriptPricing is the Pricing of ledger.lua, for a hold or for a charge.
 type scriptPricing struct {
-	Sums    []string          `msgpack:"sums"`
-	Buckets []scriptAllowance `msgpack:"buckets"`
+	Sums       []string          `msgpack:"sums"`
+	Allowances []scriptAllowance `msgpack:"allowances"`
 
-	Counts   []string          `msgpack:"counts,omitempty"`
-	Caps     []scriptAllowance `msgpack:"caps,omitempty"`
-	Held     map[string]int64  `msgpack:"held,omitempty"`
-	Released *releasedLayout   `msgpack:"released,omitempty"`
+	Counts   []string         `msgpack:"counts,omitempty"`
+	Held     map[string]int64 `msgpack:"held,omitempty"`
+	Released *releasedLayout  `msgpack:"released,omitempty"`
 
 	CountsLife string `msgpack:"counts_life,omitempty"`
 	// When ListedSum rises from zero, ListedStamp gets the charge's token and time, and the account is listed.
@@ -33,20 +32,16 @@ type scriptPricing struct {
 
 type scriptAllowance struct {
 	Size   int64            `msgpack:"size"`
+	IsCap  bool             `msgpack:"is_cap,omitempty"`
 	Taken  map[string]int64 `msgpack:"taken"`
 	Post   map[string]int64 `msgpack:"post"`
 	Spent  map[string]int64 `msgpack:"spent,omitempty"`
-	Alerts []scriptAlert    `msgpack:"alerts,omitempty"`
-}
-
-type scriptAlert struct {
-	Event     string `msgpack:"event"`
-	Threshold int64  `msgpack:"threshold"`
+	Alerts []ledger.Alert   `msgpack:"alerts,omitempty"`
 }
 
 // encodedPricing holds the forms of some allowances, each as an argument of a script.
 type encodedPricing struct {
-	hold, charge, chargeWithAlerts any
+	hold, charge any
 	// hasCounts and lists say that a hold needs the key of the month's counts, and a charge that of backlogSet.
 	hasCounts, lists bool
 }
@@ -59,32 +54,40 @@ var countsLife = strconv.FormatInt((ledger.KeepKeyUsageFor + 32*24*time.Hour).Mi
 func encodePricing(all *ledger.Allowances) encodedPricing {
 	hold := scriptPricing{Released: releasedLayoutOf(all)}
 	charge := scriptPricing{CountsLife: countsLife}
-	hold.Sums, hold.Counts = sumNames(all.SumsToHold)
-	charge.Sums, _ = sumNames(all.SumsToCharge)
-
-	var held []ledger.Formula
-	for _, b := range all.Buckets {
-		held = append(held, b.Held)
-		hold.Buckets = append(hold.Buckets, toTake(b, b.OnHold))
-		charge.Buckets = append(charge.Buckets, toTake(b, b.OnCharge))
+	var held ledger.Formula
+	for _, a := range all.All {
+		held = append(held, a.Held...)
+		hold.add(a, a.OnHold)
+		if len(a.OnCharge) > 0 {
+			charge.add(a, a.OnCharge)
+			paying := &charge.Allowances[len(charge.Allowances)-1]
+			paying.Spent, paying.Alerts = signsOf(a.Spent), a.Alerts
+		}
 	}
-	for _, c := range all.Caps {
-		held = append(held, c.Held)
-		hold.Caps = append(hold.Caps, toTake(c, c.OnHold))
-	}
-	hold.Held = signsOf(held...)
-	if slices.Contains(charge.Sums, string(ledger.Unreported)) { // see backlog.lua
+	hold.Held = signsOf(held)
+	lists := slices.Contains(charge.Sums, string(ledger.Unreported)) // see backlog.lua
+	if lists {
 		charge.ListedSum, charge.ListedStamp = string(ledger.Unreported), "report"
 	}
-	encoded := encodedPricing{
-		hold: packMessage(hold), charge: packMessage(charge),
-		hasCounts: len(hold.Counts) > 0, lists: charge.ListedSum != "",
+	return encodedPricing{
+		hold: packMessage(hold), charge: packMessage(charge), hasCounts: len(hold.Counts) > 0, lists: lists,
 	}
-	for i, b := range all.Buckets {
-		charge.Buckets[i].Spent, charge.Buckets[i].Alerts = signsOf(b.Spent), scriptAlerts(b.Alerts)
+}
+
+// add adds an allowance whose part is posted to a formula, and lists the sums that they name.
+func (p *scriptPricing) add(a ledger.Allowance, post ledger.Formula) {
+	taken := slices.Concat(a.Spent, a.Held)
+	p.Allowances = append(p.Allowances,
+		scriptAllowance{Size: a.Size, IsCap: a.Source.IsCap(), Taken: signsOf(taken), Post: signsOf(post)})
+	for _, addend := range slices.Concat(taken, post) {
+		names := &p.Sums
+		if addend.IsCount() {
+			names = &p.Counts
+		}
+		if !slices.Contains(*names, addend.String()) {
+			*names = append(*names, addend.String())
+		}
 	}
-	encoded.chargeWithAlerts = packMessage(charge)
-	return encoded
 }
 
 // packMessage returns a value as MessagePack, which Redis decodes into Lua tables.
@@ -93,42 +96,18 @@ func packMessage(v any) string {
 	return string(packed)
 }
 
-// sumNames returns the names of the sums that are in the ledger's hash, and of those in the month's counts.
-func sumNames(sums []ledger.Sum) (inLedger, inCounts []string) {
-	for _, sum := range sums {
-		if _, isCount := sum.KeyCount(); isCount {
-			inCounts = append(inCounts, sum.String())
-		} else {
-			inLedger = append(inLedger, sum.String())
-		}
-	}
-	return inLedger, inCounts
-}
-
-func toTake(a ledger.Allowance, post ledger.Formula) scriptAllowance {
-	return scriptAllowance{Size: a.Size, Taken: signsOf(a.Spent, a.Held), Post: signsOf(post)}
-}
-
-// signsOf adds formulas together, as the Formula of ledger.lua.
-func signsOf(formulas ...ledger.Formula) map[string]int64 {
+// signsOf returns a formula as ledger.lua has it.
+func signsOf(formula ledger.Formula) map[string]int64 {
 	signs := make(map[string]int64)
-	for _, addend := range slices.Concat(formulas...) {
+	for _, addend := range formula {
 		signs[addend.String()] += addend.Sign
 	}
 	maps.DeleteFunc(signs, func(_ string, sign int64) bool { return sign == 0 })
 	return signs
 }
 
-func scriptAlerts(alerts []ledger.Alert) []scriptAlert {
-	converted := make([]scriptAlert, len(alerts))
-	for i, alert := range alerts {
-		converted[i] = scriptAlert(alert)
-	}
-	return converted
-}
-
 // releasedLayout tells released_hold.lua how to write a hold so that a node of an earlier release can refund it.
-// An allowance is named by its number: the buckets count from 1, and the caps follow. 0 names none.
+// An allowance is named by its number: they count from 1, and 0 names none.
 type releasedLayout struct {
 	_msgpack struct{} `msgpack:",as_array"` //nolint:unused // the encoder reads its tag
 
@@ -143,7 +122,7 @@ type releasedLayout struct {
 func releasedLayoutOf(all *ledger.Allowances) *releasedLayout {
 	numberOf := func(source ledger.Source) int {
 		hasSource := func(a ledger.Allowance) bool { return a.Source == source }
-		return 1 + slices.IndexFunc(slices.Concat(all.Buckets, all.Caps), hasSource)
+		return 1 + slices.IndexFunc(all.All, hasSource)
 	}
 	layout := &releasedLayout{
 		Quota:     numberOf(ledger.QuotaBucket),

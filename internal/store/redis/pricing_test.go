@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -73,14 +74,14 @@ func TestNewKindOfBucketOrCapNeedsNoScript(t *testing.T) {
 		Spent: sum("promo"), OnCharge: sum("promo"),
 		Held: sum("promo_h"), OnHold: sum("promo_h"),
 	}
-	atOnce := ledger.Allowance{Source: 101, Size: 15, Held: sum("at_once"), OnHold: sum("at_once")}
+	atOnce := ledger.Allowance{Source: 200, Size: 15, Held: sum("at_once"), OnHold: sum("at_once")}
 	var token byte
 	hold := func(cost int64, lease time.Duration) (*ledger.Hold, string) {
 		token++
 		h := &ledger.Hold{Account: "acme", Token: ledger.Token{token}, Cost: cost, Day: 20300101, Lease: lease}
 		pricing := h.Pricing()
-		buckets := append([]ledger.Allowance{promotion}, pricing.Buckets...)
-		pricing.Allowances = ledger.NewAllowances(pricing.Basis, buckets, []ledger.Allowance{atOnce})
+		all := append([]ledger.Allowance{atOnce, promotion}, pricing.All...)
+		pricing.Allowances = &ledger.Allowances{Basis: pricing.Basis, All: all}
 		result := mustReserve(t, s, store.Reservation{Hold: h})
 		left := result.Before.Left
 		return h, fmt.Sprint(result.Held, left(promotion.Source), left(ledger.CreditsBucket), left(atOnce.Source))
@@ -108,7 +109,7 @@ func TestSumPastTheRangeOfDoublesStaysExact(t *testing.T) {
 	server.Do("hset", s.ledgerKeys("acme")[0], "203001p", large)
 	h := &ledger.Hold{Account: "acme", Terms: ledger.Terms{Postpaid: true}, Day: 20300101}
 	testrig.Must(t, s.Charge(ctx, ledger.Charge{Hold: h, Cost: 1}))
-	_, tallies, err := s.Usage(ctx, "acme", []ledger.Period{203001})
+	_, tallies, err := storetest.Usage(ctx, s, "acme", []ledger.Period{203001})
 	testrig.Must(t, err)
 	testrig.Equal(t, "postpaid usage", tallies[0].Postpaid, large+1)
 }

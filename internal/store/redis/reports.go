@@ -114,12 +114,11 @@ func (s *Store) batchLedgers(ctx context.Context, each func(shard.Shard, []strin
 }
 
 // sumFields reads fields that are each a letter and a value.
-func sumFields(fields string) ledger.Tally {
-	var numbers [len(tallyFields)]int64
+func sumFields(fields string) (t ledger.Tally) {
 	for field := range strings.FieldsSeq(fields) {
-		numbers[strings.IndexByte(tallyFields, field[0])] += integer(field[1:])
+		*t.Of(ledger.SumKind(field[:1])) += integer(field[1:])
 	}
-	return tallyOf(numbers[:])
+	return t
 }
 
 // HasLedger implements ledger.Reports.

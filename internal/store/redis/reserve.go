@@ -188,11 +188,15 @@ func (s *Store) claimAndHold(ctx context.Context, r store.Reservation, reply res
 	case r.Hold == nil:
 		return store.Reserved{}
 	}
-	pricing := r.Hold.Pricing()
-	if len(reply.hold) != 1+len(pricing.Buckets)+len(pricing.Caps) {
+	allowances := r.Hold.Pricing().All
+	if len(reply.hold) != len(allowances) {
 		return store.Reserved{HoldErr: c.unexpected()}
 	}
-	return store.Reserved{Held: reply.hold[0] == 1, Before: readFunds(pricing, reply.hold[1:])}
+	funds := make(ledger.Funds, len(allowances))
+	for i, left := range reply.hold {
+		funds[i] = ledger.Fund{Source: allowances[i].Source, Left: left}
+	}
+	return store.Reserved{Held: funds.Cover(r.Hold.Cost), Before: funds}
 }
 
 // readHolder returns the record that describe, in operation.lua, has told of. It fetches a large response apart.

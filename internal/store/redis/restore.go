@@ -21,14 +21,9 @@ var (
 func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*backup.Ledger) error {
 	calls := make([]*call, len(ledgers))
 	for i, l := range ledgers {
-		args := []any{l.Account, "g" + receipt, "credits", l.Credits}
-		for period, usage := range l.Usage {
-			t := usage.Tally()
-			for _, kind := range ledger.TallyKinds {
-				if n := *t.Of(kind); n != 0 {
-					args = append(args, ledger.Sum{Period: period, Kind: kind}.String(), n)
-				}
-			}
+		args := []any{l.Account, "g" + receipt}
+		for sum, amount := range l.Sums() {
+			args = append(args, sum.String(), amount)
 		}
 		for id, amount := range l.Grants {
 			args = append(args, "g"+id, amount)

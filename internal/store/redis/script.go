@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -94,6 +95,28 @@ func (c *call) word() string {
 func (c *call) integer() int64 {
 	n, _ := c.reply.(int64)
 	return n
+}
+
+// numbers returns a reply that is a list of n integers, each of which may be text or nil.
+func (c *call) numbers(n int) ([]int64, error) {
+	items, _ := c.reply.([]any)
+	if len(items) != n {
+		return nil, c.unexpected()
+	}
+	numbers := make([]int64, n)
+	for i, item := range items {
+		var err error
+		switch item := item.(type) {
+		case int64:
+			numbers[i] = item
+		case string:
+			numbers[i], err = strconv.ParseInt(item, 10, 64)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return numbers, nil
 }
 
 func (c *call) unexpected() error {

@@ -12,6 +12,7 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 	"github.com/caddy-tollgate/tollgate/internal/store"
+	"github.com/caddy-tollgate/tollgate/internal/store/storetest"
 	"github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -41,7 +42,7 @@ func TestEachPartOfAReservationNeedsTheOneBeforeWhenItsReplyIsLost(t *testing.T)
 		}
 		var b store.Reserved
 		losing(t, server, relay, reserveScript, func() { b = mustReserve(t, s, r) })
-		balance, _, err := s.Usage(ctx, "acme", nil)
+		balance, _, err := storetest.Usage(ctx, s, "acme", nil)
 		testrig.Must(t, err)
 		return fmt.Sprint(
 			"admitted ", b.Decision.Allowed, ", a holder ", b.Holder != nil, ", held ", b.Held, " ", balance.Held)
@@ -140,7 +141,7 @@ func TestSettlementsThatShareAScriptAreEachMadeOnce(t *testing.T) {
 		}
 		return nil
 	})
-	balance, tallies, err := s.Usage(ctx, "acme", []ledger.Period{20300101})
+	balance, tallies, err := storetest.Usage(ctx, s, "acme", []ledger.Period{20300101})
 	testrig.Must(t, err)
 	testrig.Equal(t, "held, used and taken",
 		fmt.Sprint(balance.Held, tallies[0].Used(), tallies[0].QuotaTaken-tallies[0].Quota), "0 400 0")

@@ -48,12 +48,7 @@ func (r *ledgerRun) maybeTwice(call func() error) {
 
 func (r *ledgerRun) chance(oneIn int) bool { return r.rng.IntN(oneIn) == 0 }
 
-func (r *ledgerRun) balance() ledger.Balance {
-	return ledger.Balance{
-		Credits: r.sums[ledger.Sum{Kind: ledger.Credits}],
-		Held:    r.sums[ledger.Sum{Kind: ledger.HeldCredits}],
-	}
-}
+func (r *ledgerRun) balance() ledger.Balance { return ledger.BalanceOf(r.book.Get) }
 
 func (r *ledgerRun) expect(crossings []ledger.Crossing) {
 	for _, c := range crossings {
@@ -137,7 +132,7 @@ func (r *ledgerRun) close(key string) {
 	ctx, i := r.t.Context(), r.rng.IntN(len(r.open))
 	charge := ledger.Charge{Hold: r.open[i], Cost: r.rng.Int64N(12)}
 	r.open = slices.Delete(r.open, i, i+1)
-	r.book.Refund(charge.Hold)
+	r.book.Close(charge.Hold.Token)
 	switch r.rng.IntN(4) {
 	case 0:
 		r.maybeTwice(func() error { return r.s.Refund(ctx, charge.Hold) })
@@ -188,21 +183,21 @@ func (r *ledgerRun) checkTotals() {
 
 // checkSums compares every tally, and every count of a key's usage.
 func (r *ledgerRun) checkSums() {
-	tallies := make(map[ledger.Period]ledger.Tally)
+	periods := make(map[ledger.Period]bool)
 	counts := make(map[ledger.KeyCount]int64)
-	for sum, amount := range r.sums {
-		if count, isCount := sum.KeyCount(); isCount {
-			counts[count] = amount
-			r.seen["count "+string(sum.Kind)] = true
-		} else if sum.Period != 0 {
-			tally := tallies[sum.Period]
-			*tally.Of(sum.Kind) = amount
-			tallies[sum.Period] = tally
-			r.seen["tally "+string(sum.Kind)] = true
+	for _, sums := range []ledger.SumMap{r.sums, r.book.Held} {
+		for sum, amount := range sums {
+			if sum.IsCount() {
+				counts[ledger.KeyCount{Day: sum.Period, Kind: ledger.CountKind(sum.Kind[0]), Key: sum.Key}] = amount
+				r.seen["count "+string(sum.Kind)] = true
+			} else if sum.Period != 0 {
+				periods[sum.Period] = true
+				r.seen["tally "+string(sum.Kind)] = true
+			}
 		}
 	}
-	for period, tally := range tallies {
-		wantUsage(r.t, r.s, period, r.balance(), tally)
+	for period := range periods {
+		wantUsage(r.t, r.s, period, r.balance(), ledger.TallyOf(r.book.Get, period))
 	}
 	stored := ok(r.s.KeyUsage(r.t.Context(), "acme", []ledger.Period{lastDay.Month()}))
 	testrig.Equal(r.t, "the keys' usage", fmt.Sprint(stored), fmt.Sprint(counts))

@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -32,9 +33,20 @@ func holds(t *testing.T, s store.Store, h *ledger.Hold) bool {
 	return result.Held
 }
 
+// Usage returns an account's balance, and its tally of each period.
+func Usage(
+	ctx context.Context, s ledger.Balances, account string, periods []ledger.Period,
+) (balance ledger.Balance, tallies []ledger.Tally, err error) {
+	sums, err := s.Sums(ctx, account, append(ledger.TallySums(periods...), ledger.BalanceSums...))
+	for _, p := range periods {
+		tallies = append(tallies, ledger.TallyOf(sums.Get, p))
+	}
+	return ledger.BalanceOf(sums.Get), tallies, err
+}
+
 func usage(t *testing.T, s store.Store, period ledger.Period) (ledger.Balance, ledger.Tally) {
 	t.Helper()
-	balance, tallies, err := s.Usage(t.Context(), "acme", []ledger.Period{period})
+	balance, tallies, err := Usage(t.Context(), s, "acme", []ledger.Period{period})
 	testrig.Must(t, err)
 	return balance, tallies[0]
 }

@@ -1,5 +1,5 @@
 -- Library: the events that say that little is left of a bucket, or nothing. It is the twin of Crossings in
--- the ledger package, and of Draft.Crossings in the outbox package. It needs digits.lua and outbox.lua.
+-- the ledger package, and of Draft.AndCrossings in the outbox package. It needs digits.lua and outbox.lua.
 
 ---@class Alert
 ---@field event string

@@ -3,7 +3,7 @@
 --
 -- KEYS: the ledger's first two; the charge's receipt (see receipts.go); the month's counts; and if the
 --       pricing has a listed sum, the set in which accounts are listed
--- ARGV: a HOLD, and after it the name of each counter and a NUL; its ChargePricing
+-- ARGV: see read_hold, with a ChargePricing. The first goes on with the name of each counter and a NUL
 
 ---@class ChargePricing: Pricing
 ---@field counts_life string in ms
@@ -24,19 +24,19 @@ local function is_new(receipt, serial)
   return true
 end
 
---- Has a charge's buckets pay its cost, in the book, and writes its events.
+--- Takes a charge's cost from its allowances, in the book, and writes its events.
 ---@param charge Hold
 ---@param book Book
 ---@param outbox Outbox whose last event is the charge's
 local function pay(charge, book, outbox)
-  local buckets, draft = charge.pricing.buckets, outbox.drafts[#outbox.drafts]
-  local parts = split(funds_of(buckets, book.sums), charge.cost)
+  local allowances, draft = charge.pricing.allowances, outbox.drafts[#outbox.drafts]
+  local parts = split(allowances, book.sums, charge.cost)
   emit(outbox, draft)
   for i = 1, #parts do
-    local bucket = buckets[i]
-    post(book, bucket.post, parts[i])
-    if draft and bucket.alerts then
-      emit_crossings(outbox, draft, bucket.alerts, parts[i], bucket.size - total(bucket.spent, book.sums))
+    local allowance = allowances[i]
+    post(book, allowance.post, parts[i])
+    if draft and allowance.alerts then
+      emit_crossings(outbox, draft, allowance.alerts, parts[i], allowance.size - total(allowance.spent, book.sums))
     end
   end
 end
@@ -69,21 +69,20 @@ end
 ---@param tombstones string? nil if the account is known not to have been erased
 ---@param generation string?
 local function make_charge(key, arg, outbox, tombstones, generation)
-  local token, cost, serial, account, counters_at = struct.unpack(HOLD, ARGV[arg])
-  local charge = { token = token, cost = cost, account = account, pricing = read_pricing(ARGV[arg + 1]) }
+  local charge, serial, counters_at = read_hold(arg)
   local book, released, posted, has_ledger = read_book(KEYS[key], charge)
   if not released and tombstones and was_erased(tombstones, generation) then
     return
   end
-  close_hold(key, book, token, released, posted)
+  close_hold(key, book, charge.token, released, posted)
   local fields = {}
   if is_new(KEYS[key + 2], serial) then
     pay(charge, book, outbox)
-    if cost > 0 then
+    if charge.cost > 0 then
       record_usage(key, charge, string.sub(ARGV[arg], counters_at), book)
     end
     if not has_ledger then
-      fields = { 'account', account }
+      fields = { 'account', charge.account }
     end
   end
   write_book(KEYS[key], book, fields)

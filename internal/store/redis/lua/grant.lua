@@ -30,6 +30,6 @@ if not earlier then
   redis.call('HSET', last_grants, last_grant, stamp)
   audit()
   emit(outbox, outbox.drafts[1])
-  emit_crossings(outbox, outbox.drafts[1], cmsgpack.unpack(alerts), -amount, balance)
+  emit_crossings(outbox, outbox.drafts[1], cmsgpack.unpack(alerts) or {}, -amount, balance)
 end
 return 'ok'

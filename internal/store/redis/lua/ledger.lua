@@ -16,6 +16,7 @@ local EXACT_UP_TO = 9e15
 
 ---@class Allowance a bucket or a cap, as in the ledger package
 ---@field size number
+---@field is_cap boolean?
 ---@field taken Formula what has been spent of it, or is held
 ---@field post Formula where what is taken of it is posted
 ---@field spent Formula? in a charge
@@ -27,11 +28,8 @@ local EXACT_UP_TO = 9e15
 
 ---@class Pricing as pricing.go writes it
 ---@field sums string[] the sums in the hash that it names
----@field buckets Allowance[]
+---@field allowances Allowance[]
 ---@field values table<string, number> which each step fills anew with its sums: a table is slow to grow
-
--- A hold is its token, its cost, its lease in ms or its charge's serial number, and its account.
-local HOLD = '>c12ddI4c0'
 
 ---@class Hold
 ---@field token string
@@ -42,17 +40,20 @@ local HOLD = '>c12ddI4c0'
 ---@type table<string, Pricing>
 local pricings = {}
 
---- Decodes a pricing. The steps of accounts on one plan share it.
----@param packed string in MessagePack
----@return Pricing
-local function read_pricing(packed)
-  local pricing = pricings[packed]
-  if not pricing then
-    pricing = cmsgpack.unpack(packed)
-    pricing.values = {}
-    pricings[packed] = pricing
+--- Decodes the two arguments of a hold or a charge. The first is its token, its cost, a number and its account.
+--- The second is its pricing in MessagePack, which the steps of accounts on one plan share.
+---@param arg integer where the arguments start
+---@return Hold
+---@return number number a hold's lease in ms, or a charge's serial number
+---@return integer rest where the first argument goes on
+local function read_hold(arg)
+  local token, cost, number, account, rest = struct.unpack('>c12ddI4c0', ARGV[arg])
+  local packed = ARGV[arg + 1]
+  if not pricings[packed] then
+    pricings[packed] = cmsgpack.unpack(packed)
+    pricings[packed].values = {}
   end
-  return pricing
+  return { token = token, cost = cost, account = account, pricing = pricings[packed] }, number, rest
 end
 
 ---@param formula Formula
@@ -66,30 +67,26 @@ local function total(formula, sums)
   return n
 end
 
---- Returns what is left of each allowance.
+--- Returns the part of a cost that each allowance takes: the twin of Funds.split in the ledger package.
 ---@param allowances Allowance[]
 ---@param sums table<string, number>
----@return number[]
-local function funds_of(allowances, sums)
-  local funds = {}
-  for i = 1, #allowances do
-    funds[i] = allowances[i].size - total(allowances[i].taken, sums)
-  end
-  return funds
-end
-
---- Returns the part of a cost that each bucket pays.
----@param funds number[] the buckets'
 ---@param cost number
----@return number[]
-local function split(funds, cost)
-  local parts = {}
-  for i = 1, #funds - 1 do
-    parts[i] = math.min(cost, math.max(funds[i], 0))
-    cost = cost - parts[i]
+---@return number[] parts
+---@return number[] funds what is left of each allowance, before it takes its part
+local function split(allowances, sums, cost)
+  local parts, funds, unpaid = {}, {}, cost
+  for i = 1, #allowances do
+    local allowance = allowances[i]
+    funds[i] = allowance.size - total(allowance.taken, sums)
+    if allowance.is_cap then
+      parts[i] = cost
+    else
+      parts[i] = math.min(unpaid, math.max(funds[i], 0))
+      unpaid = unpaid - parts[i]
+    end
   end
-  parts[#funds] = cost
-  return parts
+  parts[#parts] = parts[#parts] + unpaid
+  return parts, funds
 end
 
 --- Adds an amount to each sum of a formula, in the book.
