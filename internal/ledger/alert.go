@@ -10,8 +10,8 @@ const (
 
 // Alert asks for an event when what is left of a bucket falls to a threshold. What is only held counts as left.
 type Alert struct {
-	Event     string `msgpack:"event"`
-	Threshold int64  `msgpack:"threshold"`
+	Event     string
+	Threshold int64
 }
 
 // Crossing is an alert that has gone off, and what was left then.

@@ -13,10 +13,10 @@ import (
 )
 
 var (
-	renewHoldScript = loadScript("clock", "digits", "released_hold", "ledger", "renew_hold")
-	refundScript    = loadScript("clock", "digits", "released_hold", "ledger", "refund")
-	usageScript     = loadScript("clock", "digits", "released_hold", "ledger", "usage")
-	grantScript     = loadScript("audit", "clock", "digits", "outbox", "alerts", "generation", "grant")
+	renewHoldScript = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "renew_hold")
+	refundScript    = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "refund")
+	usageScript     = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "usage")
+	grantScript     = loadScript("audit", "clock", "digits", "lists", "outbox", "alerts", "generation", "grant")
 )
 
 // ledgerKeys returns the three keys that ledger.lua describes.
@@ -48,17 +48,21 @@ func (s *Store) addCharge(c *call, charge *ledger.Charge, receipt string, serial
 	pricing := encodedPricings.Get(h.Pricing().Allowances)
 	keys := s.ledgerKeys(h.Account)
 	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()))
-	if pricing.lists {
+	if pricing.reports {
 		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
 	}
 	packed := packHold(h, charge.Cost, serial)
 	for _, counter := range h.Pricing().Counters {
 		packed = append(packed, counter.String()+"\x00"...)
 	}
-	c.args = append(c.args, packed, pricing.charge)
+	if len(s.router.Routes()) == 0 {
+		c.args = append(c.args, packed, pricing.charge)
+	} else {
+		c.args = append(c.args, packed, pricing.chargeWithAlerts)
+	}
 }
 
-// packHold returns a hold as read_hold in ledger.lua takes it. The number is a hold's lease, or a charge's serial number.
+// packHold returns a hold as read_hold in ledger.lua takes it. number is its lease, or its charge's serial number.
 func packHold(h *ledger.Hold, cost, number int64) []byte {
 	b := append(make([]byte, 0, 128), h.Token[:]...)
 	b = packDoubles(b, cost, number)
@@ -84,9 +88,11 @@ func (s *Store) Refund(ctx context.Context, h *ledger.Hold) error {
 func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
 	sh := shard.Of(g.Account)
 	keys := []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))}
+	var alerts list
+	alerts.addAlerts(1, g.Alerts())
 	c := grantScript.call(sh, keys,
 		g.Account, packGeneration(g.Generation), g.ID, g.Amount, g.Encode(), int64(ledger.MaxCredits),
-		packMessage(g.Alerts()), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
+		packLists(alerts), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
 	c.durable = true
 	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {

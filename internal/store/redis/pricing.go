@@ -1,12 +1,7 @@
 package redis
 
 import (
-	"maps"
 	"slices"
-	"strconv"
-	"time"
-
-	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/caddy-tollgate/tollgate/internal/background/cached"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
@@ -15,127 +10,98 @@ import (
 // This file gives the scripts a hold's ledger.Pricing. A sum is a field of the ledger's hash, or if it is
 // a count of a key's usage, of the month's counts.
 
-// scriptPricing is the Pricing of ledger.lua, for a hold or for a charge.
-type scriptPricing struct {
-	Sums       []string          `msgpack:"sums"`
-	Allowances []scriptAllowance `msgpack:"allowances"`
-
-	Counts   []string         `msgpack:"counts,omitempty"`
-	Held     map[string]int64 `msgpack:"held,omitempty"`
-	Released *releasedLayout  `msgpack:"released,omitempty"`
-
-	CountsLife string `msgpack:"counts_life,omitempty"`
-	// When ListedSum rises from zero, ListedStamp gets the charge's token and time, and the account is listed.
-	ListedSum   string `msgpack:"listed_sum,omitempty"`
-	ListedStamp string `msgpack:"listed_stamp,omitempty"`
-}
-
-type scriptAllowance struct {
-	Size   int64            `msgpack:"size"`
-	IsCap  bool             `msgpack:"is_cap,omitempty"`
-	Taken  map[string]int64 `msgpack:"taken"`
-	Post   map[string]int64 `msgpack:"post"`
-	Spent  map[string]int64 `msgpack:"spent,omitempty"`
-	Alerts []ledger.Alert   `msgpack:"alerts,omitempty"`
+// pricingLists are the lists of a Pricing in ledger.lua. The allowances in them are numbered from 1.
+type pricingLists struct {
+	names, counts, sizes, taken, post list
+	named                             []ledger.Sum
+	allowances                        int64
 }
 
 // encodedPricing holds the forms of some allowances, each as an argument of a script.
 type encodedPricing struct {
-	hold, charge any
-	// hasCounts and lists say that a hold needs the key of the month's counts, and a charge that of backlogSet.
-	hasCounts, lists bool
+	hold, charge, chargeWithAlerts any
+	// hasCounts and reports say that a hold needs the key of the month's counts, and a charge that of backlogSet.
+	hasCounts, reports bool
 }
 
 var encodedPricings = cached.NewMemo(ledger.MaxSharedAllowances, encodePricing)
 
-// countsLife is ledger.KeepKeyUsageFor from the end of any month, in milliseconds.
-var countsLife = strconv.FormatInt((ledger.KeepKeyUsageFor + 32*24*time.Hour).Milliseconds(), 10)
-
 func encodePricing(all *ledger.Allowances) encodedPricing {
-	hold := scriptPricing{Released: releasedLayoutOf(all)}
-	charge := scriptPricing{CountsLife: countsLife}
-	var held ledger.Formula
+	var hold, charge pricingLists
+	var held, spent, alerts list
 	for _, a := range all.All {
-		held = append(held, a.Held...)
 		hold.add(a, a.OnHold)
+		held.addTerms(1, a.Held)
 		if len(a.OnCharge) > 0 {
 			charge.add(a, a.OnCharge)
-			paying := &charge.Allowances[len(charge.Allowances)-1]
-			paying.Spent, paying.Alerts = signsOf(a.Spent), a.Alerts
+			spent.addTerms(charge.allowances, a.Spent)
+			alerts.addAlerts(charge.allowances, a.Alerts)
 		}
 	}
-	hold.Held = signsOf(held)
-	lists := slices.Contains(charge.Sums, string(ledger.Unreported)) // see backlog.lua
-	if lists {
-		charge.ListedSum, charge.ListedStamp = string(ledger.Unreported), "report"
+	encoded := encodedPricing{
+		hold: packLists(hold.names, hold.sizes, hold.taken, hold.post, held, releasedLayout(all), hold.counts),
+
+		hasCounts: len(hold.counts.format) > 0,
+		reports:   slices.Contains(charge.named, ledger.Sum{Kind: ledger.Unreported}),
 	}
-	return encodedPricing{
-		hold: packMessage(hold), charge: packMessage(charge), hasCounts: len(hold.Counts) > 0, lists: lists,
-	}
+	paying := packLists(charge.names, charge.sizes, charge.taken, charge.post)
+	encoded.charge, encoded.chargeWithAlerts = paying, paying+packLists(spent, alerts)
+	return encoded
 }
 
-// add adds an allowance whose part is posted to a formula, and lists the sums that they name.
-func (p *scriptPricing) add(a ledger.Allowance, post ledger.Formula) {
+// add adds an allowance whose part is posted to a formula.
+func (p *pricingLists) add(a ledger.Allowance, post ledger.Formula) {
+	p.allowances++
+	role := "bucket"
+	if a.Source.IsCap() {
+		role = "cap"
+	}
+	p.sizes.add(a.Size, role)
 	taken := slices.Concat(a.Spent, a.Held)
-	p.Allowances = append(p.Allowances,
-		scriptAllowance{Size: a.Size, IsCap: a.Source.IsCap(), Taken: signsOf(taken), Post: signsOf(post)})
+	p.taken.addTerms(p.allowances, taken)
+	p.post.addTerms(p.allowances, post)
 	for _, addend := range slices.Concat(taken, post) {
-		names := &p.Sums
-		if addend.IsCount() {
-			names = &p.Counts
+		switch {
+		case slices.Contains(p.named, addend.Sum):
+		case addend.IsCount():
+			p.counts.add(addend.String())
+		default:
+			p.names.add(addend.String())
 		}
-		if !slices.Contains(*names, addend.String()) {
-			*names = append(*names, addend.String())
-		}
+		p.named = append(p.named, addend.Sum)
 	}
 }
 
-// packMessage returns a value as MessagePack, which Redis decodes into Lua tables.
-func packMessage(v any) string {
-	packed, _ := msgpack.Marshal(v) // which cannot fail for this file's types
-	return string(packed)
-}
-
-// signsOf returns a formula as ledger.lua has it.
-func signsOf(formula ledger.Formula) map[string]int64 {
-	signs := make(map[string]int64)
+// addTerms adds an allowance's formula, as the Terms of ledger.lua. It leaves out the sums that cancel out.
+func (l *list) addTerms(allowance int64, formula ledger.Formula) {
 	for _, addend := range formula {
-		signs[addend.String()] += addend.Sign
+		if !slices.Contains(formula, ledger.Addend{Sum: addend.Sum, Sign: -addend.Sign}) {
+			l.add(allowance, addend.String(), addend.Sign)
+		}
 	}
-	maps.DeleteFunc(signs, func(_ string, sign int64) bool { return sign == 0 })
-	return signs
 }
 
-// releasedLayout tells released_hold.lua how to write a hold so that a node of an earlier release can refund it.
-// An allowance is named by its number: they count from 1, and 0 names none.
-type releasedLayout struct {
-	_msgpack struct{} `msgpack:",as_array"` //nolint:unused // the encoder reads its tag
-
-	Quota, Credits int
-	// Period is the hold's day, or else its cycle.
-	Period     ledger.Period
-	KeyQuota   int
-	RootKeyID  string
-	SpendLimit int
+// addAlerts adds an allowance's alerts, as alerts.lua takes them.
+func (l *list) addAlerts(allowance int64, alerts []ledger.Alert) {
+	for _, alert := range alerts {
+		l.add(allowance, alert.Event, alert.Threshold)
+	}
 }
 
-func releasedLayoutOf(all *ledger.Allowances) *releasedLayout {
-	numberOf := func(source ledger.Source) int {
-		hasSource := func(a ledger.Allowance) bool { return a.Source == source }
-		return 1 + slices.IndexFunc(all.All, hasSource)
+// releasedLayout tells open_hold.lua how to write a hold so that a node of an earlier release can refund it. It has
+// the quota; the credits; the hold's day, or else its cycle; the key's quota; the root key's ID; and the spend limit.
+// An allowance is named by its number, and 0 names none.
+func releasedLayout(all *ledger.Allowances) (layout list) {
+	numberOf := func(source ledger.Source) int64 {
+		return int64(1 + slices.IndexFunc(all.All, func(a ledger.Allowance) bool {
+			return a.Source == source && len(a.OnHold) > 0
+		}))
 	}
-	layout := &releasedLayout{
-		Quota:     numberOf(ledger.QuotaBucket),
-		Credits:   numberOf(ledger.CreditsBucket),
-		Period:    all.Day,
-		KeyQuota:  numberOf(ledger.KeyQuotaCap),
-		RootKeyID: all.Key.RootKeyID,
-	}
+	period := all.Day
 	if all.Terms.Quota.ByCycle() {
-		layout.Period = all.Terms.Period(all.Day)
+		period = all.Terms.Period(all.Day)
 	}
-	if all.Terms.SpendLimit != nil {
-		layout.SpendLimit = numberOf(ledger.PostpaidBucket)
-	}
+	layout.add(numberOf(ledger.QuotaBucket), numberOf(ledger.CreditsBucket), int64(period),
+		numberOf(ledger.KeyQuotaCap), all.Key.RootKeyID, numberOf(ledger.PostpaidBucket))
 	return layout
 }

@@ -46,7 +46,8 @@ func TestHoldIsStoredAsTheReleasesRefundItAndTheirsAreRefunded(t *testing.T) {
 		h.Account, h.Day, h.Lease = "acme", 20300101, time.Hour
 		token := string(h.Token[:])
 		testrig.Equal(t, "held", mustReserve(t, s, store.Reservation{Hold: h}).Held, true)
-		testrig.Equal(t, "the stored hold", server.Client.HGet(ctx, hash, "h"+token).Val(), want)
+		stored := server.Client.HGet(ctx, hash, "h"+token).Val()
+		testrig.Equal(t, "what the releases read of the stored hold", stored[:len(want)], want)
 
 		// The releases write no list of postings, and leave out the end of a hold that has nothing to say.
 		short := strings.TrimSuffix(want, "\x00"+string(packDoubles(nil, 0)))
@@ -54,7 +55,6 @@ func TestHoldIsStoredAsTheReleasesRefundItAndTheirsAreRefunded(t *testing.T) {
 			short = short[:24]
 		}
 		server.Do("hset", hash, "h"+token, short)
-		server.Do("hdel", hash, "u"+token)
 		testrig.Must(t, s.Refund(ctx, h))
 		testrig.Equal(t, "the ledger after the refund", sums(), before)
 	}

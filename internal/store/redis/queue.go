@@ -9,10 +9,10 @@ import (
 const (
 	// The calls that arrive during one round trip share the next, and a lone call never waits
 	// for company. But a pipeline follows one that is still in flight once that has taken
-	// headStart, or once it has worthOverlap keys: Redis then works while the node does, where
+	// headStart, or once it has worthOverlap calls: Redis then works while the node does, where
 	// all requests would otherwise wait for each in turn. Less work would not pay for a round trip.
 	headStart    = 10 * time.Millisecond
-	worthOverlap = 48
+	worthOverlap = 12
 
 	queueLength = 4096
 	// A pipeline is cut at whichever of these it reaches first.
@@ -23,8 +23,8 @@ const (
 // queue holds calls until one of its lanes sends them, in a pipeline.
 type queue struct {
 	calls chan *call
-	// keys counts the keys of the queued calls, and inFlight the pipelines that have been sent.
-	keys, inFlight atomic.Int64
+	// inFlight counts the pipelines that have been sent.
+	inFlight atomic.Int64
 	// changed signals that the next pipeline may have become due.
 	changed chan struct{}
 
@@ -70,7 +70,7 @@ func (q *queue) put(c *call, timeout <-chan struct{}) bool {
 			return false
 		}
 	}
-	if q.keys.Add(int64(len(c.keys))) >= worthOverlap {
+	if len(q.calls) >= worthOverlap {
 		wake(q.changed)
 	}
 	return true
@@ -95,10 +95,10 @@ func (q *queue) next(stop <-chan struct{}) (batch []*call, running bool) {
 	}
 }
 
-// awaitDue waits until no pipeline is in flight, until worthOverlap keys are queued, or for headStart.
+// awaitDue waits until no pipeline is in flight, until worthOverlap calls are queued, or for headStart.
 func (q *queue) awaitDue() {
 	var late <-chan time.Time
-	for q.inFlight.Load() > 0 && q.keys.Load() < worthOverlap {
+	for q.inFlight.Load() > 0 && len(q.calls) < worthOverlap {
 		if late == nil {
 			late = time.After(headStart)
 		}
@@ -115,7 +115,6 @@ func (q *queue) gather(next *call) []*call {
 	batch := make([]*call, 0, min(1+len(q.calls), maxPipelineCalls))
 	bytes := 0
 	for {
-		q.keys.Add(-int64(len(next.keys)))
 		if next.taken.CompareAndSwap(false, true) {
 			batch = append(batch, next)
 			bytes += next.size()

@@ -17,7 +17,7 @@ import (
 )
 
 var reserveScript = loadScript("clock", "digits", "steps", "window", "spend", "generation", "operation",
-	"released_hold", "ledger", "hold", "reserve")
+	"lists", "open_hold", "ledger", "leases", "hold", "reserve")
 
 // Spend implements limit.Store.
 func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, error) {
@@ -151,6 +151,7 @@ type reserveReply struct {
 	holder []string
 }
 
+// parseReserveReply reports false unless the reply has the numbers of the reservation's spend.
 func parseReserveReply(r store.Reservation, c *call) (reply reserveReply, ok bool) {
 	head := c.text()
 	if texts := c.texts(); len(texts) > 0 {
@@ -165,8 +166,7 @@ func parseReserveReply(r store.Reservation, c *call) (reply reserveReply, ok boo
 	if !ok || len(numbers) < ofSpend {
 		return reply, false
 	}
-	reply.word, reply.spend, reply.hold = word, numbers[:ofSpend], numbers[ofSpend:]
-	return reply, true
+	return reserveReply{word: word, spend: numbers[:ofSpend], hold: numbers[ofSpend:], holder: reply.holder}, true
 }
 
 // claimAndHold returns what a reply says of those two parts.

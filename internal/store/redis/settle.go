@@ -12,9 +12,9 @@ import (
 
 var (
 	settleScript = loadScript("clock", "digits", "steps", "outbox", "alerts", "generation", "operation",
-		"released_hold", "ledger", "charge", "settle")
+		"lists", "open_hold", "ledger", "charge", "settle")
 	resolveScript = loadScript("audit", "clock", "digits", "outbox", "alerts", "generation", "operation",
-		"released_hold", "ledger", "charge", "resolve")
+		"lists", "open_hold", "ledger", "charge", "resolve")
 )
 
 // Charge implements ledger.Meter.

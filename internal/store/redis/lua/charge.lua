@@ -2,13 +2,12 @@
 -- generation.lua, outbox.lua and alerts.lua.
 --
 -- KEYS: the ledger's first two; the charge's receipt (see receipts.go); the month's counts; and if the
---       pricing has a listed sum, the set in which accounts are listed
--- ARGV: see read_hold, with a ChargePricing. The first goes on with the name of each counter and a NUL
+--       pricing posts to the open report, the set of backlog.lua
+-- ARGV: see read_hold. The first goes on with the name of each counter and a NUL. If there is a sink, the pricing
+--       has two more lists: Terms with what has been spent of each allowance, and the alerts
 
----@class ChargePricing: Pricing
----@field counts_life string in ms
----@field listed_sum string? when this rises from zero, the account is listed
----@field listed_stamp string? the field that then gets the charge's token and time
+-- KeepKeyUsageFor of the ledger package, from the end of any month, in ms.
+local COUNTS_LIFE = '37324800000'
 
 --- Reports whether a charge has yet to be made, and notes that it is. A receipt outlasts the
 --- tries at its charge. Writing it also lets a WAIT cover an earlier try.
@@ -26,37 +25,31 @@ end
 
 --- Takes a charge's cost from its allowances, in the book, and writes its events.
 ---@param charge Hold
----@param book Book
 ---@param outbox Outbox whose last event is the charge's
-local function pay(charge, book, outbox)
-  local allowances, draft = charge.pricing.allowances, outbox.drafts[#outbox.drafts]
-  local parts = split(allowances, book.sums, charge.cost)
+local function pay(charge, outbox)
+  local draft, spent, alerts = outbox.drafts[#outbox.drafts], charge.more[1], charge.more[2]
+  split(charge, charge.cost)
+  post_parts(charge)
   emit(outbox, draft)
-  for i = 1, #parts do
-    local allowance = allowances[i]
-    post(book, allowance.post, parts[i])
-    if draft and allowance.alerts then
-      emit_crossings(outbox, draft, allowance.alerts, parts[i], allowance.size - total(allowance.spent, book.sums))
-    end
+  if alerts then
+    find_funds(charge, spent)
+    emit_crossings(outbox, draft, alerts, charge.parts, charge.funds)
   end
 end
 
---- Adds a charge's cost to its counters, and lists its account if it must.
+--- Adds a charge's cost to its counters, and begins an open report if the charge is its first.
 ---@param key integer where the charge's keys start
 ---@param charge Hold
 ---@param counters string
----@param book Book
-local function record_usage(key, charge, counters, book)
-  local counts, pricing = KEYS[key + 3], charge.pricing
+local function record_usage(key, charge, counters)
+  local counts = KEYS[key + 3]
   for name in string.gmatch(counters, '%Z+') do
     if redis.call('HINCRBY', counts, name, cached_digits(charge.cost)) == charge.cost then
-      redis.call('PEXPIRE', counts, pricing.counts_life)
+      redis.call('PEXPIRE', counts, COUNTS_LIFE)
     end
   end
-  local listed = pricing.listed_sum
-  local rose_from_zero = listed and book.changes[listed] == book.sums[listed]
-  if rose_from_zero then
-    redis.call('HSET', KEYS[key], pricing.listed_stamp, charge.token .. digits(now))
+  if charge.changes.unreported and tonumber(charge.sums.unreported) == 0 then
+    redis.call('HSET', KEYS[key], 'report', charge.token .. digits(now))
     redis.call('SADD', KEYS[key + 4], charge.account)
   end
 end
@@ -70,21 +63,17 @@ end
 ---@param generation string?
 local function make_charge(key, arg, outbox, tombstones, generation)
   local charge, serial, counters_at = read_hold(arg)
-  local book, released, posted, has_ledger = read_book(KEYS[key], charge)
-  if not released and tombstones and was_erased(tombstones, generation) then
+  local open, has_ledger = read_book(KEYS[key], charge)
+  if not open and tombstones and was_erased(tombstones, generation) then
     return
   end
-  close_hold(key, book, charge.token, released, posted)
-  local fields = {}
+  charge.changes = close_hold(key, charge.token, open)
   if is_new(KEYS[key + 2], serial) then
-    pay(charge, book, outbox)
+    pay(charge, outbox)
     if charge.cost > 0 then
-      record_usage(key, charge, string.sub(ARGV[arg], counters_at), book)
-    end
-    if not has_ledger then
-      fields = { 'account', charge.account }
+      record_usage(key, charge, string.sub(ARGV[arg], counters_at))
     end
   end
-  write_book(KEYS[key], book, fields)
+  write_book(KEYS[key], charge, has_ledger and {} or { 'account', charge.account })
 end
 

@@ -1,8 +1,8 @@
 -- Adds credits, once for each ID.
 --
 -- KEYS:  the ledger; the shard's tombstones; its last grants; then see outbox.lua and audit.lua
--- ARGV:  the account; its generation; the grant's ID, amount and note; the cap on a balance; the alerts, in
---        MessagePack; the account's name among the last grants, and something new to write there; then see
+-- ARGV:  the account; its generation; the grant's ID, amount and note; the cap on a balance; a list of its
+--        alerts; the account's name among the last grants, and something new to write there; then see
 --        outbox.lua and audit.lua, with the grant's event
 -- Reply: 'ok', 'differs', 'over_cap' or 'erased'
 
@@ -30,6 +30,6 @@ if not earlier then
   redis.call('HSET', last_grants, last_grant, stamp)
   audit()
   emit(outbox, outbox.drafts[1])
-  emit_crossings(outbox, outbox.drafts[1], cmsgpack.unpack(alerts) or {}, -amount, balance)
+  emit_crossings(outbox, outbox.drafts[1], read_lists(alerts, 1), { -amount }, { balance })
 end
 return 'ok'

@@ -1,59 +1,51 @@
--- Library: setting a cost aside, the twin of Book.Hold in the ledger package. It needs ledger.lua and generation.lua.
+-- Library: setting a cost aside, the twin of Book.Hold in the ledger package. It needs leases.lua and generation.lua.
 --
 -- KEYS: the ledger's; the month's counts, if the pricing names any
--- ARGV: see read_hold, with a HoldPricing
+-- ARGV: see read_hold. Its pricing has three more lists: Terms with all that is held of its allowances; the
+--       layout for open_hold.lua; and the names of its sums that are in the month's counts
 
----@class HoldPricing: Pricing
----@field counts string[]? the sums in the month's counts that it names
----@field held Formula all that is held of its allowances
----@field released table see released_hold.lua
+--- Reports whether anything is held of a hold's allowances.
+---@param hold Hold
+---@return boolean
+local function is_any_held(hold)
+  local terms, held = hold.more[1], 0
+  for i = 1, #terms, 3 do
+    held = held + hold.sums[terms[i + 1]] * terms[i + 2]
+  end
+  return held ~= 0
+end
 
 --- Reads a hold's sums, once the lapsed holds and an earlier run of this hold are refunded.
 ---@param key integer where the hold's keys start
 ---@param hold Hold
----@return Book
 ---@return string|false account
 local function read_sums(key, hold)
-  local book, is_repeat, _, account, leased_at = read_book(KEYS[key], hold)
+  local is_repeat, account, leased_at = read_book(KEYS[key], hold)
   rewind_holds(key, leased_at)
   if is_repeat then
     refund(key, hold.token)
   end
-  local reaped = total(hold.pricing.held, book.sums) ~= 0 and reap(key)
+  local reaped = is_any_held(hold) and reap(key)
   if is_repeat or reaped then
-    book = read_book(KEYS[key], hold)
+    read_book(KEYS[key], hold)
   end
-  local names = hold.pricing.counts
-  if names then
+  local names = hold.more[3]
+  if #names > 0 then
     for i, count in ipairs(redis.call('HMGET', KEYS[key + 3], unpack(names))) do
-      book.sums[names[i]] = tonumber(count or 0)
+      hold.sums[names[i]] = count or 0
     end
   end
-  return book, account
+  return account
 end
 
---- Takes a hold's parts from its allowances.
+--- Stores a hold, and what it has posted.
 ---@param key integer where the hold's keys start
 ---@param hold Hold
----@param book Book
----@param parts number[]
 ---@param lease number
-local function take(key, hold, book, parts, lease)
-  for i = 1, #parts do
-    post(book, hold.pricing.allowances[i].post, math.min(parts[i], hold.cost))
-  end
-  if next(book.changes) == nil then
-    -- A hold that takes nothing is not kept, but writes all the same, to be refused at maxmemory.
-    redis.call('HSET', KEYS[key], 'account', hold.account)
-    return
-  end
+local function store_hold(key, hold, lease)
   redis.call('ZADD', KEYS[key + 1], cached_digits(now + lease), hold.token)
-  write_book(KEYS[key], book, {
-    'account', hold.account,
-    'leased', cached_digits(now),
-    'u' .. hold.token, cmsgpack.pack(book.changes),
-    'h' .. hold.token, pack_released_hold(hold.pricing.released, parts),
-  })
+  local open = pack_open_hold(hold.more[2], hold.parts, hold.changes)
+  write_book(KEYS[key], hold, { 'h' .. hold.token, open, 'leased', cached_digits(now) })
 end
 
 --- Sets a hold's cost aside, if that overdraws no allowance.
@@ -64,18 +56,29 @@ end
 ---@return string? funds what was left of each allowance, as doubles; or nil if the account has been erased
 local function set_aside(key, arg, tombstones, generation)
   local hold, lease = read_hold(arg)
-  local book, has_ledger = read_sums(key, hold)
+  local has_ledger = read_sums(key, hold)
   if not has_ledger and was_erased(tombstones, generation) then
     return nil
   end
-  local parts, funds = split(hold.pricing.allowances, book.sums, math.max(hold.cost, 1))
-  local covered = true
-  for i = 1, #parts do
-    covered = covered and parts[i] <= math.max(funds[i], 0)
+  hold.changes = {}
+  split(hold, max(hold.cost, 1))
+  local funds = struct.pack('>' .. string.rep('d', #hold.funds), unpack(hold.funds))
+  for i = 1, #hold.parts do
+    if hold.parts[i] > max(hold.funds[i], 0) then
+      return funds
+    end
   end
-  if covered then
-    take(key, hold, book, parts, lease)
+  if hold.cost > 0 then
+    post_parts(hold)
   end
-  return struct.pack('>' .. string.rep('d', #funds), unpack(funds))
+  -- A hold that takes nothing is not kept, but writes all the same, to be refused at maxmemory.
+  local takes_nothing = next(hold.changes) == nil
+  if takes_nothing or not has_ledger then
+    redis.call('HSET', KEYS[key], 'account', hold.account)
+  end
+  if not takes_nothing then
+    store_hold(key, hold, lease)
+  end
+  return funds
 end
 

@@ -1,9 +1,8 @@
--- Library: an account's sums and its open holds. It needs clock.lua, digits.lua and released_hold.lua.
+-- Library: an account's sums and its open holds. It needs clock.lua, digits.lua, lists.lua and open_hold.lua.
 --
 -- A ledger is a hash. Go names its sums: see Sum in the ledger package. Its other fields are: 'account';
 -- 'g' and the ID of each grant, and 'n' and that ID for the grant's note; 'leased', when a hold was last taken
--- or renewed, in ms; and for each open hold, 'u' and its token, with what it has added to each sum, and 'h' and
--- its token, with the same in the form of released_hold.lua. backlog.lua has two more fields.
+-- or renewed, in ms; and 'h' and the token of each open hold: see open_hold.lua. backlog.lua has two more fields.
 --
 -- A ledger has three keys: the hash; its open holds, by the end of their leases; and its lapsed
 -- holds, by when they can no longer be charged, which only the first release asks.
@@ -12,113 +11,113 @@ local KEEP_LAPSED_FOR = 24 * 3600 * 1000
 -- Lua's numbers are exact to a little over this. A larger sum is left to HINCRBY.
 local EXACT_UP_TO = 9e15
 
----@alias Formula table<string, number> the sign of each of some sums
+local min, max = math.min, math.max
 
----@class Allowance a bucket or a cap, as in the ledger package
----@field size number
----@field is_cap boolean?
----@field taken Formula what has been spent of it, or is held
----@field post Formula where what is taken of it is posted
----@field spent Formula? in a charge
----@field alerts Alert[]? in a charge
+--- Terms are a formula of each allowance, in one list. Each sum in a formula has three items: the allowance's
+--- number, the sum's name and its sign.
+---@alias Terms (string|number)[]
 
----@class Book what a script has read of a ledger, and is changing
----@field sums table<string, number> with the changes in them
+---@class Book what a step has read of a ledger, and is changing
+---@field sums table<string, string|number> as they were read
 ---@field changes table<string, number>
 
----@class Pricing as pricing.go writes it
----@field sums string[] the sums in the hash that it names
----@field allowances Allowance[]
----@field values table<string, number> which each step fills anew with its sums: a table is slow to grow
+---@class Pricing the lists of pricing.go
+---@field names string[] the sums in the hash that it names
+---@field sizes (string|number)[] for each allowance its size, and 'cap' or 'bucket'
+---@field taken Terms what has been spent of each allowance, or is held
+---@field post Terms where what is taken of each is posted
+---@field more table[] the lists that only a hold has, or only a charge
 
----@class Hold
+---@class Hold: Book, Pricing
 ---@field token string
 ---@field cost number
 ---@field account string
----@field pricing Pricing
+---@field funds number[] what is left of each allowance
+---@field parts number[] what each allowance takes
 
----@type table<string, Pricing>
-local pricings = {}
+---@return Hold
+local function new_hold(names, sizes, taken, post, ...)
+  return {
+    names = names, sizes = sizes, taken = taken, post = post, more = { ... },
+    sums = {}, changes = false, token = false, cost = false, account = false, funds = {}, parts = {},
+  }
+end
+
+-- Making a table costs Redis more than a command does. So the steps with one pricing use one Hold in turn.
+---@type table<string, Hold>
+local holds_by_pricing = {}
 
 --- Decodes the two arguments of a hold or a charge. The first is its token, its cost, a number and its account.
---- The second is its pricing in MessagePack, which the steps of accounts on one plan share.
+--- The second is its pricing.
 ---@param arg integer where the arguments start
 ---@return Hold
 ---@return number number a hold's lease in ms, or a charge's serial number
 ---@return integer rest where the first argument goes on
 local function read_hold(arg)
-  local token, cost, number, account, rest = struct.unpack('>c12ddI4c0', ARGV[arg])
-  local packed = ARGV[arg + 1]
-  if not pricings[packed] then
-    pricings[packed] = cmsgpack.unpack(packed)
-    pricings[packed].values = {}
-  end
-  return { token = token, cost = cost, account = account, pricing = pricings[packed] }, number, rest
+  local pricing = ARGV[arg + 1]
+  local hold = holds_by_pricing[pricing] or new_hold(read_lists(pricing, 1))
+  holds_by_pricing[pricing] = hold
+  local number, rest
+  hold.token, hold.cost, number, hold.account, rest = struct.unpack('>c12ddI4c0', ARGV[arg])
+  return hold, number, rest
 end
 
----@param formula Formula
----@param sums table<string, number>
----@return number
-local function total(formula, sums)
-  local n = 0
-  for name, sign in pairs(formula) do
-    n = n + sign * sums[name]
+--- Sets a hold's funds to the size of each allowance, less a formula.
+---@param hold Hold
+---@param terms Terms
+local function find_funds(hold, terms)
+  local funds, sizes, sums, changes = hold.funds, hold.sizes, hold.sums, hold.changes
+  for i = 1, #sizes / 2 do
+    funds[i] = sizes[2 * i - 1]
   end
-  return n
+  for i = 1, #terms, 3 do
+    local allowance, name = terms[i], terms[i + 1]
+    funds[allowance] = funds[allowance] - (sums[name] + (changes[name] or 0)) * terms[i + 2]
+  end
 end
 
---- Returns the part of a cost that each allowance takes: the twin of Funds.split in the ledger package.
----@param allowances Allowance[]
----@param sums table<string, number>
+--- Works out a hold's funds, and the parts of a cost: the twin of Funds.split in the ledger package.
+---@param hold Hold
 ---@param cost number
----@return number[] parts
----@return number[] funds what is left of each allowance, before it takes its part
-local function split(allowances, sums, cost)
-  local parts, funds, unpaid = {}, {}, cost
-  for i = 1, #allowances do
-    local allowance = allowances[i]
-    funds[i] = allowance.size - total(allowance.taken, sums)
-    if allowance.is_cap then
+local function split(hold, cost)
+  find_funds(hold, hold.taken)
+  local funds, parts, unpaid = hold.funds, hold.parts, cost
+  for i = 1, #funds do
+    if hold.sizes[2 * i] == 'cap' then
       parts[i] = cost
     else
-      parts[i] = math.min(unpaid, math.max(funds[i], 0))
+      parts[i] = min(unpaid, max(funds[i], 0))
       unpaid = unpaid - parts[i]
     end
   end
   parts[#parts] = parts[#parts] + unpaid
-  return parts, funds
 end
 
---- Adds an amount to each sum of a formula, in the book.
----@param book Book
----@param formula Formula
----@param amount number
-local function post(book, formula, amount)
-  if amount == 0 then
-    return
-  end
-  local sums, changes = book.sums, book.changes
-  for name, sign in pairs(formula) do
-    changes[name] = (changes[name] or 0) + sign * amount
-    sums[name] = sums[name] and sums[name] + sign * amount
+--- Posts the part of each allowance, in the book.
+---@param hold Hold
+local function post_parts(hold)
+  local terms, parts, changes = hold.post, hold.parts, hold.changes
+  for i = 1, #terms, 3 do
+    local part, name = parts[terms[i]], terms[i + 1]
+    if part ~= 0 then
+      changes[name] = (changes[name] or 0) + part * terms[i + 2]
+    end
   end
 end
 
 --- Reads the sums that a hold names, with one command.
 ---@param hash string
 ---@param hold Hold
----@return Book
----@return string|false released the hold's 'h' field
----@return string|false posted its 'u' field
+---@return string|false open the hold's field
 ---@return string|false account
 ---@return string|false leased_at
 local function read_book(hash, hold)
-  local names, sums = hold.pricing.sums, hold.pricing.values
-  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'u' .. hold.token, 'account', 'leased', unpack(names))
+  local names, sums = hold.names, hold.sums
+  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'account', 'leased', unpack(names))
   for i = 1, #names do
-    sums[names[i]] = tonumber(values[4 + i] or 0)
+    sums[names[i]] = values[3 + i] or 0
   end
-  return { sums = sums, changes = {} }, values[1], values[2], values[3], values[4]
+  return values[1], values[2], values[3]
 end
 
 --- Writes a book's changes. Those to sums that were read share one command with some other fields.
@@ -128,9 +127,9 @@ end
 ---@param fields string[] the names and values of the other fields
 local function write_book(hash, book, fields)
   for name, change in pairs(book.changes) do
-    local sum = book.sums[name]
     if change ~= 0 then
-      if not sum or math.abs(sum) > EXACT_UP_TO then
+      local sum = book.sums[name] and book.sums[name] + change
+      if not sum or sum > EXACT_UP_TO or sum < -EXACT_UP_TO then
         sum = redis.call('HINCRBY', hash, name, digits(change))
       elseif sum ~= 0 then
         fields[#fields + 1] = name
@@ -146,65 +145,22 @@ local function write_book(hash, book, fields)
   end
 end
 
---- Deletes a hold, and takes what it had posted out of a book.
+--- Deletes a hold, and returns the changes that take back what it had posted.
 ---@param key integer where the ledger's keys start
----@param book Book
 ---@param token string
----@param released string|false the hold's 'h' field
----@param posted string|false its 'u' field, which an earlier release neither writes nor deletes
-local function close_hold(key, book, token, released, posted)
+---@param open string|false the hold's field
+---@return table<string, number>
+local function close_hold(key, token, open)
   -- A deletion comes first, so that what follows is let past maxmemory.
-  redis.call('HDEL', KEYS[key], 'h' .. token, 'u' .. token)
-  if released then
-    redis.call('ZREM', KEYS[key + 1], token)
-    post(book, posted and cmsgpack.unpack(posted) or posted_by_released_hold(released), -1)
+  redis.call('HDEL', KEYS[key], 'h' .. token)
+  if not open then
+    return {}
   end
-end
-
---- Returns each part of a hold to where it came from, if the hold is open.
----@param key integer where the ledger's keys start
----@param token string
-local function refund(key, token)
-  local released, posted = unpack(redis.call('HMGET', KEYS[key], 'h' .. token, 'u' .. token))
-  if released or posted then
-    local book = { sums = {}, changes = {} }
-    close_hold(key, book, token, released, posted)
-    write_book(KEYS[key], book, {})
+  redis.call('ZREM', KEYS[key + 1], token)
+  local changes = posted_by(open)
+  for name, amount in pairs(changes) do
+    changes[name] = -amount
   end
-end
-
---- Moves the holds' leases back in time with a clock that has stepped back. None becomes older than it is.
----@param key integer where the ledger's keys start
----@param leased_at string|false
-local function rewind_holds(key, leased_at)
-  local hash, holds = KEYS[key], KEYS[key + 1]
-  local ahead = (leased_at or 0) - now
-  if ahead <= 0 then
-    return
-  end
-  redis.call('HDEL', hash, 'leased') -- so that what follows is let past maxmemory
-  redis.call('HSET', hash, 'leased', digits(now))
-  -- A lease that ends sooner may have been taken since the step, by an earlier release, which does not note that.
-  local leases = redis.call('ZRANGEBYSCORE', holds, leased_at, '+inf', 'WITHSCORES')
-  for i = 1, #leases, 2 do
-    redis.call('ZADD', holds, digits(leases[i + 1] - ahead), leases[i])
-  end
-end
-
---- Refunds the holds whose leases have lapsed, a bounded number at a time, and reports whether there were any.
----@param key integer where the ledger's keys start
----@return boolean
-local function reap(key)
-  local holds, lapsed = KEYS[key + 1], KEYS[key + 2]
-  local due = redis.call('ZRANGEBYSCORE', holds, '0', cached_digits(now), 'LIMIT', '0', '1000')
-  for _, token in ipairs(due) do
-    refund(key, token)
-    redis.call('ZADD', lapsed, now + KEEP_LAPSED_FOR, token)
-  end
-  if #due > 0 then
-    redis.call('ZREMRANGEBYSCORE', lapsed, 0, now)
-    redis.call('PEXPIRE', lapsed, KEEP_LAPSED_FOR)
-  end
-  return #due > 0
+  return changes
 end
 
