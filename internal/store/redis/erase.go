@@ -97,7 +97,7 @@ func (s *Store) EraseRecords(ctx context.Context, account string) error {
 // eraseCall returns a call of erase.lua, to which the caller adds what is to be deleted.
 func (s *Store) eraseCall(account string) *call {
 	sh := shard.Of(account)
-	keys := []string{s.tombstoneKeys[sh], s.openKeys[sh], s.key(sh, backlogSet)}
+	keys := []string{s.tombstoneKeys[sh], s.openKeys[sh], s.key(sh, backlogSet), s.ledgerListKeys[sh]}
 	c := eraseScript.call(sh, keys, catalog.TombstoneOf(account).Name, account)
 	c.durable = true
 	return c

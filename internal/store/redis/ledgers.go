@@ -16,7 +16,8 @@ var (
 	renewHoldScript = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "renew_hold")
 	refundScript    = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "refund")
 	usageScript     = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "usage")
-	grantScript     = loadScript("audit", "clock", "digits", "lists", "outbox", "alerts", "generation", "grant")
+	grantScript     = loadScript("audit", "clock", "digits", "lists", "outbox", "alerts", "generation", "ledger_list",
+		"grant")
 )
 
 // ledgerKeys returns the three keys that ledger.lua describes.
@@ -35,7 +36,7 @@ func countsKey(ledgerKey string, month ledger.Period) string {
 func (s *Store) addHold(c *call, h *ledger.Hold) {
 	pricing := encodedPricings.Get(h.Pricing().Allowances)
 	keys := s.ledgerKeys(h.Account)
-	c.keys = append(c.keys, keys...)
+	c.keys = append(c.keys, keys[0], keys[1], keys[2], s.ledgerListKeys[c.shard])
 	if pricing.hasCounts {
 		c.keys = append(c.keys, countsKey(keys[0], h.Day.Month()))
 	}
@@ -47,7 +48,7 @@ func (s *Store) addCharge(c *call, charge *ledger.Charge, receipt string, serial
 	h := charge.Hold
 	pricing := encodedPricings.Get(h.Pricing().Allowances)
 	keys := s.ledgerKeys(h.Account)
-	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()))
+	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()), s.ledgerListKeys[c.shard])
 	if pricing.reports {
 		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
 	}
@@ -87,7 +88,9 @@ func (s *Store) Refund(ctx context.Context, h *ledger.Hold) error {
 // Grant implements ledger.Balances.
 func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
 	sh := shard.Of(g.Account)
-	keys := []string{s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants))}
+	keys := []string{
+		s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants)), s.ledgerListKeys[sh],
+	}
 	var alerts list
 	alerts.addAlerts(1, g.Alerts())
 	c := grantScript.call(sh, keys,

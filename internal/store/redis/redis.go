@@ -55,8 +55,8 @@ type Store struct {
 
 	// spaces holds the start of every key in each shard.
 	spaces [shard.Count]string
-	// These hold the keys of each shard's open operations, and of its tombstones.
-	openKeys, tombstoneKeys [shard.Count]string
+	// These hold the keys of each shard's open operations, of its tombstones, and of its list of ledgers.
+	openKeys, tombstoneKeys, ledgerListKeys [shard.Count]string
 	// id and serial make tokens that no other call, on any node, has.
 	id     string
 	serial atomic.Uint64
@@ -85,6 +85,7 @@ func Open(opts Options, router *outbox.Router, log *zap.Logger) (*Store, error) 
 	for i := range s.spaces {
 		s.spaces[i] = fmt.Sprintf("%s:{%02x}:", opts.Prefix, i)
 		s.openKeys[i], s.tombstoneKeys[i] = s.spaces[i]+"open", s.spaces[i]+string(catalog.Tombstones)
+		s.ledgerListKeys[i] = s.spaces[i] + "ledgers"
 	}
 	s.crossSlot.Store(opts.Mode == Cluster)
 	epochs := catalog.NewSharedEpochs()

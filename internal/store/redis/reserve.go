@@ -17,7 +17,7 @@ import (
 )
 
 var reserveScript = loadScript("clock", "digits", "steps", "window", "spend", "generation", "operation",
-	"lists", "open_hold", "ledger", "leases", "hold", "reserve")
+	"lists", "open_hold", "ledger", "leases", "ledger_list", "hold", "reserve")
 
 // Spend implements limit.Store.
 func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, error) {

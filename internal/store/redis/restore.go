@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	restoreLedgerScript    = loadScript("restore_ledger")
+	restoreLedgerScript    = loadScript("ledger_list", "restore_ledger")
 	restoreCountsScript    = loadScript("restore_counts")
 	restoreOperationScript = loadScript("clock", "digits", "operation", "restore_operation")
 )
@@ -31,7 +31,8 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		for id, note := range l.GrantNotes {
 			args = append(args, "n"+id, note.Encode())
 		}
-		calls[i] = restoreLedgerScript.call(shard.Of(l.Account), s.ledgerKeys(l.Account)[:1], args...)
+		sh := shard.Of(l.Account)
+		calls[i] = restoreLedgerScript.call(sh, []string{s.ledgerKeys(l.Account)[0], s.ledgerListKeys[sh]}, args...)
 	}
 	return s.link.doInWaves(ctx, durably(calls))
 }

@@ -12,9 +12,9 @@ import (
 
 var (
 	settleScript = loadScript("clock", "digits", "steps", "outbox", "alerts", "generation", "operation",
-		"lists", "open_hold", "ledger", "charge", "settle")
+		"lists", "open_hold", "ledger", "ledger_list", "charge", "settle")
 	resolveScript = loadScript("audit", "clock", "digits", "outbox", "alerts", "generation", "operation",
-		"lists", "open_hold", "ledger", "charge", "resolve")
+		"lists", "open_hold", "ledger", "ledger_list", "charge", "resolve")
 )
 
 // Charge implements ledger.Meter.

@@ -31,7 +31,7 @@ type joined struct {
 
 // newStep returns a call with room for the keys and arguments of a usual step.
 func newStep(script *script, sh shard.Shard) *call {
-	return &call{script: script, shard: sh, keys: make([]string, 0, 10), args: make([]any, 0, 6)}
+	return &call{script: script, shard: sh, keys: make([]string, 0, 12), args: make([]any, 0, 6)}
 }
 
 // stepError is Redis's answer to one step.

@@ -1,8 +1,8 @@
 -- Library: turning a hold into usage, the twin of Book.Charge in the ledger package. It needs ledger.lua,
--- generation.lua, outbox.lua and alerts.lua.
+-- ledger_list.lua, generation.lua, outbox.lua and alerts.lua.
 --
--- KEYS: the ledger's first two; the charge's receipt (see receipts.go); the month's counts; and if the
---       pricing posts to the open report, the set of backlog.lua
+-- KEYS: the ledger's first two; the charge's receipt (see receipts.go); the month's counts; the shard's list
+--       of ledgers; and if the pricing posts to the open report, the set of backlog.lua
 -- ARGV: see read_hold. The first goes on with the name of each counter and a NUL. If there is a sink, the pricing
 --       has two more lists: Terms with what has been spent of each allowance, and the alerts
 
@@ -50,7 +50,7 @@ local function record_usage(key, charge, counters)
   end
   if charge.changes.unreported and tonumber(charge.sums.unreported) == 0 then
     redis.call('HSET', KEYS[key], 'report', charge.token .. digits(now))
-    redis.call('SADD', KEYS[key + 4], charge.account)
+    redis.call('SADD', KEYS[key + 5], charge.account)
   end
 end
 
@@ -74,6 +74,9 @@ local function make_charge(key, arg, outbox, tombstones, generation)
       record_usage(key, charge, string.sub(ARGV[arg], counters_at))
     end
   end
-  write_book(KEYS[key], charge, has_ledger and {} or { 'account', charge.account })
+  write_book(KEYS[key], charge, {})
+  if not has_ledger then
+    begin_ledger(KEYS[key], KEYS[key + 4], charge.account)
+  end
 end
 

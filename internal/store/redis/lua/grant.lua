@@ -1,12 +1,12 @@
 -- Adds credits, once for each ID.
 --
--- KEYS:  the ledger; the shard's tombstones; its last grants; then see outbox.lua and audit.lua
+-- KEYS:  the ledger; the shard's tombstones; its last grants; its list of ledgers; then see outbox.lua and audit.lua
 -- ARGV:  the account; its generation; the grant's ID, amount and note; the cap on a balance; a list of its
 --        alerts; the account's name among the last grants, and something new to write there; then see
 --        outbox.lua and audit.lua, with the grant's event
 -- Reply: 'ok', 'differs', 'over_cap' or 'erased'
 
-local hash, tombstones, last_grants = KEYS[1], KEYS[2], KEYS[3]
+local hash, tombstones, last_grants, list = unpack(KEYS, 1, 4)
 local account, generation, id, amount, note, cap, alerts, last_grant, stamp = unpack(ARGV, 1, 9)
 local outbox = read_outbox(#KEYS, #ARGV)
 
@@ -23,9 +23,9 @@ if not earlier and (balance > tonumber(cap) or spendable < -cap) then
   return 'over_cap'
 end
 -- A repeat writes too, so that a WAIT covers the first write.
-redis.call('HSET', hash, 'account', account, 'g' .. id, amount)
+begin_ledger(hash, list, account)
 if not earlier then
-  redis.call('HSET', hash, 'n' .. id, note)
+  redis.call('HSET', hash, 'g' .. id, amount, 'n' .. id, note)
   redis.call('HINCRBY', hash, 'credits', amount)
   redis.call('HSET', last_grants, last_grant, stamp)
   audit()

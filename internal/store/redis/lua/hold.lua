@@ -1,6 +1,7 @@
--- Library: setting a cost aside, the twin of Book.Hold in the ledger package. It needs leases.lua and generation.lua.
+-- Library: setting a cost aside, the twin of Book.Hold in the ledger package. It needs leases.lua,
+-- ledger_list.lua and generation.lua.
 --
--- KEYS: the ledger's; the month's counts, if the pricing names any
+-- KEYS: the ledger's; the shard's list of ledgers; the month's counts, if the pricing names any
 -- ARGV: see read_hold. Its pricing has three more lists: Terms with all that is held of its allowances; the
 --       layout for open_hold.lua; and the names of its sums that are in the month's counts
 
@@ -31,7 +32,7 @@ local function read_sums(key, hold)
   end
   local names = hold.more[3]
   if #names > 0 then
-    for i, count in ipairs(redis.call('HMGET', KEYS[key + 3], unpack(names))) do
+    for i, count in ipairs(redis.call('HMGET', KEYS[key + 4], unpack(names))) do
       hold.sums[names[i]] = count or 0
     end
   end
@@ -71,13 +72,14 @@ local function set_aside(key, arg, tombstones, generation)
   if hold.cost > 0 then
     post_parts(hold)
   end
-  -- A hold that takes nothing is not kept, but writes all the same, to be refused at maxmemory.
-  local takes_nothing = next(hold.changes) == nil
-  if takes_nothing or not has_ledger then
-    redis.call('HSET', KEYS[key], 'account', hold.account)
+  if not has_ledger then
+    begin_ledger(KEYS[key], KEYS[key + 3], hold.account)
   end
-  if not takes_nothing then
+  if next(hold.changes) then
     store_hold(key, hold, lease)
+  else
+    -- A hold that takes nothing is not kept, but writes all the same, to be refused at maxmemory.
+    redis.call('HSET', KEYS[key], 'account', hold.account)
   end
   return funds
 end

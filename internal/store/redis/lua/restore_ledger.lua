@@ -1,6 +1,6 @@
 -- Adds a ledger from an export to an account's, once.
 --
--- KEYS:  the ledger
+-- KEYS:  the ledger; the shard's list of ledgers
 -- ARGV:  the account; the field that says that this was done; then each field, as
 --        in ledger.lua, and its value
 -- Reply: 'ok'
@@ -12,7 +12,7 @@ if not is_first_run then
   return 'ok'
 end
 
-redis.call('HSET', ledger, 'account', account)
+begin_ledger(ledger, KEYS[2], account)
 for i = 3, #ARGV, 2 do
   local field, value = ARGV[i], ARGV[i + 1]
   local is_grant_or_note = string.find(field, '^[gn]')
