@@ -1,6 +1,7 @@
 package tollgate
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"slices"
@@ -44,6 +45,7 @@ func (h *Billing) Provision(ctx caddy.Context) error {
 		if h.app.grace == nil || h.grace < *h.app.grace {
 			h.app.grace = &h.grace
 		}
+		h.app.billingURL = cmp.Or(h.app.billingURL, h.URL)
 		h.app.allowsReplay = h.app.allowsReplay || h.AllowReplay
 		return nil
 	})

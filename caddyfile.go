@@ -64,6 +64,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //		errors problem|flat|stripe|openai|anthropic|caddy
 //		default_scopes secret|publishable [<scope>...]
 //		key <account> <secret>|sha256:<hex> { ... }
+//		credit <amount> <currency>
 //		plan <name> { ... }
 //		pack <name> <credits> { ... }
 //		stripe { ... }
@@ -78,6 +79,7 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"errors":          caddyconf.Text(&a.Errors),
 		"default_scopes":  a.parseDefaultScopes,
 		"key":             a.parseKey,
+		"credit":          caddyconf.Nested(&a.Credit, (*CreditConfig).unmarshalCaddyfile),
 		"plan":            a.parsePlan,
 		"pack":            a.parsePack,
 		"stripe":          caddyconf.Nested(&a.Stripe, (*StripeConfig).unmarshalCaddyfile),

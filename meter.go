@@ -46,6 +46,10 @@ type Meter struct {
 	// With 0, every call ends with its client, who then pays nothing unless the status has come.
 	Timeout *caddy.Duration `json:"timeout,omitempty"`
 
+	// What the usage is for, such as `geocode`. Reports divide an account's usage by it, and events have it.
+	// Accepts placeholders. Default: the model under `cost_tokens`, and otherwise none.
+	Label string `json:"label,omitempty"`
+
 	// Count sandbox callers apart, and do not charge them.
 	FreeSandbox bool `json:"free_sandbox,omitempty"`
 
@@ -106,6 +110,7 @@ func (h *Meter) compile() error {
 		h.rules.CostHeader, headerErr = caddyconf.Header(h.CostHeader)
 	}
 	return errors.Join(statusErr, headerErr, h.compileReading(),
+		caddyconf.CheckPlaceholders(h.Label),
 		caddyconf.Between("cost", h.rules.Cost, 0, ledger.MaxCost),
 		caddyconf.Lease(h.rules.Lease),
 		caddyconf.OneOf("on_store_error", h.OnStoreError, "deny", "allow"))
@@ -152,7 +157,7 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 	if err := req.RequireCaller("api_meter"); err != nil {
 		return err
 	}
-	free, err := req.NeedHold(w, r, &h.rules, req.dashboardURL)
+	free, err := req.NeedHold(w, r, &h.rules, req.repl.ReplaceAll(h.Label, ""), req.dashboardURL)
 	if err != nil {
 		return err
 	}
@@ -170,6 +175,7 @@ func (h *Meter) serve(req *request, w http.ResponseWriter, r *http.Request, next
 //			price      <model>|<prefix>* <input> <output> [<cache read> [<cache write>]]
 //			max_output <n>
 //		}
+//		label          <text>
 //		timeout        <duration>
 //		free_sandbox
 //		lease          <duration>
@@ -189,6 +195,7 @@ func (h *Meter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"cost_header":    caddyconf.Text(&h.CostHeader),
 		"cost_field":     caddyconf.Text(&h.CostField),
 		"cost_tokens":    caddyconf.Nested(&h.CostTokens, (*TokensConfig).unmarshalCaddyfile),
+		"label":          caddyconf.Text(&h.Label),
 		"timeout":        caddyconf.DurationOrZero(&h.Timeout),
 		"free_sandbox":   caddyconf.Flag(&h.FreeSandbox),
 		"lease":          caddyconf.Duration(&h.Lease),

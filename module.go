@@ -68,6 +68,9 @@ type App struct {
 	// The packs of credits that are for sale, by name.
 	Packs map[string]PackConfig `json:"packs,omitempty"`
 
+	// What one credit is worth. With it, the pages, the CSV files and the refusals show money.
+	Credit *CreditConfig `json:"credit,omitempty"`
+
 	// How Stripe's API is called. Without it, Tollgate only takes Stripe's events.
 	Stripe *StripeConfig `json:"stripe,omitempty"`
 
@@ -103,6 +106,10 @@ type App struct {
 	keyedMethods []string
 	// grace is the shortest grace period of any api_billing.
 	grace *time.Duration
+	// billingURL is the first url of any api_billing.
+	billingURL string
+	// requiredFeatures are those that any api_require names.
+	requiredFeatures []string
 	// guarded, intercepts and metered say that the routes have a guard, an intercept and a meter.
 	guarded, intercepts, metered bool
 	// allowsReplay is set if any api_billing has allow_replay.
@@ -202,6 +209,7 @@ func (a *App) checkRoutes() {
 			"add api_idempotency")
 	}
 	routes.CheckPlans(a.settings.Plans, a.stripe != nil, a.servers, &a.warnings)
+	routes.CheckFeatures(a.settings.Plans, a.requiredFeatures, &a.warnings)
 	isPostpaid := func(p *plan.Plan) bool { return p.Terms.Postpaid }
 	if a.Stripe.reports() && !slices.ContainsFunc(a.settings.Plans.All(), isPostpaid) {
 		a.warnings.Add("stripe has a meter, but no plan is postpaid, so there is no usage to report; " +

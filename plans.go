@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
+	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/idempotency/room"
@@ -24,6 +27,12 @@ type PlanConfig struct {
 
 	// What `api_meter` gives each account before it spends credits. Default: nothing.
 	Quota *QuotaConfig `json:"quota,omitempty"`
+
+	// The limits on what `api_meter` charges each account, over all of its keys and both environments.
+	CostLimits []CostLimitConfig `json:"cost_limits,omitempty"`
+
+	// What the plan includes, by names of your choice. `api_require` can ask for them, and the upstream is told.
+	Features []string `json:"features,omitempty"`
 
 	// Count usage past quota and credits, and do not refuse it.
 	Postpaid bool `json:"postpaid,omitempty"`
@@ -54,13 +63,13 @@ type PlanConfig struct {
 	LowCredits int64 `json:"low_credits,omitempty"`
 }
 
-// PackConfig is an amount of credits that an account can buy through Stripe.
-type PackConfig struct {
+// CostLimitConfig allows an amount to be charged in any span of time as long as its window.
+type CostLimitConfig struct {
 	// From 1 to 1,000,000,000,000,000.
-	Credits int64 `json:"credits"`
+	Amount int64 `json:"amount"`
 
-	// The ID or the lookup key of a one-time price in Stripe.
-	StripePrice string `json:"stripe_price"`
+	// From 1s to 366d.
+	Window caddy.Duration `json:"window"`
 }
 
 // QuotaConfig is an amount of usage for each period.
@@ -84,6 +93,10 @@ func (q *QuotaConfig) compile() (ledger.Quota, error) {
 
 func (a *App) compilePlans() (set *plan.Set, err error) {
 	set = &plan.Set{Packs: make(map[string]plan.Pack)}
+	set.Credit, err = a.Credit.compile()
+	if err != nil {
+		return nil, fmt.Errorf("credit: %w", err)
+	}
 	for name, pack := range a.Packs {
 		set.Packs[name], err = pack.compile(name)
 		if err != nil {
@@ -129,9 +142,16 @@ func compilePlans(configs map[string]PlanConfig) (plans map[string]*plan.Plan, e
 func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 	limits, limitErr := compileLimits(p.Limits)
 	terms := ledger.Terms{Postpaid: p.Postpaid, LowCredits: p.LowCredits, SpendLimit: p.SpendLimit}
+	var costLimits []ledger.CostLimit
+	for _, l := range p.CostLimits {
+		costLimits = append(costLimits, ledger.CostLimit{Amount: l.Amount, Window: time.Duration(l.Window)})
+		terms.CostLimits = &costLimits
+	}
 	errs := []error{
 		valid.ID("its name", name),
 		limitErr,
+		ledger.ValidateCostLimits(costLimits),
+		account.ValidateFeatures(p.Features),
 		caddyconf.Between("low_credits", p.LowCredits, 0, ledger.MaxQuota),
 		caddyconf.Between("in_flight", p.InFlight, 0, limit.MaxInFlight),
 		ledger.ValidateSpendLimit(p.SpendLimit),
@@ -155,6 +175,8 @@ func (p PlanConfig) compile(name string) (*plan.Plan, error) {
 		InFlight:  p.InFlight,
 		MaxStored: p.MaxStored,
 		Terms:     terms,
+		LowQuota:  p.LowQuota,
+		Features:  plan.SortFeatures(p.Features),
 		Prices:    p.StripePrices,
 	}
 	return compiled, errors.Join(errs...)
@@ -172,21 +194,13 @@ func (p PlanConfig) checkWhole() error {
 	}
 }
 
-func (p PackConfig) compile(name string) (plan.Pack, error) {
-	priceErr := stripe.ValidatePrice(p.StripePrice)
-	if p.StripePrice == "" {
-		priceErr = errors.New("needs a stripe_price")
-	}
-	creditsErr := caddyconf.Between("its credits", p.Credits, 1, ledger.MaxQuota)
-	err := errors.Join(valid.ID("its name", name), creditsErr, priceErr)
-	return plan.Pack{Credits: p.Credits, Price: p.StripePrice}, err
-}
-
 // parsePlan parses a plan of the global option:
 //
 //	plan <name> {
 //		limit <n> <window>
 //		quota <n> day|month|cycle
+//		cost_limit <n> <window>
+//		features <feature>...
 //		postpaid
 //		spend_limit <n>
 //		in_flight <n>
@@ -209,6 +223,8 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 	err := caddyconf.Block(d, check, caddyconf.Options{
 		"limit":        limitOption(&plan.Limits),
 		"quota":        quotaOption(&plan.Quota),
+		"cost_limit":   plan.parseCostLimit,
+		"features":     caddyconf.List(&plan.Features),
 		"postpaid":     caddyconf.Flag(&plan.Postpaid),
 		"stripe_price": caddyconf.List(&plan.StripePrices),
 		"low_quota":    caddyconf.Text(&plan.LowQuota),
@@ -224,26 +240,15 @@ func (a *App) parsePlan(d *caddyfile.Dispenser) error {
 	return caddyconf.Declare(&a.Plans, name, plan)
 }
 
-// parsePack parses a pack of the global option:
-//
-//	pack <name> <credits> {
-//		stripe_price <price>
-//	}
-func (a *App) parsePack(d *caddyfile.Dispenser) (err error) {
-	var name, credits string
-	if !d.Args(&name, &credits) {
-		return errors.New("want a name and an amount of credits, such as: pack small 50000")
+func (p *PlanConfig) parseCostLimit(d *caddyfile.Dispenser) error {
+	var n, window string
+	if !d.Args(&n, &window) {
+		return errors.New("want an amount and a window, such as: cost_limit 100000 1m")
 	}
-	var pack PackConfig
-	pack.Credits, err = caddyconf.ParseCount(credits)
-	if err != nil {
-		return err
-	}
-	options := caddyconf.Options{"stripe_price": caddyconf.Text(&pack.StripePrice)}
-	if err := caddyconf.Block(d, nil, options); err != nil {
-		return err
-	}
-	return caddyconf.Declare(&a.Packs, name, pack)
+	amount, amountErr := caddyconf.ParseCount(n)
+	length, windowErr := caddyconf.ParseDuration(window)
+	p.CostLimits = append(p.CostLimits, CostLimitConfig{Amount: amount, Window: length})
+	return errors.Join(amountErr, windowErr)
 }
 
 func quotaOption(dst **QuotaConfig) caddyconf.Option {

@@ -371,7 +371,7 @@ paths:
           in: query
           schema:
             type: string
-            enum: [key]
+            enum: [key, label]
       responses:
         "200":
           description: Success
@@ -1111,15 +1111,32 @@ components:
     Account:
       type: object
       description: Account is a customer of the API.
-      required: [id, name, plan, active, suspended, stripe_customer, spend_limit, current_plan, subscriptions, stripe_suspended, created_at, metadata]
+      required: [id, name, plan, active, suspended, stripe_customer, spend_limit, quota, limits, cost_limits, features, current_plan, subscriptions, stripe_suspended, created_at, metadata]
       properties:
         active: {type: boolean}
+        cost_limits:
+          type: array
+          description: Empty if the plan's limits on cost apply.
+          items: {$ref: '#/components/schemas/CostLimit'}
         created_at: {type: string, format: date-time, nullable: true}
         current_plan: {type: string, description: 'The plan that applies, which a subscription can decide.'}
+        features:
+          type: array
+          description: The features that the account has besides its plan's.
+          items: {type: string}
         id: {type: string}
+        limits:
+          type: array
+          description: Empty if the plan's rate limits apply.
+          items: {$ref: '#/components/schemas/Limit'}
         metadata: {$ref: '#/components/schemas/Metadata'}
         name: {type: string}
         plan: {type: string}
+        quota:
+          allOf:
+            - {$ref: '#/components/schemas/AccountQuota'}
+          description: Null if the plan's quota applies.
+          nullable: true
         spend_limit: {type: integer, format: int64, description: Null if the plan's spend limit applies., nullable: true}
         stripe_customer: {type: string}
         stripe_suspended: {type: boolean, description: 'Follows the customer''s subscriptions: true while one makes api_billing refuse the account.'}
@@ -1134,15 +1151,40 @@ components:
       additionalProperties: false
       properties:
         active: {type: boolean, description: 'If false, the account''s callers get 401.'}
+        cost_limits:
+          type: array
+          nullable: true
+          items: {$ref: '#/components/schemas/CostLimit'}
+        features:
+          type: array
+          nullable: true
+          items: {type: string}
+        limits:
+          type: array
+          nullable: true
+          items: {$ref: '#/components/schemas/Limit'}
         metadata:
           allOf:
             - {$ref: '#/components/schemas/Metadata'}
           nullable: true
         name: {type: string}
         plan: {type: string, description: A plan that the config declares.}
+        quota:
+          allOf:
+            - {$ref: '#/components/schemas/AccountQuota'}
+          nullable: true
         spend_limit: {type: integer, format: int64, nullable: true}
         stripe_customer: {type: string}
         suspended: {type: boolean, description: 'If true, the account''s callers get 402.'}
+    AccountQuota:
+      type: object
+      description: AccountQuota is what an account can use in each period before it spends credits.
+      required: [amount, per]
+      properties:
+        amount: {type: integer, format: int64, description: Zero is a quota too., nullable: true}
+        per:
+          type: string
+          enum: [day, month, cycle]
     AccountUsage:
       type: object
       description: AccountUsage is one account's row in the ranking of usage.
@@ -1216,6 +1258,28 @@ components:
         plan: {type: string}
         price: {type: string, description: 'One of the plan''s prices, such as its yearly price. Default: its first.'}
         success_url: {type: string}
+    CostLimit:
+      type: object
+      description: CostLimit is a limit on what is charged in any span of time as long as its window.
+      required: [amount, window]
+      properties:
+        amount: {type: integer, format: int64}
+        window: {$ref: '#/components/schemas/Duration'}
+    CostLimitLeft:
+      type: object
+      description: CostLimitLeft is a limit on cost, and what is left of it once running requests are counted.
+      required: [amount, window, remaining]
+      properties:
+        amount: {type: integer, format: int64}
+        remaining: {type: integer, format: int64}
+        window: {$ref: '#/components/schemas/Duration'}
+    Credit:
+      type: object
+      description: Credit is what one credit is worth.
+      required: [amount, currency]
+      properties:
+        amount: {type: string, description: 'A decimal, such as 0.001.'}
+        currency: {type: string}
     Day:
       type: object
       description: Day is one UTC day's usage.
@@ -1287,6 +1351,7 @@ components:
       additionalProperties: false
       properties:
         amount: {type: integer, format: int64, description: Negative for a correction.}
+        expires_at: {type: string, format: date-time, description: 'When what is left of the credits is taken away. Default: never.'}
         id: {type: string, description: Names the grant. A repeat changes nothing.}
         note: {type: string}
     Granted:
@@ -1297,6 +1362,7 @@ components:
         account: {type: string}
         amount: {type: integer, format: int64, description: Negative for a correction.}
         credits: {type: integer, format: int64}
+        expires_at: {type: string, format: date-time, description: 'When what is left of the credits is taken away. Default: never.', nullable: true}
         held: {type: integer, format: int64, description: 'Set aside by running requests, besides credits.'}
         id: {type: string, description: Names the grant. A repeat changes nothing.}
         note: {type: string}
@@ -1515,6 +1581,18 @@ components:
         new_accounts: {type: integer, format: int64, description: Accounts of the added keys that had no record.}
         revoked: {type: integer, format: int64}
         unchanged: {type: integer, format: int64}
+    LabelUsage:
+      type: object
+      description: LabelUsage is what has been used under one label. Only calls to a model have tokens.
+      required: [label, used, requests]
+      properties:
+        cache_read_tokens: {type: integer, format: int64}
+        cache_write_tokens: {type: integer, format: int64}
+        input_tokens: {type: integer, format: int64}
+        label: {type: string, description: 'Empty in the row of the usage that has no label, whose requests are not counted.'}
+        output_tokens: {type: integer, format: int64}
+        requests: {type: integer, format: int64}
+        used: {type: integer, format: int64}
     Limit:
       type: object
       description: Limit is a rate limit.
@@ -1606,12 +1684,15 @@ components:
     PastGrant:
       type: object
       description: PastGrant is a grant in an account's list.
-      required: [id, amount, note, created_at]
+      required: [id, amount, note, created_at, expires_at, remaining, expired]
       properties:
         amount: {type: integer, format: int64}
         created_at: {type: string, format: date-time, description: Null for a grant that the first release made., nullable: true}
+        expired: {type: integer, format: int64}
+        expires_at: {type: string, format: date-time, description: Null for credits that never expire., nullable: true}
         id: {type: string}
         note: {type: string}
+        remaining: {type: integer, format: int64, description: 'What has been neither charged nor expired. Of the credits that never expire, the oldest count as spent first.'}
     Problem:
       type: object
       required: [type, title, status, detail, code]
@@ -1619,6 +1700,9 @@ components:
         code: {type: string}
         dashboard_url: {type: string}
         detail: {type: string}
+        plans:
+          type: array
+          items: {type: string}
         request_id: {type: string}
         status: {type: integer, format: int64}
         title: {type: string}
@@ -1845,20 +1929,37 @@ components:
     Usage:
       type: object
       description: Usage is what an account has used and has left. The period is the quota's, or else the month.
-      required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, credits, held, debt, postpaid_used, spend_limit, days]
+      required: [account, plan, postpaid, period_start, period_end, used, sandbox_used, quota, quota_remaining, credits, held, debt, postpaid_used, spend_limit, features, cost_limits, days]
       properties:
         account: {type: string}
+        cost_limits:
+          type: array
+          description: What is left of each limit on cost.
+          items: {$ref: '#/components/schemas/CostLimitLeft'}
+        credit:
+          allOf:
+            - {$ref: '#/components/schemas/Credit'}
+          description: What one credit is worth, if the config says.
+          nullable: true
         credits: {type: integer, format: int64}
         days:
           type: array
           description: A row for each day with usage.
           items: {$ref: '#/components/schemas/Day'}
         debt: {$ref: '#/components/schemas/Debt'}
+        features:
+          type: array
+          description: The features of the plan, and the account's own.
+          items: {type: string}
         held: {type: integer, format: int64, description: 'Set aside by running requests, besides credits.'}
         keys:
           type: array
           description: Only with by=key. A row for each key with usage on those days.
           items: {$ref: '#/components/schemas/KeyUsage'}
+        labels:
+          type: array
+          description: Only with by=label. A row for each label with usage on those days.
+          items: {$ref: '#/components/schemas/LabelUsage'}
         period_end: {type: string, format: date-time}
         period_start: {type: string, format: date-time}
         plan: {type: string}

@@ -27,6 +27,7 @@ type Account struct {
 	SpendLimit *int64        `json:"spend_limit,omitempty"`
 	Notice     ledger.Notice `json:"spend_limit_notice,omitzero"`
 	Sale       billing.Sale  `json:"stripe_sale,omitzero"`
+	Deal
 	billing.Standing
 	// Generation is set only by a Lookup.
 	Generation erasure.AccountGeneration `json:"-"`

@@ -40,6 +40,10 @@ var fields = []struct {
 		value: func(x *Exchange) string { return x.Plan.Name },
 	},
 	{
+		name: "features", header: "Tollgate-Features",
+		value: func(x *Exchange) string { return strings.Join(x.Plan.Features, " ") },
+	},
+	{
 		name: "subject", header: "Tollgate-Subject",
 		value: func(x *Exchange) string { return x.Caller.Subject },
 	},

@@ -53,7 +53,8 @@ type hold struct {
 	// dashboardURL is asked where a caller who has nothing left can pay.
 	dashboardURL func() string
 
-	cost int64
+	cost  int64
+	label string
 	// reader is nil unless the response's body has the cost.
 	reader *cost.Reader
 	// priced is set once the upstream has named a cost, good or bad.
@@ -67,10 +68,10 @@ type hold struct {
 	err error
 }
 
-// NeedHold adds the request's cost to its needs. dashboardURL is asked where a caller who has nothing
-// left can pay. Call free once the request has ended.
+// NeedHold adds the request's cost to its needs. label says what it is for, and may be empty. dashboardURL is asked
+// where a caller who has nothing left can pay. Call free once the request has ended.
 func (x *Exchange) NeedHold(
-	w http.ResponseWriter, r *http.Request, rules *HoldRules, dashboardURL func() string,
+	w http.ResponseWriter, r *http.Request, rules *HoldRules, label string, dashboardURL func() string,
 ) (free func(), err error) {
 	// A replay can still meet a meter, in an error route or an intercept.
 	wasReplayed := x.has(claimed) && x.claim.replayed
@@ -81,6 +82,7 @@ func (x *Exchange) NeedHold(
 		rules:        rules,
 		dashboardURL: dashboardURL,
 		cost:         rules.Cost,
+		label:        ledger.CleanLabel(label),
 		hasEffects:   !onlyReads(x.Method) || !onlyReads(r.Method),
 	}
 	delete(r.Header, rules.CostHeader) // an upstream might echo it
@@ -115,8 +117,10 @@ func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
 		Key:        x.Caller.Key.Terms(),
 		Day:        ledger.DayOf(now),
 		Lease:      h.rules.Lease,
-		Origin:     ledger.Origin{RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment)},
 		Free:       h.rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
+		Origin: ledger.Origin{
+			RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment), Label: h.label,
+		},
 	})
 	if h.refusal != nil {
 		return nil
@@ -124,8 +128,8 @@ func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
 	return &h.live.Hold
 }
 
-// confirm takes what the store has answered, and returns the request's refusal, if there is any.
-func (h *hold) confirm(before ledger.Funds, covered bool, err error) error {
+// confirmHold takes what the store has answered, and returns the request's refusal, if there is any.
+func (x *Exchange) confirmHold(h *hold, before ledger.Funds, covered bool, err error) error {
 	switch {
 	case h.refusal != nil:
 		return h.refusal
@@ -138,7 +142,7 @@ func (h *hold) confirm(before ledger.Funds, covered bool, err error) error {
 		}
 		return AsRefusal(err)
 	}
-	if refusal := h.live.Confirm(before, covered); refusal != nil {
+	if refusal := h.live.Confirm(before, covered, x.Settings.Plans.Credit); refusal != nil {
 		return refusal
 	}
 	return nil

@@ -78,7 +78,7 @@ func (x *Exchange) authenticate(r *http.Request, a *Authenticator) error {
 		return AsRefusal(err)
 	case !x.Caller.Known():
 		x.Caller = caller
-		x.Plan = x.Settings.Plans.Of(caller.Account)
+		x.Plan = x.Settings.Plans.For(caller.Account)
 		x.identity.reader = &a.Reader
 		x.Budget.Owner = x.findOwner()
 		x.setIdentityHeaders(r.Header)

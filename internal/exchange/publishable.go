@@ -13,7 +13,7 @@ func (x *Exchange) seesFinances() bool { return x.Caller.Type != auth.Publishabl
 
 // redact returns a refusal as the caller may see it.
 func (x *Exchange) redact(p *problem.Problem) *problem.Problem {
-	if p.Status != http.StatusPaymentRequired || x.seesFinances() {
+	if !p.TellsOfFinances() || x.seesFinances() {
 		return p
 	}
 	return p.WithoutFinances()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/exchange/buffer"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
+	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/metrics"
 )
 
@@ -84,6 +85,9 @@ func (x *Exchange) readCost(reader *cost.Reader, seen Evidence) {
 	result := reader.Result(bodyEnding(seen))
 	h.cost = result.Cost
 	h.live.Origin.Usage = result.Usage
+	if h.label == "" && result.Usage != nil {
+		h.live.Origin.Label = ledger.CleanLabel(result.Usage.Model)
+	}
 	h.live.Origin.Estimated = result.Missing != ""
 	if result.Missing == "" {
 		return

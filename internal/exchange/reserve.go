@@ -128,7 +128,7 @@ func (x *Exchange) reserveOnce(gone <-chan struct{}) (endedBy Need, err error) {
 	}
 	if h != nil {
 		x.needs.hold = nil
-		return Hold, h.confirm(result.Before, result.Held, result.HoldErr)
+		return Hold, x.confirmHold(h, result.Before, result.Held, result.HoldErr)
 	}
 	return NoNeed, nil
 }

@@ -8,7 +8,8 @@ import (
 
 // Errors of a grant.
 var (
-	ErrGrantDiffers = errors.New("a grant with this id was made with another amount")
+	ErrGrantDiffers = errors.New("a grant with this id was made with another amount or expiry")
+	ErrTooManyLots  = fmt.Errorf("an account can have credits left of at most %d grants that expire", MaxLots)
 	ErrOverCap      = fmt.Errorf("a balance must stay within %d credits of zero", int64(MaxCredits))
 )
 
@@ -109,7 +110,10 @@ func (t *Tally) Add(other Tally) {
 type Balances interface {
 	// Grant adds credits, once for each ID.
 	Grant(ctx context.Context, g Grant) (Balance, error)
+	// DropLot forgets the lot of a grant that has nothing left. If the grant's state says that some of it has
+	// expired, the call that does so writes the event, and those of the grant's alerts.
+	DropLot(ctx context.Context, g Grant) error
 	// Sums returns some of an account's sums, none of which is a KeyCount. It first refunds the
-	// account's holds whose leases have lapsed.
+	// account's holds whose leases have lapsed, and expires the credits that are due.
 	Sums(ctx context.Context, account string, names []Sum) (SumMap, error)
 }

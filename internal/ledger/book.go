@@ -7,9 +7,11 @@ import "math"
 // ledger.lua, hold.lua and charge.lua are its twins. Times are Unix milliseconds.
 type Book struct {
 	// Stored has what charges and grants have posted, and Held what the open holds have.
-	Stored Sums
+	Stored Stored
 	Held   SumMap
 
+	// now is the time that Reap was last given.
+	now   int64
 	holds map[Token]OpenHold
 	// nothingDueUntil is no later than the end of any of the holds.
 	nothingDueUntil int64
@@ -31,12 +33,34 @@ type posting struct {
 }
 
 // NewBook returns a book with no holds.
-func NewBook(stored Sums) *Book {
+func NewBook(stored Stored) *Book {
 	return &Book{Stored: stored, Held: make(SumMap), holds: make(map[Token]OpenHold)}
 }
 
 // Get returns a sum, with what the open holds have posted to it.
-func (b *Book) Get(s Sum) int64 { return b.Stored.Get(s) + b.Held[s] }
+func (b *Book) Get(s Sum) int64 {
+	if s.Kind == Recent {
+		return b.window(s).Total()
+	}
+	return b.Stored.Get(s) + b.Held[s]
+}
+
+// add adds to a stored sum.
+func (b *Book) add(s Sum, amount int64) {
+	if s.Kind == Recent {
+		b.Stored.SetWindow(s, b.window(s).with(Charged{At: b.now, Amount: amount}, s.windowLength()))
+	} else {
+		b.Stored.Add(s, amount)
+	}
+}
+
+// window returns the charges that are in a window now.
+func (b *Book) window(s Sum) Window {
+	if rewound := b.Stored.Window(s).rewound(b.now); rewound != nil {
+		b.Stored.SetWindow(s, rewound)
+	}
+	return b.Stored.Window(s).since(b.now - s.windowLength())
+}
 
 // Hold sets a hold's cost aside, if the funds cover it, and returns the funds as they were before.
 func (b *Book) Hold(h *Hold, now int64) (before Funds, held bool) {
@@ -44,11 +68,18 @@ func (b *Book) Hold(h *Hold, now int64) (before Funds, held bool) {
 	pricing := h.Pricing()
 	before = pricing.Funds(b.Get)
 	if !before.Cover(h.Cost) {
+		h.NoteWaits(before, b.window, b.now)
 		return before, false
 	}
 	open := OpenHold{ends: now + h.Lease.Milliseconds()}
 	for i, part := range before.split(h.Cost) {
 		open.taken = append(open.taken, posting{to: pricing.All[i].OnHold, amount: part})
+		if pricing.All[i].Source == CreditsBucket {
+			b.draw(b.Stored.Lots(), part, func(lot Lot, part int64) {
+				held := Formula{plus(OfGrant(HeldOfGrant, lot.Grant))}
+				open.taken = append(open.taken, posting{to: held, amount: part})
+			})
+		}
 	}
 	b.Open(h.Token, open)
 	return before, true
@@ -59,17 +90,23 @@ func (b *Book) Charge(c Charge) (crossings []Crossing) {
 	pricing := c.Hold.Pricing()
 	for i, part := range pricing.Funds(b.Get).split(c.Cost) {
 		a := &pricing.All[i]
-		a.OnCharge.post(b.Stored, part)
+		a.OnCharge.post(b.add, part)
+		if a.Source == CreditsBucket {
+			b.draw(b.Stored.Lots(), part, b.spendOf)
+		}
 		crossings = append(crossings, Crossings(a.Alerts, part, a.Size-a.Spent.total(b.Get))...)
 	}
-	pricing.Counters.post(b.Stored, c.Cost)
+	pricing.Counters.post(b.add, c.Cost)
+	if labeled, ok := c.Labeled(); ok {
+		b.countLabel(labeled)
+	}
 	return crossings
 }
 
 // Open puts a hold in the book. It can undo a Close.
 func (b *Book) Open(token Token, open OpenHold) {
 	for _, p := range open.taken {
-		p.to.post(b.Held, p.amount)
+		p.to.post(b.Held.Add, p.amount)
 	}
 	b.holds[token] = open
 	b.nothingDueUntil = min(b.nothingDueUntil, open.ends)
@@ -79,7 +116,7 @@ func (b *Book) Open(token Token, open OpenHold) {
 func (b *Book) Close(token Token) (OpenHold, bool) {
 	open, found := b.holds[token]
 	for _, p := range open.taken {
-		p.to.post(b.Held, -p.amount)
+		p.to.post(b.Held.Add, -p.amount)
 	}
 	delete(b.holds, token)
 	return open, found
@@ -93,8 +130,9 @@ func (b *Book) Renew(h *Hold, now int64) {
 	}
 }
 
-// Reap refunds the holds whose leases have lapsed, and forgets them after KeepLapsedFor.
+// Reap sets the book's clock. It refunds the holds whose leases have lapsed, and forgets them after KeepLapsedFor.
 func (b *Book) Reap(now int64) {
+	b.now = now
 	if now < b.nothingDueUntil {
 		return
 	}

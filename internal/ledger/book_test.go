@@ -23,7 +23,7 @@ type testBook struct {
 func newTestBook(credits int64) *testBook {
 	sums := make(SumMap)
 	sums.Add(Sum{Kind: Credits}, credits)
-	return &testBook{Book: NewBook(sums), sums: sums}
+	return &testBook{Book: NewBook(NewMemory(sums)), sums: sums}
 }
 
 // hold makes a hold, and returns the code of its refusal, if it is refused.
@@ -31,7 +31,7 @@ func (b *testBook) hold(h *Hold) (refusal string) {
 	b.token++
 	h.Token, h.Day, h.Lease = Token{b.token}, cmp.Or(h.Day, today), time.Minute
 	if before, held := b.Hold(h, b.now); !held {
-		return h.Refusal(before).Code
+		return h.Refusal(before, nil).Code
 	}
 	return ""
 }

@@ -2,8 +2,7 @@ package ledger
 
 import (
 	"slices"
-
-	"github.com/caddy-tollgate/tollgate/internal/problem"
+	"time"
 )
 
 // Funds are what is left of each allowance of a Pricing, holds taken off.
@@ -13,6 +12,8 @@ type Funds []Fund
 type Fund struct {
 	Source Source
 	Left   int64
+	// Wait is set on a limit on cost that has refused a hold: it is how long until the limit has room for the hold.
+	Wait time.Duration
 }
 
 // Funds returns the funds that some sums leave.
@@ -74,23 +75,5 @@ func (f Funds) Left(source Source) int64 {
 		return f[i].Left
 	default:
 		return max(f[i].Left, 0)
-	}
-}
-
-// Refusal returns the 402 for a hold that the funds do not cover.
-func (h *Hold) Refusal(f Funds) *problem.Problem {
-	_, periodEnd := h.Terms.Span(h.Day)
-	quota, credits := f.Left(QuotaBucket), f.Left(CreditsBucket)
-	switch short := f[f.shortOf(h.Cost)].Source; {
-	case short == KeyQuotaCap:
-		_, keyPeriodEnd := h.Key.Quota.Span(h.Day)
-		return problem.KeyQuotaExhausted(h.Cost, f.Left(KeyQuotaCap), keyPeriodEnd)
-	case short == PostpaidBucket:
-		spendable := quota + max(credits, 0) + f.Left(PostpaidBucket)
-		return problem.SpendLimitReached(h.Cost, spendable, *h.Terms.SpendLimit, periodEnd)
-	case h.Terms.Quota.Declared() && credits == 0:
-		return problem.QuotaExhausted(h.Cost, quota, periodEnd)
-	default:
-		return problem.InsufficientCredits(h.Cost, quota, credits)
 	}
 }

@@ -57,6 +57,8 @@ type Origin struct {
 	RequestID   string `json:"request_id"`
 	KeyID       string `json:"key_id,omitempty"`
 	Environment string `json:"environment"`
+	// Label says what the usage was for. It is empty, or as CleanLabel makes it.
+	Label string `json:"label,omitempty"`
 	// These are set once the response has been read. Estimated says that it has not told its cost.
 	*Usage
 	Estimated bool `json:"estimated,omitempty"`

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strconv"
@@ -21,7 +22,7 @@ const (
 	BySuccessors CountKind = 'r'
 )
 
-// KeyCount names a sum that is kept of a key's usage on a day.
+// KeyCount names a sum that is kept of a key's usage on a day, or of a label's.
 type KeyCount struct {
 	Day  Period
 	Kind CountKind
@@ -30,7 +31,14 @@ type KeyCount struct {
 
 // Valid reports whether the count has a day, one of the kinds, and a key.
 func (c KeyCount) Valid() bool {
-	return c.Day != 0 && c.Key != "" && slices.Contains([]CountKind{Spent, InSandbox, BySuccessors}, c.Kind)
+	ofKey := slices.Contains([]CountKind{Spent, InSandbox, BySuccessors}, c.Kind)
+	return c.Day != 0 && c.Key != "" && (ofKey || c.Kind.OfLabel())
+}
+
+// LabelReports reads what has been used under each label.
+type LabelReports interface {
+	// LabelUsage returns an account's counts of labels in some months.
+	LabelUsage(ctx context.Context, account string, months []Period) (map[KeyCount]int64, error)
 }
 
 // MarshalText returns the count's name, by which counts sort by their days.

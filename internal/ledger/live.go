@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-tollgate/tollgate/internal/background"
+	"github.com/caddy-tollgate/tollgate/internal/ledger/money"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
@@ -46,11 +47,11 @@ func (hs *Holds) Prepare(h Hold) (*LiveHold, *problem.Problem) {
 }
 
 // Confirm takes the store's answer. A hold that was made is renewed until it is closed. For one that
-// the funds did not cover, Confirm returns the refusal.
-func (h *LiveHold) Confirm(before Funds, held bool) *problem.Problem {
+// the funds did not cover, Confirm returns the refusal, with its amounts as money unless credit is nil.
+func (h *LiveHold) Confirm(before Funds, held bool, credit *money.Credit) *problem.Problem {
 	h.Before = before
 	if !held {
-		return h.Refusal(before)
+		return h.Refusal(before, credit)
 	}
 	h.open = true
 	h.lease.Start(h.Lease/3, func() {

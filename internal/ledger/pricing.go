@@ -52,6 +52,7 @@ const (
 	PostpaidBucket
 	SandboxBucket
 	KeyQuotaCap Source = iota + 128
+	CostLimitCap
 )
 
 // IsCap reports whether the allowance is a cap, and not a bucket.
@@ -84,6 +85,9 @@ func (b Basis) allowances() *Allowances {
 		periods = append(periods, b.Terms.Period(b.Day))
 	}
 	var all []Allowance
+	for _, l := range b.costLimits() {
+		all = append(all, costLimitCap(l))
+	}
 	if b.Key.Quota.Declared() {
 		all = append(all, b.keyQuotaCap())
 	}
@@ -157,6 +161,19 @@ func (b Basis) postpaidBucket(periods []Period) Allowance {
 		postpaid.OnCharge = append(postpaid.OnCharge, plus(Sum{Kind: Unreported}))
 	}
 	return postpaid
+}
+
+// costLimits returns the limits that apply. Their caps are the first of the allowances, in the same order.
+func (b Basis) costLimits() []CostLimit {
+	if b.Free {
+		return nil
+	}
+	return b.Terms.LimitsOnCost()
+}
+
+func costLimitCap(l CostLimit) Allowance {
+	recent, held := Formula{plus(l.sum(Recent))}, Formula{plus(l.sum(HeldOfWindow))}
+	return Allowance{Source: CostLimitCap, Size: l.Amount, Spent: recent, Held: held, OnHold: held, OnCharge: recent}
 }
 
 // keyQuotaCap adds up the counters of the root key and its successors, for the day or for each day of the month.

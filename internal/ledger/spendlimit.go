@@ -35,7 +35,7 @@ type Notices interface {
 // NoteRefusal stores a notice, in the background, if it is the spend limit that has refused the hold.
 // last is the account's last notice.
 func (h *LiveHold) NoteRefusal(last Notice) {
-	if h.Before[h.Before.shortOf(h.Cost)].Source != PostpaidBucket {
+	if h.lacks(h.Before) != PostpaidBucket {
 		return
 	}
 	start, _ := h.Terms.Span(h.Day)

@@ -18,6 +18,21 @@ const (
 	Unreported SumKind = "unreported"
 )
 
+// The kinds of sum that an account has for each length of window, whose milliseconds are the Key.
+const (
+	// Recent is what has been charged within the window. It falls as time passes: see Window.
+	Recent       SumKind = "w"
+	HeldOfWindow SumKind = "v"
+)
+
+// The kinds of sum that an account has for a grant, whose ID is the Key. GrantState explains them.
+const (
+	Remaining   SumKind = "e"
+	HeldOfGrant SumKind = "f"
+	Expired     SumKind = "x"
+	Offset      SumKind = "o"
+)
+
 // The kinds of sum that an account has for each period. A Tally has one of each.
 const (
 	FromQuota      SumKind = "q"
@@ -97,11 +112,11 @@ func (f Formula) total(sums func(Sum) int64) (total int64) {
 	return total
 }
 
-func (f Formula) post(sums Sums, amount int64) {
+func (f Formula) post(add func(Sum, int64), amount int64) {
 	if amount == 0 {
 		return
 	}
 	for _, a := range f {
-		sums.Add(a.Sum, a.Sign*amount)
+		add(a.Sum, a.Sign*amount)
 	}
 }

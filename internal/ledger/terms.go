@@ -84,6 +84,16 @@ type Terms struct {
 	LowQuota, LowCredits int64
 	// SpendLimit, unless nil, is the most postpaid usage in a period.
 	SpendLimit *int64
+	// CostLimits, unless nil, points to the limits on what is charged. It is a pointer so that terms can be compared.
+	CostLimits *[]CostLimit
+}
+
+// LimitsOnCost returns the limits on what is charged.
+func (t *Terms) LimitsOnCost() []CostLimit {
+	if t.CostLimits == nil {
+		return nil
+	}
+	return *t.CostLimits
 }
 
 // Period returns the quota's period that holds a day. With no quota it is the month.

@@ -164,6 +164,7 @@ func (n *Node) startConfigWork(settings Settings) {
 	n.stopConfigWork = stop
 	census.Start()
 	n.Census.Store(census)
+	n.workers.Go(func() { settings.Plans.TellOfExpiries(ctx, n.Store) })
 	if settings.Reporting == nil {
 		n.Unreported.Store(nil)
 		return

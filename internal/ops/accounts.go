@@ -37,6 +37,7 @@ type Account struct {
 	StripeCustomer string `json:"stripe_customer"`
 	// Null if the plan's spend limit applies.
 	SpendLimit *int64 `json:"spend_limit"`
+	Deal
 	// The plan that applies, which a subscription can decide.
 	CurrentPlan string `json:"current_plan"`
 	// The customer's subscriptions that have not ended.
@@ -63,6 +64,7 @@ func (s *Service) viewAccount(actor Actor, a account.Account) Account {
 		Suspended:       a.Suspended,
 		StripeCustomer:  a.StripeCustomer,
 		SpendLimit:      a.SpendLimit,
+		Deal:            viewDeal(a.Deal),
 		CurrentPlan:     s.Plans.Of(&a).Name,
 		Subscriptions:   viewSubscriptions(a.Stripe),
 		StripeSuspended: a.Stripe.Stopped(s.Plans.NamesPrice) != "",
@@ -153,6 +155,7 @@ type AccountChange struct {
 	StripeCustomer *string                    `json:"stripe_customer,omitempty"`
 	Metadata       Nullable[account.Metadata] `json:"metadata,omitzero"`
 	SpendLimit     Nullable[*int64]           `json:"spend_limit,omitzero"`
+	DealChange
 }
 
 func (s *Service) applyToAccount(c AccountChange, a *account.Account) error {
@@ -170,7 +173,7 @@ func (s *Service) applyToAccount(c AccountChange, a *account.Account) error {
 		planErr = fmt.Errorf("the config declares no plan named %q", a.Plan)
 	}
 	return check(planErr, valid.Name(a.Name), a.Metadata.Validate(), ledger.ValidateSpendLimit(a.SpendLimit),
-		valid.ID("stripe_customer", cmp.Or(a.StripeCustomer, "none")))
+		valid.ID("stripe_customer", cmp.Or(a.StripeCustomer, "none")), c.applyTo(&a.Deal))
 }
 
 // PutAccountInput is the input of PutAccount and of CreateAccount.
@@ -186,6 +189,7 @@ func (s *Service) PutAccount(ctx context.Context, actor Actor, in PutAccountInpu
 		a.Name, a.Plan, a.StripeCustomer = "", "", ""
 		a.Inactive, a.Suspended = false, false
 		a.Metadata, a.SpendLimit = nil, nil
+		a.Deal = account.Deal{}
 		return nil
 	})
 }

@@ -3,6 +3,7 @@ package ops
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/plan"
@@ -23,6 +24,8 @@ type Grant struct {
 	// Negative for a correction.
 	Amount int64  `json:"amount"`
 	Note   string `json:"note,omitempty"`
+	// When what is left of the credits is taken away. Default: never.
+	ExpiresAt *time.Time `json:"expires_at,omitempty"`
 }
 
 func (g Grant) validate() error {
@@ -32,7 +35,23 @@ func (g Grant) validate() error {
 	if g.Amount == 0 || g.Amount > ledger.MaxCredits || g.Amount < -ledger.MaxCredits {
 		return Invalidf("amount must be a whole number, not zero, and within %d of it", int64(ledger.MaxCredits))
 	}
-	return nil
+	if g.Amount < 0 && g.ExpiresAt != nil {
+		return Invalidf("a grant that takes credits away cannot have expires_at")
+	}
+	_, err := storedTime("expires_at", g.ExpiresAt)
+	return check(err)
+}
+
+// checkExpiry refuses a new grant that has expired already. A repeat of a grant may come after its expiry.
+func (s *Service) checkExpiry(ctx context.Context, account string, g Grant) error {
+	if g.ExpiresAt == nil || g.ExpiresAt.After(s.now()) {
+		return nil
+	}
+	made, err := s.credits.Grants(longwork.Context(ctx), account)
+	if err != nil || slices.ContainsFunc(made, func(earlier ledger.Grant) bool { return earlier.ID == g.ID }) {
+		return err
+	}
+	return Invalidf("expires_at must be in the future, and %s is not", g.ExpiresAt.Format(time.RFC3339))
 }
 
 // Granted is a grant, with the balance after it.
@@ -53,6 +72,9 @@ type GrantCreditsInput struct {
 // GrantCredits adds credits to an account, once for each grant ID.
 func (s *Service) GrantCredits(ctx context.Context, actor Actor, in GrantCreditsInput) (Granted, error) {
 	err := cmp.Or(actor.requireOn(in.Account, Operator), in.Grant.validate())
+	if err == nil {
+		err = s.checkExpiry(ctx, in.Account, in.Grant)
+	}
 	if err == nil && in.MustExist {
 		ctx, _, err = s.pinAccount(ctx, in.Account)
 	}
@@ -61,11 +83,14 @@ func (s *Service) GrantCredits(ctx context.Context, actor Actor, in GrantCredits
 	}
 	ctx = s.audited(ctx, actor, in, change{account: in.Account, target: in.Grant.ID, details: in.Grant})
 	balance, err := s.Plans.Grant(ctx, s.credits, ledger.Grant{
-		Account:   in.Account,
-		ID:        in.Grant.ID,
-		Amount:    in.Grant.Amount,
-		Source:    "admin",
-		GrantNote: ledger.GrantNote{Note: in.Grant.Note},
+		Account: in.Account,
+		ID:      in.Grant.ID,
+		Amount:  in.Grant.Amount,
+		GrantNote: ledger.GrantNote{
+			Note:      in.Grant.Note,
+			Source:    ledger.ByAdmin,
+			ExpiresAt: valueOf(in.Grant.ExpiresAt).UTC().Truncate(time.Millisecond),
+		},
 	})
 	return Granted{Account: in.Account, Grant: in.Grant, Balance: Balance(balance)}, explain(err)
 }
@@ -77,10 +102,44 @@ type PastGrant struct {
 	Note   string `json:"note"`
 	// Null for a grant that the first release made.
 	CreatedAt *time.Time `json:"created_at"`
+	// Null for credits that never expire.
+	ExpiresAt *time.Time `json:"expires_at"`
+	// What has been neither charged nor expired. Of the credits that never expire, the oldest count as spent first.
+	Remaining int64 `json:"remaining"`
+	Expired   int64 `json:"expired"`
 }
 
 func viewGrant(g ledger.Grant) PastGrant {
-	return PastGrant{ID: g.ID, Amount: g.Amount, Note: g.Note, CreatedAt: timeOrNull(g.At)}
+	return PastGrant{
+		ID:        g.ID,
+		Amount:    g.Amount,
+		Note:      g.Note,
+		CreatedAt: timeOrNull(g.At),
+		ExpiresAt: timeOrNull(g.ExpiresAt),
+		Remaining: g.Remaining,
+		Expired:   g.Expired,
+	}
+}
+
+// grantsOf returns an account's grants, each with what remains of it.
+func (s *Service) grantsOf(ctx context.Context, account string) ([]ledger.Grant, error) {
+	sums, err := s.credits.Sums(ctx, account, ledger.BalanceSums) // which expires what is due
+	if err != nil {
+		return nil, err
+	}
+	grants, err := s.credits.Grants(ctx, account)
+	ledger.ShareRemaining(grants, ledger.BalanceOf(sums.Get))
+	return grants, err
+}
+
+// expiringOf returns the grants that have credits left which will expire, soonest first.
+func (s *Service) expiringOf(ctx context.Context, account string) ([]PastGrant, error) {
+	grants, err := s.credits.Grants(ctx, account)
+	grants = slices.DeleteFunc(grants, func(g ledger.Grant) bool { return g.Remaining == 0 })
+	slices.SortFunc(grants, func(a, b ledger.Grant) int {
+		return cmp.Or(a.ExpiresAt.Compare(b.ExpiresAt), a.At.Compare(b.At))
+	})
+	return mapped(grants, viewGrant), err
 }
 
 // ListGrantsInput is the input of ListGrants.
@@ -98,7 +157,7 @@ func (s *Service) ListGrants(ctx context.Context, actor Actor, in ListGrantsInpu
 	if _, err := s.account(ctx, in.Account); err != nil {
 		return Page[PastGrant]{}, err
 	}
-	all, err := s.credits.Grants(ctx, in.Account)
+	all, err := s.grantsOf(ctx, in.Account)
 	grants, next := cutPage(all, in.Paging, func(g ledger.Grant) string { return latestFirst(g.At) + g.ID })
 	return newPage(mapped(grants, viewGrant), next), err
 }

@@ -89,6 +89,7 @@ var ruleRefusals = []struct {
 		"Only one whose outcome is unknown can be freed, or given a response."},
 	{ledger.ErrGrantDiffers, Conflict, ""},
 	{ledger.ErrOverCap, Invalid, ""},
+	{ledger.ErrTooManyLots, Conflict, ""},
 	{signin.ErrFormSent, Conflict, "That form had been sent already, so nothing was done a second time."},
 	{signin.ErrFormStale, Forbidden, "That page was too old, so nothing was done. Try again."},
 	{stripe.ErrBadCursor, Invalid, ""},

@@ -8,7 +8,6 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
-	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
 // KeyChange has the fields of a key that can be set.
@@ -59,9 +58,7 @@ func (c KeyChange) applyTo(k *auth.Key) error {
 	assign(&k.Role, c.Role)
 	assign(&k.Metadata, c.Metadata.pointer())
 	if c.Limits.Set {
-		k.Limits = mapped(c.Limits.Value, func(l Limit) limit.Limit {
-			return limit.Limit{Requests: l.Requests, Window: time.Duration(l.Window)}
-		})
+		k.Limits = mapped(c.Limits.Value, Limit.parse)
 	}
 	var expiryErr, quotaErr error
 	if c.ExpiresAt.Set {

@@ -62,6 +62,10 @@ type Limit struct {
 
 func viewLimit(l limit.Limit) Limit { return Limit{Requests: l.Requests, Window: Duration(l.Window)} }
 
+func (l Limit) parse() limit.Limit {
+	return limit.Limit{Requests: l.Requests, Window: time.Duration(l.Window)}
+}
+
 // viewKey takes the key's secret if the key has just been made, or else "".
 func (s *Service) viewKey(actor Actor, k auth.Key, secret string) Key {
 	view := Key{

@@ -100,7 +100,7 @@ func countsAddress(subject limit.Subject) bool { return policy.By(subject.Kind) 
 func (s *Service) partiesOf(ctx context.Context, account string, keys ...auth.Key) ([]policy.Party, error) {
 	acct, err := s.account(ctx, account)
 	return mapped(keys, func(k auth.Key) policy.Party {
-		return policy.Party{Caller: new(k.Caller(&acct)), Plan: s.Plans.Of(&acct)}
+		return policy.Party{Caller: new(k.Caller(&acct)), Plan: s.Plans.For(&acct)}
 	}), err
 }
 

@@ -95,7 +95,7 @@ func (s *Service) lateCharge(ctx context.Context, op *idempotency.Operation, cos
 	}
 	hold := &ledger.Hold{
 		Account: op.Account,
-		Terms:   s.Plans.TermsOf(acct, s.Plans.Of(acct), s.now()),
+		Terms:   s.Plans.TermsOf(acct, s.Plans.For(acct), s.now()),
 		Day:     ledger.DayOf(time.UnixMilli(op.StartedAt)),
 		Origin:  ledger.Origin{RequestID: op.RequestID, Environment: string(auth.Live)},
 	}

@@ -10,12 +10,14 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/ledger/money"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 	"github.com/caddy-tollgate/tollgate/internal/problem/storeerr"
 )
 
 type usageStore interface {
 	ledger.Reports
+	ledger.LabelReports
 	Sums(ctx context.Context, account string, names []ledger.Sum) (ledger.SumMap, error)
 }
 
@@ -38,14 +40,41 @@ type Usage struct {
 	PostpaidUsed int64 `json:"postpaid_used"`
 	// Null if postpaid usage has no limit.
 	SpendLimit *int64 `json:"spend_limit"`
+	// The features of the plan, and the account's own.
+	Features []string `json:"features"`
+	// What is left of each limit on cost.
+	CostLimits []CostLimitLeft `json:"cost_limits"`
+	// What one credit is worth, if the config says.
+	Credit *Credit `json:"credit,omitempty"`
 	// A row for each day with usage.
 	Days []Day `json:"days"`
 	// Only with by=key. A row for each key with usage on those days.
 	Keys []KeyUsage `json:"keys,omitzero"`
+	// Only with by=label. A row for each label with usage on those days.
+	Labels []LabelUsage `json:"labels,omitzero"`
 
 	// lackOfFunds is the 402 that a meter would give a request that costs 1, or nil.
 	lackOfFunds *problem.Problem
 }
+
+// CostLimitLeft is a limit on cost, and what is left of it once running requests are counted.
+type CostLimitLeft struct {
+	CostLimit
+	Remaining int64 `json:"remaining"`
+}
+
+// Credit is what one credit is worth.
+type Credit struct {
+	// A decimal, such as 0.001.
+	Amount   string `json:"amount"`
+	Currency string `json:"currency"`
+}
+
+// Money returns what formats credits as money. c may be nil.
+func (c *Credit) Money() *money.Credit { return (*money.Credit)(c) }
+
+// credit returns nil unless the config says what a credit is worth.
+func (s *Service) credit() *Credit { return (*Credit)(s.Plans.Credit) }
 
 // Balance is an account's prepaid credits.
 type Balance struct {
@@ -106,7 +135,7 @@ func (s *Service) debtOf(acct *account.Account) Debt {
 // usageOf returns an account's usage now, with rows for the given days.
 func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []ledger.Period) (Usage, error) {
 	now := s.now()
-	plan := s.Plans.Of(acct)
+	plan := s.Plans.For(acct)
 	terms, today := s.Plans.TermsOf(acct, plan, now), ledger.DayOf(now)
 	next := &ledger.Hold{Cost: 1, Terms: terms, Day: today}
 	tallied := ledger.TallySums(append(slices.Clip(days), terms.Period(today))...)
@@ -125,6 +154,9 @@ func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []led
 		Balance:      Balance(ledger.BalanceOf(sums.Get)),
 		Debt:         s.debtOf(acct),
 		PostpaidUsed: period.Postpaid,
+		Features:     append([]string{}, plan.Features...),
+		CostLimits:   []CostLimitLeft{},
+		Credit:       s.credit(),
 		Days:         viewDays(days, tallies),
 	}
 	usage.PeriodStart, usage.PeriodEnd = terms.Span(today)
@@ -136,8 +168,11 @@ func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []led
 		usage.Quota = &terms.Quota.Amount
 		usage.QuotaRemaining = new(funds.Left(ledger.QuotaBucket))
 	}
-	if !funds.Cover(next.Cost) {
-		usage.lackOfFunds = next.Refusal(funds)
+	for i, l := range terms.LimitsOnCost() {
+		usage.CostLimits = append(usage.CostLimits, CostLimitLeft{viewCostLimit(l), max(funds[i].Left, 0)})
+	}
+	if !funds[len(usage.CostLimits):].Cover(next.Cost) {
+		usage.lackOfFunds = next.Refusal(funds, s.Plans.Credit)
 	}
 	return usage, nil
 }
@@ -146,7 +181,7 @@ func (s *Service) usageOf(ctx context.Context, acct *account.Account, days []led
 type GetUsageInput struct {
 	Account string `path:"id"`
 	DateRange
-	By *string `query:"by" schema:"enum: [key]"`
+	By *string `query:"by" schema:"enum: [key, label]"`
 }
 
 // GetUsage answers for any ID, since an account needs no record to have usage.
@@ -155,8 +190,9 @@ func (s *Service) GetUsage(ctx context.Context, actor Actor, in GetUsageInput) (
 	if err := cmp.Or(actor.requireOn(in.Account, Operator), daysErr); err != nil {
 		return Usage{}, err
 	}
-	if in.By != nil && *in.By != "key" {
-		return Usage{}, Invalidf("by must be key, or be left out")
+	by := valueOf(in.By)
+	if in.By != nil && by != "key" && by != "label" {
+		return Usage{}, Invalidf("by must be key or label, or be left out")
 	}
 	ctx = longwork.Context(ctx)
 	acct, err := s.accounts.Account(ctx, in.Account)
@@ -166,8 +202,12 @@ func (s *Service) GetUsage(ctx context.Context, actor Actor, in GetUsageInput) (
 		return Usage{}, err
 	}
 	usage, err := s.usageOf(ctx, &acct, days)
-	if err == nil && in.By != nil {
+	switch {
+	case err != nil:
+	case by == "key":
 		usage.Keys, err = s.usageByKey(ctx, &usage, days)
+	case by == "label":
+		usage.Labels, err = s.usageByLabel(ctx, &usage, days)
 	}
 	return usage, err
 }

@@ -79,15 +79,26 @@ func (d Draft) AndCrossings(crossings []ledger.Crossing) []Draft {
 }
 
 type grantData struct {
-	GrantID string `json:"grant_id"`
-	Amount  int64  `json:"amount"`
-	Source  string `json:"source"`
+	GrantID   string    `json:"grant_id"`
+	Amount    int64     `json:"amount"`
+	Source    string    `json:"source,omitempty"`
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
+}
+
+func grantSeed(g ledger.Grant) []byte {
+	seed := sha256.Sum256(fmt.Append(nil, g.Account, "\x00", g.ID, "\x00", g.Generation.At))
+	return seed[:16]
 }
 
 // OfGrant tells that credits were given, or taken away.
 func OfGrant(g ledger.Grant) Draft {
-	seed := sha256.Sum256(fmt.Append(nil, g.Account, "\x00", g.ID, "\x00", g.Generation.At))
-	return Draft{CreditsGranted, seed[:16], g.Account, grantData{g.ID, g.Amount, g.Source}}
+	return Draft{CreditsGranted, grantSeed(g), g.Account, grantData{g.ID, g.Amount, g.Source, g.ExpiresAt}}
+}
+
+// OfExpiry tells how much of a grant has expired.
+func OfExpiry(g ledger.Grant) Draft {
+	data := grantData{GrantID: g.ID, Amount: g.Expired, ExpiresAt: g.ExpiresAt}
+	return Draft{CreditsExpired, grantSeed(g), g.Account, data}
 }
 
 type planData struct {

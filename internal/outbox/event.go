@@ -26,6 +26,7 @@ const (
 	QuotaLow           Type = "quota.low"
 	CreditsLow         Type = "credits.low"
 	CreditsGranted     Type = "credits.granted"
+	CreditsExpired     Type = "credits.expired"
 	PlanChanged        Type = "plan.changed"
 	SpendLimitReached  Type = "spend_limit.reached"
 	KeyCreated         Type = "key.created"
@@ -38,7 +39,7 @@ const (
 // Types lists every type: first the types that are OfLedger.
 var Types = []Type{
 	OperationCompleted, OperationUnknown, UsageRecorded, QuotaExhausted, CreditsExhausted,
-	QuotaLow, CreditsLow, CreditsGranted,
+	QuotaLow, CreditsLow, CreditsGranted, CreditsExpired,
 	PlanChanged, SpendLimitReached, KeyCreated, KeyRevoked, AccountSuspended, AccountRestored, AccountDeleted,
 }
 

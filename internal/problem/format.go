@@ -34,19 +34,21 @@ func ParseFormat(name string) (Format, error) {
 
 // Details is the body of a refusal in the RFC9457 format.
 type Details struct {
-	Type         string `json:"type"`
-	Title        string `json:"title"`
-	Status       int    `json:"status"`
-	Detail       string `json:"detail"`
-	Code         string `json:"code"`
-	RequestID    string `json:"request_id,omitempty"`
-	DashboardURL string `json:"dashboard_url,omitempty"`
+	Type         string   `json:"type"`
+	Title        string   `json:"title"`
+	Status       int      `json:"status"`
+	Detail       string   `json:"detail"`
+	Code         string   `json:"code"`
+	RequestID    string   `json:"request_id,omitempty"`
+	DashboardURL string   `json:"dashboard_url,omitempty"`
+	Plans        []string `json:"plans,omitempty"`
 }
 
 type flatBody struct {
-	Error        string `json:"error"`
-	Message      string `json:"message"`
-	DashboardURL string `json:"dashboard_url,omitempty"`
+	Error        string   `json:"error"`
+	Message      string   `json:"message"`
+	DashboardURL string   `json:"dashboard_url,omitempty"`
+	Plans        []string `json:"plans,omitempty"`
 }
 
 type stripeBody struct {
@@ -92,7 +94,7 @@ func (p *Problem) Write(w http.ResponseWriter, format Format, requestID string) 
 	var body any
 	switch format {
 	case Flat:
-		body = flatBody{Error: p.Code, Message: p.Message, DashboardURL: p.DashboardURL}
+		body = flatBody{Error: p.Code, Message: p.Message, DashboardURL: p.DashboardURL, Plans: p.Plans}
 	case Stripe:
 		body = stripeBody{Error: p.stripeError()}
 		// Stripe's SDKs ignore Retry-After, and read the request's ID from their own header.
@@ -114,6 +116,7 @@ func (p *Problem) Write(w http.ResponseWriter, format Format, requestID string) 
 			Code:         p.Code,
 			RequestID:    requestID,
 			DashboardURL: p.DashboardURL,
+			Plans:        p.Plans,
 		}
 		h.Set("Content-Type", "application/problem+json")
 	}

@@ -21,6 +21,8 @@ type Problem struct {
 	Allow string
 	// Scope lists the scopes that the request needs, for a 403.
 	Scope string
+	// Plans lists the plans that would let the request through, for upgrade_required.
+	Plans []string
 }
 
 func (p *Problem) Error() string { return p.Code + ": " + p.Message }
@@ -140,37 +142,6 @@ func PaymentRequired(reason, dashboardURL string) *Problem {
 	p := New(http.StatusPaymentRequired, "payment_required", "%s", reason)
 	p.DashboardURL = dashboardURL
 	return p
-}
-
-// QuotaExhausted refuses a cost to an account that has too little quota, and no credits.
-func QuotaExhausted(cost, left int64, resets time.Time) *Problem {
-	return New(http.StatusPaymentRequired, "quota_exhausted",
-		"This request costs %d, and %d is left of the quota, which resets at %s. "+
-			"Add credits or change plan to go on now.",
-		cost, left, resets.Format(time.RFC3339))
-}
-
-// KeyQuotaExhausted refuses a cost to a key that has too little left of its own quota.
-func KeyQuotaExhausted(cost, left int64, resets time.Time) *Problem {
-	return New(http.StatusPaymentRequired, "key_quota_exhausted",
-		"This request costs %d, and this API key may spend %d more until %s. "+
-			"Raise the key's quota, or use another key, to go on now.",
-		cost, left, resets.Format(time.RFC3339))
-}
-
-// InsufficientCredits refuses a cost that quota and credits do not cover.
-func InsufficientCredits(cost, quota, credits int64) *Problem {
-	return New(http.StatusPaymentRequired, "insufficient_credits",
-		"This request costs %d, and the account has %d credits and %d of quota. Add credits to go on.",
-		cost, credits, quota)
-}
-
-// SpendLimitReached refuses a cost that would take an account's postpaid usage past its limit.
-func SpendLimitReached(cost, left, limit int64, resets time.Time) *Problem {
-	return New(http.StatusPaymentRequired, "spend_limit_reached",
-		"This request costs %d, and the account may spend %d more under its spend limit of %d, which resets at %s. "+
-			"Add credits, or ask the operator of this API to raise the limit, to go on now.",
-		cost, left, limit, resets.Format(time.RFC3339))
 }
 
 // RequestUnreadable refuses a call to a model. cause completes the sentence "The request ...".

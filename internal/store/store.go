@@ -36,7 +36,9 @@ type Store interface {
 	billing.Customers
 	ledger.Meter
 	ledger.Balances
+	ledger.Expiries
 	ledger.Reports
+	ledger.LabelReports
 	ledger.Backlogs
 	ledger.Notices
 	limit.Store

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/billing"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
@@ -115,11 +116,19 @@ func (m *Mirror) applyPurchase(ctx context.Context, e *Event, id string, s *chec
 		return false, notGranted(fmt.Errorf("%s is %.40q, and must be a whole number above zero, with no separator",
 			creditsMetadata, s.Metadata[creditsMetadata]))
 	}
-	return m.updatePayment(ctx, e, id, func(p *billing.Payment) {
-		p.NotePurchase(billing.Purchase{
-			Account: s.Metadata[accountMetadata], Credits: credits, Amount: s.Amount, Currency: s.Currency,
-		})
-	})
+	purchase := billing.Purchase{
+		Account: s.Metadata[accountMetadata], Credits: credits, Amount: s.Amount, Currency: s.Currency,
+	}
+	if text := strings.TrimSpace(s.Metadata[expiresMetadata]); text != "" {
+		seconds, err := strconv.ParseUint(text, 10, 32)
+		if err != nil || seconds == 0 {
+			return false, notGranted(fmt.Errorf("%s is %.40q, and must be a whole number of seconds above zero",
+				expiresMetadata, text))
+		}
+		// The time runs from when the credits can be used, however late the event is.
+		purchase.ExpiresAt = time.Now().UTC().Truncate(time.Millisecond).Add(time.Duration(seconds) * time.Second)
+	}
+	return m.updatePayment(ctx, e, id, func(p *billing.Payment) { p.NotePurchase(purchase) })
 }
 
 // forgetPayment deals with a checkout whose account has been erased. It always fails.
@@ -185,9 +194,7 @@ func (m *Mirror) updatePayment(
 			changed = changed || len(p.Steps) > steps
 		})
 		for step := 0; step < len(p.Steps) && err == nil; step++ {
-			g := p.Grant(id, step)
-			g.Source = "stripe"
-			_, err = m.Plans.Grant(ctx, m.Store, g)
+			err = m.grant(ctx, p.Grant(id, step))
 		}
 		switch {
 		case errors.Is(err, ledger.ErrOverCap):
@@ -203,4 +210,15 @@ func (m *Mirror) updatePayment(
 		change = func(p *billing.Payment) { p.Adopt(id, made) }
 	}
 	return changed, notGranted(ledger.ErrGrantDiffers)
+}
+
+// grant makes a payment's grant. What has been paid for is not refused, so past the bound on an account's grants
+// that expire, it never does.
+func (m *Mirror) grant(ctx context.Context, g ledger.Grant) error {
+	_, err := m.Plans.Grant(ctx, m.Store, g)
+	if errors.Is(err, ledger.ErrTooManyLots) {
+		g.ExpiresAt = time.Time{}
+		_, err = m.Plans.Grant(ctx, m.Store, g)
+	}
+	return err
 }

@@ -124,6 +124,9 @@ func (s *Shop) lineItems(ctx context.Context, o Order) (url.Values, error) {
 	if o.Plan == nil {
 		params.Set("mode", "payment")
 		params.Set("metadata["+creditsMetadata+"]", strconv.FormatInt(o.Pack.Credits, 10))
+		if o.Pack.Expires > 0 {
+			params.Set("metadata["+expiresMetadata+"]", strconv.FormatInt(int64(o.Pack.Expires/time.Second), 10))
+		}
 		return params, nil
 	}
 	params.Set("mode", "subscription")

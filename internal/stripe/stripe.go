@@ -16,6 +16,7 @@ import (
 const (
 	accountMetadata = "tollgate_account"
 	creditsMetadata = "tollgate_credits"
+	expiresMetadata = "tollgate_expires_in"
 )
 
 // IsOtherCredential reports whether text is something that Stripe's dashboard shows near a

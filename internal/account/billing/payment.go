@@ -39,6 +39,8 @@ type Purchase struct {
 	// Amount is what was paid, in the smallest unit of Currency.
 	Amount   int64  `json:"amount,omitempty"`
 	Currency string `json:"currency,omitempty"`
+	// ExpiresAt, unless zero, is when the credits expire.
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
 }
 
 // Refunded is all that had been refunded of a charge at a time.
@@ -162,9 +164,16 @@ func (p *Payment) Balance() {
 }
 
 // Grant returns the grant of a step. The first step's has the payment's own ID, as should a grant that an
-// operator makes for the payment.
+// operator makes for the payment. What is given back after the purchase's expiry never expires.
 func (p *Payment) Grant(id string, step int) ledger.Grant {
 	g := ledger.Grant{Account: p.Account, ID: fmt.Sprint(id, ":", step), Amount: p.Steps[step]}
+	g.Source = ledger.ByStripe
+	if step > 0 {
+		g.Corrects = id
+	}
+	if g.Amount > 0 && (step == 0 || time.Now().Before(p.ExpiresAt)) {
+		g.ExpiresAt = p.ExpiresAt
+	}
 	switch {
 	case step == 0:
 		g.ID = id

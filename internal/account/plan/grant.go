@@ -3,6 +3,7 @@ package plan
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
@@ -15,6 +16,7 @@ import (
 type Ledgers interface {
 	account.Store
 	ledger.Balances
+	ledger.Expiries
 }
 
 // Grant adds credits to an account, once for each ID, and creates the account if it is new. It fills in
@@ -31,5 +33,24 @@ func (s *Set) Grant(ctx context.Context, store Ledgers, g ledger.Grant) (ledger.
 	g.Generation = acct.Generation
 	g.LowCredits = s.Of(acct).Terms.LowCredits
 	g.At = time.Now().UTC().Truncate(time.Millisecond)
-	return store.Grant(ctx, g)
+	if g.ExpiresAt.IsZero() {
+		return store.Grant(ctx, g)
+	}
+	return grantExpiring(ctx, store, g)
+}
+
+// grantExpiring stores the reminder before the grant, so that no credits expire untold.
+func grantExpiring(ctx context.Context, store Ledgers, g ledger.Grant) (ledger.Balance, error) {
+	expiry := ledger.Expiry{Account: g.Account, Grant: g.Lot(), At: g.ExpiresAt}
+	isNew, err := store.NoteExpiry(audit.Without(ctx), expiry)
+	if err != nil {
+		return ledger.Balance{}, err
+	}
+	balance, err := store.Grant(ctx, g)
+	isRefused := errors.Is(err, ledger.ErrGrantDiffers) || errors.Is(err, ledger.ErrTooManyLots) ||
+		errors.Is(err, ledger.ErrOverCap)
+	if isNew && isRefused {
+		_ = store.DropExpiry(ctx, expiry) // or else it goes when it is due
+	}
+	return balance, err
 }

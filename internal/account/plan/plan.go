@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/account"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/ledger/money"
 	"github.com/caddy-tollgate/tollgate/internal/limit"
 )
 
@@ -26,6 +27,10 @@ type Plan struct {
 	MaxStored int64
 	// Terms lack the account's cycle, which Set.TermsOf adds.
 	Terms ledger.Terms
+	// LowQuota is the threshold as it was written, which may be a share of the quota.
+	LowQuota string
+	// Features are sorted.
+	Features []string
 	// Prices are the IDs and lookup keys of its prices in Stripe. The first price is sold.
 	Prices []string
 }
@@ -35,6 +40,8 @@ type Pack struct {
 	Credits int64
 	// Price is an ID or a lookup key.
 	Price string
+	// Expires, unless zero, is how long after they are paid for its credits expire.
+	Expires time.Duration
 }
 
 // Set is what the config declares. The zero value declares nothing.
@@ -42,6 +49,8 @@ type Set struct {
 	// ByName holds the plans by name, and by each of their former names.
 	ByName map[string]*Plan
 	Packs  map[string]Pack
+	// Credit is nil unless the config says what a credit is worth.
+	Credit *money.Credit
 
 	byPrice map[string]*Plan
 }
@@ -119,7 +128,7 @@ func (s *Set) Of(account *account.Account) *Plan {
 	return cmp.Or(s.ByName[Default], &noPlan)
 }
 
-// TermsOf returns how an account, which is on the plan, pays at a time.
+// TermsOf returns how an account, whose plan For has returned, pays at a time.
 func (s *Set) TermsOf(account *account.Account, plan *Plan, now time.Time) ledger.Terms {
 	terms := plan.Terms
 	terms.SpendLimit = cmp.Or(account.SpendLimit, terms.SpendLimit)

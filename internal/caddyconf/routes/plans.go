@@ -25,6 +25,10 @@ func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server,
 			warnings.Add("the plan %s has a quota or is postpaid, but nothing counts requests; "+
 				"add api_meter to the site", p.Name)
 		}
+		if p.Terms.CostLimits != nil && !used["api_meter"] {
+			warnings.Add("the plan %s has a cost_limit, but nothing gives requests a cost; add api_meter to the site",
+				p.Name)
+		}
 		if (len(p.Limits) > 0 || p.InFlight > 0) && !used["api_limit"] {
 			warnings.Add("the plan %s has a limit, but nothing applies it; add api_limit to the site", p.Name)
 		}
@@ -36,5 +40,16 @@ func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server,
 	}
 	if len(plans.Packs) > 0 && !hasStripeKey {
 		warnings.Add("a pack is declared, but no checkout can be made for it; add: stripe { api_key <secret> }")
+	}
+}
+
+// CheckFeatures warns of a feature that is required and is in no plan, as a misspelt one would be.
+func CheckFeatures(plans *plan.Set, required []string, warnings *caddyconf.Warnings) {
+	for _, p := range plans.All() {
+		required = p.Lacks(required)
+	}
+	for _, feature := range plan.SortFeatures(required) {
+		warnings.Add("api_require needs the feature %[1]s, but no plan has it, so only an account that has it as its "+
+			"own can pass; add to a plan: features %[1]s", feature)
 	}
 }

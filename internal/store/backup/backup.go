@@ -6,7 +6,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/abuse"
@@ -57,6 +59,11 @@ type Ledger struct {
 	// Grants holds the amount of each grant, by its ID.
 	Grants     map[string]int64            `json:"grants,omitempty"`
 	GrantNotes map[string]ledger.GrantNote `json:"grant_notes,omitempty"`
+	// GrantStates and Lots are for the grants that expire.
+	GrantStates map[string]ledger.GrantState `json:"grant_states,omitempty"`
+	Lots        []ledger.Lot                 `json:"lots,omitempty"`
+	// Windows holds its recent charges, by the milliseconds of a limit on cost.
+	Windows map[string]ledger.Window `json:"windows,omitempty"`
 	// Reports are its postpaid usage that Stripe is not known to have.
 	Reports []ledger.Report `json:"reports,omitempty"`
 }
@@ -65,17 +72,47 @@ func (l *Ledger) validate() error {
 	if _, found := l.Usage[0]; found {
 		return errors.New("usage of the period 0 cannot be stored")
 	}
+	for length := range l.Windows {
+		if _, err := strconv.ParseUint(length, 10, 63); err != nil {
+			return fmt.Errorf("%q is not the length of a window", length)
+		}
+	}
+	for _, lot := range l.Lots {
+		if err := valid.Text("a grant's ID", lot.Grant); err != nil {
+			return err
+		}
+	}
 	return valid.ID("account", l.Account)
 }
 
-// KeyUsage is what an account's keys have used in one month.
+// KeyUsage is what an account's keys have used in one month, or what it has used under each label.
 type KeyUsage struct {
 	Account string                    `json:"account"`
 	Counts  map[ledger.KeyCount]int64 `json:"counts"`
+	// Labels are apart, since the release efedc21 would take them for keys.
+	Labels map[ledger.KeyCount]int64 `json:"labels,omitempty"`
+}
+
+// NewKeyUsage takes counts that are all of keys, or all of labels.
+func NewKeyUsage(account string, counts map[ledger.KeyCount]int64) *KeyUsage {
+	for count := range counts {
+		if count.Kind.OfLabel() {
+			return &KeyUsage{Account: account, Labels: counts}
+		}
+	}
+	return &KeyUsage{Account: account, Counts: counts}
+}
+
+// All returns the counts of keys and of labels.
+func (u *KeyUsage) All() map[ledger.KeyCount]int64 {
+	all := make(map[ledger.KeyCount]int64)
+	maps.Copy(all, u.Counts)
+	maps.Copy(all, u.Labels)
+	return all
 }
 
 func (u *KeyUsage) validate() error {
-	for count := range u.Counts {
+	for count := range u.All() {
 		if !count.Valid() {
 			return fmt.Errorf("the count %q cannot be stored", count.Sum())
 		}
@@ -100,6 +137,9 @@ func NewLedger(account string, b ledger.Balance) *Ledger {
 		Usage:      make(map[ledger.Period]Usage),
 		Grants:     make(map[string]int64),
 		GrantNotes: make(map[string]ledger.GrantNote),
+
+		GrantStates: make(map[string]ledger.GrantState),
+		Windows:     make(map[string]ledger.Window),
 	}
 }
 
@@ -124,6 +164,9 @@ func (l *Ledger) NoteGrants(grants []ledger.Grant) {
 		if !g.At.IsZero() {
 			l.GrantNotes[g.ID] = g.GrantNote
 		}
+		if g.GrantState != (ledger.GrantState{}) {
+			l.GrantStates[g.ID] = g.GrantState
+		}
 	}
 }
 
@@ -145,6 +188,11 @@ func (l *Ledger) Empty() bool { return l.Credits == 0 && len(l.Usage)+len(l.Gran
 func (l *Ledger) Sums() ledger.SumMap {
 	sums := make(ledger.SumMap)
 	sums.Add(ledger.Sum{Kind: ledger.Credits}, l.Credits)
+	for id, state := range l.GrantStates {
+		sums.Add(ledger.OfGrant(ledger.Remaining, id), state.Remaining)
+		sums.Add(ledger.OfGrant(ledger.Expired, id), state.Expired)
+		sums.Add(ledger.OfGrant(ledger.Offset, id), state.Offset)
+	}
 	for period, u := range l.Usage {
 		for kind, amount := range map[ledger.SumKind]int64{
 			ledger.FromQuota: u.Quota, ledger.QuotaTaken: u.Quota, ledger.FromCycleQuota: u.CycleQuota,
@@ -234,6 +282,7 @@ type Mark struct {
 type Store interface {
 	abuse.Blocks
 	ledger.Backlogs
+	ledger.Expiries
 
 	// Export emits everything but the blocks, until emit fails. Each account's charges,
 	// responses and events are as they were at one moment, and so are its documents.

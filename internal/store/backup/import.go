@@ -149,6 +149,12 @@ func (b *batch) restoreLedgers(ctx context.Context, ledgers []*Ledger) error {
 		return err
 	}
 	for _, l := range ledgers {
+		for _, lot := range l.Lots {
+			expiry := ledger.Expiry{Account: l.Account, Grant: lot.Grant, At: time.UnixMilli(lot.ExpiresAt).UTC()}
+			if _, err := b.store.NoteExpiry(ctx, expiry); err != nil {
+				return err
+			}
+		}
 		if len(l.Reports) == 0 {
 			continue
 		}

@@ -31,6 +31,8 @@ const (
 	stripeInvoices Table = "stripe_invoices"
 	payments       Table = "stripe_payments"
 
+	creditExpiries Table = "credit_expiries" // the grants that expire, by when
+
 	sessions Table = "sessions"
 	signIns  Table = "sign_ins"
 	expiries Table = "expiries" // what to delete, by when

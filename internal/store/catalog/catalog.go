@@ -30,6 +30,8 @@ type Catalog struct {
 	auditRetention atomic.Int64
 	plans          atomic.Pointer[plan.Set]
 
+	expiryNoted chan struct{}
+
 	// turns queues this process's updates by shard, to spare them from
 	// conflicting with each other.
 	turns [shard.Count]chan struct{}
@@ -44,6 +46,8 @@ func New(backend Backend, epochs *Epochs) *Catalog {
 		accounts: newCache[string, account.Account](epochs),
 		sessions: newCache[auth.Hash, auth.StoredSession](epochs),
 		switches: newCache[Ref, abuse.Switch](epochs),
+
+		expiryNoted: make(chan struct{}, 1),
 	}
 	for i := range c.turns {
 		c.turns[i] = make(chan struct{}, 1)

@@ -92,7 +92,8 @@ func (c *Catalog) FinishErasure(ctx context.Context, id string) error {
 		return err
 	}
 	steps := []func(context.Context) error{
-		e.keys, e.sessions, e.signIns, e.customers, e.payments, e.mentions, e.audit, e.account, e.finish,
+		e.keys, e.sessions, e.signIns, e.customers, e.payments, e.creditExpiries, e.mentions, e.audit, e.account,
+		e.finish,
 	}
 	for _, step := range steps {
 		err := step(ctx)

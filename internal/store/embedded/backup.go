@@ -88,6 +88,17 @@ func readLedger(v *view, account string) (*backup.Ledger, error) {
 		return nil, err
 	}
 	book.NoteGrants(grants)
+	if err := v.load(sumBucket, sumKey(account, lotsRecord), &book.Lots); err != nil {
+		return nil, err
+	}
+	windows := prefix + string(ledger.Recent)
+	for key := range v.under(sumBucket, windows, "") {
+		var window ledger.Window
+		if err := v.load(sumBucket, key, &window); err != nil {
+			return nil, err
+		}
+		book.Windows[string(key[len(windows):])] = window
+	}
 
 	backlog, err := v.backlog(account)
 	if err != nil {
@@ -164,6 +175,12 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		s.books.change(b, l.Account, func(bk *book) {
 			for sum, amount := range l.Sums() {
 				bk.Stored.Add(sum, amount)
+			}
+			for length, window := range l.Windows {
+				bk.Stored.SetWindow(ledger.Sum{Kind: ledger.Recent, Key: length}, window)
+			}
+			if len(l.Lots) > 0 {
+				bk.Stored.SetLots(l.Lots)
 			}
 		})
 		for _, id := range slices.Sorted(maps.Keys(l.Grants)) {

@@ -1,23 +1,12 @@
 package embedded
 
 import (
-	"encoding/binary"
-	"fmt"
 	"maps"
 	"sync"
-
-	"github.com/fxamacker/cbor/v2"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
-)
-
-const (
-	// ledgerBucket holds each account's ledger.Balance, and tallyBucket its tallies, as CBOR.
-	// The first release stored holds in them too, which are refunded as they are read.
-	ledgerBucket bucket = "ledgers"
-	tallyBucket  bucket = "tallies"
 )
 
 // books holds the ledgers of the accounts that have holds, or have been used in the last
@@ -30,8 +19,9 @@ type books struct {
 	of map[string]*book
 }
 
-// book is an account's ledger. Holds change it from any goroutine. What is stored of it is
-// changed only by a batch, ahead of the commit, and is read again if that fails.
+// book is an account's ledger. Holds change it from any goroutine. What is stored of it is changed by
+// a batch, ahead of the commit, and is read again if that fails. Credits also expire outside a batch: that is saved
+// with the book's next batch, or else is done again.
 type book struct {
 	*ledger.Book
 	stored storedSums
@@ -41,111 +31,8 @@ type book struct {
 	inBatch, used bool
 }
 
-// storedSums implements ledger.Sums. It reads each record when one of its sums is first asked for.
-type storedSums struct {
-	db      *database
-	account string
-	// read holds the records by their first sums, and changed those of them that have yet to be saved.
-	read, changed map[ledger.Sum]*sumRecord
-	// unreported is what the last charge has added to the open report, which is stored with the backlog.
-	unreported int64
-	// err is why a record could not be read.
-	err error
-}
-
-// sumRecord is a stored value that has one sum or several.
-type sumRecord struct {
-	in  bucket
-	key []byte
-	// value is a *ledger.Balance, a *ledger.Tally or an *int64.
-	value any
-}
-
-func tallyKey(account string, p ledger.Period) []byte {
-	return binary.BigEndian.AppendUint32([]byte(account+"\x00"), uint32(p))
-}
-
-// load fails if a value is damaged: an empty ledger in its place would lose money.
-func (v *view) load(in bucket, key []byte, into any) error {
-	if value := v.get(in, key); value != nil {
-		if err := cbor.Unmarshal(value, into); err != nil {
-			return damagedRecord(in, key, err)
-		}
-	}
-	return nil
-}
-
-func damagedRecord(in bucket, key []byte, cause error) error {
-	return fmt.Errorf("the record %q in %s is damaged: %w", key, in, cause)
-}
-
-func (b *batch) save(in bucket, key []byte, v any) {
-	value, err := cbor.Marshal(v)
-	b.fail(err)
-	b.put(in, key, value)
-}
-
-// place returns where a sum is, in its record, and the name of that record.
-func (s *storedSums) place(sum ledger.Sum) (*int64, ledger.Sum) {
-	name := sum
-	if sum.Period != 0 && !sum.IsCount() {
-		name.Kind = ledger.FromQuota
-	}
-	if s.read[name] == nil {
-		s.read[name] = s.load(name)
-	}
-	switch value := s.read[name].value.(type) {
-	case *ledger.Balance:
-		return &value.Credits, name
-	case *ledger.Tally:
-		return value.Of(sum.Kind), name
-	default:
-		return value.(*int64), name
-	}
-}
-
-// load reads a record. A sum that only holds post to is found nowhere, and so is zero.
-func (s *storedSums) load(name ledger.Sum) *sumRecord {
-	var balance ledger.Balance
-	var tally ledger.Tally
-	r := &sumRecord{in: countBucket, key: countKey(s.account, name), value: new(int64)}
-	if name.Kind == ledger.Credits {
-		r = &sumRecord{in: ledgerBucket, key: []byte(s.account), value: &balance}
-	} else if name.Period != 0 && !name.IsCount() {
-		r = &sumRecord{in: tallyBucket, key: tallyKey(s.account, name.Period), value: &tally}
-	}
-	if err := s.db.read(func(v *view) error { return v.load(r.in, r.key, r.value) }); err != nil {
-		s.err = err
-	}
-	balance = ledger.Balance{Credits: balance.Credits + balance.Held}
-	tally.QuotaTaken = tally.Quota
-	return r
-}
-
-// Get implements ledger.Sums.
-func (s *storedSums) Get(sum ledger.Sum) int64 {
-	place, _ := s.place(sum)
-	return *place
-}
-
-// Add implements ledger.Sums.
-func (s *storedSums) Add(sum ledger.Sum, amount int64) {
-	if sum.Kind == ledger.Unreported {
-		s.unreported += amount
-		return
-	}
-	place, name := s.place(sum)
-	*place += amount
-	s.changed[name] = s.read[name]
-}
-
-// forget has the sums read from the store again.
-func (s *storedSums) forget() {
-	s.read, s.changed = make(map[ledger.Sum]*sumRecord), make(map[ledger.Sum]*sumRecord)
-	s.err = nil
-}
-
-// with calls f on an account's book, with its lapsed holds refunded. It fails if f has met a damaged record.
+// with calls f on an account's book, with its lapsed holds refunded and its due credits expired. It fails if f has
+// met a damaged record.
 func (bs *books) with(account string, now int64, f func(*book)) error {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
@@ -165,6 +52,7 @@ func (bs *books) with(account string, now int64, f func(*book)) error {
 	}
 	bk.used = true
 	bk.Reap(now)
+	bk.Expire()
 	f(bk)
 	return bk.stored.err
 }

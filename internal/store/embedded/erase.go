@@ -130,7 +130,7 @@ func (s *Store) eraseLedger(b *batch, account string) (more bool) {
 	b.delete(backlogBucket, []byte(account))
 	const maxDeletions = 10 * expireBatch
 	deleted := 0
-	for _, in := range []bucket{tallyBucket, countBucket, grantBucket, noteBucket} {
+	for _, in := range []bucket{tallyBucket, countBucket, labelBucket, sumBucket, grantBucket, noteBucket} {
 		for key := range b.under(in, account+"\x00", "") {
 			if deleted == maxDeletions {
 				return true

@@ -103,12 +103,11 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 		if err := b.load(grantBucket, grantKey(g.Account, g.ID), &earlier); err != nil {
 			return s.writer.report(err)
 		}
-		if earlier != 0 && earlier != g.Amount {
-			return ledger.ErrGrantDiffers
-		}
 		s.books.change(b, g.Account, func(bk *book) {
-			if earlier != g.Amount {
+			if earlier == 0 {
 				err = s.addGrant(b, bk, g, audit)
+			} else {
+				err = g.CheckRepeat(earlier, b.get(noteBucket, grantKey(g.Account, g.ID)))
 			}
 			balance = ledger.BalanceOf(bk.Get)
 		})
@@ -121,20 +120,31 @@ func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, erro
 }
 
 func (s *Store) addGrant(b *batch, bk *book, g ledger.Grant, audit func(*batch)) error {
-	if !ledger.BalanceOf(bk.Get).CanTake(g.Amount) {
-		return ledger.ErrOverCap
+	crossings, err := bk.Grant(g)
+	if err != nil {
+		return err
 	}
-	credits := ledger.Sum{Kind: ledger.Credits}
-	bk.Stored.Add(credits, g.Amount)
 	key := grantKey(g.Account, g.ID)
 	b.save(grantBucket, key, g.Amount)
 	b.put(noteBucket, key, g.Encode())
 	lastGrant := []byte(catalog.LastGrantOf(g.Account).Name)
 	b.put(bucket(catalog.LastGrants), lastGrant, strconv.AppendQuote(nil, rand.Text()))
 	audit(b)
-	crossings := ledger.Crossings(g.Alerts(), -g.Amount, bk.Stored.Get(credits))
 	s.emit(b, outbox.OfGrant(g).AndCrossings(crossings)...)
 	return nil
+}
+
+// DropLot implements ledger.Balances.
+func (s *Store) DropLot(ctx context.Context, g ledger.Grant) error {
+	return s.writer.do(ctx, func(b *batch) error {
+		s.books.change(b, g.Account, func(bk *book) {
+			if bk.DropLot(g.ID) && g.Expired > 0 {
+				crossings := ledger.Crossings(g.Alerts(), g.Expired, bk.Stored.Get(ledger.Sum{Kind: ledger.Credits}))
+				s.emit(b, outbox.OfExpiry(g).AndCrossings(crossings)...)
+			}
+		})
+		return nil
+	})
 }
 
 // Sums implements ledger.Balances. It takes a turn at the writer, so as to tell only of what is stored.

@@ -2,6 +2,7 @@ package embedded
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"encoding/json"
@@ -83,7 +84,7 @@ func (s *Store) Grants(_ context.Context, account string) (grants []ledger.Grant
 	err = s.db.snapshot(func(v *view) error {
 		grants, err = readGrants(v, account)
 		return err
-	}, grantBucket, noteBucket)
+	}, grantBucket, noteBucket, sumBucket)
 	return grants, err
 }
 
@@ -98,9 +99,13 @@ func readGrants(v *view, account string) (grants []ledger.Grant, err error) {
 				return nil, damagedRecord(noteBucket, key, err)
 			}
 		}
+		g.GrantState = ledger.GrantStateOf(func(sum ledger.Sum) (n int64) {
+			err = cmp.Or(err, v.load(sumBucket, sumKey(account, sum), &n))
+			return n
+		}, g.ID)
 		if !ledger.IsReceipt(g.ID) {
 			grants = append(grants, g)
 		}
 	}
-	return grants, nil
+	return grants, err
 }

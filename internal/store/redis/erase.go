@@ -110,7 +110,7 @@ func (s *Store) moneyKeys(account string, now time.Time) []string {
 	// Counts are kept for less than two years. A node whose clock is ahead may have begun the next month.
 	for monthsAgo := -1; monthsAgo < 24; monthsAgo++ {
 		month := ledger.DayOf(midMonth.AddDate(0, -monthsAgo, 0)).Month()
-		keys = append(keys, countsKey(keys[0], month))
+		keys = append(keys, countsKey(keys[0], month), labelsKey(keys[0], month))
 	}
 	return keys
 }

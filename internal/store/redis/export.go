@@ -52,6 +52,7 @@ type export struct {
 type meteredMonth struct {
 	account string
 	month   ledger.Period
+	keyOf   monthKey
 }
 
 // Export implements backup.Store.
@@ -220,7 +221,9 @@ func (x *export) ledgers(ctx context.Context) error {
 		}
 		for period := range book.Usage {
 			if period.IsMonth() {
-				x.metered = append(x.metered, meteredMonth{account: book.Account, month: period})
+				x.metered = append(x.metered,
+					meteredMonth{account: book.Account, month: period, keyOf: countsKey},
+					meteredMonth{account: book.Account, month: period, keyOf: labelsKey})
 			}
 		}
 		x.ledgerAt[book.Account] = readAt
@@ -232,7 +235,11 @@ func (x *export) ledgers(ctx context.Context) error {
 func parseLedger(fields map[string]string) (*backup.Ledger, error) {
 	sums := func(sum ledger.Sum) int64 { return integer(fields[sum.String()]) }
 	book := backup.NewLedger(fields["account"], ledger.BalanceOf(sums))
-	for field := range fields {
+	book.Lots = parseLots(fields["lots"])
+	for field, value := range fields {
+		if length, isWindow := strings.CutPrefix(field, string(ledger.Recent)); isWindow && len(value) > 8 {
+			book.Windows[length] = windowOf(unpackDoubles(value[8:]))
+		}
 		// A tally's field is a period and one letter.
 		period := field[:len(field)-1]
 		if integer(period) <= 0 {
@@ -262,7 +269,7 @@ func (x *export) keyUsage(ctx context.Context) error {
 	for batch := range slices.Chunk(x.metered, monthsAtOnce) {
 		calls := make([]*call, len(batch))
 		for i, m := range batch {
-			key := countsKey(x.ledgerKeys(m.account)[0], m.month)
+			key := m.keyOf(x.ledgerKeys(m.account)[0], m.month)
 			calls[i] = command(shard.Of(m.account), "hscan", key, firstCursor, "count", scanCount)
 		}
 		if err := x.link.do(ctx, calls...); err != nil {
@@ -287,12 +294,12 @@ func (x *export) emitKeyUsage(ctx context.Context, m meteredMonth, firstPage *ca
 	if cursor == lastCursor {
 		counts, err = parseCounts(fieldsOf(pairs))
 	} else {
-		counts, err = x.KeyUsage(ctx, m.account, []ledger.Period{m.month})
+		counts, err = x.readCounts(ctx, m.keyOf, m.account, []ledger.Period{m.month})
 	}
 	if err != nil || len(counts) == 0 {
 		return err
 	}
-	return x.emit(backup.Item{KeyUsage: &backup.KeyUsage{Account: m.account, Counts: counts}})
+	return x.emit(backup.Item{KeyUsage: backup.NewKeyUsage(m.account, counts)})
 }
 
 func (x *export) operations(ctx context.Context) error {

@@ -5,19 +5,14 @@ import (
 	"crypto/sha256"
 	"strconv"
 
-	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/account/shard"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
-	"github.com/caddy-tollgate/tollgate/internal/outbox"
-	"github.com/caddy-tollgate/tollgate/internal/store/catalog"
 )
 
 var (
 	renewHoldScript = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "renew_hold")
 	refundScript    = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "refund")
-	usageScript     = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "usage")
-	grantScript     = loadScript("audit", "clock", "digits", "lists", "outbox", "alerts", "generation", "ledger_list",
-		"grant")
+	usageScript     = loadScript("clock", "digits", "lists", "open_hold", "ledger", "leases", "lots", "recent", "usage")
 )
 
 // ledgerKeys returns the three keys that ledger.lua describes.
@@ -30,6 +25,11 @@ func (s *Store) ledgerKeys(account string) []string {
 // countsKey returns the key of what an account's keys have used in a month, given the key of its ledger.
 func countsKey(ledgerKey string, month ledger.Period) string {
 	return ledgerKey + ":" + strconv.Itoa(int(month))
+}
+
+// labelsKey is countsKey for what the account has used under each label.
+func labelsKey(ledgerKey string, month ledger.Period) string {
+	return countsKey(ledgerKey, month) + ":labels"
 }
 
 // addHold gives a step the keys and the two arguments of a hold, as hold.lua takes them.
@@ -49,12 +49,18 @@ func (s *Store) addCharge(c *call, charge *ledger.Charge, receipt string, serial
 	pricing := encodedPricings.Get(h.Pricing().Allowances)
 	keys := s.ledgerKeys(h.Account)
 	c.keys = append(c.keys, keys[0], keys[1], receipt, countsKey(keys[0], h.Day.Month()), s.ledgerListKeys[c.shard])
-	if pricing.reports {
-		c.keys = append(c.keys, s.key(shard.Of(h.Account), backlogSet))
+	labeled, hasLabel := charge.Labeled()
+	if pricing.reports || hasLabel {
+		c.keys = append(c.keys, s.key(c.shard, backlogSet))
 	}
-	packed := packHold(h, charge.Cost, serial)
+	var counters []byte
 	for _, counter := range h.Pricing().Counters {
-		packed = append(packed, counter.String()+"\x00"...)
+		counters = append(counters, counter.String()+"\x00"...)
+	}
+	packed := packText(packHold(h, charge.Cost, serial), counters)
+	if hasLabel {
+		c.keys = append(c.keys, labelsKey(keys[0], h.Day.Month()))
+		packed = append(packed, packLabel(labeled)...)
 	}
 	if len(s.router.Routes()) == 0 {
 		c.args = append(c.args, packed, pricing.charge)
@@ -70,6 +76,49 @@ func packHold(h *ledger.Hold, cost, number int64) []byte {
 	return packText(b, h.Account)
 }
 
+// packLabel returns the list that labels.lua takes.
+func packLabel(l ledger.Labeled) string {
+	var values list
+	values.add(l.Label, ledger.OtherLabel, int64(ledger.MaxLabels), l.Listed.Sum().String(), l.HowMany.Sum().String())
+	for _, count := range l.Counts {
+		values.add(count.Sum().String(), count.Amount)
+	}
+	return packLists(values)
+}
+
+// readFunds reads the numbers that set_aside in hold.lua returns.
+func readFunds(h *ledger.Hold, numbers []int64) (funds ledger.Funds, ok bool) {
+	allowances := h.Pricing().All
+	if len(numbers) < len(allowances) {
+		return nil, false
+	}
+	funds = make(ledger.Funds, len(allowances))
+	for i, a := range allowances {
+		funds[i] = ledger.Fund{Source: a.Source, Left: numbers[i]}
+	}
+	if len(numbers) == len(allowances) {
+		return funds, true
+	}
+	now, numbers := numbers[len(allowances)], numbers[len(allowances)+1:]
+	windows := make(map[ledger.Sum]ledger.Window)
+	for _, name := range encodedPricings.Get(h.Pricing().Allowances).windows {
+		if len(numbers) == 0 || numbers[0] < 0 || numbers[0] >= int64(len(numbers)) {
+			return nil, false
+		}
+		windows[name], numbers = windowOf(numbers[1:1+numbers[0]]), numbers[1+numbers[0]:]
+	}
+	h.NoteWaits(funds, func(name ledger.Sum) ledger.Window { return windows[name] }, now)
+	return funds, true
+}
+
+// windowOf reads times and amounts that come in turn.
+func windowOf(numbers []int64) (window ledger.Window) {
+	for ; len(numbers) >= 2; numbers = numbers[2:] {
+		window = append(window, ledger.Charged{At: numbers[0], Amount: numbers[1]})
+	}
+	return window
+}
+
 // RenewHold implements ledger.Meter.
 func (s *Store) RenewHold(ctx context.Context, h *ledger.Hold) error {
 	c := renewHoldScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[:2], h.Token[:], h.Lease.Milliseconds())
@@ -83,34 +132,6 @@ func (s *Store) Refund(ctx context.Context, h *ledger.Hold) error {
 	c := refundScript.call(shard.Of(h.Account), s.ledgerKeys(h.Account)[:2], h.Token[:])
 	c.owner = h.Owner
 	return s.link.do(ctx, c)
-}
-
-// Grant implements ledger.Balances.
-func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
-	sh := shard.Of(g.Account)
-	keys := []string{
-		s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants)), s.ledgerListKeys[sh],
-	}
-	var alerts list
-	alerts.addAlerts(1, g.Alerts())
-	c := grantScript.call(sh, keys,
-		g.Account, packGeneration(g.Generation), g.ID, g.Amount, g.Encode(), int64(ledger.MaxCredits),
-		packLists(alerts), catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
-	c.durable = true
-	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
-	if err := s.audited(ctx, c, s.write); err != nil {
-		return ledger.Balance{}, err
-	}
-	switch c.text() {
-	case "differs":
-		return ledger.Balance{}, ledger.ErrGrantDiffers
-	case "erased":
-		return ledger.Balance{}, erasure.ErrPending
-	case "over_cap":
-		return ledger.Balance{}, ledger.ErrOverCap
-	}
-	sums, err := s.Sums(ctx, g.Account, ledger.BalanceSums)
-	return ledger.BalanceOf(sums.Get), err
 }
 
 // Sums implements ledger.Balances.

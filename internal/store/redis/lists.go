@@ -1,5 +1,7 @@
 package redis
 
+import "slices"
+
 // list is numbers and texts, for a script to read into a table with lists.lua.
 type list struct{ format, values []byte }
 
@@ -14,10 +16,15 @@ func (l *list) add(values ...any) {
 	}
 }
 
-// packLists returns, for each list, its format for struct.unpack, a NUL and its values.
+// pack returns the list's format for struct.unpack, a NUL and its values.
+func (l list) pack() string { return ">" + string(l.format) + "\x00" + string(l.values) }
+
+// packLists leaves out the empty lists at the end, which a script then has as nil.
 func packLists(lists ...list) (packed string) {
-	for _, l := range lists {
-		packed += ">" + string(l.format) + "\x00" + string(l.values)
+	for _, l := range slices.Backward(lists) {
+		if len(l.format) > 0 || packed != "" {
+			packed = l.pack() + packed
+		}
 	}
 	return packed
 }

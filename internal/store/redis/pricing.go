@@ -22,31 +22,42 @@ type encodedPricing struct {
 	hold, charge, chargeWithAlerts any
 	// hasCounts and reports say that a hold needs the key of the month's counts, and a charge that of backlogSet.
 	hasCounts, reports bool
+	// windows are the sums whose charges come with the refusal of a hold.
+	windows []ledger.Sum
 }
 
 var encodedPricings = cached.NewMemo(ledger.MaxSharedAllowances, encodePricing)
 
 func encodePricing(all *ledger.Allowances) encodedPricing {
 	var hold, charge pricingLists
-	var held, spent, alerts list
+	var held, windows, spent, alerts list
+	var encoded encodedPricing
 	for _, a := range all.All {
 		hold.add(a, a.OnHold)
 		held.addTerms(1, a.Held)
-		if len(a.OnCharge) > 0 {
+		switch {
+		case len(a.OnCharge) == 0:
+		case a.OnCharge[0].Kind == ledger.Recent: // which takes a charge's whole cost, and is not a plain number
+			window := a.OnCharge[0].Sum
+			encoded.windows = append(encoded.windows, window)
+			windows.add(window.String())
+			charge.names.add(window.String())
+		default:
 			charge.add(a, a.OnCharge)
 			spent.addTerms(charge.allowances, a.Spent)
 			alerts.addAlerts(charge.allowances, a.Alerts)
 		}
 	}
-	encoded := encodedPricing{
-		hold: packLists(hold.names, hold.sizes, hold.taken, hold.post, held, releasedLayout(all), hold.counts),
-
-		hasCounts: len(hold.counts.format) > 0,
-		reports:   slices.Contains(charge.named, ledger.Sum{Kind: ledger.Unreported}),
-	}
-	paying := packLists(charge.names, charge.sizes, charge.taken, charge.post)
-	encoded.charge, encoded.chargeWithAlerts = paying, paying+packLists(spent, alerts)
+	encoded.hold = hold.pack(held, releasedLayout(all), hold.counts, windows)
+	encoded.charge, encoded.chargeWithAlerts = charge.pack(windows), charge.pack(windows, spent, alerts)
+	encoded.hasCounts = len(hold.counts.format) > 0
+	encoded.reports = slices.Contains(charge.named, ledger.Sum{Kind: ledger.Unreported})
 	return encoded
+}
+
+// pack returns the pricing, and some more lists.
+func (p *pricingLists) pack(more ...list) string {
+	return packLists(append([]list{p.names, p.sizes, p.taken, p.post}, more...)...)
 }
 
 // add adds an allowance whose part is posted to a formula.

@@ -134,9 +134,25 @@ func (s *Store) HasLedger(ctx context.Context, account string) (bool, error) {
 func (s *Store) KeyUsage(
 	ctx context.Context, account string, months []ledger.Period,
 ) (map[ledger.KeyCount]int64, error) {
+	return s.readCounts(ctx, countsKey, account, months)
+}
+
+// LabelUsage implements ledger.LabelReports.
+func (s *Store) LabelUsage(
+	ctx context.Context, account string, months []ledger.Period,
+) (map[ledger.KeyCount]int64, error) {
+	return s.readCounts(ctx, labelsKey, account, months)
+}
+
+// monthKey is countsKey or labelsKey.
+type monthKey func(ledgerKey string, month ledger.Period) string
+
+func (s *Store) readCounts(
+	ctx context.Context, keyOf monthKey, account string, months []ledger.Period,
+) (map[ledger.KeyCount]int64, error) {
 	all := make(map[string]string)
 	for _, month := range months {
-		fields, err := s.readHash(ctx, shard.Of(account), countsKey(s.ledgerKeys(account)[0], month), "*")
+		fields, err := s.readHash(ctx, shard.Of(account), keyOf(s.ledgerKeys(account)[0], month), "*")
 		if err != nil {
 			return nil, err
 		}
@@ -159,7 +175,7 @@ func parseCounts(fields map[string]string) (map[ledger.KeyCount]int64, error) {
 
 // Grants implements ledger.Reports.
 func (s *Store) Grants(ctx context.Context, account string) ([]ledger.Grant, error) {
-	fields, err := s.readHash(ctx, shard.Of(account), s.ledgerKeys(account)[0], "[gn]*")
+	fields, err := s.readHash(ctx, shard.Of(account), s.ledgerKeys(account)[0], "[gnexo]*")
 	if err != nil {
 		return nil, err
 	}
@@ -167,6 +183,7 @@ func (s *Store) Grants(ctx context.Context, account string) ([]ledger.Grant, err
 }
 
 // parseGrants reads the grants among a ledger's fields: g<id> is a grant's amount, and n<id> its note.
+// The grant's state is among the sums.
 func parseGrants(account string, fields map[string]string) (grants []ledger.Grant, err error) {
 	for field, value := range fields {
 		id, isGrant := strings.CutPrefix(field, "g")
@@ -174,6 +191,7 @@ func parseGrants(account string, fields map[string]string) (grants []ledger.Gran
 			continue
 		}
 		g := ledger.Grant{Account: account, ID: id, Amount: integer(value)}
+		g.GrantState = ledger.GrantStateOf(func(sum ledger.Sum) int64 { return integer(fields[sum.String()]) }, id)
 		if note := fields["n"+id]; note != "" {
 			if err := json.Unmarshal([]byte(note), &g.GrantNote); err != nil {
 				return nil, fmt.Errorf("the note of the grant %q is damaged: %w", id, err)

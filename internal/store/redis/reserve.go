@@ -17,7 +17,7 @@ import (
 )
 
 var reserveScript = loadScript("clock", "digits", "steps", "window", "spend", "generation", "operation",
-	"lists", "open_hold", "ledger", "leases", "ledger_list", "hold", "reserve")
+	"lists", "open_hold", "ledger", "leases", "ledger_list", "lots", "recent", "hold", "reserve")
 
 // Spend implements limit.Store.
 func (s *Store) Spend(ctx context.Context, spend limit.Spend) (limit.Decision, error) {
@@ -188,13 +188,9 @@ func (s *Store) claimAndHold(ctx context.Context, r store.Reservation, reply res
 	case r.Hold == nil:
 		return store.Reserved{}
 	}
-	allowances := r.Hold.Pricing().All
-	if len(reply.hold) != len(allowances) {
+	funds, ok := readFunds(r.Hold, reply.hold)
+	if !ok {
 		return store.Reserved{HoldErr: c.unexpected()}
-	}
-	funds := make(ledger.Funds, len(allowances))
-	for i, left := range reply.hold {
-		funds[i] = ledger.Fund{Source: allowances[i].Source, Left: left}
 	}
 	return store.Reserved{Held: funds.Cover(r.Hold.Cost), Before: funds}
 }

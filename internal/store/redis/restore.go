@@ -25,6 +25,14 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 		for sum, amount := range l.Sums() {
 			args = append(args, sum.String(), amount)
 		}
+		if len(l.Lots) > 0 {
+			args = append(args, "lots", packLots(l.Lots))
+		}
+		for length, window := range l.Windows {
+			if len(window) > 0 {
+				args = append(args, ledger.Sum{Kind: ledger.Recent, Key: length}.String(), packWindow(window))
+			}
+		}
 		for id, amount := range l.Grants {
 			args = append(args, "g"+id, amount)
 		}
@@ -37,6 +45,15 @@ func (s *Store) RestoreLedgers(ctx context.Context, receipt string, ledgers []*b
 	return s.link.doInWaves(ctx, durably(calls))
 }
 
+// packWindow returns the field that recent.lua describes.
+func packWindow(window ledger.Window) []byte {
+	packed := packDoubles(nil, window.Total())
+	for _, c := range window {
+		packed = packDoubles(packed, c.At, c.Amount)
+	}
+	return packed
+}
+
 // RestoreKeyUsage implements backup.Store.
 func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) error {
 	var ttl int64 // of the month that is being added, for a call that starts then
@@ -45,14 +62,18 @@ func (s *Store) RestoreKeyUsage(ctx context.Context, usage []*backup.KeyUsage) e
 	}
 	for _, u := range usage {
 		book := s.ledgerKeys(u.Account)[0]
-		for name, n := range u.Counts {
+		for name, n := range u.All() {
 			_, monthEnd := ledger.Quota{}.Span(name.Day)
 			ttl = time.Until(monthEnd.Add(ledger.KeepKeyUsageFor)).Milliseconds()
 			if ttl <= 0 {
 				continue
 			}
 			field, _ := name.MarshalText() // which cannot fail
-			c := writes.callOn(shard.Of(u.Account), countsKey(book, name.Day.Month()))
+			key := countsKey(book, name.Day.Month())
+			if name.Kind.OfLabel() {
+				key = labelsKey(book, name.Day.Month())
+			}
+			c := writes.callOn(shard.Of(u.Account), key)
 			c.args = append(c.args, field, n)
 		}
 	}

@@ -12,9 +12,9 @@ import (
 
 var (
 	settleScript = loadScript("clock", "digits", "steps", "outbox", "alerts", "generation", "operation",
-		"lists", "open_hold", "ledger", "ledger_list", "charge", "settle")
+		"lists", "open_hold", "ledger", "ledger_list", "lots", "recent", "labels", "charge", "settle")
 	resolveScript = loadScript("audit", "clock", "digits", "outbox", "alerts", "generation", "operation",
-		"lists", "open_hold", "ledger", "ledger_list", "charge", "resolve")
+		"lists", "open_hold", "ledger", "ledger_list", "lots", "recent", "labels", "charge", "resolve")
 )
 
 // Charge implements ledger.Meter.

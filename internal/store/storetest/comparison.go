@@ -124,7 +124,7 @@ func (r *ledgerRun) hold() {
 	if want {
 		r.open = append(r.open, h)
 	} else {
-		r.seen[h.Refusal(wantFunds).Code] = true
+		r.seen[h.Refusal(wantFunds, nil).Code] = true
 	}
 }
 
@@ -227,7 +227,7 @@ func testLedgerProperty(t *testing.T, open Open) {
 
 	r := &ledgerRun{t: t, s: s, rng: rand.New(rand.NewPCG(5, 6)), seen: make(map[string]bool)}
 	r.sums = make(ledger.SumMap)
-	r.book = ledger.NewBook(r.sums)
+	r.book = ledger.NewBook(ledger.NewMemory(r.sums))
 	for step := range 900 {
 		r.today = lastDay - 14 + ledger.Period(step/60)
 		switch choice := r.rng.IntN(12); {

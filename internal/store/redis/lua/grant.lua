@@ -1,35 +1,82 @@
--- Adds credits, once for each ID.
+-- Adds credits, once for each ID: the twin of Book.Grant in the ledger package.
 --
 -- KEYS:  the ledger; the shard's tombstones; its last grants; its list of ledgers; then see outbox.lua and audit.lua
--- ARGV:  the account; its generation; the grant's ID, amount and note; the cap on a balance; a list of its
---        alerts; the account's name among the last grants, and something new to write there; then see
---        outbox.lua and audit.lua, with the grant's event
--- Reply: 'ok', 'differs', 'over_cap' or 'erased'
+-- ARGV:  the account; its generation; the grant's ID, amount and note; when it expires in ms, or 0; the ID of the
+--        grant that it corrects, or ''; the cap on a balance, and on lots; a list of its alerts; the account's name
+--        among the last grants, and something new to write there; then see outbox.lua and audit.lua, with the
+--        grant's event
+-- Reply: 'ok', 'over_cap', 'too_many_lots' or 'erased'. If the ID has been used: 'ok', the earlier grant's amount
+--        and its note, with spaces between them
 
 local hash, tombstones, last_grants, list = unpack(KEYS, 1, 4)
-local account, generation, id, amount, note, cap, alerts, last_grant, stamp = unpack(ARGV, 1, 9)
+local account, generation, id, written_amount, note, expires_at, corrects = unpack(ARGV, 1, 7)
+local cap, max_lots, alerts, last_grant, stamp = unpack(ARGV, 8, 12)
 local outbox = read_outbox(#KEYS, #ARGV)
+
+--- Returns the lots with one more, and without those that have been spent.
+---@param lots Lot[]
+---@param added Lot
+---@return Lot[]
+local function with_lot(lots, added)
+  local kept, place = {}, 1
+  for _, lot in ipairs(lots) do
+    local is_spent = lot.remaining == 0 and redis.call('HEXISTS', hash, 'x' .. lot.grant) == 0
+    if not is_spent and lot.grant ~= added.grant then
+      kept[#kept + 1] = lot
+      place = lot.expires_at <= added.expires_at and #kept + 1 or place
+    end
+  end
+  table.insert(kept, place, added)
+  return kept
+end
 
 if was_erased(tombstones, generation) then
   return 'erased'
 end
-local earlier, credits, held = unpack(redis.call('HMGET', hash, 'g' .. id, 'credits', 'held'))
-if earlier and earlier ~= amount then
-  return 'differs'
+local earlier, earlier_note, packed, held = unpack(redis.call('HMGET', hash, 'g' .. id, 'n' .. id, 'lots', 'held'))
+if earlier then
+  begin_ledger(hash, list, account) -- a repeat writes too, so that a WAIT covers the first write
+  return 'ok ' .. earlier .. ' ' .. (earlier_note or '')
 end
-local spendable = (credits or 0) + amount
-local balance = spendable + (held or 0)
-if not earlier and (balance > tonumber(cap) or spendable < -cap) then
+
+local lots, credits = expire_lots(hash, packed)
+local offset = 0
+if corrects ~= '' then
+  local earlier_offsets, expired = unpack(redis.call('HMGET', hash, 'o' .. corrects, 'x' .. corrects))
+  offset = min(max(written_amount, (earlier_offsets or 0) - (expired or 0)), earlier_offsets or 0)
+end
+local amount = written_amount - offset
+local balance = credits + amount + (held or 0)
+if balance > tonumber(cap) or credits + amount < -cap then
   return 'over_cap'
 end
--- A repeat writes too, so that a WAIT covers the first write.
-begin_ledger(hash, list, account)
-if not earlier then
-  redis.call('HSET', hash, 'g' .. id, amount, 'n' .. id, note)
-  redis.call('HINCRBY', hash, 'credits', amount)
-  redis.call('HSET', last_grants, last_grant, stamp)
-  audit()
-  emit(outbox, outbox.drafts[1])
-  emit_crossings(outbox, outbox.drafts[1], read_lists(alerts, 1), { -amount }, { balance })
+
+local own = { grant = corrects ~= '' and corrects or id, expires_at = tonumber(expires_at) }
+local changes = { credits = amount, ['o' .. id] = offset, ['o' .. corrects] = -offset }
+local has_lot = amount > 0 and own.expires_at > 0
+if has_lot then
+  lots = with_lot(lots, own)
+  changes['e' .. own.grant] = amount
+  if #lots > tonumber(max_lots) then
+    return 'too_many_lots'
+  end
+elseif amount < 0 then
+  local own_first = { unpack(lots) }
+  for _, lot in ipairs(lots) do
+    if lot.grant == own.grant then
+      table.insert(own_first, 1, lot)
+    end
+  end
+  draw(own_first, -amount, changes, 'e', -1)
 end
+
+begin_ledger(hash, list, account)
+if has_lot then
+  write_lots(hash, lots)
+end
+write_book(hash, { sums = {}, changes = changes }, { 'g' .. id, written_amount, 'n' .. id, note })
+redis.call('HSET', last_grants, last_grant, stamp)
+audit()
+emit(outbox, outbox.drafts[1])
+emit_crossings(outbox, outbox.drafts[1], read_lists(alerts, 1), { -amount }, { balance })
 return 'ok'

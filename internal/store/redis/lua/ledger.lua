@@ -2,7 +2,8 @@
 --
 -- A ledger is a hash. Go names its sums: see Sum in the ledger package. Its other fields are: 'account';
 -- 'g' and the ID of each grant, and 'n' and that ID for the grant's note; 'leased', when a hold was last taken
--- or renewed, in ms; and 'h' and the token of each open hold: see open_hold.lua. backlog.lua has two more fields.
+-- or renewed, in ms; and 'h' and the token of each open hold: see open_hold.lua. backlog.lua has two more fields,
+-- and lots.lua one.
 --
 -- A ledger has three keys: the hash; its open holds, by the end of their leases; and its lapsed
 -- holds, by when they can no longer be charged, which only the first release asks.
@@ -110,14 +111,15 @@ end
 ---@param hold Hold
 ---@return string|false open the hold's field
 ---@return string|false account
+---@return string|false lots
 ---@return string|false leased_at
 local function read_book(hash, hold)
   local names, sums = hold.names, hold.sums
-  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'account', 'leased', unpack(names))
+  local values = redis.call('HMGET', hash, 'h' .. hold.token, 'account', 'lots', 'leased', unpack(names))
   for i = 1, #names do
-    sums[names[i]] = values[3 + i] or 0
+    sums[names[i]] = values[4 + i] or 0
   end
-  return values[1], values[2], values[3]
+  return values[1], values[2], values[3], values[4]
 end
 
 --- Writes a book's changes. Those to sums that were read share one command with some other fields.

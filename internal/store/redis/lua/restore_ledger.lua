@@ -15,8 +15,8 @@ end
 begin_ledger(ledger, KEYS[2], account)
 for i = 3, #ARGV, 2 do
   local field, value = ARGV[i], ARGV[i + 1]
-  local is_grant_or_note = string.find(field, '^[gn]')
-  if is_grant_or_note then
+  local is_sum = field ~= 'lots' and not string.find(field, '^[gnw]')
+  if not is_sum then
     redis.call('HSET', ledger, field, value)
   else
     redis.call('HINCRBY', ledger, field, value)

@@ -1,11 +1,21 @@
--- Reads a ledger, once its lapsed holds are refunded.
+-- Reads a ledger, once its lapsed holds are refunded, and its due credits have expired.
 --
 -- KEYS:  a ledger's
--- ARGV:  the fields to read
+-- ARGV:  the sums to read
 -- Reply: their values
 
 local hash = KEYS[1]
 
-rewind_holds(1, redis.call('HGET', hash, 'leased'))
+local leased_at, lots = unpack(redis.call('HMGET', hash, 'leased', 'lots'))
+rewind_holds(1, leased_at)
 reap(1)
-return redis.call('HMGET', hash, unpack(ARGV))
+if lots then
+  expire_lots(hash, lots)
+end
+local values = redis.call('HMGET', hash, unpack(ARGV))
+for i, name in ipairs(ARGV) do
+  if values[i] and string.sub(name, 1, 1) == 'w' then
+    values[i] = digits((read_window(hash, name, values[i])))
+  end
+end
+return values
