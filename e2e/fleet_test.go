@@ -147,7 +147,8 @@ func TestEveryTransientKeyExpires(t *testing.T) {
 	c.Stop()
 
 	shape := regexp.MustCompile(`^tollgate:\{[0-9a-f]{2}}:([a-z_]+)[\w:-]*$`)
-	lasting := " format marker version accounts keys key_hashes key_ids key_uses audit audit_index refusals "
+	lasting := " format marker version accounts keys key_hashes key_ids key_uses audit audit_index refusals " +
+		"probe ledgers "
 	seen := make(map[string]bool)
 	for _, key := range server.Client.Keys(t.Context(), "*").Val() {
 		kind := shape.FindStringSubmatch(key)[1]

@@ -110,6 +110,7 @@ func TestReportStartsAgainWhenRedisRestartsUnderIt(t *testing.T) {
 	})
 	// With many keys, a scan takes several calls.
 	server.Do("eval", "for i = 1, 5000 do redis.call('SET', i, i) end return 1", 0)
+	server.Do("del", "tollgate:{00}:ledgers:checked") // so that the report scans, as after an upgrade
 	var scans atomic.Int64
 	relay.Before("ledger:*", func() {
 		if scans.Add(1) == 3 {

@@ -22,6 +22,34 @@ type Reports interface {
 	KeyUsage(ctx context.Context, account string, months []Period) (map[KeyCount]int64, error)
 	// Grants returns an account's grants, in any order.
 	Grants(ctx context.Context, account string) ([]Grant, error)
+	// LedgerAccounts returns the first n accounts after an ID, in the order of their IDs, that have usage, grants
+	// or credits. It may give one that has only had a hold. A listing starts after "".
+	LedgerAccounts(ctx context.Context, after string, n int) ([]string, error)
+	// Histories returns the history of each account, in the same order. Each is read at one moment. That of an
+	// account with no ledger has only its ID.
+	Histories(ctx context.Context, accounts []string) ([]History, error)
+}
+
+// History is all that an account has been charged and granted.
+type History struct {
+	Account string
+	// Months has the tally of each month with usage. Holds are in none, so QuotaTaken is zero.
+	Months map[Period]Tally
+	// Grants are in any order.
+	Grants []Grant
+}
+
+// AddUsage counts what a tally has been charged into a month.
+func (h *History) AddUsage(month Period, t Tally) {
+	t.QuotaTaken = 0
+	if t == (Tally{}) {
+		return
+	}
+	if h.Months == nil {
+		h.Months = make(map[Period]Tally)
+	}
+	t.Add(h.Months[month])
+	h.Months[month] = t
 }
 
 // DaysBetween returns the days from one time's to another's.
@@ -64,14 +92,28 @@ func (r Ranked) Compare(other Ranked) int {
 
 // Rank returns the accounts that have usage in some periods, most used first.
 func Rank(ctx context.Context, store Reports, periods []Period) ([]Ranked, error) {
-	var ranking []Ranked
+	// What is sorted is small, so that no tally is moved or added up again. The order is that of Compare.
+	type entry struct {
+		used int64
+		row  *Ranked
+	}
+	var entries []entry
 	seen := make(map[string]bool)
 	err := store.EachUsage(ctx, periods, func(account string, sum Tally) {
 		if (sum.Used() > 0 || sum.Sandbox > 0) && !seen[account] {
 			seen[account] = true
-			ranking = append(ranking, Ranked{Account: account, Tally: sum})
+			entries = append(entries, entry{used: sum.Used(), row: &Ranked{Account: account, Tally: sum}})
 		}
 	})
-	slices.SortFunc(ranking, Ranked.Compare)
+	slices.SortFunc(entries, func(a, b entry) int {
+		if a.used != b.used {
+			return cmp.Compare(b.used, a.used)
+		}
+		return strings.Compare(a.row.Account, b.row.Account)
+	})
+	ranking := make([]Ranked, len(entries))
+	for i, e := range entries {
+		ranking[i] = *e.row
+	}
 	return ranking, err
 }

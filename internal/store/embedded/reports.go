@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"slices"
+	"strings"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -77,6 +78,68 @@ func (s *Store) HasLedger(_ context.Context, account string) (has bool, err erro
 		return nil
 	})
 	return has, err
+}
+
+// LedgerAccounts implements ledger.Reports.
+func (s *Store) LedgerAccounts(_ context.Context, after string, n int) (accounts []string, err error) {
+	buckets := []bucket{ledgerBucket, tallyBucket, grantBucket}
+	err = s.db.snapshot(func(v *view) error {
+		for _, b := range buckets {
+			// Each key is an account, alone or with a NUL and more.
+			last := after
+			for range n {
+				key, found := v.firstKey(b, last+"\x01")
+				if !found {
+					break
+				}
+				last, _, _ = strings.Cut(key, "\x00")
+				accounts = append(accounts, last)
+			}
+		}
+		return nil
+	}, buckets...)
+	slices.Sort(accounts)
+	accounts = slices.Compact(accounts)
+	return accounts[:min(len(accounts), max(n, 0))], err
+}
+
+// Histories implements ledger.Reports.
+func (s *Store) Histories(ctx context.Context, accounts []string) ([]ledger.History, error) {
+	histories := make([]ledger.History, len(accounts))
+	err := s.db.snapshot(func(v *view) (err error) {
+		for i, account := range accounts {
+			histories[i], err = readHistory(v, account)
+			if err := cmp.Or(err, ctx.Err()); err != nil {
+				return err
+			}
+		}
+		return nil
+	}, historyBuckets...)
+	if err != nil {
+		return nil, err
+	}
+	return histories, nil
+}
+
+// historyBuckets are the tallies, and all the buckets that readGrants reads.
+var historyBuckets = []bucket{tallyBucket, grantBucket, noteBucket}
+
+func readHistory(v *view, account string) (h ledger.History, err error) {
+	h.Account = account
+	prefix := account + "\x00"
+	for key, value := range v.under(tallyBucket, prefix, "") {
+		period := ledger.Period(binary.BigEndian.Uint32(key[len(prefix):]))
+		if !period.IsMonth() {
+			break // the months come first
+		}
+		var t ledger.Tally
+		if err := cbor.Unmarshal(value, &t); err != nil {
+			return h, damagedRecord(tallyBucket, key, err)
+		}
+		h.AddUsage(period, t)
+	}
+	h.Grants, err = readGrants(v, account)
+	return h, err
 }
 
 // Grants implements ledger.Reports.

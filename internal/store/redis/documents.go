@@ -172,7 +172,7 @@ func (d documents) Confirm(ctx context.Context, owner string) error {
 		return nil
 	}
 	sh := shard.Of(owner)
-	c := confirmScript.call(sh, []string{d.key(sh, "probe")})
+	c := confirmScript.call(sh, []string{d.key(sh, "scratch")})
 	c.durable = true
 	return d.link.do(ctx, c)
 }

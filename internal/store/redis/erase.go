@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"encoding/base64"
+	"slices"
 	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
@@ -51,13 +52,31 @@ func (s *Store) CountOpen(ctx context.Context, account string) (int, error) {
 func (s *Store) eachOwned(ctx context.Context, account string, each func([]idempotency.ID) error) error {
 	sh := shard.Of(account)
 	before := s.layout(ctx)
-	err := s.scanServer(ctx, sh, s.key(sh, "op:*"), "op:", func(keys []foundKey) error {
-		owned, err := s.ownedBy(ctx, account, operationIDs(keys))
-		if err != nil || len(owned) == 0 {
-			return err
+	var found []idempotency.ID
+	giveOwned := func() error {
+		for ids := range slices.Chunk(found, scanCount) {
+			owned, err := s.ownedBy(ctx, account, ids)
+			if err == nil && len(owned) > 0 {
+				err = each(owned)
+			}
+			if err != nil {
+				return err
+			}
 		}
-		return each(owned)
+		found = found[:0]
+		return nil
+	}
+	// A call finds few keys of one shard, so their owners are asked for once many have been found.
+	err := s.scanServer(ctx, sh, s.key(sh, "op:*"), "op:", sparseScanCount, func(keys []foundKey) error {
+		found = append(found, operationIDs(keys)...)
+		if len(found) < scanCount {
+			return nil
+		}
+		return giveOwned()
 	})
+	if err == nil {
+		err = giveOwned()
+	}
 	if err == nil && s.hasMoved(ctx, before) {
 		return errMoved
 	}

@@ -38,7 +38,7 @@ func (s *Store) Health(ctx context.Context) store.Health {
 func (s *Store) checkRoom(ctx context.Context) error {
 	var calls []*call
 	for _, sh := range s.link.primaries() {
-		calls = append(calls, command(sh, "set", s.key(sh, "probe"), 1, "px", 1000))
+		calls = append(calls, command(sh, "set", s.key(sh, "scratch"), 1, "px", 1000))
 	}
 	err := s.link.do(ctx, calls...)
 	if err != nil && strings.HasPrefix(err.Error(), "OOM") {

@@ -17,7 +17,7 @@ var placedIndexes = shard.Of("audit")
 // list adds the names of documents that are about to be written to their indexes.
 func (d documents) list(ctx context.Context, refs []catalog.Ref) error {
 	var calls []*call
-	placed := listScript.call(placedIndexes, []string{d.key(placedIndexes, "probe")})
+	placed := listScript.call(placedIndexes, []string{d.key(placedIndexes, "scratch")})
 	for _, r := range refs {
 		sh, key := d.index(r.Table)
 		if r.Table.Placed() {

@@ -155,9 +155,13 @@ func (l *link) probeWithin(ctx context.Context, srv *server, sh shard.Shard, tim
 }
 
 func (l *link) probeCall(sh shard.Shard) *call {
-	keys := []string{l.spaces[sh] + "probe", l.spaces[sh] + "marker"}
+	keys := []string{l.spaces[sh] + "scratch", l.spaces[sh] + "marker"}
 	if sh == 0 {
-		keys = append(keys, l.spaces[0]+"format")
+		keys = append(keys, l.spaces[0]+"format", l.spaces[0]+"probe")
+	}
+	// A Cluster can lose the primary with the format, and keep its other ledgers.
+	if sh == 0 && l.opts.Mode != Cluster {
+		keys = append(keys, l.spaces[0]+"ledgers:checked")
 	}
 	return probeScript.call(sh, keys, rand.Text(), formatVersion)
 }

@@ -50,6 +50,8 @@ type Store struct {
 	occupancy sync.Map
 	// crossSlot is set if one command cannot have keys of several shards.
 	crossSlot atomic.Bool
+	// listsChecked is when LedgerAccounts last made sure that the lists of ledgers are whole.
+	listsChecked atomic.Pointer[time.Time]
 	// warned holds the warnings that were last logged.
 	warned []string
 

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,10 +15,16 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
 )
 
-var talliesScript = loadScript("tallies")
+var (
+	talliesScript     = loadScript("tallies")
+	dumpLedgersScript = loadScript("dump_ledgers")
+)
 
 // ledgersAtOnce is how many ledgers one call reads, and so bounds how long requests wait behind it.
 const ledgersAtOnce = 200
+
+// readersAtOnce is how many calls a report has under way, so that Redis and the node work at the same time.
+const readersAtOnce = 3
 
 // byMonth returns periods as tallies.lua takes them.
 func byMonth(periods []ledger.Period) (args []any) {
@@ -37,88 +44,203 @@ func byMonth(periods []ledger.Period) (args []any) {
 
 // EachUsage implements ledger.Reports.
 func (s *Store) EachUsage(ctx context.Context, periods []ledger.Period, each func(string, ledger.Tally)) error {
-	const nameDays = false
-	return s.eachLedger(ctx, nameDays, periods, func(account, fields string) { each(account, sumFields(fields)) })
+	return s.eachLedger(ctx, periods, func(account string, sums []periodSum) {
+		var total ledger.Tally
+		for _, sum := range sums {
+			*total.Of(sum.kind) += sum.amount
+		}
+		each(account, total)
+	})
 }
 
 // EachDaily implements ledger.Reports.
 func (s *Store) EachDaily(ctx context.Context, days []ledger.Period, each func(string, []ledger.Tally)) error {
-	const nameDays, digits = true, len("yyyymmdd")
 	tallies := make([]ledger.Tally, len(days))
-	return s.eachLedger(ctx, nameDays, days, func(account, fields string) {
+	return s.eachLedger(ctx, days, func(account string, sums []periodSum) {
 		clear(tallies)
-		for field := range strings.FieldsSeq(fields) {
-			day, _ := slices.BinarySearch(days, ledger.Period(integer(field[:digits])))
-			tallies[day].Add(sumFields(field[digits:]))
+		for _, sum := range sums {
+			*tallies[sum.period].Of(sum.kind) += sum.amount
 		}
 		each(account, tallies)
 	})
 }
 
-// eachLedger gives the lines of tallies.lua. Nothing lists the ledgers, so it scans all of Redis's keys
-// for them, and meanwhile reads the ledgers that it has found.
-func (s *Store) eachLedger(
-	ctx context.Context, nameDays bool, periods []ledger.Period, each func(account, fields string),
-) error {
-	args := append([]any{nameDays}, byMonth(periods)...)
-	group, ctx := errgroup.WithContext(ctx)
-	calls := make(chan *call, shard.Count)
-	group.Go(func() error {
-		defer close(calls)
-		read := func(sh shard.Shard, keys []string) {
-			select {
-			case calls <- talliesScript.call(sh, keys, args...):
-			case <-ctx.Done():
-			}
-		}
-		return s.repeatIfMoved(ctx, func() error { return s.batchLedgers(ctx, read) })
-	})
-	group.Go(func() error {
-		for c := range calls {
-			if err := s.link.do(ctx, c); err != nil {
-				return err
-			}
-			for line := range strings.Lines(c.text()) {
-				account, fields, _ := strings.Cut(strings.TrimSuffix(line, "\n"), "\t")
-				each(account, fields)
-			}
-		}
-		return ctx.Err()
-	})
-	return group.Wait()
+// periodSum is one sum of a tally. Its period is an index of the periods that were asked for.
+type periodSum struct {
+	period int
+	kind   ledger.SumKind
+	amount int64
 }
 
-// batchLedgers gives the keys of all the ledgers, some of one shard at a time.
-func (s *Store) batchLedgers(ctx context.Context, each func(shard.Shard, []string)) error {
-	var batches [shard.Count][]string
-	err := s.scan(ctx, "ledger:", func(keys []foundKey) error {
-		for _, key := range slices.DeleteFunc(keys, foundKey.isAuxiliary) {
-			sh := key.shard
-			batches[sh] = append(batches[sh], s.key(sh, "ledger:"+key.name))
-			if len(batches[sh]) == ledgersAtOnce {
-				each(sh, batches[sh])
-				batches[sh] = nil
-			}
+// usageReader reads some periods of every ledger.
+type usageReader struct {
+	*Store
+	periods []ledger.Period
+	// months has the periods as tallies.lua takes them.
+	months []any
+
+	// mu is held during calls of each, and guards the memory that is used again for every ledger.
+	mu    sync.Mutex
+	each  func(account string, sums []periodSum)
+	dumps dumpReader
+	sums  []periodSum
+}
+
+// eachLedger gives each listed account, one at a time, with its sums in some periods.
+func (s *Store) eachLedger(ctx context.Context, periods []ledger.Period, each func(string, []periodSum)) error {
+	r := &usageReader{Store: s, periods: periods, months: byMonth(periods), each: each}
+	return s.repeatIfMoved(ctx, func() error {
+		if err := s.completeLists(ctx); err != nil {
+			return err
 		}
-		return nil
+		group, ctx := errgroup.WithContext(ctx)
+		group.SetLimit(readersAtOnce)
+		for _, sh := range allShards {
+			group.Go(func() error {
+				return s.eachListed(ctx, sh, listPage, func(accounts []string) error { return r.read(ctx, accounts) })
+			})
+		}
+		return group.Wait()
 	})
-	if err != nil {
-		return err
+}
+
+// read reads the ledgers of some accounts of one shard.
+func (r *usageReader) read(ctx context.Context, accounts []string) error {
+	if len(r.periods) == 0 {
+		r.giveNames(accounts)
+		return nil
 	}
-	for sh, batch := range batches {
-		if len(batch) > 0 {
-			each(shard.Shard(sh), batch)
+	for batch := range slices.Chunk(accounts, ledgersAtOnce) {
+		dumps, err := r.dumpLedgers(ctx, batch)
+		if err != nil {
+			return err
 		}
+		others := r.giveDumps(batch, dumps)
+		if len(others) == 0 {
+			continue
+		}
+		c := talliesScript.call(shard.Of(others[0]), nil, r.months...)
+		for _, account := range others {
+			c.keys = append(c.keys, r.ledgerKeys(account)[0])
+		}
+		if err := r.link.do(ctx, c); err != nil {
+			return err
+		}
+		r.giveLines(c.text())
 	}
 	return nil
 }
 
-// sumFields reads fields that are each a letter and a value.
-func sumFields(fields string) (t ledger.Tally) {
-	for field := range strings.FieldsSeq(fields) {
-		*t.Of(ledger.SumKind(field[:1])) += integer(field[1:])
+func (r *usageReader) giveNames(accounts []string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, account := range accounts {
+		r.each(account, nil)
 	}
-	return t
+}
+
+// giveDumps gives the accounts whose dumps it can read, and returns the others.
+func (r *usageReader) giveDumps(accounts, dumps []string) (others []string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i, account := range accounts {
+		fields, ok := r.dumps.read(dumps[i])
+		if !ok {
+			others = append(others, account)
+			continue
+		}
+		r.sums = r.sums[:0]
+		for _, f := range fields {
+			r.note(f.name.text(), f.value.integer)
+		}
+		r.each(account, r.sums)
+	}
+	return others
+}
+
+// giveLines gives the accounts in a reply of tallies.lua.
+func (r *usageReader) giveLines(reply string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for line := range strings.Lines(reply) {
+		account, fields, _ := strings.Cut(strings.TrimSuffix(line, "\n"), "\t")
+		r.sums = r.sums[:0]
+		for field := range strings.SplitSeq(fields, "\t") {
+			name, value, _ := strings.Cut(field, " ")
+			r.note([]byte(name), func() int64 { return integer(value) })
+		}
+		r.each(account, r.sums)
+	}
+}
+
+// note adds a field to the ledger's sums, if it is one of those that are wanted.
+func (r *usageReader) note(name []byte, value func() int64) {
+	period, kind, ok := parseTallyField(name)
+	if !ok {
+		return
+	}
+	if i, isWanted := slices.BinarySearch(r.periods, period); isWanted {
+		r.sums = append(r.sums, periodSum{period: i, kind: kind, amount: value()})
+	}
+}
+
+// chargedKinds has, by its letter, each kind of a tally's sum that counts no holds.
+var chargedKinds = func() (kinds [256]ledger.SumKind) {
+	for _, kind := range ledger.TallyKinds {
+		if kind != ledger.QuotaTaken {
+			kinds[kind[0]] = kind
+		}
+	}
+	return kinds
+}()
+
+// parseTallyField reads the name of a field that is a month or a day, and the letter of one of the chargedKinds.
+func parseTallyField(name []byte) (period ledger.Period, kind ledger.SumKind, ok bool) {
+	digits := len(name) - 1
+	if digits != len("yyyymm") && digits != len("yyyymmdd") {
+		return 0, "", false
+	}
+	kind = chargedKinds[name[digits]]
+	if kind == "" {
+		return 0, "", false
+	}
+	for _, digit := range name[:digits] {
+		if digit < '0' || digit > '9' {
+			return 0, "", false
+		}
+		period = 10*period + ledger.Period(digit-'0')
+	}
+	return period, kind, true
+}
+
+// dumpLedgers returns what dump_ledgers.lua has for each account. On a Cluster, only neighbours of the same
+// shard share a script.
+func (s *Store) dumpLedgers(ctx context.Context, accounts []string) ([]string, error) {
+	var calls []*call
+	crossSlot := s.crossSlot.Load()
+	for _, account := range accounts {
+		sh := shard.Of(account)
+		if len(calls) == 0 || (crossSlot && calls[len(calls)-1].shard != sh) {
+			calls = append(calls, dumpLedgersScript.call(sh, nil))
+		}
+		c := calls[len(calls)-1]
+		c.keys = append(c.keys, s.ledgerKeys(account)[0])
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if err := s.link.do(ctx, calls...); err != nil {
+		return nil, err
+	}
+	dumps := make([]string, 0, len(accounts))
+	for _, c := range calls {
+		texts := c.texts()
+		if len(texts) != len(c.keys) {
+			return nil, c.unexpected()
+		}
+		dumps = append(dumps, texts...)
+	}
+	return dumps, nil
 }
 
 // HasLedger implements ledger.Reports.

@@ -15,6 +15,9 @@ import (
 // scanCount is how much one call of a scan reads.
 const scanCount = 1000
 
+// sparseScanCount is scanCount for a scan that passes over nearly all that it reads, which takes Redis less time.
+const sparseScanCount = 4000
+
 // maxScans bounds how often a scan starts, when Redis may have been replaced in the middle of it.
 const maxScans = 3
 
@@ -42,7 +45,7 @@ func (c *call) scanPage() (cursor string, items []string, err error) {
 // scan gives, a batch at a time, the keys whose names start with kind. A key may come twice.
 func (s *Store) scan(ctx context.Context, kind string, each func([]foundKey) error) error {
 	for _, sh := range s.link.primaries() {
-		if err := s.scanServer(ctx, sh, s.opts.Prefix+":{??}:"+kind+"*", kind, each); err != nil {
+		if err := s.scanServer(ctx, sh, s.opts.Prefix+":{??}:"+kind+"*", kind, scanCount, each); err != nil {
 			return err
 		}
 	}
@@ -51,11 +54,11 @@ func (s *Store) scan(ctx context.Context, kind string, each func([]foundKey) err
 
 // scanServer is scan for the keys that match a pattern, on the primary of a shard.
 func (s *Store) scanServer(
-	ctx context.Context, sh shard.Shard, pattern, kind string, each func([]foundKey) error,
+	ctx context.Context, sh shard.Shard, pattern, kind string, count int, each func([]foundKey) error,
 ) error {
 	cursor := firstCursor
 	for {
-		c := command(sh, "scan", cursor, "match", pattern, "count", scanCount)
+		c := command(sh, "scan", cursor, "match", pattern, "count", count)
 		if err := errors.Join(s.link.do(ctx, c), ctx.Err()); err != nil {
 			return err
 		}

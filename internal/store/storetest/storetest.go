@@ -46,6 +46,8 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"KeyOfAnErasedAccountIsNotTakenForTheNext": testErasureBetweenLookups,
 		"DroppedResponsesLeaveTheirKeysTaken":      testDropResponses,
 		"RecordsExpire":                            testExpiry,
+		"LedgersAreListedInOrder":                  testLedgerAccounts,
+		"HistoryHasEveryMonthAndGrant":             testHistories,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

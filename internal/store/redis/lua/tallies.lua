@@ -2,24 +2,22 @@
 -- script asks for a letter's days only if their month has that letter, and most ledgers have one or two letters.
 --
 -- KEYS:  the ledgers
--- ARGV:  1 to have each day named, or else 0; then for each month, its number and the days that are wanted,
---        separated by spaces. With no day, the month itself is wanted
--- Reply: a line for each ledger: its account, and then for each field that it has a tab, a label and the value.
---        The label is the field's letter, or all of its name if days are named. Lua could not add the values
---        up exactly
-
-local name_days = ARGV[1] == '1'
+-- ARGV:  for each month, its number and the days that are wanted, separated by spaces. With no day, the month
+--        itself is wanted
+-- Reply: a line for each ledger: its account, and then for each field that it has a tab, the name, a space and the
+--        value. Lua could not add the values up exactly
 
 -- wanted has an entry for each month and letter, and month_fields has the field of each entry.
 local wanted, month_fields = {}, {}
-for arg = 2, #ARGV do
+for arg = 1, #ARGV do
   local month, days = string.match(ARGV[arg], '^(%d+)(.*)')
   for letter in string.gmatch('qcpsy', '.') do
-    local day_fields = {}
+    local day_fields, day_labels = {}, {}
     for day in string.gmatch(days, '%d+') do
       table.insert(day_fields, day .. letter)
+      table.insert(day_labels, '\t' .. day .. letter .. ' ')
     end
-    table.insert(wanted, { letter = letter, day_fields = day_fields })
+    table.insert(wanted, { label = '\t' .. month .. letter .. ' ', day_fields = day_fields, day_labels = day_labels })
     table.insert(month_fields, month .. letter)
   end
 end
@@ -31,13 +29,14 @@ end
 ---@param month_value string
 local function add_tallies(reply, ledger, want, month_value)
   if #want.day_fields == 0 then
-    reply[#reply + 1] = '\t' .. want.letter .. month_value
+    reply[#reply + 1] = want.label
+    reply[#reply + 1] = month_value
     return
   end
   for i, value in ipairs(redis.call('HMGET', ledger, unpack(want.day_fields))) do
     if value then
-      local label = name_days and want.day_fields[i] or want.letter
-      reply[#reply + 1] = '\t' .. label .. value
+      reply[#reply + 1] = want.day_labels[i]
+      reply[#reply + 1] = value
     end
   end
 end
