@@ -3,12 +3,21 @@ package bench
 import (
 	"crypto/sha256"
 	"fmt"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/fxamacker/cbor/v2"
+	"go.uber.org/zap"
+
+	"github.com/caddy-tollgate/tollgate/internal/account/shard"
+	"github.com/caddy-tollgate/tollgate/internal/background/longwork"
+	"github.com/caddy-tollgate/tollgate/internal/idempotency"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
+	"github.com/caddy-tollgate/tollgate/internal/outbox"
+	"github.com/caddy-tollgate/tollgate/internal/store/redis"
 	rig "github.com/caddy-tollgate/tollgate/internal/testrig"
 )
 
@@ -33,58 +42,155 @@ func exportWithUsage(n int, now time.Time) string {
 	return fmt.Sprintf("%s{\"sha256\":\"%x\"}\n", text.String(), sha256.Sum256([]byte(text.String())))
 }
 
+// storeResponses writes n records of keyed requests straight to Redis, for a thousand of the accounts.
+func storeResponses(server *rig.Redis, n int) {
+	const script = `
+		local shard, operation, first, count = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+		for i = first, first + count - 1 do
+			local key = 'tollgate:{' .. shard .. '}:op:' .. string.sub(redis.sha1hex(i), 1, 20)
+			redis.call('HSET', key, 's', '2', 't', 'twelve bytes', 'l', '1', 'o', operation, 'r', 'a response')
+			redis.call('PEXPIRE', key, 86400000)
+		end
+		return count`
+	const accounts = 1000
+	for i := range accounts {
+		id := fmt.Sprint("account-", i)
+		operation, _ := cbor.Marshal(idempotency.Operation{Account: id}) // which cannot fail
+		server.Do("eval", script, 0, fmt.Sprintf("%02x", shard.Of(id)), operation, i*n/accounts, n/accounts)
+	}
+}
+
+// redisWork returns the processor time of Redis's main thread, and the commands that it has run.
+func redisWork(b *testing.B, server *rig.Redis) (seconds, commands float64) {
+	info := server.Client.InfoMap(b.Context())
+	number := func(section, name string) float64 {
+		n, err := strconv.ParseFloat(info.Item(section, name), 64)
+		rig.Must(b, err)
+		return n
+	}
+	seconds = number("CPU", "used_cpu_sys_main_thread") + number("CPU", "used_cpu_user_main_thread")
+	return seconds, number("Stats", "total_commands_processed")
+}
+
+// readHistories reads the history of every account, 1,000 at a time, and returns how many there are.
+func readHistories(b *testing.B, reports ledger.Reports) (n int) {
+	ctx := longwork.Context(b.Context())
+	for after := ""; ; {
+		accounts, err := reports.LedgerAccounts(ctx, after, 1000)
+		rig.Must(b, err)
+		if len(accounts) == 0 {
+			return n
+		}
+		histories, err := reports.Histories(ctx, accounts)
+		rig.Must(b, err)
+		n, after = n+len(histories), accounts[len(accounts)-1]
+	}
+}
+
+type question struct {
+	name string
+	ask  func()
+}
+
+func questionsTo(c *rig.Caddy, now time.Time) []question {
+	usage := func(query string) func() {
+		return func() { c.Admin("GET", "usage"+query, "").Want(200).WantBody("account-99999") }
+	}
+	last := now.AddDate(0, 0, -now.Day()).Format("2006-01-")
+	return []question{
+		{"nothing", func() { time.Sleep(time.Second) }},
+		{"usage", usage("")},
+		{"usage of the last 30 days", usage("?from=" + now.AddDate(0, 0, -29).Format(time.DateOnly))},
+		{"usage of 27 days that are not a month", usage("?from=" + last + "01&to=" + last + "27")},
+		{"usage of 15 days", usage("?from=" + last + "08&to=" + last + "22")},
+		{"the summary", func() { c.Admin("GET", "usage/summary", "").Want(200).WantBody("account-99999") }},
+		{"all of usage as CSV", func() { c.Tollgate("usage", "--csv") }},
+		{"a search", func() { c.Admin("GET", "accounts?q=t-99999", "").Want(200).WantBody("account-99999") }},
+		{"an erasure", func() { c.Admin("DELETE", "accounts/account-7", "").Want(200) }},
+	}
+}
+
+// questionsOfRedis are asked after questionsTo.
+func questionsOfRedis(b *testing.B, c *rig.Caddy, server *rig.Redis) []question {
+	opts := redis.Options{URL: server.URL(), Mode: redis.Standalone, Prefix: "tollgate", Timeout: time.Second}
+	return []question{
+		{"every history", func() {
+			s, err := redis.Open(opts, new(outbox.Router), zap.NewNop())
+			rig.Must(b, err)
+			rig.Equal(b, "histories", readHistories(b, s), 100_000)
+			rig.Must(b, s.Close())
+		}},
+		{"the first usage after an upgrade", func() {
+			unlink := []any{"unlink", "tollgate:{00}:ledgers:checked"}
+			for sh := range shard.Count {
+				unlink = append(unlink, fmt.Sprintf("tollgate:{%02x}:ledgers", sh))
+			}
+			server.Do(unlink...)
+			c.Admin("GET", "usage", "").Want(200).WantBody("account-99999")
+		}},
+	}
+}
+
+// timeQuestion returns how long a question takes, and the slowest of the metered requests that it sends meanwhile.
+func timeQuestion(c *rig.Caddy, q question) (took, slowest time.Duration) {
+	var caller sync.WaitGroup
+	done := make(chan struct{})
+	caller.Go(func() {
+		for {
+			began := time.Now()
+			c.Do(rig.Request{Key: "k"}).Want(200)
+			slowest = max(slowest, time.Since(began))
+			select {
+			case <-done:
+				return
+			case <-time.After(5 * time.Millisecond):
+			}
+		}
+	})
+	began := time.Now()
+	q.ask()
+	took = time.Since(began)
+	close(done)
+	caller.Wait()
+	return took, slowest
+}
+
 // BenchmarkReports times what an operator asks of 100,000 accounts, and the slowest metered request meanwhile.
+// Redis also holds 1,000,000 stored responses.
 func BenchmarkReports(b *testing.B) {
 	upstream, now := startNginx(b), time.Now().UTC()
 	export := exportWithUsage(100_000, now)
 	for _, store := range stores {
-		option, _ := store.start(b)
-		c := startCaddy(b, upstream, rig.Config{
-			Store: option, App: "key acme k; plan default { postpaid }", Site: "api_auth; api_meter; " + proxy,
-		})
-		_, err := c.Pipe(export, "tollgate", "import")
-		rig.Must(b, err)
-		for _, question := range []struct {
-			name string
-			ask  func()
-		}{
-			{"nothing", func() { time.Sleep(time.Second) }},
-			{"usage", func() { c.Admin("GET", "usage", "").Want(200) }},
-			{"usage of the last 30 days", func() {
-				c.Admin("GET", "usage?from="+now.AddDate(0, 0, -29).Format(time.DateOnly), "").Want(200)
-			}},
-			{"usage of 27 days that are not a month", func() {
-				last := now.AddDate(0, 0, -now.Day()).Format("2006-01-")
-				c.Admin("GET", "usage?from="+last+"01&to="+last+"27", "").Want(200)
-			}},
-			{"all of usage as CSV", func() { c.Tollgate("usage", "--csv") }},
-			{"a search", func() { c.Admin("GET", "accounts?q=t-99999", "").Want(200).WantBody("account-99999") }},
-			{"an erasure", func() { c.Admin("DELETE", "accounts/account-7", "").Want(200) }},
-		} {
-			var slowest time.Duration
-			var caller sync.WaitGroup
-			done := make(chan struct{})
-			caller.Go(func() {
-				for {
-					began := time.Now()
-					c.Do(rig.Request{Key: "k"}).Want(200)
-					slowest = max(slowest, time.Since(began))
-					select {
-					case <-done:
-						return
-					case <-time.After(5 * time.Millisecond):
-					}
-				}
+		b.Run(store.name, func(b *testing.B) {
+			option, server := store.start(b)
+			c := startCaddy(b, upstream, rig.Config{
+				Store: option, App: "key acme k; plan default { postpaid }", Site: "api_auth; api_meter; " + proxy,
 			})
-			began := time.Now()
-			question.ask()
-			took := time.Since(began)
-			close(done)
-			caller.Wait()
-			fmt.Printf("%s, %s: %.2f s, the slowest request %d ms\n",
-				store.name, question.name, took.Seconds(), slowest.Milliseconds())
-		}
-		c.Stop()
+			defer c.Stop()
+			if server != nil {
+				server.Do("config", "set", "auto-aof-rewrite-percentage", 0) // a rewrite would take a core
+			}
+			_, err := c.Pipe(export, "tollgate", "import")
+			rig.Must(b, err)
+			questions := questionsTo(c, now)
+			work := func() (seconds, commands float64) { return 0, 0 }
+			if server != nil {
+				storeResponses(server, 1_000_000)
+				questions = append(questions, questionsOfRedis(b, c, server)...)
+				work = func() (seconds, commands float64) { return redisWork(b, server) }
+			}
+			for _, q := range questions {
+				secondsBefore, commandsBefore := work()
+				took, slowest := timeQuestion(c, q)
+				seconds, commands := work()
+				fmt.Printf("%s, %s: %.2f s, the slowest request %d ms",
+					store.name, q.name, took.Seconds(), slowest.Milliseconds())
+				if server != nil {
+					fmt.Printf("; in Redis %.2f s and %.0f commands", seconds-secondsBefore, commands-commandsBefore)
+				}
+				fmt.Println()
+			}
+		})
 	}
 }
 
