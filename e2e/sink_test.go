@@ -24,7 +24,8 @@ type event struct {
 		Path, Source                 string
 		RequestID                    string `json:"request_id"`
 		KeyID                        string `json:"key_id"`
-		From, To, Model              string
+		GrantID                      string `json:"grant_id"`
+		From, To, Model, Label       string
 		Amount, Remaining, Threshold int
 	}
 }

@@ -80,6 +80,14 @@ var scenarios = []*scenario{
 		tr.grant("second", 5)
 		tr.audited("second")
 	}},
+	{name: "promotion", steps: func(tr *trial) {
+		tr.promote(5)
+		tr.audited("promotion")
+	}},
+	{name: "price list", prepare: func(tr *trial) {
+		tr.promote(5)
+		tr.until(tr.admin("PATCH", "accounts/"+tr.account, `{"cost_limits": [{"amount": 9, "window": "1h"}]}`), 200)
+	}, steps: priceListScenario},
 	{name: "suspend", routes: []string{"PUT /accounts/{id}", "PATCH /accounts/{id}"}, prepare: func(tr *trial) {
 		tr.suspend("PUT", true)
 	}, steps: func(tr *trial) {

@@ -164,10 +164,7 @@ func TestLapsedHoldIsRefundedAndCanBeChargedForADay(t *testing.T) {
 	for _, h := range []*Hold{renewed, late, tooLate} {
 		b.hold(h)
 	}
-	pass := func(d time.Duration) {
-		b.now += d.Milliseconds()
-		b.Reap(b.now)
-	}
+	pass := b.pass
 	pass(59 * time.Second)
 	want(t, "before the leases end", b, "credits=69 held=31")
 	b.Renew(renewed, b.now)

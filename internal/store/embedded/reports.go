@@ -122,7 +122,7 @@ func (s *Store) Histories(ctx context.Context, accounts []string) ([]ledger.Hist
 }
 
 // historyBuckets are the tallies, and all the buckets that readGrants reads.
-var historyBuckets = []bucket{tallyBucket, grantBucket, noteBucket}
+var historyBuckets = []bucket{tallyBucket, grantBucket, noteBucket, sumBucket}
 
 func readHistory(v *view, account string) (h ledger.History, err error) {
 	h.Account = account

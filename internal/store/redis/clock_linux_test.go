@@ -165,3 +165,15 @@ func TestExportIsWholeOrFailsWhenTheClockStepsBack(t *testing.T) {
 		return nil
 	}), "clock of Redis stepped")
 }
+
+func TestLimitOnCostMovesBackWithTheClock(t *testing.T) {
+	s, setClock := openWithClock(t)
+	terms := ledger.Terms{Postpaid: true, CostLimits: &[]ledger.CostLimit{{Amount: 5, Window: time.Minute}}}
+	hold := func() *ledger.Hold { return &ledger.Hold{Account: "acme", Cost: 5, Terms: terms, Day: 20300101} }
+	testrig.Must(t, s.Charge(t.Context(), ledger.Charge{Hold: hold(), Cost: 5}))
+	setClock(-time.Hour)
+	refused := mustReserve(t, s, store.Reservation{Hold: hold()})
+	testrig.Equal(t, "held, and the wait", fmt.Sprint(refused.Held, refused.Before[0].Wait), "false 1m0s")
+	setClock(-time.Hour + time.Minute + time.Second)
+	testrig.Equal(t, "held a minute later", mustReserve(t, s, store.Reservation{Hold: hold()}).Held, true)
+}

@@ -31,6 +31,8 @@ type ledgerRun struct {
 	today ledger.Period
 
 	granted, charged int64
+	// expiring are the IDs of the grants that expire.
+	expiring []string
 	// reported is what has been taken out of the backlog.
 	reported int64
 	// alerts are the events that the store is to have written.
@@ -65,14 +67,33 @@ func (r *ledgerRun) grant(id string) {
 	if r.chance(5) {
 		g.Amount = -1 - r.rng.Int64N(10)
 	}
+	r.drawExpiry(&g)
 	r.maybeTwice(func() error {
 		_, err := r.s.Grant(r.t.Context(), g)
 		return err
 	})
-	r.sums.Add(ledger.Sum{Kind: ledger.Credits}, g.Amount)
-	r.expect(ledger.Crossings(g.Alerts(), -g.Amount, r.balance().Credits+r.balance().Held))
-	r.granted += g.Amount
+	r.expect(ok(r.book.Grant(g)))
+	g.GrantState = ledger.GrantStateOf(r.book.Get, id)
+	r.granted += g.Moved()
 }
+
+// drawExpiry has a grant expire at once, or after the run, or correct a grant that expires.
+func (r *ledgerRun) drawExpiry(g *ledger.Grant) {
+	switch {
+	case len(r.expiring) > 0 && r.chance(4):
+		g.Corrects = r.expiring[len(r.expiring)-1-r.rng.IntN(min(len(r.expiring), 3))]
+		g.Amount = []int64{-6, -2, 3}[r.rng.IntN(3)]
+	case g.Amount > 0 && r.chance(2):
+		g.ExpiresAt = firstDay.Start().AddDate(100, 0, r.rng.IntN(5))
+		if r.chance(3) {
+			g.ExpiresAt = time.UnixMilli(bookTime)
+		}
+		r.expiring = append(r.expiring, g.ID)
+	}
+}
+
+// bookTime is always the time of the run's book, whose holds are made just before it.
+const bookTime = 1
 
 // drawTerms draws each of an account's terms apart from the others.
 func (r *ledgerRun) drawTerms() (terms ledger.Terms) {
@@ -85,6 +106,12 @@ func (r *ledgerRun) drawTerms() (terms ledger.Terms) {
 	terms.LowQuota, terms.LowCredits = r.rng.Int64N(8), r.rng.Int64N(8)
 	if r.chance(2) {
 		terms.SpendLimit = new(r.rng.Int64N(60))
+	}
+	if r.chance(3) {
+		// Nothing leaves these windows during the run, so each day has windows of its own.
+		length := time.Hour + time.Duration(r.today%100)*time.Second
+		limits := []ledger.CostLimit{{Amount: 25, Window: length}, {Amount: 40, Window: 2 * length}}[r.rng.IntN(2):]
+		terms.CostLimits = &limits
 	}
 	return terms
 }
@@ -106,6 +133,7 @@ func (r *ledgerRun) hold() {
 	h := newHold(r.rng.Int64N(10), r.drawTerms())
 	h.Day = r.today - ledger.Period(r.rng.IntN(2))
 	h.Free = r.chance(10)
+	h.Origin.Label = []string{"", "search", "big model"}[r.rng.IntN(3)]
 	r.drawKey(h)
 	lapses := r.chance(8)
 	if lapses {
@@ -114,12 +142,12 @@ func (r *ledgerRun) hold() {
 	wantFunds, want := r.book.Hold(h, 0)
 	r.maybeTwice(func() error {
 		got := r.s.Reserve(r.t.Context(), store.Reservation{Hold: h})
-		testrig.Equal(r.t, "the hold's result", fmt.Sprint(got.Before, got.Held), fmt.Sprint(wantFunds, want))
+		testrig.Equal(r.t, "the hold's result", describe(got.Before, got.Held), describe(wantFunds, want))
 		return got.HoldErr
 	})
 	if lapses {
 		time.Sleep(3 * time.Millisecond)
-		r.book.Reap(1)
+		r.book.Reap(bookTime)
 	}
 	if want {
 		r.open = append(r.open, h)
@@ -128,11 +156,23 @@ func (r *ledgerRun) hold() {
 	}
 }
 
+// describe gives a wait to the nearest hour, since the store's clock moves and the book's does not.
+func describe(funds ledger.Funds, held bool) string {
+	funds = slices.Clone(funds)
+	for i := range funds {
+		funds[i].Wait = funds[i].Wait.Round(time.Hour)
+	}
+	return fmt.Sprint(funds, held)
+}
+
 func (r *ledgerRun) close(key string) {
 	ctx, i := r.t.Context(), r.rng.IntN(len(r.open))
 	charge := ledger.Charge{Hold: r.open[i], Cost: r.rng.Int64N(12)}
 	r.open = slices.Delete(r.open, i, i+1)
 	r.book.Close(charge.Hold.Token)
+	if charge.Hold.Origin.Label == "big model" {
+		charge.Hold.Origin.Usage = &ledger.Usage{Input: 1, Output: 2, CacheRead: 3, CacheWrite: r.rng.Int64N(3)}
+	}
 	switch r.rng.IntN(4) {
 	case 0:
 		r.maybeTwice(func() error { return r.s.Refund(ctx, charge.Hold) })
@@ -173,7 +213,16 @@ func (r *ledgerRun) report(key string) {
 func (r *ledgerRun) checkTotals() {
 	t := r.t
 	balance, month := usage(t, r.s, lastDay.Month())
-	testrig.Equal(t, "balance + held + spent", balance.Credits+balance.Held+month.Credits, r.granted)
+	r.book.Expire() // as the store has
+	var expired int64
+	for _, g := range ok(r.s.Grants(t.Context(), "acme")) {
+		testrig.Equal(t, "the state of the grant "+g.ID, g.GrantState, ledger.GrantStateOf(r.book.Get, g.ID))
+		expired += g.Expired
+		if 0 < g.Remaining && g.Remaining < g.Amount {
+			r.seen["grant e"] = true
+		}
+	}
+	testrig.Equal(t, "balance + held + spent + expired", balance.Credits+balance.Held+month.Credits+expired, r.granted)
 	testrig.Equal(t, "all usage", month.Used()+month.Sandbox, r.charged)
 	testrig.Equal(t, "balance", balance, r.balance())
 	var unreported int64
@@ -193,6 +242,8 @@ func (r *ledgerRun) checkSums() {
 			} else if sum.Period != 0 {
 				periods[sum.Period] = true
 				r.seen["tally "+string(sum.Kind)] = true
+			} else if sum.Kind == ledger.Expired || sum.Kind == ledger.Offset {
+				r.seen["grant "+string(sum.Kind)] = true
 			}
 		}
 	}
@@ -200,7 +251,8 @@ func (r *ledgerRun) checkSums() {
 		wantUsage(r.t, r.s, period, r.balance(), ledger.TallyOf(r.book.Get, period))
 	}
 	stored := ok(r.s.KeyUsage(r.t.Context(), "acme", []ledger.Period{lastDay.Month()}))
-	testrig.Equal(r.t, "the keys' usage", fmt.Sprint(stored), fmt.Sprint(counts))
+	maps.Copy(stored, ok(r.s.LabelUsage(r.t.Context(), "acme", []ledger.Period{lastDay.Month()})))
+	testrig.Equal(r.t, "the usage of keys and labels", fmt.Sprint(stored), fmt.Sprint(counts))
 }
 
 func (r *ledgerRun) checkAlerts(queue outbox.Queue) {
@@ -228,6 +280,7 @@ func testLedgerProperty(t *testing.T, open Open) {
 	r := &ledgerRun{t: t, s: s, rng: rand.New(rand.NewPCG(5, 6)), seen: make(map[string]bool)}
 	r.sums = make(ledger.SumMap)
 	r.book = ledger.NewBook(ledger.NewMemory(r.sums))
+	r.book.Reap(bookTime)
 	for step := range 900 {
 		r.today = lastDay - 14 + ledger.Period(step/60)
 		switch choice := r.rng.IntN(12); {
@@ -247,7 +300,9 @@ func testLedgerProperty(t *testing.T, open Open) {
 
 	testrig.Equal(t, "some usage was reported", r.reported > 0, true)
 	testrig.Equal(t, "what the run has come across", strings.Join(slices.Sorted(maps.Keys(r.seen)), ", "),
-		"count r, count s, count u, credits.exhausted, credits.low, insufficient_credits, key_quota_exhausted, "+
+		"cost_limit_exceeded, count C, count I, count L, count N, count O, count R, count U, count W, "+
+			"count r, count s, count u, credits.exhausted, credits.low, grant e, grant o, grant x, "+
+			"insufficient_credits, key_quota_exhausted, "+
 			"quota.exhausted, quota.low, quota_exhausted, spend_limit_reached, "+
 			"tally c, tally p, tally q, tally s, tally t, tally y")
 }
