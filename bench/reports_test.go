@@ -168,7 +168,7 @@ func BenchmarkReports(b *testing.B) {
 			})
 			defer c.Stop()
 			if server != nil {
-				server.Do("config", "set", "auto-aof-rewrite-percentage", 0) // a rewrite would take a core
+				server.Do("config", "set", "appendonly", "no") // or a rewrite would take a core
 			}
 			_, err := c.Pipe(export, "tollgate", "import")
 			rig.Must(b, err)

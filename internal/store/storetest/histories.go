@@ -84,6 +84,7 @@ func testHistories(t *testing.T, s store.Store) {
 		testrig.Equal(t, "January", h.Months[firstDay.Month()], ledger.Tally{Split: ledger.Split{Postpaid: 1 << 40}})
 		testrig.Equal(t, "grants", len(h.Grants), 1)
 		g := h.Grants[0]
-		testrig.Equal(t, "the grant", fmt.Sprint(g.ID, g.Amount, g.At.Unix(), g.Note), fmt.Sprint("7", 70, int(1e9), note))
+		got := fmt.Sprint(g.ID, g.Amount, g.At.Unix(), g.Note)
+		testrig.Equal(t, "the grant", got, fmt.Sprint("7", 70, int(1e9), note))
 	}
 }
