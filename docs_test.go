@@ -257,7 +257,7 @@ func TestDocsHaveEveryPartOfTheGlobalOption(t *testing.T) {
 func TestDocsHaveEveryErrorCode(t *testing.T) {
 	t.Parallel()
 	page := textOf(t, "docs/reference/errors.md") + textOf(t, "docs/reference/admin-api.md")
-	newProblem := regexp.MustCompile(`\bNew\([\w.]+,\s+"([a-z_]+)",`)
+	newProblem := regexp.MustCompile(`(?:\b(?:New|refusal)\([\w.]+,\s+|Code\s+= )"([a-z_]+)"`)
 	var codes []string
 	for _, source := range filesLike(t, "internal/problem/*.go") {
 		for _, match := range newProblem.FindAllStringSubmatch(source, -1) {

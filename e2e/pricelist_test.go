@@ -159,7 +159,9 @@ func TestPromotionExpiresByTheClockAndLeavesNoDebt(t *testing.T) {
 
 func TestRefundOfAnExpiredPackTakesBackOnlyWhatWasSpent(t *testing.T) {
 	rig.EachStore(t, func(t *testing.T, store string) {
-		c, s := startShop(t, store, "", "pack brief 10 { stripe_price price_small; expires 3s }; ")
+		events := startSink(t, sinkSecret)
+		c, s := startShop(t, store, "",
+			"pack brief 10 { stripe_price price_small; expires 3s }; "+events.option("types credits.granted"))
 		session := s.pay(checkout(c, "acme", `"pack": "brief"`))
 		for range 5 { // of which the quota pays for two
 			c.Do(request{Key: acme}).Want(200)
@@ -170,6 +172,8 @@ func TestRefundOfAnExpiredPackTakesBackOnlyWhatWasSpent(t *testing.T) {
 			time.Now().Unix(), session.PaymentIntent))
 		s.change("checkout.session.completed", session, func(*stripeObject) {})
 		wantBooks(t, c, 5, -3)
+		rig.Equal(t, "the refund's event", events.await("credits.granted", 2)[1].Data.Amount, -3)
+		c.Admin("GET", "accounts/acme/credits", "").WantBody(`"amount":-3`)
 	})
 }
 

@@ -1,6 +1,8 @@
 package ledger
 
 import (
+	"slices"
+
 	"github.com/caddy-tollgate/tollgate/internal/ledger/money"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
@@ -15,9 +17,13 @@ func (h *Hold) NoteWaits(f Funds, window func(Sum) Window, now int64) {
 }
 
 // lacks returns the source of what the funds lack for the hold. A limit on cost comes last, since waiting would not
-// help a caller who must also pay.
+// help a caller who must also pay. But it comes first if the hold could never fit, since paying would not help.
 func (h *Hold) lacks(f Funds) Source {
-	others := f[len(h.Pricing().costLimits()):]
+	limits := h.Pricing().costLimits()
+	if slices.ContainsFunc(limits, func(l CostLimit) bool { return h.Cost > l.Amount }) {
+		return CostLimitCap
+	}
+	others := f[len(limits):]
 	if i := others.shortOf(h.Cost); i >= 0 {
 		return others[i].Source
 	}

@@ -44,7 +44,10 @@ func TestLimitOnCostSaysHowLongToWait(t *testing.T) {
 	want(t, "what the first charge makes room for", waitFor(11), "cost_limit_exceeded 20s")
 	want(t, "what the hour has no room for", waitFor(61), "cost_limit_exceeded 59m20s")
 	want(t, "more than a limit", waitFor(101), "cost_limit_exceeded 0s")
-	want(t, "more than the credits", waitFor(1001), "insufficient_credits 0s")
+	b.sums.Add(Sum{Kind: Credits}, -900)
+	want(t, "more than the credits too", waitFor(11), "insufficient_credits 0s")
+	want(t, "what credits would not help", waitFor(101), "cost_limit_exceeded 0s")
+	b.sums.Add(Sum{Kind: Credits}, 900)
 
 	b.pass(time.Hour)
 	running := &Hold{Cost: 100, Terms: terms}
@@ -104,7 +107,7 @@ func TestRefusalSaysWhatIsTheMatter(t *testing.T) {
 				"the quota, which resets at 2030-01-16T00:00:00Z. Add credits or change plan to go on now."},
 		{Hold{Cost: 9, Terms: Terms{Postpaid: true, CostLimits: &[]CostLimit{{8, 5 * time.Hour}}}}, dollars,
 			"This request costs $0.009, and the account's limit is $0.008 in 5h, so it can never pass. " +
-				"Do not retry it: send a smaller one, or change plan."},
+				"Do not retry it as it is, unless the limit is raised."},
 	} {
 		tc.hold.Day = today
 		want(t, "the message", tc.hold.Refusal(tc.hold.Pricing().Funds(SumMap{}.Get), tc.credit).Message, tc.message)

@@ -112,7 +112,7 @@ type PastGrant struct {
 func viewGrant(g ledger.Grant) PastGrant {
 	return PastGrant{
 		ID:        g.ID,
-		Amount:    g.Amount,
+		Amount:    g.Moved(),
 		Note:      g.Note,
 		CreatedAt: timeOrNull(g.At),
 		ExpiresAt: timeOrNull(g.ExpiresAt),

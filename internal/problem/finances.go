@@ -9,7 +9,10 @@ import (
 	"github.com/caddy-tollgate/tollgate/internal/ledger/money"
 )
 
-const costLimitCode, upgradeCode = "cost_limit_exceeded", "upgrade_required"
+const (
+	costLimitCode = "cost_limit_exceeded"
+	upgradeCode   = "upgrade_required"
+)
 
 // TellsOfFinances reports whether p says what an account has, owes or has spent, or which plan it lacks.
 func (p *Problem) TellsOfFinances() bool {
@@ -106,7 +109,8 @@ func (c Cost) LimitExceeded(left, limit int64, window, wait time.Duration) *Prob
 // NeverFits refuses a cost that is more than the whole of a limit on cost.
 func (c Cost) NeverFits(limit int64, window time.Duration) *Problem {
 	return c.refusal(http.StatusTooManyRequests, costLimitCode,
-		"the account's limit is %s in %s, so it can never pass. Do not retry it: send a smaller one, or change plan.",
+		"the account's limit is %s in %s, so it can never pass. "+
+			"Do not retry it as it is, unless the limit is raised.",
 		c.Credit.Format(limit), Span(window))
 }
 

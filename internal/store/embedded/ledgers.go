@@ -124,6 +124,7 @@ func (s *Store) addGrant(b *batch, bk *book, g ledger.Grant, audit func(*batch))
 	if err != nil {
 		return err
 	}
+	g.GrantState = ledger.GrantStateOf(bk.Get, g.ID)
 	key := grantKey(g.Account, g.ID)
 	b.save(grantBucket, key, g.Amount)
 	b.put(noteBucket, key, g.Encode())

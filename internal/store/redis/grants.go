@@ -1,7 +1,9 @@
 package redis
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"strconv"
 	"strings"
 
@@ -27,30 +29,44 @@ var grantRefusals = map[string]error{
 
 // Grant implements ledger.Balances.
 func (s *Store) Grant(ctx context.Context, g ledger.Grant) (ledger.Balance, error) {
+	// A correction's event is written before its offset is known. That changes only as more of a grant expires.
+	const maxTries = 5
+	for range maxTries {
+		reply, err := s.tryGrant(ctx, g)
+		if offset, isWrong := strings.CutPrefix(reply, "offset "); isWrong {
+			g.Offset = integer(offset)
+			continue
+		}
+		if earlier, isRepeat := strings.CutPrefix(reply, "ok "); isRepeat {
+			amount, note, _ := strings.Cut(earlier, " ")
+			err = g.CheckRepeat(integer(amount), []byte(note))
+		}
+		if err := cmp.Or(err, grantRefusals[reply]); err != nil {
+			return ledger.Balance{}, err
+		}
+		sums, err := s.Sums(ctx, g.Account, ledger.BalanceSums)
+		return ledger.BalanceOf(sums.Get), err
+	}
+	return ledger.Balance{}, errors.New("the grant that is being corrected is still expiring: try again")
+}
+
+// tryGrant returns the reply of grant.lua.
+func (s *Store) tryGrant(ctx context.Context, g ledger.Grant) (string, error) {
 	sh := shard.Of(g.Account)
 	keys := []string{
 		s.ledgerKeys(g.Account)[0], s.tombstoneKeys[sh], s.key(sh, string(catalog.LastGrants)), s.ledgerListKeys[sh],
 	}
 	c := grantScript.call(sh, keys,
 		g.Account, packGeneration(g.Generation),
-		g.ID, g.Amount, g.Encode(), max(g.ExpiresAt.UnixMilli(), 0), g.Corrects,
+		g.ID, g.Amount, g.Encode(), max(g.ExpiresAt.UnixMilli(), 0), g.Corrects, g.Offset,
 		int64(ledger.MaxCredits), ledger.MaxLots, packAlerts(g),
 		catalog.LastGrantOf(g.Account).Name, strconv.Quote(s.token()))
 	c.durable = true
 	s.withEvents(c, func() []outbox.Draft { return []outbox.Draft{outbox.OfGrant(g)} })
 	if err := s.audited(ctx, c, s.write); err != nil {
-		return ledger.Balance{}, err
+		return "", err
 	}
-	err := grantRefusals[c.text()]
-	if earlier, isRepeat := strings.CutPrefix(c.text(), "ok "); isRepeat {
-		amount, note, _ := strings.Cut(earlier, " ")
-		err = g.CheckRepeat(integer(amount), []byte(note))
-	}
-	if err != nil {
-		return ledger.Balance{}, err
-	}
-	sums, err := s.Sums(ctx, g.Account, ledger.BalanceSums)
-	return ledger.BalanceOf(sums.Get), err
+	return c.text(), nil
 }
 
 // DropLot implements ledger.Balances.

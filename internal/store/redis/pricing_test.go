@@ -113,3 +113,27 @@ func TestSumPastTheRangeOfDoublesStaysExact(t *testing.T) {
 	testrig.Must(t, err)
 	testrig.Equal(t, "postpaid usage", tallies[0].Postpaid, large+1)
 }
+
+func TestWhatAReleaseLeavesOfAHoldIsCleared(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), testrig.StartRedis(t)
+	s := open(t, optionsFor(server.URL()))
+	defer s.Close()
+	g := ledger.Grant{Account: "acme", ID: "promo", Amount: 9}
+	g.ExpiresAt = time.Now().Add(time.Hour)
+	must(s.Grant(ctx, g))
+	terms := ledger.Terms{CostLimits: &[]ledger.CostLimit{{Amount: 5, Window: time.Hour}}}
+	h := &ledger.Hold{Account: "acme", Cost: 5, Terms: terms, Day: 20300101, Lease: time.Hour}
+	held := func() bool { return mustReserve(t, s, store.Reservation{Hold: h}).Held }
+	heldOfGrant := func() int64 {
+		name := ledger.OfGrant(ledger.HeldOfGrant, "promo")
+		return must(s.Sums(ctx, "acme", []ledger.Sum{name}))[name]
+	}
+	testrig.Equal(t, "while the hold is open", fmt.Sprint(held(), heldOfGrant()), "true 5")
+
+	keys := s.ledgerKeys("acme") // as a release refunds it
+	server.Do("hdel", keys[0], "h"+string(h.Token[:]), "held")
+	server.Do("hincrby", keys[0], "credits", 5)
+	server.Do("del", keys[1])
+	testrig.Equal(t, "afterwards", fmt.Sprint(heldOfGrant(), held(), held()), "0 false true")
+}

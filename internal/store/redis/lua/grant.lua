@@ -2,15 +2,15 @@
 --
 -- KEYS:  the ledger; the shard's tombstones; its last grants; its list of ledgers; then see outbox.lua and audit.lua
 -- ARGV:  the account; its generation; the grant's ID, amount and note; when it expires in ms, or 0; the ID of the
---        grant that it corrects, or ''; the cap on a balance, and on lots; a list of its alerts; the account's name
---        among the last grants, and something new to write there; then see outbox.lua and audit.lua, with the
---        grant's event
--- Reply: 'ok', 'over_cap', 'too_many_lots' or 'erased'. If the ID has been used: 'ok', the earlier grant's amount
---        and its note, with spaces between them
+--        grant that it corrects, or ''; the offset that its event allows for; the cap on a balance, and on lots; a
+--        list of its alerts; the account's name among the last grants, and something new to write there; then see
+--        outbox.lua and audit.lua, with the grant's event
+-- Reply: 'ok', 'over_cap', 'too_many_lots' or 'erased'. If the offset is another: 'offset', a space and that one.
+--        If the ID has been used: 'ok', the earlier grant's amount and its note, with spaces between them
 
 local hash, tombstones, last_grants, list = unpack(KEYS, 1, 4)
 local account, generation, id, written_amount, note, expires_at, corrects = unpack(ARGV, 1, 7)
-local cap, max_lots, alerts, last_grant, stamp = unpack(ARGV, 8, 12)
+local expected_offset, cap, max_lots, alerts, last_grant, stamp = unpack(ARGV, 8, 13)
 local outbox = read_outbox(#KEYS, #ARGV)
 
 --- Returns the lots with one more, and without those that have been spent.
@@ -44,6 +44,9 @@ local offset = 0
 if corrects ~= '' then
   local earlier_offsets, expired = unpack(redis.call('HMGET', hash, 'o' .. corrects, 'x' .. corrects))
   offset = min(max(written_amount, (earlier_offsets or 0) - (expired or 0)), earlier_offsets or 0)
+end
+if offset ~= tonumber(expected_offset) then
+  return 'offset ' .. digits(offset)
 end
 local amount = written_amount - offset
 local balance = credits + amount + (held or 0)

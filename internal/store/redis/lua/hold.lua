@@ -54,6 +54,18 @@ local function read_windows(hash, hold)
   return windows
 end
 
+--- Returns the names of the sums that say that something is held of a hold's windows.
+---@param hold Hold
+---@return string[]
+local function held_of_windows(hold)
+  local names = {}
+  for _, window in ipairs(hold.more[4] or names) do
+    local name = 'v' .. string.sub(window, 2)
+    names[#names + 1] = hold.sums[name] ~= 0 and name or nil
+  end
+  return names
+end
+
 --- Stores a hold, and what it has posted.
 ---@param key integer where the hold's keys start
 ---@param hold Hold
@@ -86,6 +98,7 @@ local function set_aside(key, arg, tombstones, generation)
   local funds = struct.pack('>' .. string.rep('d', #hold.funds), unpack(hold.funds))
   for i = 1, #hold.parts do
     if hold.parts[i] > max(hold.funds[i], 0) then
+      clear_if_no_holds(key, held_of_windows(hold))
       return funds .. windows
     end
   end

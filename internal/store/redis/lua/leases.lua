@@ -45,3 +45,13 @@ local function reap(key)
   return #due > 0
 end
 
+--- Clears sums that only holds post to, if no hold is open. A node of an earlier release that refunds a lapsed hold
+--- does not know of them.
+---@param key integer where the ledger's keys start
+---@param names string[]
+local function clear_if_no_holds(key, names)
+  if #names > 0 and redis.call('EXISTS', KEYS[key + 1]) == 0 then
+    redis.call('HDEL', KEYS[key], unpack(names))
+  end
+end
+

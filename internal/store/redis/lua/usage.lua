@@ -10,7 +10,13 @@ local leased_at, lots = unpack(redis.call('HMGET', hash, 'leased', 'lots'))
 rewind_holds(1, leased_at)
 reap(1)
 if lots then
-  expire_lots(hash, lots)
+  local held = {}
+  for _, lot in ipairs((expire_lots(hash, lots))) do
+    if lot.unheld < lot.remaining then
+      held[#held + 1] = 'f' .. lot.grant
+    end
+  end
+  clear_if_no_holds(1, held)
 end
 local values = redis.call('HMGET', hash, unpack(ARGV))
 for i, name in ipairs(ARGV) do
