@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -11,6 +12,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"golang.org/x/time/rate"
 
+	"github.com/caddy-tollgate/tollgate/internal/account/plan"
 	"github.com/caddy-tollgate/tollgate/internal/caddyconf"
 	"github.com/caddy-tollgate/tollgate/internal/exchange"
 	"github.com/caddy-tollgate/tollgate/internal/exchange/cost"
@@ -91,6 +93,12 @@ func (*Meter) CaddyModule() caddy.ModuleInfo { return handlerInfo[Meter]("api_me
 func (h *Meter) Provision(ctx caddy.Context) error {
 	return h.provision(ctx, h.compile, func() error {
 		h.app.metered = true
+		isLimited := func(p *plan.Plan) bool { return p.Terms.CostLimits != nil }
+		holdsNothing := h.rules.Cost == 0 && (h.CostHeader != "" || h.CostField != "")
+		if holdsNothing && slices.ContainsFunc(h.app.settings.Plans.All(), isLimited) {
+			h.app.warnings.Add("an api_meter holds 0 until the response tells the cost, so requests that run at once " +
+				"can pass a cost_limit by any amount; give it the most that a request can cost, as in: api_meter 100")
+		}
 		return nil
 	})
 }

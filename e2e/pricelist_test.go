@@ -97,9 +97,11 @@ func TestLimitOnCostHoldsOverAFleet(t *testing.T) {
 		}
 		fleet := startFleet(t, nodes, rig.Config{
 			Store: store, App: "credit 0.01 USD; plan default { postpaid; cost_limit 50 2s; cost_limit 1000 1h }; ",
-			Site: "api_auth; api_idempotency; api_meter /huge 51; api_meter 10; PROXY",
+			Site: "api_auth; api_idempotency; api_meter /huge 51; api_meter /open 0 { cost_header X-Cost }; " +
+				"api_meter 10; PROXY",
 		})
 		c := fleet[0]
+		rig.Contains(t, fmt.Sprint(health(c).Warnings), "can pass a cost_limit")
 		release := c.Upstream.Hold("/slow")
 		answers := make(chan *rig.Response, 20)
 		for i := range cap(answers) {

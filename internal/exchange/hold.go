@@ -99,8 +99,8 @@ func onlyReads(method string) bool {
 
 // prepareHold returns the hold to ask the store for, or nil if the request is free, or is refused already.
 func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
-	costsNothing := h.cost == 0 && h.rules.CostHeader == "" && h.reader == nil
-	if !x.Caller.Known() || costsNothing {
+	pricedLater := h.rules.CostHeader != "" || h.reader != nil
+	if !x.Caller.Known() || h.cost == 0 && !pricedLater {
 		return nil
 	}
 	h.refusal = x.Node.Router.Refusal(x.Owner(), x.Account(), outbox.UsageRecorded)
@@ -109,15 +109,16 @@ func (x *Exchange) prepareHold(h *hold) *ledger.Hold {
 	}
 	now := time.Now()
 	h.live, h.refusal = x.Node.Holds.Prepare(ledger.Hold{
-		Account:    x.Caller.Account.ID,
-		Owner:      x.Owner(),
-		Generation: x.Caller.Generation(),
-		Cost:       h.cost,
-		Terms:      x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
-		Key:        x.Caller.Key.Terms(),
-		Day:        ledger.DayOf(now),
-		Lease:      h.rules.Lease,
-		Free:       h.rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
+		Account:     x.Caller.Account.ID,
+		Owner:       x.Owner(),
+		Generation:  x.Caller.Generation(),
+		Cost:        h.cost,
+		PricedLater: pricedLater,
+		Terms:       x.Settings.Plans.TermsOf(x.Caller.Account, x.Plan, now),
+		Key:         x.Caller.Key.Terms(),
+		Day:         ledger.DayOf(now),
+		Lease:       h.rules.Lease,
+		Free:        h.rules.FreeSandbox && x.Caller.Environment == auth.Sandbox,
 		Origin: ledger.Origin{
 			RequestID: x.ID, KeyID: x.Caller.KeyID, Environment: string(x.Caller.Environment), Label: h.label,
 		},

@@ -38,6 +38,7 @@ type GrantNote struct {
 	// ExpiresAt, unless zero, is when what is left of the credits is taken away.
 	ExpiresAt time.Time `json:"expires_at,omitzero"`
 	// Corrects, unless empty, is the ID of the grant whose credits this grant takes back, or gives back.
+	// ExpiresAt is then that grant's.
 	Corrects string `json:"corrects,omitempty"`
 }
 
@@ -47,9 +48,10 @@ type GrantState struct {
 	// Remaining has been neither charged nor expired. Some of it may be held.
 	Remaining int64 `json:"remaining,omitempty"`
 	Expired   int64 `json:"expired,omitempty"`
-	// Offset is the part of a correction's amount that moved no credits, since those had expired. The grant that
-	// was corrected has the total of its corrections' offsets, with the other sign.
-	Offset int64 `json:"offset,omitempty"`
+	// Offset is the part of a correction's amount that moved no credits, since those had expired. Lasting is the
+	// part that moved credits which never expire. The grant that was corrected has the totals, with the other sign.
+	Offset  int64 `json:"offset,omitempty"`
+	Lasting int64 `json:"lasting,omitempty"`
 }
 
 // GrantStateOf returns the state that some sums have for a grant.
@@ -58,6 +60,7 @@ func GrantStateOf(sums func(Sum) int64, id string) GrantState {
 		Remaining: sums(OfGrant(Remaining, id)),
 		Expired:   sums(OfGrant(Expired, id)),
 		Offset:    sums(OfGrant(Offset, id)),
+		Lasting:   sums(OfGrant(Lasting, id)),
 	}
 }
 
@@ -67,8 +70,17 @@ func (n GrantNote) Encode() []byte {
 	return encoded
 }
 
-// Lot returns the name of the lot that the grant adds to, or takes from first.
+// Lot returns the name of the lot that the grant adds to, or that a correction takes from.
 func (g *Grant) Lot() string { return cmp.Or(g.Corrects, g.ID) }
+
+// OwnExpiry returns when the grant's own credits expire, or zero. Those that a correction gives back either never
+// expire, or are the corrected grant's again.
+func (g *Grant) OwnExpiry() time.Time {
+	if g.Corrects != "" {
+		return time.Time{}
+	}
+	return g.ExpiresAt
+}
 
 // Moved returns how much the grant added to the balance when it was made. That is negative if it took credits away.
 func (g *Grant) Moved() int64 {
@@ -100,10 +112,15 @@ func ShareRemaining(grants []Grant, balance Balance) {
 	}
 	slices.SortFunc(grants, func(a, b Grant) int { return cmp.Or(b.At.Compare(a.At), cmp.Compare(b.ID, a.ID)) })
 	for i, g := range grants {
-		if g.ExpiresAt.IsZero() {
-			grants[i].Remaining = max(min(g.Moved()-takenBack[g.ID], lasting), 0)
-			lasting -= grants[i].Remaining
+		switch {
+		case g.ExpiresAt.IsZero():
+			grants[i].Remaining = max(min(g.Amount-takenBack[g.ID], lasting), 0)
+		case g.Corrects != "":
+			grants[i].Remaining = max(min(g.Lasting, lasting), 0)
+		default:
+			continue
 		}
+		lasting -= grants[i].Remaining
 	}
 }
 

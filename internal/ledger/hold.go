@@ -27,8 +27,10 @@ type Hold struct {
 	Generation erasure.AccountGeneration
 	Token      Token
 	Cost       int64
-	Terms      Terms
-	Key        KeyTerms
+	// PricedLater says that the response will tell the real cost, which is often much less.
+	PricedLater bool
+	Terms       Terms
+	Key         KeyTerms
 	// Day is when the hold was made, and so where its charge counts.
 	Day   Period
 	Lease time.Duration

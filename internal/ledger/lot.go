@@ -32,6 +32,7 @@ func (b *Book) draw(lots []Lot, amount int64, take func(lot Lot, part int64)) {
 	}
 }
 
+// unheld is negative for a lot that was taken back while it was held.
 func (b *Book) unheld(lot Lot) int64 {
 	return b.Get(OfGrant(Remaining, lot.Grant)) - b.Get(OfGrant(HeldOfGrant, lot.Grant))
 }
@@ -63,36 +64,48 @@ func (b *Book) Expire() {
 
 // Grant adds credits, or takes some away, and returns the alerts that this sets off.
 func (b *Book) Grant(g Grant) ([]Crossing, error) {
-	offset := b.offset(g)
+	ofLot, offset, lasting := b.divide(g)
 	amount := g.Amount - offset
 	if !BalanceOf(b.Get).CanTake(amount) {
 		return nil, ErrOverCap
 	}
-	own := Lot{Grant: g.Lot(), ExpiresAt: g.ExpiresAt.UnixMilli()}
-	if amount < 0 {
-		b.draw(append([]Lot{own}, b.Stored.Lots()...), -amount, b.spendOf)
-	} else if amount > 0 && !g.ExpiresAt.IsZero() {
-		if err := b.addLot(own); err != nil {
+	if ofLot > 0 {
+		if err := b.addLot(Lot{Grant: g.Lot(), ExpiresAt: g.ExpiresAt.UnixMilli()}); err != nil {
 			return nil, err
 		}
-		b.spendOf(own, -amount)
 	}
-	b.Stored.Add(Sum{Kind: Credits}, amount)
-	if offset != 0 {
-		b.Stored.Add(OfGrant(Offset, g.ID), offset)
-		b.Stored.Add(OfGrant(Offset, g.Corrects), -offset)
+	if g.Corrects == "" {
+		b.draw(b.Stored.Lots(), -amount, b.spendOf)
 	}
+	Formula{plus(Sum{Kind: Credits})}.post(b.add, amount)
+	Formula{plus(OfGrant(Remaining, g.Lot()))}.post(b.add, ofLot)
+	Formula{plus(OfGrant(Offset, g.ID)), minus(OfGrant(Offset, g.Corrects))}.post(b.add, offset)
+	Formula{plus(OfGrant(Lasting, g.ID)), minus(OfGrant(Lasting, g.Corrects))}.post(b.add, lasting)
 	return Crossings(g.Alerts(), -amount, b.Stored.Get(Sum{Kind: Credits})), nil
 }
 
-// offset returns the part of a correction that moves no credits. What has expired of a grant is not taken back a
-// second time, and what was not taken back is not given back.
-func (b *Book) offset(g Grant) int64 {
-	if g.Corrects == "" {
-		return 0
+// divide returns the parts of the amount of a grant that expires: what goes to its lot, what moves no credits, and
+// what goes to the credits that never expire. Each has the amount's sign.
+//
+// A correction takes back first what has expired, which is gone already; then what remains, even if it is held; and
+// then what has been spent. It gives back what was spent first, and the rest only until the expiry.
+func (b *Book) divide(g Grant) (ofLot, offset, lasting int64) {
+	of := func(kind SumKind) int64 { return b.Get(OfGrant(kind, g.Corrects)) }
+	switch {
+	case g.ExpiresAt.IsZero():
+		return 0, 0, 0
+	case g.Corrects == "":
+		return g.Amount, 0, 0
+	case g.Amount < 0:
+		offset = max(g.Amount, of(Offset)-of(Expired))
+		ofLot = max(g.Amount-offset, -of(Remaining))
+		return ofLot, offset, g.Amount - offset - ofLot
 	}
-	earlier := b.Get(OfGrant(Offset, g.Corrects))
-	return min(max(g.Amount, earlier-b.Get(OfGrant(Expired, g.Corrects))), earlier)
+	lasting = min(g.Amount, of(Lasting))
+	if g.ExpiresAt.UnixMilli() <= b.now {
+		return 0, g.Amount - lasting, lasting
+	}
+	return g.Amount - lasting, 0, lasting
 }
 
 // addLot makes room by dropping the lots that have been spent, of which there is nothing more to tell.

@@ -58,24 +58,58 @@ func TestCreditsThatExpirePayADebtAndLeaveNone(t *testing.T) {
 	want(t, "refunded after an overdraft and the expiry", b.left("promo"), "0 promo=0/50")
 }
 
-func TestCreditsAreTakenBackFromTheirGrantAndNotTwice(t *testing.T) {
-	b := newTestBook(50)
-	correct := func(id string, amount int64) {
-		b.grant(t, Grant{ID: id, Amount: amount, GrantNote: GrantNote{Corrects: "pack"}}, 0)
+func TestCorrectionLeavesOtherCreditsAsTheyWere(t *testing.T) {
+	const packExpires = 2 * time.Hour
+	correct := func(b *testBook, amount int64) {
+		note := GrantNote{Corrects: "pack", ExpiresAt: time.UnixMilli(packExpires.Milliseconds())}
+		b.token++
+		b.grant(t, Grant{ID: fmt.Sprint("correction ", b.token), Amount: amount, GrantNote: note}, 0)
 	}
-	b.grant(t, Grant{ID: "pack", Amount: 100}, 2*time.Hour)
-	b.charge(&Hold{Day: today}, 20)
-	b.grant(t, Grant{ID: "promo", Amount: 9}, time.Hour)
-	correct("refund", -10)
-	want(t, "a refund in part", b.left("promo", "pack"), "129 promo=9/0 pack=70/0")
-	b.grant(t, Grant{ID: "by hand", Amount: -9}, 0)
-	want(t, "a correction by hand", b.left("promo", "pack"), "120 promo=0/0 pack=70/0")
-
-	b.pass(2 * time.Hour)
-	correct("dispute", -90)
-	want(t, "a dispute takes only what was spent", b.left("pack"), "30 pack=0/70")
-	correct("won", 90)
-	want(t, "and only that comes back", b.left("pack"), "50 pack=0/70")
+	spend := func(b *testBook, cost int64) { b.charge(&Hold{Day: today}, cost) }
+	for name, tc := range map[string]struct {
+		// The account has 500 credits that never expire, and a pack of 100.
+		steps func(b *testBook)
+		// want is the balance once all has expired.
+		want int64
+	}{
+		"a refund in part": {func(b *testBook) { correct(b, -30) }, 500},
+		"a refund of a pack that has expired": {func(b *testBook) {
+			spend(b, 20)
+			b.pass(packExpires)
+			correct(b, -100)
+		}, 480},
+		"a refund while the pack is held": {func(b *testBook) {
+			running := &Hold{Cost: 100}
+			b.try(running)
+			correct(b, -100)
+			b.refund(running)
+		}, 500},
+		"a dispute of a spent pack that is won": {func(b *testBook) {
+			spend(b, 100)
+			correct(b, -100)
+			correct(b, 100)
+		}, 500},
+		"a dispute that is won after the expiry, and then a refund": {func(b *testBook) {
+			spend(b, 20)
+			correct(b, -100)
+			b.pass(packExpires)
+			correct(b, 100)
+			want(t, "once it is won", b.left(), "500")
+			correct(b, -100)
+		}, 480},
+		"a refund of credits that never expire": {func(b *testBook) {
+			b.grant(t, Grant{ID: "refund", Amount: -100, GrantNote: GrantNote{Corrects: "other"}}, 0)
+		}, 400},
+		"an operator takes the pack back": {func(b *testBook) {
+			b.grant(t, Grant{ID: "by hand", Amount: -100}, 0)
+		}, 500},
+	} {
+		b := newTestBook(500)
+		b.grant(t, Grant{ID: "pack", Amount: 100}, packExpires)
+		tc.steps(b)
+		b.pass(packExpires)
+		want(t, name, b.left(), fmt.Sprint(tc.want))
+	}
 }
 
 func TestOldestLastingCreditsCountAsSpent(t *testing.T) {

@@ -2,16 +2,25 @@ package ledger
 
 import (
 	"slices"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/ledger/money"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
+// maxWaitForHolds is the longest that a caller is told to wait for requests whose real costs are not known yet.
+const maxWaitForHolds = 10 * time.Second
+
 // NoteWaits sets the Wait of each limit on cost that has no room for the hold. now is by the windows' clock.
+// Running requests are taken to be charged now, what they hold.
 func (h *Hold) NoteWaits(f Funds, window func(Sum) Window, now int64) {
+	needed := max(h.Cost, 1)
 	for i, l := range h.Pricing().costLimits() {
-		if excess := max(h.Cost, 1) - f[i].Left; excess > 0 {
-			f[i].Wait = window(l.sum(Recent)).wait(excess, now, l.Window)
+		charges := window(l.sum(Recent))
+		f[i].Wait = charges.wait(needed-f[i].Left, now, l.Window)
+		if h.PricedLater {
+			forCharges := charges.wait(charges.Total()+needed-l.Amount, now, l.Window)
+			f[i].Wait = max(forCharges, min(f[i].Wait, maxWaitForHolds))
 		}
 	}
 }

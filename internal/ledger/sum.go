@@ -31,6 +31,7 @@ const (
 	HeldOfGrant SumKind = "f"
 	Expired     SumKind = "x"
 	Offset      SumKind = "o"
+	Lasting     SumKind = "d"
 )
 
 // The kinds of sum that an account has for each period. A Tally has one of each.

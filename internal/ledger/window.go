@@ -104,6 +104,9 @@ func (w Window) Total() (total int64) {
 // wait returns how long it takes for an excess to leave a window. What its charges do not make up is held by
 // running requests, and is taken to be charged now.
 func (w Window) wait(excess, now int64, length time.Duration) time.Duration {
+	if excess <= 0 {
+		return 0
+	}
 	for _, c := range w {
 		excess -= c.Amount
 		if excess <= 0 {

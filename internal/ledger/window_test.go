@@ -53,10 +53,12 @@ func TestLimitOnCostSaysHowLongToWait(t *testing.T) {
 	running := &Hold{Cost: 100, Terms: terms}
 	b.try(running)
 	want(t, "beside a running request", waitFor(0), "cost_limit_exceeded 1m0s")
+	want(t, "if that may cost less", b.try(&Hold{Cost: 1, Terms: terms, PricedLater: true}).RetryAfter, "10s")
 	b.charge(running, 1)
 	want(t, "once its real cost is known", waitFor(99), "held")
 
 	b.charge(&Hold{Terms: terms, Day: today}, 99)
+	want(t, "if charges are in the way", b.try(&Hold{Cost: 1, Terms: terms, PricedLater: true}).RetryAfter, "1m0s")
 	b.pass(-24 * time.Hour)
 	want(t, "after the clock has stepped back", waitFor(1), "cost_limit_exceeded 1m0s")
 }

@@ -115,7 +115,7 @@ func viewGrant(g ledger.Grant) PastGrant {
 		Amount:    g.Moved(),
 		Note:      g.Note,
 		CreatedAt: timeOrNull(g.At),
-		ExpiresAt: timeOrNull(g.ExpiresAt),
+		ExpiresAt: timeOrNull(g.OwnExpiry()),
 		Remaining: g.Remaining,
 		Expired:   g.Expired,
 	}

@@ -92,7 +92,7 @@ func grantSeed(g ledger.Grant) []byte {
 
 // OfGrant tells that credits were given, or taken away.
 func OfGrant(g ledger.Grant) Draft {
-	return Draft{CreditsGranted, grantSeed(g), g.Account, grantData{g.ID, g.Moved(), g.Source, g.ExpiresAt}}
+	return Draft{CreditsGranted, grantSeed(g), g.Account, grantData{g.ID, g.Moved(), g.Source, g.OwnExpiry()}}
 }
 
 // OfExpiry tells how much of a grant has expired.

@@ -217,6 +217,7 @@ func (m *Mirror) updatePayment(
 func (m *Mirror) grant(ctx context.Context, g ledger.Grant) error {
 	_, err := m.Plans.Grant(ctx, m.Store, g)
 	if errors.Is(err, ledger.ErrTooManyLots) {
+		m.Warn("a pack was granted with no expiry, since its account has credits left of too many grants that expire")
 		g.ExpiresAt = time.Time{}
 		_, err = m.Plans.Grant(ctx, m.Store, g)
 	}

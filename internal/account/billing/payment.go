@@ -164,15 +164,12 @@ func (p *Payment) Balance() {
 }
 
 // Grant returns the grant of a step. The first step's has the payment's own ID, as should a grant that an
-// operator makes for the payment. What is given back after the purchase's expiry never expires.
+// operator makes for the payment.
 func (p *Payment) Grant(id string, step int) ledger.Grant {
 	g := ledger.Grant{Account: p.Account, ID: fmt.Sprint(id, ":", step), Amount: p.Steps[step]}
-	g.Source = ledger.ByStripe
+	g.Source, g.ExpiresAt = ledger.ByStripe, p.ExpiresAt
 	if step > 0 {
 		g.Corrects = id
-	}
-	if g.Amount > 0 && (step == 0 || time.Now().Before(p.ExpiresAt)) {
-		g.ExpiresAt = p.ExpiresAt
 	}
 	switch {
 	case step == 0:

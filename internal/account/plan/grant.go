@@ -33,7 +33,7 @@ func (s *Set) Grant(ctx context.Context, store Ledgers, g ledger.Grant) (ledger.
 	g.Generation = acct.Generation
 	g.LowCredits = s.Of(acct).Terms.LowCredits
 	g.At = time.Now().UTC().Truncate(time.Millisecond)
-	if g.ExpiresAt.IsZero() {
+	if g.ExpiresAt.IsZero() || g.Amount < 0 {
 		return store.Grant(ctx, g)
 	}
 	return grantExpiring(ctx, store, g)

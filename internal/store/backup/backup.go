@@ -192,6 +192,7 @@ func (l *Ledger) Sums() ledger.SumMap {
 		sums.Add(ledger.OfGrant(ledger.Remaining, id), state.Remaining)
 		sums.Add(ledger.OfGrant(ledger.Expired, id), state.Expired)
 		sums.Add(ledger.OfGrant(ledger.Offset, id), state.Offset)
+		sums.Add(ledger.OfGrant(ledger.Lasting, id), state.Lasting)
 	}
 	for period, u := range l.Usage {
 		for kind, amount := range map[ledger.SumKind]int64{

@@ -3,6 +3,7 @@ package embedded
 import (
 	"maps"
 	"sync"
+	"time"
 
 	"github.com/caddy-tollgate/tollgate/internal/account/erasure"
 	"github.com/caddy-tollgate/tollgate/internal/ledger"
@@ -33,7 +34,7 @@ type book struct {
 
 // with calls f on an account's book, with its lapsed holds refunded and its due credits expired. It fails if f has
 // met a damaged record.
-func (bs *books) with(account string, now int64, f func(*book)) error {
+func (bs *books) with(account string, f func(bk *book, now int64)) error {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	bk := bs.of[account]
@@ -51,15 +52,16 @@ func (bs *books) with(account string, now int64, f func(*book)) error {
 		bs.of[account] = bk
 	}
 	bk.used = true
+	now := time.Now().UnixMilli() // under the lock, or a stale time would pass for a clock that has stepped back
 	bk.Reap(now)
 	bk.Expire()
-	f(bk)
+	f(bk, now)
 	return bk.stored.err
 }
 
 // change has a batch change an account's book. If it cannot, the batch fails.
 func (bs *books) change(b *batch, account string, f func(*book)) {
-	b.fail(bs.with(account, b.now, func(bk *book) {
+	b.fail(bs.with(account, func(bk *book, _ int64) {
 		if !bk.inBatch {
 			bk.inBatch = true
 			b.books = append(b.books, bk)

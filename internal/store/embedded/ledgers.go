@@ -23,8 +23,7 @@ func grantKey(account, id string) []byte { return []byte(account + "\x00" + id) 
 
 // withBook calls f on an account's book, at once and with no commit.
 func (s *Store) withBook(account string, f func(bk *book, now int64)) error {
-	now := time.Now().UnixMilli()
-	if err := s.books.with(account, now, func(bk *book) { f(bk, now) }); err != nil {
+	if err := s.books.with(account, f); err != nil {
 		return s.writer.report(err)
 	}
 	return nil

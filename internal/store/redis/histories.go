@@ -15,7 +15,7 @@ import (
 )
 
 // grantLetters start the names of the fields that parseGrants reads.
-const grantLetters = "gnexo"
+const grantLetters = "gnexod"
 
 // Histories implements ledger.Reports.
 func (s *Store) Histories(ctx context.Context, accounts []string) ([]ledger.History, error) {

@@ -297,7 +297,7 @@ func parseCounts(fields map[string]string) (map[ledger.KeyCount]int64, error) {
 
 // Grants implements ledger.Reports.
 func (s *Store) Grants(ctx context.Context, account string) ([]ledger.Grant, error) {
-	fields, err := s.readHash(ctx, shard.Of(account), s.ledgerKeys(account)[0], "[gnexo]*")
+	fields, err := s.readHash(ctx, shard.Of(account), s.ledgerKeys(account)[0], "["+grantLetters+"]*")
 	if err != nil {
 		return nil, err
 	}

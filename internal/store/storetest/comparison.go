@@ -31,8 +31,7 @@ type ledgerRun struct {
 	today ledger.Period
 
 	granted, charged int64
-	// expiring are the IDs of the grants that expire.
-	expiring []string
+	expiring         []ledger.Grant
 	// reported is what has been taken out of the backlog.
 	reported int64
 	// alerts are the events that the store is to have written.
@@ -81,14 +80,15 @@ func (r *ledgerRun) grant(id string) {
 func (r *ledgerRun) drawExpiry(g *ledger.Grant) {
 	switch {
 	case len(r.expiring) > 0 && r.chance(4):
-		g.Corrects = r.expiring[len(r.expiring)-1-r.rng.IntN(min(len(r.expiring), 3))]
+		corrected := r.expiring[len(r.expiring)-1-r.rng.IntN(min(len(r.expiring), 3))]
+		g.Corrects, g.ExpiresAt = corrected.ID, corrected.ExpiresAt
 		g.Amount = []int64{-6, -2, 3}[r.rng.IntN(3)]
 	case g.Amount > 0 && r.chance(2):
 		g.ExpiresAt = firstDay.Start().AddDate(100, 0, r.rng.IntN(5))
 		if r.chance(3) {
 			g.ExpiresAt = time.UnixMilli(bookTime)
 		}
-		r.expiring = append(r.expiring, g.ID)
+		r.expiring = append(r.expiring, *g)
 	}
 }
 
@@ -242,7 +242,7 @@ func (r *ledgerRun) checkSums() {
 			} else if sum.Period != 0 {
 				periods[sum.Period] = true
 				r.seen["tally "+string(sum.Kind)] = true
-			} else if sum.Kind == ledger.Expired || sum.Kind == ledger.Offset {
+			} else if sum.Kind == ledger.Expired || sum.Kind == ledger.Offset || sum.Kind == ledger.Lasting {
 				r.seen["grant "+string(sum.Kind)] = true
 			}
 		}
@@ -301,8 +301,8 @@ func testLedgerProperty(t *testing.T, open Open) {
 	testrig.Equal(t, "some usage was reported", r.reported > 0, true)
 	testrig.Equal(t, "what the run has come across", strings.Join(slices.Sorted(maps.Keys(r.seen)), ", "),
 		"cost_limit_exceeded, count C, count I, count L, count N, count O, count R, count U, count W, "+
-			"count r, count s, count u, credits.exhausted, credits.low, grant e, grant o, grant x, "+
-			"insufficient_credits, key_quota_exhausted, "+
+			"count r, count s, count u, credits.exhausted, credits.low, "+
+			"grant d, grant e, grant o, grant x, insufficient_credits, key_quota_exhausted, "+
 			"quota.exhausted, quota.low, quota_exhausted, spend_limit_reached, "+
 			"tally c, tally p, tally q, tally s, tally t, tally y")
 }

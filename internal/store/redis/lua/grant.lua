@@ -30,6 +30,31 @@ local function with_lot(lots, added)
   return kept
 end
 
+--- Returns the parts of the grant's amount: the twin of Book.divide.
+---@param amount number
+---@return number of_lot
+---@return number offset
+---@return number lasting
+local function divide(amount)
+  if expires_at == '0' then
+    return 0, 0, 0
+  elseif corrects == '' then
+    return amount, 0, 0
+  end
+  local remaining, expired, offsets, taken = unpack(
+    redis.call('HMGET', hash, 'e' .. corrects, 'x' .. corrects, 'o' .. corrects, 'd' .. corrects))
+  if amount < 0 then
+    local offset = max(amount, (offsets or 0) - (expired or 0))
+    local of_lot = max(amount - offset, -(remaining or 0))
+    return of_lot, offset, amount - offset - of_lot
+  end
+  local lasting = min(amount, taken or 0)
+  if tonumber(expires_at) <= now then
+    return 0, amount - lasting, lasting
+  end
+  return amount - lasting, 0, lasting
+end
+
 if was_erased(tombstones, generation) then
   return 'erased'
 end
@@ -40,11 +65,7 @@ if earlier then
 end
 
 local lots, credits = expire_lots(hash, packed)
-local offset = 0
-if corrects ~= '' then
-  local earlier_offsets, expired = unpack(redis.call('HMGET', hash, 'o' .. corrects, 'x' .. corrects))
-  offset = min(max(written_amount, (earlier_offsets or 0) - (expired or 0)), earlier_offsets or 0)
-end
+local of_lot, offset, lasting = divide(tonumber(written_amount))
 if offset ~= tonumber(expected_offset) then
   return 'offset ' .. digits(offset)
 end
@@ -55,26 +76,23 @@ if balance > tonumber(cap) or credits + amount < -cap then
 end
 
 local own = { grant = corrects ~= '' and corrects or id, expires_at = tonumber(expires_at) }
-local changes = { credits = amount, ['o' .. id] = offset, ['o' .. corrects] = -offset }
-local has_lot = amount > 0 and own.expires_at > 0
-if has_lot then
+local changes = {
+  credits = amount, ['e' .. own.grant] = of_lot,
+  ['o' .. id] = offset, ['o' .. corrects] = -offset,
+  ['d' .. id] = lasting, ['d' .. corrects] = -lasting,
+}
+if corrects == '' then
+  draw(lots, -amount, changes, 'e', -1)
+end
+if of_lot > 0 then
   lots = with_lot(lots, own)
-  changes['e' .. own.grant] = amount
   if #lots > tonumber(max_lots) then
     return 'too_many_lots'
   end
-elseif amount < 0 then
-  local own_first = { unpack(lots) }
-  for _, lot in ipairs(lots) do
-    if lot.grant == own.grant then
-      table.insert(own_first, 1, lot)
-    end
-  end
-  draw(own_first, -amount, changes, 'e', -1)
 end
 
 begin_ledger(hash, list, account)
-if has_lot then
+if of_lot > 0 then
   write_lots(hash, lots)
 end
 write_book(hash, { sums = {}, changes = changes }, { 'g' .. id, written_amount, 'n' .. id, note })
