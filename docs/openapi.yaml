@@ -1078,14 +1078,7 @@ paths:
           description: Success
           content:
             application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/AccountUsage'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+              schema: {$ref: '#/components/schemas/Ranking'}
         default: {$ref: '#/components/responses/Refusal'}
   /usage/summary:
     get:
@@ -1722,6 +1715,20 @@ components:
         per:
           type: string
           enum: [day, month]
+    Ranking:
+      type: object
+      description: Ranking is a page of the ranking of usage.
+      required: [items, next]
+      properties:
+        credit:
+          allOf:
+            - {$ref: '#/components/schemas/Credit'}
+          description: What one credit is worth, if the config says.
+          nullable: true
+        items:
+          type: array
+          items: {$ref: '#/components/schemas/AccountUsage'}
+        next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
     Redrive:
       type: object
       description: Redrive chooses dead letters. An empty field chooses all.
@@ -1888,6 +1895,11 @@ components:
       properties:
         accounts: {type: integer, format: int64, description: How many accounts have any usage.}
         as_of: {type: string, format: date-time}
+        credit:
+          allOf:
+            - {$ref: '#/components/schemas/Credit'}
+          description: What one credit is worth, if the config says.
+          nullable: true
         days:
           type: array
           description: A row for each day with usage.

@@ -20,6 +20,8 @@ type Offer struct {
 	Credits int64
 	// Plan is nil for a pack.
 	Plan *plan.Plan
+	// Expires, unless zero, is how long after they are paid for a pack's credits expire.
+	Expires time.Duration
 
 	price string
 }
@@ -54,7 +56,9 @@ func (s *Service) offers() (offers Offers) {
 		}
 	}
 	for name, pack := range s.Plans.Packs {
-		offers.Packs = append(offers.Packs, s.newOffer(name, pack.Price, pack.Credits, nil))
+		offer := s.newOffer(name, pack.Price, pack.Credits, nil)
+		offer.Expires = pack.Expires
+		offers.Packs = append(offers.Packs, offer)
 	}
 	smallestFirst := func(a, b Offer) int {
 		return cmp.Or(cmp.Compare(a.Credits, b.Credits), cmp.Compare(a.Name, b.Name))

@@ -36,6 +36,13 @@ func (s *Service) viewRanked(ctx context.Context, rows []ledger.Ranked) ([]Accou
 	}), err
 }
 
+// Ranking is a page of the ranking of usage.
+type Ranking struct {
+	Page[AccountUsage]
+	// What one credit is worth, if the config says.
+	Credit *Credit `json:"credit,omitempty"`
+}
+
 // RankUsageInput is the input of RankUsage.
 type RankUsageInput struct {
 	DateRange
@@ -47,12 +54,12 @@ type RankUsageInput struct {
 // Its cursor has the ID of a ranking, the ranking's days, and the amount and the account of the last row. The
 // days apply unless the input names others. A node that does not have that ranking for those days makes a new
 // ranking, and goes on in it after that row.
-func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput) (Page[AccountUsage], error) {
+func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput) (Ranking, error) {
 	now := s.now()
 	cursor, cursorErr := parseRankCursor(in.position())
 	days, daysErr := cmp.Or(in.DateRange, cursor.dates).days(now)
 	if err := cmp.Or(actor.Require(Operator), in.validate(), daysErr, cursorErr); err != nil {
-		return Page[AccountUsage]{}, err
+		return Ranking{}, err
 	}
 	ctx = longwork.Context(ctx)
 	periods := ledger.Condense(days, ledger.DayOf(now))
@@ -61,7 +68,7 @@ func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput)
 		var err error
 		rows, err = ledger.Rank(ctx, s.usage, periods)
 		if err != nil {
-			return Page[AccountUsage]{}, err
+			return Ranking{}, err
 		}
 		if len(rows) > in.size() {
 			cursor.ranking = s.node.Memory.rankings.add(periods, rows)
@@ -75,7 +82,7 @@ func (s *Service) RankUsage(ctx context.Context, actor Actor, in RankUsageInput)
 		return fmt.Sprintf("%s,%s,%s %d %s", cursor.ranking, from, to, row.Used(), row.Account)
 	})
 	views, err := s.viewRanked(ctx, rows)
-	return newPage(views, next), err
+	return Ranking{Page: newPage(views, next), Credit: s.credit()}, err
 }
 
 type rankCursor struct {

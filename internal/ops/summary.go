@@ -23,6 +23,8 @@ type Summary struct {
 	// How many accounts have any usage.
 	Accounts int       `json:"accounts"`
 	AsOf     time.Time `json:"as_of"`
+	// What one credit is worth, if the config says.
+	Credit *Credit `json:"credit,omitempty"`
 }
 
 // SummarizeUsageInput is the input of SummarizeUsage.
@@ -34,6 +36,7 @@ func (s *Service) SummarizeUsage(ctx context.Context, actor Actor, _ SummarizeUs
 		return Summary{}, err
 	}
 	summary, _, err := s.node.Memory.summary.Get(ctx, 0, s.summarize)
+	summary.Credit = s.credit() // not in summarize, whose result outlives a reload
 	return summary, err
 }
 
