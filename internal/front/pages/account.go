@@ -17,29 +17,66 @@ type standing struct {
 	ops.Standing
 	Chart    chart
 	Invoices list[ops.Invoice]
+	// MoreLabels follow Labels.
+	Labels, MoreLabels labelTable
 }
 
 func (v *visit) standing(account string) standing {
 	s := call(v, v.ops.GetStanding, ops.GetAccountInput{Account: account})
 	invoices, next := cutPage(v, s.Usage.Debt.UnpaidInvoices, v.Query("invoices"), shortList)
+	labels, moreLabels := labelTablesOf(s.Usage)
 	return standing{
-		Standing: s,
-		Chart:    chartOf(s.Usage.Days),
-		Invoices: list[ops.Invoice]{Items: invoices, Pager: v.pager(v.accountPage("/billing"), "invoices", next)},
+		Standing:   s,
+		Chart:      chartOf(s.Usage.Days, v.Credit()),
+		Labels:     labels,
+		MoreLabels: moreLabels,
+		Invoices:   list[ops.Invoice]{Items: invoices, Pager: v.pager(v.accountPage("/billing"), "invoices", next)},
 	}
 }
 
-func (v *visit) grants(account string) list[ops.PastGrant] {
-	page := call(v, v.ops.ListGrants, ops.ListGrantsInput{Account: account, Paging: v.paging("grants", shortList)})
-	return listOf(v, page, v.accountPage("/billing"), "grants")
+// grants is a page of an account's grants.
+type grants struct {
+	list[ops.PastGrant]
+	Credit *ops.Credit
+	// Detailed adds what remains of each grant, and when that expires.
+	Detailed bool
 }
 
-// sendUsage answers with a year of usage as CSV. It has only dates and numbers, so no cell can be a formula.
+// grants spares a customer the details while the account has only a plain balance of credits.
+func (v *visit) grants(s standing) grants {
+	page := call(v, v.ops.ListGrants, ops.ListGrantsInput{Account: s.ID, Paging: v.paging("grants", shortList)})
+	expires := func(g ops.PastGrant) bool { return g.ExpiresAt != nil }
+	anyExpires := len(s.Expiring) > 0 || slices.ContainsFunc(page.Items, expires)
+	return grants{
+		list:     listOf(v, page, v.accountPage("/billing"), "grants"),
+		Credit:   v.Credit(),
+		Detailed: anyExpires || v.Credit() != nil || v.Kind == signin.Console,
+	}
+}
+
+// sendUsage answers with a year of usage as CSV. It has only dates, numbers and a currency's code, so no cell can
+// be a formula. Programs read the columns of whole credits, so money comes after those.
 func (v *visit) sendUsage(account string) {
-	rows := []byte("date,used,from_quota,from_credits,postpaid,sandbox_used\n")
+	credit := v.Credit().Money()
+	rows := []byte("date,used,from_quota,from_credits,postpaid,sandbox_used")
+	if credit != nil {
+		rows = append(rows, ",used_money,from_quota_money,from_credits_money,postpaid_money,sandbox_used_money"...)
+		rows = append(rows, ",currency"...)
+	}
+	rows = append(rows, '\n')
 	for _, d := range call(v, v.ops.GetYearUsage, ops.GetAccountInput{Account: account}) {
-		rows = fmt.Appendf(rows, "%s,%d,%d,%d,%d,%d\n",
-			d.Date, d.Used, d.FromQuota, d.FromCredits, d.Postpaid, d.SandboxUsed)
+		amounts := []int64{d.Used, d.FromQuota, d.FromCredits, d.Postpaid, d.SandboxUsed}
+		rows = append(rows, d.Date...)
+		for _, amount := range amounts {
+			rows = fmt.Appendf(rows, ",%d", amount)
+		}
+		if credit != nil {
+			for _, amount := range amounts {
+				rows = fmt.Appendf(rows, ",%s", credit.Decimal(amount))
+			}
+			rows = fmt.Appendf(rows, ",%s", credit.Currency)
+		}
+		rows = append(rows, '\n')
 	}
 	if v.failure == nil {
 		v.w.Header().Set("Content-Type", "text/csv; charset=utf-8")

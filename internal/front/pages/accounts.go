@@ -44,7 +44,7 @@ func (v *visit) createAccount() {
 type accountData struct {
 	standing
 	Keys      keys
-	Grants    list[ops.PastGrant]
+	Grants    grants
 	Plans     []*plan.Plan
 	GrantID   string
 	HasPortal bool
@@ -54,10 +54,11 @@ type accountData struct {
 
 func (v *visit) account() {
 	id := v.Query("id")
+	s := v.standing(id)
 	data := accountData{
-		standing:  v.standing(id),
+		standing:  s,
 		Keys:      v.keys(id),
-		Grants:    v.grants(id),
+		Grants:    v.grants(s),
 		Plans:     v.ops.Plans.All(),
 		GrantID:   v.grantID(),
 		HasPortal: v.ops.Sites[signin.Portal] != nil,
@@ -82,7 +83,7 @@ func (v *visit) updateAccount(change ops.AccountChange) {
 // undoes nothing that has changed since the page was shown.
 func (v *visit) changeSettings() {
 	edited := func(name string) *string {
-		if v.Field(name) == v.Field("old_"+name) {
+		if !v.isEdited(name) {
 			return nil
 		}
 		return new(v.Field(name))
@@ -95,6 +96,7 @@ func (v *visit) changeSettings() {
 	if active := edited("active"); active != nil {
 		change.Active = new(*active == "true")
 	}
+	change.DealChange = v.dealChange()
 	v.updateAccount(change)
 }
 
@@ -103,11 +105,29 @@ func (v *visit) suspend() {
 }
 
 func (v *visit) grant() {
+	grant := ops.Grant{ID: v.Field("grant"), Amount: v.grantAmount(), Note: v.Field("note")}
+	if text := v.Field("expires_at"); text != "" {
+		grant.ExpiresAt = parseField(v, "Expires", text, ops.ParseTime)
+	}
 	call(v, v.ops.GrantCredits, ops.GrantCreditsInput{
 		Account:   v.Query("id"),
-		Grant:     ops.Grant{ID: v.Field("grant"), Amount: v.number("amount", "The amount"), Note: v.Field("note")},
+		Grant:     grant,
 		MustExist: true, // or an old page would bring an erased account back
 	})
+}
+
+// grantAmount reads the field that has whole credits, or the one that has money.
+func (v *visit) grantAmount() int64 {
+	credit, asMoney, asCredits := v.Credit(), v.Field("money"), v.Field("amount")
+	switch {
+	case credit == nil && asMoney != "":
+		v.fail(ops.Invalidf("The config no longer says what a credit is worth. Give the amount in credits."))
+	case credit != nil && (asMoney == "") == (asCredits == ""):
+		v.fail(ops.Invalidf("Give the amount either in %s or in credits, and leave the other empty.", credit.Currency))
+	case asMoney != "":
+		return parseField(v, "The amount", asMoney, credit.Money().Credits)
+	}
+	return v.number("amount", "The amount")
 }
 
 func (v *visit) makePortalLink() {

@@ -6,14 +6,15 @@ import "github.com/caddy-tollgate/tollgate/internal/ops"
 func (v *visit) Sells() bool { return v.ops.Sells() }
 
 func (v *visit) billing() {
+	s := v.standing(v.Actor.Account)
 	v.show("billing", "Billing", struct {
 		standing
 		ops.Offers
-		Grants list[ops.PastGrant]
+		Grants grants
 	}{
-		standing: v.standing(v.Actor.Account),
+		standing: s,
 		Offers:   call(v, v.ops.ListOffers, ops.ListOffersInput{Wait: maxPartWait}),
-		Grants:   v.grants(v.Actor.Account),
+		Grants:   v.grants(s),
 	})
 }
 

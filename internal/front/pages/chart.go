@@ -2,6 +2,7 @@ package pages
 
 import (
 	"time"
+	"unicode/utf8"
 
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
@@ -12,7 +13,10 @@ const chartHeight = 180
 // chart is the daily usage up to today.
 type chart struct {
 	Total  int64
+	Credit *ops.Credit
 	Height int
+	// Margin is the class that makes room for the labels of the lines, if they need more than usual.
+	Margin string
 	Lines  []gridLine
 	Bars   []bar
 	// Kinds holds the kinds of usage that the chart has.
@@ -37,8 +41,8 @@ type part struct {
 	Y, Height float64
 }
 
-func chartOf(days []ops.Day) chart {
-	c := chart{Height: chartHeight, Kinds: make(map[string]bool)}
+func chartOf(days []ops.Day, credit *ops.Credit) chart {
+	c := chart{Credit: credit, Height: chartHeight, Kinds: make(map[string]bool)}
 	byDate := make(map[string]ops.Tally)
 	var most int64
 	for _, day := range days {
@@ -49,8 +53,13 @@ func chartOf(days []ops.Day) chart {
 	const steps = 4
 	step := roundStep(most / steps)
 	for i := range steps + 1 {
-		c.Lines = append(c.Lines, gridLine{Y: chartHeight - i*chartHeight/steps, Label: shortNumber(int64(i) * step)})
+		label := shortNumber(int64(i) * step)
+		if credit != nil {
+			label = formatMoney(credit, int64(i)*step)
+		}
+		c.Lines = append(c.Lines, gridLine{Y: chartHeight - i*chartHeight/steps, Label: label})
 	}
+	c.Margin = marginFor(c.Lines)
 	const slot = 100.0 / ops.SummaryDays
 	for i := range ops.SummaryDays {
 		day := time.Now().UTC().AddDate(0, 0, i+1-ops.SummaryDays)
@@ -75,6 +84,21 @@ func chartOf(days []ops.Day) chart {
 		c.Bars = append(c.Bars, b)
 	}
 	return c
+}
+
+func marginFor(lines []gridLine) string {
+	var longest int
+	for _, line := range lines {
+		longest = max(longest, utf8.RuneCountInString(line.Label))
+	}
+	switch {
+	case longest > 10:
+		return "widest"
+	case longest > 6:
+		return "wider"
+	default:
+		return ""
+	}
 }
 
 // usageKinds are the classes of a bar's parts, from the bottom up.

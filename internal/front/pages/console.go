@@ -61,7 +61,7 @@ func (v *visit) home() {
 		Unknown ops.Page[ops.Operation]
 		Summary ops.Summary
 		Chart   chart
-	}{Health: health, Unknown: unknown, Summary: summary, Chart: chartOf(summary.Days)})
+	}{Health: health, Unknown: unknown, Summary: summary, Chart: chartOf(summary.Days, v.Credit())})
 }
 
 func (v *visit) refusals() {

@@ -47,8 +47,10 @@ func (v *visit) At(path string) bool { return v.r.Method == http.MethodPost && v
 func (v *visit) Field(name string) string { return strings.TrimSpace(v.r.PostForm.Get(name)) }
 
 // words splits a field at its commas and spaces.
-func (v *visit) words(name string) []string {
-	return strings.FieldsFunc(v.Field(name), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+func (v *visit) words(name string) []string { return splitWords(v.Field(name)) }
+
+func splitWords(text string) []string {
+	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
 // number reads a field, and takes an empty field for zero.
