@@ -12,11 +12,16 @@ import (
 )
 
 var accounts = table[ops.Account]{
-	[]string{"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER", "STRIPE SUSPENDED", "CURRENT PLAN"},
+	[]string{
+		"ID", "NAME", "PLAN", "ACTIVE", "SUSPENDED", "STRIPE CUSTOMER", "STRIPE SUSPENDED", "CURRENT PLAN",
+		"QUOTA", "LIMITS", "COST LIMITS", "FEATURES",
+	},
 	func(a ops.Account) []string {
+		deal := a.AsText(",")
 		return []string{
 			a.ID, a.Name, a.Plan, formatBool(a.Active), formatBool(a.Suspended),
 			a.StripeCustomer, formatBool(a.StripeSuspended), a.CurrentPlan,
+			deal.Quota, deal.Limits, deal.CostLimits, deal.Features,
 		}
 	},
 }
@@ -60,7 +65,19 @@ func accountFlags(change *ops.AccountChange, cmd *cobra.Command) *cobra.Command 
 		"spend-limit", "The most postpaid usage in a period; or none, for the plan's")
 	cmd.Flags().Var(parsedInto("string", &change.StripeCustomer, parseCustomer),
 		"stripe-customer", "The account's customer ID in Stripe, such as cus_NffrFeUfNV2Hib")
+	dealFlags(&change.DealChange, cmd)
 	return cmd
+}
+
+func dealFlags(change *ops.DealChange, cmd *cobra.Command) {
+	cmd.Flags().Var(nullable("n/period", &change.Quota, "none", ops.ParseAccountQuota),
+		"quota", "Its own quota in credits, such as 50000/month, or /day or /cycle; or none, for the plan's")
+	cmd.Flags().Var(repeated("n/window", &change.Limits, ops.ParseAccountLimit),
+		"limit", "A rate limit of its own such as 100/1m, repeated for more; or none, for the plan's")
+	cmd.Flags().Var(repeated("n/window", &change.CostLimits, ops.ParseCostLimit), "cost-limit",
+		"A limit on cost of its own in credits, such as 100000/5h, repeated for more; or none, for the plan's")
+	cmd.Flags().Var(repeated("list", &change.Features, func(name string) (string, error) { return name, nil }),
+		"features", "Features besides the plan's, separated by commas; or none. They replace the account's own")
 }
 
 func parseCustomer(text string) (*string, error) {

@@ -2,7 +2,9 @@ package cli
 
 import (
 	"errors"
+	"slices"
 	"strconv"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -10,16 +12,25 @@ import (
 )
 
 var grants = table[ops.Granted]{
-	[]string{"ACCOUNT", "GRANT", "AMOUNT", "CREDITS"},
+	[]string{"ACCOUNT", "GRANT", "AMOUNT", "CREDITS", "EXPIRES AT"},
 	func(g ops.Granted) []string {
-		return []string{g.Account, g.ID, formatInt(g.Amount), formatInt(g.Credits)}
+		return []string{g.Account, g.ID, formatInt(g.Amount), formatInt(g.Credits), formatTime(g.ExpiresAt)}
 	},
 }
 
-var pastGrants = table[ops.PastGrant]{
-	[]string{"ID", "AMOUNT", "CREATED AT", "NOTE"},
-	func(g ops.PastGrant) []string {
-		return []string{g.ID, formatInt(g.Amount), formatTime(g.CreatedAt), g.Note}
+var pastGrants = amountTable[ops.PastGrant]{
+	columns: []string{"ID", "AMOUNT", "CREATED AT", "NOTE"},
+	amounts: []string{"AMOUNT"},
+	row: func(g ops.PastGrant, amount formatAmount) []string {
+		return []string{g.ID, amount(g.Amount), formatTime(g.CreatedAt), g.Note}
+	},
+}
+
+var remainingGrants = amountTable[ops.PastGrant]{
+	columns: slices.Concat(pastGrants.columns, []string{"REMAINING", "EXPIRES AT", "EXPIRED"}),
+	amounts: []string{"AMOUNT", "REMAINING", "EXPIRED"},
+	row: func(g ops.PastGrant, amount formatAmount) []string {
+		return append(pastGrants.row(g, amount), amount(g.Remaining), formatTime(g.ExpiresAt), amount(g.Expired))
 	},
 }
 
@@ -40,10 +51,36 @@ func (c *client) creditCommands() *cobra.Command {
 	add.Flags().Var(parsedInto("int", &grant.Amount, parseCredits),
 		"amount", "How many credits; negative to take some away (required)")
 	add.Flags().StringVar(&grant.Note, "note", "", "Why the credits were given, for people to read")
-	return group("credits", "Grants prepaid credits, and lists the grants", add,
-		c.withCSV(command("list <account>", "Lists an account's grants, latest first", "credits list acme --csv",
-			c.operation(pastGrants.list, &ops.ListGrantsInput{Paging: longPages}))),
-	)
+	add.Flags().Var(parsedInto("time", &grant.ExpiresAt, parseExpiry),
+		"expires-at", "When what is left of the credits expires: a date, an RFC 3339 time, or never (the default)")
+	return group("credits", "Grants prepaid credits, and lists the grants", add, c.listGrantsCommand())
+}
+
+func parseExpiry(text string) (expiry *time.Time, err error) {
+	if text != "never" {
+		expiry, err = ops.ParseTime(text)
+	}
+	return expiry, err
+}
+
+func (c *client) listGrantsCommand() *cobra.Command {
+	var withRemaining bool
+	cmd := c.withCSV(command("list <account>", "Lists an account's grants, latest first", "credits list acme --csv",
+		func(cmd *cobra.Command, args []string) error {
+			usage, err := call[ops.Usage](c, ops.GetUsageInput{Account: args[0]}) // for what a credit is worth
+			if err != nil {
+				return err
+			}
+			t := remainingGrants
+			if c.asCSV && !withRemaining {
+				t = pastGrants
+			}
+			input := ops.ListGrantsInput{Account: args[0], Paging: longPages}
+			return t.forOutput(c, usage.value.Credit).list(cmd, c, input)
+		}))
+	cmd.Flags().BoolVar(&withRemaining, "remaining", false,
+		"With --csv, add the columns remaining, expires_at and expired, which a table always has")
+	return cmd
 }
 
 func parseCredits(text string) (int64, error) {

@@ -41,12 +41,12 @@ var (
 	// formulaStarts makes inert each place where a spreadsheet could start a formula:
 	// in some locales a semicolon starts a new cell.
 	formulaStarts = strings.NewReplacer(";=", ";'=", ";+", ";'+", ";-", ";'-", ";@", ";'@", `;"`, `;'"`, "; ", ";' ")
-	wholeNumber   = regexp.MustCompile(`^-?\d+$`)
+	plainNumber   = regexp.MustCompile(`^-?\d+(\.\d+)?$`)
 )
 
 // inert keeps a spreadsheet from reading text as a formula, and a terminal from obeying it.
 func inert(text string) string {
-	if wholeNumber.MatchString(text) {
+	if plainNumber.MatchString(text) {
 		return text
 	}
 	return formulaStarts.Replace(";" + printable(text))[1:]

@@ -60,6 +60,25 @@ func nullable[T any](kind string, dst *ops.Nullable[T], clearWord string, parse 
 	}}
 }
 
+// repeated is a flag that adds each of its values to a list, and that the word none clears. An empty
+// value is refused, since a variable that is not set would clear the list.
+func repeated[T any](kind string, dst *ops.Nullable[[]T], parse func(string) (T, error)) parsed {
+	return nullable(kind, dst, "none", func(text string) ([]T, error) {
+		if len(splitList(text)) == 0 {
+			return nil, errors.New("it is empty; to clear it, give: none")
+		}
+		list := dst.Value
+		for _, word := range splitList(text) {
+			item, err := parse(word)
+			if err != nil {
+				return nil, err
+			}
+			list = append(list, item)
+		}
+		return list, nil
+	})
+}
+
 func textFlag(cmd *cobra.Command, dst **string, name, usage string) {
 	cmd.Flags().Var(parsedInto("string", dst, func(text string) (*string, error) { return &text, nil }), name, usage)
 }

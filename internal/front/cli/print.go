@@ -85,9 +85,34 @@ var longPages = ops.Paging{Limit: ops.MaxPageSize}
 // list calls an operation that answers with a list of T, and prints every page. Pages
 // are printed as they come, so that a list of any length fits in memory.
 func (t table[T]) list(cmd *cobra.Command, c *client, input any) error {
+	return listPages(cmd, c, input, func(*ops.Credit) table[T] { return t })
+}
+
+// listPage is a page of any list. Some lists say what a credit is worth.
+type listPage struct {
+	ops.Page[json.RawMessage]
+	Credit *ops.Credit `json:"credit"`
+}
+
+// printJSON is printItems, with what a credit is worth before the first item.
+func (p listPage) printJSON(out io.Writer, first bool, count int) error {
+	if !first || p.Credit == nil {
+		return printItems(out, p.Page, first, count)
+	}
+	credit, err := json.Marshal(p.Credit)
+	if err != nil {
+		return err
+	}
+	if _, err := fmt.Fprintf(out, `{"credit": %s, "items": [`, credit); err != nil {
+		return err
+	}
+	return printItems(out, p.Page, false, count)
+}
+
+func listPages[T any](cmd *cobra.Command, c *client, input any, tableFor func(*ops.Credit) table[T]) error {
 	out, count := cmd.OutOrStdout(), 0
 	for cursor := ""; ; {
-		answer, err := callForPage[ops.Page[json.RawMessage]](c, input, cursor)
+		answer, err := callForPage[listPage](c, input, cursor)
 		if err != nil {
 			return err
 		}
@@ -96,9 +121,9 @@ func (t table[T]) list(cmd *cobra.Command, c *client, input any) error {
 			page.Items, page.Next = page.Items[:c.most-count], ""
 		}
 		if c.asJSON {
-			err = printItems(out, page, cursor == "", count)
+			err = page.printJSON(out, cursor == "", count)
 		} else {
-			err = t.print(out, c, cursor == "", page.Items)
+			err = tableFor(page.Credit).print(out, c, cursor == "", page.Items)
 		}
 		if err != nil || page.Next == "" {
 			return err
