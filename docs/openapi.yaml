@@ -179,14 +179,7 @@ paths:
           description: Success
           content:
             application/json:
-              schema:
-                type: object
-                required: [items, next]
-                properties:
-                  items:
-                    type: array
-                    items: {$ref: '#/components/schemas/PastGrant'}
-                  next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
+              schema: {$ref: '#/components/schemas/Grants'}
         default: {$ref: '#/components/responses/Refusal'}
     post:
       operationId: addCredits
@@ -1359,6 +1352,20 @@ components:
         held: {type: integer, format: int64, description: 'Set aside by running requests, besides credits.'}
         id: {type: string, description: Names the grant. A repeat changes nothing.}
         note: {type: string}
+    Grants:
+      type: object
+      description: Grants is a page of an account's grants.
+      required: [items, next]
+      properties:
+        credit:
+          allOf:
+            - {$ref: '#/components/schemas/Credit'}
+          description: What one credit is worth, if the config says.
+          nullable: true
+        items:
+          type: array
+          items: {$ref: '#/components/schemas/PastGrant'}
+        next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
     Health:
       type: object
       description: Health is the state of this node's store.

@@ -142,6 +142,13 @@ func (s *Service) expiringOf(ctx context.Context, account string) ([]PastGrant, 
 	return mapped(grants, viewGrant), err
 }
 
+// Grants is a page of an account's grants.
+type Grants struct {
+	Page[PastGrant]
+	// What one credit is worth, if the config says.
+	Credit *Credit `json:"credit,omitempty"`
+}
+
 // ListGrantsInput is the input of ListGrants.
 type ListGrantsInput struct {
 	Account string `path:"id"`
@@ -149,15 +156,15 @@ type ListGrantsInput struct {
 }
 
 // ListGrants lists an account's grants, latest first.
-func (s *Service) ListGrants(ctx context.Context, actor Actor, in ListGrantsInput) (Page[PastGrant], error) {
+func (s *Service) ListGrants(ctx context.Context, actor Actor, in ListGrantsInput) (Grants, error) {
 	if err := cmp.Or(actor.requireOn(in.Account, KeyHolder), in.validate()); err != nil {
-		return Page[PastGrant]{}, err
+		return Grants{}, err
 	}
 	ctx = longwork.Context(ctx)
 	if _, err := s.account(ctx, in.Account); err != nil {
-		return Page[PastGrant]{}, err
+		return Grants{}, err
 	}
 	all, err := s.grantsOf(ctx, in.Account)
 	grants, next := cutPage(all, in.Paging, func(g ledger.Grant) string { return latestFirst(g.At) + g.ID })
-	return newPage(mapped(grants, viewGrant), next), err
+	return Grants{Page: newPage(mapped(grants, viewGrant), next), Credit: s.credit()}, err
 }

@@ -67,16 +67,13 @@ func (c *client) listGrantsCommand() *cobra.Command {
 	var withRemaining bool
 	cmd := c.withCSV(command("list <account>", "Lists an account's grants, latest first", "credits list acme --csv",
 		func(cmd *cobra.Command, args []string) error {
-			usage, err := call[ops.Usage](c, ops.GetUsageInput{Account: args[0]}) // for what a credit is worth
-			if err != nil {
-				return err
-			}
 			t := remainingGrants
 			if c.asCSV && !withRemaining {
 				t = pastGrants
 			}
 			input := ops.ListGrantsInput{Account: args[0], Paging: longPages}
-			return t.forOutput(c, usage.value.Credit).list(cmd, c, input)
+			return listPages(cmd, c, input,
+				func(credit *ops.Credit) table[ops.PastGrant] { return t.forOutput(c, credit) })
 		}))
 	cmd.Flags().BoolVar(&withRemaining, "remaining", false,
 		"With --csv, add the columns remaining, expires_at and expired, which a table always has")

@@ -48,7 +48,7 @@ func (v *visit) grants(s standing) grants {
 	expires := func(g ops.PastGrant) bool { return g.ExpiresAt != nil }
 	anyExpires := len(s.Expiring) > 0 || slices.ContainsFunc(page.Items, expires)
 	return grants{
-		list:     listOf(v, page, v.accountPage("/billing"), "grants"),
+		list:     listOf(v, page.Page, v.accountPage("/billing"), "grants"),
 		Credit:   v.Credit(),
 		Detailed: anyExpires || v.Credit() != nil || v.Kind == signin.Console,
 	}
