@@ -29,6 +29,7 @@ import (
 type Store interface {
 	Reserver
 	account.Store
+	plan.Pasts
 	auth.Store
 	auth.Sessions
 	signin.Store

@@ -40,7 +40,7 @@ type Document struct {
 // for the samples of refusals and of shadow mode, and for sign-ins, whose links would work a second time.
 var Tables = []string{
 	"accounts", "invoices", "stripe_customers", "stripe_invoices", "stripe_payments", "settings",
-	"key_uses", "keys", "sessions", "audit", "erased", "erasures",
+	"key_uses", "keys", "sessions", "audit", "erased", "erasures", "past_plans",
 }
 
 // isIncidental reports whether a store can have the document and still count as empty.

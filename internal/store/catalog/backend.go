@@ -26,6 +26,7 @@ const (
 	keyIDs    Table = "key_ids"    // the name of a key, by its ID
 	keyUses   Table = "key_uses"
 	invoices  Table = "invoices"
+	pastPlans Table = "past_plans"
 
 	customers      Table = "stripe_customers"
 	stripeInvoices Table = "stripe_invoices"
@@ -69,7 +70,7 @@ func placed(t Table, name string, stripe shard.Stripe) Ref {
 
 // Listed reports whether the table can be scanned.
 func (t Table) Listed() bool {
-	return t != keyHashes && t != keyIDs && t != keyUses && t != shadowEvents && t != lastGrants
+	return t != keyHashes && t != keyIDs && t != keyUses && t != shadowEvents && t != lastGrants && t != pastPlans
 }
 
 // Ref locates a document. Its name is its owner, then a NUL and an ID if the

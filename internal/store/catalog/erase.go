@@ -267,7 +267,8 @@ func (e *erasureRun) account(ctx context.Context) error {
 	if err := e.deleteOwned(ctx, invoices, e.id); err != nil {
 		return err
 	}
-	return e.delete(ctx, []Ref{accountRef(e.id)})
+	// Its past plans go last, since they can be written for as long as it has a record.
+	return e.delete(ctx, []Ref{accountRef(e.id)}, []Ref{pastPlansRef(e.id)})
 }
 
 // finish marks the tombstone finished. That also has every cache forget the account and its keys, which are

@@ -42,11 +42,14 @@ func (tx *txn) noteAccountChange(before, after account.Account) error {
 		}
 	}
 	tx.noteStanding(&before, &after, cmp.Or(tx.source, "admin"))
-	if after.StripeCustomer == "" {
-		return nil
+	if after.StripeCustomer != "" {
+		after.Stripe.Link(after.ID)
+		if err := tx.put(customerRef(after.StripeCustomer), after.Stripe); err != nil {
+			return err
+		}
 	}
-	after.Stripe.Link(after.ID)
-	return tx.put(customerRef(after.StripeCustomer), after.Stripe)
+	// This write comes last, next to the account's own, so that the two commit together.
+	return tx.notePastPlan(&before, &after)
 }
 
 // noteCustomerChange is noteStanding for each account that has a customer which has changed.
@@ -63,6 +66,9 @@ func (tx *txn) noteCustomerChange(id string, was, is *billing.Customer) error {
 		before.Stripe = was
 		after.Stripe = is
 		tx.noteStanding(&before, &after, "stripe")
+		if err := tx.notePastPlanByCustomer(&before, &after); err != nil {
+			return err
+		}
 	}
 	return nil
 }

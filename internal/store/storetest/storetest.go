@@ -52,6 +52,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Open) {
 		"RecordsExpire":                            testExpiry,
 		"LedgersAreListedInOrder":                  testLedgerAccounts,
 		"HistoryHasEveryMonthAndGrant":             testHistories,
+		"PastPlansAreKeptUntilAnErasure":           testPastPlans,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
