@@ -1001,6 +1001,33 @@ paths:
                     items: {$ref: '#/components/schemas/ShadowEvent'}
                   next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
         default: {$ref: '#/components/responses/Refusal'}
+  /statements:
+    get:
+      operationId: listStatements
+      summary: Lists what became of each account's credits in a month
+      parameters:
+        - name: month
+          in: query
+          description: 'A UTC month that has begun. Default: the present one.'
+          schema: {type: string, example: 2030-01}
+        - name: account
+          in: query
+          description: Only this account's statement.
+          schema: {type: string}
+        - name: limit
+          in: query
+          schema: {type: integer, format: int64, minimum: 1, maximum: 1000, default: 100}
+        - name: cursor
+          in: query
+          description: The next of the page before.
+          schema: {type: string}
+      responses:
+        "200":
+          description: Success
+          content:
+            application/json:
+              schema: {$ref: '#/components/schemas/Statements'}
+        default: {$ref: '#/components/responses/Refusal'}
   /stripe/reports:
     get:
       operationId: listReports
@@ -1879,6 +1906,40 @@ components:
             - {$ref: '#/components/schemas/Duration'}
           description: The age of the oldest pending event.
         pending: {type: integer, format: int64}
+    Statement:
+      type: object
+      description: Statement is what became of an account's credits in one UTC month. Every amount is in whole credits.
+      required: [account, month, plans, opening, bought, given, taken_back, spent, expired, closing, from_quota, postpaid]
+      properties:
+        account: {type: string}
+        bought: {type: integer, format: int64, description: Paid for through Stripe.}
+        closing: {type: integer, format: int64, description: opening + bought + given - taken_back - spent - expired.}
+        expired: {type: integer, format: int64}
+        from_quota: {type: integer, format: int64, description: Usage that a quota paid for.}
+        given: {type: integer, format: int64, description: Granted by an operator.}
+        month: {type: string, example: 2030-01}
+        opening: {type: integer, format: int64, description: The closing of the month before. Negative if the account was overdrawn.}
+        plans:
+          type: array
+          description: The plans that the account was on in the month, by their present names.
+          items: {type: string}
+        postpaid: {type: integer, format: int64, description: Usage that is billed afterwards.}
+        spent: {type: integer, format: int64, description: Usage that credits paid for.}
+        taken_back: {type: integer, format: int64, description: 'Taken away by an operator, a refund or a dispute.'}
+    Statements:
+      type: object
+      description: Statements is a page of statements, in the order of their accounts. It can be short or empty, and still have a next.
+      required: [items, next]
+      properties:
+        credit:
+          allOf:
+            - {$ref: '#/components/schemas/Credit'}
+          description: What one credit is worth, if the config says.
+          nullable: true
+        items:
+          type: array
+          items: {$ref: '#/components/schemas/Statement'}
+        next: {type: string, description: 'The cursor of the next page, or empty on the last.'}
     StripePage:
       type: object
       description: StripePage is where to send a customer.

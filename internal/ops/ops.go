@@ -100,6 +100,7 @@ type Store interface {
 	sessionStore
 	shopStore
 	signInStore
+	statementStore
 	transferStore
 	usageStore
 }
@@ -127,6 +128,7 @@ type Service struct {
 	sessions   sessionStore
 	shop       shopStore
 	signIns    signInStore
+	statements statementStore
 	transfers  transferStore
 	usage      usageStore
 }
@@ -138,6 +140,7 @@ func New(store Store, node Node, config Config, now func() time.Time) *Service {
 
 		accounts: store, audit: store, blocks: store, credits: store, erasures: store, events: store,
 		health: store, invoices: store, keys: store, limits: store, operations: store, refusals: store,
-		reports: store, room: store, sessions: store, shop: store, signIns: store, transfers: store, usage: store,
+		reports: store, room: store, sessions: store, shop: store, signIns: store, statements: store,
+		transfers: store, usage: store,
 	}
 }

@@ -76,6 +76,11 @@ var Routes = []Route{
 		Name:    "summarizeUsage",
 		Summary: "Sums the usage of all accounts in the last 30 days",
 	},
+	{
+		Method: "GET", Path: "/statements", Func: funcOf((*Service).ListStatements),
+		Name:    "listStatements",
+		Summary: "Lists what became of each account's credits in a month",
+	},
 
 	{
 		Method: "POST", Path: "/accounts/{id}/checkout", Func: funcOf((*Service).CreateCheckout),

@@ -41,6 +41,7 @@ func AddCommands(root *cobra.Command, send Send) {
 	root.PersistentFlags().BoolVar(&c.asJSON, "json", false, "Print JSON, not a table")
 	asGroup(root,
 		c.accountCommands(), c.invoiceCommands(), c.creditCommands(), c.usageCommand(), c.summaryCommand(),
+		c.statementsCommand(),
 		c.stripeCommands(), c.keyCommands(), c.sessionCommands(), c.limitCommands(), c.operationCommands(),
 		c.refusalsCommand(), c.auditCommand(), c.blockCommands(), c.shadowCommands(), c.eventCommands(),
 		c.consoleLinkCommand(), c.healthCommand(), c.exportCommand(), c.importCommand())

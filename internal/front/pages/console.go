@@ -32,6 +32,8 @@ var consoleRoutes = []route{
 	{"POST /keys/{id}/rotate", ops.Operator, (*visit).rotateKey, onAccount, ""},
 	{"POST /keys/{id}/revoke", ops.Operator, (*visit).revokeKey, onAccount, "revoked"},
 
+	{"GET /statements", ops.Operator, (*visit).statements, nil, ""},
+	{"GET /statements.csv", ops.Operator, (*visit).sendStatements, nil, ""},
 	{"GET /refusals", ops.Operator, (*visit).refusals, nil, ""},
 	{"GET /attention", ops.Operator, (*visit).attention, nil, ""},
 	{"POST /operations/{id}/resolve", ops.Operator, (*visit).resolveOperation, onAttention, "resolved"},
