@@ -290,13 +290,18 @@ func (x *chaos) auditMoney() {
 			})
 		}
 	}
+	// The first node can be a release's, which has no statements.
+	get := func(path string) *rig.Response { return x.admin(len(x.nodes)-1, "GET", path, "") }
 	var used int64
 	for _, account := range x.otherAccounts {
 		used += x.settledUsage(account).Used
+		auditStatements(x.t, get, account, 1)
 	}
 	for i := range chaosAccounts {
-		u := x.settledUsage(fmt.Sprint("account-", i))
-		rig.Equal(x.t, "credits and charges", u.Credits+u.Used, chaosCredits)
+		account := fmt.Sprint("account-", i)
+		x.settledUsage(account)
+		u, expired := auditStatements(x.t, get, account, 1)
+		rig.Equal(x.t, "credits, charges and what has expired", u.Credits+u.Used+expired, chaosCredits)
 		used += u.Used
 	}
 	awaitDrained(x.t, x.nodes[0])

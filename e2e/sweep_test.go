@@ -392,9 +392,12 @@ func (tr *trial) audit(events int64) {
 		tr.until(tr.admin("GET", "accounts/"+tr.account+"/usage", ""), 200).Decode(&u)
 		return u.Held == 0
 	})
+	get := func(path string) *rig.Response { return tr.until(tr.admin("GET", path, ""), 200) }
+	u, expired := auditStatements(tr.t, get, tr.account, 1)
 	switch {
-	case u.Credits+u.Used != tr.granted && !u.Postpaid:
-		tr.errorf("%d were granted, but there are %d credits and %d charged", tr.granted, u.Credits, u.Used)
+	case u.Credits+u.Used+expired != tr.granted && !u.Postpaid:
+		tr.errorf("%d were granted, but there are %d credits, %d charged and %d expired",
+			tr.granted, u.Credits, u.Used, expired)
 	case u.Used < tr.served || u.Used > tr.mayPay:
 		tr.errorf("%d were charged for %d whole responses and %d executions", u.Used, tr.served, tr.mayPay)
 	case events != u.Used:
