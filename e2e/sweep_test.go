@@ -33,7 +33,7 @@ const sweepSite = `api_guard {
 	api_idempotency /brief/* { ttl 300ms; lease 1500ms; wait 100ms }
 	api_idempotency { lease 1500ms; wait 100ms }
 	@metered path */metered/*
-	api_meter @metered { lease 1500ms }
+	api_meter @metered { lease 1500ms; label swept }
 	PROXY`
 
 const sweepPlans = "plan post { postpaid }; plan basic { stripe_price price_basic }; "
