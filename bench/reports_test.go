@@ -110,6 +110,20 @@ func questionsTo(c *rig.Caddy, now time.Time) []question {
 	}
 }
 
+func questionsOfStatements(b *testing.B, c *rig.Caddy, accounts int) []question {
+	page := func(query, want string) func() {
+		return func() { c.Admin("GET", "statements"+query, "").Want(200).WantBody(want) }
+	}
+	return []question{
+		{"a page of 100 statements", page("", "account-0")},
+		{"a page of 1,000 statements", page("?limit=1000", "account-0")},
+		{"a page of a month with no statements", page("?month=2001-01", `"items":[]`)},
+		{"all statements as CSV", func() {
+			rig.Equal(b, "lines", strings.Count(c.Tollgate("statements", "--csv"), "\n"), 1+accounts)
+		}},
+	}
+}
+
 // questionsOfRedis are asked after questionsTo.
 func questionsOfRedis(b *testing.B, c *rig.Caddy, server *rig.Redis) []question {
 	opts := redis.Options{URL: server.URL(), Mode: redis.Standalone, Prefix: "tollgate", Timeout: time.Second}
@@ -172,7 +186,9 @@ func BenchmarkReports(b *testing.B) {
 			}
 			_, err := c.Pipe(export, "tollgate", "import")
 			rig.Must(b, err)
-			questions := questionsTo(c, now)
+			// The caller's own account has a statement too.
+			c.Do(rig.Request{Key: "k"}).Want(200)
+			questions := append(questionsOfStatements(b, c, 100_001), questionsTo(c, now)...)
 			work := func() (seconds, commands float64) { return 0, 0 }
 			if server != nil {
 				storeResponses(server, 1_000_000)

@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-tollgate/tollgate/internal/front/api"
+	"github.com/caddy-tollgate/tollgate/internal/front/inert"
 	"github.com/caddy-tollgate/tollgate/internal/problem"
 )
 
@@ -158,7 +159,7 @@ func (f failure) details() (refusal problem.Details) {
 }
 
 func (f failure) Error() string {
-	return printable(cmp.Or(f.details().Detail, string(bytes.TrimSpace(f))))
+	return inert.Text(cmp.Or(f.details().Detail, string(bytes.TrimSpace(f))))
 }
 
 // explain reduces an error from Send to what the user needs of it.

@@ -4,10 +4,11 @@ import (
 	"encoding/csv"
 	"errors"
 	"io"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/caddy-tollgate/tollgate/internal/front/inert"
 )
 
 // withCSV lets a command print its table as CSV.
@@ -31,23 +32,8 @@ func printCSV(out io.Writer, heading bool, lines [][]string) error {
 			if heading && i == 0 {
 				text = strings.ToLower(strings.ReplaceAll(text, " ", "_"))
 			}
-			rows[i] = append(rows[i], inert(text))
+			rows[i] = append(rows[i], inert.Cell(text))
 		}
 	}
 	return csv.NewWriter(out).WriteAll(rows)
-}
-
-var (
-	// formulaStarts makes inert each place where a spreadsheet could start a formula:
-	// in some locales a semicolon starts a new cell.
-	formulaStarts = strings.NewReplacer(";=", ";'=", ";+", ";'+", ";-", ";'-", ";@", ";'@", `;"`, `;'"`, "; ", ";' ")
-	plainNumber   = regexp.MustCompile(`^-?\d+(\.\d+)?$`)
-)
-
-// inert keeps a spreadsheet from reading text as a formula, and a terminal from obeying it.
-func inert(text string) string {
-	if plainNumber.MatchString(text) {
-		return text
-	}
-	return formulaStarts.Replace(";" + printable(text))[1:]
 }

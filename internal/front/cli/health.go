@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/caddy-tollgate/tollgate/internal/front/inert"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
@@ -46,7 +47,7 @@ func (c *client) showHealth(cmd *cobra.Command, _ []string) error {
 	}
 	warnOfEach(cmd, health.Warnings)
 	if health.Error != "" {
-		return errors.New(printable(health.Error))
+		return errors.New(inert.Text(health.Error))
 	}
 	return nil
 }

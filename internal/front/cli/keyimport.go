@@ -15,6 +15,7 @@ import (
 
 	"github.com/caddy-tollgate/tollgate/internal/auth"
 	"github.com/caddy-tollgate/tollgate/internal/auth/keyfile"
+	"github.com/caddy-tollgate/tollgate/internal/front/inert"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
@@ -81,7 +82,7 @@ func (c *client) importKeys(
 	answer, err = upload[ops.KeysImported](cmd, c, ops.ImportKeysInput{DryRun: dryRun, Rows: body})
 	body.Close()
 	if bad := <-read; bad != nil && !errors.Is(bad, io.ErrClosedPipe) {
-		return answer, fmt.Errorf("%s; nothing was imported", printable(strings.ReplaceAll(bad.Error(), "\n", "; ")))
+		return answer, fmt.Errorf("%s; nothing was imported", inert.Text(strings.ReplaceAll(bad.Error(), "\n", "; ")))
 	}
 	return answer, err
 }

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/caddy-tollgate/tollgate/internal/front/inert"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
-	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // table says how to print a T.
@@ -61,7 +61,7 @@ func (t table[T]) printValue(cmd *cobra.Command, c *client, v T) error {
 }
 
 func warn(cmd *cobra.Command, text string) {
-	fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", printable(text))
+	fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", inert.Text(text))
 }
 
 func warnOfEach(cmd *cobra.Command, warnings []string) {
@@ -70,7 +70,9 @@ func warnOfEach(cmd *cobra.Command, warnings []string) {
 	}
 }
 
-func note(cmd *cobra.Command, text string) { fmt.Fprintln(cmd.ErrOrStderr(), "Note:", printable(text)) }
+func note(cmd *cobra.Command, text string) {
+	fmt.Fprintln(cmd.ErrOrStderr(), "Note:", inert.Text(text))
+}
 
 // tellCount warns, or notes, that there are n of something, unless there are none. n is the format's first value.
 func tellCount(cmd *cobra.Command, tell func(*cobra.Command, string), n int, format string, args ...any) {
@@ -162,7 +164,7 @@ func printLines(out io.Writer, lines [][]string) error {
 	for _, line := range lines {
 		cells := make([]string, len(line))
 		for i, text := range line {
-			cells[i] = cmp.Or(printable(text), "-")
+			cells[i] = cmp.Or(inert.Text(text), "-")
 		}
 		fmt.Fprintln(w, strings.Join(cells, "\t"))
 	}
@@ -196,14 +198,6 @@ func printItems(out io.Writer, page ops.Page[json.RawMessage], first bool, count
 	}
 	_, err := text.WriteTo(out)
 	return err
-}
-
-// printable quotes text that could otherwise move the cursor or recolour the terminal.
-func printable(text string) string {
-	if strings.ContainsFunc(text, func(r rune) bool { return !valid.IsPrintable(r) }) {
-		return strconv.QuoteToGraphic(text)
-	}
-	return text
 }
 
 func formatTime(t *time.Time) string {

@@ -15,15 +15,6 @@ import (
 type statementsPage struct {
 	list[ops.Statement]
 	Month, LatestMonth string
-	credit             *ops.Credit
-}
-
-// Amount shows credits as money, if the config says what they are worth.
-func (p statementsPage) Amount(credits int64) string {
-	if p.credit == nil {
-		return number(credits)
-	}
-	return p.credit.Money().Format(credits)
 }
 
 func presentMonth() string { return time.Now().UTC().Format(ops.MonthLayout) }
@@ -38,7 +29,6 @@ func (v *visit) statements() {
 		list:        listOf(v, page.Page, "/statements", "cursor"),
 		Month:       cmp.Or(v.Query("month"), presentMonth()),
 		LatestMonth: presentMonth(),
-		credit:      page.Credit,
 	})
 }
 

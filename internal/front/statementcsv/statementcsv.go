@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/caddy-tollgate/tollgate/internal/front/inert"
 	"github.com/caddy-tollgate/tollgate/internal/ops"
-	"github.com/caddy-tollgate/tollgate/internal/problem/valid"
 )
 
 // amounts name those of ops.Statement.Amounts.
@@ -56,14 +56,14 @@ func (w *Writer) columns() []string {
 }
 
 func (w *Writer) row(s ops.Statement, decimals map[int64]string) []string {
-	row := []string{inert(s.Account), inert(s.Month), inert(strings.Join(s.Plans, " "))}
+	row := []string{inert.Cell(s.Account), inert.Cell(s.Month), inert.Cell(strings.Join(s.Plans, " "))}
 	for _, amount := range s.Amounts() {
 		row = append(row, strconv.FormatInt(amount, 10))
 	}
 	if w.credit == nil {
 		return row
 	}
-	row = append(row, inert(w.credit.Currency))
+	row = append(row, inert.Cell(w.credit.Currency))
 	for _, amount := range s.Amounts() {
 		if decimals[amount] == "" {
 			decimals[amount] = w.credit.Money().Decimal(amount)
@@ -71,15 +71,4 @@ func (w *Writer) row(s ops.Statement, decimals map[int64]string) []string {
 		row = append(row, decimals[amount])
 	}
 	return row
-}
-
-// formulaStarts has each place where a spreadsheet could start a formula: in some locales a semicolon starts a cell.
-var formulaStarts = strings.NewReplacer(";=", ";'=", ";+", ";'+", ";-", ";'-", ";@", ";'@", `;"`, `;'"`, "; ", ";' ")
-
-// inert keeps a spreadsheet from reading text as a formula, and a terminal from obeying it.
-func inert(text string) string {
-	if strings.ContainsFunc(text, func(r rune) bool { return !valid.IsPrintable(r) }) {
-		text = strconv.QuoteToGraphic(text)
-	}
-	return formulaStarts.Replace(";" + text)[1:]
 }
