@@ -114,7 +114,7 @@ func ShareRemaining(grants []Grant, balance Balance) {
 	for i, g := range grants {
 		switch {
 		case g.ExpiresAt.IsZero():
-			grants[i].Remaining = max(min(g.Amount-takenBack[g.ID], lasting), 0)
+			grants[i].Remaining = max(min(g.Moved()-takenBack[g.ID], lasting), 0)
 		case g.Corrects != "":
 			grants[i].Remaining = max(min(g.Lasting, lasting), 0)
 		default:

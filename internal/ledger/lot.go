@@ -32,7 +32,6 @@ func (b *Book) draw(lots []Lot, amount int64, take func(lot Lot, part int64)) {
 	}
 }
 
-// unheld is negative for a lot that was taken back while it was held.
 func (b *Book) unheld(lot Lot) int64 {
 	return b.Get(OfGrant(Remaining, lot.Grant)) - b.Get(OfGrant(HeldOfGrant, lot.Grant))
 }
@@ -42,15 +41,22 @@ func (b *Book) spendOf(lot Lot, part int64) { b.Stored.Add(OfGrant(Remaining, lo
 // Expire takes away what is left of the lots that are due, and not held. It is called before anything else is done
 // with the book, so that the charge of a hold finds nothing in such a lot but what that hold has given back.
 //
-// The lots first pay any debt, which leaves them no more than the account's credits.
+// First, a lot that was taken back while it was held gives up what its holds have returned. Then the lots pay any
+// debt, which leaves them no more than the account's credits.
 func (b *Book) Expire() {
 	lots := b.Stored.Lots()
 	if len(lots) == 0 {
 		return
 	}
-	excess := -max(b.Get(Sum{Kind: Credits}), 0)
+	balance := BalanceOf(b.Get)
+	excess := -max(balance.Credits+balance.Held, 0)
 	for _, lot := range lots {
-		excess += b.unheld(lot)
+		takenBack := OfGrant(Lasting, lot.Grant)
+		excess += max(b.Get(OfGrant(Remaining, lot.Grant))-b.Get(takenBack), 0)
+		b.draw([]Lot{lot}, b.Get(takenBack), func(lot Lot, part int64) {
+			b.spendOf(lot, part)
+			b.Stored.Add(takenBack, -part)
+		})
 	}
 	b.draw(lots, excess, b.spendOf)
 	for _, lot := range lots {
@@ -84,22 +90,22 @@ func (b *Book) Grant(g Grant) ([]Crossing, error) {
 	return Crossings(g.Alerts(), -amount, b.Stored.Get(Sum{Kind: Credits})), nil
 }
 
-// divide returns the parts of the amount of a grant that expires: what goes to its lot, what moves no credits, and
+// divide returns the parts of a grant's amount: what goes to its lot, what moves no credits, and
 // what goes to the credits that never expire. Each has the amount's sign.
 //
-// A correction takes back first what has expired, which is gone already; then what remains, even if it is held; and
-// then what has been spent. It gives back what was spent first, and the rest only until the expiry.
+// A correction takes back first what has expired, which is gone already; then what remains; and then what has been
+// spent, or is held. It gives back what was spent first, and the rest only until the expiry.
 func (b *Book) divide(g Grant) (ofLot, offset, lasting int64) {
 	of := func(kind SumKind) int64 { return b.Get(OfGrant(kind, g.Corrects)) }
 	switch {
+	case g.Corrects != "" && g.Amount < 0:
+		offset = max(g.Amount, of(Offset)-of(Expired))
+		ofLot = max(g.Amount-offset, of(HeldOfGrant)-of(Remaining))
+		return ofLot, offset, g.Amount - offset - ofLot
 	case g.ExpiresAt.IsZero():
-		return 0, 0, 0
+		return 0, 0, min(max(g.Amount, 0), of(Lasting))
 	case g.Corrects == "":
 		return g.Amount, 0, 0
-	case g.Amount < 0:
-		offset = max(g.Amount, of(Offset)-of(Expired))
-		ofLot = max(g.Amount-offset, -of(Remaining))
-		return ofLot, offset, g.Amount - offset - ofLot
 	}
 	lasting = min(g.Amount, of(Lasting))
 	if g.ExpiresAt.UnixMilli() <= b.now {

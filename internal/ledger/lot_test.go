@@ -84,6 +84,23 @@ func TestCorrectionLeavesOtherCreditsAsTheyWere(t *testing.T) {
 			correct(b, -100)
 			b.refund(running)
 		}, 500},
+		"a dispute while the pack is held, which is then charged, and won": {func(b *testBook) {
+			running := &Hold{Cost: 100}
+			b.try(running)
+			correct(b, -100)
+			b.charge(running, 100)
+			correct(b, 100)
+		}, 500},
+		"a refund whose payment knows of no expiry": {func(b *testBook) {
+			b.grant(t, Grant{ID: "refund", Amount: -100, GrantNote: GrantNote{Corrects: "pack"}}, 0)
+		}, 500},
+		"a refund of held credits that never expire, beside a promotion": {func(b *testBook) {
+			running := &Hold{Cost: 600}
+			b.try(running)
+			b.grant(t, Grant{ID: "promo", Amount: 100}, time.Hour)
+			b.grant(t, Grant{ID: "refund", Amount: -500, GrantNote: GrantNote{Corrects: "other"}}, 0)
+			b.refund(running)
+		}, 0},
 		"a dispute of a spent pack that is won": {func(b *testBook) {
 			spend(b, 100)
 			correct(b, -100)

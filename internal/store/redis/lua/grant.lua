@@ -36,20 +36,20 @@ end
 ---@return number offset
 ---@return number lasting
 local function divide(amount)
-  if expires_at == '0' then
-    return 0, 0, 0
-  elseif corrects == '' then
-    return amount, 0, 0
+  if corrects == '' then
+    return expires_at == '0' and 0 or amount, 0, 0
   end
-  local remaining, expired, offsets, taken = unpack(
-    redis.call('HMGET', hash, 'e' .. corrects, 'x' .. corrects, 'o' .. corrects, 'd' .. corrects))
+  local remaining, of_holds, expired, offsets, taken = unpack(
+    redis.call('HMGET', hash, 'e' .. corrects, 'f' .. corrects, 'x' .. corrects, 'o' .. corrects, 'd' .. corrects))
   if amount < 0 then
     local offset = max(amount, (offsets or 0) - (expired or 0))
-    local of_lot = max(amount - offset, -(remaining or 0))
+    local of_lot = max(amount - offset, (of_holds or 0) - (remaining or 0))
     return of_lot, offset, amount - offset - of_lot
   end
   local lasting = min(amount, taken or 0)
-  if tonumber(expires_at) <= now then
+  if expires_at == '0' then
+    return 0, 0, lasting
+  elseif tonumber(expires_at) <= now then
     return 0, amount - lasting, lasting
   end
   return amount - lasting, 0, lasting

@@ -2,7 +2,7 @@
 --
 -- A ledger's field 'lots' has, for each lot in order, a big-endian double for when it expires in ms, its grant's
 -- ID and a NUL. The sums of a grant are named by a letter and its ID: 'e' for what remains of it, 'f' for what is
--- held of that, and 'x' for what has expired.
+-- held of that, 'x' for what has expired, and 'd' for what was taken back once it had been spent or held.
 
 ---@class Lot
 ---@field grant string
@@ -32,21 +32,28 @@ end
 ---@return Lot[]
 ---@return number credits
 local function expire_lots(hash, packed)
-  local lots, names, at = {}, { 'credits' }, 1
+  local lots, names, at = {}, { 'credits', 'held' }, 1
   while packed and at <= #packed do
     local lot = {}
     lot.expires_at, lot.grant, at = struct.unpack('>ds', packed, at)
     lots[#lots + 1] = lot
-    names[2 * #lots], names[2 * #lots + 1] = 'e' .. lot.grant, 'f' .. lot.grant
+    local i = 3 * #lots
+    names[i], names[i + 1], names[i + 2] = 'e' .. lot.grant, 'f' .. lot.grant, 'd' .. lot.grant
   end
   local values = redis.call('HMGET', hash, unpack(names))
-  local credits, unheld, changes = tonumber(values[1] or 0), 0, {}
+  local credits, changes = tonumber(values[1] or 0), {}
+  local excess = -max(credits + (values[2] or 0), 0)
   for i, lot in ipairs(lots) do
-    lot.remaining = tonumber(values[2 * i] or 0)
-    lot.unheld = lot.remaining - (values[2 * i + 1] or 0)
-    unheld = unheld + lot.unheld
+    lot.remaining = tonumber(values[3 * i] or 0)
+    lot.unheld = lot.remaining - (values[3 * i + 1] or 0)
+    local taken_back = tonumber(values[3 * i + 2] or 0)
+    excess = excess + max(lot.remaining - taken_back, 0)
+    if taken_back > 0 then
+      draw({ lot }, taken_back, changes, 'e', -1)
+      changes['d' .. lot.grant] = changes['e' .. lot.grant]
+    end
   end
-  draw(lots, unheld - max(credits, 0), changes, 'e', -1)
+  draw(lots, excess, changes, 'e', -1)
   for _, lot in ipairs(lots) do
     if lot.expires_at <= now and lot.unheld > 0 then
       changes['x' .. lot.grant], changes.credits = lot.unheld, (changes.credits or 0) - lot.unheld
