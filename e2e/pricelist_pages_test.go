@@ -123,6 +123,8 @@ func TestConsoleChangesOnlyTheTermsThatWereEdited(t *testing.T) {
 		Want(200)
 	v.Submit(acmeSettings, "quota", "", "old_quota", "", "cost_limits", "lots").Want(400).
 		WantBody("Limits on cost: &#34;lots&#34; is not", `value="lots"`, `name="old_quota" value=""`)
+	v.Submit(acmeSettings, "active", "false", "old_active", "true", "name", "", "old_name", "", "limits", "5/1M").
+		Want(400).WantBody("5/1M&#34; is not", `value="false" selected`, `name="old_name" value=""`)
 	for field, bad := range map[string][2]string{
 		"quota":       {"5.00/month", "Quota: "},
 		"limits":      {"100", "Rate limits: "},

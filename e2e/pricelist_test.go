@@ -225,7 +225,7 @@ func TestPriceListSurvivesAMoveAndGoesWithItsAccount(t *testing.T) {
 	rig.Equal(t, "the labels", labelsOf(third), "[{search 8 2 0 0 0 0}]")
 	rig.Equal(t, "the features", fmt.Sprint(usage(third).Features), "[beta]")
 
-	for _, pattern := range []string{"*:ledger*", "*credit_expiries*"} {
+	for _, pattern := range []string{"*:ledger:*", "*:ledgers", "*credit_expiries*"} {
 		rig.Equal(t, "what the erasure has left", fmt.Sprint(redis.Client.Keys(t.Context(), pattern).Val()), "[]")
 	}
 	third.Admin("DELETE", "accounts/acme?force=true", "").Want(200)

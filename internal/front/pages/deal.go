@@ -2,12 +2,13 @@ package pages
 
 import (
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/caddy-tollgate/tollgate/internal/ops"
 )
 
-// setting is a text field of the form Settings.
+// setting is a field of the form Settings.
 type setting struct {
 	// Old is what the field had before the person edited it.
 	Name, Value, Old string
@@ -20,6 +21,14 @@ func (v *visit) Setting(name, stored string) setting {
 		return setting{Name: name, Value: v.Field(name), Old: v.Field("old_" + name)}
 	}
 	return setting{Name: name, Value: stored, Old: stored}
+}
+
+// AmountSetting is Setting for an amount that an account may leave to its plan.
+func (v *visit) AmountSetting(name string, stored *int64) setting {
+	if stored == nil {
+		return v.Setting(name, "")
+	}
+	return v.Setting(name, strconv.FormatInt(*stored, 10))
 }
 
 func (v *visit) isEdited(name string) bool { return v.Field(name) != v.Field("old_"+name) }
@@ -55,11 +64,14 @@ var (
 	// groupedNumber cannot be two items of a list, since an item ends in a letter.
 	groupedNumber = regexp.MustCompile(`\b\d{1,3}(,\d{3})+\b`)
 	afterAmount   = regexp.MustCompile(`(\d)(\s*/\s*|\s+(per|in|an?)\s+|\s+)`)
+	// word leaves out a unit of one letter, so that 1M, which may mean a month, does not become a minute.
+	word = regexp.MustCompile(`[A-Za-z]{2,}`)
 )
 
 // tidyAmounts turns "50,000 per month", or a Caddyfile's "50000 month", into "50000/month".
 func tidyAmounts(text string) string {
-	text = groupedNumber.ReplaceAllStringFunc(strings.ToLower(text), func(number string) string {
+	text = word.ReplaceAllStringFunc(text, strings.ToLower)
+	text = groupedNumber.ReplaceAllStringFunc(text, func(number string) string {
 		return strings.ReplaceAll(number, ",", "")
 	})
 	return afterAmount.ReplaceAllString(text, "$1/")
