@@ -50,7 +50,7 @@ func TestCreditsThatExpirePayADebtAndLeaveNone(t *testing.T) {
 	want(t, "granted to a debtor", b.left("promo"), "80 promo=80/0")
 
 	running := &Hold{Cost: 80}
-	b.try(running)
+	_ = b.try(running) // what is left shows whether it was held
 	b.charge(&Hold{Day: today}, 30)
 	b.pass(time.Hour)
 	b.refund(running)
@@ -80,13 +80,13 @@ func TestCorrectionLeavesOtherCreditsAsTheyWere(t *testing.T) {
 		}, 480},
 		"a refund while the pack is held": {func(b *testBook) {
 			running := &Hold{Cost: 100}
-			b.try(running)
+			_ = b.try(running) // what is left shows whether it was held
 			correct(b, -100)
 			b.refund(running)
 		}, 500},
 		"a dispute while the pack is held, which is then charged, and won": {func(b *testBook) {
 			running := &Hold{Cost: 100}
-			b.try(running)
+			_ = b.try(running) // what is left shows whether it was held
 			correct(b, -100)
 			b.charge(running, 100)
 			correct(b, 100)
@@ -96,7 +96,7 @@ func TestCorrectionLeavesOtherCreditsAsTheyWere(t *testing.T) {
 		}, 500},
 		"a refund of held credits that never expire, beside a promotion": {func(b *testBook) {
 			running := &Hold{Cost: 600}
-			b.try(running)
+			_ = b.try(running) // what is left shows whether it was held
 			b.grant(t, Grant{ID: "promo", Amount: 100}, time.Hour)
 			b.grant(t, Grant{ID: "refund", Amount: -500, GrantNote: GrantNote{Corrects: "other"}}, 0)
 			b.refund(running)

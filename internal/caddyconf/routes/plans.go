@@ -21,17 +21,7 @@ func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server,
 	}
 	sells := len(plans.Packs) > 0
 	for _, p := range plans.All() {
-		if (p.Terms.Quota.Declared() || p.Terms.Postpaid) && !used["api_meter"] {
-			warnings.Add("the plan %s has a quota or is postpaid, but nothing counts requests; "+
-				"add api_meter to the site", p.Name)
-		}
-		if p.Terms.CostLimits != nil && !used["api_meter"] {
-			warnings.Add("the plan %s has a cost_limit, but nothing gives requests a cost; add api_meter to the site",
-				p.Name)
-		}
-		if (len(p.Limits) > 0 || p.InFlight > 0) && !used["api_limit"] {
-			warnings.Add("the plan %s has a limit, but nothing applies it; add api_limit to the site", p.Name)
-		}
+		checkTerms(p, used, warnings)
 		sells = sells || len(p.Prices) > 0
 	}
 	if sells && !used["api_stripe_webhook"] {
@@ -40,6 +30,21 @@ func CheckPlans(plans *plan.Set, hasStripeKey bool, servers []*caddyhttp.Server,
 	}
 	if len(plans.Packs) > 0 && !hasStripeKey {
 		warnings.Add("a pack is declared, but no checkout can be made for it; add: stripe { api_key <secret> }")
+	}
+}
+
+// checkTerms warns of a plan's terms that none of the directives in use applies.
+func checkTerms(p *plan.Plan, used map[string]bool, warnings *caddyconf.Warnings) {
+	if (p.Terms.Quota.Declared() || p.Terms.Postpaid) && !used["api_meter"] {
+		warnings.Add("the plan %s has a quota or is postpaid, but nothing counts requests; "+
+			"add api_meter to the site", p.Name)
+	}
+	if p.Terms.CostLimits != nil && !used["api_meter"] {
+		warnings.Add("the plan %s has a cost_limit, but nothing gives requests a cost; add api_meter to the site",
+			p.Name)
+	}
+	if (len(p.Limits) > 0 || p.InFlight > 0) && !used["api_limit"] {
+		warnings.Add("the plan %s has a limit, but nothing applies it; add api_limit to the site", p.Name)
 	}
 }
 

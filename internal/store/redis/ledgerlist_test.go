@@ -16,11 +16,9 @@ import (
 )
 
 // send sends a command to a shard's primary.
-func send(t *testing.T, s *Store, sh shard.Shard, args ...any) *call {
+func send(t *testing.T, s *Store, sh shard.Shard, args ...any) {
 	t.Helper()
-	c := command(sh, args...)
-	testrig.Must(t, s.link.do(t.Context(), c))
-	return c
+	testrig.Must(t, s.link.do(t.Context(), command(sh, args...)))
 }
 
 // probeAsEarlierRelease does what a node of an earlier release does when it starts, and every 2 s.

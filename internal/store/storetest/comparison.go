@@ -236,13 +236,14 @@ func (r *ledgerRun) checkSums() {
 	counts := make(map[ledger.KeyCount]int64)
 	for _, sums := range []ledger.SumMap{r.sums, r.book.Held} {
 		for sum, amount := range sums {
-			if sum.IsCount() {
+			switch {
+			case sum.IsCount():
 				counts[ledger.KeyCount{Day: sum.Period, Kind: ledger.CountKind(sum.Kind[0]), Key: sum.Key}] = amount
 				r.seen["count "+string(sum.Kind)] = true
-			} else if sum.Period != 0 {
+			case sum.Period != 0:
 				periods[sum.Period] = true
 				r.seen["tally "+string(sum.Kind)] = true
-			} else if sum.Kind == ledger.Expired || sum.Kind == ledger.Offset || sum.Kind == ledger.Lasting {
+			case sum.Kind == ledger.Expired || sum.Kind == ledger.Offset || sum.Kind == ledger.Lasting:
 				r.seen["grant "+string(sum.Kind)] = true
 			}
 		}
