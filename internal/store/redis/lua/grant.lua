@@ -20,7 +20,7 @@ local outbox = read_outbox(#KEYS, #ARGV)
 local function with_lot(lots, added)
   local kept, place = {}, 1
   for _, lot in ipairs(lots) do
-    local is_spent = lot.remaining == 0 and redis.call('HEXISTS', hash, 'x' .. lot.grant) == 0
+    local is_spent = lot.remaining == 0 and not redis.call('HGET', hash, 'x' .. lot.grant)
     if not is_spent and lot.grant ~= added.grant then
       kept[#kept + 1] = lot
       place = lot.expires_at <= added.expires_at and #kept + 1 or place
