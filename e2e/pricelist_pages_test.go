@@ -125,6 +125,8 @@ func TestConsoleChangesOnlyTheTermsThatWereEdited(t *testing.T) {
 		WantBody("Limits on cost: &#34;lots&#34; is not", `value="lots"`, `name="old_quota" value=""`)
 	v.Submit(acmeSettings, "active", "false", "old_active", "true", "name", "", "old_name", "", "limits", "5/1M").
 		Want(400).WantBody("5/1M&#34; is not", `value="false" selected`, `name="old_name" value=""`)
+	v.Submit(acmeSettings, "plan", "gone", "old_plan", "gone", "limits", "lots").
+		Want(400).WantBody(`<option value="gone" selected>`)
 	for field, bad := range map[string][2]string{
 		"quota":       {"5.00/month", "Quota: "},
 		"limits":      {"100", "Rate limits: "},

@@ -442,3 +442,22 @@ func TestRefundTakesCreditsBelowZeroAndAdoptsAnOperatorsGrant(t *testing.T) {
 	rig.Must(t, err)
 	rig.Equal(t, "standing", standing, "default -400")
 }
+
+func TestWonDisputeKeepsTheExpiryOfAnOperatorsGrant(t *testing.T) {
+	t.Parallel()
+	ctx, m := t.Context(), newMirror(t)
+	inPlace := ledger.Grant{Account: "acme", ID: "pi_acme", Amount: 1000}
+	inPlace.ExpiresAt = time.Now().Add(time.Hour)
+	_, err := m.Plans.Grant(ctx, m.Store, inPlace)
+	rig.Must(t, err)
+	events := []event{bought(1, "completed", "paid"), disputed(2, "needs_response", 900), disputed(3, "won", 900)}
+	_, _, err = replay(ctx, m, "acme", events, 0)
+	rig.Must(t, err)
+	grants, err := m.Store.Grants(ctx, "acme")
+	rig.Must(t, err)
+	remaining := make(map[string]int64)
+	for _, g := range grants {
+		remaining[g.ID] = g.Remaining
+	}
+	rig.Equal(t, "the credits that expire", fmt.Sprint(remaining), "map[pi_acme:1000 pi_acme:1:0 pi_acme:2:0]")
+}

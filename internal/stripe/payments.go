@@ -215,6 +215,16 @@ func (m *Mirror) updatePayment(
 // grant makes a payment's grant. What has been paid for is not refused, so past the bound on an account's grants
 // that expire, it never does.
 func (m *Mirror) grant(ctx context.Context, g ledger.Grant) error {
+	if g.Corrects != "" && g.Amount > 0 && g.ExpiresAt.IsZero() {
+		// An operator may have made the payment's grant, with an expiry that the payment does not know of.
+		made, err := m.Store.Grants(ctx, g.Account)
+		if err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(made, func(other ledger.Grant) bool { return other.ID == g.Corrects }); i >= 0 {
+			g.ExpiresAt = made[i].ExpiresAt
+		}
+	}
 	_, err := m.Plans.Grant(ctx, m.Store, g)
 	if errors.Is(err, ledger.ErrTooManyLots) {
 		m.Warn("a pack was granted with no expiry, since its account has credits left of too many grants that expire")
