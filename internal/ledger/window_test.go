@@ -51,7 +51,7 @@ func TestLimitOnCostSaysHowLongToWait(t *testing.T) {
 
 	b.pass(time.Hour)
 	running := &Hold{Cost: 100, Terms: terms}
-	b.try(running)
+	_ = b.try(running) // what follows shows whether it was held
 	want(t, "beside a running request", waitFor(0), "cost_limit_exceeded 1m0s")
 	want(t, "if that may cost less", b.try(&Hold{Cost: 1, Terms: terms, PricedLater: true}).RetryAfter, "10s")
 	b.charge(running, 1)
